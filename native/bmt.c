@@ -1,0 +1,169 @@
+// Swarm chunk addresses, many at a time. Every hash in a chunk's binary Merkle tree fits one Keccak
+// block and hashes of one level are independent, so each vector lane runs a permutation of its own.
+#define NAPI_VERSION 8
+#include <node_api.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "Keccak words are loaded as little-endian"
+#endif
+
+enum { PAYLOAD_BYTES = 4096, PAYLOAD_WORDS = 512, HASH_WORDS = 4, GROUP_CHUNKS = 8 };
+
+static const uint64_t ROUND_CONSTANTS[24] = {
+    0x0000000000000001, 0x0000000000008082, 0x800000000000808a, 0x8000000080008000, 0x000000000000808b,
+    0x0000000080000001, 0x8000000080008081, 0x8000000000008009, 0x000000000000008a, 0x0000000000000088,
+    0x0000000080008009, 0x000000008000000a, 0x000000008000808b, 0x800000000000008b, 0x8000000000008089,
+    0x8000000000008003, 0x8000000000008002, 0x8000000000000080, 0x000000000000800a, 0x800000008000000a,
+    0x8000000080008081, 0x8000000000008080, 0x0000000080000001, 0x8000000080008008};
+
+// Indexed by x + 5y.
+static const int ROTATIONS[25] = {0,  1,  62, 28, 27, 36, 44, 6,  55, 20, 3,  10, 43,
+                                  25, 39, 41, 45, 15, 21, 8,  18, 2,  61, 56, 14};
+
+#define ROTATE(word, bits) (((word) << (bits)) | ((word) >> ((64 - (bits)) & 63)))
+#define EACH(i, count) _Pragma("GCC unroll 25") for (int i = 0; i < (count); i++)
+
+// Hashes `count` messages, `words` long and 8 words apart. `out` may be `in`.
+typedef void (*kernel_fn)(const uint64_t *in, size_t count, int words, uint64_t *out);
+
+#define DEFINE_KERNEL(name, LANES, TARGET)                                                  \
+  TARGET static void name(const uint64_t *in, size_t count, int words, uint64_t *out) {     \
+    typedef uint64_t lanes __attribute__((vector_size(8 * LANES)));                         \
+    for (size_t first = 0; first < count; first += LANES) {                                 \
+      lanes state[25], moved[25], parity[5];                                                \
+      EACH(i, 25) state[i] = (lanes){0};                                                    \
+      EACH(i, 8) {                                                                          \
+        lanes loaded = {0};                                                                 \
+        EACH(lane, LANES) loaded[lane] = in[(first + lane) * 8 + i];                        \
+        state[i] = i < words ? loaded : (lanes){0} + (uint64_t)(i == words);                \
+      }                                                                                     \
+      state[8] ^= (uint64_t)(words == 8);                                                   \
+      state[16] ^= 0x8000000000000000;                                                      \
+      for (int round = 0; round < 24; round++) {                                            \
+        EACH(x, 5) parity[x] = state[x] ^ state[x + 5] ^ state[x + 10] ^ state[x + 15] ^ state[x + 20]; \
+        EACH(i, 25) {                                                                       \
+          int x = i % 5, y = i / 5;                                                         \
+          lanes mixed = state[i] ^ parity[(x + 4) % 5] ^ ROTATE(parity[(x + 1) % 5], 1);    \
+          moved[y + 5 * ((2 * x + 3 * y) % 5)] = ROTATE(mixed, ROTATIONS[i]);               \
+        }                                                                                   \
+        EACH(i, 25) {                                                                       \
+          int row = i - i % 5;                                                              \
+          state[i] = moved[i] ^ (~moved[row + (i + 1) % 5] & moved[row + (i + 2) % 5]);     \
+        }                                                                                   \
+        state[0] ^= ROUND_CONSTANTS[round];                                                 \
+      }                                                                                     \
+      EACH(lane, LANES) EACH(i, HASH_WORDS) out[(first + lane) * HASH_WORDS + i] = state[i][lane]; \
+    }                                                                                       \
+  }
+
+DEFINE_KERNEL(two_lanes, 2, )
+#if defined(__x86_64__)
+DEFINE_KERNEL(four_lanes, 4, __attribute__((target("avx2"))))
+DEFINE_KERNEL(eight_lanes, 8, __attribute__((target("avx512f"))))
+#endif
+
+static kernel_fn kernel_with(uint32_t lanes) {
+#if defined(__x86_64__)
+  if (lanes == 8 && __builtin_cpu_supports("avx512f")) return eight_lanes;
+  if (lanes == 4 && __builtin_cpu_supports("avx2")) return four_lanes;
+#endif
+  return lanes == 2 ? two_lanes : NULL;
+}
+
+typedef struct {
+  void *bytes;
+  size_t length;
+} view;
+
+typedef struct {
+  kernel_fn kernel;
+  uint32_t count;
+  view spans, addresses;
+  napi_ref arguments[3];  // Keeps the buffers alive while another thread reads them.
+  napi_deferred deferred;
+  napi_async_work work;
+  view payloads[];
+} job;
+
+// Kernels round `count` up to whole vectors, so both buffers hold a full group at every level.
+static void hash_chunks(napi_env env, void *data) {
+  const job *task = data;
+  uint64_t tree[GROUP_CHUNKS * PAYLOAD_WORDS] = {0}, tops[GROUP_CHUNKS * 8] = {0};
+  for (size_t first = 0; first < task->count; first += GROUP_CHUNKS) {
+    size_t group = task->count - first < GROUP_CHUNKS ? task->count - first : GROUP_CHUNKS;
+    for (size_t i = 0; i < group; i++) {
+      view payload = task->payloads[first + i];
+      uint8_t *leaves = (uint8_t *)(tree + i * PAYLOAD_WORDS);
+      if (payload.length > 0) memcpy(leaves, payload.bytes, payload.length);
+      memset(leaves + payload.length, 0, PAYLOAD_BYTES - payload.length);
+    }
+    for (size_t pairs = 64; pairs > 0; pairs /= 2) task->kernel(tree, pairs * group, 8, tree);
+    for (size_t i = 0; i < group; i++) {
+      memcpy(tops + i * 8, (uint8_t *)task->spans.bytes + (first + i) * 8, 8);
+      memcpy(tops + i * 8 + 1, tree + i * HASH_WORDS, 32);
+    }
+    task->kernel(tops, group, 1 + HASH_WORDS, tops);
+    memcpy((uint8_t *)task->addresses.bytes + first * 32, tops, group * 32);
+  }
+}
+
+static void finish(napi_env env, napi_status status, void *data) {
+  job *task = data;
+  napi_value nothing;
+  napi_get_undefined(env, &nothing);
+  napi_resolve_deferred(env, task->deferred, nothing);
+  for (int i = 0; i < 3; i++) napi_delete_reference(env, task->arguments[i]);
+  napi_delete_async_work(env, task->work);
+  free(task);
+}
+
+static int read_view(napi_env env, napi_value value, view *into) {
+  return napi_get_buffer_info(env, value, &into->bytes, &into->length) == napi_ok;
+}
+
+// hash(payloads: Buffer[], spans: Buffer, addresses: Buffer, lanes: number): Promise<void> | undefined
+static napi_value hash(napi_env env, napi_callback_info info) {
+  size_t argc = 4;
+  napi_value argv[4], element, promise, name;
+  uint32_t count = 0, lanes = 0;
+  napi_get_cb_info(env, info, &argc, argv, NULL, NULL);
+  napi_get_value_uint32(env, argv[3], &lanes);
+  int valid = napi_get_array_length(env, argv[0], &count) == napi_ok;
+  job *task = calloc(1, sizeof(job) + count * sizeof(view));
+  valid = valid && task && (task->kernel = kernel_with(lanes)) && read_view(env, argv[1], &task->spans) &&
+          read_view(env, argv[2], &task->addresses) && task->spans.length == (size_t)count * 8 &&
+          task->addresses.length == (size_t)count * 32;
+  for (uint32_t i = 0; valid && i < count; i++) {
+    valid = napi_get_element(env, argv[0], i, &element) == napi_ok &&
+            read_view(env, element, &task->payloads[i]) && task->payloads[i].length <= PAYLOAD_BYTES;
+  }
+  if (!valid) {
+    free(task);
+    napi_throw_range_error(env, NULL, "Expected payloads of up to 4096 bytes, with a span and room for an address each");
+    return NULL;
+  }
+  task->count = count;
+  if (count <= 4) {  // Cheaper than a trip to the thread pool.
+    hash_chunks(env, task);
+    free(task);
+    return NULL;
+  }
+  for (int i = 0; i < 3; i++) napi_create_reference(env, argv[i], 1, &task->arguments[i]);
+  napi_create_promise(env, &task->deferred, &promise);
+  napi_create_string_utf8(env, "skep.bmt", NAPI_AUTO_LENGTH, &name);
+  napi_create_async_work(env, NULL, name, hash_chunks, finish, task, &task->work);
+  napi_queue_async_work(env, task->work);
+  return promise;
+}
+
+NAPI_MODULE_INIT() {
+  napi_value function, lanes_max;
+  napi_create_function(env, "hash", NAPI_AUTO_LENGTH, hash, NULL, &function);
+  napi_set_named_property(env, exports, "hash", function);
+  napi_create_uint32(env, kernel_with(8) ? 8 : kernel_with(4) ? 4 : 2, &lanes_max);
+  napi_set_named_property(env, exports, "lanesMax", lanes_max);
+  return exports;
+}

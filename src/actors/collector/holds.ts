@@ -1,0 +1,77 @@
+import { EMPTY } from '../../formats/bytes.ts';
+import type { UploadKey } from '../../projections/localstore/localstore.ts';
+import { isRefusal } from '../../refusal.ts';
+import type { UploadStatus } from '../../rules/issuance.ts';
+import { ISSUER, PUBLISHER, VALIDATOR } from '../protocol/endpoints.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type HoldParts = Needs<'ledger' | 'localstore' | 'issuers' | 'peers'>;
+
+const STEP = 64;
+/** Sorts after every upload id and page of a batch. */
+const PAST_THE_BATCH = Buffer.alloc(32, 0xff);
+
+/** Every node notices a due batch. The first records it, and the rules refuse the others. */
+export async function expireDueBatches({ ledger, messenger }: HoldParts): Promise<void> {
+  const due = await ledger.dueBatchIds(messenger.bus.clock.now(), STEP);
+  const expiries = due.map((batchId) =>
+    messenger.ask(VALIDATOR.observe, { event: { type: 'BatchExpired', batchId } }).catch((error) => {
+      if (!isRefusal(error, 'rule_broken')) throw error;
+    }),
+  );
+  await Promise.all(expiries);
+}
+
+/** Turns the chunks of expired batches into cache. It looks at one row of each batch that is held here. */
+export async function releaseExpired(parts: HoldParts, signal: AbortSignal): Promise<void> {
+  for (let start = EMPTY; !signal.aborted; ) {
+    const [first] = await parts.localstore.holdPages(start, 1);
+    if (!first) return;
+    if ((await parts.ledger.batch(first.batchId))?.expired) await releasePages(parts, first.batchId, signal);
+    start = Buffer.concat([first.batchId, PAST_THE_BATCH]);
+  }
+}
+
+/** Keeps what completed uploads brought, and drops what abandoned ones did. */
+export async function settleUploads(parts: HoldParts, signal: AbortSignal): Promise<void> {
+  const { localstore, messenger } = parts;
+  for (const upload of await localstore.openUploads(1024)) {
+    if ((await localstore.fateOf(upload)) === 'open') {
+      const status = await statusOf(parts, upload);
+      if (status !== 'completed' && status !== 'abandoned') continue;
+      await messenger.ask(VALIDATOR.record, {
+        event: { type: status === 'completed' ? 'UploadKept' : 'UploadDropped', ...upload },
+      });
+      if (status === 'completed') continue;
+    }
+    await releasePages(parts, Buffer.concat([upload.batchId, upload.uploadId]), signal);
+    if (signal.aborted) return;
+    await messenger.ask(VALIDATOR.record, { event: { type: 'UploadCleared', ...upload } });
+  }
+}
+
+/** Abandons an open upload that nobody runs. The stamps log decides a race with its completion. */
+async function statusOf({ issuers, peers }: HoldParts, upload: UploadKey): Promise<UploadStatus | null> {
+  const { status, node } = await issuers.ask(upload.batchId, ISSUER.upload, upload);
+  if (status !== 'open' || !node) return status;
+  if (peers.isWorthAsking(node) && (await peers.ask(node, PUBLISHER.isUploading, upload)).uploading)
+    return status;
+  return (await issuers.ask(upload.batchId, ISSUER.abandon, upload)).status;
+}
+
+/** `prefix` is a batch id, with or without an upload id after it. */
+async function releasePages(
+  { localstore, messenger }: HoldParts,
+  prefix: Buffer,
+  signal: AbortSignal,
+): Promise<void> {
+  while (!signal.aborted) {
+    const pages = (await localstore.holdPages(prefix, STEP)).filter(({ batchId, uploadId }) =>
+      Buffer.concat([batchId, uploadId], prefix.length).equals(prefix),
+    );
+    if (pages.length === 0) return;
+    // One at a time: a page has up to 2,560 chunks, and uploads share the log.
+    for (const page of pages)
+      await messenger.ask(VALIDATOR.record, { event: { type: 'HoldsReleased', ...page } });
+  }
+}

@@ -1,0 +1,118 @@
+import type { ServiceEndpoint } from '../../bus/service.ts';
+import { at } from '../../collections.ts';
+import type { StampEvent } from '../../events/catalogue.ts';
+import { shardOf } from '../../events/log-names.ts';
+import { mapKey } from '../../formats/bytes.ts';
+import { NO_UPLOAD, type StampSlot, signPostage } from '../../formats/stamp.ts';
+import type { Proposal } from '../../projections/log-runner.ts';
+import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
+import { Refusal } from '../../refusal.ts';
+import type { ReplyOf, RequestOf } from '../protocol/endpoint.ts';
+import { ISSUER } from '../protocol/endpoints.ts';
+import type { Needs, Shard } from '../shared/parts.ts';
+
+export type IssuanceParts = Needs<'shards' | 'wallet'>;
+
+/** The issuer's answers. A request that is repeated, here or on another node, changes nothing. */
+export class Issuance {
+  private readonly everSynced = new Set<Shard>();
+
+  constructor(private readonly parts: IssuanceParts) {}
+
+  get endpoints(): ServiceEndpoint[] {
+    const { messenger } = this.parts;
+    return [
+      messenger.answer(ISSUER.stamp, (request) => this.stamp(request)),
+      messenger.answer(ISSUER.claim, ({ postage }) =>
+        this.submit(postage.batchId, (draft) => draft.claim(postage)),
+      ),
+      messenger.answer(ISSUER.open, (upload) =>
+        this.submit(upload.batchId, async (draft) =>
+          (await draft.upload(upload.batchId, upload.uploadId)) ? null : { type: 'UploadOpened', ...upload },
+        ),
+      ),
+      messenger.answer(ISSUER.complete, (file) => this.complete(file)),
+      messenger.answer(ISSUER.abandon, async (upload) => {
+        await this.submit(upload.batchId, async (draft) =>
+          (await draft.upload(upload.batchId, upload.uploadId))?.status === 'open'
+            ? { type: 'UploadAbandoned', ...upload }
+            : null,
+        );
+        return this.uploadState(upload);
+      }),
+      messenger.answer(ISSUER.upload, (upload) => this.uploadState(upload)),
+      messenger.answer(ISSUER.usage, async ({ batchIds }) => ({
+        usages: await Promise.all(batchIds.map(async (id) => (await this.latest(id)).usageOf(id))),
+      })),
+      messenger.answer(ISSUER.buckets, async ({ batchId }) => ({
+        counts: await (await this.latest(batchId)).bucketCounts(batchId),
+      })),
+    ];
+  }
+
+  async sync(shard: Shard): Promise<void> {
+    await shard.runner.sync();
+    this.everSynced.add(shard);
+  }
+
+  private async stamp({
+    batchId,
+    uploadId,
+    addresses,
+    form,
+  }: RequestOf<typeof ISSUER.stamp>): Promise<ReplyOf<typeof ISSUER.stamp>> {
+    const isOne = addresses.length === 1 && uploadId.equals(NO_UPLOAD);
+    if (
+      form === 'bee'
+        ? !isOne
+        : addresses.length === 0 || new Set(addresses.map(mapKey)).size < addresses.length
+    ) {
+      throw new Refusal(
+        'malformed',
+        'A run takes distinct addresses, and a Bee stamp one address and no upload.',
+      );
+    }
+    let slots: StampSlot[] = [];
+    await this.submit(batchId, async (draft) => {
+      const allocation = await draft.allocate(batchId, addresses);
+      slots = allocation.slots;
+      return allocation.event;
+    });
+    return { postage: signPostage({ form, batchId, uploadId, slots }, this.parts.wallet) };
+  }
+
+  private complete(file: RequestOf<typeof ISSUER.complete>): Promise<object> {
+    const { batchId, uploadId, reference } = file;
+    return this.submit(batchId, async (draft) => {
+      const isRecorded = uploadId.equals(NO_UPLOAD)
+        ? await draft.isCompleted(batchId, reference)
+        : (await draft.upload(batchId, uploadId))?.status === 'completed';
+      return isRecorded ? null : { type: 'UploadCompleted', ...file };
+    });
+  }
+
+  private async uploadState({
+    batchId,
+    uploadId,
+  }: RequestOf<typeof ISSUER.upload>): Promise<ReplyOf<typeof ISSUER.upload>> {
+    return (await (await this.latest(batchId)).upload(batchId, uploadId)) ?? { status: null, node: null };
+  }
+
+  /** A node that has not followed this shard catches up first. */
+  private async submit(batchId: Buffer, propose: Proposal<StampEvent, StampsDraft>): Promise<object> {
+    const shard = this.shardFor(batchId);
+    if (!this.everSynced.has(shard)) await this.sync(shard);
+    await shard.runner.submit(propose);
+    return {};
+  }
+
+  private async latest(batchId: Buffer): Promise<Shard['state']> {
+    const shard = this.shardFor(batchId);
+    await this.sync(shard);
+    return shard.state;
+  }
+
+  private shardFor(batchId: Buffer): Shard {
+    return at(this.parts.shards, shardOf(batchId, this.parts.shards.length));
+  }
+}

@@ -1,0 +1,74 @@
+import { interval, map, merge } from 'rxjs';
+import { fromEventObservable, setup } from 'xstate';
+import { duty } from '../shared/duty.ts';
+import type { Needs, Shard } from '../shared/parts.ts';
+import { type Listening, service } from '../shared/service.ts';
+import { Issuance, type IssuanceParts } from './issuance.ts';
+
+export type IssuerParts = IssuanceParts & Needs<'issuers' | 'peers' | 'ledger' | 'halts'>;
+
+type Context = { parts: IssuerParts; issuance: Issuance };
+
+/** The issuer of a shard, and one that stands by. Any other catches up when it is first asked. */
+const FOLLOWERS_PER_SHARD = 2;
+const FOLLOW_EVERY_MS = 2000;
+
+function shardsToFollow({ shards, issuers, peers, halts }: IssuerParts): Shard[] {
+  return shards.filter(
+    ({ state }, shard) =>
+      halts.has(state.log) ||
+      issuers
+        .rankedFor(shard)
+        .slice(0, FOLLOWERS_PER_SHARD)
+        .some((overlay) => overlay.equals(peers.overlay)),
+  );
+}
+
+/** Allocates batch slots and signs stamps. */
+export const issuer = setup({
+  types: {} as { input: IssuerParts; context: Context; events: Listening | { type: 'Review' } },
+  actors: {
+    service,
+    duty,
+    reviews: fromEventObservable(({ input: { ledger, peers } }: { input: IssuerParts }) =>
+      merge(ledger.changed, peers.changed, interval(FOLLOW_EVERY_MS)).pipe(map(() => ({ type: 'Review' }))),
+    ),
+  },
+  guards: {
+    hasShards: ({ context }) => shardsToFollow(context.parts).length > 0,
+    hasNoShards: ({ context }) => shardsToFollow(context.parts).length === 0,
+  },
+}).createMachine({
+  id: 'issuer',
+  context: ({ input }) => ({ parts: input, issuance: new Issuance(input) }),
+  invoke: [
+    { src: 'reviews', input: ({ context }) => context.parts },
+    {
+      src: 'service',
+      input: ({ context }) => ({
+        messenger: context.parts.messenger,
+        actor: 'issuer',
+        description: 'Allocates batch slots and signs stamps',
+        endpoints: context.issuance.endpoints,
+      }),
+    },
+  ],
+  initial: 'starting',
+  states: {
+    starting: { on: { Listening: [{ guard: 'hasShards', target: 'following' }, 'onCall'] } },
+    onCall: { tags: 'ready', on: { Review: { guard: 'hasShards', target: 'following' } } },
+    following: {
+      tags: 'ready',
+      on: { Review: { guard: 'hasNoShards', target: 'onCall' } },
+      invoke: {
+        src: 'duty',
+        input: ({ context: { parts, issuance } }) => ({
+          name: 'Following the stamps logs',
+          logger: parts.logger,
+          restMs: FOLLOW_EVERY_MS,
+          run: () => Promise.all(shardsToFollow(parts).map((shard) => issuance.sync(shard))),
+        }),
+      },
+    },
+  },
+});

@@ -1,0 +1,87 @@
+import type { Bus } from '../../bus/bus.ts';
+import { askService, type ServiceEndpoint } from '../../bus/service.ts';
+import { type Codec, decode, decodeJson, encode, type Fields, type Struct } from '../../events/codec.ts';
+import { struct } from '../../events/composite.ts';
+import { hex } from '../../formats/bytes.ts';
+import { messageOf, Refusal } from '../../refusal.ts';
+
+export const ACTOR_NAMES = ['publisher', 'validator', 'issuer', 'syncer', 'collector'] as const;
+export type ActorName = (typeof ACTOR_NAMES)[number];
+
+/** A request that an actor answers on `skep.<cluster>.<actor>.<overlay>.<name>`. */
+export type Endpoint<Request, Reply> = {
+  actor: ActorName;
+  name: string;
+  request: Codec<Request>;
+  reply: Codec<Reply>;
+  timeoutMs: number;
+};
+
+export type RequestOf<E> = E extends { request: Codec<infer Request> } ? Request : never;
+export type ReplyOf<E> = E extends { reply: Codec<infer Reply> } ? Reply : never;
+
+/** Longer than an append may take, so that the answer is the log's and not a timeout. */
+const TIMEOUT_MS = 15_000;
+
+export function endpointsOf(actor: ActorName) {
+  return <Request extends Fields, Reply extends Fields>(
+    name: string,
+    request: Request,
+    reply: Reply,
+    timeoutMs = TIMEOUT_MS,
+  ): Endpoint<Struct<Request>, Struct<Reply>> => ({
+    actor,
+    name,
+    request: struct(request),
+    reply: struct(reply),
+    timeoutMs,
+  });
+}
+
+/** Asks and answers in the name of one node. */
+export class Messenger {
+  constructor(
+    readonly bus: Bus,
+    readonly overlay: Buffer,
+  ) {}
+
+  /** Asks this node's own actor, unless another overlay is given. */
+  async ask<Request, Reply>(
+    endpoint: Endpoint<Request, Reply>,
+    request: Request,
+    overlay = this.overlay,
+  ): Promise<Reply> {
+    const body = encode(endpoint.request, request);
+    const reply = await askService(this.bus, this.subjectOf(endpoint, overlay), body, endpoint.timeoutMs);
+    return decode(endpoint.reply, reply, 'reply');
+  }
+
+  /** Nodes speak RLP. A request in JSON, as from `nats req`, gets its reply in JSON. */
+  answer<Request, Reply>(
+    endpoint: Endpoint<Request, Reply>,
+    handler: (request: Request) => Promise<Reply> | Reply,
+  ): ServiceEndpoint {
+    return {
+      name: endpoint.name,
+      subject: this.subjectOf(endpoint, this.overlay),
+      async handle(body) {
+        if ((body[0] ?? 0) >= 0xc0)
+          return encode(endpoint.reply, await handler(decode(endpoint.request, body, 'request')));
+        const reply = await handler(decodeJson(endpoint.request, parseJson(body), 'request'));
+        return Buffer.from(JSON.stringify(endpoint.reply.toJson(reply)));
+      },
+    };
+  }
+
+  private subjectOf({ actor, name }: { actor: ActorName; name: string }, overlay: Buffer): string {
+    return this.bus.subject(actor, hex(overlay), name);
+  }
+}
+
+function parseJson(body: Buffer): unknown {
+  try {
+    return JSON.parse(body.toString().trim() || '{}');
+  } catch (cause) {
+    throw new Refusal('malformed', `The request is neither RLP nor JSON: ${messageOf(cause)}`, { cause });
+  }
+}

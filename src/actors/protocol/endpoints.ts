@@ -1,0 +1,83 @@
+import { addresses, ledgerEvent, nodeEvent, postage, uploadId } from '../../events/catalogue.ts';
+import { blob, bool, hash32, oneOf, uint } from '../../events/codec.ts';
+import { command, signedCommand } from '../../events/commands.ts';
+import { list, optional } from '../../events/composite.ts';
+import { columns, packed, table } from '../../events/table.ts';
+import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/stamp.ts';
+import { usageRecord } from '../../projections/stamps/rows.ts';
+import { endpointsOf } from './endpoint.ts';
+
+// What the actors ask of one another. The syncer's part, which runs between nodes, is in sync.ts.
+
+const publisher = endpointsOf('publisher');
+export const PUBLISHER = {
+  /** Stores a file that fits one message. */
+  put: publisher('put', { batchId: hash32, content: blob(8 * 1024 * 1024) }, { reference: hash32 }),
+  isUploading: publisher('uploading', { uploadId }, { uploading: bool }),
+};
+
+const validator = endpointsOf('validator');
+export const VALIDATOR = {
+  /** `ticket` names payloads that are staged in this node's slot files. */
+  store: validator('store', { ticket: uint, postage, deferred: bool }, {}),
+  /** The same without postage: for cache, and for repairs. */
+  keep: validator('keep', { ticket: uint, addresses, repairsOnly: bool }, {}),
+  /** Spares every candidate that has been used since it was selected. */
+  evict: validator(
+    'evict',
+    { candidates: table({ address: columns.hash32, accessTick: columns.uint48 }, RUN_SLOTS_MAX) },
+    { evicted: uint },
+  ),
+  /** Answers once the damage that reads have found so far is in the log. */
+  recordDamage: validator('damage', {}, {}),
+  /** Any node event that names no slots. The rules decide. */
+  record: validator('record', { event: nodeEvent }, {}),
+  /** A ledger event that needs no command, such as an expiry. */
+  observe: validator('observe', { event: ledgerEvent }, {}),
+  command: validator('command', { signed: signedCommand }, { event: ledgerEvent }),
+  /** A command in the name of the cluster's wallet. */
+  transact: validator('transact', { command }, { event: ledgerEvent }),
+  /** What the node says that its log comes to, for an audit to check. */
+  claim: validator(
+    'claim',
+    {},
+    { size: uint, head: hash32, chunks: uint, gcSize: uint, indexDigest: hash32 },
+    3000,
+  ),
+};
+
+export const USAGE_BATCHES_MAX = 1000;
+
+const issuer = endpointsOf('issuer');
+const upload = { batchId: hash32, uploadId };
+const uploadState = { status: optional(oneOf('open', 'completed', 'abandoned')), node: optional(hash32) };
+export const ISSUER = {
+  /** The addresses must be distinct. Bee's form takes one. */
+  stamp: issuer('stamp', { ...upload, addresses, form: oneOf('run', 'bee') }, { postage }),
+  claim: issuer('claim', { postage }, {}),
+  open: issuer('open', { ...upload, node: hash32 }, {}),
+  complete: issuer('complete', { ...upload, reference: hash32, size: uint }, {}),
+  /** Too late if the upload has completed. The reply says how it ended. */
+  abandon: issuer('abandon', upload, uploadState),
+  upload: issuer('upload', upload, uploadState),
+  /** For batches of one shard. */
+  usage: issuer(
+    'usage',
+    { batchIds: list(hash32, USAGE_BATCHES_MAX) },
+    { usages: list(usageRecord, USAGE_BATCHES_MAX) },
+  ),
+  buckets: issuer('buckets', { batchId: hash32 }, { counts: packed(columns.uint32, 2 ** BUCKET_DEPTH) }),
+};
+
+const collector = endpointsOf('collector');
+export const COLLECTOR = {
+  /** Evicts cache down to 90% of the capacity now, also if it is not full. */
+  collect: collector('collect', {}, { gcSize: uint, capacity: uint }),
+};
+
+/** Subjects of notices, which are sent to all and answered by none. */
+export const NOTICES = {
+  ledger: 'notice.ledger',
+  uploadEnded: 'notice.upload',
+  heartbeat: 'notice.heartbeat',
+};

@@ -1,0 +1,66 @@
+import { at } from '../../collections.ts';
+import { type HoldId, postage } from '../../events/catalogue.ts';
+import { blob, type Codec, demand } from '../../events/codec.ts';
+import { struct } from '../../events/composite.ts';
+import { columns, table } from '../../events/table.ts';
+import { type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
+import type { SigningKey } from '../../formats/identity.ts';
+import { type Postage, signPostage } from '../../formats/stamp.ts';
+
+export const FRAME_CHUNKS_MAX = 240;
+
+/** A payload, its span and length, and at worst a Bee stamp of its own. */
+const FRAME_BYTES_PER_CHUNK = PAYLOAD_BYTES_MAX + 220;
+
+/** How many chunks one NATS message carries on this server. */
+export function frameChunks(payloadBytesMax: number): number {
+  return Math.min(FRAME_CHUNKS_MAX, Math.floor((payloadBytesMax - 4096) / FRAME_BYTES_PER_CHUNK));
+}
+
+const joined = struct({
+  heads: table({ span: columns.uint64, length: columns.uint16 }, FRAME_CHUNKS_MAX),
+  payloads: blob(FRAME_CHUNKS_MAX * PAYLOAD_BYTES_MAX),
+});
+
+function join(bodies: ChunkBody[]): Parameters<typeof joined.toRlp>[0] {
+  return {
+    heads: bodies.map(({ span, payload }) => ({ span, length: payload.length })),
+    payloads: Buffer.concat(bodies.map(({ payload }) => payload)),
+  };
+}
+
+function split({ heads, payloads }: ReturnType<typeof join>): ChunkBody[] {
+  let end = 0;
+  const bodies = heads.map(({ span, length }) => {
+    demand(length <= PAYLOAD_BYTES_MAX, 'has a payload of more than 4,096 bytes');
+    end += length;
+    return { span, payload: payloads.subarray(end - length, end) };
+  });
+  demand(end === payloads.length, 'has lengths that do not add up to its payloads');
+  return bodies;
+}
+
+export const chunkBodies: Codec<ChunkBody[]> = {
+  toRlp: (bodies) => joined.toRlp(join(bodies)),
+  read: (reader) => split(joined.read(reader)),
+  toJson: (bodies) => joined.toJson(join(bodies)),
+  fromJson: (json) => split(joined.fromJson(json)),
+};
+
+/** Chunks on their way to a replica. `bodies` runs parallel to the postage's slots. */
+export type Parcel = { postage: Postage; bodies: ChunkBody[] };
+export const parcel: Codec<Parcel> = struct({ postage, bodies: chunkBodies });
+
+export function holdsOf({ batchId, uploadId, slots }: Postage): HoldId[] {
+  return slots.map(({ address }) => ({ address, batchId, uploadId }));
+}
+
+/** Some of a parcel's chunks, by ascending index. A run is signed anew, so check its signature first. */
+export function partOf(whole: Parcel, indexes: readonly number[], wallet: SigningKey): Parcel {
+  if (indexes.length === whole.bodies.length) return whole;
+  const slots = indexes.map((index) => at(whole.postage.slots, index));
+  return {
+    postage: signPostage({ ...whole.postage, slots }, wallet),
+    bodies: indexes.map((index) => at(whole.bodies, index)),
+  };
+}

@@ -1,0 +1,92 @@
+import { addresses, area, HOLDS_MAX, holdIds, streamSection } from '../../events/catalogue.ts';
+import {
+  blob,
+  bool,
+  hash32,
+  oneOf,
+  signature,
+  text,
+  uint,
+  uintUpTo,
+  type Value,
+} from '../../events/codec.ts';
+import { list, optional, struct, union } from '../../events/composite.ts';
+import { columns, packed } from '../../events/table.ts';
+import { PRIORITIES } from '../shared/scheduler.ts';
+import { endpointsOf } from './endpoint.ts';
+import { chunkBodies, FRAME_CHUNKS_MAX, parcel } from './parcels.ts';
+
+export const HOPS_MAX = 2;
+export const OFFER_HOLDS_MAX = 1024;
+/** How long `next` waits for news on a live stream. */
+export const LONG_POLL_MS = 20_000;
+
+const priority = oneOf(...PRIORITIES);
+const parcels = list(parcel, FRAME_CHUNKS_MAX);
+/** `proof` is the sender's signature, so that a bad delivery counts against the right member. */
+const signedBy = { sender: hash32, proof: signature };
+
+export const streamStep = union({
+  /** `cursor` is how far the stream reaches now. */
+  Offer: [1, { section: streamSection, holds: holdIds, handover: signature, cursor: uint }],
+  /** Nothing new yet. Ask again. */
+  Idle: [2, {}],
+  /** A bounded subscription has reached its end. */
+  Finished: [3, {}],
+  /** The server has ended the subscription. */
+  Quit: [4, {}],
+});
+
+export type StreamStep = Value<typeof streamStep>;
+
+const syncer = endpointsOf('syncer');
+export const SYNCER = {
+  ping: syncer('ping', {}, {}, 3000),
+  progress: syncer('progress', {}, { backlog: uint, pulledPerMinute: uint }, 1000),
+
+  /** Push sync of a fresh upload. The receipt covers all chunks but the refused, given by index. */
+  push: syncer(
+    'push',
+    { ...signedBy, parcel },
+    { receipt: signature, refused: packed(columns.uint16, FRAME_CHUNKS_MAX) },
+  ),
+  /** Push sync from the push index. The receiver fetches what it lacks, and signs if it is a replica of all. */
+  offer: syncer('offer', { ...signedBy, holds: holdIds }, { receipt: optional(signature) }, 60_000),
+  deliver: syncer('deliver', { holds: holdIds }, { parcels }),
+
+  /** `lost` says that a replica knows one of the missing chunks, but has lost its bytes. */
+  retrieve: syncer(
+    'retrieve',
+    { ...signedBy, addresses, hops: uintUpTo(HOPS_MAX), ledgerSize: uint, priority },
+    { found: packed(columns.uint16, FRAME_CHUNKS_MAX), bodies: chunkBodies, lost: bool },
+  ),
+
+  // Pull sync
+  streams: syncer(
+    'streams',
+    {},
+    { streams: list(struct({ name: text(64), epoch: hash32, cursor: uint }), 256) },
+  ),
+  subscribe: syncer(
+    'subscribe',
+    { ...signedBy, stream: text(64), epoch: hash32, from: uint, to: optional(uint), area, priority },
+    { subscription: hash32 },
+  ),
+  next: syncer('next', { subscription: hash32 }, { step: streamStep }, LONG_POLL_MS + 10_000),
+  /** One frame's worth of the last offer: bit `i % 8` of byte `i / 8` stands for its hold i. */
+  want: syncer('want', { subscription: hash32, wanted: blob(HOLDS_MAX / 8) }, { parcels }),
+  unsubscribe: syncer('unsubscribe', { subscription: hash32 }, {}, 3000),
+};
+
+export const heartbeat = struct({
+  overlay: hash32,
+  /** The others answer an arrival at once, with a welcome. Only ticks measure time. */
+  occasion: oneOf('tick', 'arrival', 'welcome', 'departure'),
+  rosterVersion: uint,
+  reserve: uint,
+  unsynced: uint,
+  /** The copies that this node knows it still has to make or fetch. */
+  backlog: uint,
+});
+
+export type Heartbeat = Value<typeof heartbeat>;

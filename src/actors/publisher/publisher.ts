@@ -1,0 +1,116 @@
+import { assign, fromCallback, sendTo, setup } from 'xstate';
+import { Refusal } from '../../refusal.ts';
+import { PUBLISHER } from '../protocol/endpoints.ts';
+import { type Listening, service } from '../shared/service.ts';
+import { type Order, Upload, type UploadParts } from './upload.ts';
+
+export const UPLOADS_MAX = 256;
+
+// Uploads share one budget of chunks in memory, so each one's windows shrink as there are more.
+const WINDOW_LEAVES_MAX = 2048;
+const WINDOW_LEAVES_MIN = 32;
+const WINDOW_LEAVES_IN_ALL = 4096;
+
+type Publish = {
+  type: 'Publish';
+  order: Order;
+  resolve(reference: Buffer): void;
+  reject(error: unknown): void;
+};
+type PublisherEvent = Listening | Publish | { type: 'Finished' };
+type Context = { parts: UploadParts; uploads: Set<Upload>; active: number };
+
+/** The way in for the node's own API, whose bodies are streams and fit no NATS message. */
+export function publish(publisher: { send(event: Publish): void } | null, order: Order): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    if (publisher) publisher.send({ type: 'Publish', order, resolve, reject });
+    else reject(notRunning());
+  });
+}
+
+function notRunning(): Refusal {
+  return new Refusal('unavailable', 'The publisher is not running. Try again shortly.');
+}
+
+const uploader = fromCallback<Publish, Context>(({ input: { parts, uploads }, receive, sendBack }) => {
+  const stopped = new AbortController();
+  const leavesPerWindow = (): number =>
+    Math.max(WINDOW_LEAVES_MIN, Math.min(WINDOW_LEAVES_MAX, Math.floor(WINDOW_LEAVES_IN_ALL / uploads.size)));
+  receive(({ order, resolve, reject }) => {
+    const upload = new Upload(parts, { signal: stopped.signal, leavesPerWindow });
+    uploads.add(upload);
+    void upload
+      .run(order)
+      .then(resolve, reject)
+      .finally(() => {
+        uploads.delete(upload);
+        if (!stopped.signal.aborted) sendBack({ type: 'Finished' });
+      });
+  });
+  return () => stopped.abort(notRunning());
+});
+
+/** Turns files into stamped chunks, and answers once they are durable. */
+export const publisher = setup({
+  types: {} as { input: UploadParts; context: Context; events: PublisherEvent },
+  actors: { service, uploader },
+}).createMachine({
+  id: 'publisher',
+  context: ({ input }) => ({ parts: input, uploads: new Set(), active: 0 }),
+  invoke: [
+    { id: 'uploader', src: 'uploader', input: ({ context }) => context },
+    {
+      src: 'service',
+      input: ({
+        context: {
+          parts: { messenger },
+          uploads,
+        },
+        self,
+      }) => ({
+        messenger,
+        actor: 'publisher',
+        description: 'Turns files into stamped chunks, and answers once they are durable',
+        endpoints: [
+          messenger.answer(PUBLISHER.put, async ({ batchId, content }) => ({
+            reference: await publish(self, { kind: 'file', source: [content], batchId, deferred: false }),
+          })),
+          messenger.answer(PUBLISHER.isUploading, ({ uploadId }) => ({
+            uploading: [...uploads].some(({ id }) => id.equals(uploadId)),
+          })),
+        ],
+      }),
+    },
+  ],
+  on: { Finished: { actions: assign({ active: ({ context }) => context.active - 1 }) } },
+  initial: 'starting',
+  states: {
+    starting: {
+      on: { Listening: 'accepting', Publish: { actions: ({ event }) => event.reject(notRunning()) } },
+    },
+    accepting: {
+      tags: 'ready',
+      always: { guard: ({ context }) => context.active >= UPLOADS_MAX, target: 'saturated' },
+      on: {
+        Publish: {
+          actions: [
+            assign({ active: ({ context }) => context.active + 1 }),
+            sendTo('uploader', ({ event }) => event),
+          ],
+        },
+      },
+    },
+    saturated: {
+      tags: 'ready',
+      always: { guard: ({ context }) => context.active < UPLOADS_MAX, target: 'accepting' },
+      on: {
+        Publish: {
+          actions: ({ event }) =>
+            event.reject(
+              new Refusal('overloaded', `${UPLOADS_MAX} uploads are under way. Try again shortly.`),
+            ),
+        },
+      },
+    },
+  },
+});

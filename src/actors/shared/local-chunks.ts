@@ -1,0 +1,103 @@
+import { randomInt } from 'node:crypto';
+import { Subject } from 'rxjs';
+import { at } from '../../collections.ts';
+import type { Place } from '../../events/catalogue.ts';
+import type { Chunk, ChunkBody } from '../../formats/chunk.ts';
+import type { Hasher } from '../../formats/hasher.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
+import { Refusal } from '../../refusal.ts';
+import type { SlotStore } from '../../storage/slot-store.ts';
+
+/** `lost` is a reserve chunk whose bytes are gone or damaged. */
+export type LocalRead = Chunk | 'absent' | 'lost';
+export type Located = Place & { address: Buffer };
+
+/** This node's chunk bytes: verified reads, and writes that wait for the event that names them. */
+export class LocalChunks {
+  /** Cached chunks that somebody has read. */
+  readonly touched = new Subject<Buffer[]>();
+  readonly damaged = new Subject<Located[]>();
+  private readonly staged = new Map<number, Place[]>();
+  private readonly reads = new Set<Promise<unknown>>();
+
+  constructor(
+    private readonly localstore: Localstore,
+    readonly slots: SlotStore,
+    private readonly hasher: Hasher,
+  ) {
+    localstore.changed.subscribe(({ freedSlots }) => void this.free(freedSlots));
+  }
+
+  /** `touch` counts the read as a use of the cache. */
+  read(addresses: readonly Buffer[], { touch }: { touch: boolean }): Promise<LocalRead[]> {
+    const reading = this.readVerified(addresses, touch).finally(() => this.reads.delete(reading));
+    this.reads.add(reading);
+    return reading;
+  }
+
+  /** Null where the bytes in a slot are not those of the address. */
+  async verify(located: readonly Located[]): Promise<(Chunk | null)[]> {
+    const slots = await this.slots.read(located.map(({ slot }) => slot));
+    const chunks = await this.hasher.hash(
+      located.map(({ span, length }, index) => {
+        const bytes = at(slots, index);
+        return { span, payload: length < bytes.length ? bytes.subarray(0, length) : bytes };
+      }),
+    );
+    return chunks.map((chunk, index) => (chunk.address.equals(at(located, index).address) ? chunk : null));
+  }
+
+  /** Makes the payloads durable and has `record` name them. Unless it takes the ticket, they are freed. */
+  async stage(bodies: readonly ChunkBody[], record: (ticket: number) => Promise<unknown>): Promise<void> {
+    const slots = await this.slots.put(bodies.map(({ payload }) => payload));
+    const ticket = randomInt(2 ** 48 - 1);
+    this.staged.set(
+      ticket,
+      bodies.map(({ span, payload }, index) => ({ slot: at(slots, index), span, length: payload.length })),
+    );
+    try {
+      await record(ticket);
+    } finally {
+      if (this.staged.delete(ticket)) await this.free(slots);
+    }
+  }
+
+  /** The taker must free whichever of these slots it does not get into the log. */
+  take(ticket: number): Place[] {
+    const places = this.staged.get(ticket);
+    if (!places) throw new Refusal('not_found', 'No chunks are staged under that ticket.');
+    this.staged.delete(ticket);
+    return places;
+  }
+
+  /** Waits for the reads under way, which may have looked these slots up already. */
+  async free(slots: readonly number[]): Promise<void> {
+    if (slots.length === 0) return;
+    await Promise.allSettled(this.reads);
+    await this.slots.free(slots);
+  }
+
+  private async readVerified(addresses: readonly Buffer[], touch: boolean): Promise<LocalRead[]> {
+    const locations = await this.localstore.locate(addresses);
+    const located: Located[] = [];
+    for (const [index, location] of locations.entries()) {
+      if (!location || location.slot === null) continue;
+      located.push({
+        address: at(addresses, index),
+        slot: location.slot,
+        span: location.span,
+        length: location.length,
+      });
+    }
+    const chunks = await this.verify(located);
+    const damaged = located.filter((_, index) => !chunks[index]);
+    if (damaged.length > 0) this.damaged.next(damaged);
+    const cached = touch ? addresses.filter((_, index) => locations[index]?.cached) : [];
+    if (cached.length > 0) this.touched.next(cached);
+    let next = 0;
+    return locations.map((location) => {
+      if (!location) return 'absent';
+      return (location.slot === null ? null : chunks[next++]) ?? (location.cached ? 'absent' : 'lost');
+    });
+  }
+}

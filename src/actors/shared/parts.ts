@@ -1,0 +1,48 @@
+import type { Logger } from 'pino';
+import type { LedgerEvent, NodeEvent, StampEvent } from '../../events/catalogue.ts';
+import type { Hasher } from '../../formats/hasher.ts';
+import type { SigningKey } from '../../formats/identity.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
+import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
+import type { Halts } from '../../projections/log-follower.ts';
+import type { LogRunner } from '../../projections/log-runner.ts';
+import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
+import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
+import type { Messenger } from '../protocol/endpoint.ts';
+import type { Issuers } from './issuers.ts';
+import type { LocalChunks } from './local-chunks.ts';
+import type { Peers, Tallies } from './peers.ts';
+import type { Replicator } from './replicator.ts';
+import type { Retriever } from './retriever.ts';
+
+export type LedgerRunner = LogRunner<LedgerEvent, LedgerDraft>;
+export type NodeRunner = LogRunner<NodeEvent, LocalstoreDraft>;
+export type Shard = { state: StampShard; runner: LogRunner<StampEvent, StampsDraft> };
+
+/** What a node wires up for its actors. These outlive an actor's restart. Each actor picks its few. */
+export type Parts = {
+  logger: Logger;
+  messenger: Messenger;
+  hasher: Hasher;
+  nodeKey: SigningKey;
+  wallet: SigningKey;
+
+  ledger: Ledger;
+  localstore: Localstore;
+  ledgerRunner: LedgerRunner;
+  nodeRunner: NodeRunner;
+  shards: Shard[];
+  halts: Halts;
+
+  chunks: LocalChunks;
+  peers: Peers;
+  issuers: Issuers;
+  replicator: Replicator;
+  retriever: Retriever;
+  tallies: Tallies;
+};
+
+/** Every actor reports and serves. */
+export type Needs<Name extends keyof Parts> = Pick<Parts, 'logger' | 'messenger' | Name>;

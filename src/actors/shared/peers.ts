@@ -1,0 +1,111 @@
+import { filter, Subject } from 'rxjs';
+import { senderDigest } from '../../events/proofs.ts';
+import { hex, mapKey } from '../../formats/bytes.ts';
+import { isSignedBy, type SigningKey } from '../../formats/identity.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { PeerAccount } from '../../projections/localstore/rows.ts';
+import { Refusal } from '../../refusal.ts';
+import type { Member } from '../../rules/state.ts';
+import type { Endpoint, Messenger } from '../protocol/endpoint.ts';
+import type { Heartbeat } from '../protocol/sync.ts';
+
+const SILENT_BEATS_MAX = 5;
+
+type Presence = { last: Heartbeat | null; silentBeats: number };
+export type Signed = { sender: Buffer; proof: Buffer };
+
+/**
+ * Who is alive, and how to ask them. Silence is counted in this node's own heartbeats as they come back
+ * from NATS, so that a node that was paused or cut off blames nobody for it.
+ */
+export class Peers {
+  /** Fires with a member's overlay when it comes alive or falls silent. */
+  readonly changed = new Subject<Buffer>();
+  /** Fires with a member's overlay when its syncer starts. */
+  readonly arrivals = new Subject<Buffer>();
+  private readonly presences = new Map<string, Presence>();
+
+  constructor(
+    private readonly messenger: Messenger,
+    private readonly ledger: Ledger,
+    private readonly key: SigningKey,
+    private readonly followLedger: () => Promise<unknown>,
+  ) {}
+
+  get overlay(): Buffer {
+    return this.messenger.overlay;
+  }
+
+  /** The current members, but for this node. */
+  get others(): Member[] {
+    return this.ledger.roster.current.filter(({ overlay }) => !overlay.equals(this.overlay));
+  }
+
+  isLive(overlay: Buffer): boolean {
+    if (overlay.equals(this.overlay)) return true;
+    const { last = null, silentBeats = 0 } = this.presences.get(mapKey(overlay)) ?? {};
+    return last !== null && last.occasion !== 'departure' && silentBeats < SILENT_BEATS_MAX;
+  }
+
+  /** A member that has only just joined has not been heard yet, and is worth asking all the same. */
+  isWorthAsking(overlay: Buffer): boolean {
+    const { last, silentBeats } = this.presenceOf(overlay);
+    return this.isLive(overlay) || (last === null && silentBeats < SILENT_BEATS_MAX);
+  }
+
+  presenceOf(overlay: Buffer): Readonly<Presence> {
+    return this.presences.get(mapKey(overlay)) ?? { last: null, silentBeats: 0 };
+  }
+
+  hear(beat: Heartbeat): void {
+    if (!beat.overlay.equals(this.overlay)) {
+      if (beat.occasion === 'arrival') this.arrivals.next(beat.overlay);
+      if (this.ledger.roster.find(beat.overlay)) this.update(beat.overlay, { last: beat, silentBeats: 0 });
+      return;
+    }
+    if (beat.occasion !== 'tick') return;
+    for (const { overlay } of this.others) {
+      const { last, silentBeats } = this.presenceOf(overlay);
+      this.update(overlay, { last, silentBeats: silentBeats + 1 });
+    }
+  }
+
+  /** Gives up as soon as the member falls silent, rather than at the timeout. */
+  ask<Request, Reply>(overlay: Buffer, endpoint: Endpoint<Request, Reply>, request: Request): Promise<Reply> {
+    return new Promise((resolve, reject) => {
+      const watching = this.changed
+        .pipe(filter((changed) => changed.equals(overlay) && !this.isLive(overlay)))
+        .subscribe(() => reject(new Refusal('no_answer', `Member ${hex(overlay)} has fallen silent.`)));
+      this.messenger
+        .ask(endpoint, request, overlay)
+        .then(resolve, reject)
+        .finally(() => watching.unsubscribe());
+    });
+  }
+
+  signFor(recipient: Buffer, content: Buffer): Signed {
+    return {
+      sender: this.overlay,
+      proof: this.key.sign(senderDigest(this.ledger.genesis, recipient, content)),
+    };
+  }
+
+  /** The member that signed this request. */
+  async senderOf({ sender, proof }: Signed, content: Buffer): Promise<Member> {
+    if (!this.ledger.roster.find(sender)) await this.followLedger();
+    const member = this.ledger.roster.find(sender);
+    if (member && isSignedBy(member.signer, senderDigest(this.ledger.genesis, this.overlay, content), proof))
+      return member;
+    throw new Refusal('not_permitted', 'The request is not signed by a member of this cluster.');
+  }
+
+  private update(overlay: Buffer, presence: Presence): void {
+    const standing = (): string => `${this.isLive(overlay)} ${this.isWorthAsking(overlay)}`;
+    const before = standing();
+    this.presences.set(mapKey(overlay), presence);
+    if (standing() !== before) this.changed.next(overlay);
+  }
+}
+
+/** Dealings with peers, on their way to the validator, which sums them into few events. */
+export type Tallies = Subject<Partial<PeerAccount> & { peer: Buffer }>;

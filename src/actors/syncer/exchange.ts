@@ -1,0 +1,174 @@
+import { addTo, at, mapAhead, slices } from '../../collections.ts';
+import type { HoldId } from '../../events/catalogue.ts';
+import { hex, mapKey } from '../../formats/bytes.ts';
+import type { Chunk } from '../../formats/chunk.ts';
+import { bucketOf, type StampSlot, signPostage } from '../../formats/stamp.ts';
+import { isRefusal, Refusal } from '../../refusal.ts';
+import { matches } from '../../rules/localstore.ts';
+import { checkPostage } from '../../rules/postage.ts';
+import { frameChunks, type Parcel, partOf } from '../protocol/parcels.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type ExchangeParts = Needs<
+  'ledger' | 'ledgerRunner' | 'localstore' | 'chunks' | 'hasher' | 'wallet' | 'replicator' | 'tallies'
+>;
+
+/** Gets one frame of the holds from whoever offered them. */
+export type FetchFrame<Hold> = (wanted: Hold[]) => Promise<Parcel[]>;
+
+const FRAMES_UNDER_WAY = 4;
+
+/** Stamped chunks on their way out of this node and into it, for push and pull alike. */
+export class Exchange {
+  /** What is on its way in, so that several offers of one chunk bring it once. */
+  private readonly arriving = new Map<string, Promise<unknown>>();
+
+  constructor(private readonly parts: ExchangeParts) {}
+
+  get frameSize(): number {
+    return frameChunks(this.parts.messenger.bus.payloadBytesMax);
+  }
+
+  /** Those of the holds that this node has, with verified bytes and their postage. */
+  async pack(ids: HoldId[]): Promise<Parcel[]> {
+    const { localstore, chunks, wallet } = this.parts;
+    if (ids.length > this.frameSize)
+      throw new Refusal('too_large', `A frame has at most ${this.frameSize} chunks.`);
+    const addresses = ids.map(({ address }) => address);
+    const [stored, reads] = await Promise.all([
+      localstore.holds(addresses),
+      chunks.read(addresses, { touch: false }),
+    ]);
+    const parcels: Parcel[] = [];
+    const runs = new Map<string, { id: HoldId; slot: StampSlot; chunk: Chunk }[]>();
+    for (const [index, id] of ids.entries()) {
+      const hold = at(stored, index).find((candidate) => matches(candidate, id));
+      const chunk = at(reads, index);
+      if (!hold || typeof chunk === 'string') continue;
+      const { batchId, uploadId, position, timestamp, signature } = hold;
+      const slot = { address: id.address, bucket: bucketOf(id.address), position, timestamp };
+      if (signature)
+        parcels.push({
+          postage: { form: 'bee', batchId, uploadId, slots: [slot], signature },
+          bodies: [chunk],
+        });
+      else addTo(runs, mapKey(batchId) + mapKey(uploadId), { id, slot, chunk });
+    }
+    for (const run of runs.values()) {
+      const { batchId, uploadId } = at(run, 0).id;
+      const postage = signPostage(
+        { form: 'run', batchId, uploadId, slots: run.map(({ slot }) => slot) },
+        wallet,
+      );
+      parcels.push({ postage, bodies: run.map(({ chunk }) => chunk) });
+    }
+    return parcels;
+  }
+
+  /**
+   * Stores what is sound of a parcel, and returns the indexes of the chunks with wrong bytes. Bad
+   * postage is thrown. Both count against the sender, unless the batch has merely expired.
+   */
+  async receive(sender: Buffer, parcel: Parcel): Promise<number[]> {
+    const { hasher, wallet, replicator } = this.parts;
+    const { slots } = parcel.postage;
+    const refusal =
+      slots.length === parcel.bodies.length &&
+      new Set(slots.map(({ address }) => mapKey(address))).size === slots.length
+        ? await this.checkPostage(parcel)
+        : new Refusal('invalid_chunk', 'A parcel needs one chunk for each slot, and no address twice.');
+    if (refusal) {
+      if (refusal.reason !== 'batch_not_usable') this.blame(sender, slots.length, refusal.message);
+      throw refusal;
+    }
+    const sound: number[] = [];
+    const refused: number[] = [];
+    for (const [index, { address }] of (await hasher.hash(parcel.bodies)).entries()) {
+      (address.equals(at(slots, index).address) ? sound : refused).push(index);
+    }
+    if (refused.length > 0) this.blame(sender, refused.length, 'The bytes do not match the address.');
+    if (sound.length > 0) await replicator.storeHere(partOf(parcel, sound, wallet), { deferred: false });
+    return refused;
+  }
+
+  /** Fetches and stores those of the offered holds that this node lacks. Returns how many arrived. */
+  async absorb<Hold extends HoldId>(
+    sender: Buffer,
+    offered: Hold[],
+    fetch: FetchFrame<Hold>,
+  ): Promise<number> {
+    let arrived = 0;
+    for (let open = await this.stillPaid(offered); open.length > 0; ) {
+      const nameOf = ({ address }: Hold): string => mapKey(address);
+      const elsewhere = open.filter((hold) => this.arriving.has(nameOf(hold)));
+      const mine = open.filter((hold) => !this.arriving.has(nameOf(hold)));
+      const others = Promise.allSettled(new Set(elsewhere.map((hold) => this.arriving.get(nameOf(hold)))));
+      arrived += await this.expecting(mine, this.fetchMissing(sender, mine, fetch));
+      await others;
+      open = elsewhere;
+    }
+    return arrived;
+  }
+
+  async expecting<T>(chunks: readonly { address: Buffer }[], arrival: Promise<T>): Promise<T> {
+    const names = chunks.map(({ address }) => mapKey(address));
+    const settled = arrival.finally(() => {
+      for (const name of names) this.arriving.delete(name);
+    });
+    for (const name of names) this.arriving.set(name, settled);
+    return settled;
+  }
+
+  private async fetchMissing<Hold extends HoldId>(
+    sender: Buffer,
+    holds: Hold[],
+    fetch: FetchFrame<Hold>,
+  ): Promise<number> {
+    const frames = slices(await this.parts.localstore.missing(holds), this.frameSize);
+    const arrivals = mapAhead(frames, FRAMES_UNDER_WAY, async (frame) => {
+      const parcels = await fetch(frame);
+      return Promise.all(parcels.map((parcel) => this.receiveOrSkip(sender, parcel)));
+    });
+    let arrived = 0;
+    for await (const counts of arrivals) arrived += counts.reduce((sum, count) => sum + count, 0);
+    return arrived;
+  }
+
+  /** A bad parcel would be just as bad the next time. A failure of this node is worth trying again. */
+  private async receiveOrSkip(sender: Buffer, parcel: Parcel): Promise<number> {
+    try {
+      return parcel.bodies.length - (await this.receive(sender, parcel)).length;
+    } catch (error) {
+      if (isRefusal(error) && !error.isTransient) return 0;
+      throw error;
+    }
+  }
+
+  private async stillPaid<Hold extends HoldId>(holds: Hold[]): Promise<Hold[]> {
+    const { ledger, localstore } = this.parts;
+    const verdicts = new Map<string, boolean>();
+    const paid: Hold[] = [];
+    for (const hold of holds) {
+      const name = mapKey(hold.batchId) + mapKey(hold.uploadId);
+      if (!verdicts.has(name)) {
+        verdicts.set(
+          name,
+          !(await ledger.batch(hold.batchId))?.expired && (await localstore.fateOf(hold)) !== 'dropped',
+        );
+      }
+      if (verdicts.get(name)) paid.push(hold);
+    }
+    return paid;
+  }
+
+  private async checkPostage({ postage }: Parcel): Promise<Refusal | null> {
+    const { ledger, ledgerRunner } = this.parts;
+    if (!(await ledger.batch(postage.batchId))) await ledgerRunner.sync();
+    return checkPostage(postage, await ledger.batch(postage.batchId));
+  }
+
+  private blame(peer: Buffer, faults: number, problem: string): void {
+    this.parts.tallies.next({ peer, faults });
+    this.parts.logger.warn(`Refused ${faults} chunks from member ${hex(peer)}. ${problem}`);
+  }
+}

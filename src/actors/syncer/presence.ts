@@ -1,0 +1,79 @@
+import { defer, finalize, merge, type Observable, repeat, Subject, tap, throttleTime, timer } from 'rxjs';
+import type { LedgerEvent } from '../../events/catalogue.ts';
+import { decode, encode } from '../../events/codec.ts';
+import { hex } from '../../formats/bytes.ts';
+import { isRefusal } from '../../refusal.ts';
+import { checkPresence } from '../../rules/members.ts';
+import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
+import { type Heartbeat, heartbeat } from '../protocol/sync.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type PresenceParts = Needs<'ledger' | 'localstore' | 'peers' | 'nodeKey'> & { repairAfterMs: number };
+
+/** Slower in a large cluster, so that no node hears more than 50 beats a second. */
+function beatIntervalMs({ ledger }: PresenceParts): number {
+  return Math.max(1000, ledger.roster.current.length * 20);
+}
+
+/** Sends this node's heartbeats and hears everyone's. */
+export function heartbeats(parts: PresenceParts, backlog: () => number): Observable<unknown> {
+  const {
+    messenger: { bus, overlay },
+    ledger,
+    localstore,
+    peers,
+  } = parts;
+  const subject = bus.subject(NOTICES.heartbeat);
+  const beat = (occasion: Heartbeat['occasion']): void => {
+    const {
+      reserveSize: reserve,
+      totals: { unsynced },
+    } = localstore;
+    const rosterVersion = ledger.roster.version;
+    bus.notify(
+      subject,
+      encode(heartbeat, { overlay, occasion, rosterVersion, reserve, unsynced, backlog: backlog() }),
+    );
+  };
+  const newcomers = new Subject<void>();
+  const hear = (body: Buffer): void => {
+    try {
+      const heard = decode(heartbeat, body, 'heartbeat');
+      peers.hear(heard);
+      if (heard.occasion === 'arrival' && !heard.overlay.equals(overlay)) newcomers.next();
+    } catch (error) {
+      if (!isRefusal(error)) throw error;
+    }
+  };
+  return merge(
+    bus.notices(subject).pipe(tap(hear)),
+    defer(async () => beat('arrival')),
+    newcomers.pipe(
+      throttleTime(100, undefined, { leading: true, trailing: true }),
+      tap(() => beat('welcome')),
+    ),
+    defer(() => timer(beatIntervalMs(parts))).pipe(
+      repeat(),
+      tap(() => beat('tick')),
+    ),
+  ).pipe(finalize(() => beat('departure')));
+}
+
+/** Records in the ledger that this node is back or has drained, or that another has been silent too long. */
+export async function reviewMembership(parts: PresenceParts): Promise<void> {
+  const { ledger, localstore, peers, messenger, nodeKey, logger } = parts;
+  const { overlay } = peers;
+  const observe = (event: LedgerEvent): Promise<unknown> => messenger.ask(VALIDATOR.observe, { event });
+  const status = ledger.roster.find(overlay)?.status;
+  if (status === 'absent') await observe({ type: 'MemberReturned', overlay });
+  if (status === 'draining' && localstore.reserveSize === 0) await observe({ type: 'MemberLeft', overlay });
+
+  for (const other of peers.others) {
+    if (peers.presenceOf(other.overlay).silentBeats * beatIntervalMs(parts) < parts.repairAfterMs) continue;
+    const event = { type: 'MemberAbsent', overlay: other.overlay } as const;
+    const state = { cluster: ledger.cluster, members: ledger.roster.all, entry: { signer: nodeKey.address } };
+    if (checkPresence(state, event)) continue;
+    await observe(event);
+    logger.warn(`Member ${hex(other.overlay)} has been silent too long. Its chunks are copied to others.`);
+  }
+}

@@ -1,0 +1,143 @@
+import { setMaxListeners } from 'node:events';
+import { collect, mapAhead } from '../../collections.ts';
+import { holdIds } from '../../events/catalogue.ts';
+import { encode } from '../../events/codec.ts';
+import { takeoverDigest } from '../../events/proofs.ts';
+import { hex, sha256 } from '../../formats/bytes.ts';
+import { type Area, areaContains } from '../../formats/overlay.ts';
+import { Refusal } from '../../refusal.ts';
+import { gapsBelow } from '../../rules/sync.ts';
+import { VALIDATOR } from '../protocol/endpoints.ts';
+import { type StreamStep, SYNCER } from '../protocol/sync.ts';
+import type { Needs } from '../shared/parts.ts';
+import { parseStreamName, type StreamProvider, toBitVector } from './stream-provider.ts';
+
+export type PullParts = Needs<'ledger' | 'localstore' | 'peers' | 'nodeKey'>;
+export type PullTarget = { peer: Buffer; area: Area; areaVersion: number };
+
+/** `left` is how many of its positions are known to be still to come. */
+type Range = {
+  stream: string;
+  epoch: Buffer;
+  provider: StreamProvider;
+  from: number;
+  to: number | null;
+  left: number;
+};
+type Offer = Extract<StreamStep, { type: 'Offer' }>;
+
+const HISTORY_STREAMS_AT_ONCE = 2;
+
+/** Pulls from one peer what belongs in this node's area: its history and, beside that, what is new. */
+export class PullSession {
+  private ranges: Range[] | null = null;
+
+  constructor(
+    private readonly parts: PullParts,
+    private readonly providers: readonly StreamProvider[],
+    readonly target: PullTarget,
+    private readonly onArrival: (chunks: number) => void,
+  ) {}
+
+  /** The peer's holds that are still to be looked at. Null until the peer has said. */
+  get backlog(): number | null {
+    return this.ranges?.reduce((sum, { left }) => sum + left, 0) ?? null;
+  }
+
+  /** Ends only by failure or by the signal. What was synced is on record, so the next run resumes. */
+  async run(signal: AbortSignal): Promise<void> {
+    const ended = new AbortController();
+    setMaxListeners(0, ended.signal);
+    const end = (): void => ended.abort();
+    signal.addEventListener('abort', end);
+    try {
+      const ranges = await this.plan();
+      this.ranges = ranges;
+      const follow = (range: Range): Promise<void> => this.follow(range, ended.signal);
+      const history = collect(
+        mapAhead(
+          ranges.filter(({ to }) => to !== null),
+          HISTORY_STREAMS_AT_ONCE,
+          follow,
+        ),
+      );
+      await Promise.all([history, ...ranges.filter(({ to }) => to === null).map(follow)]);
+    } finally {
+      this.ranges = null;
+      end();
+      signal.removeEventListener('abort', end);
+    }
+  }
+
+  private async plan(): Promise<Range[]> {
+    const { peer } = this.target;
+    const { streams } = await this.parts.peers.ask(peer, SYNCER.streams, {});
+    const ranges: Range[] = [];
+    for (const { name: stream, epoch, cursor } of streams) {
+      const provider = this.providers.find(({ name }) => name === parseStreamName(stream).provider);
+      if (!provider) continue;
+      const gaps = gapsBelow(await this.parts.localstore.intervals(peer, stream, epoch), cursor);
+      ranges.push(...gaps.map(({ from, to }) => ({ stream, epoch, provider, from, to, left: to - from })));
+      ranges.push({ stream, epoch, provider, from: cursor, to: null, left: 0 });
+    }
+    return ranges;
+  }
+
+  private async follow(range: Range, signal: AbortSignal): Promise<void> {
+    if (signal.aborted) return;
+    const { peers } = this.parts;
+    const { peer, area } = this.target;
+    const { stream, epoch, from, to } = range;
+    const request = { stream, epoch, from, to, area, priority: to === null ? 'mid' : 'low' } as const;
+    const { subscription } = await peers.ask(peer, SYNCER.subscribe, {
+      ...request,
+      ...peers.signFor(peer, Buffer.from(stream)),
+    });
+    // If this is lost, the server lets the subscription lapse.
+    const unsubscribe = (): void =>
+      void peers.ask(peer, SYNCER.unsubscribe, { subscription }).catch(() => {});
+    if (signal.aborted) return unsubscribe();
+    signal.addEventListener('abort', unsubscribe);
+    while (!signal.aborted) {
+      const { step } = await peers.ask(peer, SYNCER.next, { subscription });
+      if (step.type === 'Finished') return signal.removeEventListener('abort', unsubscribe);
+      if (step.type === 'Quit' && !signal.aborted)
+        throw new Refusal('stream_state', `Member ${hex(peer)} quit stream ${stream}.`);
+      if (step.type === 'Offer' && !signal.aborted) await this.takeOver(range, subscription, step);
+    }
+  }
+
+  private async takeOver(
+    range: Range,
+    subscription: Buffer,
+    { section, holds, handover, cursor }: Offer,
+  ): Promise<void> {
+    const { peers, messenger, nodeKey, ledger } = this.parts;
+    const { peer, area, areaVersion } = this.target;
+    if (
+      section.stream !== range.stream ||
+      section.from !== range.from ||
+      !section.root.equals(sha256(encode(holdIds, holds)))
+    ) {
+      throw new Refusal('stream_state', `Member ${hex(peer)} offered another section than was due.`);
+    }
+    range.left = (range.to ?? cursor) - section.from;
+    const offered = holds
+      .map((hold, index) => ({ ...hold, index }))
+      .filter(({ address }) => areaContains(area, address));
+    const arrived = await range.provider.absorb(peer, offered, async (frame) => {
+      const wanted = toBitVector(
+        frame.map(({ index }) => index),
+        holds.length,
+      );
+      return (await peers.ask(peer, SYNCER.want, { subscription, wanted })).parcels;
+    });
+    this.onArrival(arrived);
+    const takeover = nodeKey.sign(takeoverDigest(ledger.genesis, peer, section));
+    await messenger.ask(VALIDATOR.record, {
+      event: { type: 'SectionSynced', peer, areaVersion, section, handover, takeover },
+    });
+    range.from = section.to;
+    range.left = (range.to ?? cursor) - section.to;
+  }
+}

@@ -1,0 +1,100 @@
+import { randomBytes } from 'node:crypto';
+import { mapAhead } from '../../collections.ts';
+import { HOLDS_MAX } from '../../events/catalogue.ts';
+import { EMPTY } from '../../formats/bytes.ts';
+import { areaContains, BINS } from '../../formats/overlay.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
+import { VALIDATOR } from '../protocol/endpoints.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type RepairParts = Needs<'localstore' | 'chunks' | 'retriever'> & { scrubIntervalMs: number };
+
+export const SCRUB_STEP_MS = 1000;
+const STEP_CHUNKS = 512;
+
+async function* pagesOf(
+  localstore: Localstore,
+  index: 'retrieval' | 'lost',
+  signal: AbortSignal,
+): AsyncGenerator<Buffer[]> {
+  for (let start = EMPTY; !signal.aborted; ) {
+    const addresses = await localstore.addresses(index, start, STEP_CHUNKS);
+    if (addresses.length === 0) return;
+    yield addresses;
+    start = following(addresses);
+  }
+}
+
+/** The least key after the last of these. */
+function following(addresses: Buffer[]): Buffer {
+  return Buffer.concat([...addresses.slice(-1), Buffer.of(0)]);
+}
+
+/** Fetches the chunks whose bytes are lost from whoever has them. */
+export async function repairLost({ localstore, retriever }: RepairParts, signal: AbortSignal): Promise<void> {
+  if (localstore.totals.lost === 0) return;
+  const repairs = mapAhead(pagesOf(localstore, 'lost', signal), 2, async (addresses) => {
+    const searches = await retriever.search(addresses, { priority: 'low' });
+    await retriever.keep(
+      searches.flatMap(({ chunk }) => chunk ?? []),
+      { repairsOnly: true },
+    );
+  });
+  for await (const _ of repairs);
+}
+
+/** Rereads every chunk in the course of the scrub interval. A read reports what does not hash right. */
+export class Scrubber {
+  /** True while missing files have not been checked chunk by chunk. */
+  isAssessingLoss = false;
+  /** A random start, so that a node that restarts often still gets everywhere. */
+  private position: Buffer = randomBytes(32);
+
+  constructor(private readonly parts: RepairParts) {}
+
+  async step(signal: AbortSignal): Promise<void> {
+    const { localstore, chunks, scrubIntervalMs } = this.parts;
+    if (await chunks.slots.hasLoss()) await this.assessLoss(signal);
+    let due = Math.min(
+      localstore.totals.chunks,
+      Math.ceil((localstore.totals.chunks * SCRUB_STEP_MS) / scrubIntervalMs),
+    );
+    while (due > 0 && !signal.aborted) {
+      const addresses = await localstore.addresses('retrieval', this.position, Math.min(due, STEP_CHUNKS));
+      await chunks.read(addresses, { touch: false });
+      this.position = addresses.length > 0 ? following(addresses) : EMPTY;
+      due -= Math.max(1, addresses.length);
+    }
+  }
+
+  private async assessLoss(signal: AbortSignal): Promise<void> {
+    const { localstore, chunks, logger, messenger } = this.parts;
+    if (!this.isAssessingLoss) logger.warn('Chunk files are missing or cut short. Checking every chunk.');
+    this.isAssessingLoss = true;
+    for await (const addresses of pagesOf(localstore, 'retrieval', signal)) {
+      await chunks.read(addresses, { touch: false });
+      await messenger.ask(VALIDATOR.recordDamage, {});
+    }
+    if (signal.aborted) return;
+    await chunks.slots.lossAssessed();
+    this.isAssessingLoss = false;
+  }
+}
+
+/** After the area has changed, queues the holds outside it for handing over. */
+export async function sweepArea({ localstore, messenger }: RepairParts, signal: AbortSignal): Promise<void> {
+  const { area, areaVersion, sweptVersion, binCursors } = localstore.totals;
+  if (sweptVersion === areaVersion) return;
+  for (let bin = 0; bin < BINS; bin++) {
+    // What arrives later is checked against the new area as it is stored.
+    for (let from = 0; from < (binCursors[bin] ?? 0); ) {
+      if (signal.aborted || localstore.totals.areaVersion !== areaVersion) return;
+      const page = await localstore.pullPage(bin, from, HOLDS_MAX);
+      const holds = page.filter(({ address }) => !areaContains(area, address));
+      if (holds.length > 0)
+        await messenger.ask(VALIDATOR.record, { event: { type: 'HoldsDisplaced', holds } });
+      from = (page.at(-1)?.id ?? Number.POSITIVE_INFINITY) + 1;
+    }
+  }
+  await messenger.ask(VALIDATOR.record, { event: { type: 'AreaSwept', areaVersion } });
+}

@@ -1,0 +1,40 @@
+import type { ServiceEndpoint } from '../../bus/service.ts';
+import { at } from '../../collections.ts';
+import type { Chunk } from '../../formats/chunk.ts';
+import { Refusal } from '../../refusal.ts';
+import { retrievalPrice } from '../../rules/sync.ts';
+import { frameChunks } from '../protocol/parcels.ts';
+import { SYNCER } from '../protocol/sync.ts';
+import type { Needs } from '../shared/parts.ts';
+import type { Scheduler } from '../shared/scheduler.ts';
+
+export type RetrievalParts = Needs<'ledger' | 'peers' | 'chunks' | 'retriever' | 'tallies'>;
+
+/** Serves chunks to peers. Downloads are priced, and repairs, being sync, are not. */
+export function retrievalEndpoint(parts: RetrievalParts, scheduler: Scheduler): ServiceEndpoint {
+  const { messenger, peers, ledger, chunks, retriever, tallies } = parts;
+  return messenger.answer(SYNCER.retrieve, async ({ addresses, hops, ledgerSize, priority, ...signed }) => {
+    const frameSize = frameChunks(messenger.bus.payloadBytesMax);
+    if (addresses.length > frameSize)
+      throw new Refusal('too_large', `Ask for at most ${frameSize} chunks at once.`);
+    const { overlay: peer } = await peers.senderOf(signed, Buffer.concat(addresses));
+    const isDownload = priority === 'top';
+    const reads = await scheduler.run(priority, () => chunks.read(addresses, { touch: isDownload }));
+
+    // The asker tries every member that it knows of, so only one that is behind needs us to ask on.
+    const missing = [...addresses.keys()].filter((index) => typeof reads[index] === 'string');
+    if (missing.length > 0 && hops > 0 && ledgerSize <= ledger.roster.version) {
+      const searches = await retriever.search(
+        missing.map((index) => at(addresses, index)),
+        { priority, hops: hops - 1, except: peer },
+      );
+      for (const [position, { chunk }] of searches.entries()) if (chunk) reads[at(missing, position)] = chunk;
+    }
+
+    const found = [...addresses.keys()].filter((index) => typeof reads[index] !== 'string');
+    const bodies = found.map((index) => reads[index] as Chunk);
+    const earned = bodies.reduce((sum, { address }) => sum + retrievalPrice(peers.overlay, address), 0);
+    if (isDownload && earned > 0) tallies.next({ peer, earned });
+    return { found, bodies, lost: reads.includes('lost') };
+  });
+}

@@ -1,0 +1,67 @@
+import { at } from '../../collections.ts';
+import type { HoldId } from '../../events/catalogue.ts';
+import { ZERO_HASH } from '../../formats/bytes.ts';
+import { type Area, areaContains } from '../../formats/overlay.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
+import { subscribePull } from '../../projections/localstore/subscriptions.ts';
+import type { Interval } from '../../rules/sync.ts';
+import type { Parcel } from '../protocol/parcels.ts';
+import { OFFER_HOLDS_MAX } from '../protocol/sync.ts';
+import type { Exchange, FetchFrame } from './exchange.ts';
+
+export type StreamInfo = { key: string; epoch: Buffer; cursor: number };
+export type StreamPage = Interval & { holds: HoldId[] };
+export type StreamRange = { from: number; to: number | null; area: Area };
+
+/**
+ * What the stream protocol carries. The protocol knows only of streams named `<provider>/<key>`, their
+ * positions, and offers. Where those come from and what is done with them is the provider's business.
+ */
+export interface StreamProvider {
+  readonly name: string;
+  streams(): StreamInfo[];
+  /** Pages that cover the range without a gap, with the holds that concern the subscriber's area. */
+  read(key: string, range: StreamRange, signal: AbortSignal): AsyncIterator<StreamPage>;
+  pack(holds: HoldId[]): Promise<Parcel[]>;
+  /** Takes what this node needs of an offer, and returns how many chunks that was. */
+  absorb<Hold extends HoldId>(peer: Buffer, holds: Hold[], fetch: FetchFrame<Hold>): Promise<number>;
+}
+
+/** An upload's own push reaches the other replicas first, and the offer then finds nothing wanted. */
+const LIVE_SETTLE_MS = 1000;
+
+/** The reserve, as one stream for each bin of the pull index. */
+export function reserveProvider(localstore: Localstore, exchange: Exchange): StreamProvider {
+  return {
+    name: 'reserve',
+    streams: () =>
+      localstore.totals.binCursors.map((cursor, bin) => ({
+        key: String(bin),
+        epoch: localstore.cursor?.first ?? ZERO_HASH,
+        cursor,
+      })),
+    async *read(key, { from, to, area }, signal) {
+      const range = { bin: Number(key), from, to, limit: OFFER_HOLDS_MAX, settleMs: LIVE_SETTLE_MS };
+      for await (const page of subscribePull(localstore, range, signal)) {
+        yield { ...page, holds: page.holds.filter(({ address }) => areaContains(area, address)) };
+      }
+    },
+    pack: (holds) => exchange.pack(holds),
+    absorb: (peer, holds, fetch) => exchange.absorb(peer, holds, fetch),
+  };
+}
+
+export function parseStreamName(name: string): { provider: string; key: string } {
+  const [provider = '', ...rest] = name.split('/');
+  return { provider, key: rest.join('/') };
+}
+
+export function toBitVector(indexes: readonly number[], length: number): Buffer {
+  const bits = Buffer.alloc(Math.ceil(length / 8));
+  for (const index of indexes) bits[index >> 3] = at(bits, index >> 3) | (1 << (index % 8));
+  return bits;
+}
+
+export function selectByBits<T>(items: readonly T[], bits: Buffer): T[] {
+  return items.filter((_, index) => ((bits[index >> 3] ?? 0) >> (index % 8)) & 1);
+}

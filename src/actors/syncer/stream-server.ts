@@ -1,0 +1,168 @@
+import { randomBytes } from 'node:crypto';
+import type { ServiceEndpoint } from '../../bus/service.ts';
+import { type HoldId, holdIds } from '../../events/catalogue.ts';
+import { encode } from '../../events/codec.ts';
+import { handoverDigest } from '../../events/proofs.ts';
+import { mapKey, sha256 } from '../../formats/bytes.ts';
+import { quote, Refusal } from '../../refusal.ts';
+import type { RequestOf } from '../protocol/endpoint.ts';
+import { LONG_POLL_MS, type StreamStep, SYNCER } from '../protocol/sync.ts';
+import type { Needs } from '../shared/parts.ts';
+import type { Priority, Scheduler } from '../shared/scheduler.ts';
+import {
+  parseStreamName,
+  type StreamInfo,
+  type StreamPage,
+  type StreamProvider,
+  selectByBits,
+} from './stream-provider.ts';
+
+export type StreamServerParts = Needs<'ledger' | 'peers' | 'nodeKey'>;
+
+/** A live subscription for each of the 32 bins, and room for history. */
+export const STREAMS_PER_PEER_MAX = 48;
+const IDLE_MS_MAX = 4 * LONG_POLL_MS;
+
+type Subscription = {
+  peer: Buffer;
+  stream: string;
+  epoch: Buffer;
+  priority: Priority;
+  provider: StreamProvider;
+  pages: AsyncIterator<StreamPage>;
+  /** A read that outlasted a long poll, and that the next one takes up. */
+  reading: Promise<IteratorResult<StreamPage>> | null;
+  offered: HoldId[];
+  ended: AbortController;
+  idleTimer: NodeJS.Timeout;
+};
+
+/** The serving side of pull sync. A subscriber asks for each step, so none can fall behind on us. */
+export class StreamServer {
+  private readonly subscriptions = new Map<string, Subscription>();
+
+  constructor(
+    private readonly parts: StreamServerParts,
+    private readonly providers: readonly StreamProvider[],
+    private readonly scheduler: Scheduler,
+  ) {}
+
+  get endpoints(): ServiceEndpoint[] {
+    const { messenger } = this.parts;
+    return [
+      messenger.answer(SYNCER.streams, () => ({
+        streams: this.providers.flatMap(({ name, streams }) =>
+          streams().map(({ key, epoch, cursor }) => ({ name: `${name}/${key}`, epoch, cursor })),
+        ),
+      })),
+      messenger.answer(SYNCER.subscribe, async (request) => ({
+        subscription: await this.subscribe(request),
+      })),
+      messenger.answer(SYNCER.next, async ({ subscription }) => ({ step: await this.next(subscription) })),
+      messenger.answer(SYNCER.want, async ({ subscription, wanted }) => {
+        const { provider, offered, priority } = this.find(subscription);
+        return {
+          parcels: await this.scheduler.run(priority, () => provider.pack(selectByBits(offered, wanted))),
+        };
+      }),
+      messenger.answer(SYNCER.unsubscribe, ({ subscription }) => {
+        this.end(mapKey(subscription));
+        return {};
+      }),
+    ];
+  }
+
+  /** Ends one peer's subscriptions, or all. Whoever waits on one is told `Quit`. */
+  quit(peer?: Buffer): void {
+    for (const [name, subscription] of this.subscriptions)
+      if (!peer || subscription.peer.equals(peer)) this.end(name);
+  }
+
+  private async subscribe(request: RequestOf<typeof SYNCER.subscribe>): Promise<Buffer> {
+    const { stream, epoch, from, to, area, priority } = request;
+    const { overlay: peer } = await this.parts.peers.senderOf(request, Buffer.from(stream));
+    const { provider, key, info } = this.streamNamed(stream);
+    if (!info.epoch.equals(epoch) || from > (to ?? info.cursor) || (to ?? 0) > info.cursor) {
+      throw new Refusal(
+        'stream_state',
+        `Stream ${stream} has no such range in that epoch. Ask for its cursor again.`,
+      );
+    }
+    if (
+      [...this.subscriptions.values()].filter((other) => other.peer.equals(peer)).length >=
+      STREAMS_PER_PEER_MAX
+    ) {
+      throw new Refusal(
+        'overloaded',
+        `A peer is served at most ${STREAMS_PER_PEER_MAX} streams. Unsubscribe from one.`,
+      );
+    }
+    const id = randomBytes(32);
+    const ended = new AbortController();
+    const pages = provider.read(key, { from, to, area }, ended.signal);
+    const idleTimer = setTimeout(() => this.end(mapKey(id)), IDLE_MS_MAX).unref();
+    this.subscriptions.set(mapKey(id), {
+      peer,
+      stream,
+      epoch,
+      priority,
+      provider,
+      pages,
+      reading: null,
+      offered: [],
+      ended,
+      idleTimer,
+    });
+    return id;
+  }
+
+  private async next(id: Buffer): Promise<StreamStep> {
+    const subscription = this.find(id);
+    const { peer, stream, epoch, ended } = subscription;
+    subscription.offered = [];
+    subscription.reading ??= subscription.pages.next();
+    const result = await withinLongPoll(subscription.reading);
+    if (!result) return { type: 'Idle' };
+    subscription.reading = null;
+    if (ended.signal.aborted) return { type: 'Quit' };
+    if (result.done) {
+      this.end(mapKey(id));
+      return { type: 'Finished' };
+    }
+    const { from, to, holds } = result.value;
+    const section = { stream, epoch, from, to, root: sha256(encode(holdIds, holds)) };
+    const handover = this.parts.nodeKey.sign(handoverDigest(this.parts.ledger.genesis, peer, section));
+    subscription.offered = holds;
+    return { type: 'Offer', section, holds, handover, cursor: this.streamNamed(stream).info.cursor };
+  }
+
+  private streamNamed(name: string): { provider: StreamProvider; key: string; info: StreamInfo } {
+    const { provider: providerName, key } = parseStreamName(name);
+    const provider = this.providers.find((candidate) => candidate.name === providerName);
+    const info = provider?.streams().find((stream) => stream.key === key);
+    if (!provider || !info)
+      throw new Refusal('stream_state', `There is no stream ${quote(name)}. Ask for the list.`);
+    return { provider, key, info };
+  }
+
+  private find(id: Buffer): Subscription {
+    const subscription = this.subscriptions.get(mapKey(id));
+    if (!subscription) throw new Refusal('stream_state', 'The subscription has ended. Subscribe again.');
+    subscription.idleTimer.refresh();
+    return subscription;
+  }
+
+  private end(name: string): void {
+    const subscription = this.subscriptions.get(name);
+    this.subscriptions.delete(name);
+    clearTimeout(subscription?.idleTimer);
+    subscription?.ended.abort();
+  }
+}
+
+function withinLongPoll<T>(reading: Promise<T>): Promise<T | null> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => resolve(null), LONG_POLL_MS).unref();
+    reading.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
+}

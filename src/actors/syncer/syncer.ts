@@ -1,0 +1,168 @@
+import {
+  distinctUntilChanged,
+  filter,
+  finalize,
+  map,
+  merge,
+  type Observable,
+  pairwise,
+  startWith,
+  tap,
+} from 'rxjs';
+import { setup } from 'xstate';
+import { isSameArea } from '../../formats/overlay.ts';
+import { SYNCER } from '../protocol/sync.ts';
+import { type Duty, duty } from '../shared/duty.ts';
+import { Scheduler } from '../shared/scheduler.ts';
+import { feed, type Listening, type Service, service } from '../shared/service.ts';
+import { Exchange, type ExchangeParts } from './exchange.ts';
+import { heartbeats, type PresenceParts, reviewMembership } from './presence.ts';
+import { Puller } from './puller.ts';
+import { pushEndpoints, pushUnsynced, topologyChanges } from './push.ts';
+import { type RepairParts, repairLost, SCRUB_STEP_MS, Scrubber, sweepArea } from './repair.ts';
+import { type RetrievalParts, retrievalEndpoint } from './retrieval.ts';
+import { reserveProvider } from './stream-provider.ts';
+import { StreamServer } from './stream-server.ts';
+
+export type SyncerParts = ExchangeParts & PresenceParts & RepairParts & RetrievalParts;
+
+/** Frames that are read or stored for peers at once, and that may wait at each priority. */
+const FRAMES_UNDER_WAY = 10;
+const FRAMES_WAITING_MAX = 64;
+const REPAIR_RETRY_MS = 10_000;
+
+/** One run of the syncer: its pieces, and how they fit together. */
+class Sync {
+  private readonly scheduler = new Scheduler(FRAMES_UNDER_WAY, FRAMES_WAITING_MAX);
+  private readonly exchange: Exchange;
+  private readonly streamServer: StreamServer;
+  private readonly scrubber: Scrubber;
+  readonly puller: Puller;
+
+  constructor(private readonly parts: SyncerParts) {
+    this.exchange = new Exchange(parts);
+    const providers = [reserveProvider(parts.localstore, this.exchange)];
+    this.streamServer = new StreamServer(parts, providers, this.scheduler);
+    this.puller = new Puller(parts, providers);
+    this.scrubber = new Scrubber(parts);
+  }
+
+  get service(): Service {
+    const { parts, exchange, scheduler } = this;
+    const { messenger } = parts;
+    const endpoints = [
+      messenger.answer(SYNCER.ping, () => ({})),
+      messenger.answer(SYNCER.progress, () => ({
+        backlog: this.backlog,
+        pulledPerMinute: Math.round(this.puller.chunksPerSecond * 60),
+      })),
+      retrievalEndpoint(parts, scheduler),
+      ...pushEndpoints(parts, exchange, scheduler),
+      ...this.streamServer.endpoints,
+    ];
+    return {
+      messenger,
+      actor: 'syncer',
+      description: 'Push sync, pull sync, retrieval and repair',
+      endpoints,
+    };
+  }
+
+  get presence(): Observable<unknown> {
+    const { peers } = this.parts;
+    // A peer that restarts has forgotten its subscriptions, and would run into the limit with new ones.
+    const gone = merge(peers.arrivals, peers.changed.pipe(filter((peer) => !peers.isLive(peer))));
+    return merge(
+      heartbeats(this.parts, () => this.backlog),
+      gone.pipe(tap((peer) => this.streamServer.quit(peer))),
+    ).pipe(finalize(() => this.streamServer.quit()));
+  }
+
+  get duties(): Record<'push' | 'sweep' | 'repair' | 'scrub' | 'membership', Duty> {
+    const { parts } = this;
+    const { logger, localstore } = parts;
+    const totals = localstore.changed.pipe(map((changes) => changes.totals));
+    const areaChanges = totals.pipe(
+      map(({ areaVersion }) => areaVersion),
+      distinctUntilChanged(),
+    );
+    const losses = totals.pipe(
+      startWith(localstore.totals),
+      pairwise(),
+      filter(([before, after]) => after.lost > before.lost),
+    );
+    return {
+      push: { name: 'Pushing', logger, restMs: 0, run: (signal) => pushUnsynced(parts, signal) },
+      sweep: {
+        name: 'Sweeping the area',
+        logger,
+        restMs: 60_000,
+        wakeOn: areaChanges,
+        run: (signal) => sweepArea(parts, signal),
+      },
+      repair: {
+        name: 'Repairing',
+        logger,
+        restMs: REPAIR_RETRY_MS,
+        wakeOn: merge(losses, topologyChanges(parts)),
+        run: (signal) => repairLost(parts, signal),
+      },
+      scrub: {
+        name: 'Scrubbing',
+        logger,
+        restMs: SCRUB_STEP_MS,
+        run: (signal) => this.scrubber.step(signal),
+      },
+      membership: { name: 'Reviewing the members', logger, restMs: 1000, run: () => reviewMembership(parts) },
+    };
+  }
+
+  /** The copies that this node still has to make or fetch. What it has not checked yet counts in full. */
+  private get backlog(): number {
+    const { localstore, ledger, peers } = this.parts;
+    const { lost, unsynced, area, areaVersion, sweptVersion } = localstore.totals;
+    const isSettled =
+      sweptVersion === areaVersion && isSameArea(area, ledger.roster.placement.areaOf(peers.overlay));
+    const unchecked = isSettled && !this.scrubber.isAssessingLoss ? 0 : localstore.reserveSize;
+    return lost + unsynced + unchecked + this.puller.backlog;
+  }
+}
+
+/** Brings every chunk to its replicas and keeps it there. */
+export const syncer = setup({
+  types: {} as { input: SyncerParts; context: { sync: Sync }; events: Listening },
+  actors: { service, duty, feed },
+}).createMachine({
+  id: 'syncer',
+  context: ({ input }) => ({ sync: new Sync(input) }),
+  invoke: { src: 'service', input: ({ context }) => context.sync.service },
+  initial: 'starting',
+  states: {
+    starting: { on: { Listening: 'syncing' } },
+    syncing: {
+      tags: 'ready',
+      type: 'parallel',
+      states: {
+        announcing: {
+          invoke: [
+            { src: 'feed', input: ({ context }) => context.sync.presence },
+            { src: 'duty', input: ({ context }) => context.sync.duties.membership },
+          ],
+        },
+        pushing: {
+          invoke: [
+            { src: 'duty', input: ({ context }) => context.sync.duties.push },
+            { src: 'duty', input: ({ context }) => context.sync.duties.sweep },
+          ],
+        },
+        pulling: { invoke: { src: 'feed', input: ({ context }) => context.sync.puller.run() } },
+        repairing: {
+          invoke: [
+            { src: 'duty', input: ({ context }) => context.sync.duties.repair },
+            { src: 'duty', input: ({ context }) => context.sync.duties.scrub },
+          ],
+        },
+      },
+    },
+  },
+});

@@ -1,0 +1,107 @@
+import { at } from '../../collections.ts';
+import type { EventOf, NodeEvent, Place } from '../../events/catalogue.ts';
+import { UnsettledAppend } from '../../projections/landing.ts';
+import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
+import { Refusal } from '../../refusal.ts';
+import { isCache } from '../../rules/localstore.ts';
+import type { RequestOf } from '../protocol/endpoint.ts';
+import type { VALIDATOR } from '../protocol/endpoints.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type ChunkCommandParts = Needs<'chunks' | 'nodeRunner'> & { reserveCapacity: number };
+
+type Placing = EventOf<'ChunksStored' | 'ChunksFetched'>;
+
+export function storeChunks(
+  parts: ChunkCommandParts,
+  { ticket, postage, deferred }: RequestOf<typeof VALIDATOR.store>,
+): Promise<void> {
+  return recordStaged(parts, ticket, async ({ space: { chunks, totals } }, places) => {
+    const room = parts.reserveCapacity - (totals.chunks - totals.gcSize);
+    if (postage.slots.length > room) {
+      const addresses = postage.slots.map(({ address }) => address);
+      await chunks.load(addresses);
+      const added = addresses.filter((address) => !chunks.get(address)?.holds.length).length;
+      if (added > Math.max(0, room)) {
+        const problem = `The reserve is full: this node holds at most ${parts.reserveCapacity} paid chunks.`;
+        throw new Refusal('storage_full', `${problem} Raise --reserve-capacity or add a node.`);
+      }
+    }
+    return { type: 'ChunksStored', postage, places, deferred };
+  });
+}
+
+export function keepChunks(
+  parts: ChunkCommandParts,
+  { ticket, addresses, repairsOnly }: RequestOf<typeof VALIDATOR.keep>,
+): Promise<void> {
+  return recordStaged(parts, ticket, async ({ space: { chunks } }, places) => {
+    if (addresses.length !== places.length) throw new Refusal('malformed', 'The ticket is for other chunks.');
+    await chunks.load(addresses);
+    const kept = [...addresses.keys()].filter(
+      (index) => !repairsOnly || chunks.get(at(addresses, index))?.slot === null,
+    );
+    if (kept.length === 0) return null;
+    return {
+      type: 'ChunksFetched',
+      addresses: kept.map((index) => at(addresses, index)),
+      places: kept.map((index) => at(places, index)),
+    };
+  });
+}
+
+/** Frees each staged slot that the log does not come to name, but never one that it still may. */
+async function recordStaged(
+  { chunks, nodeRunner }: ChunkCommandParts,
+  ticket: number,
+  propose: (draft: LocalstoreDraft, places: Place[]) => Promise<Placing | null>,
+): Promise<void> {
+  const places = chunks.take(ticket);
+  let proposed: Placing | null = null;
+  const settle = (landed: boolean): Promise<void> => {
+    const named = new Set(landed ? proposed?.places : []);
+    return chunks.free(places.filter((place) => !named.has(place)).map(({ slot }) => slot));
+  };
+  try {
+    await nodeRunner.submit(async (draft) => {
+      proposed = await propose(draft, places);
+      return proposed;
+    });
+  } catch (error) {
+    if (error instanceof UnsettledAppend) void error.landed.then(settle);
+    else await settle(false);
+    throw error;
+  }
+  await settle(true);
+}
+
+/** `isTouched` knows of reads that have not been recorded yet. */
+export async function evictChunks(
+  { nodeRunner }: ChunkCommandParts,
+  { candidates }: RequestOf<typeof VALIDATOR.evict>,
+  isTouched: (address: Buffer) => boolean,
+): Promise<number> {
+  const event = await nodeRunner.submit(async ({ space: { chunks } }) => {
+    await chunks.load(candidates.map(({ address }) => address));
+    const untouched = candidates.filter(({ address, accessTick }) => {
+      const chunk = chunks.get(address);
+      return chunk && isCache(chunk) && chunk.accessTick === accessTick && !isTouched(address);
+    });
+    return untouched.length > 0
+      ? ({ type: 'ChunksEvicted', addresses: untouched.map(({ address }) => address) } as const)
+      : null;
+  });
+  return event?.addresses.length ?? 0;
+}
+
+const NAMES_SLOTS: NodeEvent['type'][] = ['ChunksStored', 'ChunksFetched', 'ChunksLost'];
+
+export async function recordEvent({ nodeRunner }: ChunkCommandParts, event: NodeEvent): Promise<void> {
+  if (NAMES_SLOTS.includes(event.type)) {
+    throw new Refusal(
+      'not_permitted',
+      `${event.type} names slots, so only this node's storage can propose it.`,
+    );
+  }
+  await nodeRunner.submit(() => event);
+}

@@ -1,0 +1,108 @@
+import { ignoreElements, merge, type Observable, tap } from 'rxjs';
+import { at, slices } from '../../collections.ts';
+import type { EventOf } from '../../events/catalogue.ts';
+import { hex, mapKey } from '../../formats/bytes.ts';
+import { RUN_SLOTS_MAX } from '../../formats/stamp.ts';
+import { UnsettledAppend } from '../../projections/landing.ts';
+import { isCache } from '../../rules/localstore.ts';
+import type { Located } from '../shared/local-chunks.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type ObservationParts = Needs<'chunks' | 'nodeRunner' | 'tallies'>;
+
+/** Past this many waiting, more are let go: a missed use ages a chunk, and damage shows again. */
+const WAITING_MAX = 100_000;
+
+/** What reads and peers have shown, gathered so that it takes few events. */
+export class Observations {
+  private readonly touched = new Map<string, Buffer>();
+  private readonly damaged = new Map<string, Located>();
+  private readonly accounts = new Map<string, EventOf<'PeerAccounted'>>();
+
+  constructor(private readonly parts: ObservationParts) {}
+
+  gather(): Observable<never> {
+    const { chunks, tallies } = this.parts;
+    return merge(
+      chunks.touched.pipe(tap((addresses) => note(this.touched, addresses, (address) => address))),
+      chunks.damaged.pipe(tap((located) => note(this.damaged, located, ({ address }) => address))),
+      tallies.pipe(
+        tap(({ peer, earned = 0, spent = 0, faults = 0 }) => {
+          const sum = this.accounts.get(mapKey(peer)) ?? {
+            type: 'PeerAccounted',
+            peer,
+            earned: 0,
+            spent: 0,
+            faults: 0,
+          };
+          this.accounts.set(mapKey(peer), {
+            ...sum,
+            earned: sum.earned + earned,
+            spent: sum.spent + spent,
+            faults: sum.faults + faults,
+          });
+        }),
+      ),
+    ).pipe(ignoreElements());
+  }
+
+  isTouched(address: Buffer): boolean {
+    return this.touched.has(mapKey(address));
+  }
+
+  async recordDamage(): Promise<void> {
+    const { nodeRunner, chunks, logger } = this.parts;
+    await drain(this.damaged, async (reported) => {
+      const event = await nodeRunner.submit(async ({ space }) => {
+        await space.chunks.load(reported.map(({ address }) => address));
+        const current = reported.filter(({ address, slot }) => space.chunks.get(address)?.slot === slot);
+        // The slot may have been freed and filled with a good copy since the report.
+        const verified = await chunks.verify(current);
+        const lost = current
+          .filter((_, index) => !verified[index])
+          .map(({ address, slot }) => ({ address, slot }));
+        return lost.length > 0 ? ({ type: 'ChunksLost', chunks: lost } as const) : null;
+      });
+      if (event)
+        logger.warn(
+          `${event.chunks.length} chunks are damaged on disk, such as ${hex(at(event.chunks, 0).address)}.`,
+        );
+    });
+  }
+
+  async recordUse(): Promise<void> {
+    const { nodeRunner } = this.parts;
+    await drain(this.touched, (touched) =>
+      nodeRunner.submit(async ({ space: { chunks } }) => {
+        await chunks.load(touched);
+        const addresses = touched.filter((address) => {
+          const chunk = chunks.get(address);
+          return chunk && isCache(chunk);
+        });
+        return addresses.length > 0 ? ({ type: 'ChunksAccessed', addresses } as const) : null;
+      }),
+    );
+    const recordings = [...this.accounts].map(async ([name, account]) => {
+      this.accounts.delete(name);
+      await nodeRunner
+        .submit(() => account)
+        .catch((error) => {
+          if (!(error instanceof UnsettledAppend)) this.parts.tallies.next(account);
+          throw error;
+        });
+    });
+    await Promise.all(recordings);
+  }
+}
+
+function note<T>(waiting: Map<string, T>, items: T[], addressOf: (item: T) => Buffer): void {
+  if (waiting.size < WAITING_MAX) for (const item of items) waiting.set(mapKey(addressOf(item)), item);
+}
+
+/** Items stay until they are recorded, so that the collector still sees them meanwhile. */
+async function drain<T>(waiting: Map<string, T>, record: (items: T[]) => Promise<unknown>): Promise<void> {
+  for (const entries of slices([...waiting], RUN_SLOTS_MAX)) {
+    await record(entries.map(([, item]) => item));
+    for (const [name, item] of entries) if (waiting.get(name) === item) waiting.delete(name);
+  }
+}

@@ -1,0 +1,170 @@
+import { filter, interval, map, merge, type Observable, tap } from 'rxjs';
+import { fromEventObservable, setup } from 'xstate';
+import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { LedgerEvent } from '../../events/catalogue.ts';
+import { EMPTY, ZERO_HASH } from '../../formats/bytes.ts';
+import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
+import { type Duty, duty } from '../shared/duty.ts';
+import type { Needs } from '../shared/parts.ts';
+import { proposeArea, proposeAs, proposeCommand } from '../shared/proposals.ts';
+import { feed, type Listening, service } from '../shared/service.ts';
+import {
+  type ChunkCommandParts,
+  evictChunks,
+  keepChunks,
+  recordEvent,
+  storeChunks,
+} from './chunk-commands.ts';
+import { Observations } from './observations.ts';
+
+export type ValidatorParts = ChunkCommandParts &
+  Needs<'tallies' | 'ledger' | 'ledgerRunner' | 'localstore' | 'wallet' | 'halts'>;
+
+type Context = { parts: ValidatorParts; observations: Observations };
+
+const LOG_POLL_MS = 2000;
+const RECORD_EVERY_MS = 1000;
+const HEALTH_CHECK_MS = 250;
+
+function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
+  const { messenger, ledgerRunner, localstore, wallet } = parts;
+  const done = (): Record<string, never> => ({});
+  const recorded = (event: LedgerEvent | null): { event: LedgerEvent } => ({ event: event as LedgerEvent });
+  return [
+    messenger.answer(VALIDATOR.store, (request) => storeChunks(parts, request).then(done)),
+    messenger.answer(VALIDATOR.keep, (request) => keepChunks(parts, request).then(done)),
+    messenger.answer(VALIDATOR.evict, async (request) => ({
+      evicted: await evictChunks(parts, request, (address) => observations.isTouched(address)),
+    })),
+    messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
+    messenger.answer(VALIDATOR.record, ({ event }) => recordEvent(parts, event).then(done)),
+    messenger.answer(VALIDATOR.observe, ({ event }) => ledgerRunner.submit(() => event).then(done)),
+    messenger.answer(VALIDATOR.command, ({ signed }) =>
+      ledgerRunner.submit((state) => proposeCommand(state, signed)).then(recorded),
+    ),
+    messenger.answer(VALIDATOR.transact, ({ command }) =>
+      ledgerRunner.submit((state) => proposeAs(wallet, state, command)).then(recorded),
+    ),
+    messenger.answer(VALIDATOR.claim, () => {
+      const { cursor, totals, indexDigest } = localstore;
+      return {
+        size: cursor?.size ?? 0,
+        head: cursor?.head ?? ZERO_HASH,
+        chunks: totals.chunks,
+        gcSize: totals.gcSize,
+        indexDigest,
+      };
+    }),
+  ];
+}
+
+function duties({
+  parts,
+  observations,
+}: Context): Record<'ledger' | 'nodeLog' | 'area' | 'damage' | 'use', Duty> {
+  const {
+    logger,
+    messenger: { bus },
+    ledger,
+    ledgerRunner,
+    nodeRunner,
+    chunks,
+  } = parts;
+  const rosterChanges = ledger.changed.pipe(filter(({ members }) => members.length > 0));
+  return {
+    ledger: {
+      name: 'Following the ledger',
+      logger,
+      restMs: LOG_POLL_MS,
+      wakeOn: bus.notices(bus.subject(NOTICES.ledger)),
+      run: () => ledgerRunner.sync(),
+    },
+    nodeLog: { name: "Checking the node's log", logger, restMs: LOG_POLL_MS, run: () => nodeRunner.sync() },
+    area: {
+      name: 'Recording the area',
+      logger,
+      restMs: 60_000,
+      wakeOn: rosterChanges,
+      run: () => nodeRunner.submit(proposeArea),
+    },
+    damage: {
+      name: 'Recording damage',
+      logger,
+      restMs: RECORD_EVERY_MS,
+      wakeOn: chunks.damaged,
+      run: () => observations.recordDamage(),
+    },
+    use: { name: 'Recording use', logger, restMs: RECORD_EVERY_MS, run: () => observations.recordUse() },
+  };
+}
+
+function feeds({
+  parts: {
+    messenger: { bus },
+    ledgerRunner,
+  },
+  observations,
+}: Context): Observable<unknown> {
+  const announcements = ledgerRunner.appended.pipe(tap(() => bus.notify(bus.subject(NOTICES.ledger), EMPTY)));
+  return merge(observations.gather(), announcements);
+}
+
+/** Checks signatures, stamps and rules, and appends what passes to the ledger and the node's log. */
+export const validator = setup({
+  types: {} as { input: ValidatorParts; context: Context; events: Listening | { type: 'Tick' } },
+  actors: {
+    service,
+    duty,
+    feed,
+    ticks: fromEventObservable(() => interval(HEALTH_CHECK_MS).pipe(map(() => ({ type: 'Tick' })))),
+  },
+  guards: {
+    isHalted: ({ context }) => context.parts.halts.size > 0,
+    isWhole: ({ context }) => context.parts.halts.size === 0,
+  },
+}).createMachine({
+  id: 'validator',
+  context: ({ input }) => ({ parts: input, observations: new Observations(input) }),
+  invoke: [
+    { src: 'ticks' },
+    { src: 'feed', input: ({ context }) => feeds(context) },
+    { src: 'duty', input: ({ context }) => duties(context).ledger },
+    { src: 'duty', input: ({ context }) => duties(context).nodeLog },
+    {
+      src: 'service',
+      input: ({ context }) => ({
+        messenger: context.parts.messenger,
+        actor: 'validator',
+        description: 'Checks signatures, stamps and rules, and appends what passes',
+        endpoints: endpoints(context),
+      }),
+    },
+  ],
+  initial: 'starting',
+  states: {
+    starting: { on: { Listening: 'validating' } },
+    validating: {
+      tags: 'ready',
+      invoke: [
+        { src: 'duty', input: ({ context }) => duties(context).area },
+        { src: 'duty', input: ({ context }) => duties(context).damage },
+        { src: 'duty', input: ({ context }) => duties(context).use },
+      ],
+      on: { Tick: { guard: 'isHalted', target: 'halted' } },
+    },
+    // Still ready: it refuses writes with the cause, and answers an audit.
+    halted: {
+      tags: 'ready',
+      entry: ({ context: { parts } }) => {
+        for (const { message } of parts.halts.values()) parts.logger.error(message);
+      },
+      on: {
+        Tick: {
+          guard: 'isWhole',
+          target: 'validating',
+          actions: ({ context }) => context.parts.logger.info('The logs are whole again, and writes go on.'),
+        },
+      },
+    },
+  },
+});

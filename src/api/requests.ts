@@ -1,0 +1,103 @@
+import type { FastifyRequest } from 'fastify';
+import { parseHex, tryParseHex } from '../formats/bytes.ts';
+import { parseSwitch, wholeNumber } from '../node/units.ts';
+import { messageOf, Refusal } from '../refusal.ts';
+
+// Reading what a request says, with a 400 that names the part that is wrong.
+
+function parsed<T>(what: string, text: string, parse: (text: string) => T): T {
+  try {
+    return parse(text);
+  } catch (cause) {
+    throw new Refusal('malformed', `Invalid ${what}. ${messageOf(cause)}`, { cause });
+  }
+}
+
+export function param(request: FastifyRequest, name: string): string {
+  return (request.params as Record<string, string>)[name] ?? '';
+}
+
+export function numberParam(request: FastifyRequest, name: string, max: number): number {
+  return parsed(name, param(request, name), wholeNumber(0, max));
+}
+
+export function header(request: FastifyRequest, name: string): string | undefined {
+  return request.headers[name]?.toString();
+}
+
+export function switchHeader(request: FastifyRequest, name: string, fallback: boolean): boolean {
+  const text = header(request, name);
+  return text === undefined ? fallback : parsed(`header ${name}`, text, parseSwitch);
+}
+
+export function query<T>(request: FastifyRequest, name: string, parse: (text: string) => T): T | undefined {
+  const text = (request.query as Record<string, string | string[] | undefined>)[name];
+  if (Array.isArray(text)) throw new Refusal('malformed', `The query gives ${name} twice. Give it once.`);
+  return text === undefined ? undefined : parsed(`query parameter ${name}`, text, parse);
+}
+
+export function referenceParam(request: FastifyRequest): Buffer {
+  const text = param(request, 'reference');
+  if (tryParseHex(text)?.length === 64) throw notBuilt('Encrypted references');
+  return parseHex(text, 32, 'reference');
+}
+
+export function batchHeader(request: FastifyRequest): Buffer {
+  const text = header(request, 'swarm-postage-batch-id');
+  if (text !== undefined) return parseHex(text, 32, 'batch id in swarm-postage-batch-id');
+  throw new Refusal(
+    'malformed',
+    'The header swarm-postage-batch-id is missing. Buy a batch with POST /stamps/{amount}/{depth}.',
+  );
+}
+
+function notBuilt(feature: string, headerName?: string): Refusal {
+  return new Refusal(
+    'not_built',
+    `${feature} are not supported.${headerName ? ` Leave out ${headerName}.` : ''}`,
+  );
+}
+
+/** A header that asks for a feature which Skep lacks is refused, never ignored. */
+export function refuseUnbuiltFeatures(request: FastifyRequest): void {
+  const switches = {
+    'swarm-pin': 'Pins',
+    'swarm-encrypt': 'Encrypted uploads',
+    'swarm-act': 'Access control tries',
+  };
+  for (const [name, feature] of Object.entries(switches)) {
+    if (switchHeader(request, name, false)) throw notBuilt(feature, name);
+  }
+  const numbers = { 'swarm-tag': 'Tags', 'swarm-redundancy-level': 'Erasure codes' };
+  for (const [name, feature] of Object.entries(numbers)) {
+    if (parsed(`header ${name}`, header(request, name) ?? '0', wholeNumber(0)) > 0)
+      throw notBuilt(feature, name);
+  }
+}
+
+/** The body as it arrives. Leaving it early keeps the connection, so that the refusal gets through. */
+export function bodyOf(
+  { raw, headers }: FastifyRequest,
+  bytesMax: number,
+  limit: string,
+): AsyncIterable<Buffer> {
+  const tooLarge = (): Refusal => new Refusal('too_large', `The body is too large: ${limit}.`);
+  if (Number(headers['content-length']) > bytesMax) throw tooLarge();
+  if ((headers['content-encoding'] ?? 'identity') !== 'identity')
+    throw notBuilt('Compressed bodies', 'content-encoding');
+  return (async function* () {
+    let size = 0;
+    try {
+      for await (const piece of raw.iterator({ destroyOnReturn: false })) {
+        size += piece.length;
+        if (size > bytesMax) break;
+        yield piece;
+      }
+    } catch (cause) {
+      throw new Refusal('upload_aborted', 'The connection ended before the body did. Send it again.', {
+        cause,
+      });
+    }
+    if (size > bytesMax) throw tooLarge();
+  })();
+}

@@ -1,0 +1,149 @@
+import { timingSafeEqual } from 'node:crypto';
+import type { AddressInfo } from 'node:net';
+import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify';
+import type { Logger } from 'pino';
+import { sha256 } from '../formats/bytes.ts';
+import type { SkepNode } from '../node/skep-node.ts';
+import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
+import { VERSION } from '../version.ts';
+import { dataRoutes } from './data-routes.ts';
+import { addRoutes } from './routes.ts';
+import { skepRoutes } from './skep-routes.ts';
+import { stampRoutes } from './stamp-routes.ts';
+import { topologyRoutes } from './topology-routes.ts';
+
+export type ApiOptions = { host: string; port: number; token: string | undefined; logger: Logger };
+
+/** The version of Bee's API that these routes follow. */
+const BEE_API_VERSION = '8.1.0';
+const IDLE_CONNECTION_MS = 120_000;
+const REFUSED_BODY_DRAIN_MS = 30_000;
+const FINISH_REQUESTS_MS = 5000;
+const PROBES = ['/health', '/readiness', '/v1/health', '/v1/readiness'];
+
+/** Bee's HTTP API and Skep's own. It listens before the node has started, and says so until then. */
+export class ApiServer {
+  node: SkepNode | null = null;
+  private readonly app: FastifyInstance;
+
+  private constructor(private readonly options: ApiOptions) {
+    const app = fastify({
+      connectionTimeout: IDLE_CONNECTION_MS,
+      exposeHeadRoutes: false,
+      return503OnClosing: false,
+      routerOptions: { ignoreTrailingSlash: true, maxParamLength: 16 * 1024 },
+      frameworkErrors: (error, request, reply) => this.refuse(error, request, reply as FastifyReply),
+    });
+    this.app = app;
+    app.addHook('onRequest', async (request, reply) => {
+      reply.header('x-content-type-options', 'nosniff');
+      // Bodies are bytes whatever they are labelled, and each route reads its own.
+      delete request.headers['content-type'];
+      if (!PROBES.includes(request.routeOptions.url ?? '')) this.authorize(request);
+    });
+    app.removeAllContentTypeParsers();
+    app.addContentTypeParser('*', (_request, _body, done) => done(null));
+    app.setErrorHandler((error, request, reply) => this.refuse(error, request, reply));
+    app.setNotFoundHandler(({ method, url }) => {
+      throw new Refusal(
+        'not_found',
+        `There is no route ${method} ${quote(url)}. See docs/api.md for those that exist.`,
+      );
+    });
+
+    const runningNode = (): SkepNode => {
+      if (this.node) return this.node;
+      throw new Refusal('unavailable', 'The node is starting. Try again once /readiness answers 200.');
+    };
+    for (const prefix of ['', '/v1']) {
+      this.addProbes(prefix);
+      addRoutes(app, prefix, { ...dataRoutes, ...stampRoutes, ...topologyRoutes }, runningNode);
+    }
+    addRoutes(app, '', skepRoutes, runningNode);
+  }
+
+  static async listen(options: ApiOptions): Promise<ApiServer> {
+    const { host, port } = options;
+    const server = new ApiServer(options);
+    await server.app.listen({ host, port }).catch((cause) => {
+      const problem =
+        codeOf(cause) === 'EADDRINUSE' ? 'it is in use, perhaps by another node' : messageOf(cause);
+      throw new Refusal(
+        'bad_configuration',
+        `The API cannot listen on ${host}:${port}: ${problem}. Choose another --api-addr.`,
+        { cause },
+      );
+    });
+    return server;
+  }
+
+  get url(): string {
+    const { address, port, family } = this.app.server.address() as AddressInfo;
+    return `http://${family === 'IPv6' ? `[${address}]` : address}:${port}`;
+  }
+
+  /** Requests under way get a few seconds to finish. */
+  async close(): Promise<void> {
+    const impatience = setTimeout(() => this.app.server.closeAllConnections(), FINISH_REQUESTS_MS);
+    const sweeping = setInterval(() => this.app.server.closeIdleConnections(), 50);
+    await this.app.close();
+    clearTimeout(impatience);
+    clearInterval(sweeping);
+  }
+
+  private addProbes(prefix: string): void {
+    const versions = { version: VERSION, apiVersion: BEE_API_VERSION };
+    const method = ['GET', 'HEAD'];
+    this.app.route({
+      method,
+      url: `${prefix}/health`,
+      handler: async () => ({ status: this.node?.parts.halts.size ? 'nok' : 'ok', ...versions }),
+    });
+    this.app.route({
+      method,
+      url: `${prefix}/readiness`,
+      handler: async (_request, reply) => {
+        const message = this.node ? this.node.obstacle?.message : 'The node is starting.';
+        return message
+          ? reply.code(400).send({ status: 'notReady', ...versions, code: 400, message })
+          : { status: 'ready', ...versions };
+      },
+    });
+  }
+
+  private authorize({ headers }: FastifyRequest): void {
+    const { token } = this.options;
+    const given = /^Bearer (.*)$/i.exec(headers.authorization ?? '')?.[1] ?? '';
+    if (token === undefined || timingSafeEqual(sha256(Buffer.from(given)), sha256(Buffer.from(token))))
+      return;
+    throw new Refusal(
+      'unauthorized',
+      'This API needs its token: send "Authorization: Bearer …", or use --api-token-file.',
+    );
+  }
+
+  /** Bee's error body, with Skep's stable `reason` added. */
+  private refuse(error: unknown, request: FastifyRequest, reply: FastifyReply): FastifyReply {
+    const { status: code, reason, message } = this.asRefusal(error);
+    if (code === 429 || code === 503) reply.header('retry-after', 1);
+    if (code === 401) reply.header('www-authenticate', 'Bearer');
+    // A client that is still sending reads our answer only if we take the rest, or at least seem to.
+    if (!request.raw.complete) {
+      const impatience = setTimeout(() => request.raw.destroy(), REFUSED_BODY_DRAIN_MS).unref();
+      request.raw.once('close', () => clearTimeout(impatience)).resume();
+    }
+    return reply
+      .code(code)
+      .removeHeader('content-length')
+      .type('application/json')
+      .send({ code, message, reason });
+  }
+
+  private asRefusal(error: unknown): Refusal {
+    if (error instanceof Refusal) return error;
+    if (Number((error as { statusCode?: number }).statusCode) < 500)
+      return new Refusal('malformed', messageOf(error));
+    this.options.logger.error({ err: error }, 'A request failed');
+    return new Refusal('internal', "The request failed unexpectedly. The node's log has the cause.");
+  }
+}

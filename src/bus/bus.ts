@@ -1,0 +1,140 @@
+import { connect, credsAuthenticator, ErrorCode, headers, type Msg, type NatsConnection } from 'nats';
+import { Observable } from 'rxjs';
+import { codeOf, messageOf, Refusal } from '../refusal.ts';
+import { ServerClock } from './clock.ts';
+import { isSupportedServer, SERVER_VERSION_MIN } from './server-version.ts';
+
+export type BusOptions = {
+  urls: string[];
+  cluster: string;
+  user?: string | undefined;
+  password?: string | undefined;
+  token?: string | undefined;
+  /** The content of a `.creds` file. */
+  credentials?: string | undefined;
+  tls?: { caFile?: string; certFile?: string; keyFile?: string } | undefined;
+};
+
+const PAYLOAD_BYTES_MIN = 256 * 1024;
+
+/** One cluster's share of a NATS connection. */
+export class Bus {
+  readonly clock = new ServerClock();
+  private online = true;
+
+  private constructor(
+    readonly connection: NatsConnection,
+    readonly cluster: string,
+    readonly payloadBytesMax: number,
+  ) {
+    void this.watchStatus();
+  }
+
+  static async connect({ urls, cluster, user, password, token, credentials, tls }: BusOptions): Promise<Bus> {
+    const connection = await connect({
+      servers: urls,
+      name: `skep-${cluster}`,
+      user,
+      pass: password,
+      token,
+      tls,
+      authenticator: credentials === undefined ? undefined : credsAuthenticator(Buffer.from(credentials)),
+      timeout: 5000,
+      maxReconnectAttempts: -1,
+      reconnectTimeWait: 250,
+      ignoreAuthErrorAbort: true,
+      pingInterval: 5000,
+      noAsyncTraces: true,
+    }).catch((cause) => {
+      throw connectionRefusal(urls, cause);
+    });
+    const { version = '0', max_payload: payloadBytesMax = 0 } = connection.info ?? {};
+    const problem = serverProblem(version, payloadBytesMax);
+    if (!problem) return new Bus(connection, cluster, payloadBytesMax);
+    await connection.close();
+    throw new Refusal('bad_configuration', problem);
+  }
+
+  get connected(): boolean {
+    return this.online && !this.connection.isClosed();
+  }
+
+  get clustered(): boolean {
+    return Boolean(this.connection.info?.cluster);
+  }
+
+  /** Tokens are Skep's own names and hex, never a user's text. */
+  subject(...tokens: string[]): string {
+    return ['skep', this.cluster, ...tokens].join('.');
+  }
+
+  /** `no_responder` means that nobody got the request. After `no_answer`, somebody may have. */
+  async request(
+    subject: string,
+    body: Buffer,
+    timeoutMs: number,
+    extra: Record<string, string> = {},
+  ): Promise<Msg> {
+    if (!this.connected) {
+      throw new Refusal('no_responder', 'The connection to NATS is down. Try again once it is back.');
+    }
+    const entries = Object.entries(extra);
+    const sent = entries.length > 0 ? headers() : undefined;
+    for (const [name, value] of entries) sent?.set(name, value);
+    try {
+      return await this.connection.request(subject, body, { timeout: timeoutMs, headers: sent });
+    } catch (cause) {
+      if (codeOf(cause) === ErrorCode.NoResponders) {
+        throw new Refusal('no_responder', `Nothing answers on ${subject}. Try again shortly.`, { cause });
+      }
+      const problem = `No answer came on ${subject} (${messageOf(cause)}). Try again shortly.`;
+      throw new Refusal('no_answer', problem, { cause });
+    }
+  }
+
+  /** Best effort: a notice that is lost must be made up for by polling. */
+  notify(subject: string, body: Buffer): void {
+    if (this.connected) this.connection.publish(subject, body);
+  }
+
+  notices(subject: string): Observable<Buffer> {
+    return new Observable((observer) => {
+      const subscription = this.connection.subscribe(subject, {
+        callback: (error, message) => (error ? observer.error(error) : observer.next(bodyOf(message))),
+      });
+      return () => subscription.unsubscribe();
+    });
+  }
+
+  async close(): Promise<void> {
+    await this.connection.close();
+  }
+
+  private async watchStatus(): Promise<void> {
+    for await (const { type } of this.connection.status()) {
+      if (type === 'disconnect' || type === 'reconnect') this.online = type === 'reconnect';
+    }
+  }
+}
+
+export function bodyOf({ data }: { data: Uint8Array }): Buffer {
+  return Buffer.from(data.buffer, data.byteOffset, data.length);
+}
+
+function serverProblem(version: string, payloadBytesMax: number): string | null {
+  if (!isSupportedServer(version)) {
+    return `The NATS server is version ${version}. Upgrade it to ${SERVER_VERSION_MIN} or later.`;
+  }
+  if (payloadBytesMax < PAYLOAD_BYTES_MIN) {
+    return `The NATS server's max_payload is ${payloadBytesMax} bytes. Raise it to at least 256KB.`;
+  }
+  return null;
+}
+
+function connectionRefusal(urls: string[], cause: unknown): Refusal {
+  const rejected = codeOf(cause) === ErrorCode.AuthorizationViolation;
+  const problem = rejected
+    ? `NATS at ${urls.join(', ')} rejected the credentials. Check --nats-creds or the user and password in --nats-url.`
+    : `Cannot reach NATS at ${urls.join(', ')} (${messageOf(cause)}). Check --nats-url and that the server runs.`;
+  return new Refusal(rejected ? 'bad_configuration' : 'unavailable', problem, { cause });
+}

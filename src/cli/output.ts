@@ -1,0 +1,78 @@
+import { Presets, SingleBar } from 'cli-progress';
+import { printable } from '../refusal.ts';
+
+// Results go to standard output. Notes and progress go to standard error, so that results can be piped.
+
+export function print(json: boolean | undefined, result: object, asText: () => string): void {
+  process.stdout.write(
+    `${json ? JSON.stringify(result, null, 2).replace(/[^\n]+/g, printable) : asText()}\n`,
+  );
+}
+
+export function note(message: string): void {
+  process.stderr.write(`${printable(message)}\n`);
+}
+
+/** Aligns columns. Cells may be a user's text. */
+export function table(rows: (string | number)[][]): string {
+  const cells = rows.map((row) =>
+    row.map((cell) => (typeof cell === 'number' ? cell.toLocaleString('en') : printable(cell))),
+  );
+  const widthOf = (column: number): number =>
+    cells.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0);
+  const widths = cells[0]?.map((_, column) => widthOf(column)) ?? [];
+  return cells
+    .map((row) =>
+      row
+        .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+        .join('  ')
+        .trimEnd(),
+    )
+    .join('\n');
+}
+
+export function formatSize(bytes: number): string {
+  const units = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'];
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), units.length - 1);
+  return `${(bytes / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${units[power]}`;
+}
+
+export function formatDuration(seconds: number): string {
+  const units: [string, number][] = [
+    ['day', 86_400],
+    ['hour', 3600],
+    ['minute', 60],
+  ];
+  const [name, length] = units.find(([, unit]) => seconds >= 2 * unit) ?? ['second', 1];
+  return counted(Math.round(seconds / length), name);
+}
+
+export function counted(count: number, one: string, many = `${one}s`): string {
+  return `${count.toLocaleString('en')} ${count === 1 ? one : many}`;
+}
+
+export type Progress = (done: number, total: number) => void;
+
+/** Shows a bar while `work` runs, on a terminal only. */
+export async function withProgress<T>(
+  title: string,
+  unit: 'bytes' | 'entries',
+  work: (progress: Progress) => Promise<T>,
+): Promise<T> {
+  const show = (value: number): string => (unit === 'bytes' ? formatSize(value) : value.toLocaleString('en'));
+  const bar = new SingleBar(
+    { format: `${title} {bar} {percentage}%  {amount}`, barsize: 30, clearOnComplete: true, linewrap: true },
+    Presets.shades_classic,
+  );
+  try {
+    return await work((done, total) => {
+      if (!process.stderr.isTTY) return;
+      const payload = { amount: `${show(done)} of ${show(total)}` };
+      if (!bar.isActive) bar.start(total, done, payload);
+      bar.setTotal(total);
+      bar.update(done, payload);
+    });
+  } finally {
+    bar.stop();
+  }
+}

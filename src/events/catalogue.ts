@@ -1,0 +1,156 @@
+import { type Area, BINS } from '../formats/overlay.ts';
+import { type Postage, RUN_SLOTS_MAX, UPLOAD_ID_BYTES } from '../formats/stamp.ts';
+import {
+  account,
+  bool,
+  bytes,
+  type Codec,
+  hash32,
+  oneOf,
+  signature,
+  text,
+  uint,
+  uint64,
+  uint256,
+  type Value,
+} from './codec.ts';
+import { label, signedCommand } from './commands.ts';
+import { list, optional, struct, union } from './composite.ts';
+import { bytesColumn, columns, packed, table } from './table.ts';
+
+// Every event that Skep records. Each is a past-tense fact, with a tag that is unique across logs.
+
+export const REPLICAS_MAX = 16;
+
+export const uploadId = bytes(UPLOAD_ID_BYTES);
+export const addresses = packed(columns.hash32, RUN_SLOTS_MAX);
+
+export const postage: Codec<Postage> = struct({
+  form: oneOf('run', 'bee'),
+  batchId: hash32,
+  uploadId,
+  slots: table(
+    { address: columns.hash32, bucket: columns.uint32, position: columns.uint32, timestamp: columns.uint64 },
+    RUN_SLOTS_MAX,
+  ),
+  signature,
+});
+
+/** Where a chunk's payload lies in the slot files, and the rest of its body. */
+export type Place = { slot: number; span: bigint; length: number };
+const places = table<Place>(
+  { slot: columns.uint48, span: columns.uint64, length: columns.uint16 },
+  RUN_SLOTS_MAX,
+);
+
+/** One reason to keep a chunk: its stamp from one batch, given by one upload. */
+export type HoldId = { address: Buffer; batchId: Buffer; uploadId: Buffer };
+export const HOLDS_MAX = 2048;
+export const holdIds = table<HoldId>(
+  { address: columns.hash32, batchId: columns.hash32, uploadId: bytesColumn(UPLOAD_ID_BYTES) },
+  HOLDS_MAX,
+);
+
+export const area: Codec<Area> = struct({ overlay: hash32, replicas: uint, populations: list(uint, BINS) });
+
+/** Part of a peer's sync stream. `epoch` names the history in which its positions count. */
+export const streamSection = struct({ stream: text(64), epoch: hash32, from: uint, to: uint, root: hash32 });
+
+export const clusterParameters = struct({
+  name: text(32),
+  wallet: account,
+  admin: account,
+  replicas: uint,
+  stampShards: uint,
+  blockTimeMs: uint,
+  minimumValidityBlocks: uint,
+  price: uint256,
+  supply: uint256,
+});
+
+/** `cause` is the signed command, from which replay decides the event again. */
+export const ledgerEvent = union({
+  ClusterFounded: [1, { parameters: clusterParameters }],
+  MemberJoined: [2, { cause: signedCommand, signer: account, overlay: hash32, light: bool }],
+  MemberDraining: [3, { cause: signedCommand, overlay: hash32 }],
+  MemberRemoved: [4, { cause: signedCommand, overlay: hash32 }],
+  /** Written by the drained member itself, once it holds no reserve. */
+  MemberLeft: [5, { overlay: hash32 }],
+  /** Written by a member that has not heard from this one for long. Its chunks are placed elsewhere. */
+  MemberAbsent: [6, { overlay: hash32 }],
+  MemberReturned: [7, { overlay: hash32 }],
+  BatchCreated: [
+    10,
+    {
+      cause: signedCommand,
+      batchId: hash32,
+      payer: account,
+      owner: account,
+      depth: uint,
+      immutable: bool,
+      label,
+      amountPerChunk: uint256,
+      cost: uint256,
+      normalisedBalance: uint256,
+    },
+  ],
+  BatchExpired: [11, { batchId: hash32 }],
+});
+
+export const stampEvent = union({
+  SlotsIssued: [
+    40,
+    {
+      batchId: hash32,
+      timestamp: uint64,
+      slots: table({ address: columns.hash32, position: columns.uint32 }, RUN_SLOTS_MAX),
+    },
+  ],
+  /** A slot that the batch's owner chose and signed elsewhere. */
+  StampClaimed: [41, { postage }],
+  UploadOpened: [42, { batchId: hash32, uploadId, node: hash32 }],
+  UploadCompleted: [43, { batchId: hash32, uploadId, reference: hash32, size: uint }],
+  UploadAbandoned: [44, { batchId: hash32, uploadId }],
+});
+
+export const nodeEvent = union({
+  /** Also a fence: once it stands, no append of an earlier process can land. */
+  NodeStarted: [60, { version: text(32) }],
+  /** `places` runs parallel to the postage's slots. Holds enter the push index if `deferred`, or outside the area. */
+  ChunksStored: [61, { postage, places, deferred: bool }],
+  /** Every other replica signed for these holds. If `handedOver`, this node is none and gives them up. */
+  ChunksSynced: [62, { holds: holdIds, receipts: list(signature, REPLICAS_MAX), handedOver: bool }],
+  ChunksAccessed: [63, { addresses }],
+  ChunksEvicted: [64, { addresses }],
+  /** The upload completed, so its holds stand. */
+  UploadKept: [65, { batchId: hash32, uploadId }],
+  UploadDropped: [66, { batchId: hash32, uploadId }],
+  /** All holds of a dropped upload have been released. */
+  UploadCleared: [75, { batchId: hash32, uploadId }],
+  /** Frees the chunks of one `ChunksStored`, after their batch expired or their upload was dropped. */
+  HoldsReleased: [67, { batchId: hash32, uploadId, page: uint }],
+  /** Bytes from a peer, without postage: a repair if the chunk is held, and cache otherwise. */
+  ChunksFetched: [68, { addresses, places }],
+  /** The bytes in these slots no longer hash to their addresses. */
+  ChunksLost: [69, { chunks: table({ address: columns.hash32, slot: columns.uint48 }, RUN_SLOTS_MAX) }],
+  /** It also voids all sync intervals, which only say what was fetched for the area before. */
+  AreaChanged: [70, { area: optional(area) }],
+  /** Holds outside the area enter the push index. */
+  HoldsDisplaced: [71, { holds: holdIds }],
+  AreaSwept: [72, { areaVersion: uint }],
+  /** The peer signed that it offered this section, and this node that it took what it needed of it. */
+  SectionSynced: [
+    73,
+    { peer: hash32, areaVersion: uint, section: streamSection, handover: signature, takeover: signature },
+  ],
+  /** The price of retrievals served to a peer and by it, and its deliveries that were refused. */
+  PeerAccounted: [74, { peer: hash32, earned: uint, spent: uint, faults: uint }],
+});
+
+export type ClusterParameters = Value<typeof clusterParameters>;
+export type StreamSection = Value<typeof streamSection>;
+export type LedgerEvent = Value<typeof ledgerEvent>;
+export type StampEvent = Value<typeof stampEvent>;
+export type NodeEvent = Value<typeof nodeEvent>;
+export type SkepEvent = LedgerEvent | StampEvent | NodeEvent;
+export type EventOf<Type extends SkepEvent['type']> = Extract<SkepEvent, { type: Type }>;

@@ -1,0 +1,81 @@
+import type { Bus } from '../bus/bus.ts';
+import { type AppendOutcome, JetStream } from '../bus/jetstream.ts';
+import { mapAhead } from '../collections.ts';
+import { Refusal } from '../refusal.ts';
+import { ENTRY_BYTES_MAX } from './entry.ts';
+
+/** A message's position counts from 0. It equals the entry's index unless strangers wrote before it. */
+export type LogMessage = {
+  position: number;
+  /** When the NATS server took it, in milliseconds since 1970. */
+  receivedAt: number;
+  /** Null if the message has vanished. */
+  bytes: Buffer | null;
+};
+
+export interface LogReader {
+  readonly name: string;
+  /** The messages from position `from` up to, and without, `to`. */
+  read(from: number, to: number): AsyncIterable<LogMessage>;
+}
+
+export interface Log extends LogReader {
+  readonly entryBytesMax: number;
+  /** The position of the next message. A read can lag: only an append proves the head. */
+  end(): Promise<number>;
+  /** Compare-and-append: it lands only at exactly this position. */
+  append(position: number, entry: Buffer, eventTypes: string[]): Promise<AppendOutcome>;
+}
+
+export function logHalted(log: string, problem: string, options?: ErrorOptions): Refusal {
+  const remedy = 'Writes are halted. Run "skep audit" for details, and restore the stream from a backup.';
+  return new Refusal('log_halted', `Log ${log} ${problem} ${remedy}`, options);
+}
+
+const READS_AHEAD = 16;
+
+/** One log in one JetStream stream. */
+export class StreamLog implements Log {
+  readonly stream: JetStream;
+  readonly entryBytesMax: number;
+
+  constructor(
+    bus: Bus,
+    readonly name: string,
+  ) {
+    this.stream = new JetStream(bus, `SKEP_${bus.cluster}_${name}`, bus.subject('log', name));
+    // Reads return an entry in base64, and that reply must fit the server's limit too.
+    this.entryBytesMax = Math.min(ENTRY_BYTES_MAX, Math.floor((bus.payloadBytesMax * 3) / 4) - 4096);
+  }
+
+  async end(): Promise<number> {
+    const state = await this.stream.state();
+    if (!state) throw logHalted(this.name, `is missing: NATS has no stream ${this.stream.name}.`);
+    if (state.unsafeSettings.length > 0) {
+      const settings = state.unsafeSettings.join(', ');
+      const remedy = `Undo that with "nats stream edit ${this.stream.name}".`;
+      throw new Refusal(
+        'log_halted',
+        `Log ${this.name} could lose entries: its stream has ${settings}. ${remedy}`,
+      );
+    }
+    const vanished = state.lastSequence - state.messages;
+    if (vanished > 0) throw logHalted(this.name, `has a gap: ${vanished} of its messages have vanished.`);
+    return state.lastSequence;
+  }
+
+  read(from: number, to: number): AsyncIterable<LogMessage> {
+    return mapAhead(positions(from, to), READS_AHEAD, async (position) => {
+      const message = await this.stream.get(position + 1);
+      return { position, receivedAt: message?.receivedAt ?? 0, bytes: message?.bytes ?? null };
+    });
+  }
+
+  append(position: number, entry: Buffer, eventTypes: string[]): Promise<AppendOutcome> {
+    return this.stream.append(position, entry, { 'Skep-Events': [...new Set(eventTypes)].join(',') });
+  }
+}
+
+function* positions(from: number, to: number): Generator<number> {
+  for (let position = from; position < to; position++) yield position;
+}

@@ -1,0 +1,29 @@
+import { sha256 } from '../formats/bytes.ts';
+import { type HoldId, holdIds, type StreamSection, streamSection } from './catalogue.ts';
+import { encode } from './codec.ts';
+
+// What members sign for one another while they sync. Each digest names its purpose and its cluster.
+
+function digest(purpose: string, genesis: Buffer, ...parts: Buffer[]): Buffer {
+  return sha256(Buffer.from(`skep ${purpose} 1\n`), genesis, ...parts);
+}
+
+/** "I hold these durably." */
+export function receiptDigest(genesis: Buffer, holds: HoldId[]): Buffer {
+  return digest('receipt', genesis, encode(holdIds, holds));
+}
+
+/** "I offered this section to that node." */
+export function handoverDigest(genesis: Buffer, taker: Buffer, section: StreamSection): Buffer {
+  return digest('handover', genesis, taker, encode(streamSection, section));
+}
+
+/** "I took over what that node offered." */
+export function takeoverDigest(genesis: Buffer, giver: Buffer, section: StreamSection): Buffer {
+  return digest('takeover', genesis, giver, encode(streamSection, section));
+}
+
+/** "I am sending this to that node." */
+export function senderDigest(genesis: Buffer, recipient: Buffer, content: Buffer): Buffer {
+  return digest('sender', genesis, recipient, content);
+}

@@ -1,0 +1,54 @@
+import { hash } from 'node:crypto';
+import { keccak_256 } from '@noble/hashes/sha3.js';
+import { quote, Refusal } from '../refusal.ts';
+
+export const EMPTY: Buffer = Buffer.alloc(0);
+export const ZERO_HASH: Buffer = Buffer.alloc(32);
+
+/** A Buffer over the same memory. */
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+export function hex(bytes: Buffer): string {
+  return bytes.toString('hex');
+}
+
+export function hex0x(bytes: Buffer): string {
+  return `0x${hex(bytes)}`;
+}
+
+/** The cheapest string that identifies these bytes in a Map or Set. */
+export function mapKey(bytes: Buffer): string {
+  return bytes.toString('latin1');
+}
+
+/** Takes hex in either case, with or without 0x. Null if it is not whole bytes of hex. */
+export function tryParseHex(text: string): Buffer | null {
+  const digits = text.trim().replace(/^0x/i, '');
+  return digits.length % 2 === 0 && !/[^0-9a-f]/i.test(digits) ? Buffer.from(digits, 'hex') : null;
+}
+
+export function parseHex(text: string, length: number, what: string): Buffer {
+  const bytes = tryParseHex(text);
+  if (bytes?.length === length) return bytes;
+  throw new Refusal('malformed', `Invalid ${what} ${quote(text)}: give ${length * 2} hexadecimal digits.`);
+}
+
+/** A 32-byte big-endian word, as the EVM stores numbers and addresses. */
+export function word(value: bigint | number | Buffer): Buffer {
+  const digits = Buffer.isBuffer(value) ? hex(value) : value.toString(16);
+  return Buffer.from(digits.padStart(64, '0'), 'hex');
+}
+
+export function toBigInt(bigEndian: Buffer): bigint {
+  return bigEndian.length === 0 ? 0n : BigInt(hex0x(bigEndian));
+}
+
+export function keccak256(...parts: Buffer[]): Buffer {
+  return asBuffer(keccak_256(Buffer.concat(parts)));
+}
+
+export function sha256(...parts: Buffer[]): Buffer {
+  return hash('sha256', Buffer.concat(parts), 'buffer');
+}

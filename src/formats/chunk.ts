@@ -1,0 +1,41 @@
+import { Refusal } from '../refusal.ts';
+import { mapKey } from './bytes.ts';
+
+export const ADDRESS_BYTES = 32;
+export const SPAN_BYTES = 8;
+export const PAYLOAD_BYTES_MAX = 4096;
+export const BRANCHES = PAYLOAD_BYTES_MAX / ADDRESS_BYTES;
+export const PROXIMITY_MAX = 31;
+
+/** `span` is the number of file bytes under this chunk. */
+export type ChunkBody = { span: bigint; payload: Buffer };
+export type Chunk = ChunkBody & { address: Buffer };
+
+export function parseChunkBody(bytes: Buffer): ChunkBody {
+  if (bytes.length < SPAN_BYTES || bytes.length > SPAN_BYTES + PAYLOAD_BYTES_MAX) {
+    throw new Refusal(
+      'invalid_chunk',
+      `A chunk is an 8-byte span and up to 4,096 bytes, but this one has ${bytes.length} in all. ` +
+        'Send files to /bytes.',
+    );
+  }
+  return { span: bytes.readBigUInt64LE(0), payload: bytes.subarray(SPAN_BYTES) };
+}
+
+export function serializeChunkBody({ span, payload }: ChunkBody): Buffer {
+  const bytes = Buffer.allocUnsafe(SPAN_BYTES + payload.length);
+  bytes.writeBigUInt64LE(span);
+  bytes.set(payload, SPAN_BYTES);
+  return bytes;
+}
+
+/** The number of leading bits that two addresses share, at most 31. */
+export function proximity(one: Buffer, other: Buffer): number {
+  return Math.min(Math.clz32(one.readUInt32BE(0) ^ other.readUInt32BE(0)), PROXIMITY_MAX);
+}
+
+/** Keeps the first item for each address. */
+export function distinctByAddress<T extends { address: Buffer }>(items: readonly T[]): T[] {
+  const seen = new Set<string>();
+  return items.filter(({ address }) => seen.size < seen.add(mapKey(address)).size);
+}

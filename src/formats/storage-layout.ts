@@ -1,0 +1,19 @@
+import { keccak256, toBigInt, word } from './bytes.ts';
+
+// Where Solidity keeps things, so that the state trie reads like a contract's storage.
+
+export function mappingSlot(base: Buffer, key: Buffer): Buffer {
+  return keccak256(word(key), base);
+}
+
+/** The slots and values of a `bytes` or `string`: short ones share a word with their length. */
+export function bytesLayout(slot: Buffer, bytes: Buffer): [slot: Buffer, value: Buffer][] {
+  if (bytes.length < 32)
+    return [[slot, Buffer.concat([Buffer.concat([bytes], 31), Buffer.of(bytes.length * 2)])]];
+  const first = toBigInt(keccak256(slot));
+  const words = Array.from({ length: Math.ceil(bytes.length / 32) }, (_, index): [Buffer, Buffer] => [
+    word(BigInt.asUintN(256, first + BigInt(index))),
+    Buffer.concat([bytes.subarray(index * 32)], 32),
+  ]);
+  return [[slot, word(bytes.length * 2 + 1)], ...words];
+}

@@ -1,0 +1,167 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { proposeAs } from '../actors/shared/proposals.ts';
+import type { Bus } from '../bus/bus.ts';
+import type { ClusterParameters } from '../events/catalogue.ts';
+import { StreamLog } from '../events/log.ts';
+import { LEDGER, nodeLogName, stampLogNames } from '../events/log-names.ts';
+import { hex, hex0x } from '../formats/bytes.ts';
+import { chooseOverlayNonce, overlayOf } from '../formats/overlay.ts';
+import { Refusal } from '../refusal.ts';
+import { isCurrent } from '../rules/members.ts';
+import type { Cluster, Member } from '../rules/state.ts';
+import { type Config, flagOf, GENESIS_DEFAULTS } from './options.ts';
+import type { NodeKeys, Runners } from './runners.ts';
+import { patiently, type Site, type Startup } from './site.ts';
+
+export type Admission = { startup: Startup; site: Site; runners: Runners; keys: NodeKeys };
+
+/** Bee's price per chunk and block, so that bee-js's sums hold. */
+const PRICE = 24_000n;
+const SUPPLY = 10n ** 27n;
+const LOG_REPLICAS_DEFAULT = 3;
+const THIRD_SERVER_WAIT_MS = 5000;
+
+export function checkWallet(wallet: Buffer | null, keys: NodeKeys): void {
+  if (!wallet || wallet.equals(keys.wallet.address)) return;
+  const problem = `This is not the cluster's key: its address is ${hex0x(keys.wallet.address)}, and the cluster's is ${hex0x(wallet)}.`;
+  throw new Refusal('wrong_cluster', `${problem} Give the key of the other nodes with --cluster-key-file.`);
+}
+
+/** Writes genesis, unless another node that started at the same moment is first. */
+export async function found({ startup, site: { bus }, runners, keys }: Admission): Promise<void> {
+  const { config } = startup;
+  if (config.light)
+    throw new Refusal('bad_configuration', 'A light node cannot found a cluster. Start a full node first.');
+  const parameters: ClusterParameters = {
+    name: bus.cluster,
+    wallet: keys.wallet.address,
+    admin: config.admin ?? keys.wallet.address,
+    replicas: config.replicas ?? GENESIS_DEFAULTS.replicas,
+    stampShards: config.stampShards ?? GENESIS_DEFAULTS.stampShards,
+    blockTimeMs: config.blockTime ?? GENESIS_DEFAULTS.blockTime,
+    minimumValidityBlocks: config.minimumValidity ?? GENESIS_DEFAULTS.minimumValidity,
+    price: PRICE,
+    supply: SUPPLY,
+  };
+  await patiently(startup, async () => {
+    await createLedger(startup, bus);
+    await runners.ledgerRunner.sync();
+    if (runners.ledger.size > 0) return;
+    // A stream exists before the entry that names it, so a missing one is always a loss.
+    await Promise.all(stampLogNames(parameters.stampShards).map((name) => createLog(config, bus, name)));
+    await runners.ledgerRunner.submit(({ entry }) =>
+      entry.index === 0 ? { type: 'ClusterFounded', parameters } : null,
+    );
+  });
+}
+
+/** Returns this node's record, after joining if it has none. */
+export async function join(admission: Admission): Promise<Member> {
+  const {
+    startup: { config },
+    site,
+    runners: { ledger },
+    keys,
+  } = admission;
+  checkWallet(ledger.cluster.wallet, keys);
+  checkGenesisOptions(config, ledger.cluster);
+  const record = (): Member | undefined =>
+    ledger.roster.all.find(({ signer }) => signer.equals(keys.nodeKey.address));
+  if (!record()) {
+    if (site.identity || (await site.folder.hasChunks())) {
+      const problem = `${site.folder.path} holds a member's data, but the ledger does not know the key in keys/node.key.`;
+      throw new Refusal(
+        'wrong_cluster',
+        `${problem} Restore that key or the ledger, or start with an empty --data-dir.`,
+      );
+    }
+    await admit(admission);
+  }
+  const member = record() as Member;
+  if (!isCurrent(member)) {
+    const problem = `This node, ${hex(member.overlay)}, ${member.status === 'left' ? 'has left' : 'was removed from'} the cluster.`;
+    throw new Refusal('wrong_cluster', `${problem} To join again, start with an empty --data-dir.`);
+  }
+  if ((config.light ?? member.light) !== member.light) {
+    const problem = `This node joined as a ${member.light ? 'light' : 'full'} node, and stays one.`;
+    throw new Refusal(
+      'bad_configuration',
+      `${problem} Drain it and join with an empty --data-dir to change that.`,
+    );
+  }
+  return member;
+}
+
+async function admit({ startup, site: { bus }, runners, keys }: Admission): Promise<void> {
+  const { config } = startup;
+  const signer = keys.nodeKey.address;
+  const created = new Set<string>();
+  await patiently(startup, () =>
+    runners.ledgerRunner.submit(async (state) => {
+      if (state.members.some((member) => member.signer.equals(signer))) return null;
+      const { genesis, replicas } = state.cluster;
+      const light = config.light ?? false;
+      // Only storing members share the address space. A light node just needs an overlay of its own.
+      const others = state.members
+        .filter((member) => isCurrent(member) && !member.light && !light)
+        .map(({ overlay }) => overlay);
+      const overlayNonce = chooseOverlayNonce(signer, genesis, others, replicas);
+      const log = nodeLogName(overlayOf(signer, genesis, overlayNonce));
+      created.add(log);
+      await createLog(config, bus, log);
+      return proposeAs(keys.wallet, state, { type: 'Join', signer, overlayNonce, light });
+    }),
+  );
+  // Each node that joined in between changed our choice of overlay, and left an empty stream unused.
+  created.delete(nodeLogName((runners.ledger.roster.find(signer) as Member).overlay));
+  for (const name of created) await patiently(startup, () => new StreamLog(bus, name).stream.delete());
+}
+
+async function createLedger({ config, logger }: Startup, bus: Bus): Promise<void> {
+  const { stream } = new StreamLog(bus, LEDGER);
+  const create = (replicas: number): Promise<boolean> => stream.create(describe(LEDGER), replicas);
+  const wanted = config.logReplicas ?? (bus.clustered ? LOG_REPLICAS_DEFAULT : 1);
+  for (const deadline = performance.now() + THIRD_SERVER_WAIT_MS; !(await create(wanted)); await delay(250)) {
+    if (bus.clustered && performance.now() < deadline) continue;
+    if (config.logReplicas || !(await create(2))) throw tooFewServers(wanted, 'bad_configuration');
+    logger.warn('NATS has only two servers, so the logs have two replicas and need both for writes.');
+    return;
+  }
+}
+
+async function createLog(config: Config, bus: Bus, name: string): Promise<void> {
+  const replicas = config.logReplicas ?? (await new StreamLog(bus, LEDGER).stream.state())?.replicas ?? 1;
+  if (!(await new StreamLog(bus, name).stream.create(describe(name), replicas)))
+    throw tooFewServers(replicas, 'unavailable');
+}
+
+function describe(log: string): string {
+  if (log === LEDGER) return 'Skep ledger: genesis, members, token and batches';
+  return log.startsWith('stamps')
+    ? 'Skep stamps: batch slots and uploads'
+    : "Skep node: one member's chunks and sync";
+}
+
+function tooFewServers(replicas: number, reason: 'bad_configuration' | 'unavailable'): Refusal {
+  return new Refusal(
+    reason,
+    `NATS has too few servers for ${replicas} replicas of a log. Start more, or lower --log-replicas.`,
+  );
+}
+
+function checkGenesisOptions(config: Config, cluster: Cluster): void {
+  const fixed: [keyof Config, given: unknown, actual: unknown][] = [
+    ['admin', config.admin && hex0x(config.admin), hex0x(cluster.admin)],
+    ['replicas', config.replicas, cluster.replicas],
+    ['stampShards', config.stampShards, cluster.stampShards],
+    ['blockTime', config.blockTime && `${config.blockTime}ms`, `${cluster.blockTimeMs}ms`],
+    ['minimumValidity', config.minimumValidity, cluster.minimumValidityBlocks],
+  ];
+  for (const [name, given, actual] of fixed) {
+    if (given === undefined || given === actual) continue;
+    throw new Refusal(
+      'bad_configuration',
+      `--${flagOf(name)} was fixed at genesis as ${actual}. Leave it out, or give that value.`,
+    );
+  }
+}

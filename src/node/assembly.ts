@@ -1,0 +1,115 @@
+import { rm } from 'node:fs/promises';
+import { Subject } from 'rxjs';
+import { Messenger } from '../actors/protocol/endpoint.ts';
+import { Issuers } from '../actors/shared/issuers.ts';
+import { LocalChunks } from '../actors/shared/local-chunks.ts';
+import type { NodeRunner, Parts } from '../actors/shared/parts.ts';
+import { Peers, type Tallies } from '../actors/shared/peers.ts';
+import { proposeArea } from '../actors/shared/proposals.ts';
+import { Replicator } from '../actors/shared/replicator.ts';
+import { Retriever } from '../actors/shared/retriever.ts';
+import { loadHasher } from '../formats/hasher.ts';
+import { openProjectionStore } from '../projections/rows.ts';
+import { isRefusal, Refusal } from '../refusal.ts';
+import { SlotStore } from '../storage/slot-store.ts';
+import { VERSION } from '../version.ts';
+import { type Admission, checkWallet, found, join } from './admission.ts';
+import { type NodeKeys, Runners } from './runners.ts';
+import { patiently, type Site, type Startup } from './site.ts';
+import { readKeyFile } from './user-files.ts';
+
+/** Brings the node into its cluster and level with its logs, and wires up what the actors need. */
+export async function assemble(startup: Startup, site: Site): Promise<Parts> {
+  const { config, logger, teardown } = startup;
+  const { folder, bus } = site;
+  const hasher = await loadHasher(config.hasher);
+  const keys = await loadKeys(startup, site);
+  // A start that never joined may have left the projections of some other ledger.
+  if (!site.identity) await rm(folder.pathOf('projections'), { recursive: true, force: true });
+  const store = await openProjectionStore(folder.pathOf('projections'));
+  teardown.add(() => store.close());
+
+  const runners = await Runners.open(startup, bus, store, keys);
+  const { ledger, ledgerRunner, halts } = runners;
+  const admission: Admission = { startup, site, runners, keys };
+  if (!site.identity && !site.wallet) await found(admission);
+  await patiently(startup, () => ledgerRunner.sync()).catch((error) => {
+    const isKnown = ledger.size > 0 && ledger.roster.find(keys.nodeKey.address);
+    if (!isKnown || !isRefusal(error, 'log_halted')) throw error;
+  });
+  const { overlay, signer } = await join(admission);
+  if (!site.identity) await folder.saveIdentity({ cluster: bus.cluster, genesis: ledger.genesis, signer });
+
+  const { localstore, nodeRunner } = await runners.openLocalstore(overlay);
+  const isWritable = await fence(startup, runners, nodeRunner);
+  const slots = await SlotStore.open(folder.pathOf('chunks'), localstore.slotPages(), {
+    freeDiskBytesMin: config.minFreeDisk,
+    reclaim: isWritable,
+  });
+  teardown.add(() => slots.close());
+
+  const messenger = new Messenger(bus, overlay);
+  const peers = new Peers(messenger, ledger, keys.nodeKey, () => ledgerRunner.sync());
+  const chunks = new LocalChunks(localstore, slots, hasher);
+  const tallies: Tallies = new Subject();
+  const base = {
+    ...keys,
+    logger,
+    messenger,
+    hasher,
+    ledger,
+    localstore,
+    ledgerRunner,
+    nodeRunner,
+    halts,
+    chunks,
+    peers,
+    tallies,
+  };
+  return {
+    ...base,
+    shards: await runners.openShards(),
+    issuers: new Issuers(ledger, peers),
+    replicator: new Replicator(base),
+    retriever: new Retriever(base),
+  };
+}
+
+async function loadKeys({ config }: Startup, { folder, identity, wallet }: Site): Promise<NodeKeys> {
+  const node = await folder.key('node');
+  const cluster = config.clusterKeyFile
+    ? { key: await readKeyFile(config.clusterKeyFile), save: async () => {} }
+    : await folder.key('cluster');
+  const keys = { nodeKey: node.key, wallet: cluster.key };
+  checkWallet(wallet, keys);
+  if (identity && !identity.signer.equals(node.key.address)) {
+    throw new Refusal(
+      'wrong_cluster',
+      `keys/node.key in ${folder.path} is missing or is another node's. Restore it.`,
+    );
+  }
+  await cluster.save();
+  await node.save();
+  return keys;
+}
+
+/**
+ * Appends to the node's log before any slot is reused, since an append of the last process could still
+ * land and name one. With a damaged log the node starts for reading only, so that it can be audited.
+ */
+async function fence(startup: Startup, { halts }: Runners, nodeRunner: NodeRunner): Promise<boolean> {
+  try {
+    await patiently(startup, async () => {
+      await nodeRunner.sync();
+      await Promise.all([
+        nodeRunner.submit(() => ({ type: 'NodeStarted', version: VERSION })),
+        nodeRunner.submit(proposeArea),
+      ]);
+    });
+    return true;
+  } catch (cause) {
+    if (!isRefusal(cause, 'log_halted')) throw cause;
+    halts.set('start', new Refusal('log_halted', `${cause.message} Then restart this node.`, { cause }));
+    return false;
+  }
+}

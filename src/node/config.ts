@@ -1,0 +1,97 @@
+import { dirname, resolve } from 'node:path';
+import { parseDocument } from 'yaml';
+import { messageOf, quote, Refusal } from '../refusal.ts';
+import { type Config, flagOf, OPTIONS, type Option, type OptionName } from './options.ts';
+import { readTextFile } from './user-files.ts';
+
+export type Flags = Partial<Record<OptionName | 'config', string | boolean>>;
+
+/** A value as it was written, and where. */
+type Setting = { text: string; origin: string; base: string };
+
+const NAMES = Object.keys(OPTIONS) as OptionName[];
+
+/** A flag wins over a variable, and a variable over the file. */
+export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<Config> {
+  const file = flags.config ?? env.SKEP_CONFIG;
+  const fromFile = file ? await readConfigFile(String(file)) : new Map<OptionName, Setting>();
+  const setting = (text: string | boolean | undefined, origin: string): Setting | undefined =>
+    text === undefined ? undefined : { text: String(text), origin, base: process.cwd() };
+
+  const entries = NAMES.map((name) => {
+    const option: Option<unknown> = OPTIONS[name];
+    const variable = `SKEP_${flagOf(name).replaceAll('-', '_').toUpperCase()}`;
+    const found =
+      setting(flags[name], `--${flagOf(name)}`) ??
+      setting(env[variable] || undefined, variable) ??
+      fromFile.get(name) ??
+      setting((option.alsoFrom && env[option.alsoFrom]) || undefined, option.alsoFrom ?? '') ??
+      setting(option.default, 'The default');
+    try {
+      return [name, found && option.parse(found.text, found.base)];
+    } catch (cause) {
+      throw new Refusal('malformed', `${found?.origin}: ${messageOf(cause)}`, { cause });
+    }
+  });
+  return checked(Object.fromEntries(entries));
+}
+
+function isLoopback(host: string): boolean {
+  return host === 'localhost' || host === '::1' || /^127(\.\d{1,3}){3}$/.test(host);
+}
+
+function checked(config: Config): Config {
+  const conflicts: [boolean, string][] = [
+    [
+      !isLoopback(config.apiAddr.host) && !config.apiTokenFile,
+      'An API off loopback can spend the wallet, so it needs --api-token-file.',
+    ],
+    [
+      config.natsUrl !== undefined && config.natsPort !== undefined,
+      '--nats-port is for the embedded server. Drop it or --nats-url.',
+    ],
+    [!config.natsTlsCert !== !config.natsTlsKey, '--nats-tls-cert and --nats-tls-key go together.'],
+    [
+      !config.natsUrl && Boolean(config.natsTlsCa ?? config.natsTlsCert),
+      'The embedded server has no TLS. Add --nats-url.',
+    ],
+  ];
+  const problem = conflicts.find(([conflict]) => conflict)?.[1];
+  if (problem) throw new Refusal('malformed', problem);
+  return config;
+}
+
+async function readConfigFile(path: string): Promise<Map<OptionName, Setting>> {
+  const where = `configuration file ${quote(path, 300)}`;
+  const refusal = (problem: string): Refusal => new Refusal('malformed', `The ${where} ${problem}`);
+  // Failsafe keeps every value as text: an address such as 0x12… must not turn into a number.
+  const document = parseDocument(await readTextFile(path, 'configuration file'), { schema: 'failsafe' });
+  const [error] = document.errors;
+  if (error) throw refusal(`is not valid YAML: ${error.message.split('\n')[0]?.replace(/:$/, '')}.`);
+  let content: unknown;
+  try {
+    content = document.toJS({ maxAliasCount: 20 }) || {};
+  } catch (cause) {
+    throw refusal(`is not valid YAML: ${messageOf(cause)}.`);
+  }
+  if (typeof content !== 'object' || Array.isArray(content))
+    throw refusal('must hold lines such as "cache-capacity: 100000".');
+
+  const settings = new Map<OptionName, Setting>();
+  const plain = (key: string): string => key.replace(/[-_]/g, '').toLowerCase();
+  for (const [key, value] of Object.entries(content as object)) {
+    const name = NAMES.find((candidate) => plain(candidate) === plain(key));
+    if (!name)
+      throw refusal(`has the unknown key ${quote(key)}. Its keys are the flags of "skep start --help".`);
+    if (settings.has(name)) throw refusal(`sets ${flagOf(name)} twice. Keep one.`);
+    const items: unknown[] = name === 'natsUrl' && Array.isArray(value) ? value : [value];
+    if (items.some((item) => typeof item !== 'string'))
+      throw refusal(`must give ${quote(key)} one plain value.`);
+    settings.set(name, {
+      text: items.join(','),
+      origin: `${flagOf(name)} in the ${where}`,
+      base: dirname(resolve(path)),
+    });
+  }
+  return settings;
+}

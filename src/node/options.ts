@@ -1,0 +1,168 @@
+import { homedir } from 'node:os';
+import { resolve } from 'node:path';
+import { unescape as unescapeUrl } from 'node:querystring';
+import envPaths from 'env-paths';
+import { REPLICAS_MAX } from '../events/catalogue.ts';
+import { parseHex } from '../formats/bytes.ts';
+import { quote, Refusal } from '../refusal.ts';
+import { STAMP_SHARDS_MAX } from '../rules/ledger.ts';
+import { choice, parseDuration, parseHostAndPort, parseSize, parseSwitch, wholeNumber } from './units.ts';
+
+export type Option<T> = {
+  /** The placeholder in help. A switch has none. */
+  value?: string;
+  help: string;
+  /** `base` is the folder that a relative path starts from. */
+  parse(text: string, base: string): T;
+  default?: string;
+  /** A variable that other tools use for the same thing. */
+  alsoFrom?: string;
+};
+
+export type NatsAddress = { url: string; user?: string; password?: string; token?: string };
+
+function parsePath(text: string, base: string): string {
+  if (text.trim() === '') throw new Refusal('malformed', 'The path is empty.');
+  return resolve(base, text.replace(/^~(?=$|[\\/])/, homedir()));
+}
+
+function parseClusterName(text: string): string {
+  // No underscore: it separates the cluster from the log in a stream's name.
+  if (/^[A-Za-z0-9-]{1,32}$/.test(text)) return text;
+  throw new Refusal('malformed', `${quote(text)} is not valid: give up to 32 letters, digits and hyphens.`);
+}
+
+/** Splits off credentials, so that the URL can be shown. For the same reason errors do not quote it. */
+function parseNatsUrls(text: string): NatsAddress[] {
+  return text.split(',').map((part) => {
+    const written = part.includes('://') ? part.trim() : `nats://${part.trim()}`;
+    const url = URL.canParse(written) ? new URL(written) : null;
+    if (!url?.hostname || !['nats:', 'tls:'].includes(url.protocol)) {
+      throw new Refusal('malformed', 'Give URLs such as nats://host:4222, separated by commas.');
+    }
+    const [user, password] = [unescapeUrl(url.username), unescapeUrl(url.password)];
+    const credentials = password ? { user, password } : user ? { token: user } : {};
+    return { url: `${url.protocol}//${url.hostname}:${url.port || 4222}`, ...credentials };
+  });
+}
+
+/** What a founding node takes for the genesis options that it was not given. */
+export const GENESIS_DEFAULTS = { replicas: 3, stampShards: 4, blockTime: 5000, minimumValidity: 17_280 };
+
+const path = (help: string): Option<string> => ({ value: 'path', help, parse: parsePath });
+
+/** Each is a flag, a SKEP_* variable and a key in the YAML file. */
+export const OPTIONS = {
+  dataDir: {
+    ...path('folder for keys, chunks, projections and embedded NATS'),
+    default: envPaths('skep', { suffix: '' }).data,
+  },
+  apiAddr: {
+    value: 'host:port',
+    help: 'address of the HTTP API',
+    parse: parseHostAndPort,
+    default: '127.0.0.1:1633',
+  },
+  apiTokenFile: path('bearer token for the API; needed off loopback'),
+
+  natsUrl: {
+    value: 'urls',
+    help: 'outside NATS servers, comma-separated (default: embedded)',
+    parse: parseNatsUrls,
+    alsoFrom: 'NATS_URL',
+  },
+  natsCreds: { ...path('NATS credentials file'), alsoFrom: 'NATS_CREDS' },
+  natsTlsCa: path("CA certificate for NATS's TLS"),
+  natsTlsCert: path('client certificate for NATS'),
+  natsTlsKey: path("that certificate's key"),
+  natsPort: {
+    value: 'port',
+    help: 'port of the embedded server (default: 4222, or a free one)',
+    parse: wholeNumber(0, 65_535),
+  },
+  logReplicas: {
+    value: 'n',
+    help: 'JetStream replicas of new logs (default: up to 3)',
+    parse: wholeNumber(1, 5),
+  },
+
+  cluster: { value: 'name', help: 'name in subjects and streams (default: main)', parse: parseClusterName },
+  clusterKeyFile: path('key that all nodes of the cluster share (default: generated in keys/)'),
+  light: { help: 'serve the API and cache, but hold no reserve', parse: parseSwitch },
+
+  admin: {
+    value: 'address',
+    help: 'at genesis: the admin (default: the cluster key)',
+    parse: (text: string) => parseHex(text, 20, 'address'),
+  },
+  replicas: {
+    value: 'n',
+    help: 'at genesis: copies of a chunk (default: 3)',
+    parse: wholeNumber(1, REPLICAS_MAX),
+  },
+  stampShards: {
+    value: 'n',
+    help: 'at genesis: stamps logs (default: 4)',
+    parse: wholeNumber(1, STAMP_SHARDS_MAX),
+  },
+  blockTime: { value: 'duration', help: 'at genesis: time per block (default: 5s)', parse: parseDuration },
+  minimumValidity: {
+    value: 'blocks',
+    help: 'at genesis: shortest life of a batch (default: 17280)',
+    parse: wholeNumber(1),
+  },
+
+  cacheCapacity: {
+    value: 'chunks',
+    help: 'cache size at which collection starts',
+    parse: wholeNumber(0),
+    default: '5000000',
+  },
+  reserveCapacity: {
+    value: 'chunks',
+    help: 'most paid chunks on this node (default: what the disk takes)',
+    parse: wholeNumber(0),
+  },
+  minFreeDisk: {
+    value: 'size',
+    help: 'disk space that chunks leave free',
+    parse: parseSize,
+    default: '256MiB',
+  },
+  repairAfter: {
+    value: 'duration',
+    help: "silence after which a member's chunks are copied elsewhere",
+    parse: parseDuration,
+    default: '5m',
+  },
+  scrubInterval: {
+    value: 'duration',
+    help: 'time in which every chunk is reread',
+    parse: parseDuration,
+    default: '7d',
+  },
+  hasher: {
+    value: 'kind',
+    help: 'auto, native or wasm',
+    parse: choice('auto', 'native', 'wasm'),
+    default: 'auto',
+  },
+  logLevel: {
+    value: 'level',
+    help: 'debug, info, warn, error or silent',
+    parse: choice('debug', 'info', 'warn', 'error', 'silent'),
+    default: 'info',
+  },
+} satisfies Record<string, Option<unknown>>;
+
+export type OptionName = keyof typeof OPTIONS;
+
+export type Config = {
+  [Name in OptionName]:
+    | ReturnType<(typeof OPTIONS)[Name]['parse']>
+    | ((typeof OPTIONS)[Name] extends { default: string } ? never : undefined);
+};
+
+export function flagOf(name: string): string {
+  return name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+}

@@ -1,0 +1,71 @@
+import { rename, rm } from 'node:fs/promises';
+import type { Localstore } from '../projections/localstore/localstore.ts';
+import { openProjectionStore } from '../projections/rows.ts';
+import { Refusal } from '../refusal.ts';
+import { DataFolder } from './data-folder.ts';
+import { Runners } from './runners.ts';
+import { openSite, patiently, type Site, type Startup } from './site.ts';
+import { Teardown } from './teardown.ts';
+
+export type Rebuilt = {
+  stateRoot: Buffer;
+  entries: number;
+  localstore: Pick<Localstore, 'totals' | 'indexDigest'>;
+};
+export type RebuildProgress = (done: number, total: number) => void;
+
+/** Replays a stopped node's logs into new projections. The old ones go only once that has worked. */
+export async function rebuild(startup: Startup, onProgress: RebuildProgress): Promise<Rebuilt> {
+  if (!DataFolder.isNodeFolder(startup.config.dataDir)) {
+    throw new Refusal(
+      'bad_configuration',
+      `${startup.config.dataDir} is no node's data folder. Check --data-dir.`,
+    );
+  }
+  const folder = await DataFolder.lock(startup.config.dataDir);
+  startup.teardown.add(() => folder.unlock());
+  const site = await openSite(startup, folder);
+  const [current, fresh] = [site.folder.pathOf('projections'), site.folder.pathOf('projections.new')];
+  const removeFresh = (): Promise<void> => rm(fresh, { recursive: true, force: true });
+  await removeFresh();
+  startup.teardown.add(removeFresh);
+
+  const teardown = new Teardown((error) => startup.logger.error(error));
+  const rebuilt = await replayInto(fresh, { ...startup, teardown }, site, onProgress).finally(() =>
+    teardown.run(),
+  );
+  await rm(current, { recursive: true, force: true });
+  await rename(fresh, current);
+  return rebuilt;
+}
+
+async function replayInto(
+  directory: string,
+  startup: Startup,
+  site: Site,
+  onProgress: RebuildProgress,
+): Promise<Rebuilt> {
+  const store = await openProjectionStore(directory);
+  startup.teardown.add(() => store.close());
+  // Nothing is appended, so the cluster key is not needed.
+  const { key } = await site.folder.key('node');
+  const runners = await Runners.open(startup, site.bus, store, { nodeKey: key, wallet: key });
+  let entries = 0;
+  const replay = async (
+    runner: Pick<Runners['ledgerRunner'], 'log' | 'sync' | 'advanced' | 'cursor'>,
+  ): Promise<void> => {
+    const total = await patiently(startup, () => runner.log.end());
+    runner.advanced.subscribe(({ position }) => onProgress(position, total));
+    await patiently(startup, () => runner.sync());
+    entries += runner.cursor.size;
+  };
+
+  await replay(runners.ledgerRunner);
+  const member = runners.ledger.roster.all.find(({ signer }) => site.identity?.signer.equals(signer));
+  if (!member)
+    throw new Refusal('wrong_cluster', 'The ledger does not know this node. Restore it from a backup.');
+  for (const { runner } of await runners.openShards()) await replay(runner);
+  const { localstore, nodeRunner } = await runners.openLocalstore(member.overlay);
+  await replay(nodeRunner);
+  return { stateRoot: runners.ledger.stateRoot, entries, localstore };
+}

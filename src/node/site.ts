@@ -1,0 +1,118 @@
+import { existsSync } from 'node:fs';
+import { setTimeout as delay } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import { Bus } from '../bus/bus.ts';
+import { EmbeddedServer } from '../bus/embedded-server.ts';
+import { ledgerEvent } from '../events/catalogue.ts';
+import { eventsOf, openEntry } from '../events/entry.ts';
+import { StreamLog } from '../events/log.ts';
+import { LEDGER } from '../events/log-names.ts';
+import { hex } from '../formats/bytes.ts';
+import { isRefusal, Refusal } from '../refusal.ts';
+import type { DataFolder, Identity } from './data-folder.ts';
+import type { Config, NatsAddress } from './options.ts';
+import type { Teardown } from './teardown.ts';
+import { readTextFile } from './user-files.ts';
+
+export type Startup = { config: Config; logger: Logger; teardown: Teardown; signal: AbortSignal };
+
+/** A locked data folder, and the NATS that holds its cluster. `wallet` is null before genesis. */
+export type Site = {
+  folder: DataFolder;
+  identity: Identity | null;
+  bus: Bus;
+  natsUrl: string;
+  wallet: Buffer | null;
+};
+
+const JETSTREAM_WAIT_MS = 30_000;
+const STRAYS_BEFORE_GENESIS_MAX = 64;
+
+/** Writes nothing to NATS or to the folder's data, so that a mismatch does no harm. */
+export async function openSite(startup: Startup, folder: DataFolder): Promise<Site> {
+  const { config, teardown } = startup;
+  const identity = await folder.identity();
+  const cluster = config.cluster ?? identity?.cluster ?? 'main';
+  if (identity && cluster !== identity.cluster) {
+    throw foreignFolder(folder, `is named "${identity.cluster}", not "${cluster}"`);
+  }
+  if (identity && !config.natsUrl && !existsSync(folder.pathOf('nats'))) {
+    throw foreignFolder(folder, 'has no embedded NATS store there');
+  }
+  const addresses = config.natsUrl ?? [await startEmbedded(startup, folder)];
+  const bus = await connect(config, addresses, cluster);
+  teardown.add(() => bus.close());
+
+  const natsUrl = addresses.map(({ url }) => url).join(',');
+  const founding = await patiently(startup, () => readFounding(new StreamLog(bus, LEDGER)));
+  if (identity && (founding === 'empty' || (founding && !founding.genesis.equals(identity.genesis)))) {
+    const found = founding === 'empty' ? 'has no ledger for it' : `holds another, ${hex(founding.genesis)}`;
+    throw foreignFolder(folder, `has the genesis ${hex(identity.genesis)}, but NATS at ${natsUrl} ${found}`);
+  }
+  return { folder, identity, bus, natsUrl, wallet: founding === 'empty' ? null : (founding?.wallet ?? null) };
+}
+
+/** Waits out elections and servers that are still starting. */
+export async function patiently<T>({ logger, signal }: Startup, attempt: () => Promise<T>): Promise<T> {
+  const deadline = performance.now() + JETSTREAM_WAIT_MS;
+  for (let failures = 0; ; failures++) {
+    signal.throwIfAborted();
+    try {
+      return await attempt();
+    } catch (error) {
+      if (!isRefusal(error, 'unavailable', 'outcome_unknown') || performance.now() > deadline) throw error;
+      if (failures === 3) logger.warn(`Waiting for JetStream. ${error.message}`);
+      await delay(250);
+    }
+  }
+}
+
+async function startEmbedded(
+  { config, logger, teardown }: Startup,
+  folder: DataFolder,
+): Promise<NatsAddress> {
+  const server = await EmbeddedServer.start(folder.pathOf('nats'), config.natsPort, logger);
+  teardown.add(() => server.stop());
+  return { url: server.url, user: server.user, password: server.password };
+}
+
+async function connect(config: Config, addresses: NatsAddress[], cluster: string): Promise<Bus> {
+  const { natsCreds, natsTlsCa: caFile, natsTlsCert: certFile, natsTlsKey: keyFile } = config;
+  const { user, password, token } = addresses.find((address) => address.user ?? address.token) ?? {};
+  const wantsTls = caFile ?? certFile ?? addresses.find(({ url }) => url.startsWith('tls:'));
+  return Bus.connect({
+    urls: addresses.map(({ url }) => url),
+    cluster,
+    user,
+    password,
+    token,
+    credentials: natsCreds && config.natsUrl ? await readTextFile(natsCreds, 'NATS credentials') : undefined,
+    tls: wantsTls ? { caFile, certFile, keyFile } : undefined,
+  });
+}
+
+/** A first look at the ledger. Null if it has messages but no genesis, which replay then explains. */
+async function readFounding(
+  ledger: StreamLog,
+): Promise<{ genesis: Buffer; wallet: Buffer } | 'empty' | null> {
+  const messages = (await ledger.stream.state())?.lastSequence ?? 0;
+  if (messages === 0) return 'empty';
+  for await (const { bytes } of ledger.read(0, Math.min(messages, STRAYS_BEFORE_GENESIS_MAX))) {
+    try {
+      const entry = bytes && openEntry(bytes);
+      const [event] = entry ? eventsOf(entry, ledgerEvent) : [];
+      if (entry && event?.type === 'ClusterFounded' && event.parameters.wallet.equals(entry.signer)) {
+        return { genesis: entry.hash, wallet: entry.signer };
+      }
+    } catch (error) {
+      if (!isRefusal(error)) throw error;
+    }
+  }
+  return null;
+}
+
+function foreignFolder(folder: DataFolder, problem: string): Refusal {
+  const remedy =
+    'Check --nats-url, --cluster and --data-dir. If its streams were lost, restore them from a backup.';
+  return new Refusal('wrong_cluster', `${folder.path} belongs to a cluster that ${problem}. ${remedy}`);
+}

@@ -1,0 +1,116 @@
+import { filter, firstValueFrom, from, map, startWith, timeout } from 'rxjs';
+import { collector } from '../actors/collector/collector.ts';
+import { issuer } from '../actors/issuer/issuer.ts';
+import type { ActorName } from '../actors/protocol/endpoint.ts';
+import { publish, publisher } from '../actors/publisher/publisher.ts';
+import type { Order } from '../actors/publisher/upload.ts';
+import type { Parts } from '../actors/shared/parts.ts';
+import { type Supervised, supervise } from '../actors/supervisor.ts';
+import { syncer } from '../actors/syncer/syncer.ts';
+import { validator } from '../actors/validator/validator.ts';
+import { isRefusal, Refusal } from '../refusal.ts';
+import { assemble } from './assembly.ts';
+import type { DataFolder } from './data-folder.ts';
+import { openSite, type Startup } from './site.ts';
+
+const PEERS_WAIT_MS = 1000;
+
+/** A running node: five supervised actors, and the parts that they share. */
+export class SkepNode {
+  private constructor(
+    readonly parts: Parts,
+    readonly actors: Record<ActorName, Supervised>,
+    readonly natsUrl: string,
+  ) {}
+
+  /** The teardown stops it again, also after a start that failed. */
+  static async start(startup: Startup, folder: DataFolder): Promise<SkepNode> {
+    const { config, logger, teardown } = startup;
+    const site = await openSite(startup, folder);
+    const parts = await assemble(startup, site);
+    const actors = {
+      validator: supervise(
+        validator,
+        { ...parts, reserveCapacity: config.reserveCapacity ?? Number.POSITIVE_INFINITY },
+        logger,
+      ),
+      issuer: supervise(issuer, parts, logger),
+      publisher: supervise(publisher, parts, logger),
+      syncer: supervise(
+        syncer,
+        { ...parts, repairAfterMs: config.repairAfter, scrubIntervalMs: config.scrubInterval },
+        logger,
+      ),
+      collector: supervise(collector, { ...parts, cacheCapacity: config.cacheCapacity }, logger),
+    };
+    teardown.add(() => {
+      for (const actor of Object.values(actors)) actor.stop();
+    });
+    await Promise.all(Object.values(actors).map((actor) => actor.whenReady()));
+    await meetPeers(parts);
+    await catchUpOwnShards(parts);
+    return new SkepNode(parts, actors, site.natsUrl);
+  }
+
+  /** Why the node takes no writes now, if it does not. */
+  get obstacle(): Refusal | null {
+    const [halt] = this.parts.halts.values();
+    if (halt) return halt;
+    if (!this.parts.messenger.bus.connected) {
+      return new Refusal(
+        'unavailable',
+        'This node has lost its connection to NATS. Use another, or try again later.',
+      );
+    }
+    const [down] = Object.entries(this.actors).find(([, { ready }]) => !ready) ?? [];
+    return down ? new Refusal('unavailable', `The ${down} is restarting. Try again shortly.`) : null;
+  }
+
+  /** Resolves with how it ended, once the node is no longer a member. */
+  get departure(): Promise<string> {
+    const { ledger, peers } = this.parts;
+    const status = (): string | undefined =>
+      ledger.roster.all.find(({ overlay }) => overlay.equals(peers.overlay))?.status;
+    return firstValueFrom(
+      ledger.changed.pipe(
+        startWith(null),
+        filter(() => !ledger.roster.find(peers.overlay)),
+        map(() => String(status())),
+      ),
+    );
+  }
+
+  async publish(order: Order): Promise<Buffer> {
+    const { obstacle } = this;
+    if (obstacle) throw obstacle;
+    return publish(this.actors.publisher.actor, order);
+  }
+
+  /** So that what one node has acknowledged shows through any other. Without NATS, the last state serves. */
+  async freshenLedger(): Promise<void> {
+    const syncing = this.parts.ledgerRunner.sync().catch(() => {});
+    await firstValueFrom(from(syncing).pipe(timeout({ first: PEERS_WAIT_MS, with: () => [null] })));
+  }
+}
+
+/** Live members answer our first heartbeat at once. */
+async function meetPeers({ peers }: Parts): Promise<void> {
+  const allHeard = (): boolean => peers.others.every(({ overlay }) => peers.isLive(overlay));
+  await firstValueFrom(
+    peers.changed.pipe(
+      startWith(null),
+      filter(allHeard),
+      timeout({ first: PEERS_WAIT_MS, with: () => [null] }),
+    ),
+  );
+}
+
+/** After a rebuild this takes a while, and uploads would time out waiting for it. */
+async function catchUpOwnShards({ shards, issuers, peers }: Parts): Promise<void> {
+  for (const [shard, { runner }] of shards.entries()) {
+    if (!issuers.rankedFor(shard)[0]?.equals(peers.overlay)) continue;
+    await runner.sync().catch((error) => {
+      if (!isRefusal(error)) throw error;
+    });
+  }
+}

@@ -1,0 +1,117 @@
+import { SYNCER } from '../actors/protocol/sync.ts';
+import type { Parts } from '../actors/shared/parts.ts';
+import { hex, hex0x } from '../formats/bytes.ts';
+import { shareOf } from '../formats/overlay.ts';
+import { isRefusal } from '../refusal.ts';
+import { isStoring } from '../rules/members.ts';
+import type { Member } from '../rules/state.ts';
+import { VERSION } from '../version.ts';
+import type { SkepNode } from './skep-node.ts';
+
+export type MemberStatus = {
+  overlay: string;
+  signer: string;
+  status: Member['status'];
+  light: boolean;
+  live: boolean;
+  /** The fraction of all chunks that it holds a copy of. */
+  share: number;
+  /** As last heard. Null if it has not been heard from. */
+  reserve: number | null;
+};
+
+export type Status = {
+  version: string;
+  cluster: string;
+  genesis: string;
+  overlay: string;
+  wallet: string;
+  stateRoot: string;
+  ledgerSize: number;
+  chunks: number;
+  reserve: number;
+  gcSize: number;
+  unsynced: number;
+  lost: number;
+  indexDigest: string;
+  members: MemberStatus[];
+  replicas: number;
+  underReplicated: number;
+  hasher: string;
+  natsUrl: string;
+  /** Why the node takes no writes, or null. */
+  problem: string | null;
+  actors: Record<string, { state: unknown; restarts: number }>;
+};
+
+export async function statusOf(node: SkepNode): Promise<Status> {
+  await node.freshenLedger();
+  const { parts } = node;
+  const { ledger, localstore, peers, hasher } = parts;
+  const { backlog } = await syncProgressOf(parts);
+  const { chunks, gcSize, unsynced, lost } = localstore.totals;
+  const { name, wallet, replicas } = ledger.cluster;
+  return {
+    version: VERSION,
+    cluster: name,
+    genesis: hex(ledger.genesis),
+    overlay: hex(peers.overlay),
+    wallet: hex0x(wallet),
+    stateRoot: hex0x(ledger.stateRoot),
+    ledgerSize: ledger.size,
+    chunks,
+    reserve: localstore.reserveSize,
+    gcSize,
+    unsynced,
+    lost,
+    indexDigest: hex(localstore.indexDigest),
+    members: membersOf(parts),
+    replicas,
+    underReplicated: peers.others.reduce((sum, member) => sum + missingCopiesOf(parts, member), backlog),
+    hasher: hasher.name,
+    natsUrl: node.natsUrl,
+    problem: node.obstacle?.message ?? null,
+    actors: Object.fromEntries(
+      Object.entries(node.actors).map(([actor, { state, restarts }]) => [actor, { state, restarts }]),
+    ),
+  };
+}
+
+export function membersOf({ ledger, localstore, peers }: Parts): MemberStatus[] {
+  const { current, placement } = ledger.roster;
+  return current.map(({ overlay, signer, status, light }) => {
+    const area = placement.areaOf(overlay);
+    const reserve = overlay.equals(peers.overlay)
+      ? localstore.reserveSize
+      : (peers.presenceOf(overlay).last?.reserve ?? null);
+    return {
+      overlay: hex(overlay),
+      signer: hex0x(signer),
+      status,
+      light,
+      live: peers.isLive(overlay),
+      share: area ? shareOf(area) : 0,
+      reserve,
+    };
+  });
+}
+
+export async function syncProgressOf({
+  messenger,
+  localstore,
+}: Parts): Promise<{ backlog: number; pulledPerMinute: number }> {
+  try {
+    return await messenger.ask(SYNCER.progress, {});
+  } catch (error) {
+    if (!isRefusal(error)) throw error;
+    return { backlog: localstore.totals.lost + localstore.totals.unsynced, pulledPerMinute: 0 };
+  }
+}
+
+/** A member that is silent, or has not seen the latest change of members, counts with a whole reserve. */
+function missingCopiesOf({ ledger, localstore, peers }: Parts, member: Member): number {
+  const { last } = peers.presenceOf(member.overlay);
+  const isLive = peers.isLive(member.overlay);
+  if (last && isLive && last.rosterVersion >= ledger.roster.version) return last.backlog;
+  return isLive || isStoring(member) ? Math.max(last?.reserve ?? 0, localstore.reserveSize) : 0;
+}

@@ -1,0 +1,67 @@
+import { open } from 'node:fs/promises';
+import { tryParseHex } from '../formats/bytes.ts';
+import { SigningKey } from '../formats/identity.ts';
+import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
+
+const FILE_BYTES_MAX = 64 * 1024;
+const TOKEN_LENGTH_MIN = 16;
+
+const SYSTEM_ERRORS: Record<string, string> = {
+  ENOENT: 'there is no such file or folder',
+  EACCES: 'permission is denied',
+  EISDIR: 'it is a folder',
+  ENOTDIR: 'part of the path is not a folder',
+  EEXIST: 'a file is in the way',
+  ENOSPC: 'the disk is full',
+  EROFS: 'the file system is read-only',
+};
+
+export function fileRefusal(action: string, path: string, cause: unknown): Refusal {
+  const problem = SYSTEM_ERRORS[String(codeOf(cause))] ?? messageOf(cause);
+  return new Refusal('bad_configuration', `Cannot ${action} ${quote(path, 300)}: ${problem}.`, { cause });
+}
+
+/** Reads a small text file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */
+export async function readTextFile(path: string, what: string): Promise<string> {
+  try {
+    const handle = await open(path);
+    const pieces: Buffer[] = await handle.createReadStream({ end: FILE_BYTES_MAX }).toArray();
+    const bytes = Buffer.concat(pieces);
+    if (bytes.length > FILE_BYTES_MAX) throw new Error('it is larger than 64 KiB');
+    return decodeText(bytes).replace(/\r\n?/g, '\n');
+  } catch (cause) {
+    throw fileRefusal(`read the ${what}`, path, cause);
+  }
+}
+
+function decodeText(bytes: Buffer): string {
+  // These files begin with ASCII, so a zero byte gives UTF-16 away where no mark does.
+  const isLittleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
+  const isBigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
+  const encoding = isLittleEndian ? 'utf-16le' : isBigEndian ? 'utf-16be' : 'utf-8';
+  try {
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+  } catch (cause) {
+    throw new Error('it is neither UTF-8 nor UTF-16. Save it as UTF-8', { cause });
+  }
+}
+
+/** Errors never quote the content, which is secret. */
+export async function readKeyFile(path: string): Promise<SigningKey> {
+  const secret = tryParseHex(await readTextFile(path, 'key file'));
+  if (secret?.length === 32 && SigningKey.isValidSecret(secret)) return new SigningKey(secret);
+  const found = !secret
+    ? 'is not hexadecimal'
+    : secret.length === 32
+      ? 'is no secp256k1 key'
+      : `has ${secret.length} bytes`;
+  const remedy = 'It must hold 32 bytes as 64 hexadecimal digits, as from "openssl rand -hex 32".';
+  throw new Refusal('bad_configuration', `The key in ${quote(path, 300)} ${found}. ${remedy}`);
+}
+
+export async function readTokenFile(path: string): Promise<string> {
+  const token = (await readTextFile(path, 'API token file')).trim();
+  if (token.length >= TOKEN_LENGTH_MIN && /^[!-~]+$/.test(token)) return token;
+  const remedy = `It must be at least ${TOKEN_LENGTH_MIN} ASCII characters without spaces, as from "openssl rand -hex 32".`;
+  throw new Refusal('bad_configuration', `The API token in ${quote(path, 300)} is not usable. ${remedy}`);
+}

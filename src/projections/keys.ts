@@ -1,0 +1,61 @@
+/** The first byte of every key in the store. Each index documents the rest of its keys. */
+export const SPACES = {
+  meta: 0x00,
+  cursor: 0x01,
+
+  ledger: 0x10,
+  trieNode: 0x11,
+  memberChange: 0x12,
+  batch: 0x13,
+  batchHistory: 0x14,
+  batchDue: 0x15,
+
+  batchUsage: 0x20,
+  bucketPage: 0x21,
+  issuedSlot: 0x22,
+  claimedSlot: 0x23,
+  upload: 0x24,
+  completedUpload: 0x25,
+
+  totals: 0x30,
+  retrieval: 0x31,
+  access: 0x32,
+  gc: 0x33,
+  push: 0x34,
+  pull: 0x35,
+  lost: 0x36,
+  holdPage: 0x37,
+  uploadFate: 0x38,
+  openUpload: 0x39,
+  slotPage: 0x3a,
+  intervals: 0x3b,
+  peerAccount: 0x3c,
+} as const;
+
+export const NUMBER_BYTES = 6;
+
+/** Numbers take six big-endian bytes, so that keys sort by them. */
+export function keyOf(space: number, ...parts: (Buffer | number)[]): Buffer {
+  let length = 1;
+  for (const part of parts) length += typeof part === 'number' ? NUMBER_BYTES : part.length;
+  const key = Buffer.allocUnsafe(length);
+  let offset = key.writeUInt8(space);
+  for (const part of parts) {
+    if (typeof part === 'number') {
+      offset = key.writeUIntBE(part, offset, NUMBER_BYTES);
+    } else {
+      key.set(part, offset);
+      offset += part.length;
+    }
+  }
+  return key;
+}
+
+export function numberBytes(value: number): Buffer {
+  return keyOf(0, value).subarray(1);
+}
+
+/** The number with which a key or value ends. */
+export function trailingNumber(bytes: Buffer): number {
+  return bytes.readUIntBE(bytes.length - NUMBER_BYTES, NUMBER_BYTES);
+}

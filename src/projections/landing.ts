@@ -1,0 +1,55 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { firstValueFrom, map } from 'rxjs';
+import type { SealedEntry } from '../events/entry.ts';
+import { isRefusal, Refusal } from '../refusal.ts';
+import type { LogFollower } from './log-follower.ts';
+import type { Draft } from './projection.ts';
+import type { OpenDraft } from './replayer.ts';
+
+/** An append that may yet land. `landed` tells once the log has moved on. */
+export class UnsettledAppend extends Refusal {
+  constructor(
+    log: string,
+    readonly landed: Promise<boolean>,
+    options?: ErrorOptions,
+  ) {
+    const remedy = 'Check that NATS has a quorum, and try again.';
+    super('outcome_unknown', `The write to log ${log} was not confirmed. ${remedy}`, options);
+  }
+}
+
+/**
+ * Appends an entry and applies it. False if another message took its position. A lost acknowledgement
+ * is settled by reading the log, and resending is safe because a position is taken only once.
+ */
+export async function landEntry<Event, D extends Draft<Event>>(
+  follower: LogFollower<Event, D>,
+  { entry, open, types }: { entry: SealedEntry; open: OpenDraft<D>; types: string[] },
+  isLate: () => boolean,
+): Promise<boolean> {
+  const { log, replayer } = follower;
+  const { position } = replayer.cursor;
+  let landed: Promise<boolean> | undefined;
+  const watch = (): Promise<boolean> =>
+    firstValueFrom(replayer.advanced.pipe(map(({ head }) => head.equals(entry.hash))));
+  try {
+    for (let attempt = 0; ; attempt++) {
+      const outcome = await log.append(position, entry.bytes, types);
+      if (outcome === 'appended') {
+        landed = Promise.resolve(true);
+        await replayer.commit(open, entry.header, entry.hash);
+        return true;
+      }
+      if (outcome === 'unknown') landed ??= watch();
+      const failure = await follower.catchUp().catch((error: unknown) => error);
+      if (replayer.cursor.size > entry.header.index) return (await landed) ?? false;
+      if (replayer.cursor.position > position) return false;
+      if (failure && (isLate() || !isRefusal(failure, 'unavailable'))) throw failure;
+      if (isLate())
+        throw new Refusal('unavailable', `Log ${log.name} has no leader. Check NATS, and try again.`);
+      await delay(Math.min(5 * 2 ** attempt, 250));
+    }
+  } catch (cause) {
+    throw landed ? new UnsettledAppend(log.name, landed, { cause }) : cause;
+  }
+}

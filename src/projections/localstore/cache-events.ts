@@ -1,0 +1,46 @@
+import { at } from '../../collections.ts';
+import type { EventOf } from '../../events/catalogue.ts';
+import { orThrow } from '../../refusal.ts';
+import { checkIsCache, isCache, placed } from '../../rules/localstore.ts';
+import { ruleBroken } from '../../rules/state.ts';
+import { loadPlaces } from './hold-events.ts';
+import type { Workspace } from './workspace.ts';
+
+// What happens to chunks' bytes, whoever holds them. Each function checks before its first change.
+
+export async function fetchChunks(
+  space: Workspace,
+  { addresses, places }: EventOf<'ChunksFetched'>,
+): Promise<void> {
+  await loadPlaces(space, addresses, places);
+  for (const [index, address] of addresses.entries()) {
+    space.chunks.update(address, (before) => {
+      const chunk = placed(before, at(places, index));
+      return isCache(chunk) ? { ...chunk, accessTick: space.chunks.nextTick() } : chunk;
+    });
+  }
+}
+
+export async function useCache(
+  { chunks }: Workspace,
+  { type, addresses }: EventOf<'ChunksAccessed' | 'ChunksEvicted'>,
+): Promise<void> {
+  await chunks.load(addresses);
+  for (const address of addresses) orThrow(checkIsCache(address, chunks.get(address)));
+  for (const address of addresses) {
+    chunks.update(address, (chunk) =>
+      chunk && type === 'ChunksAccessed' ? { ...chunk, accessTick: chunks.nextTick() } : null,
+    );
+  }
+}
+
+/** Lost cache is forgotten. Lost reserve keeps its holds and waits for repair. */
+export async function loseChunks({ chunks }: Workspace, event: EventOf<'ChunksLost'>): Promise<void> {
+  await chunks.load(event.chunks.map(({ address }) => address));
+  if (event.chunks.some(({ address, slot }) => chunks.get(address)?.slot !== slot)) {
+    throw ruleBroken('a lost chunk did not lie in that slot');
+  }
+  for (const { address } of event.chunks) {
+    chunks.update(address, (chunk) => (chunk && !isCache(chunk) ? { ...chunk, slot: null } : null));
+  }
+}

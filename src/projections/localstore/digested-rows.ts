@@ -1,0 +1,37 @@
+import { hash } from 'node:crypto';
+import type { RowDraft } from '../../storage/row-draft.ts';
+
+/** Writes rows and keeps their digest up: a row is XORed in when it appears and again when it goes. */
+export class DigestedRows {
+  readonly digest: Buffer;
+
+  constructor(
+    private readonly rows: RowDraft,
+    digest: Buffer,
+  ) {
+    this.digest = Buffer.from(digest);
+  }
+
+  /** `before` must be what the row holds now. Null is no row. */
+  replace(key: Buffer, before: Buffer | null, after: Buffer | null): void {
+    if (before === after || (before && after?.equals(before))) return;
+    if (before) toggleRow(this.digest, key, before);
+    if (after) toggleRow(this.digest, key, after);
+    this.rows.set(key, after);
+  }
+
+  async put(key: Buffer, value: Buffer | null): Promise<void> {
+    this.replace(key, await this.rows.get(key), value);
+  }
+}
+
+export function toggleRow(digest: Buffer, key: Buffer, value: Buffer): void {
+  const row = Buffer.allocUnsafe(1 + key.length + value.length);
+  row[0] = key.length;
+  row.set(key, 1);
+  row.set(value, 1 + key.length);
+  // A string result is much cheaper than a new Buffer.
+  const rowHash = hash('sha256', row, 'binary');
+  for (let index = 0; index < 32; index++)
+    digest[index] = (digest[index] as number) ^ rowHash.charCodeAt(index);
+}

@@ -1,0 +1,114 @@
+import { at } from '../../collections.ts';
+import { addresses as addressList, type EventOf, type Place } from '../../events/catalogue.ts';
+import { decode, encode } from '../../events/codec.ts';
+import { EMPTY, mapKey } from '../../formats/bytes.ts';
+import { PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
+import { areaContains } from '../../formats/overlay.ts';
+import { NO_UPLOAD } from '../../formats/stamp.ts';
+import { orThrow, Refusal } from '../../refusal.ts';
+import { isCovered, placed, released, type UploadFate } from '../../rules/localstore.ts';
+import { checkPostage } from '../../rules/postage.ts';
+import { ruleBroken } from '../../rules/state.ts';
+import { fateRecord, localKeys } from './rows.ts';
+import { readFate, readFates, type Workspace } from './workspace.ts';
+
+// How chunks enter the reserve and leave it. Each function runs all its checks before its first change.
+
+export async function storeChunks(
+  space: Workspace,
+  { postage, places, deferred }: EventOf<'ChunksStored'>,
+): Promise<void> {
+  const { chunks, totals, source, rows } = space;
+  const { batchId, uploadId, slots, form } = postage;
+  orThrow(checkPostage(postage, await space.batch(batchId)));
+  const addresses = slots.map(({ address }) => address);
+  await loadPlaces(space, addresses, places);
+  const fate = uploadId.equals(NO_UPLOAD) ? 'kept' : await readFate(source, batchId, uploadId);
+  if (fate === 'dropped')
+    throw new Refusal('upload_aborted', 'The upload of these chunks was given up. Send it again.');
+  const fateOf = await readFates(
+    source,
+    batchId,
+    addresses.map((address) => chunks.get(address)),
+  );
+
+  if (fate === null) await setFate(space, batchId, uploadId, 'open');
+  const signature = form === 'bee' ? postage.signature : null;
+  const held: Buffer[] = [];
+  for (const [index, { address, position, timestamp }] of slots.entries()) {
+    chunks.update(address, (before) => {
+      const chunk = placed(before, at(places, index));
+      if (isCovered(before, postage, fateOf)) return chunk;
+      held.push(address);
+      const pushId = deferred || !areaContains(totals.area, address) ? chunks.nextTick() : 0;
+      const pullId = chunks.nextPullId(address);
+      return {
+        ...chunk,
+        holds: [...chunk.holds, { batchId, uploadId, position, timestamp, signature, pullId, pushId }],
+      };
+    });
+  }
+  if (held.length > 0)
+    rows.replace(localKeys.holdPage(batchId, uploadId, chunks.nextTick()), null, encode(addressList, held));
+}
+
+/** Loads the chunks, and checks that each gets one free slot of its own. */
+export async function loadPlaces(
+  { chunks }: Workspace,
+  addresses: readonly Buffer[],
+  places: readonly Place[],
+): Promise<void> {
+  const slots = places.map(({ slot }) => slot);
+  await chunks.load(addresses, slots);
+  const sound =
+    places.length === addresses.length &&
+    new Set(slots).size === slots.length &&
+    new Set(addresses.map(mapKey)).size === slots.length &&
+    places.every(({ slot, length }) => length <= PAYLOAD_BYTES_MAX && !chunks.isSlotTaken(slot));
+  if (!sound) throw ruleBroken('each chunk must come once, and get one free slot');
+}
+
+export async function settleUpload(
+  space: Workspace,
+  { type, batchId, uploadId }: EventOf<'UploadKept' | 'UploadDropped'>,
+): Promise<void> {
+  if ((await readFate(space.source, batchId, uploadId)) !== 'open')
+    throw ruleBroken('the upload is not open here');
+  await setFate(space, batchId, uploadId, type === 'UploadKept' ? 'kept' : 'dropped');
+}
+
+export async function clearUpload(
+  { source, rows }: Workspace,
+  { batchId, uploadId }: EventOf<'UploadCleared'>,
+): Promise<void> {
+  if ((await readFate(source, batchId, uploadId)) !== 'dropped')
+    throw ruleBroken('the upload was not dropped');
+  await rows.put(localKeys.openUpload(batchId, uploadId), null);
+}
+
+export async function releaseHolds(space: Workspace, event: EventOf<'HoldsReleased'>): Promise<void> {
+  const { chunks, source, rows } = space;
+  const key = localKeys.holdPage(event.batchId, event.uploadId, event.page);
+  const page = await source.get(key);
+  if (!page) throw ruleBroken('there is no such page of holds');
+  const unwanted = (await readFate(source, event.batchId, event.uploadId)) === 'dropped';
+  if (!unwanted && !(await space.batch(event.batchId))?.expired)
+    throw ruleBroken('the chunks are still paid for');
+  const addresses = decode(addressList, page, 'page');
+  await chunks.load(addresses);
+
+  const nextTick = (): number => chunks.nextTick();
+  for (const address of addresses)
+    chunks.update(address, (chunk) => chunk && released(chunk, event, { unwanted, nextTick }));
+  rows.replace(key, page, null);
+}
+
+async function setFate(
+  { rows }: Workspace,
+  batchId: Buffer,
+  uploadId: Buffer,
+  fate: UploadFate,
+): Promise<void> {
+  await rows.put(localKeys.uploadFate(batchId, uploadId), encode(fateRecord, fate));
+  await rows.put(localKeys.openUpload(batchId, uploadId), fate === 'kept' ? null : EMPTY);
+}

@@ -1,0 +1,103 @@
+import type { NodeEvent } from '../../events/catalogue.ts';
+import { encode } from '../../events/codec.ts';
+import type { EntryContext, Member } from '../../rules/state.ts';
+import type { RowDraft } from '../../storage/row-draft.ts';
+import type { Ledger } from '../ledger/ledger.ts';
+import type { Cursor, Draft } from '../projection.ts';
+import { fetchChunks, loseChunks, useCache } from './cache-events.ts';
+import { ChunkIndexes } from './chunk-indexes.ts';
+import { DigestedRows } from './digested-rows.ts';
+import { clearUpload, releaseHolds, settleUpload, storeChunks } from './hold-events.ts';
+import { localKeys, type Totals, totalsRecord } from './rows.ts';
+import {
+  accountPeer,
+  changeArea,
+  displaceHolds,
+  finishSweep,
+  recordSection,
+  syncHolds,
+} from './sync-events.ts';
+import type { Workspace } from './workspace.ts';
+
+export type LocalstoreChanges = { totals: Totals; freedSlots: number[]; cursor: Cursor };
+
+/** One node's indexes while an entry is applied. */
+export class LocalstoreDraft implements Draft<NodeEvent> {
+  readonly space: Workspace;
+
+  constructor(
+    private readonly source: RowDraft,
+    { ledgerIndex }: EntryContext,
+    { ledger, overlay, totals: before }: { ledger: Ledger; overlay: Buffer; totals: Totals },
+    private readonly onCommitted: (changes: LocalstoreChanges) => void,
+  ) {
+    const rows = new DigestedRows(source, before.rowsDigest);
+    const totals = {
+      ...before,
+      binCursors: [...before.binCursors],
+      binSizes: [...before.binSizes],
+      rowsDigest: rows.digest,
+    };
+    const roster = ledger.rosterAt(ledgerIndex);
+    this.space = {
+      source,
+      rows,
+      totals,
+      roster,
+      chunks: new ChunkIndexes(source, rows, totals, overlay),
+      batch: (id) => ledger.batch(id, ledgerIndex),
+      syncContext: () => ({
+        genesis: ledger.genesis,
+        self: roster.find(overlay) as Member,
+        placement: roster.placement,
+        area: totals.area,
+      }),
+    };
+  }
+
+  async apply(event: NodeEvent): Promise<void> {
+    const { space } = this;
+    switch (event.type) {
+      case 'NodeStarted':
+        return;
+      case 'ChunksStored':
+        return storeChunks(space, event);
+      case 'UploadKept':
+      case 'UploadDropped':
+        return settleUpload(space, event);
+      case 'UploadCleared':
+        return clearUpload(space, event);
+      case 'HoldsReleased':
+        return releaseHolds(space, event);
+      case 'ChunksFetched':
+        return fetchChunks(space, event);
+      case 'ChunksAccessed':
+      case 'ChunksEvicted':
+        return useCache(space, event);
+      case 'ChunksLost':
+        return loseChunks(space, event);
+      case 'ChunksSynced':
+        return syncHolds(space, event);
+      case 'HoldsDisplaced':
+        return displaceHolds(space, event);
+      case 'AreaChanged':
+        return changeArea(space, event);
+      case 'AreaSwept':
+        return finishSweep(space, event);
+      case 'SectionSynced':
+        return recordSection(space, event);
+      case 'PeerAccounted':
+        return accountPeer(space, event);
+    }
+  }
+
+  async finish(): Promise<null> {
+    this.space.chunks.finish();
+    this.source.set(localKeys.totals, encode(totalsRecord, this.space.totals));
+    return null;
+  }
+
+  committed(cursor: Cursor): void {
+    this.onCommitted({ totals: this.space.totals, freedSlots: this.space.chunks.freedSlots, cursor });
+  }
+}

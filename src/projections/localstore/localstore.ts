@@ -1,0 +1,183 @@
+import { Subject } from 'rxjs';
+import { collect, groupBy } from '../../collections.ts';
+import { type HoldId, type NodeEvent, nodeEvent } from '../../events/catalogue.ts';
+import { decode, encode } from '../../events/codec.ts';
+import { nodeLogName } from '../../events/log-names.ts';
+import { mapKey, sha256 } from '../../formats/bytes.ts';
+import { type Hold, isCovered, type UploadFate } from '../../rules/localstore.ts';
+import type { EntryContext } from '../../rules/state.ts';
+import type { Interval } from '../../rules/sync.ts';
+import type { KeyValueStore, Row, Scan } from '../../storage/key-value.ts';
+import type { RowDraft } from '../../storage/row-draft.ts';
+import type { SlotPage } from '../../storage/slot-map.ts';
+import { keyOf, NUMBER_BYTES, numberBytes, SPACES, trailingNumber } from '../keys.ts';
+import type { Ledger } from '../ledger/ledger.ts';
+import { type Cursor, cursorRecord, type Projection } from '../projection.ts';
+import { cursorKey } from '../replayer.ts';
+import { readRow } from '../rows.ts';
+import { type LocalstoreChanges, LocalstoreDraft } from './localstore-draft.ts';
+import {
+  type ChunkLocation,
+  decodeChunk,
+  decodeHoldId,
+  decodeLocation,
+  intervalsRecord,
+  localKeys,
+  NO_TOTALS,
+  type PeerAccount,
+  peerAccountRecord,
+  type Totals,
+  totalsRecord,
+} from './rows.ts';
+import { readFate, readFates } from './workspace.ts';
+
+export type IndexedHold = HoldId & { id: number };
+export type UploadKey = { batchId: Buffer; uploadId: Buffer };
+export type CacheEntry = { address: Buffer; accessTick: number };
+
+/** The projection of one node's log: which chunks it has, where, and why. */
+export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
+  readonly log: string;
+  readonly codec = nodeEvent;
+  readonly changed = new Subject<LocalstoreChanges>();
+
+  private constructor(
+    private readonly store: KeyValueStore,
+    private readonly ledger: Ledger,
+    readonly overlay: Buffer,
+    public totals: Totals,
+    /** The entry that `totals` is the result of. Null before the first. */
+    public cursor: Cursor | null,
+  ) {
+    this.log = nodeLogName(overlay);
+  }
+
+  static async open(store: KeyValueStore, ledger: Ledger, overlay: Buffer): Promise<Localstore> {
+    const totals = (await readRow(store, localKeys.totals, totalsRecord)) ?? NO_TOTALS;
+    const cursor = await readRow(store, cursorKey(nodeLogName(overlay)), cursorRecord);
+    return new Localstore(store, ledger, overlay, totals, cursor);
+  }
+
+  /** Covers every row, the counters included. */
+  get indexDigest(): Buffer {
+    return sha256(encode(totalsRecord, this.totals));
+  }
+
+  get reserveSize(): number {
+    return this.totals.chunks - this.totals.gcSize;
+  }
+
+  mayWrite(signer: Buffer, ledgerIndex: number): boolean {
+    return this.ledger.rosterAt(ledgerIndex).find(signer)?.overlay.equals(this.overlay) ?? false;
+  }
+
+  begin(rows: RowDraft, entry: EntryContext): LocalstoreDraft {
+    const base = { ledger: this.ledger, overlay: this.overlay, totals: this.totals };
+    return new LocalstoreDraft(rows, entry, base, (changes) => {
+      this.totals = changes.totals;
+      this.cursor = changes.cursor;
+      this.changed.next(changes);
+    });
+  }
+
+  async locate(addresses: readonly Buffer[]): Promise<(ChunkLocation | null)[]> {
+    const values = await this.store.getMany(addresses.map(localKeys.retrieval));
+    return values.map((value) => value && decodeLocation(value));
+  }
+
+  async holds(addresses: readonly Buffer[]): Promise<(readonly Hold[])[]> {
+    const values = await this.store.getMany(addresses.map(localKeys.retrieval));
+    return values.map((value) => (value ? decodeChunk(value, 0).holds : []));
+  }
+
+  /** Those of the holds that this node lacks, or whose bytes it has lost. */
+  async missing<T extends HoldId>(holds: readonly T[]): Promise<T[]> {
+    const missing: T[] = [];
+    for (const group of groupBy(holds, ({ batchId }) => mapKey(batchId)).values()) {
+      const values = await this.store.getMany(group.map(({ address }) => localKeys.retrieval(address)));
+      const chunks = values.map((value) => value && decodeChunk(value, 0));
+      const fateOf = await readFates(this.store, (group[0] as T).batchId, chunks);
+      missing.push(
+        ...group.filter(
+          (hold, index) => chunks[index]?.slot === null || !isCovered(chunks[index] ?? null, hold, fateOf),
+        ),
+      );
+    }
+    return missing;
+  }
+
+  /** The push index from this id on. */
+  pushPage(from: number, limit: number): Promise<IndexedHold[]> {
+    return this.page({ prefix: keyOf(SPACES.push), start: numberBytes(from), limit }, indexedHold);
+  }
+
+  /** One bin of the pull index from this position on. */
+  pullPage(bin: number, from: number, limit: number): Promise<IndexedHold[]> {
+    return this.page(
+      { prefix: keyOf(SPACES.pull, Buffer.of(bin)), start: numberBytes(from), limit },
+      indexedHold,
+    );
+  }
+
+  leastRecentlyUsed(limit: number, fromTick = 0): Promise<CacheEntry[]> {
+    return this.page({ prefix: keyOf(SPACES.gc), start: numberBytes(fromTick), limit }, ({ key }) => ({
+      accessTick: key.readUIntBE(1, NUMBER_BYTES),
+      address: key.subarray(1 + NUMBER_BYTES),
+    }));
+  }
+
+  /** Stored or lost chunks' addresses in order, from `start` on. */
+  addresses(index: 'retrieval' | 'lost', start: Buffer, limit: number): Promise<Buffer[]> {
+    return this.page({ prefix: keyOf(SPACES[index]), start, limit }, ({ key }) => key.subarray(1));
+  }
+
+  /** The first pages of holds, from the key `batch | upload` on. Either part may be cut short. */
+  holdPages(start: Buffer, limit: number): Promise<(UploadKey & { page: number })[]> {
+    return this.page({ prefix: keyOf(SPACES.holdPage), start, limit }, ({ key }) => ({
+      ...uploadKeyOf(key),
+      page: trailingNumber(key),
+    }));
+  }
+
+  openUploads(limit: number): Promise<UploadKey[]> {
+    return this.page({ prefix: keyOf(SPACES.openUpload), limit }, ({ key }) => uploadKeyOf(key));
+  }
+
+  fateOf({ batchId, uploadId }: UploadKey): Promise<UploadFate | null> {
+    return readFate(this.store, batchId, uploadId);
+  }
+
+  /** What has been pulled of a peer's stream, for this epoch of it and the present area. */
+  async intervals(peer: Buffer, stream: string, epoch: Buffer): Promise<Interval[]> {
+    const stored = await readRow(this.store, localKeys.intervals(peer, stream), intervalsRecord);
+    return stored?.areaVersion === this.totals.areaVersion && stored.epoch.equals(epoch)
+      ? stored.intervals
+      : [];
+  }
+
+  peerAccounts(): Promise<(PeerAccount & { peer: Buffer })[]> {
+    return this.page({ prefix: keyOf(SPACES.peerAccount) }, ({ key, value }) => ({
+      peer: key.subarray(1),
+      ...decode(peerAccountRecord, value, 'account'),
+    }));
+  }
+
+  async *slotPages(): AsyncGenerator<SlotPage> {
+    for await (const { key, value } of this.store.scan({ prefix: keyOf(SPACES.slotPage) })) {
+      yield { page: trailingNumber(key), bits: value };
+    }
+  }
+
+  private async page<T>(scan: Scan, convert: (row: Row) => T): Promise<T[]> {
+    return (await collect(this.store.scan(scan))).map(convert);
+  }
+}
+
+function indexedHold({ key, value }: Row): IndexedHold {
+  const { address, batchId, uploadId } = decodeHoldId(value);
+  return { address, batchId, uploadId, id: trailingNumber(key) };
+}
+
+function uploadKeyOf(key: Buffer): UploadKey {
+  return { batchId: key.subarray(1, 33), uploadId: key.subarray(33, 49) };
+}

@@ -1,0 +1,153 @@
+import { area, type HoldId } from '../../events/catalogue.ts';
+import { type Codec, hash32, oneOf, uint, type Value } from '../../events/codec.ts';
+import { list, optional, struct } from '../../events/composite.ts';
+import { ZERO_HASH } from '../../formats/bytes.ts';
+import { SIGNATURE_BYTES } from '../../formats/identity.ts';
+import { BINS } from '../../formats/overlay.ts';
+import type { Hold, StoredChunk, UploadFate } from '../../rules/localstore.ts';
+import { keyOf, SPACES } from '../keys.ts';
+
+export const localKeys = {
+  totals: keyOf(SPACES.totals),
+  /** → the chunk's place and holds */
+  retrieval: (address: Buffer): Buffer => keyOf(SPACES.retrieval, address),
+  /** → when it was last used as cache */
+  access: (address: Buffer): Buffer => keyOf(SPACES.access, address),
+  /** Cache, least recently used first. */
+  gc: (accessTick: number, address: Buffer): Buffer => keyOf(SPACES.gc, accessTick, address),
+  /** → a hold that its replicas may lack, oldest first */
+  push: (pushId: number): Buffer => keyOf(SPACES.push, pushId),
+  /** → a hold, by the chunk's proximity to this node and then in order of arrival */
+  pull: (bin: number, pullId: number): Buffer => keyOf(SPACES.pull, Buffer.of(bin), pullId),
+  lost: (address: Buffer): Buffer => keyOf(SPACES.lost, address),
+  /** → the addresses that one event brought under a batch. A row per chunk would cost far more. */
+  holdPage: (batchId: Buffer, uploadId: Buffer, page: number): Buffer =>
+    keyOf(SPACES.holdPage, batchId, uploadId, page),
+  uploadFate: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.uploadFate, batchId, uploadId),
+  /** Uploads that are neither kept nor cleared. */
+  openUpload: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.openUpload, batchId, uploadId),
+  /** → a bitmap of the slots in use */
+  slotPage: (page: number): Buffer => keyOf(SPACES.slotPage, page),
+  intervals: (peer: Buffer, stream: string): Buffer => keyOf(SPACES.intervals, peer, Buffer.from(stream)),
+  peerAccount: (peer: Buffer): Buffer => keyOf(SPACES.peerAccount, peer),
+};
+
+/** Every counter, in one row that changes with the rows it counts. */
+export const totalsRecord = struct({
+  chunks: uint,
+  gcSize: uint,
+  /** Rows in the push index. */
+  unsynced: uint,
+  lost: uint,
+  /** Numbers accesses, pushes and hold pages. */
+  tick: uint,
+  /** The next position in each bin of the pull index. */
+  binCursors: list(uint, BINS),
+  /** Reserve chunks in each bin. */
+  binSizes: list(uint, BINS),
+  area: optional(area),
+  areaVersion: uint,
+  /** The last area version for which all displaced holds have been queued. */
+  sweptVersion: uint,
+  /** XOR of the SHA-256 of every other row. */
+  rowsDigest: hash32,
+});
+
+export const intervalsRecord = struct({
+  epoch: hash32,
+  areaVersion: uint,
+  intervals: list(struct({ from: uint, to: uint }), Number.MAX_SAFE_INTEGER),
+});
+
+export const peerAccountRecord = struct({ earned: uint, spent: uint, faults: uint });
+export const fateRecord: Codec<UploadFate> = oneOf('open', 'kept', 'dropped');
+
+export type Totals = Value<typeof totalsRecord>;
+export type IntervalsRecord = Value<typeof intervalsRecord>;
+export type PeerAccount = Value<typeof peerAccountRecord>;
+
+export const NO_TOTALS: Totals = {
+  chunks: 0,
+  gcSize: 0,
+  unsynced: 0,
+  lost: 0,
+  tick: 0,
+  binCursors: new Array(BINS).fill(0),
+  binSizes: new Array(BINS).fill(0),
+  area: null,
+  areaVersion: 0,
+  sweptVersion: 0,
+  rowsDigest: ZERO_HASH,
+};
+
+// The rows below are written for every chunk, so they are packed by hand.
+//   chunk:   slot + 1, or 0 [6] | span [8] | length [2] | holds
+//   hold:    batch [32] | upload [16] | position [4] | timestamp [8] | pullId [6] | pushId [6] |
+//            signature length [1] | signature
+//   hold id: address [32] | batch [32] | upload [16]
+const CHUNK_BYTES = 16;
+const HOLD_BYTES = 73;
+
+export function encodeChunk({ slot, span, length, holds }: StoredChunk): Buffer {
+  let size = CHUNK_BYTES;
+  for (const { signature } of holds) size += HOLD_BYTES + (signature ? SIGNATURE_BYTES : 0);
+  const value = Buffer.allocUnsafe(size);
+  value.writeUIntBE(slot === null ? 0 : slot + 1, 0, 6);
+  value.writeBigUInt64BE(span, 6);
+  let offset = value.writeUInt16BE(length, 14);
+  for (const hold of holds) {
+    value.set(hold.batchId, offset);
+    value.set(hold.uploadId, offset + 32);
+    value.writeUInt32BE(hold.position, offset + 48);
+    value.writeBigUInt64BE(hold.timestamp, offset + 52);
+    value.writeUIntBE(hold.pullId, offset + 60, 6);
+    value.writeUIntBE(hold.pushId, offset + 66, 6);
+    offset = value.writeUInt8(hold.signature ? SIGNATURE_BYTES : 0, offset + 72);
+    offset += hold.signature?.copy(value, offset) ?? 0;
+  }
+  return value;
+}
+
+/** All that a read needs. It skips the holds. */
+export type ChunkLocation = Pick<StoredChunk, 'slot' | 'span' | 'length'> & { cached: boolean };
+
+export function decodeLocation(value: Buffer): ChunkLocation {
+  const slot = value.readUIntBE(0, 6) - 1;
+  return {
+    slot: slot < 0 ? null : slot,
+    span: value.readBigUInt64BE(6),
+    length: value.readUInt16BE(14),
+    cached: value.length === CHUNK_BYTES,
+  };
+}
+
+export function decodeChunk(value: Buffer, accessTick: number): StoredChunk {
+  const holds: Hold[] = [];
+  for (let offset = CHUNK_BYTES; offset < value.length; ) {
+    const end = offset + HOLD_BYTES + value.readUInt8(offset + 72);
+    holds.push({
+      batchId: value.subarray(offset, offset + 32),
+      uploadId: value.subarray(offset + 32, offset + 48),
+      position: value.readUInt32BE(offset + 48),
+      timestamp: value.readBigUInt64BE(offset + 52),
+      pullId: value.readUIntBE(offset + 60, 6),
+      pushId: value.readUIntBE(offset + 66, 6),
+      signature: end > offset + HOLD_BYTES ? value.subarray(offset + HOLD_BYTES, end) : null,
+    });
+    offset = end;
+  }
+  const { slot, span, length } = decodeLocation(value);
+  return { slot, span, length, holds, accessTick };
+}
+
+export function encodeHoldId(address: Buffer, { batchId, uploadId }: Hold): Buffer {
+  const value = Buffer.allocUnsafe(80);
+  value.set(address);
+  value.set(batchId, 32);
+  value.set(uploadId, 64);
+  return value;
+}
+
+export function decodeHoldId(value: Buffer): HoldId {
+  return { address: value.subarray(0, 32), batchId: value.subarray(32, 64), uploadId: value.subarray(64) };
+}

@@ -1,0 +1,73 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { filter, firstValueFrom, fromEvent, merge } from 'rxjs';
+import { at } from '../../collections.ts';
+import type { Interval } from '../../rules/sync.ts';
+import type { IndexedHold, Localstore } from './localstore.ts';
+
+// Both subscriptions read stored rows first and then wait for more. They are pulled a page at a time,
+// so a slow subscriber costs no memory.
+
+export type PullPage = Interval & { holds: IndexedHold[] };
+
+/** Resolves as soon as the condition holds, or the signal aborts. */
+async function whenLocalstore(
+  localstore: Localstore,
+  condition: () => boolean,
+  signal: AbortSignal,
+): Promise<void> {
+  if (condition() || signal.aborted) return;
+  await firstValueFrom(merge(localstore.changed.pipe(filter(condition)), fromEvent(signal, 'abort')));
+}
+
+/** Each hold in the push index once, oldest first, until the signal aborts. */
+export async function* subscribePush(
+  localstore: Localstore,
+  limit: number,
+  signal: AbortSignal,
+): AsyncGenerator<IndexedHold[]> {
+  for (let from = 0; !signal.aborted; ) {
+    const { tick } = localstore.totals;
+    const holds = await localstore.pushPage(from, limit);
+    const last = holds.at(-1);
+    from = last ? last.id + 1 : Math.max(from, tick + 1);
+    if (last) yield holds;
+    else
+      await whenLocalstore(
+        localstore,
+        () => localstore.totals.unsynced > 0 && localstore.totals.tick > tick,
+        signal,
+      );
+  }
+}
+
+export type PullRange = {
+  bin: number;
+  from: number;
+  /** Null to go on with new holds until the signal aborts. */
+  to: number | null;
+  limit: number;
+  /** How long new holds wait before they are given out, which also gathers them into fewer pages. */
+  settleMs: number;
+};
+
+/** One bin of the pull index, in pages that together cover the range without a gap. */
+export async function* subscribePull(
+  localstore: Localstore,
+  range: PullRange,
+  signal: AbortSignal,
+): AsyncGenerator<PullPage> {
+  const { bin, to, limit, settleMs } = range;
+  const cursor = (): number =>
+    Math.min(at(localstore.totals.binCursors, bin), to ?? Number.POSITIVE_INFINITY);
+  for (let { from } = range; from < (to ?? Number.POSITIVE_INFINITY) && !signal.aborted; ) {
+    await whenLocalstore(localstore, () => cursor() > from, signal);
+    const end = cursor();
+    if (to === null) await delay(settleMs, null, { signal }).catch(() => {});
+    while (from < end && !signal.aborted) {
+      const rows = await localstore.pullPage(bin, from, Math.min(limit, end - from));
+      const pageEnd = rows.length < limit ? end : Math.min(end, at(rows, limit - 1).id + 1);
+      yield { from, to: pageEnd, holds: rows.filter(({ id }) => id < pageEnd) };
+      from = pageEnd;
+    }
+  }
+}

@@ -1,0 +1,84 @@
+import type { EventOf } from '../../events/catalogue.ts';
+import { encode } from '../../events/codec.ts';
+import { areaContains, isSameArea } from '../../formats/overlay.ts';
+import { orThrow } from '../../refusal.ts';
+import { matches, released, withPushId } from '../../rules/localstore.ts';
+import { ruleBroken } from '../../rules/state.ts';
+import { checkSection, checkSynced, withInterval } from '../../rules/sync.ts';
+import { readRow } from '../rows.ts';
+import { intervalsRecord, localKeys, peerAccountRecord } from './rows.ts';
+import type { Workspace } from './workspace.ts';
+
+// What a node records of its dealings with peers. Each function checks before its first change.
+
+/** A hold that has gone since the receipts were given, by expiry say, is passed over. */
+export async function syncHolds(space: Workspace, event: EventOf<'ChunksSynced'>): Promise<void> {
+  const { chunks } = space;
+  orThrow(checkSynced(space.syncContext(), event));
+  await chunks.load(event.holds.map(({ address }) => address));
+  const nextTick = (): number => chunks.nextTick();
+  for (const id of event.holds) {
+    chunks.update(id.address, (chunk) => {
+      if (!chunk) return null;
+      return event.handedOver ? released(chunk, id, { unwanted: false, nextTick }) : withPushId(chunk, id, 0);
+    });
+  }
+}
+
+export async function displaceHolds(
+  { chunks, totals }: Workspace,
+  { holds }: EventOf<'HoldsDisplaced'>,
+): Promise<void> {
+  if (holds.some(({ address }) => areaContains(totals.area, address)))
+    throw ruleBroken('a hold lies in the area');
+  await chunks.load(holds.map(({ address }) => address));
+  for (const id of holds) {
+    chunks.update(id.address, (chunk) => {
+      const isSettled = chunk?.holds.some((hold) => matches(hold, id) && hold.pushId === 0);
+      return chunk && isSettled ? withPushId(chunk, id, chunks.nextTick()) : chunk;
+    });
+  }
+}
+
+export function changeArea({ totals, syncContext }: Workspace, { area }: EventOf<'AreaChanged'>): void {
+  const { placement, self } = syncContext();
+  const due = placement.areaOf(self.overlay);
+  if (!isSameArea(area, due) || isSameArea(area, totals.area))
+    throw ruleBroken('the members give another area');
+  totals.area = due;
+  totals.areaVersion++;
+}
+
+export function finishSweep({ totals }: Workspace, { areaVersion }: EventOf<'AreaSwept'>): void {
+  if (areaVersion !== totals.areaVersion) throw ruleBroken('the area has changed since');
+  totals.sweptVersion = areaVersion;
+}
+
+export async function recordSection(space: Workspace, event: EventOf<'SectionSynced'>): Promise<void> {
+  const { peer, areaVersion, section } = event;
+  orThrow(checkSection(space.syncContext(), space.roster.find(peer), event));
+  if (areaVersion !== space.totals.areaVersion) throw ruleBroken('the area has changed since');
+  const key = localKeys.intervals(peer, section.stream);
+  const stored = await readRow(space.source, key, intervalsRecord);
+  const earlier =
+    stored?.areaVersion === areaVersion && stored.epoch.equals(section.epoch) ? stored.intervals : [];
+  const intervals = withInterval(earlier, section);
+  await space.rows.put(key, encode(intervalsRecord, { epoch: section.epoch, areaVersion, intervals }));
+}
+
+export async function accountPeer(
+  { source, rows, roster }: Workspace,
+  event: EventOf<'PeerAccounted'>,
+): Promise<void> {
+  if (!roster.all.some(({ overlay }) => overlay.equals(event.peer)))
+    throw ruleBroken('the peer was never a member');
+  const key = localKeys.peerAccount(event.peer);
+  const { earned = 0, spent = 0, faults = 0 } = (await readRow(source, key, peerAccountRecord)) ?? {};
+  const sum = (one: number, other: number): number => Math.min(one + other, Number.MAX_SAFE_INTEGER);
+  const account = {
+    earned: sum(earned, event.earned),
+    spent: sum(spent, event.spent),
+    faults: sum(faults, event.faults),
+  };
+  await rows.put(key, encode(peerAccountRecord, account));
+}

@@ -1,0 +1,68 @@
+import { Subject } from 'rxjs';
+import { openEntry } from '../events/entry.ts';
+import { type Log, logHalted } from '../events/log.ts';
+import { isRefusal, type Refusal } from '../refusal.ts';
+import type { Draft } from './projection.ts';
+import type { Replayer } from './replayer.ts';
+
+/** The damaged logs of one node, by name. While there is any, the node writes to none. */
+export type Halts = Map<string, Refusal>;
+
+/** Keeps a projection level with its log, and notices when the log is not what it was. */
+export class LogFollower<Event, D extends Draft<Event>> {
+  readonly strays = new Subject<string>();
+  private headConfirmed = false;
+
+  constructor(
+    readonly log: Log,
+    readonly replayer: Replayer<Event, D>,
+    private readonly options: { halts: Halts; signal: AbortSignal; followLedger?: () => Promise<unknown> },
+  ) {}
+
+  /** Reads to the end. A halt lasts as long as its cause, so a restored stream lifts it. */
+  async catchUp(): Promise<void> {
+    try {
+      await this.readToEnd();
+      this.options.halts.delete(this.log.name);
+    } catch (error) {
+      this.headConfirmed = false;
+      if (isRefusal(error, 'log_halted')) this.options.halts.set(this.log.name, error);
+      throw error;
+    }
+  }
+
+  private async readToEnd(): Promise<void> {
+    const { name } = this.log;
+    const { signal, followLedger } = this.options;
+    signal.throwIfAborted();
+    const end = await this.log.end();
+    const { position } = this.replayer.cursor;
+    if (end < position) throw logHalted(name, `has ${end} messages, but this node has seen ${position}.`);
+    if (!this.headConfirmed) await this.confirmHead();
+    for await (const message of this.log.read(position, end)) {
+      signal.throwIfAborted();
+      const index = this.replayer.cursor.size;
+      const verdict = await this.replayer.accept(message, followLedger);
+      if (verdict.kind === 'stray') this.strays.next(`Log ${name} has a stray message. ${verdict.problem}`);
+      if (verdict.kind === 'broken') throw logHalted(name, `is broken at index ${index}. ${verdict.problem}`);
+    }
+  }
+
+  private async confirmHead(): Promise<void> {
+    const { size, head, headPosition } = this.replayer.cursor;
+    if (size === 0) return;
+    for await (const { bytes } of this.log.read(headPosition, headPosition + 1)) {
+      if (!hasHash(bytes, head))
+        throw logHalted(this.log.name, `has another entry ${size - 1} than this node saw.`);
+    }
+    this.headConfirmed = true;
+  }
+}
+
+function hasHash(bytes: Buffer | null, hash: Buffer): boolean {
+  try {
+    return bytes !== null && openEntry(bytes).hash.equals(hash);
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,55 @@
+import { bool, type Codec, hash32, oneOf, uint, type Value } from '../../events/codec.ts';
+import { struct } from '../../events/composite.ts';
+import { bucketOf, type StampSlot } from '../../formats/stamp.ts';
+import type { BatchUsage } from '../../rules/issuance.ts';
+import type { RowSource } from '../../storage/key-value.ts';
+import { keyOf, SPACES } from '../keys.ts';
+
+/** Bucket counts are stored in pages, so that one chunk rewrites 1 KiB and not all 256. */
+export const BUCKETS_PER_PAGE = 256;
+
+export const usageRecord: Codec<BatchUsage> = struct({ slots: uint, fullestBucket: uint, selfStamped: bool });
+export const uploadRecord = struct({ status: oneOf('open', 'completed', 'abandoned'), node: hash32 });
+/** `index` is the entry that first completed this file under this batch. */
+export const completionRecord = struct({ size: uint, index: uint });
+
+export type UploadRecord = Value<typeof uploadRecord>;
+
+export const stampKeys = {
+  usage: (batchId: Buffer): Buffer => keyOf(SPACES.batchUsage, batchId),
+  bucketPage: (batchId: Buffer, page: number): Buffer => keyOf(SPACES.bucketPage, batchId, page),
+  /** → position and timestamp */
+  issued: (batchId: Buffer, address: Buffer): Buffer => keyOf(SPACES.issuedSlot, batchId, address),
+  /** → address */
+  claimed: (batchId: Buffer, { bucket, position }: StampSlot): Buffer =>
+    keyOf(SPACES.claimedSlot, batchId, bucket, position),
+  upload: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.upload, batchId, uploadId),
+  completion: (batchId: Buffer, reference: Buffer): Buffer =>
+    keyOf(SPACES.completedUpload, reference, batchId),
+};
+
+export function issuedValue(position: number, timestamp: bigint): Buffer {
+  const value = Buffer.allocUnsafe(12);
+  value.writeUInt32BE(position);
+  value.writeBigUInt64BE(timestamp, 4);
+  return value;
+}
+
+/** The slot that the issuer gave each address in this batch, if any. */
+export async function readIssued(
+  rows: RowSource,
+  batchId: Buffer,
+  addresses: readonly Buffer[],
+): Promise<(StampSlot | null)[]> {
+  const values = await rows.getMany(addresses.map((address) => stampKeys.issued(batchId, address)));
+  return addresses.map((address, index) => {
+    const value = values[index];
+    if (!value) return null;
+    return {
+      address,
+      bucket: bucketOf(address),
+      position: value.readUInt32BE(0),
+      timestamp: value.readBigUInt64BE(4),
+    };
+  });
+}

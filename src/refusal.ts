@@ -1,0 +1,121 @@
+/** Every named refusal, with the kind of fault it is. Each transport maps kinds to its own codes. */
+const KINDS = {
+  malformed: 'invalid',
+  bad_configuration: 'invalid',
+  bad_signature: 'invalid',
+  bad_nonce: 'invalid',
+  wrong_cluster: 'invalid',
+  not_permitted: 'invalid',
+  rule_broken: 'invalid',
+  invalid_depth: 'invalid',
+  insufficient_amount: 'invalid',
+  out_of_funds: 'invalid',
+  batch_exists: 'invalid',
+  owner_mismatch: 'invalid',
+  bucket_mismatch: 'invalid',
+  invalid_index: 'invalid',
+  slot_taken: 'invalid',
+  invalid_chunk: 'invalid',
+  invalid_file: 'invalid',
+  upload_aborted: 'invalid',
+  stream_state: 'invalid',
+  unauthorized: 'unauthorized',
+  bucket_full: 'unpaid',
+  not_found: 'absent',
+  batch_not_found: 'absent',
+  too_large: 'oversized',
+  range_not_satisfiable: 'out_of_range',
+  batch_not_usable: 'unusable',
+  overloaded: 'overloaded',
+  internal: 'broken',
+  chunk_damaged: 'broken',
+  not_built: 'not_built',
+  unavailable: 'unavailable',
+  no_responder: 'unavailable',
+  no_answer: 'unavailable',
+  outcome_unknown: 'unavailable',
+  log_halted: 'unavailable',
+  storage_full: 'full',
+} as const;
+
+const STATUS_CODES = {
+  invalid: 400,
+  unauthorized: 401,
+  unpaid: 402,
+  absent: 404,
+  oversized: 413,
+  out_of_range: 416,
+  unusable: 422,
+  overloaded: 429,
+  broken: 500,
+  not_built: 501,
+  unavailable: 503,
+  full: 507,
+} as const;
+
+export type Reason = keyof typeof KINDS;
+
+/** An expected "no": a stable reason for programs, and a cause and remedy for people. */
+export class Refusal extends Error {
+  override readonly name = 'Refusal';
+
+  constructor(
+    readonly reason: Reason,
+    message: string,
+    options?: ErrorOptions,
+  ) {
+    super(message, options);
+  }
+
+  get kind(): (typeof KINDS)[Reason] {
+    return KINDS[this.reason];
+  }
+
+  /** The code for HTTP and for NATS service errors. */
+  get status(): number {
+    return STATUS_CODES[this.kind];
+  }
+
+  /** Whether it lies with the one who refuses, so that later or elsewhere the same request may do. */
+  get isTransient(): boolean {
+    return ['overloaded', 'broken', 'unavailable', 'full'].includes(this.kind);
+  }
+
+  /** Rebuilds a refusal that crossed a wire. */
+  static revive(reason: unknown, message: string): Refusal {
+    const known = typeof reason === 'string' && Object.hasOwn(KINDS, reason);
+    return new Refusal(known ? (reason as Reason) : 'internal', message);
+  }
+}
+
+export function isRefusal(error: unknown, ...reasons: Reason[]): error is Refusal {
+  return error instanceof Refusal && (reasons.length === 0 || reasons.includes(error.reason));
+}
+
+/** Rules return refusals as values. This is where a caller turns one into a throw. */
+export function orThrow<T>(outcome: T | Refusal): T {
+  if (outcome instanceof Refusal) throw outcome;
+  return outcome;
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The `code` of a system or library error, such as ENOENT. */
+export function codeOf(error: unknown): unknown {
+  return error instanceof Error && 'code' in error ? error.code : undefined;
+}
+
+/** Quotes a user's text for a message: short, on one line, and harmless to a terminal. */
+export function quote(text: string, lengthMax = 80): string {
+  const shown = text.length > lengthMax ? `${text.slice(0, lengthMax)}…` : text;
+  return printable(JSON.stringify(shown));
+}
+
+/** Replaces control and direction-changing characters with escapes. */
+export function printable(text: string): string {
+  return text.replace(/[\p{Cc}\p{Bidi_Control}]/gu, (character) => {
+    return `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  });
+}

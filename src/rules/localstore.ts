@@ -1,0 +1,81 @@
+import type { HoldId, Place } from '../events/catalogue.ts';
+import { hex } from '../formats/bytes.ts';
+import { NO_UPLOAD } from '../formats/stamp.ts';
+import type { Refusal } from '../refusal.ts';
+import { ruleBroken } from './state.ts';
+
+/** A stamp that keeps a chunk in the reserve. */
+export type Hold = {
+  batchId: Buffer;
+  uploadId: Buffer;
+  position: number;
+  timestamp: bigint;
+  /** A Bee stamp's signature. A run's is not kept: the cluster key signs afresh what a node forwards. */
+  signature: Buffer | null;
+  /** The hold's position in its bin of the pull index. */
+  pullId: number;
+  /** Its position in the push index, or 0 once the replicas have it. */
+  pushId: number;
+};
+
+/** A chunk with holds is reserve. One without is cache, and stands in the GC index. */
+export type StoredChunk = {
+  /** Null while the bytes are lost. */
+  slot: number | null;
+  span: bigint;
+  length: number;
+  holds: readonly Hold[];
+  /** When it was last used as cache, or 0 if it never was cache. */
+  accessTick: number;
+};
+
+/** How an upload of several runs stands on this node. Null if none of it has arrived. */
+export type UploadFate = 'open' | 'kept' | 'dropped';
+export type FateOf = (uploadId: Buffer) => UploadFate | null;
+
+export function isCache(chunk: StoredChunk): boolean {
+  return chunk.holds.length === 0;
+}
+
+export function matches(hold: Hold, { batchId, uploadId }: Omit<HoldId, 'address'>): boolean {
+  return hold.batchId.equals(batchId) && hold.uploadId.equals(uploadId);
+}
+
+/** Whether this hold would add nothing: it is there, or the batch holds the chunk for good already. */
+export function isCovered(chunk: StoredChunk | null, id: Omit<HoldId, 'address'>, fateOf: FateOf): boolean {
+  return (chunk?.holds ?? []).some(
+    ({ batchId, uploadId }) =>
+      batchId.equals(id.batchId) &&
+      (uploadId.equals(id.uploadId) || uploadId.equals(NO_UPLOAD) || fateOf(uploadId) === 'kept'),
+  );
+}
+
+/**
+ * New bytes always take the place of old ones, which may have rotted unnoticed. Payloads with one
+ * address differ at most in trailing zeros, and the first length stays.
+ */
+export function placed(chunk: StoredChunk | null, { slot, span, length }: Place): StoredChunk {
+  return chunk ? { ...chunk, slot } : { slot, span, length, holds: [], accessTick: 0 };
+}
+
+/** What is left without these holds. With none left it is fresh cache, or gone if it is worthless. */
+export function released(
+  chunk: StoredChunk,
+  id: Omit<HoldId, 'address'>,
+  { unwanted, nextTick }: { unwanted: boolean; nextTick: () => number },
+): StoredChunk | null {
+  const holds = chunk.holds.filter((hold) => !matches(hold, id));
+  if (holds.length > 0 || isCache(chunk)) return { ...chunk, holds };
+  if (chunk.slot === null || (unwanted && chunk.accessTick === 0)) return null;
+  return { ...chunk, holds, accessTick: nextTick() };
+}
+
+export function withPushId(chunk: StoredChunk, id: HoldId, pushId: number): StoredChunk {
+  return { ...chunk, holds: chunk.holds.map((hold) => (matches(hold, id) ? { ...hold, pushId } : hold)) };
+}
+
+/** Paid and unsynced chunks have holds, so only cache passes. */
+export function checkIsCache(address: Buffer, chunk: StoredChunk | null): Refusal | null {
+  if (!chunk) return ruleBroken(`chunk ${hex(address)} is not stored`);
+  return isCache(chunk) ? null : ruleBroken(`chunk ${hex(address)} is paid for, and is no cache`);
+}

@@ -1,0 +1,74 @@
+import type { EventOf } from '../events/catalogue.ts';
+import { handoverDigest, receiptDigest, takeoverDigest } from '../events/proofs.ts';
+import { hex } from '../formats/bytes.ts';
+import { PROXIMITY_MAX, proximity } from '../formats/chunk.ts';
+import { isSignedBy, recoverSigner } from '../formats/identity.ts';
+import { type Area, areaContains } from '../formats/overlay.ts';
+import type { Refusal } from '../refusal.ts';
+import type { Placement } from './placement.ts';
+import { type Member, ruleBroken } from './state.ts';
+
+const PRICE_PER_BIN = 10_000;
+
+/** Half-open, sorted, and with gaps between them. */
+export type Interval = { from: number; to: number };
+
+export function withInterval(intervals: readonly Interval[], added: Interval): Interval[] {
+  const touching = [added, ...intervals.filter(({ from, to }) => from <= added.to && to >= added.from)];
+  return [
+    ...intervals.filter(({ to }) => to < added.from),
+    { from: Math.min(...touching.map(({ from }) => from)), to: Math.max(...touching.map(({ to }) => to)) },
+    ...intervals.filter(({ from }) => from > added.to),
+  ];
+}
+
+/** What the intervals leave out below `end`. */
+export function gapsBelow(intervals: readonly Interval[], end: number): Interval[] {
+  const starts = [0, ...intervals.map(({ to }) => to)];
+  return starts
+    .map((from, index) => ({ from, to: Math.min(intervals[index]?.from ?? end, end) }))
+    .filter(({ from, to }) => from < to);
+}
+
+/** As in Bee, a chunk costs more the further it lies from the node that serves it. */
+export function retrievalPrice(server: Buffer, address: Buffer): number {
+  return (PROXIMITY_MAX + 1 - proximity(server, address)) * PRICE_PER_BIN;
+}
+
+export type SyncContext = { genesis: Buffer; self: Member; placement: Placement; area: Area | null };
+
+/** A hold leaves the push index, and perhaps this node, only against receipts from all its replicas. */
+export function checkSynced(
+  { genesis, self, placement, area }: SyncContext,
+  { holds, receipts, handedOver }: EventOf<'ChunksSynced'>,
+): Refusal | null {
+  const digest = receiptDigest(genesis, holds);
+  const holders = receipts.map((receipt) => recoverSigner(digest, receipt));
+  if (!handedOver) holders.push(self.signer);
+  for (const { address } of holds) {
+    const replicas = placement.replicasOf(address);
+    const isReplica = replicas.some(({ overlay }) => overlay.equals(self.overlay));
+    if (handedOver === isReplica || handedOver === areaContains(area, address)) {
+      return ruleBroken(`chunk ${hex(address)} ${handedOver ? 'belongs' : 'does not belong'} to this node`);
+    }
+    if (
+      replicas.length === 0 ||
+      !replicas.every(({ signer }) => holders.some((holder) => holder?.equals(signer)))
+    ) {
+      return ruleBroken(`a replica of chunk ${hex(address)} gave no receipt`);
+    }
+  }
+  return null;
+}
+
+export function checkSection(
+  { genesis, self }: SyncContext,
+  peer: Member | undefined,
+  { section, handover, takeover }: EventOf<'SectionSynced'>,
+): Refusal | null {
+  if (!peer || section.from >= section.to) return ruleBroken('a section needs a member and a length');
+  const proven =
+    isSignedBy(peer.signer, handoverDigest(genesis, self.overlay, section), handover) &&
+    isSignedBy(self.signer, takeoverDigest(genesis, peer.overlay, section), takeover);
+  return proven ? null : ruleBroken('its handover or takeover proof is not signed by that node');
+}

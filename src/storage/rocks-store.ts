@@ -1,0 +1,123 @@
+import RocksDB from 'rocksdb-native';
+import { at } from '../collections.ts';
+import { messageOf, Refusal } from '../refusal.ts';
+import type {
+  KeyValueReader,
+  KeyValueStore,
+  Row,
+  RowChange,
+  Scan,
+  Snapshot,
+  StoreStatistics,
+} from './key-value.ts';
+
+const SCAN_ROWS_PER_TRIP = 512;
+
+class RocksReader implements KeyValueReader {
+  constructor(protected readonly db: RocksDB) {}
+
+  async get(key: Buffer): Promise<Buffer | null> {
+    return at(await this.getMany([key]), 0);
+  }
+
+  async has(key: Buffer): Promise<boolean> {
+    return (await this.get(key)) !== null;
+  }
+
+  async getMany(keys: readonly Buffer[]): Promise<(Buffer | null)[]> {
+    if (keys.length === 0) return [];
+    const batch = this.db.read({ capacity: keys.length });
+    const values = Promise.all(keys.map((key) => batch.get(key)));
+    values.catch(() => {}); // The flush reports the same failure.
+    try {
+      await batch.flush();
+      return await values;
+    } finally {
+      batch.destroy();
+    }
+  }
+
+  async *scan({
+    prefix,
+    start,
+    limit = Number.POSITIVE_INFINITY,
+    reverse = false,
+  }: Scan): AsyncIterable<Row> {
+    if (limit === 0) return;
+    const gte = start ? Buffer.concat([prefix, start]) : prefix;
+    const capacity = Math.min(limit + 1, SCAN_ROWS_PER_TRIP);
+    yield* this.db.iterator({ gte, lt: keyAfter(prefix), limit, capacity, reverse });
+  }
+
+  close(): Promise<void> {
+    return this.db.close();
+  }
+}
+
+export class RocksStore extends RocksReader implements KeyValueStore {
+  private bytesWritten = 0;
+
+  static async open(directory: string): Promise<RocksStore> {
+    const db = new RocksDB(directory, {
+      writeBufferSize: 32 * 1024 * 1024,
+      tableBlockSize: 4096,
+      maxBackgroundJobs: 2,
+      maxOpenFiles: 512,
+    });
+    await db.ready();
+    return new RocksStore(db);
+  }
+
+  async write(changes: readonly RowChange[]): Promise<void> {
+    if (changes.length === 0) return;
+    const batch = this.db.write({ capacity: changes.length });
+    for (const { key, value } of changes) {
+      if (value === null) batch.tryDelete(key);
+      else batch.tryPut(key, value);
+      this.bytesWritten += key.length + (value?.length ?? 0);
+    }
+    try {
+      await batch.flush();
+    } catch (cause) {
+      if (!(cause instanceof Error && /no space|quota/i.test(messageOf(cause.cause)))) throw cause;
+      throw new Refusal('storage_full', 'The disk that holds the indexes is full. Free some space.', {
+        cause,
+      });
+    } finally {
+      batch.destroy();
+    }
+  }
+
+  snapshot(): Snapshot {
+    return new RocksReader(this.db.snapshot());
+  }
+
+  async compact(prefix?: Buffer): Promise<void> {
+    await this.db.flush();
+    await this.db.compactRange(prefix ?? null, prefix ? keyAfter(prefix) : null);
+  }
+
+  async statistics(): Promise<StoreStatistics> {
+    const property = async (name: string): Promise<number> =>
+      Number(await this.db.getProperty(`rocksdb.${name}`));
+    const { gets, puts, deletes, writeBatches } = this.db.stats;
+    return {
+      gets,
+      puts,
+      deletes,
+      batches: writeBatches,
+      bytesWritten: this.bytesWritten,
+      keys: await property('estimate-num-keys'),
+      diskBytes: await property('live-sst-files-size'),
+      memoryBytes: await property('size-all-mem-tables'),
+    };
+  }
+}
+
+/** The first key past all that begin with the prefix. Empty, which means no bound, if there is none. */
+function keyAfter(prefix: Buffer): Buffer {
+  const last = prefix.findLastIndex((byte) => byte !== 0xff);
+  const bound = Buffer.from(prefix.subarray(0, last + 1));
+  if (last >= 0) bound[last] = at(bound, last) + 1;
+  return bound;
+}

@@ -1,0 +1,101 @@
+import { existsSync } from 'node:fs';
+import { mkdir, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { Refusal } from '../refusal.ts';
+import { writeDurably } from './durable-file.ts';
+import { SLOT_BYTES, SlotFiles } from './slot-files.ts';
+import { SlotMap, type SlotPage } from './slot-map.ts';
+
+/** Shorter runs of free slots are only reused: a hole apiece would shred the files' extents. */
+const HOLE_SLOTS_MIN = 16;
+const DISK_CHECK_MS = 1000;
+
+/** Slot files with their free space. What is taken but never recorded is free again after a restart. */
+export class SlotStore {
+  private diskCheck = { at: Number.NEGATIVE_INFINITY, freeBytes: 0 };
+
+  private constructor(
+    private readonly lossMarker: string,
+    private readonly files: SlotFiles,
+    private readonly map: SlotMap,
+    private readonly freeDiskBytesMin: number,
+  ) {}
+
+  /** With `reclaim`, `recorded` must name every slot in use: the rest goes back to the file system. */
+  static async open(
+    directory: string,
+    recorded: AsyncIterable<SlotPage> | Iterable<SlotPage>,
+    { freeDiskBytesMin, reclaim }: { freeDiskBytesMin: number; reclaim: boolean },
+  ): Promise<SlotStore> {
+    const files = await SlotFiles.open(directory);
+    const map = await SlotMap.load(recorded, (slot) => files.expect(slot));
+    if (reclaim) await files.truncate(map.loadedEnd);
+    for (const slots of reclaim ? map.freeSlots() : []) {
+      await files.punchHoles(
+        slots.filter((slot) => slot < map.loadedEnd),
+        HOLE_SLOTS_MIN,
+      );
+    }
+    const store = new SlotStore(join(directory, 'needs-scrub'), files, map, freeDiskBytesMin);
+    await store.hasLoss();
+    return store;
+  }
+
+  /** Writes and syncs each payload into a free slot. */
+  async put(payloads: readonly Buffer[]): Promise<number[]> {
+    await this.spendDisk(payloads.length * SLOT_BYTES);
+    const slots = this.map.take(payloads.length);
+    try {
+      await this.files.write(slots, payloads);
+      return slots;
+    } catch (error) {
+      await this.free(slots);
+      throw error;
+    }
+  }
+
+  read(slots: readonly number[]): Promise<Buffer[]> {
+    return this.files.read(slots);
+  }
+
+  async free(slots: readonly number[]): Promise<void> {
+    const ascending = slots.toSorted((one, other) => one - other);
+    // The hole comes first, or it could hit the next owner's bytes.
+    await this.files.punchHoles(ascending, HOLE_SLOTS_MIN).catch(() => {});
+    this.map.free(ascending);
+  }
+
+  /** Whether files went missing since `lossAssessed`. A marker file remembers it across restarts. */
+  async hasLoss(): Promise<boolean> {
+    if (await this.files.detectLoss()) {
+      await mkdir(dirname(this.lossMarker), { recursive: true });
+      await writeDurably(this.lossMarker, '');
+    }
+    return existsSync(this.lossMarker);
+  }
+
+  lossAssessed(): Promise<void> {
+    return rm(this.lossMarker, { force: true });
+  }
+
+  close(): Promise<void> {
+    return this.files.close();
+  }
+
+  /** Logs and indexes need room to record evictions, so chunks never take the last of the disk. */
+  private async spendDisk(bytes: number): Promise<void> {
+    const fits = (): boolean => this.diskCheck.freeBytes - bytes >= this.freeDiskBytesMin;
+    if (!fits() || performance.now() - this.diskCheck.at > DISK_CHECK_MS) {
+      this.diskCheck = { at: performance.now(), freeBytes: await this.files.freeDiskBytes() };
+    }
+    if (!fits()) {
+      const mebibytes = (count: number): string => `${Math.floor(count / 2 ** 20)} MiB`;
+      throw new Refusal(
+        'storage_full',
+        `The disk is full: ${mebibytes(this.diskCheck.freeBytes)} are free and --min-free-disk keeps ` +
+          `${mebibytes(this.freeDiskBytesMin)} back. Free some space or add a node.`,
+      );
+    }
+    this.diskCheck.freeBytes -= bytes;
+  }
+}
