@@ -2,9 +2,9 @@ import { defineConfig } from 'vitest/config';
 
 export default defineConfig({
   test: {
-    include: ['test/**/*.test.ts'],
-    globalSetup: ['test/support/global-setup.ts'],
-    setupFiles: ['test/support/setup.ts'],
+    include: ['test/**/*.test.js'],
+    globalSetup: ['test/support/global-setup.js'],
+    setupFiles: ['test/support/setup.js'],
     testTimeout: 120_000,
     hookTimeout: 120_000,
     maxWorkers: 2,

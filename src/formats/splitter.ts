@@ -47,8 +47,11 @@ export async function* splitFile(
 
 /** How many chunks a file of this size has, before repeats are dropped. */
 export function countChunks(size: number): number {
-  const leaves = Math.max(1, Math.ceil(size / PAYLOAD_BYTES_MAX));
-  return leaves + Math.ceil((leaves - 1) / (BRANCHES - 1));
+  let count = Math.max(1, Math.ceil(size / PAYLOAD_BYTES_MAX));
+  for (let width = count; width > 1; width = Math.ceil(width / BRANCHES)) {
+    count += Math.ceil((width - 1) / BRANCHES);
+  }
+  return count;
 }
 
 function leafOf(payload: Buffer): ChunkBody {

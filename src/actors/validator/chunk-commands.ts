@@ -1,4 +1,4 @@
-import { at } from '../../collections.ts';
+import { at, slices } from '../../collections.ts';
 import type { EventOf, NodeEvent, Place } from '../../events/catalogue.ts';
 import { UnsettledAppend } from '../../projections/landing.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
@@ -75,23 +75,29 @@ async function recordStaged(
   await settle(true);
 }
 
+/** An upload waits for the entry before its own, so one step's evictions go into several short ones. */
+const EVICTIONS_PER_ENTRY = 50;
+
 /** `isTouched` knows of reads that have not been recorded yet. */
 export async function evictChunks(
   { nodeRunner }: ChunkCommandParts,
   { candidates }: RequestOf<typeof VALIDATOR.evict>,
   isTouched: (address: Buffer) => boolean,
 ): Promise<number> {
-  const event = await nodeRunner.submit(async ({ space: { chunks } }) => {
-    await chunks.load(candidates.map(({ address }) => address));
-    const untouched = candidates.filter(({ address, accessTick }) => {
-      const chunk = chunks.get(address);
-      return chunk && isCache(chunk) && chunk.accessTick === accessTick && !isTouched(address);
+  let evicted = 0;
+  for (const some of slices(candidates, EVICTIONS_PER_ENTRY)) {
+    const event = await nodeRunner.submit(async ({ space: { chunks } }) => {
+      await chunks.load(some.map(({ address }) => address));
+      const untouched = some.filter(({ address, accessTick }) => {
+        const chunk = chunks.get(address);
+        return chunk && isCache(chunk) && chunk.accessTick === accessTick && !isTouched(address);
+      });
+      const addresses = untouched.map(({ address }) => address);
+      return addresses.length > 0 ? ({ type: 'ChunksEvicted', addresses } as const) : null;
     });
-    return untouched.length > 0
-      ? ({ type: 'ChunksEvicted', addresses: untouched.map(({ address }) => address) } as const)
-      : null;
-  });
-  return event?.addresses.length ?? 0;
+    evicted += event?.addresses.length ?? 0;
+  }
+  return evicted;
 }
 
 const NAMES_SLOTS: NodeEvent['type'][] = ['ChunksStored', 'ChunksFetched', 'ChunksLost'];

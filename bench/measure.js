@@ -1,0 +1,38 @@
+import { createCipheriv, randomBytes } from 'node:crypto';
+import { send } from '../harness/http.js';
+
+export const MIB = 2 ** 20;
+
+/** Pieces of fresh random data, quicker than from the system. */
+export function* randomPieces(mebibytes) {
+  const cipher = createCipheriv('aes-128-ctr', randomBytes(16), randomBytes(16));
+  const zeros = Buffer.alloc(MIB);
+  for (let count = 0; count < mebibytes; count++) yield cipher.update(zeros);
+}
+
+export async function seconds(work) {
+  const start = performance.now();
+  await work();
+  return (performance.now() - start) / 1000;
+}
+
+export function percentile(values, fraction) {
+  return values.toSorted((one, other) => one - other)[Math.ceil(values.length * fraction) - 1];
+}
+
+export const median = (values) => percentile(values, 0.5);
+
+export async function drain(url, expectedBytes) {
+  let size = 0;
+  for await (const piece of await send(url)) size += piece.length;
+  if (size !== expectedBytes) throw new Error(`${url} gave ${size} bytes instead of ${expectedBytes}`);
+}
+
+/** One line of the report. `met` is undefined where there is no target. */
+export function result(work, figure, baseline, { ratio, atLeast, atMost }) {
+  const target = atLeast ? `≥ ${atLeast}` : atMost ? `≤ ${atMost}` : '';
+  const met = target ? ratio >= (atLeast ?? 0) && ratio <= (atMost ?? Number.POSITIVE_INFINITY) : undefined;
+  return { work, figure, baseline, ratio: ratio.toFixed(2), target, met };
+}
+
+export const rate = (mebibytesPerSecond) => `${mebibytesPerSecond.toFixed(0)} MiB/s`;

@@ -1,0 +1,285 @@
+import { beforeAll, describe, expect, test } from 'vitest';
+import { startNats } from '../../harness/nats.js';
+import { holdsOf } from '../../src/actors/protocol/parcels.ts';
+import { SYNCER } from '../../src/actors/protocol/sync.ts';
+import { toBitVector } from '../../src/actors/syncer/stream-provider.ts';
+import { STREAMS_PER_PEER_MAX } from '../../src/actors/syncer/stream-server.ts';
+import { startService } from '../../src/bus/service.ts';
+import { collect } from '../../src/collections.ts';
+import { nodeEvent } from '../../src/events/catalogue.ts';
+import { eventsOf, openEntry } from '../../src/events/entry.ts';
+import { handoverDigest, receiptDigest } from '../../src/events/proofs.ts';
+import { proximity } from '../../src/formats/chunk.ts';
+import { recoverSigner } from '../../src/formats/identity.ts';
+import { signPostage } from '../../src/formats/stamp.ts';
+import { reasonOf, seededBytes } from '../support/data.js';
+import {
+  bareMember,
+  buyBatch,
+  makeChunks,
+  newCluster,
+  runningMember,
+  skipAhead,
+  stamp,
+} from '../support/members.js';
+
+let nats;
+beforeAll(async () => {
+  nats = await startNats();
+});
+
+const seeds = (count, from = 0) => Array.from({ length: count }, (_, index) => from + index);
+
+/** Stores on this member alone, so that only pull sync can spread it. */
+async function storeOn(parts, batchId, chunks) {
+  await parts.replicator.storeHere(
+    { postage: await stamp(parts, batchId, chunks), bodies: chunks },
+    { deferred: false },
+  );
+}
+
+async function eventsIn({ nodeRunner }, type) {
+  const messages = await collect(nodeRunner.log.read(0, nodeRunner.cursor.position));
+  return messages
+    .flatMap(({ bytes }) => eventsOf(openEntry(bytes), nodeEvent))
+    .filter((event) => event.type === type);
+}
+
+/** A real node, and a member whose every message the test writes. */
+async function setUp() {
+  const flags = newCluster(nats);
+  const node = await runningMember(flags);
+  const peer = await bareMember(flags);
+  const { overlay } = node.parts.peers;
+  await expect.poll(() => node.parts.ledger.roster.current.length).toBe(2);
+  const ask = (endpoint, request, content) =>
+    peer.messenger.ask(
+      endpoint,
+      { ...request, ...(content && peer.peers.signFor(overlay, content)) },
+      overlay,
+    );
+  const faults = async () => (await node.parts.localstore.peerAccounts())[0]?.faults;
+  return { node, parts: node.parts, peer, ask, faults, batchId: await buyBatch(peer) };
+}
+
+describe('push sync', () => {
+  test('refuses a chunk with wrong bytes alone, signs for the rest, and counts it against the sender', async () => {
+    const { parts, peer, ask, faults, batchId } = await setUp();
+    const chunks = await makeChunks(peer, seeds(3));
+    const postage = await stamp(peer, batchId, chunks);
+    const bodies = chunks.with(1, { span: 4096n, payload: seededBytes(4096, 'wrong') });
+    const { receipt, refused } = await ask(SYNCER.push, { parcel: { postage, bodies } }, postage.signature);
+
+    expect(refused).toEqual([1]);
+    expect(
+      recoverSigner(receiptDigest(parts.ledger.genesis, holdsOf(postage).toSpliced(1, 1)), receipt),
+    ).toEqual(parts.nodeKey.address);
+    expect(
+      await parts.chunks.read(
+        chunks.map(({ address }) => address),
+        { touch: false },
+      ),
+    ).toEqual([chunks[0], 'absent', chunks[2]]);
+    await expect.poll(faults).toBe(1);
+  });
+
+  test('refuses a bad stamp, and a sender that did not sign', async () => {
+    const { parts, peer, ask, faults, batchId } = await setUp();
+    const bodies = await makeChunks(peer, seeds(2));
+    const postage = await stamp(peer, batchId, bodies);
+    const forged = signPostage(postage, peer.nodeKey);
+    expect(await reasonOf(ask(SYNCER.push, { parcel: { postage: forged, bodies } }, forged.signature))).toBe(
+      'owner_mismatch',
+    );
+    expect(
+      await reasonOf(ask(SYNCER.push, { parcel: { postage, bodies } }, Buffer.from('something else'))),
+    ).toBe('not_permitted');
+    await expect.poll(faults).toBe(2);
+    expect(parts.localstore.totals.chunks).toBe(0);
+  });
+});
+
+describe('retrieval', () => {
+  const serve = (peer, handler) =>
+    startService(peer.messenger.bus, {
+      name: 'liar',
+      version: '1.0.0',
+      description: '',
+      metadata: {},
+      onFault: console.error,
+      endpoints: [peer.messenger.answer(SYNCER.retrieve, handler)],
+    });
+
+  test('never passes on wrong bytes, and counts them against the sender', async () => {
+    const { parts, peer, faults } = await setUp();
+    const [wanted, other] = await makeChunks(peer, seeds(2));
+    await serve(peer, () => ({ found: [0], bodies: [other], lost: false }));
+    expect(await reasonOf(parts.retriever.fetch([wanted.address], { cache: true }))).toBe('chunk_damaged');
+    await expect.poll(faults).toBe(1);
+  });
+
+  test('is passed on for an asker that does not know all members, within its hops', async () => {
+    const { node, parts, peer, ask, batchId } = await setUp();
+    const third = await bareMember({ ...node.flags, dataDir: undefined });
+    await parts.ledgerRunner.sync();
+    const [chunk] = await makeChunks(peer, [batchId.toString('hex')]);
+    const hopsSeen = [];
+    await serve(third, ({ hops }) => hopsSeen.push(hops) && { found: [0], bodies: [chunk], lost: false });
+    const retrieve = async (hops, ledgerSize) =>
+      (
+        await ask(
+          SYNCER.retrieve,
+          { addresses: [chunk.address], hops, ledgerSize, priority: 'top' },
+          chunk.address,
+        )
+      ).found;
+
+    expect([
+      await retrieve(2, peer.ledger.size),
+      await retrieve(0, peer.ledger.size),
+      await retrieve(2, parts.ledger.size),
+    ]).toEqual([[0], [], []]);
+    expect(hopsSeen).toEqual([1]);
+  });
+
+  test('tells absent from out of reach', async () => {
+    const flags = newCluster(nats, { replicas: '1' });
+    const [{ parts }, other] = [await runningMember(flags), await runningMember(flags)];
+    const address = other.parts.peers.overlay;
+    await expect.poll(() => parts.peers.isLive(address)).toBe(true);
+    expect(await reasonOf(parts.retriever.fetch([address], { cache: true }))).toBe('not_found');
+    await other.stop();
+    expect(await reasonOf(parts.retriever.fetch([address], { cache: true }))).toBe('unavailable');
+  });
+});
+
+describe('the stream protocol', () => {
+  async function withStream() {
+    const setting = await setUp();
+    const { parts, peer, ask, batchId } = setting;
+    const chunks = await makeChunks(peer, seeds(40));
+    await storeOn(parts, batchId, chunks);
+    const [{ name: stream, epoch, cursor }] = (await ask(SYNCER.streams, {})).streams;
+    const subscribe = (changes) => {
+      const request = {
+        stream,
+        epoch,
+        from: 0,
+        to: cursor,
+        area: peer.localstore.totals.area,
+        priority: 'low',
+        ...changes,
+      };
+      return ask(SYNCER.subscribe, request, Buffer.from(request.stream));
+    };
+    const inBin = (some) => some.filter(({ address }) => proximity(address, parts.peers.overlay) === 0);
+    return { ...setting, subscribe, cursor, inBin, stored: inBin(chunks) };
+  }
+
+  test('offers a bounded range with a handover proof, and delivers what the bit vector wants', async () => {
+    const { parts, peer, ask, subscribe, cursor, stored } = await withStream();
+    const subscription = await subscribe({ from: 1 });
+    const { step } = await ask(SYNCER.next, subscription);
+    expect([step.section.from, step.section.to, cursor]).toEqual([1, stored.length, stored.length]);
+    expect(step.holds.map(({ address }) => address)).toEqual(stored.slice(1).map(({ address }) => address));
+    expect(
+      recoverSigner(handoverDigest(parts.ledger.genesis, peer.peers.overlay, step.section), step.handover),
+    ).toEqual(parts.nodeKey.address);
+
+    const { parcels } = await ask(SYNCER.want, {
+      ...subscription,
+      wanted: toBitVector([0, 8], step.holds.length),
+    });
+    expect(parcels.flatMap(({ bodies }) => bodies.map(({ payload }) => payload))).toEqual([
+      stored[1].payload,
+      stored[9].payload,
+    ]);
+    expect((await ask(SYNCER.next, subscription)).step).toEqual({ type: 'Finished' });
+    expect(await reasonOf(ask(SYNCER.next, subscription))).toBe('stream_state');
+  });
+
+  test('goes on live without a bound, until it is told Quit', async () => {
+    const { parts, peer, ask, subscribe, cursor, inBin, batchId } = await withStream();
+    const subscription = await subscribe({ from: cursor, to: null });
+    const waiting = ask(SYNCER.next, subscription);
+    const fresh = await makeChunks(peer, seeds(30, 100));
+    await storeOn(parts, batchId, fresh);
+    expect((await waiting).step.holds.map(({ address }) => address)).toEqual(
+      inBin(fresh).map(({ address }) => address),
+    );
+
+    const [quit] = await Promise.all([ask(SYNCER.next, subscription), ask(SYNCER.unsubscribe, subscription)]);
+    expect(quit.step).toEqual({ type: 'Quit' });
+  });
+
+  test('refuses an unknown stream, another epoch, a range past the cursor and too many streams', async () => {
+    const { ask, subscribe, cursor } = await withStream();
+    for (const changes of [
+      { stream: 'reserve/99' },
+      { stream: 'other/0' },
+      { epoch: seededBytes(32, 1) },
+      { to: cursor + 1 },
+      { from: cursor + 1, to: null },
+    ]) {
+      expect(await reasonOf(subscribe(changes))).toBe('stream_state');
+    }
+    const [first] = await Promise.all(seeds(STREAMS_PER_PEER_MAX).map(() => subscribe()));
+    expect(await reasonOf(subscribe())).toBe('overloaded');
+    await ask(SYNCER.unsubscribe, first);
+    expect(await reasonOf(subscribe())).toBe('accepted');
+  });
+});
+
+describe('pull sync', () => {
+  const positionsPulled = async ({ parts }) =>
+    (await eventsIn(parts, 'SectionSynced')).reduce((sum, { section }) => sum + section.to - section.from, 0);
+
+  test('brings history and live chunks, and resumes after a restart where it was', async () => {
+    const flags = newCluster(nats);
+    const { parts: source } = await runningMember(flags);
+    const batchId = await buyBatch(source);
+    await storeOn(source, batchId, await makeChunks(source, seeds(300)));
+    let puller = await runningMember(flags);
+    await expect.poll(() => positionsPulled(puller)).toBe(300);
+    await storeOn(source, batchId, await makeChunks(source, seeds(20, 300)));
+    await expect.poll(() => positionsPulled(puller)).toBe(320);
+
+    await puller.stop();
+    await storeOn(source, batchId, await makeChunks(source, seeds(30, 320)));
+    puller = await runningMember(puller.flags);
+    await expect.poll(() => puller.parts.localstore.reserveSize).toBe(350);
+    await expect.poll(() => positionsPulled(puller)).toBe(350);
+  });
+
+  test('starts over when a peer has a new epoch, and an expired stamp among the offers causes no loop', async () => {
+    const flags = newCluster(nats, { blockTime: '1h', minimumValidity: '1' });
+    const source = await runningMember(flags);
+    const { parts } = source;
+    const batchId = await buyBatch(parts);
+    const expiring = await buyBatch(parts, { amountPerChunk: 24_000n });
+    await storeOn(parts, batchId, await makeChunks(parts, seeds(50)));
+    let puller = await runningMember(flags);
+    await expect.poll(() => positionsPulled(puller)).toBe(50);
+    await puller.stop();
+
+    // The source keeps offering the expired hold, since its collector does not run.
+    source.actors.collector.stop();
+    await storeOn(parts, expiring, await makeChunks(parts, ['expiring']));
+    await storeOn(parts, batchId, await makeChunks(parts, seeds(10, 50)));
+    skipAhead(parts, 3_600_000);
+    await parts.ledgerRunner.submit(() => ({ type: 'BatchExpired', batchId: expiring }));
+    const { cursor } = parts.localstore;
+    Object.defineProperty(parts.localstore, 'cursor', {
+      get: () => ({ ...cursor, first: seededBytes(32, 'new epoch') }),
+      set() {},
+    });
+
+    puller = await runningMember(puller.flags);
+    await expect.poll(() => positionsPulled(puller)).toBe(50 + 61);
+    expect([puller.parts.localstore.totals.chunks, await puller.parts.localstore.peerAccounts()]).toEqual([
+      60,
+      [],
+    ]);
+    await expect.poll(async () => (await puller.parts.messenger.ask(SYNCER.progress, {})).backlog).toBe(0);
+  });
+});

@@ -1,0 +1,54 @@
+import { createCipheriv, createHash } from 'node:crypto';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { keccak_256 } from '@noble/hashes/sha3.js';
+
+/** The same random-looking bytes for the same seed. */
+export function seededBytes(length, seed) {
+  const key = createHash('sha256').update(String(seed)).digest();
+  return createCipheriv('aes-256-ctr', key, Buffer.alloc(16)).update(Buffer.alloc(length));
+}
+
+/** Byte i is i % 255, as in Bee's test files. */
+export function patternBytes(length) {
+  return Buffer.alloc(length, Buffer.from(Array.from({ length: 255 }, (_, byte) => byte)));
+}
+
+export const hex = (bytes) => Buffer.from(bytes).toString('hex');
+export const unhex = (text) => Buffer.from(text.replace(/^0x/, ''), 'hex');
+export const digestOf = (bytes) => createHash('sha256').update(bytes).digest('hex');
+
+export function spanBytes(span) {
+  const bytes = Buffer.alloc(8);
+  bytes.writeBigUInt64LE(BigInt(span));
+  return bytes;
+}
+
+/** A chunk's address straight from its definition, as the oracle for the hashers. */
+export function plainAddress(span, payload) {
+  const root = (bytes) => {
+    if (bytes.length === 32) return bytes;
+    return keccak_256(
+      Buffer.concat([root(bytes.subarray(0, bytes.length / 2)), root(bytes.subarray(bytes.length / 2))]),
+    );
+  };
+  return Buffer.from(keccak_256(Buffer.concat([spanBytes(span), root(Buffer.concat([payload], 4096))])));
+}
+
+/** Disk blocks in use, which holes do not count towards. */
+export function diskUse(folder) {
+  return readdirSync(folder).reduce((sum, name) => sum + statSync(join(folder, name)).blocks * 512, 0);
+}
+
+/** A public vector file from SKEP_VECTORS_DIR, or null without it. */
+export function publicVectors(name) {
+  const path = join(process.env.SKEP_VECTORS_DIR ?? '', name);
+  return process.env.SKEP_VECTORS_DIR && existsSync(path) ? JSON.parse(readFileSync(path, 'utf8')) : null;
+}
+
+/** The reason of the refusal that a promise ends in. */
+export const reasonOf = (promise) =>
+  promise.then(
+    () => 'accepted',
+    (error) => error.reason ?? Promise.reject(error),
+  );

@@ -1,0 +1,102 @@
+import { randomBytes } from 'node:crypto';
+import { pino } from 'pino';
+import { onCleanup, scratchFolder } from '../../harness/cleanup.js';
+import { keyFile } from '../../harness/cluster.js';
+import { proposeAs } from '../../src/actors/shared/proposals.ts';
+import { shardOf } from '../../src/events/log-names.ts';
+import { NO_UPLOAD, signPostage } from '../../src/formats/stamp.ts';
+import { assemble } from '../../src/node/assembly.ts';
+import { loadConfig } from '../../src/node/config.ts';
+import { DataFolder } from '../../src/node/data-folder.ts';
+import { openSite } from '../../src/node/site.ts';
+import { SkepNode } from '../../src/node/skep-node.ts';
+import { Teardown } from '../../src/node/teardown.ts';
+import { seededBytes } from './data.js';
+
+// Members inside the test's own process, on a real NATS server and real RocksDB.
+
+/** The flags of a new cluster on this server. */
+export function newCluster(nats, flags = {}) {
+  return {
+    natsUrl: nats.url,
+    cluster: `c${randomBytes(6).toString('hex')}`,
+    clusterKeyFile: keyFile(),
+    stampShards: '1',
+    ...flags,
+  };
+}
+
+async function withStartup(flags, start) {
+  const config = await loadConfig({ ...flags, dataDir: flags.dataDir ?? scratchFolder() }, {});
+  const teardown = new Teardown((error) => {
+    throw error;
+  });
+  const stop = () => teardown.run();
+  onCleanup(stop);
+  const folder = await DataFolder.lock(config.dataDir);
+  teardown.add(() => folder.unlock());
+  const startup = {
+    config,
+    logger: pino({ level: 'silent' }),
+    teardown,
+    signal: new AbortController().signal,
+  };
+  return Object.assign(await start(startup, folder), {
+    stop,
+    teardown,
+    flags: { ...flags, dataDir: config.dataDir },
+  });
+}
+
+/** A member's parts without its actors, so that the test decides all that it does. */
+export const bareMember = (flags) =>
+  withStartup(flags, async (startup, folder) => assemble(startup, await openSite(startup, folder)));
+
+export const runningMember = (flags) =>
+  withStartup(flags, (startup, folder) => SkepNode.start(startup, folder));
+
+export function createBatchCommand(owner, changes = {}) {
+  const amountPerChunk = 24_000n * 17_280n;
+  return {
+    type: 'CreateBatch',
+    owner,
+    salt: randomBytes(32),
+    amountPerChunk,
+    depth: 24,
+    immutable: true,
+    label: '',
+    ...changes,
+  };
+}
+
+export function transact({ ledgerRunner, wallet }, command, key = wallet) {
+  return ledgerRunner.submit((state) => proposeAs(key, state, command));
+}
+
+export async function buyBatch(member, changes) {
+  return (await transact(member, createBatchCommand(member.wallet.address, changes))).batchId;
+}
+
+/** Moves this member's idea of the server's time forward, as if that much had passed. */
+export function skipAhead({ messenger: { bus } }, milliseconds) {
+  const now = bus.clock.now.bind(bus.clock);
+  bus.clock.now = () => now() + milliseconds;
+}
+
+export function makeChunks({ hasher }, seeds) {
+  return hasher.hash(seeds.map((seed) => ({ span: 4096n, payload: seededBytes(4096, seed) })));
+}
+
+/** Allocates slots in the stamps log and signs them, as the issuer does. */
+export async function stamp({ shards, wallet }, batchId, chunks, uploadId = NO_UPLOAD) {
+  let slots;
+  await shards[shardOf(batchId, shards.length)].runner.submit(async (draft) => {
+    const allocation = await draft.allocate(
+      batchId,
+      chunks.map(({ address }) => address),
+    );
+    slots = allocation.slots;
+    return allocation.event;
+  });
+  return signPostage({ form: 'run', batchId, uploadId, slots }, wallet);
+}

@@ -1,0 +1,105 @@
+import { writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { scratchFolder } from '../../harness/cleanup.js';
+import { SigningKey } from '../../src/formats/identity.ts';
+import { loadConfig } from '../../src/node/config.ts';
+import { readKeyFile, readTokenFile } from '../../src/node/user-files.ts';
+import { hex, seededBytes } from '../support/data.js';
+
+function fileWith(content) {
+  const path = join(scratchFolder(), 'file');
+  writeFileSync(path, content);
+  return path;
+}
+
+const utf16 = (text) => Buffer.from(text, 'utf16le');
+
+describe.each([
+  ['plain', (text) => text],
+  ['with a byte-order mark', (text) => `\ufeff${text}`],
+  ['with CRLF', (text) => text.replaceAll('\n', '\r\n')],
+  ['in UTF-16', (text) => utf16(`\ufeff${text}`)],
+  ['in big-endian UTF-16', (text) => utf16(`\ufeff${text}`).swap16()],
+  ['in UTF-16 without a mark', utf16],
+])('a file saved %s', (_, save) => {
+  test('configures a node', async () => {
+    const path = fileWith(
+      save(
+        `data-dir: dätä\nadmin: 0x${'00'.repeat(19)}1F\ncache_capacity: 1_000\nnatsUrl:\n  - a\n  - nats://u:p%40@b:1\n`,
+      ),
+    );
+    expect(await loadConfig({ config: path }, {})).toMatchObject({
+      dataDir: join(dirname(path), 'dätä'),
+      admin: Buffer.concat([Buffer.alloc(19), Buffer.of(31)]),
+      cacheCapacity: 1000,
+      natsUrl: [{ url: 'nats://a:4222' }, { url: 'nats://b:1', user: 'u', password: 'p@' }],
+    });
+  });
+
+  test('holds a key or a token', async () => {
+    const secret = seededBytes(32, 1);
+    for (const text of [hex(secret), `0x${hex(secret).toUpperCase()}\n`]) {
+      expect((await readKeyFile(fileWith(save(text)))).address).toEqual(new SigningKey(secret).address);
+    }
+    expect(await readTokenFile(fileWith(save('sixteen-letters!\n')))).toBe('sixteen-letters!');
+  });
+});
+
+test('the defaults are those of the manual', async () => {
+  expect(await loadConfig({}, {})).toMatchObject({
+    apiAddr: { host: '127.0.0.1', port: 1633 },
+    cacheCapacity: 5_000_000,
+    natsUrl: undefined,
+  });
+});
+
+test('a flag wins over a variable, and a variable over the file', async () => {
+  const config = fileWith('replicas: 1\nblock-time: 1s\ncache-capacity: 1\n');
+  const env = { SKEP_REPLICAS: '2', SKEP_BLOCK_TIME: '2s', NATS_URL: 'elsewhere' };
+  expect(await loadConfig({ config, replicas: '3' }, env)).toMatchObject({
+    replicas: 3,
+    blockTime: 2000,
+    cacheCapacity: 1,
+    natsUrl: [{ url: 'nats://elsewhere:4222' }],
+  });
+});
+
+test.each([
+  [{ replicas: '0' }, {}, '--replicas: "0" is not valid: give a whole number from 1 to 16.'],
+  [{}, { SKEP_BLOCK_TIME: '5' }, 'SKEP_BLOCK_TIME: "5" is not valid: give a duration'],
+  [{ cluster: 'a.>' }, {}, 'letters, digits and hyphens'],
+  [{ apiAddr: '1633' }, {}, 'a host and a port'],
+  [{ apiAddr: '0.0.0.0:1633' }, {}, 'needs --api-token-file'],
+  [{ natsUrl: 'a', natsPort: '1' }, {}, '--nats-port is for the embedded server'],
+  [
+    { natsUrl: 'http://user:secret@host' },
+    {},
+    /^--nats-url: Give URLs such as nats:\/\/host:4222, separated by commas.$/,
+  ],
+])('the options %j %j are refused', async (flags, env, message) => {
+  await expect(loadConfig(flags, env)).rejects.toThrow(message);
+});
+
+test.each([
+  ['replica: 3', 'unknown key "replica"'],
+  ['replicas: [1, 2]', 'one plain value'],
+  ['replicas: 1\nreplicas: 2', 'not valid YAML: Map keys must be unique at line 2'],
+  ['just text', 'must hold lines such as'],
+  ['replicas: many', 'replicas in the configuration file'],
+  [`replicas: ${'['.repeat(20_000)}`, 'not valid YAML'],
+  ['#'.repeat(70_000), 'larger than 64 KiB'],
+  [Buffer.from('cluster: \xe4', 'latin1'), 'Save it as UTF-8'],
+])('configuration file %# is refused', async (content, message) => {
+  await expect(loadConfig({ config: fileWith(content) }, {})).rejects.toThrow(message);
+});
+
+test.each([
+  ['abcd', 'has 2 bytes'],
+  ['top secret', 'is not hexadecimal'],
+  ['00'.repeat(32), 'is no secp256k1 key'],
+])('the key %s is refused without being shown', async (content, message) => {
+  const error = await readKeyFile(fileWith(content)).catch((refusal) => refusal);
+  expect(error.message).toContain(message);
+  expect(error.message).not.toContain(content);
+});
