@@ -150,7 +150,7 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
       }
     }
     for (const { submission, event } of accepted) submission.resolve(event);
-    return [...(await this.refuseUnlessStale(refused)), ...leftOver];
+    return [...(await this.refuseUnlessStale(refused, context)), ...leftOver];
   }
 
   private nextContext(key: SigningKey): EntryContext {
@@ -198,14 +198,16 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
   }
 
   /** No append proves that a refusal was judged on the latest state, so a stale one gets a second round. */
-  private async refuseUnlessStale(refused: Judgement<Event, D>['refused']): Promise<Submission<Event, D>[]> {
-    const progress = (): number => this.cursor.size + this.replayer.ledger.size;
-    const before = progress();
+  private async refuseUnlessStale(
+    refused: Judgement<Event, D>['refused'],
+    judgedAt: EntryContext,
+  ): Promise<Submission<Event, D>[]> {
     if (refused.some(({ submission }) => !submission.rechecked)) {
       await Promise.allSettled([this.follower.catchUp(), this.options.followLedger?.()]);
     }
+    const isStale = this.cursor.size > judgedAt.index || this.replayer.ledger.size - 1 > judgedAt.ledgerIndex;
     return refused.flatMap(({ submission, refusal }) => {
-      if (progress() > before && !submission.rechecked) return { ...submission, rechecked: true };
+      if (isStale && !submission.rechecked) return { ...submission, rechecked: true };
       submission.reject(refusal);
       return [];
     });

@@ -20,7 +20,6 @@ beforeAll(async () => {
   cluster = await Cluster.start(5, { 'scrub-interval': '1h' });
   batch = await cluster.nodes[0].buyBatch();
   reference = await cluster.nodes[1].upload(batch, content);
-  await expectPlacement(cluster.nodes);
 });
 
 test('every chunk is on its three nearest members, and none holds more than 1.35 times the mean', async ({
@@ -95,7 +94,7 @@ test('bee-js reads the topology, with real values', async () => {
     reserveSizeWithinRadius: reserve,
     connectedPeers: 4,
   });
-  expect((await bee.getAllBalances()).length).toBeGreaterThan(0);
+  expect((await bee.getAllBalances()).balances.length).toBeGreaterThan(0);
   expect((await node.skep('member', 'list')).stdout.match(/full +active +yes/g)).toHaveLength(5);
 });
 

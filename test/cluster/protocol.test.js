@@ -1,4 +1,5 @@
 import { beforeAll, describe, expect, test } from 'vitest';
+import { onCleanup } from '../../harness/cleanup.js';
 import { startNats } from '../../harness/nats.js';
 import { holdsOf } from '../../src/actors/protocol/parcels.ts';
 import { SYNCER } from '../../src/actors/protocol/sync.ts';
@@ -100,15 +101,17 @@ describe('push sync', () => {
 });
 
 describe('retrieval', () => {
-  const serve = (peer, handler) =>
-    startService(peer.messenger.bus, {
-      name: 'liar',
+  async function serve({ messenger }, handler) {
+    const endpoints = [messenger.answer(SYNCER.retrieve, handler)];
+    const service = await startService(messenger.bus, {
+      name: 'peer',
       version: '1.0.0',
-      description: '',
       metadata: {},
       onFault: console.error,
-      endpoints: [peer.messenger.answer(SYNCER.retrieve, handler)],
+      endpoints,
     });
+    onCleanup(() => service.stop());
+  }
 
   test('never passes on wrong bytes, and counts them against the sender', async () => {
     const { parts, peer, faults } = await setUp();

@@ -149,6 +149,16 @@ test('a refusal is not given on a stale ledger', async () => {
   expect(event.type).toBe('SlotsIssued');
 });
 
+test('a refusal is not given on a ledger that moved on while the rules ran', async () => {
+  const { flags, member } = await setUp();
+  const batchId = await buyBatch(await bareMember(flags));
+  const event = await member.shards[0].runner.submit(async (draft) => {
+    await member.ledgerRunner.sync();
+    return (await draft.allocate(batchId, [seededBytes(32, 1)])).event;
+  });
+  expect(event.type).toBe('SlotsIssued');
+});
+
 test('messages that no member signed are skipped by everyone', async () => {
   const { flags, member, streams } = await setUp();
   const stranger = new SigningKey(seededBytes(32, 'stranger'));

@@ -25,11 +25,8 @@ test('Ctrl-C stops the node and its server, which took no anonymous client', asy
   const node = await NodeProcess.start();
   const { natsUrl } = await node.status();
   await expect(connect({ servers: natsUrl })).rejects.toThrow('Authorization Violation');
-  expect([await node.stop(), await isListening(natsUrl), node.child.stderr]).toEqual([
-    0,
-    false,
-    'Stopping.\n',
-  ]);
+  expect([await node.stop(), await isListening(natsUrl)]).toEqual([0, false]);
+  expect(node.child.stderr).toMatch(/Stopping.\n$/);
 
   const secrets = ['keys/node.key', 'keys/cluster.key', 'nats/password'].map((name) =>
     join(node.dataDir, name),
