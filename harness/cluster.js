@@ -40,6 +40,10 @@ export class Cluster {
     return node;
   }
 
+  logs() {
+    return this.nodes.map(({ overlay, child }) => `Node ${overlay}\n${child.stderr.slice(-3000)}`).join('\n');
+  }
+
   /** Resolves once the running nodes see one another, agree on the ledger and miss no copy. */
   async settled() {
     let statuses = [];
@@ -54,8 +58,7 @@ export class Cluster {
       );
     };
     await until(isSettled, 'the cluster to settle').catch((error) => {
-      const logs = this.nodes.map(({ overlay, child }) => `${overlay}\n${child.stderr.slice(-2000)}`);
-      throw new Error([error.message, JSON.stringify(statuses), ...logs].join('\n'));
+      throw new Error([error.message, JSON.stringify(statuses), this.logs()].join('\n'));
     });
     return statuses;
   }

@@ -1,5 +1,5 @@
 import { connect, credsAuthenticator, ErrorCode, headers, type Msg, type NatsConnection } from 'nats';
-import { Observable } from 'rxjs';
+import { Observable, Subject } from 'rxjs';
 import { codeOf, messageOf, Refusal } from '../refusal.ts';
 import { ServerClock } from './clock.ts';
 import { isSupportedServer, SERVER_VERSION_MIN } from './server-version.ts';
@@ -20,7 +20,10 @@ const PAYLOAD_BYTES_MIN = 256 * 1024;
 /** One cluster's share of a NATS connection. */
 export class Bus {
   readonly clock = new ServerClock();
+  readonly reconnects = new Subject<void>();
   private online = true;
+  /** How to fail each request that awaits its reply. */
+  private readonly pending = new Set<(cause: Error) => void>();
 
   private constructor(
     readonly connection: NatsConnection,
@@ -82,7 +85,11 @@ export class Bus {
     const sent = entries.length > 0 ? headers() : undefined;
     for (const [name, value] of entries) sent?.set(name, value);
     try {
-      return await this.connection.request(subject, body, { timeout: timeoutMs, headers: sent });
+      return await new Promise((resolve, reject) => {
+        const reply = this.connection.request(subject, body, { timeout: timeoutMs, headers: sent });
+        this.pending.add(reject);
+        reply.then(resolve, reject).finally(() => this.pending.delete(reject));
+      });
     } catch (cause) {
       if (codeOf(cause) === ErrorCode.NoResponders) {
         throw new Refusal('no_responder', `Nothing answers on ${subject}. Try again shortly.`, { cause });
@@ -113,6 +120,9 @@ export class Bus {
   private async watchStatus(): Promise<void> {
     for await (const { type } of this.connection.status()) {
       if (type === 'disconnect' || type === 'reconnect') this.online = type === 'reconnect';
+      if (type === 'reconnect') this.reconnects.next();
+      // Their replies are most likely lost, and some would wait long for their timeout.
+      if (type === 'disconnect') for (const fail of this.pending) fail(new Error('the connection broke'));
     }
   }
 }

@@ -14,13 +14,14 @@ const PAUSE_MS = 30_000;
 /** The faults follow one another in one cluster, so that each also meets what the earlier ones left. */
 test('under continuous uploads through all nodes, no fault loses an acknowledged byte', {
   timeout: 480_000,
-}, async ({ annotate }) => {
+}, async ({ annotate, onTestFailed }) => {
   const cluster = await Cluster.start(3, { servers: 3 });
+  onTestFailed(() => console.error(cluster.logs()));
   const { servers } = cluster.nats;
   const link = await cuttableLink(servers[0].port);
   const behindLink = await cluster.add({ 'nats-url': link.url });
   const [first, second, third] = cluster.nodes;
-  const traffic = new Traffic(await first.buyBatch(24), [100, 40_000, 4096, 300_000, 1, 9000]);
+  const traffic = new Traffic(await first.buyBatch(24), [100, 20_000, 4096, 150_000, 1, 9000, 2000, 50]);
 
   /** Resolves once each of these nodes has acknowledged more uploads. */
   async function progress(nodes = cluster.running) {
@@ -50,11 +51,6 @@ test('under continuous uploads through all nodes, no fault loses an acknowledged
       await progress([first, second, third]);
       await server.start();
     },
-    async 'pausing a node for 30 s'() {
-      second.child.signal('SIGSTOP');
-      await Promise.all([delay(PAUSE_MS), progress([first, third, behindLink])]);
-      second.child.signal('SIGCONT');
-    },
     async 'cutting a node off from NATS'() {
       link.cut();
       await until(async () => (await first.json('/peers')).peers.length === 2);
@@ -72,26 +68,38 @@ test('under continuous uploads through all nodes, no fault loses an acknowledged
       expect((await first.skep('member', 'drain', second.overlay.slice(0, 12))).code).toBe(0);
       expect(await second.child.exited).toBe(0);
     },
+    async 'pausing a node for 30 s'() {
+      third.child.signal('SIGSTOP');
+      await Promise.all([delay(PAUSE_MS), progress([first, behindLink])]);
+      third.child.signal('SIGCONT');
+    },
   };
 
   for (const [name, fault] of Object.entries(faults)) {
     // The pause between uploads only sets the load, which two cores must carry beside eight processes.
-    const stop = traffic.start(() => cluster.running, { clients: 5, pause: () => delay(400) });
+    const stop = traffic.start(() => cluster.running, { clients: 5, pause: () => delay(700) });
+    const t0 = performance.now();
     await progress();
     await fault();
     await progress();
     await stop();
+    const t1 = performance.now();
 
+    expect(cluster.nodes.filter((node) => !node.child.running && node !== second).length, name).toBe(0);
     await expectPlacement(cluster.running);
     const [{ stateRoot }] = await cluster.settled();
     expect(await traffic.lost(cluster.running), name).toEqual([]);
+    const t2 = performance.now();
     const report = await cluster.running.at(-1).audit();
     expect(report, name).toMatchObject({
       findings: [],
       stateRoot,
       nodes: cluster.running.map(() => ({ compared: true })),
     });
-    await annotate(`${name}: ${traffic.acknowledged.size} files, ${report.entries} entries`);
+    await annotate(
+      `${name}: ${traffic.acknowledged.size} files, ${report.entries} entries` +
+        [t1 - t0, t2 - t1, performance.now() - t2].map(Math.round),
+    );
   }
   for (const node of cluster.running) {
     expect(

@@ -12,6 +12,7 @@ import { eventsOf, openEntry } from '../../src/events/entry.ts';
 import { handoverDigest, receiptDigest } from '../../src/events/proofs.ts';
 import { proximity } from '../../src/formats/chunk.ts';
 import { recoverSigner } from '../../src/formats/identity.ts';
+import { openFile } from '../../src/formats/joiner.ts';
 import { signPostage } from '../../src/formats/stamp.ts';
 import { reasonOf, seededBytes } from '../support/data.js';
 import {
@@ -22,6 +23,7 @@ import {
   runningMember,
   skipAhead,
   stamp,
+  transact,
 } from '../support/members.js';
 
 let nats;
@@ -165,6 +167,7 @@ describe('the stream protocol', () => {
     const [{ name: stream, epoch, cursor }] = (await ask(SYNCER.streams, {})).streams;
     const subscribe = (changes) => {
       const request = {
+        session: seededBytes(32, 'session'),
         stream,
         epoch,
         from: 0,
@@ -229,7 +232,9 @@ describe('the stream protocol', () => {
     const [first] = await Promise.all(seeds(STREAMS_PER_PEER_MAX).map(() => subscribe()));
     expect(await reasonOf(subscribe())).toBe('overloaded');
     await ask(SYNCER.unsubscribe, first);
-    expect(await reasonOf(subscribe())).toBe('accepted');
+    const last = await subscribe();
+    await subscribe({ session: seededBytes(32, 'a new session') });
+    expect(await reasonOf(ask(SYNCER.next, last))).toBe('stream_state');
   });
 });
 
@@ -285,4 +290,36 @@ describe('pull sync', () => {
     ]);
     await expect.poll(async () => (await puller.parts.messenger.ask(SYNCER.progress, {})).backlog).toBe(0);
   });
+});
+
+test("frames are sized from the server's own limit", async () => {
+  const flags = newCluster(await startNats(1, ['max_payload: 256KB']));
+  const [first, second] = [await runningMember(flags), await runningMember(flags)];
+  const batchId = await buyBatch(first.parts);
+  const reference = await first.publish({
+    kind: 'file',
+    source: [seededBytes(400 * 4096, 1)],
+    batchId,
+    deferred: false,
+  });
+  const [third, light] = [await runningMember(flags), await runningMember({ ...flags, light: true })];
+  await expect
+    .poll(() => [second, third].map(({ parts }) => parts.localstore.reserveSize))
+    .toEqual([405, 405]);
+  const file = await openFile(reference, (addresses) =>
+    light.parts.retriever.fetch(addresses, { cache: false }),
+  );
+  expect(Buffer.concat(await collect(file.read())).equals(seededBytes(400 * 4096, 1))).toBe(true);
+});
+
+test('a draining member takes no chunk from a peer that has not heard of it', async () => {
+  const { parts, peer, ask, batchId } = await setUp();
+  // A chunk that it cannot hand over keeps it draining.
+  await storeOn(parts, batchId, await makeChunks(peer, ['held']));
+  await transact(parts, { type: 'Drain', overlay: parts.peers.overlay });
+  const bodies = await makeChunks(peer, seeds(2));
+  const postage = await stamp(peer, batchId, bodies);
+  await expect(ask(SYNCER.push, { parcel: { postage, bodies } }, postage.signature)).rejects.toThrow(
+    'is draining',
+  );
 });

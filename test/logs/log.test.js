@@ -3,9 +3,11 @@ import { startNats } from '../../harness/nats.js';
 import { ledgerEvent } from '../../src/events/catalogue.ts';
 import { encode } from '../../src/events/codec.ts';
 import { sealEntry } from '../../src/events/entry.ts';
+import { StreamLog } from '../../src/events/log.ts';
 import { SigningKey } from '../../src/formats/identity.ts';
 import { reasonOf, seededBytes } from '../support/data.js';
 import { bareMember, buyBatch, newCluster } from '../support/members.js';
+import { cuttableLink } from '../support/proxy.js';
 import { flipByte, streamsOf } from '../support/streams.js';
 
 let nats;
@@ -72,9 +74,10 @@ test("entries are sized from the server's own limit", async () => {
   ]);
 });
 
-test('two writers that race both get their events in, once each, and agree', async () => {
-  const { flags, member } = await setUp();
-  const other = await bareMember(flags);
+test('two writers that race on three replicas both get their events in, once each, and agree', async () => {
+  const flags = newCluster(await startNats(3));
+  const [member, other] = await Promise.all([bareMember(flags), bareMember(flags)]);
+  expect((await member.ledgerRunner.log.stream.state()).replicas).toBe(3);
   const buyTen = async (buyer) => {
     for (let count = 0; count < 10; count++) await buyBatch(buyer);
   };
@@ -273,4 +276,41 @@ test('a slow reader is read ahead of by a bounded amount, and leaves no consumer
   };
   for await (const { position } of log.read(0, 100)) expect(furthest - position).toBeLessThanOrEqual(16);
   expect((await streams.manager.streams.info(streams.nameOf(log.name))).state.consumer_count).toBe(0);
+});
+
+test('a read that lags decides nothing: only an append proves the head', async () => {
+  const { flags, member } = await setUp();
+  await buyBatch(await bareMember(flags));
+  const { log } = member.ledgerRunner;
+  const end = log.end.bind(log);
+  let laggingReads = 3;
+  log.end = async () => (laggingReads-- > 0 ? member.ledgerRunner.cursor.position : end());
+  await member.ledgerRunner.sync();
+  await buyBatch(member);
+  expect([await countBatches(member), member.ledger.size]).toEqual([2, 5]);
+});
+
+test.each([
+  [10071, 'conflict'],
+  [10164, 'conflict'],
+  [10008, 'unknown'],
+])('the append error %i counts as %s', async (code, outcome) => {
+  const { flags, member, streams } = await setUp();
+  const error = JSON.stringify({ error: { err_code: code, description: 'as in a cluster' } });
+  streams.connection.subscribe(`skep.${flags.cluster}.log.stand-in`, {
+    callback: (_, message) => message.respond(error),
+  });
+  await streams.connection.flush();
+  expect(await new StreamLog(member.messenger.bus, 'stand-in').append(0, Buffer.alloc(1), ['Any'])).toBe(
+    outcome,
+  );
+});
+
+test('the connection outlasts many more than ten failed reconnects', async () => {
+  const link = await cuttableLink(nats.servers[0].port);
+  const member = await bareMember(newCluster(link));
+  link.refuse();
+  await expect.poll(() => link.refusals).toBeGreaterThan(12);
+  link.heal();
+  await expect.poll(() => reasonOf(buyBatch(member))).toBe('accepted');
 });

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
-import { beforeAll, beforeEach } from 'vitest';
+import { afterAll, beforeEach } from 'vitest';
 import { cleanupScope } from '../../harness/cleanup.js';
 
 fc.configureGlobal({ seed: Number(process.env.SKEP_TEST_SEED ?? 1) });
 
 // What a test starts ends with it. What a file starts in `beforeAll` ends with the file.
-beforeAll(cleanupScope);
+afterAll(cleanupScope());
 beforeEach(cleanupScope);

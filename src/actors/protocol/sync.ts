@@ -67,9 +67,19 @@ export const SYNCER = {
     {},
     { streams: list(struct({ name: text(64), epoch: hash32, cursor: uint }), 256) },
   ),
+  /** A new `session` ends the sender's earlier subscriptions, whose unsubscribes may have been lost. */
   subscribe: syncer(
     'subscribe',
-    { ...signedBy, stream: text(64), epoch: hash32, from: uint, to: optional(uint), area, priority },
+    {
+      ...signedBy,
+      session: hash32,
+      stream: text(64),
+      epoch: hash32,
+      from: uint,
+      to: optional(uint),
+      area,
+      priority,
+    },
     { subscription: hash32 },
   ),
   next: syncer('next', { subscription: hash32 }, { step: streamStep }, LONG_POLL_MS + 10_000),

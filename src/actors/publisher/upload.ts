@@ -102,9 +102,9 @@ export class Upload {
   }
 
   private store(postage: Postage, bodies: Chunk[], deferred: boolean): Promise<void> {
-    const { replicator } = this.parts;
-    return deferred
-      ? replicator.storeHere({ postage, bodies }, { deferred })
-      : replicator.replicate({ postage, bodies });
+    const { replicator, ledger, messenger } = this.parts;
+    const isDraining = ledger.roster.find(messenger.overlay)?.status === 'draining';
+    if (deferred && !isDraining) return replicator.storeHere({ postage, bodies }, { deferred });
+    return replicator.replicate({ postage, bodies });
   }
 }

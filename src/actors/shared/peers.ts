@@ -1,4 +1,4 @@
-import { filter, Subject } from 'rxjs';
+import { filter, merge, Subject } from 'rxjs';
 import { senderDigest } from '../../events/proofs.ts';
 import { hex, mapKey } from '../../formats/bytes.ts';
 import { isSignedBy, type SigningKey } from '../../formats/identity.ts';
@@ -21,8 +21,8 @@ export type Signed = { sender: Buffer; proof: Buffer };
 export class Peers {
   /** Fires with a member's overlay when it comes alive or falls silent. */
   readonly changed = new Subject<Buffer>();
-  /** Fires with a member's overlay when its syncer starts. */
-  readonly arrivals = new Subject<Buffer>();
+  /** Fires with a member's overlay when it has restarted or reconnected. */
+  private readonly arrivals = new Subject<Buffer>();
   private readonly presences = new Map<string, Presence>();
 
   constructor(
@@ -70,12 +70,14 @@ export class Peers {
     }
   }
 
-  /** Gives up as soon as the member falls silent, rather than at the timeout. */
+  /** Gives up as soon as the member falls silent or starts over, rather than at the timeout. */
   ask<Request, Reply>(overlay: Buffer, endpoint: Endpoint<Request, Reply>, request: Request): Promise<Reply> {
     return new Promise((resolve, reject) => {
-      const watching = this.changed
-        .pipe(filter((changed) => changed.equals(overlay) && !this.isLive(overlay)))
-        .subscribe(() => reject(new Refusal('no_answer', `Member ${hex(overlay)} has fallen silent.`)));
+      const watching = merge(this.arrivals, this.changed.pipe(filter(() => !this.isLive(overlay))))
+        .pipe(filter((member) => member.equals(overlay)))
+        .subscribe(() =>
+          reject(new Refusal('no_answer', `Member ${hex(overlay)} went away before it answered.`)),
+        );
       this.messenger
         .ask(endpoint, request, overlay)
         .then(resolve, reject)

@@ -1,4 +1,15 @@
-import { defer, finalize, merge, type Observable, repeat, Subject, tap, throttleTime, timer } from 'rxjs';
+import {
+  defer,
+  finalize,
+  merge,
+  type Observable,
+  repeat,
+  Subject,
+  startWith,
+  tap,
+  throttleTime,
+  timer,
+} from 'rxjs';
 import type { LedgerEvent } from '../../events/catalogue.ts';
 import { decode, encode } from '../../events/codec.ts';
 import { hex } from '../../formats/bytes.ts';
@@ -47,7 +58,10 @@ export function heartbeats(parts: PresenceParts, backlog: () => number): Observa
   };
   return merge(
     bus.notices(subject).pipe(tap(hear)),
-    defer(async () => beat('arrival')),
+    bus.reconnects.pipe(
+      startWith(null),
+      tap(() => beat('arrival')),
+    ),
     newcomers.pipe(
       throttleTime(100, undefined, { leading: true, trailing: true }),
       tap(() => beat('welcome')),

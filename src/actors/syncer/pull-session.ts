@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
 import { collect, mapAhead } from '../../collections.ts';
 import { holdIds } from '../../events/catalogue.ts';
@@ -53,7 +54,8 @@ export class PullSession {
     try {
       const ranges = await this.plan();
       this.ranges = ranges;
-      const follow = (range: Range): Promise<void> => this.follow(range, ended.signal);
+      const session = randomBytes(32);
+      const follow = (range: Range): Promise<void> => this.follow(range, session, ended.signal);
       const history = collect(
         mapAhead(
           ranges.filter(({ to }) => to !== null),
@@ -83,12 +85,20 @@ export class PullSession {
     return ranges;
   }
 
-  private async follow(range: Range, signal: AbortSignal): Promise<void> {
+  private async follow(range: Range, session: Buffer, signal: AbortSignal): Promise<void> {
     if (signal.aborted) return;
     const { peers } = this.parts;
     const { peer, area } = this.target;
     const { stream, epoch, from, to } = range;
-    const request = { stream, epoch, from, to, area, priority: to === null ? 'mid' : 'low' } as const;
+    const request = {
+      session,
+      stream,
+      epoch,
+      from,
+      to,
+      area,
+      priority: to === null ? 'mid' : 'low',
+    } as const;
     const { subscription } = await peers.ask(peer, SYNCER.subscribe, {
       ...request,
       ...peers.signFor(peer, Buffer.from(stream)),

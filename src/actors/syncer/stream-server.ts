@@ -25,6 +25,7 @@ const IDLE_MS_MAX = 4 * LONG_POLL_MS;
 
 type Subscription = {
   peer: Buffer;
+  session: Buffer;
   stream: string;
   epoch: Buffer;
   priority: Priority;
@@ -72,15 +73,15 @@ export class StreamServer {
     ];
   }
 
-  /** Ends one peer's subscriptions, or all. Whoever waits on one is told `Quit`. */
-  quit(peer?: Buffer): void {
-    for (const [name, subscription] of this.subscriptions)
-      if (!peer || subscription.peer.equals(peer)) this.end(name);
+  /** Ends these subscriptions, by default all. Whoever waits on one is told `Quit`. */
+  quit(isOver: (subscription: Subscription) => boolean = () => true): void {
+    for (const [name, subscription] of this.subscriptions) if (isOver(subscription)) this.end(name);
   }
 
   private async subscribe(request: RequestOf<typeof SYNCER.subscribe>): Promise<Buffer> {
-    const { stream, epoch, from, to, area, priority } = request;
+    const { session, stream, epoch, from, to, area, priority } = request;
     const { overlay: peer } = await this.parts.peers.senderOf(request, Buffer.from(stream));
+    this.quit((other) => other.peer.equals(peer) && !other.session.equals(session));
     const { provider, key, info } = this.streamNamed(stream);
     if (!info.epoch.equals(epoch) || from > (to ?? info.cursor) || (to ?? 0) > info.cursor) {
       throw new Refusal(
@@ -103,6 +104,7 @@ export class StreamServer {
     const idleTimer = setTimeout(() => this.end(mapKey(id)), IDLE_MS_MAX).unref();
     this.subscriptions.set(mapKey(id), {
       peer,
+      session,
       stream,
       epoch,
       priority,

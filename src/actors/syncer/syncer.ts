@@ -7,7 +7,6 @@ import {
   type Observable,
   pairwise,
   startWith,
-  tap,
 } from 'rxjs';
 import { setup } from 'xstate';
 import { isSameArea } from '../../formats/overlay.ts';
@@ -69,13 +68,7 @@ class Sync {
   }
 
   get presence(): Observable<unknown> {
-    const { peers } = this.parts;
-    // A peer that restarts has forgotten its subscriptions, and would run into the limit with new ones.
-    const gone = merge(peers.arrivals, peers.changed.pipe(filter((peer) => !peers.isLive(peer))));
-    return merge(
-      heartbeats(this.parts, () => this.backlog),
-      gone.pipe(tap((peer) => this.streamServer.quit(peer))),
-    ).pipe(finalize(() => this.streamServer.quit()));
+    return heartbeats(this.parts, () => this.backlog).pipe(finalize(() => this.streamServer.quit()));
   }
 
   get duties(): Record<'push' | 'sweep' | 'repair' | 'scrub' | 'membership', Duty> {

@@ -16,7 +16,11 @@ export function storeChunks(
   parts: ChunkCommandParts,
   { ticket, postage, deferred }: RequestOf<typeof VALIDATOR.store>,
 ): Promise<void> {
-  return recordStaged(parts, ticket, async ({ space: { chunks, totals } }, places) => {
+  return recordStaged(parts, ticket, async ({ space: { chunks, totals, syncContext } }, places) => {
+    // A peer that has not heard of the drain yet must not count a copy that is about to leave.
+    if (syncContext().self.status === 'draining') {
+      throw new Refusal('unavailable', 'This node is draining, and takes no more chunks. Use another.');
+    }
     const room = parts.reserveCapacity - (totals.chunks - totals.gcSize);
     if (postage.slots.length > room) {
       const addresses = postage.slots.map(({ address }) => address);

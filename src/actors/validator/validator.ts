@@ -3,6 +3,7 @@ import { fromEventObservable, setup } from 'xstate';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { LedgerEvent } from '../../events/catalogue.ts';
 import { EMPTY, ZERO_HASH } from '../../formats/bytes.ts';
+import { ruleBroken } from '../../rules/state.ts';
 import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import { type Duty, duty } from '../shared/duty.ts';
 import type { Needs } from '../shared/parts.ts';
@@ -38,7 +39,7 @@ function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
     })),
     messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
     messenger.answer(VALIDATOR.record, ({ event }) => recordEvent(parts, event).then(done)),
-    messenger.answer(VALIDATOR.observe, ({ event }) => ledgerRunner.submit(() => event).then(done)),
+    messenger.answer(VALIDATOR.observe, ({ event }) => observe(parts, event).then(done)),
     messenger.answer(VALIDATOR.command, ({ signed }) =>
       ledgerRunner.submit((state) => proposeCommand(state, signed)).then(recorded),
     ),
@@ -56,6 +57,17 @@ function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
       };
     }),
   ];
+}
+
+async function observe({ ledgerRunner, nodeRunner }: ValidatorParts, event: LedgerEvent): Promise<void> {
+  if (event.type === 'MemberLeft') {
+    // In the node log's own turn, so that chunks which are being stored just now count too.
+    await nodeRunner.submit(({ space: { totals } }) => {
+      if (totals.chunks > totals.gcSize) throw ruleBroken('the member still holds a reserve');
+      return null;
+    });
+  }
+  await ledgerRunner.submit(() => event);
 }
 
 function duties({
