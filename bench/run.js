@@ -1,11 +1,13 @@
 // npm run bench [-- NAME…]. Every figure stands beside a baseline from the same run.
+
 import { cpus } from 'node:os';
 import { table } from '../dist/cli/output.js';
 import { withCleanup } from '../harness/cleanup.js';
 import { catchUp, collection } from './cluster.js';
+import { tokens } from './tokens.js';
 import { memory, transfer } from './transfer.js';
 
-const BENCHMARKS = { transfer, memory, 'catch-up': catchUp, collection };
+const BENCHMARKS = { transfer, memory, tokens, 'catch-up': catchUp, collection };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 if (!names.every((name) => Object.hasOwn(BENCHMARKS, name))) {

@@ -6,10 +6,14 @@ import { startNats } from './nats.js';
 import { NodeProcess } from './node.js';
 import { until } from './processes.js';
 
-export function keyFile(secret = randomBytes(32)) {
-  const path = join(scratchFolder(), 'key');
-  writeFileSync(path, secret.toString('hex'));
+export function fileWith(content) {
+  const path = join(scratchFolder(), 'file');
+  writeFileSync(path, content);
   return path;
+}
+
+export function keyFile(secret = randomBytes(32)) {
+  return fileWith(secret.toString('hex'));
 }
 
 /** Nodes that share a NATS and a cluster key. The first ones all start at the same moment. */

@@ -65,6 +65,14 @@ export class NodeProcess {
     return response;
   }
 
+  /** One JSON-RPC call. Resolves with `{result}` or `{error}`. */
+  rpc(method, ...params) {
+    return this.json('/rpc', {
+      method: 'POST',
+      body: JSON.stringify({ jsonrpc: '2.0', id: 1, method, params }),
+    });
+  }
+
   status() {
     return this.json('/skep/status');
   }

@@ -10,7 +10,7 @@
 #error "Keccak words are loaded as little-endian"
 #endif
 
-enum { PAYLOAD_BYTES = 4096, PAYLOAD_WORDS = 512, HASH_WORDS = 4, GROUP_CHUNKS = 8 };
+enum { PAYLOAD_BYTES = 4096, PAYLOAD_WORDS = 512, HASH_WORDS = 4, GROUP_CHUNKS = 8, BLOCK_BYTES = 136 };
 
 static const uint64_t ROUND_CONSTANTS[24] = {
     0x0000000000000001, 0x0000000000008082, 0x800000000000808a, 0x8000000080008000, 0x000000000000808b,
@@ -26,6 +26,23 @@ static const int ROTATIONS[25] = {0,  1,  62, 28, 27, 36, 44, 6,  55, 20, 3,  10
 #define ROTATE(word, bits) (((word) << (bits)) | ((word) >> ((64 - (bits)) & 63)))
 #define EACH(i, count) _Pragma("GCC unroll 25") for (int i = 0; i < (count); i++)
 
+// Keccak-f[1600] on plain words or on vectors of them.
+#define PERMUTE(type, state)                                                                        \
+  for (int round = 0; round < 24; round++) {                                                        \
+    type moved[25], parity[5];                                                                      \
+    EACH(x, 5) parity[x] = state[x] ^ state[x + 5] ^ state[x + 10] ^ state[x + 15] ^ state[x + 20]; \
+    EACH(i, 25) {                                                                                   \
+      int x = i % 5, y = i / 5;                                                                     \
+      type mixed = state[i] ^ parity[(x + 4) % 5] ^ ROTATE(parity[(x + 1) % 5], 1);                 \
+      moved[y + 5 * ((2 * x + 3 * y) % 5)] = ROTATE(mixed, ROTATIONS[i]);                           \
+    }                                                                                               \
+    EACH(i, 25) {                                                                                   \
+      int row = i - i % 5;                                                                          \
+      state[i] = moved[i] ^ (~moved[row + (i + 1) % 5] & moved[row + (i + 2) % 5]);                 \
+    }                                                                                               \
+    state[0] ^= ROUND_CONSTANTS[round];                                                             \
+  }
+
 // Hashes `count` messages, `words` long and 8 words apart. `out` may be `in`.
 typedef void (*kernel_fn)(const uint64_t *in, size_t count, int words, uint64_t *out);
 
@@ -33,7 +50,7 @@ typedef void (*kernel_fn)(const uint64_t *in, size_t count, int words, uint64_t 
   TARGET static void name(const uint64_t *in, size_t count, int words, uint64_t *out) {     \
     typedef uint64_t lanes __attribute__((vector_size(8 * LANES)));                         \
     for (size_t first = 0; first < count; first += LANES) {                                 \
-      lanes state[25], moved[25], parity[5];                                                \
+      lanes state[25];                                                                      \
       EACH(i, 25) state[i] = (lanes){0};                                                    \
       EACH(i, 8) {                                                                          \
         lanes loaded = {0};                                                                 \
@@ -42,19 +59,7 @@ typedef void (*kernel_fn)(const uint64_t *in, size_t count, int words, uint64_t 
       }                                                                                     \
       state[8] ^= (uint64_t)(words == 8);                                                   \
       state[16] ^= 0x8000000000000000;                                                      \
-      for (int round = 0; round < 24; round++) {                                            \
-        EACH(x, 5) parity[x] = state[x] ^ state[x + 5] ^ state[x + 10] ^ state[x + 15] ^ state[x + 20]; \
-        EACH(i, 25) {                                                                       \
-          int x = i % 5, y = i / 5;                                                         \
-          lanes mixed = state[i] ^ parity[(x + 4) % 5] ^ ROTATE(parity[(x + 1) % 5], 1);    \
-          moved[y + 5 * ((2 * x + 3 * y) % 5)] = ROTATE(mixed, ROTATIONS[i]);               \
-        }                                                                                   \
-        EACH(i, 25) {                                                                       \
-          int row = i - i % 5;                                                              \
-          state[i] = moved[i] ^ (~moved[row + (i + 1) % 5] & moved[row + (i + 2) % 5]);     \
-        }                                                                                   \
-        state[0] ^= ROUND_CONSTANTS[round];                                                 \
-      }                                                                                     \
+      PERMUTE(lanes, state);                                                                \
       EACH(lane, LANES) EACH(i, HASH_WORDS) out[(first + lane) * HASH_WORDS + i] = state[i][lane]; \
     }                                                                                       \
   }
@@ -159,10 +164,38 @@ static napi_value hash(napi_env env, napi_callback_info info) {
   return promise;
 }
 
+// keccak256(message: Uint8Array, digest: Buffer): void
+static napi_value keccak256(napi_env env, napi_callback_info info) {
+  size_t argc = 2;
+  napi_value argv[2];
+  view message, digest;
+  napi_get_cb_info(env, info, &argc, argv, NULL, NULL);
+  if (!read_view(env, argv[0], &message) || !read_view(env, argv[1], &digest) || digest.length != 32) {
+    napi_throw_range_error(env, NULL, "Expected a message and room for its digest");
+    return NULL;
+  }
+  uint64_t state[25] = {0};
+  for (size_t offset = 0; offset <= message.length; offset += BLOCK_BYTES) {
+    uint64_t block[BLOCK_BYTES / 8] = {0};
+    size_t left = message.length - offset;
+    if (left > 0) memcpy(block, (uint8_t *)message.bytes + offset, left < BLOCK_BYTES ? left : BLOCK_BYTES);
+    if (left < BLOCK_BYTES) {
+      ((uint8_t *)block)[left] ^= 0x01;
+      ((uint8_t *)block)[BLOCK_BYTES - 1] ^= 0x80;
+    }
+    EACH(i, BLOCK_BYTES / 8) state[i] ^= block[i];
+    PERMUTE(uint64_t, state);
+  }
+  memcpy(digest.bytes, state, 32);
+  return NULL;
+}
+
 NAPI_MODULE_INIT() {
   napi_value function, lanes_max;
   napi_create_function(env, "hash", NAPI_AUTO_LENGTH, hash, NULL, &function);
   napi_set_named_property(env, exports, "hash", function);
+  napi_create_function(env, "keccak256", NAPI_AUTO_LENGTH, keccak256, NULL, &function);
+  napi_set_named_property(env, exports, "keccak256", function);
   napi_create_uint32(env, kernel_with(8) ? 8 : kernel_with(4) ? 4 : 2, &lanes_max);
   napi_set_named_property(env, exports, "lanesMax", lanes_max);
   return exports;

@@ -3,7 +3,17 @@ const KINDS = {
   malformed: 'invalid',
   bad_configuration: 'invalid',
   bad_signature: 'invalid',
-  bad_nonce: 'invalid',
+  nonce_too_low: 'invalid',
+  nonce_too_high: 'invalid',
+  wrong_chain: 'invalid',
+  bad_proof: 'invalid',
+  zero_address: 'invalid',
+  overflow: 'invalid',
+  allowance_exceeded: 'invalid',
+  permit_expired: 'invalid',
+  receiver_refused: 'invalid',
+  unknown_function: 'invalid',
+  invalid_amount: 'invalid',
   wrong_cluster: 'invalid',
   not_permitted: 'invalid',
   rule_broken: 'invalid',
@@ -20,9 +30,11 @@ const KINDS = {
   upload_aborted: 'invalid',
   stream_state: 'invalid',
   unauthorized: 'unauthorized',
+  foreign_origin: 'forbidden',
   bucket_full: 'unpaid',
   not_found: 'absent',
   batch_not_found: 'absent',
+  state_pruned: 'absent',
   too_large: 'oversized',
   range_not_satisfiable: 'out_of_range',
   batch_not_usable: 'unusable',
@@ -42,6 +54,7 @@ const STATUS_CODES = {
   invalid: 400,
   unauthorized: 401,
   unpaid: 402,
+  forbidden: 403,
   absent: 404,
   oversized: 413,
   out_of_range: 416,
@@ -58,13 +71,16 @@ export type Reason = keyof typeof KINDS;
 /** An expected "no": a stable reason for programs, and a cause and remedy for people. */
 export class Refusal extends Error {
   override readonly name = 'Refusal';
+  /** What the contract that this rule stands for would revert with, in 0x-hex. */
+  readonly revertData: string | undefined;
 
   constructor(
     readonly reason: Reason,
     message: string,
-    options?: ErrorOptions,
+    options?: ErrorOptions & { revertData?: string | undefined },
   ) {
     super(message, options);
+    this.revertData = options?.revertData;
   }
 
   get kind(): (typeof KINDS)[Reason] {
@@ -82,9 +98,9 @@ export class Refusal extends Error {
   }
 
   /** Rebuilds a refusal that crossed a wire. */
-  static revive(reason: unknown, message: string): Refusal {
+  static revive(reason: unknown, message: string, revertData?: string): Refusal {
     const known = typeof reason === 'string' && Object.hasOwn(KINDS, reason);
-    return new Refusal(known ? (reason as Reason) : 'internal', message);
+    return new Refusal(known ? (reason as Reason) : 'internal', message, { revertData });
   }
 }
 

@@ -1,9 +1,12 @@
 import type { FastifyRequest } from 'fastify';
+import { collect } from '../collections.ts';
 import { parseHex, tryParseHex } from '../formats/bytes.ts';
 import { parseSwitch, wholeNumber } from '../node/units.ts';
 import { messageOf, Refusal } from '../refusal.ts';
 
 // Reading what a request says, with a 400 that names the part that is wrong.
+
+const JSON_KIB_MAX = 64;
 
 function parsed<T>(what: string, text: string, parse: (text: string) => T): T {
   try {
@@ -100,4 +103,15 @@ export function bodyOf(
     }
     if (size > bytesMax) throw tooLarge();
   })();
+}
+
+export async function textBodyOf(request: FastifyRequest, kibibytesMax: number): Promise<string> {
+  const pieces = await collect(
+    bodyOf(request, kibibytesMax * 1024, `this route takes at most ${kibibytesMax} KiB`),
+  );
+  return new TextDecoder().decode(Buffer.concat(pieces));
+}
+
+export async function jsonBodyOf(request: FastifyRequest): Promise<unknown> {
+  return parsed('body, which is not JSON', await textBodyOf(request, JSON_KIB_MAX), JSON.parse);
 }

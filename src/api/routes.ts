@@ -4,7 +4,7 @@ import type { SkepNode } from '../node/skep-node.ts';
 export type Handler = (node: SkepNode, request: FastifyRequest, reply: FastifyReply) => unknown;
 
 /** By method and path, such as `GET /bytes/:reference`. A GET route answers HEAD too. */
-export type Routes = Record<`${'GET' | 'POST' | 'DELETE'} /${string}`, Handler>;
+export type Routes = Record<`${'GET' | 'POST' | 'PATCH'} /${string}`, Handler>;
 
 export function addRoutes(
   app: FastifyInstance,

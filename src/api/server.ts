@@ -6,8 +6,11 @@ import { sha256 } from '../formats/bytes.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
 import { VERSION } from '../version.ts';
+import { chainRoutes } from './chain-routes.ts';
 import { dataRoutes } from './data-routes.ts';
+import { ledgerRoutes } from './ledger-routes.ts';
 import { addRoutes } from './routes.ts';
+import { rpcRoutes } from './rpc/rpc-routes.ts';
 import { skepRoutes } from './skep-routes.ts';
 import { stampRoutes } from './stamp-routes.ts';
 import { topologyRoutes } from './topology-routes.ts';
@@ -40,6 +43,7 @@ export class ApiServer {
       // Bodies are bytes whatever they are labelled, and each route reads its own.
       delete request.headers['content-type'];
       if (!PROBES.includes(request.routeOptions.url ?? '')) this.authorize(request);
+      refuseWebPages(request);
     });
     app.removeAllContentTypeParsers();
     app.addContentTypeParser('*', (_request, _body, done) => done(null));
@@ -57,9 +61,14 @@ export class ApiServer {
     };
     for (const prefix of ['', '/v1']) {
       this.addProbes(prefix);
-      addRoutes(app, prefix, { ...dataRoutes, ...stampRoutes, ...topologyRoutes }, runningNode);
+      addRoutes(
+        app,
+        prefix,
+        { ...dataRoutes, ...stampRoutes, ...chainRoutes, ...topologyRoutes },
+        runningNode,
+      );
     }
-    addRoutes(app, '', skepRoutes, runningNode);
+    addRoutes(app, '', { ...skepRoutes, ...ledgerRoutes, ...rpcRoutes }, runningNode);
   }
 
   static async listen(options: ApiOptions): Promise<ApiServer> {
@@ -146,4 +155,14 @@ export class ApiServer {
     this.options.logger.error({ err: error }, 'A request failed');
     return new Refusal('internal', "The request failed unexpectedly. The node's log has the cause.");
   }
+}
+
+/** Any page that the operator visits can post to loopback. /rpc takes only what is signed, so wallets may. */
+function refuseWebPages({ method, headers, routeOptions }: FastifyRequest): void {
+  if (headers.origin === undefined || method === 'GET' || method === 'HEAD' || routeOptions.url === '/rpc')
+    return;
+  throw new Refusal(
+    'foreign_origin',
+    'Web pages may not change anything through this API. Send the request without an Origin header.',
+  );
 }

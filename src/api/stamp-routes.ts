@@ -1,21 +1,29 @@
 import { randomBytes } from 'node:crypto';
 import type { FastifyRequest } from 'fastify';
-import { ISSUER, VALIDATOR } from '../actors/protocol/endpoints.ts';
+import { ISSUER } from '../actors/protocol/endpoints.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import { collect } from '../collections.ts';
-import type { EventOf } from '../events/catalogue.ts';
 import { decodeJson, uint256 } from '../events/codec.ts';
-import { type Command, commandHash, label } from '../events/commands.ts';
-import { hex, hex0x, mapKey, parseHex } from '../formats/bytes.ts';
+import { type Command, label } from '../events/commands.ts';
+import { struct } from '../events/composite.ts';
+import { hex, mapKey } from '../formats/bytes.ts';
 import { chunksThatFit } from '../formats/capacity.ts';
 import { BUCKET_DEPTH, bucketCapacity, NO_UPLOAD, serializeBeeStamp } from '../formats/stamp.ts';
-import type { SkepNode } from '../node/skep-node.ts';
-import { blockAt, blocksLeft, payoutAt } from '../rules/batches.ts';
+import { batchIdOf } from '../rules/batches.ts';
 import { UNUSED } from '../rules/issuance.ts';
-import { batchNotFound } from '../rules/postage.ts';
 import type { Batch } from '../rules/state.ts';
-import { batchHeader, numberParam, param, query, referenceParam, switchHeader } from './requests.ts';
+import { batchIdParam, batchParam, secondsLeft } from './batches.ts';
+import {
+  batchHeader,
+  jsonBodyOf,
+  numberParam,
+  param,
+  query,
+  referenceParam,
+  switchHeader,
+} from './requests.ts';
 import type { Routes } from './routes.ts';
+import { asWallet, describeApplied } from './wallet.ts';
 
 /** Bee's fields, and then Skep's own two. `remainingChunks` is what still fits, with 99.9% certainty. */
 export type BatchReport = {
@@ -35,29 +43,50 @@ export type BatchReport = {
   remainingChunks: number;
 };
 
-export type ChainState = {
-  chainTip: number;
-  block: number;
-  totalAmount: string;
-  currentPrice: string;
-  minimumValidityBlocks: number;
-  blockTimeMs: number;
-};
-
 export const stampRoutes: Routes = {
-  'POST /stamps/:amount/:depth': async ({ parts: { ledger, messenger } }, request, reply) => {
-    const command: Command = {
+  'POST /stamps/:amount/:depth': async ({ parts }, request, reply) => {
+    const { wallet } = parts.ledger.cluster;
+    const salt = randomBytes(32);
+    const bought = await changeBatch(parts, batchIdOf(wallet, salt), {
       type: 'CreateBatch',
-      owner: ledger.cluster.wallet,
-      salt: randomBytes(32),
-      amountPerChunk: decodeJson(uint256, param(request, 'amount'), 'amount'),
+      owner: wallet,
+      salt,
+      amountPerChunk: amountParam(request),
       depth: numberParam(request, 'depth', 255),
       immutable: switchHeader(request, 'immutable', true),
       label: decodeJson(label, query(request, 'label', String) ?? '', 'label'),
-    };
-    const { batchId, cause } = (await messenger.ask(VALIDATOR.transact, { command }))
-      .event as EventOf<'BatchCreated'>;
-    return reply.code(201).send({ batchID: hex(batchId), txHash: hex0x(commandHash(ledger.genesis, cause)) });
+    });
+    return reply.code(201).send(bought);
+  },
+
+  'PATCH /stamps/topup/:batch/:amount': async ({ parts }, request, reply) => {
+    const batchId = batchIdParam(request);
+    return reply
+      .code(202)
+      .send(
+        await changeBatch(parts, batchId, { type: 'TopUp', batchId, amountPerChunk: amountParam(request) }),
+      );
+  },
+
+  'PATCH /stamps/dilute/:batch/:depth': async ({ parts }, request, reply) => {
+    const batchId = batchIdParam(request);
+    return reply.code(202).send(
+      await changeBatch(parts, batchId, {
+        type: 'Dilute',
+        batchId,
+        depth: numberParam(request, 'depth', 255),
+      }),
+    );
+  },
+
+  'PATCH /stamps/:batch': async ({ parts }, request) => {
+    const batchId = batchIdParam(request);
+    await asWallet(parts, {
+      type: 'SetLabel',
+      batchId,
+      ...decodeJson(struct({ label }), await jsonBodyOf(request), 'body'),
+    });
+    return { code: 200, message: 'OK' };
   },
 
   'GET /stamps': async (node) => {
@@ -99,48 +128,30 @@ export const stampRoutes: Routes = {
     ].map(hex);
     return reply.code(201).send({ issuer: hex(ledger.cluster.wallet), index, timestamp, signature });
   },
-
-  'GET /chainstate': ({ parts }): ChainState => {
-    const {
-      pricing,
-      cluster: { minimumValidityBlocks, blockTimeMs },
-    } = parts.ledger;
-    const block = currentBlock(parts);
-    return {
-      chainTip: block,
-      block,
-      totalAmount: String(payoutAt(pricing, block)),
-      currentPrice: String(pricing.price),
-      minimumValidityBlocks,
-      blockTimeMs,
-    };
-  },
 };
 
-export function currentBlock({ ledger, messenger }: Parts): number {
-  return blockAt(ledger.cluster, messenger.bus.clock.now());
+function amountParam(request: FastifyRequest): bigint {
+  return decodeJson(uint256, param(request, 'amount'), 'amount');
 }
 
-async function batchParam(node: SkepNode, request: FastifyRequest): Promise<Batch> {
-  const id = parseHex(param(request, 'batch'), 32, 'batch id');
-  await node.freshenLedger();
-  const batch = await node.parts.ledger.batch(id);
-  if (!batch) throw batchNotFound(id);
-  return batch;
+async function changeBatch(
+  parts: Parts,
+  batchId: Buffer,
+  command: Command,
+): Promise<{ batchID: string; txHash: string }> {
+  return { batchID: hex(batchId), txHash: describeApplied(await asWallet(parts, command)).txHash };
 }
 
 async function reportsOf(parts: Parts, batches: Batch[]): Promise<BatchReport[]> {
-  const { ledger, issuers } = parts;
-  const usages = await issuers.usagesOf(batches.map(({ id }) => id));
-  const block = currentBlock(parts);
+  const usages = await parts.issuers.usagesOf(batches.map(({ id }) => id));
   return batches.map((batch) => {
     const { slots, fullestBucket } = usages.get(mapKey(batch.id)) ?? UNUSED;
-    const blocks = blocksLeft(batch, ledger.pricing, block);
+    const batchTTL = secondsLeft(parts, batch);
     return {
       batchID: hex(batch.id),
       utilization: fullestBucket,
       utilizationRatio: fullestBucket / bucketCapacity(batch.depth),
-      usable: blocks > 0n,
+      usable: batchTTL > 0,
       label: batch.label,
       depth: batch.depth,
       amount: String(batch.amountPerChunk),
@@ -148,9 +159,9 @@ async function reportsOf(parts: Parts, batches: Batch[]): Promise<BatchReport[]>
       blockNumber: batch.startBlock,
       immutableFlag: batch.immutable,
       exists: !batch.expired,
-      batchTTL: Math.ceil(Number(blocks * BigInt(ledger.cluster.blockTimeMs)) / 1000),
+      batchTTL,
       usedChunks: slots,
-      remainingChunks: blocks > 0n ? chunksThatFit(batch.depth, fullestBucket) : 0,
+      remainingChunks: batchTTL > 0 ? chunksThatFit(batch.depth, fullestBucket) : 0,
     };
   });
 }

@@ -7,9 +7,9 @@ import { syncProgressOf } from '../node/status.ts';
 import type { PeerAccount } from '../projections/localstore/rows.ts';
 import { Refusal } from '../refusal.ts';
 import type { Member } from '../rules/state.ts';
+import { currentBlock } from './batches.ts';
 import { param } from './requests.ts';
 import type { Routes } from './routes.ts';
-import { currentBlock } from './stamp-routes.ts';
 
 /** Bee's view of a node among its peers. A peer is another member, and is connected while it is heard. */
 export const topologyRoutes: Routes = {
@@ -110,7 +110,7 @@ function livePeersOf({ peers }: Parts): Member[] {
   return peers.others.filter(({ overlay }) => peers.isLive(overlay));
 }
 
-function radiusOf({ ledger, peers }: Parts): number {
+export function radiusOf({ ledger, peers }: Parts): number {
   const area = ledger.roster.placement.areaOf(peers.overlay);
   return area ? storageRadiusOf(area) : 0;
 }

@@ -80,12 +80,12 @@ export async function askService(
 ): Promise<Buffer> {
   const reply = await bus.request(subject, request, timeoutMs);
   if (!reply.headers?.has(ERROR_CODE_HEADER)) return bodyOf(reply);
-  const { reason, message } = JSON.parse(bodyOf(reply).toString());
-  throw Refusal.revive(reason, String(message));
+  const { reason, message, revertData } = JSON.parse(bodyOf(reply).toString());
+  throw Refusal.revive(reason, String(message), revertData);
 }
 
 // The message may quote a user's text, so it goes in the body and only the reason in the header.
-function refuse(message: ServiceMsg, { status, reason, message: text }: Refusal): void {
-  const body = Buffer.from(JSON.stringify({ code: status, reason, message: text }));
+function refuse(message: ServiceMsg, { status, reason, message: text, revertData }: Refusal): void {
+  const body = Buffer.from(JSON.stringify({ code: status, reason, message: text, revertData }));
   message.respondError(status, reason, body, { headers: headers() });
 }

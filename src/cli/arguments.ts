@@ -1,6 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { ApiClient } from '../client/api-client.ts';
 import { parseHex } from '../formats/bytes.ts';
+import { wholeNumber } from '../node/units.ts';
 import { readTokenFile } from '../node/user-files.ts';
 import { messageOf } from '../refusal.ts';
 
@@ -23,6 +24,20 @@ export function checked<T>(parse: (text: string) => T): (text: string) => T {
 
 export const hashArgument = (what: string): ((text: string) => Buffer) =>
   checked((text) => parseHex(text, 32, what));
+
+export const addressArgument = checked((text) => parseHex(text, 20, 'address'));
+
+export type StateFlags = { block?: number; root?: Buffer };
+
+export function withStateOptions(command: Command): Command {
+  return command
+    .option('--block <n>', 'at this ledger index (default: the latest)', checked(wholeNumber(0)))
+    .option(
+      '--root <hash>',
+      "the state root that you trust (default: the node's)",
+      hashArgument('state root'),
+    );
+}
 
 function parseApiUrl(text: string): URL {
   const written = text.includes('://') ? text : `http://${text}`;

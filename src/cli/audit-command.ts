@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { AuditReport } from '../audit/audit.ts';
+import { loadHasher } from '../formats/hasher.ts';
 import { printable } from '../refusal.ts';
 import { type ApiFlags, apiCommand, clientFor, hashArgument } from './arguments.ts';
 import { counted, print, table, withProgress } from './output.ts';
@@ -15,6 +16,8 @@ export function addAuditCommand(program: Command, signal: AbortSignal): void {
         import('../audit/audit.ts'),
         import('../audit/remote-source.ts'),
       ]);
+      // Loading it also puts the native Keccak in place.
+      await loadHasher();
       const source = remoteSource(await clientFor(flags, signal));
       const report = await withProgress('Replaying', 'entries', (onProgress) =>
         audit(source, { genesis: flags.genesis, signal, onProgress }),

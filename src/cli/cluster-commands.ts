@@ -1,14 +1,10 @@
-import type { Command } from 'commander';
+import { type Command, InvalidArgumentError } from 'commander';
 import type { ApiClient } from '../client/api-client.ts';
-import { signCommand, signedCommand } from '../events/commands.ts';
-import { hex } from '../formats/bytes.ts';
 import type { MemberStatus, Status } from '../node/status.ts';
-import { readKeyFile } from '../node/user-files.ts';
-import { quote, Refusal } from '../refusal.ts';
-import { type ApiFlags, apiCommand, clientFor, UsageError } from './arguments.ts';
+import { Refusal } from '../refusal.ts';
+import { type ApiFlags, apiCommand, clientFor } from './arguments.ts';
 import { counted, print, table } from './output.ts';
-
-type DepartureFlags = ApiFlags & { keyFile?: string };
+import { type SignerFlags, signedApiCommand, signerFor } from './signer.ts';
 
 export function addClusterCommands(program: Command, signal: AbortSignal): void {
   apiCommand(program, 'status', "show a node's state").action(async (flags: ApiFlags) => {
@@ -34,11 +30,12 @@ export function addClusterCommands(program: Command, signal: AbortSignal): void 
     ['Remove', 'give up a member that is gone for good', 'is removed. The others restore its copies'],
   ] as const;
   for (const [type, description, outcome] of departures) {
-    apiCommand(member, type.toLowerCase(), description)
-      .argument('<overlay>', 'its overlay address, or at least four digits of the start')
-      .option('--key-file <path>', "the admin's key, if that is not the cluster key")
-      .action(async (prefix: string, flags: DepartureFlags) => {
-        const overlay = await sendOff(await clientFor(flags, signal), type, prefix, flags);
+    signedApiCommand(member, type.toLowerCase(), description)
+      .argument('<overlay>', 'its overlay address, or at least four digits of the start', parseOverlayPrefix)
+      .action(async (prefix: string, flags: SignerFlags) => {
+        const signer = await signerFor(flags, signal);
+        const overlay = await findMember(signer.client, prefix);
+        await signer.send({ type, overlay: Buffer.from(overlay, 'hex') });
         print(
           flags.json,
           { overlay, status: type === 'Drain' ? 'draining' : 'removed' },
@@ -48,41 +45,22 @@ export function addClusterCommands(program: Command, signal: AbortSignal): void 
   }
 }
 
-async function sendOff(
-  client: ApiClient,
-  type: 'Drain' | 'Remove',
-  prefix: string,
-  { keyFile }: DepartureFlags,
-): Promise<string> {
-  const digits = prefix.trim().toLowerCase().replace(/^0x/, '');
-  if (!/^[0-9a-f]{4,64}$/.test(digits))
-    throw new UsageError(`${quote(prefix)} is no overlay address: give 4 to 64 hexadecimal digits.`);
-  const { members, genesis } = await client.json<Status>('GET', '/skep/status');
+function parseOverlayPrefix(text: string): string {
+  const digits = text.trim().toLowerCase().replace(/^0x/, '');
+  if (/^[0-9a-f]{4,64}$/.test(digits)) return digits;
+  throw new InvalidArgumentError('That is no overlay address: give 4 to 64 hexadecimal digits.');
+}
+
+async function findMember(client: ApiClient, prefix: string): Promise<string> {
+  const { members } = await client.json<{ members: MemberStatus[] }>('GET', '/skep/members');
   const [overlay, another] = members
     .map((member) => member.overlay)
-    .filter((candidate) => candidate.startsWith(digits));
-  if (!overlay || another) {
-    throw new Refusal(
-      'not_found',
-      `${another ? 'More than one' : 'No'} member's overlay starts with ${digits}. See "skep member list".`,
-    );
-  }
-  if (!keyFile) {
-    await (type === 'Drain'
-      ? client.json('POST', `/skep/members/${overlay}/drain`)
-      : client.json('DELETE', `/skep/members/${overlay}`));
-    return overlay;
-  }
-  const key = await readKeyFile(keyFile);
-  const { nonce } = await client.json<{ nonce: number }>('GET', `/skep/accounts/${hex(key.address)}`);
-  const signed = signCommand(
-    Buffer.from(genesis, 'hex'),
-    nonce,
-    { type, overlay: Buffer.from(overlay, 'hex') },
-    key,
+    .filter((candidate) => candidate.startsWith(prefix));
+  if (overlay && !another) return overlay;
+  throw new Refusal(
+    'not_found',
+    `${another ? 'More than one' : 'No'} member's overlay starts with ${prefix}. See "skep member list".`,
   );
-  await client.json('POST', '/skep/commands', { body: JSON.stringify(signedCommand.toJson(signed)) });
-  return overlay;
 }
 
 function describeStatus(status: Status): string {
@@ -106,6 +84,7 @@ function describeStatus(status: Status): string {
         ? 'complete'
         : `up to ${counted(status.underReplicated, 'copy', 'copies')} missing`,
     ],
+    ...status.expiringBatches.map((batch) => ['Expires soon', `batch ${batch}`]),
     ['Hasher', status.hasher],
     ['NATS', status.natsUrl],
   ]);

@@ -13,6 +13,7 @@ import { codeOf, isRefusal, quote, Refusal } from '../refusal.ts';
 import { type ApiFlags, apiCommand, checked, clientFor, hashArgument } from './arguments.ts';
 import { batchFor } from './batch-commands.ts';
 import { formatDuration, formatSize, note, type Progress, print, withProgress } from './output.ts';
+import { signerFor } from './signer.ts';
 
 type PutFlags = ApiFlags & { batch?: Buffer; duration?: number; deferred?: boolean };
 
@@ -33,7 +34,7 @@ export function addFileCommands(program: Command, signal: AbortSignal): void {
         .conflicts('batch'),
     )
     .option('--deferred', 'answer once this node has it, before its replicas do')
-    .action(async (path: string, flags: PutFlags) => put(await clientFor(flags, signal), path, flags));
+    .action(async (path: string, flags: PutFlags) => put(path, flags, signal));
 
   apiCommand(program, 'get', 'fetch a file')
     .argument('<reference>', 'as printed by put', hashArgument('reference'))
@@ -46,7 +47,7 @@ export function addFileCommands(program: Command, signal: AbortSignal): void {
     });
 }
 
-async function put(client: ApiClient, path: string, flags: PutFlags): Promise<void> {
+async function put(path: string, flags: PutFlags, signal: AbortSignal): Promise<void> {
   const unreadable = (cause: unknown): never => {
     throw isRefusal(cause) ? cause : fileRefusal('read', path, cause);
   };
@@ -59,9 +60,11 @@ async function put(client: ApiClient, path: string, flags: PutFlags): Promise<vo
   }
   const file = await open(path).catch(unreadable);
   try {
+    const wallet = await signerFor(flags, signal);
+    const { client } = wallet;
     const batch = flags.batch
       ? await client.json<BatchReport>('GET', `/stamps/${hex(flags.batch)}`)
-      : await batchFor(client, stats.size, flags.duration);
+      : await batchFor(wallet, stats.size, flags.duration);
     const headers = {
       'swarm-postage-batch-id': batch.batchID,
       'swarm-deferred-upload': String(Boolean(flags.deferred)),

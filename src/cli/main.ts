@@ -9,6 +9,8 @@ import { addFileCommands } from './file-commands.ts';
 import { INTERRUPTED_EXIT_CODE, interruption } from './interruption.ts';
 import { addNodeCommands } from './node-commands.ts';
 import { note, print } from './output.ts';
+import { addStateCommands } from './state-commands.ts';
+import { addTokenCommands } from './token-commands.ts';
 
 /** Returns the exit code: 0 on success, 1 on a refusal or a failed verification, 2 on bad usage. */
 export async function main(argv: string[]): Promise<number> {
@@ -20,7 +22,15 @@ export async function main(argv: string[]): Promise<number> {
     .version(VERSION)
     .configureOutput({ outputError: (text, write) => write(text.replace(/[^\n]+/g, printable)) })
     .exitOverride();
-  for (const add of [addNodeCommands, addFileCommands, addBatchCommands, addClusterCommands, addAuditCommand])
+  for (const add of [
+    addNodeCommands,
+    addFileCommands,
+    addBatchCommands,
+    addTokenCommands,
+    addStateCommands,
+    addClusterCommands,
+    addAuditCommand,
+  ])
     add(program, signal);
 
   try {

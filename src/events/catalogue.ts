@@ -14,8 +14,9 @@ import {
   uint256,
   type Value,
 } from './codec.ts';
-import { label, signedCommand } from './commands.ts';
+import { signedCommand } from './commands.ts';
 import { list, optional, struct, union } from './composite.ts';
+import { effect } from './effects.ts';
 import { bytesColumn, columns, packed, table } from './table.ts';
 
 // Every event that Skep records. Each is a past-tense fact, with a tag that is unique across logs.
@@ -43,11 +44,16 @@ const places = table<Place>(
   RUN_SLOTS_MAX,
 );
 
-/** One reason to keep a chunk: its stamp from one batch, given by one upload. */
-export type HoldId = { address: Buffer; batchId: Buffer; uploadId: Buffer };
-export const HOLDS_MAX = 2048;
+/** One reason to keep a chunk: one stamp from one batch, given by one upload. */
+export type HoldId = { address: Buffer; batchId: Buffer; uploadId: Buffer; timestamp: bigint };
+export const HOLDS_MAX = 1024;
 export const holdIds = table<HoldId>(
-  { address: columns.hash32, batchId: columns.hash32, uploadId: bytesColumn(UPLOAD_ID_BYTES) },
+  {
+    address: columns.hash32,
+    batchId: columns.hash32,
+    uploadId: bytesColumn(UPLOAD_ID_BYTES),
+    timestamp: columns.uint64,
+  },
   HOLDS_MAX,
 );
 
@@ -65,49 +71,49 @@ export const clusterParameters = struct({
   blockTimeMs: uint,
   minimumValidityBlocks: uint,
   price: uint256,
-  supply: uint256,
 });
 
-/** `cause` is the signed command, from which replay decides the event again. */
+export const GENESIS_ACCOUNTS_MAX = 1000;
+/** One more, for the wallet. */
+const holdings = list(struct({ account, amount: uint256 }), GENESIS_ACCOUNTS_MAX + 1);
+const holders = list(account, GENESIS_ACCOUNTS_MAX);
+export const allocation = struct({
+  balances: holdings,
+  legacyBalances: holdings,
+  minters: holders,
+  oracles: holders,
+});
+
 export const ledgerEvent = union({
-  ClusterFounded: [1, { parameters: clusterParameters }],
-  MemberJoined: [2, { cause: signedCommand, signer: account, overlay: hash32, light: bool }],
-  MemberDraining: [3, { cause: signedCommand, overlay: hash32 }],
-  MemberRemoved: [4, { cause: signedCommand, overlay: hash32 }],
+  ClusterFounded: [1, { parameters: clusterParameters, allocation }],
+  /** Replay decides the effects again from the signed command, and so checks authority too. */
+  CommandApplied: [2, { cause: signedCommand, sender: account, effects: list(effect, 16) }],
   /** Written by the drained member itself, once it holds no reserve. */
   MemberLeft: [5, { overlay: hash32 }],
   /** Written by a member that has not heard from this one for long. Its chunks are placed elsewhere. */
   MemberAbsent: [6, { overlay: hash32 }],
   MemberReturned: [7, { overlay: hash32 }],
-  BatchCreated: [
-    10,
-    {
-      cause: signedCommand,
-      batchId: hash32,
-      payer: account,
-      owner: account,
-      depth: uint,
-      immutable: bool,
-      label,
-      amountPerChunk: uint256,
-      cost: uint256,
-      normalisedBalance: uint256,
-    },
-  ],
   BatchExpired: [11, { batchId: hash32 }],
 });
 
 export const stampEvent = union({
+  /**
+   * In a mutable batch, `overwritten` are the chunks that lose their slots to these, and `renewed` those
+   * that keep an earlier slot and now belong to this upload, which will not overwrite them.
+   */
   SlotsIssued: [
     40,
     {
       batchId: hash32,
+      uploadId,
       timestamp: uint64,
       slots: table({ address: columns.hash32, position: columns.uint32 }, RUN_SLOTS_MAX),
+      overwritten: addresses,
+      renewed: addresses,
     },
   ],
   /** A slot that the batch's owner chose and signed elsewhere. */
-  StampClaimed: [41, { postage }],
+  StampClaimed: [41, { postage, overwritten: optional(hash32) }],
   UploadOpened: [42, { batchId: hash32, uploadId, node: hash32 }],
   UploadCompleted: [43, { batchId: hash32, uploadId, reference: hash32, size: uint }],
   UploadAbandoned: [44, { batchId: hash32, uploadId }],
@@ -148,9 +154,15 @@ export const nodeEvent = union({
 });
 
 export type ClusterParameters = Value<typeof clusterParameters>;
+export type Allocation = Value<typeof allocation>;
 export type StreamSection = Value<typeof streamSection>;
 export type LedgerEvent = Value<typeof ledgerEvent>;
 export type StampEvent = Value<typeof stampEvent>;
 export type NodeEvent = Value<typeof nodeEvent>;
 export type SkepEvent = LedgerEvent | StampEvent | NodeEvent;
 export type EventOf<Type extends SkepEvent['type']> = Extract<SkepEvent, { type: Type }>;
+
+/** For a log's message headers. A command counts as what it did. */
+export function typesOf(event: { type: string; effects?: { type: string }[] }): string[] {
+  return event.effects?.length ? event.effects.map(({ type }) => type) : [event.type];
+}

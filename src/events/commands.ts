@@ -1,10 +1,12 @@
 import { keccak256 } from '../formats/bytes.ts';
-import { ethereumMessageDigest, recoverSigner, type SigningKey } from '../formats/identity.ts';
+import { ethereumMessageDigest, type SigningKey } from '../formats/identity.ts';
 import {
   account,
+  blob,
   bool,
   encode,
   hash32,
+  oneOf,
   signature,
   text,
   uint,
@@ -14,32 +16,75 @@ import {
 } from './codec.ts';
 import { struct, union } from './composite.ts';
 
-export const LABEL_BYTES_MAX = 256;
-export const label = text(LABEL_BYTES_MAX);
+export const TEXT_BYTES_MAX = 256;
+export const CALL_DATA_BYTES_MAX = 8192;
+export const TRANSACTION_BYTES_MAX = 16 * 1024;
 
-/** What a key's holder can ask of the ledger. */
+export const label = text(TEXT_BYTES_MAX);
+export const callData = blob(CALL_DATA_BYTES_MAX);
+export const tokenName = oneOf('token', 'legacyToken');
+/** The contracts that have roles. */
+export const guardedName = oneOf('token', 'postage');
+
+const byte = uintUpTo(255);
+const roleChange = { contract: guardedName, role: hash32, account };
+
+/** What a key's holder can ask of the ledger. Amounts are in the token's smallest unit. */
 export const command = union({
   Join: [1, { signer: account, overlayNonce: hash32, light: bool }],
   Drain: [2, { overlay: hash32 }],
   Remove: [3, { overlay: hash32 }],
+  /** Uses a nonce and does nothing, as a transaction to a plain account does. */
+  Touch: [4, { account }],
+
   CreateBatch: [
     10,
-    { owner: account, salt: hash32, amountPerChunk: uint256, depth: uintUpTo(255), immutable: bool, label },
+    { owner: account, salt: hash32, amountPerChunk: uint256, depth: byte, immutable: bool, label },
   ],
+  TopUp: [11, { batchId: hash32, amountPerChunk: uint256 }],
+  Dilute: [12, { batchId: hash32, depth: byte }],
+  SetLabel: [13, { batchId: hash32, label }],
+  SetPrice: [14, { price: uint256 }],
+
+  Transfer: [20, { token: tokenName, to: account, amount: uint256 }],
+  TransferFrom: [21, { token: tokenName, from: account, to: account, amount: uint256 }],
+  Approve: [22, { token: tokenName, spender: account, amount: uint256 }],
+  IncreaseAllowance: [23, { spender: account, amount: uint256 }],
+  DecreaseAllowance: [24, { spender: account, amount: uint256 }],
+  TransferAndCall: [25, { to: account, amount: uint256, data: callData }],
+  Permit: [
+    26,
+    { owner: account, spender: account, amount: uint256, deadline: uint256, v: byte, r: hash32, s: hash32 },
+  ],
+  Mint: [27, { to: account, amount: uint256 }],
+  Burn: [28, { amount: uint256 }],
+  BurnFrom: [29, { from: account, amount: uint256 }],
+  Rename: [30, { name: label, symbol: label }],
+  Migrate: [31, { amount: uint256 }],
+
+  GrantRole: [40, roleChange],
+  RevokeRole: [41, roleChange],
+  RenounceRole: [42, roleChange],
 });
 
-export const signedCommand = struct({ nonce: uint, command, signature });
+/** A command as its sender signed it: in Skep's own form, or as an Ethereum transaction. */
+export const signedCommand = union({
+  Skep: [1, { nonce: uint, command, signature }],
+  Ethereum: [2, { raw: blob(TRANSACTION_BYTES_MAX) }],
+});
 
 export type Command = Value<typeof command>;
 export type CommandOf<Type extends Command['type']> = Extract<Command, { type: Type }>;
 export type SignedCommand = Value<typeof signedCommand>;
+export type TokenName = Value<typeof tokenName>;
+export type GuardedName = Value<typeof guardedName>;
 
 const COMMAND_DOMAIN = Buffer.from('skep command 1\n');
 const signedPart = struct({ genesis: hash32, nonce: uint, command });
 
-/** Also the command's transaction hash. The genesis hash binds it to one cluster. */
-export function commandHash(genesis: Buffer, { nonce, command }: Omit<SignedCommand, 'signature'>): Buffer {
-  return keccak256(COMMAND_DOMAIN, encode(signedPart, { genesis, nonce, command }));
+/** The genesis hash binds it to one cluster. */
+export function commandDigest(genesis: Buffer, nonce: number, command: Command): Buffer {
+  return ethereumMessageDigest(keccak256(COMMAND_DOMAIN, encode(signedPart, { genesis, nonce, command })));
 }
 
 export function signCommand(
@@ -48,13 +93,9 @@ export function signCommand(
   command: Command,
   key: SigningKey,
 ): SignedCommand {
-  return {
-    nonce,
-    command,
-    signature: key.sign(ethereumMessageDigest(commandHash(genesis, { nonce, command }))),
-  };
+  return { type: 'Skep', nonce, command, signature: key.sign(commandDigest(genesis, nonce, command)) };
 }
 
-export function senderOf(genesis: Buffer, signed: SignedCommand): Buffer | null {
-  return recoverSigner(ethereumMessageDigest(commandHash(genesis, signed)), signed.signature);
+export function transactionHash(signed: SignedCommand): Buffer {
+  return keccak256(signed.type === 'Ethereum' ? signed.raw : encode(signedCommand, signed));
 }

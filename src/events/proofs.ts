@@ -1,6 +1,8 @@
 import { sha256 } from '../formats/bytes.ts';
+import { RANGE_LEAVES_MAX, type RangeProof } from '../formats/trie.ts';
 import { type HoldId, holdIds, type StreamSection, streamSection } from './catalogue.ts';
-import { encode } from './codec.ts';
+import { blob, type Codec, encode, hash32 } from './codec.ts';
+import { list, struct } from './composite.ts';
 
 // What members sign for one another while they sync. Each digest names its purpose and its cluster.
 
@@ -27,3 +29,13 @@ export function takeoverDigest(genesis: Buffer, giver: Buffer, section: StreamSe
 export function senderDigest(genesis: Buffer, recipient: Buffer, content: Buffer): Buffer {
   return digest('sender', genesis, recipient, content);
 }
+
+/** "This ledger entry is the cluster's, and its state root is right." */
+export function syncPointDigest(genesis: Buffer, entryHash: Buffer): Buffer {
+  return digest('sync point', genesis, entryHash);
+}
+
+export const rangeProof: Codec<RangeProof> = struct({
+  leaves: list(struct({ key: hash32, value: blob(256) }), RANGE_LEAVES_MAX),
+  proof: list(blob(1024), 130),
+});

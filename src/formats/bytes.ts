@@ -45,8 +45,17 @@ export function toBigInt(bigEndian: Buffer): bigint {
   return bigEndian.length === 0 ? 0n : BigInt(hex0x(bigEndian));
 }
 
-export function keccak256(...parts: Buffer[]): Buffer {
-  return asBuffer(keccak_256(Buffer.concat(parts)));
+let keccakInto = (message: Uint8Array, digest: Buffer): void => digest.set(keccak_256(message));
+
+/** Lets a node put the native Keccak in place, which importing this module must not load. */
+export function useKeccak(faster: typeof keccakInto): void {
+  keccakInto = faster;
+}
+
+export function keccak256(...parts: Uint8Array[]): Buffer {
+  const digest = Buffer.allocUnsafe(32);
+  keccakInto(parts.length === 1 ? (parts[0] as Uint8Array) : Buffer.concat(parts), digest);
+  return digest;
 }
 
 export function sha256(...parts: Buffer[]): Buffer {

@@ -2,6 +2,7 @@ import { createRequire } from 'node:module';
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { createKeccak } from 'hash-wasm';
 import { Refusal } from '../refusal.ts';
+import { useKeccak } from './bytes.ts';
 import { ADDRESS_BYTES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX, SPAN_BYTES } from './chunk.ts';
 
 /** Gives chunk bodies their addresses: Keccak-256 of the span and the payload's binary Merkle root. */
@@ -17,6 +18,7 @@ export type HasherChoice = 'auto' | Hasher['name'];
 type Addon = {
   lanesMax: number;
   hash(payloads: Buffer[], spans: Buffer, addresses: Buffer, lanes: number): Promise<void> | undefined;
+  keccak256(message: Uint8Array, digest: Buffer): void;
 };
 
 const WASM_CHUNKS_PER_TURN = 32;
@@ -32,9 +34,10 @@ export async function loadHasher(choice: HasherChoice = 'auto'): Promise<Hasher>
   }
 }
 
-/** Uses the widest vectors that this CPU has, up to `lanesWanted`. */
+/** Uses the widest vectors that this CPU has, up to `lanesWanted`. It also speeds up all other Keccak. */
 export function nativeHasher(lanesWanted: 2 | 4 | 8 = 8): Hasher {
   const addon: Addon = createRequire(import.meta.url)('../../build/bmt.node');
+  useKeccak(addon.keccak256);
   const lanes = Math.min(lanesWanted, addon.lanesMax);
   return {
     name: 'native',

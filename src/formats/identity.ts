@@ -34,7 +34,7 @@ function curve(): Curve {
   return loadedCurve;
 }
 
-const HALF_ORDER = secp256k1.Point.Fn.ORDER / 2n;
+export const HALF_ORDER = secp256k1.Point.Fn.ORDER / 2n;
 const RECOVERY_OFFSET = 27;
 const ETHEREUM_PREFIX = Buffer.from('\x19Ethereum Signed Message:\n32');
 

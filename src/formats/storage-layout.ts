@@ -17,3 +17,13 @@ export function bytesLayout(slot: Buffer, bytes: Buffer): [slot: Buffer, value: 
   ]);
   return [[slot, word(bytes.length * 2 + 1)], ...words];
 }
+
+/** The reverse of `bytesLayout`. */
+export async function readBytesAt(slot: Buffer, read: (slot: Buffer) => Promise<bigint>): Promise<Buffer> {
+  const head = await read(slot);
+  if (head % 2n === 0n) return word(head).subarray(0, Number(head % 256n) / 2);
+  const length = Number(head / 2n);
+  const words: Buffer[] = [];
+  for (const [key] of bytesLayout(slot, Buffer.alloc(length)).slice(1)) words.push(word(await read(key)));
+  return Buffer.concat(words, length);
+}

@@ -9,6 +9,7 @@ import { chooseOverlayNonce, overlayOf } from '../formats/overlay.ts';
 import { Refusal } from '../refusal.ts';
 import { isCurrent } from '../rules/members.ts';
 import type { Cluster, Member } from '../rules/state.ts';
+import { checkAllocation, readAllocation } from './genesis-file.ts';
 import { type Config, flagOf, GENESIS_DEFAULTS } from './options.ts';
 import type { NodeKeys, Runners } from './runners.ts';
 import { patiently, type Site, type Startup } from './site.ts';
@@ -17,7 +18,6 @@ export type Admission = { startup: Startup; site: Site; runners: Runners; keys: 
 
 /** Bee's price per chunk and block, so that bee-js's sums hold. */
 const PRICE = 24_000n;
-const SUPPLY = 10n ** 27n;
 const LOG_REPLICAS_DEFAULT = 3;
 const THIRD_SERVER_WAIT_MS = 5000;
 
@@ -41,8 +41,8 @@ export async function found({ startup, site: { bus }, runners, keys }: Admission
     blockTimeMs: config.blockTime ?? GENESIS_DEFAULTS.blockTime,
     minimumValidityBlocks: config.minimumValidity ?? GENESIS_DEFAULTS.minimumValidity,
     price: PRICE,
-    supply: SUPPLY,
   };
+  const allocation = await readAllocation(config.genesisFile, keys.wallet.address);
   await patiently(startup, async () => {
     await createLedger(startup, bus);
     await runners.ledgerRunner.sync();
@@ -50,7 +50,7 @@ export async function found({ startup, site: { bus }, runners, keys }: Admission
     // A stream exists before the entry that names it, so a missing one is always a loss.
     await Promise.all(stampLogNames(parameters.stampShards).map((name) => createLog(config, bus, name)));
     await runners.ledgerRunner.submit(({ entry }) =>
-      entry.index === 0 ? { type: 'ClusterFounded', parameters } : null,
+      entry.index === 0 ? { type: 'ClusterFounded', parameters, allocation } : null,
     );
   });
 }
@@ -65,6 +65,7 @@ export async function join(admission: Admission): Promise<Member> {
   } = admission;
   checkWallet(ledger.cluster.wallet, keys);
   checkGenesisOptions(config, ledger.cluster);
+  if (config.genesisFile && site.founding) await checkAllocation(config.genesisFile, site.founding);
   const record = (): Member | undefined =>
     ledger.roster.all.find(({ signer }) => signer.equals(keys.nodeKey.address));
   if (!record()) {
@@ -97,7 +98,8 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
   const signer = keys.nodeKey.address;
   const created = new Set<string>();
   await patiently(startup, () =>
-    runners.ledgerRunner.submit(async (state) => {
+    runners.ledgerRunner.submit(async (draft) => {
+      const state = await draft.state();
       if (state.members.some((member) => member.signer.equals(signer))) return null;
       const { genesis, replicas } = state.cluster;
       const light = config.light ?? false;
@@ -109,7 +111,7 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
       const log = nodeLogName(overlayOf(signer, genesis, overlayNonce));
       created.add(log);
       await createLog(config, bus, log);
-      return proposeAs(keys.wallet, state, { type: 'Join', signer, overlayNonce, light });
+      return proposeAs(keys.wallet, draft, { type: 'Join', signer, overlayNonce, light });
     }),
   );
   // Each node that joined in between changed our choice of overlay, and left an empty stream unused.

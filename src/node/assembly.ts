@@ -1,4 +1,4 @@
-import { rm } from 'node:fs/promises';
+import { readFile, rm, writeFile } from 'node:fs/promises';
 import { Subject } from 'rxjs';
 import { Messenger } from '../actors/protocol/endpoint.ts';
 import { Issuers } from '../actors/shared/issuers.ts';
@@ -8,14 +8,17 @@ import { Peers, type Tallies } from '../actors/shared/peers.ts';
 import { proposeArea } from '../actors/shared/proposals.ts';
 import { Replicator } from '../actors/shared/replicator.ts';
 import { Retriever } from '../actors/shared/retriever.ts';
+import { hex } from '../formats/bytes.ts';
 import { loadHasher } from '../formats/hasher.ts';
 import { openProjectionStore } from '../projections/rows.ts';
 import { isRefusal, Refusal } from '../refusal.ts';
+import type { KeyValueStore } from '../storage/key-value.ts';
 import { SlotStore } from '../storage/slot-store.ts';
 import { VERSION } from '../version.ts';
 import { type Admission, checkWallet, found, join } from './admission.ts';
 import { type NodeKeys, Runners } from './runners.ts';
 import { patiently, type Site, type Startup } from './site.ts';
+import { syncState } from './state-sync.ts';
 import { readKeyFile } from './user-files.ts';
 
 /** Brings the node into its cluster and level with its logs, and wires up what the actors need. */
@@ -24,15 +27,14 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
   const { folder, bus } = site;
   const hasher = await loadHasher(config.hasher);
   const keys = await loadKeys(startup, site);
-  // A start that never joined may have left the projections of some other ledger.
-  if (!site.identity) await rm(folder.pathOf('projections'), { recursive: true, force: true });
-  const store = await openProjectionStore(folder.pathOf('projections'));
+  const store = await openStore(site);
   teardown.add(() => store.close());
+  if (config.stateSync) await syncState(startup, site, store);
 
   const runners = await Runners.open(startup, bus, store, keys);
   const { ledger, ledgerRunner, halts } = runners;
   const admission: Admission = { startup, site, runners, keys };
-  if (!site.identity && !site.wallet) await found(admission);
+  if (!site.identity && !site.founding) await found(admission);
   await patiently(startup, () => ledgerRunner.sync()).catch((error) => {
     const isKnown = ledger.size > 0 && ledger.roster.find(keys.nodeKey.address);
     if (!isKnown || !isRefusal(error, 'log_halted')) throw error;
@@ -75,13 +77,26 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
   };
 }
 
-async function loadKeys({ config }: Startup, { folder, identity, wallet }: Site): Promise<NodeKeys> {
+/** A start that never joined may have left the projections of some other ledger. */
+async function openStore({ folder, identity, founding }: Site): Promise<KeyValueStore> {
+  const directory = folder.pathOf('projections');
+  if (identity) return openProjectionStore(directory);
+  const marker = `${directory}/GENESIS`;
+  const genesis = founding ? hex(founding.genesis) : '';
+  if (!genesis || (await readFile(marker, 'utf8').catch(() => '')) !== genesis)
+    await rm(directory, { recursive: true, force: true });
+  const store = await openProjectionStore(directory);
+  await writeFile(marker, genesis);
+  return store;
+}
+
+async function loadKeys({ config }: Startup, { folder, identity, founding }: Site): Promise<NodeKeys> {
   const node = await folder.key('node');
   const cluster = config.clusterKeyFile
     ? { key: await readKeyFile(config.clusterKeyFile), save: async () => {} }
     : await folder.key('cluster');
   const keys = { nodeKey: node.key, wallet: cluster.key };
-  checkWallet(wallet, keys);
+  checkWallet(founding?.parameters.wallet ?? null, keys);
   if (identity && !identity.signer.equals(node.key.address)) {
     throw new Refusal(
       'wrong_cluster',

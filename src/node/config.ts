@@ -1,8 +1,7 @@
 import { dirname, resolve } from 'node:path';
-import { parseDocument } from 'yaml';
 import { messageOf, quote, Refusal } from '../refusal.ts';
 import { type Config, flagOf, OPTIONS, type Option, type OptionName } from './options.ts';
-import { readTextFile } from './user-files.ts';
+import { readYamlFile } from './yaml-file.ts';
 
 export type Flags = Partial<Record<OptionName | 'config', string | boolean>>;
 
@@ -64,16 +63,7 @@ function checked(config: Config): Config {
 async function readConfigFile(path: string): Promise<Map<OptionName, Setting>> {
   const where = `configuration file ${quote(path, 300)}`;
   const refusal = (problem: string): Refusal => new Refusal('malformed', `The ${where} ${problem}`);
-  // Failsafe keeps every value as text: an address such as 0x12… must not turn into a number.
-  const document = parseDocument(await readTextFile(path, 'configuration file'), { schema: 'failsafe' });
-  const [error] = document.errors;
-  if (error) throw refusal(`is not valid YAML: ${error.message.split('\n')[0]?.replace(/:$/, '')}.`);
-  let content: unknown;
-  try {
-    content = document.toJS({ maxAliasCount: 20 }) || {};
-  } catch (cause) {
-    throw refusal(`is not valid YAML: ${messageOf(cause)}.`);
-  }
+  const content = await readYamlFile(path, 'configuration file');
   if (typeof content !== 'object' || Array.isArray(content))
     throw refusal('must hold lines such as "cache-capacity: 100000".');
 

@@ -46,6 +46,10 @@ function parseNatsUrls(text: string): NatsAddress[] {
   });
 }
 
+function parseRetention(text: string): number {
+  return text.trim().toLowerCase() === 'all' ? Number.POSITIVE_INFINITY : wholeNumber(1, 100_000)(text);
+}
+
 /** What a founding node takes for the genesis options that it was not given. */
 export const GENESIS_DEFAULTS = { replicas: 3, stampShards: 4, blockTime: 5000, minimumValidity: 17_280 };
 
@@ -90,6 +94,7 @@ export const OPTIONS = {
   clusterKeyFile: path('key that all nodes of the cluster share (default: generated in keys/)'),
   light: { help: 'serve the API and cache, but hold no reserve', parse: parseSwitch },
 
+  genesisFile: path('at genesis: balances and roles, in YAML or JSON'),
   admin: {
     value: 'address',
     help: 'at genesis: the admin (default: the cluster key)',
@@ -140,6 +145,22 @@ export const OPTIONS = {
     help: 'time in which every chunk is reread',
     parse: parseDuration,
     default: '7d',
+  },
+  retainRoots: {
+    value: 'n',
+    help: 'latest ledger states that stay readable, or all',
+    parse: parseRetention,
+    default: '128',
+  },
+  stateSync: {
+    help: "start from a member's recent state instead of replaying the ledger",
+    parse: parseSwitch,
+  },
+  expiryWarning: {
+    value: 'duration',
+    help: 'how long before a batch expires to warn of it',
+    parse: parseDuration,
+    default: '3d',
   },
   hasher: {
     value: 'kind',

@@ -1,4 +1,5 @@
 import { rename, rm } from 'node:fs/promises';
+import { loadHasher } from '../formats/hasher.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
 import { openProjectionStore } from '../projections/rows.ts';
 import { Refusal } from '../refusal.ts';
@@ -24,6 +25,8 @@ export async function rebuild(startup: Startup, onProgress: RebuildProgress): Pr
   }
   const folder = await DataFolder.lock(startup.config.dataDir);
   startup.teardown.add(() => folder.unlock());
+  // Loading it also puts the native Keccak in place.
+  await loadHasher();
   const site = await openSite(startup, folder);
   const [current, fresh] = [site.folder.pathOf('projections'), site.folder.pathOf('projections.new')];
   const removeFresh = (): Promise<void> => rm(fresh, { recursive: true, force: true });

@@ -3,11 +3,12 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { Bus } from '../bus/bus.ts';
 import { EmbeddedServer } from '../bus/embedded-server.ts';
-import { ledgerEvent } from '../events/catalogue.ts';
-import { eventsOf, openEntry } from '../events/entry.ts';
+import { type Allocation, ledgerEvent } from '../events/catalogue.ts';
+import { eventsOf, headerOf, openEntry } from '../events/entry.ts';
 import { StreamLog } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
 import { hex } from '../formats/bytes.ts';
+import type { Founding } from '../projections/ledger/state-import.ts';
 import { isRefusal, Refusal } from '../refusal.ts';
 import type { DataFolder, Identity } from './data-folder.ts';
 import type { Config, NatsAddress } from './options.ts';
@@ -16,13 +17,13 @@ import { readTextFile } from './user-files.ts';
 
 export type Startup = { config: Config; logger: Logger; teardown: Teardown; signal: AbortSignal };
 
-/** A locked data folder, and the NATS that holds its cluster. `wallet` is null before genesis. */
+/** A locked data folder, and the NATS that holds its cluster. `founding` is null before genesis. */
 export type Site = {
   folder: DataFolder;
   identity: Identity | null;
   bus: Bus;
   natsUrl: string;
-  wallet: Buffer | null;
+  founding: (Founding & { allocation: Allocation }) | null;
 };
 
 const JETSTREAM_WAIT_MS = 30_000;
@@ -49,7 +50,7 @@ export async function openSite(startup: Startup, folder: DataFolder): Promise<Si
     const found = founding === 'empty' ? 'has no ledger for it' : `holds another, ${hex(founding.genesis)}`;
     throw foreignFolder(folder, `has the genesis ${hex(identity.genesis)}, but NATS at ${natsUrl} ${found}`);
   }
-  return { folder, identity, bus, natsUrl, wallet: founding === 'empty' ? null : (founding?.wallet ?? null) };
+  return { folder, identity, bus, natsUrl, founding: founding === 'empty' ? null : founding };
 }
 
 /** Waits out elections and servers that are still starting. */
@@ -92,9 +93,7 @@ async function connect(config: Config, addresses: NatsAddress[], cluster: string
 }
 
 /** A first look at the ledger. Null if it has messages but no genesis, which replay then explains. */
-async function readFounding(
-  ledger: StreamLog,
-): Promise<{ genesis: Buffer; wallet: Buffer } | 'empty' | null> {
+async function readFounding(ledger: StreamLog): Promise<Site['founding'] | 'empty'> {
   const messages = (await ledger.stream.state())?.lastSequence ?? 0;
   if (messages === 0) return 'empty';
   for await (const { bytes } of ledger.read(0, Math.min(messages, STRAYS_BEFORE_GENESIS_MAX))) {
@@ -102,7 +101,7 @@ async function readFounding(
       const entry = bytes && openEntry(bytes);
       const [event] = entry ? eventsOf(entry, ledgerEvent) : [];
       if (entry && event?.type === 'ClusterFounded' && event.parameters.wallet.equals(entry.signer)) {
-        return { genesis: entry.hash, wallet: entry.signer };
+        return { ...event, genesis: entry.hash, foundedAt: headerOf(entry).time };
       }
     } catch (error) {
       if (!isRefusal(error)) throw error;

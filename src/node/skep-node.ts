@@ -21,6 +21,7 @@ export class SkepNode {
     readonly parts: Parts,
     readonly actors: Record<ActorName, Supervised>,
     readonly natsUrl: string,
+    readonly expiryWarningMs: number,
   ) {}
 
   /** The teardown stops it again, also after a start that failed. */
@@ -41,7 +42,16 @@ export class SkepNode {
         { ...parts, repairAfterMs: config.repairAfter, scrubIntervalMs: config.scrubInterval },
         logger,
       ),
-      collector: supervise(collector, { ...parts, cacheCapacity: config.cacheCapacity }, logger),
+      collector: supervise(
+        collector,
+        {
+          ...parts,
+          cacheCapacity: config.cacheCapacity,
+          retainedRoots: config.retainRoots,
+          expiryWarningMs: config.expiryWarning,
+        },
+        logger,
+      ),
     };
     teardown.add(() => {
       for (const actor of Object.values(actors)) actor.stop();
@@ -49,7 +59,7 @@ export class SkepNode {
     await Promise.all(Object.values(actors).map((actor) => actor.whenReady()));
     await meetPeers(parts);
     await catchUpOwnShards(parts);
-    return new SkepNode(parts, actors, site.natsUrl);
+    return new SkepNode(parts, actors, site.natsUrl, config.expiryWarning);
   }
 
   /** Why the node takes no writes now, if it does not. */

@@ -37,6 +37,8 @@ export type Status = {
   members: MemberStatus[];
   replicas: number;
   underReplicated: number;
+  /** Batches that run out within --expiry-warning, soonest first. */
+  expiringBatches: string[];
   hasher: string;
   natsUrl: string;
   /** Why the node takes no writes, or null. */
@@ -49,6 +51,7 @@ export async function statusOf(node: SkepNode): Promise<Status> {
   const { parts } = node;
   const { ledger, localstore, peers, hasher } = parts;
   const { backlog } = await syncProgressOf(parts);
+  const expiring = await ledger.dueBatchIds(parts.messenger.bus.clock.now() + node.expiryWarningMs, 100);
   const { chunks, gcSize, unsynced, lost } = localstore.totals;
   const { name, wallet, replicas } = ledger.cluster;
   return {
@@ -68,6 +71,7 @@ export async function statusOf(node: SkepNode): Promise<Status> {
     members: membersOf(parts),
     replicas,
     underReplicated: peers.others.reduce((sum, member) => sum + missingCopiesOf(parts, member), backlog),
+    expiringBatches: expiring.map(hex),
     hasher: hasher.name,
     natsUrl: node.natsUrl,
     problem: node.obstacle?.message ?? null,

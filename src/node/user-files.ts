@@ -3,7 +3,7 @@ import { tryParseHex } from '../formats/bytes.ts';
 import { SigningKey } from '../formats/identity.ts';
 import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
 
-const FILE_BYTES_MAX = 64 * 1024;
+const FILE_KIB_MAX = 64;
 const TOKEN_LENGTH_MIN = 16;
 
 const SYSTEM_ERRORS: Record<string, string> = {
@@ -22,12 +22,12 @@ export function fileRefusal(action: string, path: string, cause: unknown): Refus
 }
 
 /** Reads a small text file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */
-export async function readTextFile(path: string, what: string): Promise<string> {
+export async function readTextFile(path: string, what: string, kibibytesMax = FILE_KIB_MAX): Promise<string> {
   try {
     const handle = await open(path);
-    const pieces: Buffer[] = await handle.createReadStream({ end: FILE_BYTES_MAX }).toArray();
+    const pieces: Buffer[] = await handle.createReadStream({ end: kibibytesMax * 1024 }).toArray();
     const bytes = Buffer.concat(pieces);
-    if (bytes.length > FILE_BYTES_MAX) throw new Error('it is larger than 64 KiB');
+    if (bytes.length > kibibytesMax * 1024) throw new Error(`it is larger than ${kibibytesMax} KiB`);
     return decodeText(bytes).replace(/\r\n?/g, '\n');
   } catch (cause) {
     throw fileRefusal(`read the ${what}`, path, cause);

@@ -7,15 +7,22 @@ export const SPACES = {
   trieNode: 0x11,
   memberChange: 0x12,
   batch: 0x13,
-  batchHistory: 0x14,
-  batchDue: 0x15,
+  batchDue: 0x14,
+  block: 0x15,
+  blockByHash: 0x16,
+  transaction: 0x17,
+  transactionByHash: 0x18,
+  pruning: 0x19,
+  stateSync: 0x1a,
 
   batchUsage: 0x20,
   bucketPage: 0x21,
   issuedSlot: 0x22,
-  claimedSlot: 0x23,
+  occupant: 0x23,
   upload: 0x24,
   completedUpload: 0x25,
+  nextOverwrite: 0x26,
+  formerSlot: 0x27,
 
   totals: 0x30,
   retrieval: 0x31,
@@ -30,6 +37,8 @@ export const SPACES = {
   slotPage: 0x3a,
   intervals: 0x3b,
   peerAccount: 0x3c,
+  slotHolder: 0x3d,
+  overwritten: 0x3e,
 } as const;
 
 export const NUMBER_BYTES = 6;

@@ -1,4 +1,5 @@
 import { type Observable, Subject } from 'rxjs';
+import { typesOf } from '../events/catalogue.ts';
 import { encode } from '../events/codec.ts';
 import { ENTRY_EVENTS_MAX, ENTRY_OVERHEAD_BYTES, sealEntry } from '../events/entry.ts';
 import type { Log } from '../events/log.ts';
@@ -105,7 +106,8 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     await this.turn;
   }
 
-  private inTurn<T>(work: () => Promise<T>): Promise<T> {
+  /** Runs work while no entry is being applied. */
+  inTurn<T>(work: () => Promise<T>): Promise<T> {
     const result = this.turn.then(work);
     this.turn = result.catch(() => {});
     return result;
@@ -137,7 +139,7 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     if (events.length > 0) {
       const stateRoot = await open.draft.finish();
       const entry = sealEntry({ ...this.replayer.nextLink, ...context, stateRoot }, events, key);
-      const types = accepted.flatMap(({ event }) => event?.type ?? []);
+      const types = accepted.flatMap(({ event }) => (event ? typesOf(event) : []));
       const deadline = Math.min(...accepted.map(({ submission }) => submission.deadline));
       const isLate = (): boolean => this.closing.signal.aborted || performance.now() > deadline;
       try {

@@ -1,5 +1,6 @@
 import { type Codec, hash32, uint, type Value } from '../events/codec.ts';
 import { struct } from '../events/composite.ts';
+import type { EntryHeader } from '../events/entry.ts';
 import type { EntryContext } from '../rules/state.ts';
 import type { RowDraft } from '../storage/row-draft.ts';
 
@@ -25,6 +26,8 @@ export interface Draft<Event> {
   apply(event: Event): Promise<void>;
   /** Puts the last changes into the rows. The ledger returns its state root. */
   finish(): Promise<Buffer | null>;
+  /** For rows that need the entry's hash. */
+  sealed?(header: EntryHeader, hash: Buffer): void;
   committed(cursor: Cursor): void;
 }
 

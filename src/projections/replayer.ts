@@ -88,11 +88,8 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
   }
 
   /** Writes a finished draft, whose entry stands in the log at the cursor's position. */
-  async commit(
-    { draft, rows }: OpenDraft<D>,
-    { time, ledgerIndex }: EntryHeader,
-    hash: Buffer,
-  ): Promise<void> {
+  async commit({ draft, rows }: OpenDraft<D>, header: EntryHeader, hash: Buffer): Promise<void> {
+    const { time, ledgerIndex } = header;
     const { position, size, first } = this.cursor;
     const next: Cursor = {
       position: position + 1,
@@ -103,6 +100,7 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
       time,
       ledgerIndex,
     };
+    draft.sealed?.(header, hash);
     await this.write(rows, next);
     draft.committed(next);
     this.advanced.next(next);

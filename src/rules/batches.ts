@@ -1,76 +1,159 @@
-import type { EventOf } from '../events/catalogue.ts';
-import type { CommandOf, SignedCommand } from '../events/commands.ts';
+import type { CommandOf } from '../events/commands.ts';
 import { hex, hex0x, keccak256, word } from '../formats/bytes.ts';
 import { DEPTH_MAX, DEPTH_MIN } from '../formats/capacity.ts';
-import { Refusal } from '../refusal.ts';
-import { type Batch, type Cluster, type LedgerState, type Pricing, ruleBroken } from './state.ts';
+import { CONTRACTS, ZERO_ADDRESS } from '../formats/contracts.ts';
+import type { Refusal } from '../refusal.ts';
+import { pricingNow, remainingBalance } from './pricing.ts';
+import { requireRole } from './roles.ts';
+import {
+  type Batch,
+  checkedUint,
+  type Execution,
+  type LedgerState,
+  type Pricing,
+  reverted,
+  ruleBroken,
+} from './state.ts';
+import { moveTokens } from './token.ts';
 
-// The arithmetic is that of Swarm's PostageStamp contract.
+// A batch's life. Refusals revert in the words of Swarm's PostageStamp contract where it has any.
 
-export function blockAt({ foundedAt, blockTimeMs }: Cluster, time: number): number {
-  return Math.max(0, Math.floor((time - foundedAt) / blockTimeMs));
-}
+const PRICE_MAX = 2n ** 64n - 1n;
 
-/** What one chunk has cost from genesis to this block. */
-export function payoutAt({ price, sinceBlock, payout }: Pricing, block: number): bigint {
-  return payout + price * BigInt(block - sinceBlock);
-}
+/** Takes a batch's cost from the sender, or checks that it has just been sent. */
+export type Pay = (cost: bigint) => Promise<void>;
 
-export function blocksLeft(batch: Batch, pricing: Pricing, block: number): bigint {
-  const remaining = batch.normalisedBalance - payoutAt(pricing, block);
-  return batch.expired || remaining <= 0n ? 0n : (remaining + pricing.price - 1n) / pricing.price;
+export function paidBySender(execution: Execution): Pay {
+  return (cost) => moveTokens(execution, 'token', execution.sender, CONTRACTS.postage, cost);
 }
 
 export function batchIdOf(payer: Buffer, salt: Buffer): Buffer {
   return keccak256(word(payer), salt);
 }
 
-export async function decideCreateBatch(
-  state: LedgerState,
-  payer: Buffer,
-  { owner, salt, amountPerChunk, depth, immutable, label }: CommandOf<'CreateBatch'>,
-  cause: SignedCommand,
-): Promise<EventOf<'BatchCreated'> | Refusal> {
-  if (depth < DEPTH_MIN || depth > DEPTH_MAX) {
-    return new Refusal('invalid_depth', `Invalid depth ${depth}: choose from ${DEPTH_MIN} to ${DEPTH_MAX}.`);
-  }
-  if (!immutable) return new Refusal('not_built', 'Mutable batches are not supported. Buy an immutable one.');
-  const pricing = await state.pricing();
-  const { minimumValidityBlocks } = state.cluster;
-  const amountMin = pricing.price * BigInt(minimumValidityBlocks);
-  if (amountPerChunk < amountMin) {
-    const problem = `Insufficient amount ${amountPerChunk}: a batch must last ${minimumValidityBlocks} blocks`;
-    return new Refusal('insufficient_amount', `${problem}, which takes at least ${amountMin}.`);
-  }
-  const batchId = batchIdOf(payer, salt);
-  if (await state.batch(batchId)) {
-    return new Refusal('batch_exists', `Batch ${hex(batchId)} exists already. Use it, or another salt.`);
-  }
-  const cost = amountPerChunk << BigInt(depth);
-  const balance = await state.balanceOf(payer);
-  if (balance < cost) {
-    const problem = `Out of funds: the batch costs ${cost} and ${hex0x(payer)} has ${balance}.`;
-    return new Refusal('out_of_funds', `${problem} Choose a smaller amount or depth.`);
-  }
-  const normalisedBalance = payoutAt(pricing, blockAt(state.cluster, state.entry.time)) + amountPerChunk;
-  return {
+export async function createBatch(
+  execution: Execution,
+  command: CommandOf<'CreateBatch'>,
+  pay: Pay,
+): Promise<void> {
+  const { owner, salt, amountPerChunk, depth, immutable, label } = command;
+  const { state, sender } = execution;
+  if (owner.equals(ZERO_ADDRESS))
+    throw reverted('zero_address', 'owner cannot be the zero address', 'Name who will sign its stamps.');
+  requireDepth(depth, DEPTH_MIN);
+  const pricing = await pricingNow(state);
+  requireMinimum(state, pricing, amountPerChunk);
+  const batchId = batchIdOf(sender, salt);
+  if (await state.batch(batchId))
+    throw reverted('batch_exists', 'batch already exists', `Use ${hex(batchId)}, or another salt.`);
+  await pay(amountPerChunk << BigInt(depth));
+  const normalisedBalance = checkedUint(pricing.payout + amountPerChunk);
+  await execution.emit({
     type: 'BatchCreated',
-    cause,
     batchId,
-    payer,
     owner,
     depth,
     immutable,
     label,
     amountPerChunk,
-    cost,
     normalisedBalance,
-  };
+  });
+}
+
+/** Anyone may pay for anyone's batch. */
+export async function topUp(
+  execution: Execution,
+  { batchId, amountPerChunk }: CommandOf<'TopUp'>,
+  pay: Pay,
+): Promise<void> {
+  const { batch, pricing, remaining } = await paidBatch(execution.state, batchId);
+  requireMinimum(execution.state, pricing, remaining + amountPerChunk);
+  const cost = amountPerChunk << BigInt(batch.depth);
+  await pay(cost);
+  await execution.emit({
+    type: 'BatchToppedUp',
+    batchId,
+    cost,
+    normalisedBalance: checkedUint(batch.normalisedBalance + amountPerChunk),
+  });
+}
+
+/** Each step of depth doubles the room and halves the time. */
+export async function dilute(execution: Execution, { batchId, depth }: CommandOf<'Dilute'>): Promise<void> {
+  const { batch, pricing, remaining } = await paidBatch(execution.state, batchId);
+  requireOwner(execution, batch);
+  requireDepth(depth, batch.depth + 1);
+  const diluted = remaining >> BigInt(depth - batch.depth);
+  requireMinimum(execution.state, pricing, diluted);
+  await execution.emit({ type: 'BatchDiluted', batchId, depth, normalisedBalance: pricing.payout + diluted });
+}
+
+export async function setLabel(
+  execution: Execution,
+  { batchId, label }: CommandOf<'SetLabel'>,
+): Promise<void> {
+  requireOwner(execution, await existingBatch(execution.state, batchId));
+  await execution.emit({ type: 'BatchLabelled', batchId, label });
+}
+
+export async function setPrice(execution: Execution, { price }: CommandOf<'SetPrice'>): Promise<void> {
+  await requireRole(execution, 'postage', 'oracle', 'only price oracle can set the price');
+  if (price === 0n || price > PRICE_MAX)
+    throw reverted('invalid_amount', 'invalid price', `Choose from 1 to ${PRICE_MAX}.`);
+  await execution.emit({ type: 'PriceSet', price });
 }
 
 export async function checkExpiry(state: LedgerState, batchId: Buffer): Promise<Refusal | null> {
   const batch = await state.batch(batchId);
   if (!batch || batch.expired) return ruleBroken('only a live batch can expire');
-  const left = blocksLeft(batch, await state.pricing(), blockAt(state.cluster, state.entry.time));
-  return left > 0n ? ruleBroken(`the batch is paid for ${left} more blocks`) : null;
+  return remainingBalance(batch, (await pricingNow(state)).payout) > 0n
+    ? ruleBroken('the batch is paid for')
+    : null;
+}
+
+export async function existingBatch(state: LedgerState, batchId: Buffer): Promise<Batch> {
+  const batch = await state.batch(batchId);
+  if (batch) return batch;
+  throw reverted(
+    'batch_not_found',
+    'batch does not exist',
+    `Batch not found: ${hex(batchId)}. See "skep batch list".`,
+  );
+}
+
+async function paidBatch(
+  state: LedgerState,
+  batchId: Buffer,
+): Promise<{ batch: Batch; pricing: Pricing; remaining: bigint }> {
+  const batch = await existingBatch(state, batchId);
+  const pricing = await pricingNow(state);
+  const remaining = remainingBalance(batch, pricing.payout);
+  if (remaining === 0n)
+    throw reverted('batch_not_usable', 'batch already expired', 'Buy a new one, and upload again.');
+  return { batch, pricing, remaining };
+}
+
+function requireOwner({ sender }: Execution, { owner }: Batch): void {
+  if (!owner.equals(sender))
+    throw reverted('not_permitted', 'not batch owner', `Sign with the key of ${hex0x(owner)}.`);
+}
+
+function requireDepth(depth: number, depthMin: number): void {
+  if (depth >= depthMin && depth <= DEPTH_MAX) return;
+  throw reverted(
+    'invalid_depth',
+    'invalid depth',
+    `Invalid depth ${depth}: choose from ${depthMin} to ${DEPTH_MAX}.`,
+  );
+}
+
+function requireMinimum(
+  { cluster: { minimumValidityBlocks } }: LedgerState,
+  { price }: Pricing,
+  balance: bigint,
+): void {
+  const minimum = price * BigInt(minimumValidityBlocks);
+  if (balance >= minimum) return;
+  const advice = `A chunk would have ${balance}, and the ${minimumValidityBlocks} blocks that a batch must last take at least ${minimum}. Pay more.`;
+  throw reverted('insufficient_amount', 'insufficient amount for minimum validity', advice);
 }

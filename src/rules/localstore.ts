@@ -37,15 +37,30 @@ export function isCache(chunk: StoredChunk): boolean {
   return chunk.holds.length === 0;
 }
 
-export function matches(hold: Hold, { batchId, uploadId }: Omit<HoldId, 'address'>): boolean {
-  return hold.batchId.equals(batchId) && hold.uploadId.equals(uploadId);
+/** What it leaves out matches any hold. */
+export type HoldPattern = { batchId: Buffer; uploadId?: Buffer; timestamp?: bigint };
+
+export function matches(
+  hold: Hold,
+  { batchId, uploadId = hold.uploadId, timestamp = hold.timestamp }: HoldPattern,
+): boolean {
+  return hold.batchId.equals(batchId) && hold.uploadId.equals(uploadId) && hold.timestamp === timestamp;
 }
 
-/** Whether this hold would add nothing: it is there, or the batch holds the chunk for good already. */
-export function isCovered(chunk: StoredChunk | null, id: Omit<HoldId, 'address'>, fateOf: FateOf): boolean {
+/**
+ * Whether this hold would add nothing: it is there, or the batch holds the chunk for good already. In a
+ * mutable batch only the same stamp will do, since another may be about to be overwritten.
+ */
+export function isCovered(
+  chunk: StoredChunk | null,
+  id: Omit<HoldId, 'address'>,
+  { immutable }: { immutable: boolean },
+  fateOf: FateOf,
+): boolean {
   return (chunk?.holds ?? []).some(
-    ({ batchId, uploadId }) =>
+    ({ batchId, uploadId, timestamp }) =>
       batchId.equals(id.batchId) &&
+      (immutable || timestamp === id.timestamp) &&
       (uploadId.equals(id.uploadId) || uploadId.equals(NO_UPLOAD) || fateOf(uploadId) === 'kept'),
   );
 }
@@ -61,7 +76,7 @@ export function placed(chunk: StoredChunk | null, { slot, span, length }: Place)
 /** What is left without these holds. With none left it is fresh cache, or gone if it is worthless. */
 export function released(
   chunk: StoredChunk,
-  id: Omit<HoldId, 'address'>,
+  id: HoldPattern,
   { unwanted, nextTick }: { unwanted: boolean; nextTick: () => number },
 ): StoredChunk | null {
   const holds = chunk.holds.filter((hold) => !matches(hold, id));

@@ -1,9 +1,9 @@
 import type { EventOf } from '../events/catalogue.ts';
-import type { CommandOf, SignedCommand } from '../events/commands.ts';
+import type { CommandOf } from '../events/commands.ts';
 import { hex, hex0x } from '../formats/bytes.ts';
 import { overlayOf } from '../formats/overlay.ts';
 import { Refusal } from '../refusal.ts';
-import { type LedgerState, type Member, ruleBroken } from './state.ts';
+import { type Execution, type LedgerState, type Member, ruleBroken } from './state.ts';
 
 export const MEMBERS_MAX = 4096;
 
@@ -16,52 +16,52 @@ export function isStoring({ status, light }: Member): boolean {
   return status === 'active' && !light;
 }
 
-export function decideJoin(
-  { cluster, members }: LedgerState,
-  sender: Buffer,
+export async function join(
+  execution: Execution,
   { signer, overlayNonce, light }: CommandOf<'Join'>,
-  cause: SignedCommand,
-): EventOf<'MemberJoined'> | Refusal {
-  if (!sender.equals(cluster.wallet)) {
-    return new Refusal('not_permitted', 'Only the cluster key admits members. Check --cluster-key-file.');
+): Promise<void> {
+  const { cluster, members } = execution.state;
+  if (!execution.sender.equals(cluster.wallet)) {
+    throw new Refusal('not_permitted', 'Only the cluster key admits members. Check --cluster-key-file.');
   }
   if (signer.equals(cluster.wallet) || members.some((member) => member.signer.equals(signer))) {
-    return new Refusal('not_permitted', `Key ${hex0x(signer)} is already in use. A new node needs its own.`);
+    throw new Refusal('not_permitted', `Key ${hex0x(signer)} is already in use. A new node needs its own.`);
   }
   const overlay = overlayOf(signer, cluster.genesis, overlayNonce);
   const current = members.filter(isCurrent);
   if (current.length >= MEMBERS_MAX) {
-    return new Refusal('not_permitted', `A cluster has at most ${MEMBERS_MAX} members. Remove one first.`);
+    throw new Refusal('not_permitted', `A cluster has at most ${MEMBERS_MAX} members. Remove one first.`);
   }
   if (current.some((member) => member.overlay.readUInt32BE(0) === overlay.readUInt32BE(0))) {
-    return ruleBroken('two overlay addresses share their first 32 bits');
+    throw ruleBroken('two overlay addresses share their first 32 bits');
   }
-  return { type: 'MemberJoined', cause, signer, overlay, light };
+  await execution.emit({ type: 'MemberJoined', signer, overlay, light });
 }
 
-export function decideDeparture(
-  { cluster, members }: LedgerState,
-  sender: Buffer,
+export async function depart(
+  execution: Execution,
   { type, overlay }: CommandOf<'Drain' | 'Remove'>,
-  cause: SignedCommand,
-): EventOf<'MemberDraining' | 'MemberRemoved'> | Refusal {
+): Promise<void> {
+  const {
+    state: { cluster, members },
+    sender,
+  } = execution;
   const member = members.find((candidate) => isCurrent(candidate) && candidate.overlay.equals(overlay));
-  if (!member) {
-    return new Refusal('not_found', `No member has the overlay ${hex(overlay)}. See "skep member list".`);
-  }
+  if (!member)
+    throw new Refusal('not_found', `No member has the overlay ${hex(overlay)}. See "skep member list".`);
   if (!sender.equals(cluster.admin) && !(type === 'Drain' && sender.equals(member.signer))) {
-    return new Refusal(
+    throw new Refusal(
       'not_permitted',
       `That takes the admin, ${hex0x(cluster.admin)}. Sign with --key-file.`,
     );
   }
   if (type === 'Drain' && member.status === 'draining') {
-    return new Refusal('not_permitted', 'That member is already draining. See "skep member list".');
+    throw new Refusal('not_permitted', 'That member is already draining. See "skep member list".');
   }
   if (!member.light && !members.some((other) => other !== member && isStoring(other))) {
-    return new Refusal('not_permitted', 'That is the last member that stores chunks. Add another first.');
+    throw new Refusal('not_permitted', 'That is the last member that stores chunks. Add another first.');
   }
-  return { type: type === 'Drain' ? 'MemberDraining' : 'MemberRemoved', cause, overlay };
+  await execution.emit({ type: type === 'Drain' ? 'MemberDraining' : 'MemberRemoved', overlay });
 }
 
 /** These events have no command: the entry's signer vouches for them. */

@@ -1,10 +1,15 @@
 import type { ClusterParameters } from '../events/catalogue.ts';
 import { account, bool, hash32, oneOf, uint, uint256, type Value } from '../events/codec.ts';
 import { label } from '../events/commands.ts';
-import { struct } from '../events/composite.ts';
-import { Refusal } from '../refusal.ts';
+import { list, optional, struct } from '../events/composite.ts';
+import type { Effect } from '../events/effects.ts';
+import { OVERFLOW_PANIC, revertData } from '../formats/abi.ts';
+import { hex0x } from '../formats/bytes.ts';
+import type { ContractName } from '../formats/contracts.ts';
+import { type Reason, Refusal } from '../refusal.ts';
 
-// The ledger's records, and the state as rules see it.
+// The ledger's records, and the state as rules see it. Records keep their own history by ledger index,
+// so that old entries of other logs can be judged from the latest state alone.
 
 export const memberRecord = struct({
   signer: account,
@@ -13,25 +18,45 @@ export const memberRecord = struct({
   status: oneOf('active', 'absent', 'draining', 'left', 'removed'),
 });
 
+export const memberChange = struct({ index: uint, member: memberRecord });
+
 export const batchRecord = struct({
   id: hash32,
   owner: account,
-  depth: uint,
   immutable: bool,
   label,
+  /** All that was paid for a chunk, divided down by each dilution. */
   amountPerChunk: uint256,
   /** Per chunk, as if paid since genesis. The batch falls due when the cumulative payout reaches it. */
   normalisedBalance: uint256,
   startBlock: uint,
-  expired: bool,
+  /** From its creation on, and one more for each dilution. */
+  depths: list(struct({ index: uint, depth: uint }), 64),
+  expiredAt: optional(uint),
 });
 
-/** `payout` is what a chunk had cost in all by `sinceBlock`. */
-export const pricingRecord = struct({ price: uint256, sinceBlock: uint, payout: uint256 });
+/** As of `sinceBlock`: what a chunk has cost in all, and what all batches have paid into the pot. */
+export const pricingRecord = struct({
+  price: uint256,
+  sinceBlock: uint,
+  payout: uint256,
+  paidChunks: uint256,
+  pot: uint256,
+});
 
 export type Member = Value<typeof memberRecord>;
-export type Batch = Value<typeof batchRecord>;
+export type MemberChange = Value<typeof memberChange>;
+export type BatchRecord = Value<typeof batchRecord>;
+export type Batch = BatchRecord & { depth: number; expired: boolean };
 export type Pricing = Value<typeof pricingRecord>;
+
+/** Its depth and whether it had expired are as of that ledger index. Null before it was created. */
+export function batchAt(record: BatchRecord, ledgerIndex = Number.POSITIVE_INFINITY): Batch | null {
+  const depth = record.depths.findLast(({ index }) => index <= ledgerIndex)?.depth;
+  return depth === undefined
+    ? null
+    : { ...record, depth, expired: record.expiredAt !== null && record.expiredAt <= ledgerIndex };
+}
 
 export type Cluster = ClusterParameters & { genesis: Buffer; foundedAt: number };
 
@@ -43,9 +68,32 @@ export interface LedgerState {
   readonly entry: EntryContext;
   readonly members: readonly Member[];
   nonceOf(account: Buffer): Promise<number>;
-  balanceOf(account: Buffer): Promise<bigint>;
+  read(contract: ContractName, slot: Buffer): Promise<bigint>;
+  readBytes(contract: ContractName, slot: Buffer): Promise<Buffer>;
   batch(id: Buffer): Promise<Batch | null>;
   pricing(): Promise<Pricing>;
+}
+
+/**
+ * A command under way. Later reads see each effect that it has emitted. A rule refuses by throwing, as
+ * a contract reverts, and then none of them stays.
+ */
+export interface Execution {
+  readonly state: LedgerState;
+  readonly sender: Buffer;
+  emit(effect: Effect): Promise<void>;
+}
+
+/** A refusal that Ethereum tools see as a revert with `contractSays`. */
+export function reverted(reason: Reason, contractSays: string, advice: string): Refusal {
+  return new Refusal(reason, `${contractSays}. ${advice}`, { revertData: hex0x(revertData(contractSays)) });
+}
+
+export function checkedUint(value: bigint): bigint {
+  if (value >> 256n === 0n) return value;
+  throw new Refusal('overflow', 'The result does not fit 256 bits. Use a smaller amount.', {
+    revertData: hex0x(OVERFLOW_PANIC),
+  });
 }
 
 /** An event that no honest member proposes. */

@@ -28,7 +28,7 @@ test('two issuers that race on one batch never give a slot twice', async () => {
   const slots = (await Promise.all(members.map(issueAll))).flat();
   expect(new Set(slots.map(({ bucket, position }) => `${bucket} ${position}`)).size).toBe(120);
   await members[0].shards[0].runner.sync();
-  expect(await members[0].shards[0].state.usageOf(batchId)).toEqual({
+  expect(await members[0].shards[0].state.usageOf(batchId)).toMatchObject({
     slots: 120,
     fullestBucket: 40,
     selfStamped: false,
@@ -52,10 +52,8 @@ test('the rules refuse a slot that is issued twice or out of turn', async () => 
   await stamp(member, batchId, [taken]);
   const issue = ({ address }, position) =>
     reasonOf(
-      member.shards[0].runner.submit(({ entry }) => ({
-        type: 'SlotsIssued',
-        batchId,
-        timestamp: BigInt(entry.time) * 1_000_000n,
+      member.shards[0].runner.submit(async (draft) => ({
+        ...(await draft.allocate(batchId, [fresh.address])).event,
         slots: [{ address, position }],
       })),
     );

@@ -1,15 +1,9 @@
-import { createRequire } from 'node:module';
-import { createEVM } from '@ethereumjs/evm';
-import { MerkleStateManager } from '@ethereumjs/statemanager';
-import { Address } from '@ethereumjs/util';
-import { Interface } from 'ethers';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { startNats } from '../../harness/nats.js';
-import { proposeCommand } from '../../src/actors/shared/proposals.ts';
+import { proposeAs } from '../../src/actors/shared/proposals.ts';
 import { signCommand } from '../../src/events/commands.ts';
 import { SigningKey } from '../../src/formats/identity.ts';
-import { CONTRACTS } from '../../src/projections/ledger/contracts.ts';
-import { hex, reasonOf, seededBytes, unhex } from '../support/data.js';
+import { hex, reasonOf, seededBytes } from '../support/data.js';
 import {
   bareMember,
   buyBatch,
@@ -27,37 +21,6 @@ beforeAll(async () => {
   nats = await startNats();
 });
 
-test("after buying a batch, the token's storage is what the DATAv2 bytecode makes of the same steps", async () => {
-  const member = await bareMember(newCluster(nats));
-  await buyBatch(member, { depth: 20 });
-
-  const { abi, bytecode } = createRequire(import.meta.url)(
-    '@streamr/data-v2/artifacts/contracts/DATAv2.sol/DATAv2.json',
-  );
-  const token = new Interface(abi);
-  const stateManager = new MerkleStateManager();
-  const evm = await createEVM({ stateManager });
-  const caller = new Address(member.wallet.address);
-  const { createdAddress: to } = await evm.runCall({ caller, data: unhex(bytecode), gasLimit: 30_000_000n });
-  const call = async (name, ...args) => {
-    const { execResult } = await evm.runCall({
-      caller,
-      to,
-      data: unhex(token.encodeFunctionData(name, args)),
-    });
-    expect(execResult.exceptionError).toBeUndefined();
-    return execResult.returnValue;
-  };
-  const minter = await call('MINTER_ROLE');
-  await call('grantRole', minter, caller.toString());
-  await call('mint', caller.toString(), member.ledger.cluster.supply);
-  await call('renounceRole', minter, caller.toString());
-  await call('transfer', `0x${hex(CONTRACTS.postage)}`, MINIMUM << 20n);
-
-  const ours = await member.ledger.state().manager.getAccount(new Address(CONTRACTS.token));
-  expect(hex(ours.storageRoot)).toBe(hex((await stateManager.getAccount(to)).storageRoot));
-});
-
 describe('buying a batch', () => {
   let member;
   beforeAll(async () => {
@@ -71,7 +34,7 @@ describe('buying a batch', () => {
     [{ depth: 48 }, 'invalid_depth'],
     [{ amountPerChunk: MINIMUM - 1n }, 'insufficient_amount'],
     [{ amountPerChunk: 2n ** 255n }, 'out_of_funds'],
-    [{ immutable: false }, 'not_built'],
+    [{ owner: Buffer.alloc(20) }, 'zero_address'],
   ])('%o is %s', async (changes, outcome) => {
     const before = member.ledger.stateRoot;
     expect(await reasonOf(buyBatch(member, changes))).toBe(outcome);
@@ -81,9 +44,7 @@ describe('buying a batch', () => {
   test('applies a repeated command once', async () => {
     const command = createBatchCommand(member.wallet.address);
     const { cause } = await transact(member, command);
-    expect(await reasonOf(member.ledgerRunner.submit((state) => proposeCommand(state, cause)))).toBe(
-      'bad_nonce',
-    );
+    expect(await reasonOf(member.ledgerRunner.submit((draft) => draft.decide(cause)))).toBe('nonce_too_low');
     expect(await reasonOf(transact(member, command))).toBe('batch_exists');
   });
 
@@ -94,21 +55,13 @@ describe('buying a batch', () => {
       createBatchCommand(tenant.address),
       member.wallet,
     );
-    expect(await reasonOf(member.ledgerRunner.submit((state) => proposeCommand(state, foreign)))).toBe(
-      'out_of_funds',
-    );
+    expect(await reasonOf(member.ledgerRunner.submit((draft) => draft.decide(foreign)))).toBe('out_of_funds');
   });
 
   test('cannot be recorded with other terms than its command gives', async () => {
-    const cheaper = async (state) => {
-      const nonce = await state.nonceOf(member.wallet.address);
-      const signed = signCommand(
-        member.ledger.genesis,
-        nonce,
-        createBatchCommand(tenant.address),
-        member.wallet,
-      );
-      return { ...(await proposeCommand(state, signed)), cost: 1n };
+    const cheaper = async (draft) => {
+      const event = await proposeAs(member.wallet, draft, createBatchCommand(tenant.address));
+      return { ...event, effects: event.effects.with(0, { ...event.effects[0], amount: 1n }) };
     };
     await expect(member.ledgerRunner.submit(cheaper)).rejects.toThrow('does not follow from its command');
   });

@@ -133,10 +133,11 @@ test("bad requests get Bee's error body with the cause", async () => {
     [['/skep/logs/ledger/entries?from=-1'], 400, 'Invalid query parameter from'],
     [post('/skep/commands', {}, '{'), 400, 'not JSON'],
     [
-      post('/skep/commands', {}, '{"nonce":0,"command":{"type":"Mint"}}'),
+      post('/skep/commands', {}, '{"type":"Skep","nonce":0,"command":{"type":"Steal"}}'),
       400,
       'body.command.type must be one of',
     ],
+    [post(`/stamps/${DAY_AMOUNT}/20`, { origin: 'http://example.test' }), 403, 'Web pages may not'],
     [['/nothing'], 404, 'There is no route'],
   ];
   for (const [request, code, cause] of cases) {
@@ -164,8 +165,8 @@ test('the logs can be read, raw and decoded', async () => {
   expect([entries[0].entry.hash, next]).toEqual([genesis, 3]);
   expect(entries.map(({ entry }) => entry.events[0].type)).toEqual([
     'ClusterFounded',
-    'MemberJoined',
-    'BatchCreated',
+    'CommandApplied',
+    'CommandApplied',
   ]);
 });
 

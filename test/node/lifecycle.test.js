@@ -128,10 +128,12 @@ test('the projections come back the same, when deleted or rebuilt', async () => 
   expect((await node.audit()).findings).toEqual([]);
 });
 
-test('a batch that runs out is listed as expired, errors say so, and its chunks become cache', async () => {
+test('a batch that runs out is warned of first, then listed as expired, errors say so, and its chunks become cache', async () => {
   const node = await NodeProcess.start({ 'block-time': '1s', 'minimum-validity': 1 });
   const batch = await node.buyBatch(20, 24_000n * 6n);
   const reference = await node.upload(batch, 'short-lived');
+  expect((await node.status()).expiringBatches).toEqual([batch]);
+  await node.child.printed(new RegExp(`Batch ${batch} expires at`));
   await expect.poll(() => node.status()).toMatchObject({ gcSize: 1, reserve: 0 });
   expect(await node.json(`/stamps/${batch}`)).toMatchObject({ usable: false, exists: false, batchTTL: 0 });
   expect(await node.tryUpload(batch, 'late')).toMatchObject({

@@ -52,3 +52,18 @@ export const reasonOf = (promise) =>
     () => 'accepted',
     (error) => error.reason ?? Promise.reject(error),
   );
+
+/** Seeded choices: `below(n)` is a whole number under n, and `of(items)` one of them. */
+export function dice(seed) {
+  const stream = createCipheriv(
+    'aes-256-ctr',
+    createHash('sha256')
+      .update(`${seed} ${process.env.SKEP_TEST_SEED ?? 1}`)
+      .digest(),
+    Buffer.alloc(16),
+  );
+  const below = (bound) => stream.update(Buffer.alloc(6)).readUIntBE(0, 6) % bound;
+  return { below, of: (items) => items[below(items.length)] };
+}
+
+export const hex0x = (bytes) => `0x${hex(bytes)}`;

@@ -26,7 +26,7 @@ export function newCluster(nats, flags = {}) {
   };
 }
 
-async function withStartup(flags, start) {
+async function withStartup(flags, start, signal = new AbortController().signal) {
   const config = await loadConfig({ ...flags, dataDir: flags.dataDir ?? scratchFolder() }, {});
   const teardown = new Teardown((error) => {
     throw error;
@@ -39,9 +39,10 @@ async function withStartup(flags, start) {
     config,
     logger: pino({ level: 'silent' }),
     teardown,
-    signal: new AbortController().signal,
+    signal,
   };
-  return Object.assign(await start(startup, folder), {
+  const member = await start(startup, folder).catch((error) => stop().then(() => Promise.reject(error)));
+  return Object.assign(member, {
     stop,
     teardown,
     flags: { ...flags, dataDir: config.dataDir },
@@ -49,8 +50,8 @@ async function withStartup(flags, start) {
 }
 
 /** A member's parts without its actors, so that the test decides all that it does. */
-export const bareMember = (flags) =>
-  withStartup(flags, async (startup, folder) => assemble(startup, await openSite(startup, folder)));
+export const bareMember = (flags, signal) =>
+  withStartup(flags, async (startup, folder) => assemble(startup, await openSite(startup, folder)), signal);
 
 export const runningMember = (flags) =>
   withStartup(flags, (startup, folder) => SkepNode.start(startup, folder));
@@ -70,11 +71,11 @@ export function createBatchCommand(owner, changes = {}) {
 }
 
 export function transact({ ledgerRunner, wallet }, command, key = wallet) {
-  return ledgerRunner.submit((state) => proposeAs(key, state, command));
+  return ledgerRunner.submit((draft) => proposeAs(key, draft, command));
 }
 
 export async function buyBatch(member, changes) {
-  return (await transact(member, createBatchCommand(member.wallet.address, changes))).batchId;
+  return (await transact(member, createBatchCommand(member.wallet.address, changes))).effects[1].batchId;
 }
 
 /** Moves this member's idea of the server's time forward, as if that much had passed. */
@@ -94,6 +95,7 @@ export async function stamp({ shards, wallet }, batchId, chunks, uploadId = NO_U
     const allocation = await draft.allocate(
       batchId,
       chunks.map(({ address }) => address),
+      uploadId,
     );
     slots = allocation.slots;
     return allocation.event;

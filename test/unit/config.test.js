@@ -1,17 +1,11 @@
-import { writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { scratchFolder } from '../../harness/cleanup.js';
+import { fileWith } from '../../harness/cluster.js';
 import { SigningKey } from '../../src/formats/identity.ts';
 import { loadConfig } from '../../src/node/config.ts';
+import { readAllocation } from '../../src/node/genesis-file.ts';
 import { readKeyFile, readTokenFile } from '../../src/node/user-files.ts';
 import { hex, seededBytes } from '../support/data.js';
-
-function fileWith(content) {
-  const path = join(scratchFolder(), 'file');
-  writeFileSync(path, content);
-  return path;
-}
 
 const utf16 = (text) => Buffer.from(text, 'utf16le');
 
@@ -35,6 +29,20 @@ describe.each([
       cacheCapacity: 1000,
       natsUrl: [{ url: 'nats://a:4222' }, { url: 'nats://b:1', user: 'u', password: 'p@' }],
     });
+  });
+
+  test('allocates tokens at genesis, in YAML or JSON, without a float', async () => {
+    const [wallet, holder] = [seededBytes(20, 'wallet'), Buffer.alloc(20, 0x1e)];
+    const amount = '123456789012345678.000000000000000001';
+    const texts = [
+      `balances:\n  0x${hex(holder)}: ${amount}\nminters: [${hex(holder).toUpperCase()}]\n`,
+      `{"balances": {"0x${hex(holder)}": ${amount}},\n"minters": ["${hex(holder)}"]}`,
+    ];
+    for (const text of texts) {
+      const { balances, minters } = await readAllocation(fileWith(save(text)), wallet);
+      expect(balances).toContainEqual({ account: holder, amount: 123456789012345678000000000000000001n });
+      expect([balances.length, minters]).toEqual([2, [holder]]);
+    }
   });
 
   test('holds a key or a token', async () => {
@@ -102,4 +110,15 @@ test.each([
   const error = await readKeyFile(fileWith(content)).catch((refusal) => refusal);
   expect(error.message).toContain(message);
   expect(error.message).not.toContain(content);
+});
+
+test.each([
+  ['alloc: {}', 'unknown key "alloc"'],
+  ['balances: [1]', 'balances must hold lines'],
+  ['balances: {0x12: 5}', 'Invalid address in balances "0x12"'],
+  [`balances: {${'ab'.repeat(20)}: 1e3}`, 'Invalid amount "1e3"'],
+  [`balances: {${'ab'.repeat(20)}: "1,5"}`, 'with a point'],
+  [`balances: {${'ab'.repeat(20)}: 1, 0x${'AB'.repeat(20)}: 2}`, 'twice'],
+])('the genesis file %s is refused', async (content, message) => {
+  await expect(readAllocation(fileWith(content), seededBytes(20, 1))).rejects.toThrow(message);
 });

@@ -1,5 +1,7 @@
+import { keccak_256 } from '@noble/hashes/sha3.js';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { keccak256 } from '../../src/formats/bytes.ts';
 import { loadHasher, nativeHasher } from '../../src/formats/hasher.ts';
 import { hex, plainAddress, seededBytes } from '../support/data.js';
 
@@ -30,6 +32,14 @@ test('the WebAssembly hasher agrees with a plain implementation', async () => {
 describe.runIf(process.env.CI || (await loadHasher()).name === 'native')('the native hasher', () => {
   test.each([2, 4, 8])('agrees with a plain implementation on up to %i lanes', async (lanes) => {
     await expectPlainAddresses(nativeHasher(lanes));
+  });
+
+  test('has a Keccak-256 for any length that agrees with noble', () => {
+    nativeHasher();
+    for (const length of [0, 1, 64, 134, 135, 136, 137, 271, 272, 273, 5000]) {
+      const message = new Uint8Array(seededBytes(length + 1, length)).subarray(1);
+      expect(hex(keccak256(message))).toBe(hex(keccak_256(message)));
+    }
   });
 
   test('refuses a payload that would overrun its buffer', async () => {

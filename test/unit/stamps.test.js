@@ -93,15 +93,21 @@ describe.each(['run', 'bee'])('the checks of the %s form', (form) => {
   });
 });
 
-test('a bucket takes chunks until it is full, and a run that overflows it gets no slot', () => {
+test('a bucket takes chunks until it is full, and a run that overflows it gets no slot', async () => {
   const inBucket = (last) => Buffer.concat([address.subarray(0, 31), Buffer.of(last)]);
-  const decide = (taken, lasts) => decideSlots(batch, UNUSED, lasts.map(inBucket), () => taken);
-  expect(decide(0, [1, 2])).toEqual([
+  const decide = (taken, lasts) =>
+    decideSlots(
+      { ...batch, immutable: true },
+      UNUSED,
+      { uploadId: NO_UPLOAD, unstamped: lasts.map(inBucket), kept: [] },
+      { countOf: () => taken },
+    );
+  expect((await decide(0, [1, 2])).slots).toEqual([
     { address: inBucket(1), position: 0 },
     { address: inBucket(2), position: 1 },
   ]);
-  expect(decide(1, [1, 2]).reason).toBe('bucket_full');
-  expect(decide(0, [1, 2, 3]).message).toContain(`bucket ${slot.bucket} `);
+  expect((await decide(1, [1, 2])).reason).toBe('bucket_full');
+  expect((await decide(0, [1, 2, 3])).message).toContain(`bucket ${slot.bucket} `);
 });
 
 test.each([17, 18, 20, 21])('what is said to fit depth %i does, and much more does not', (depth) => {

@@ -6,8 +6,9 @@ import { COLLECTOR, NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import { type Duty, duty } from '../shared/duty.ts';
 import { type Listening, service } from '../shared/service.ts';
 import { expireDueBatches, type HoldParts, releaseExpired, settleUploads } from './holds.ts';
+import { prune, pruneIfDue, type UpkeepParts, warnOfExpiries } from './ledger-upkeep.ts';
 
-export type CollectorParts = HoldParts & { cacheCapacity: number };
+export type CollectorParts = HoldParts & UpkeepParts & { cacheCapacity: number };
 
 /** `fromTick` is how far this round has come, which skips the rows that it has just deleted. */
 type Context = { parts: CollectorParts; candidates: CacheEntry[]; fromTick: number };
@@ -24,7 +25,9 @@ function isFull(parts: CollectorParts): boolean {
   return parts.localstore.totals.gcSize >= parts.cacheCapacity && surplusOf(parts) > 0;
 }
 
-function duties(parts: CollectorParts): Record<'expiry' | 'release' | 'uploads', Duty> {
+function duties(
+  parts: CollectorParts,
+): Record<'expiry' | 'warnings' | 'release' | 'uploads' | 'pruning', Duty> {
   const {
     logger,
     ledger,
@@ -32,7 +35,10 @@ function duties(parts: CollectorParts): Record<'expiry' | 'release' | 'uploads',
   } = parts;
   const expiries = ledger.changed.pipe(filter(({ batches }) => batches.some(({ expired }) => expired)));
   const endings = bus.notices(bus.subject(NOTICES.uploadEnded));
+  const warned = new Set<string>();
   return {
+    warnings: { name: 'Warning of expiries', logger, restMs: 1000, run: () => warnOfExpiries(parts, warned) },
+    pruning: { name: 'Pruning the state', logger, restMs: 5000, run: (signal) => pruneIfDue(parts, signal) },
     expiry: {
       name: 'Expiring batches',
       logger,
@@ -86,6 +92,8 @@ export const collector = setup({
   invoke: [
     { src: 'overflows', input: ({ context }) => context.parts },
     { src: 'duty', input: ({ context }) => duties(context.parts).expiry },
+    { src: 'duty', input: ({ context }) => duties(context.parts).warnings },
+    { src: 'duty', input: ({ context }) => duties(context.parts).pruning },
     { src: 'duty', input: ({ context }) => duties(context.parts).release },
     { src: 'duty', input: ({ context }) => duties(context.parts).uploads },
     {
@@ -93,8 +101,11 @@ export const collector = setup({
       input: ({ context: { parts }, self }) => ({
         messenger: parts.messenger,
         actor: 'collector',
-        description: 'Expires batches and evicts cache',
+        description: 'Expires batches, evicts cache and prunes the state trie',
         endpoints: [
+          parts.messenger.answer(COLLECTOR.prune, () =>
+            prune(parts, AbortSignal.timeout(COLLECTOR.prune.timeoutMs)),
+          ),
           parts.messenger.answer(COLLECTOR.collect, () => {
             self.send({ type: 'Collect' });
             return { gcSize: parts.localstore.totals.gcSize, capacity: parts.cacheCapacity };

@@ -74,7 +74,7 @@ export class Issuance {
     }
     let slots: StampSlot[] = [];
     await this.submit(batchId, async (draft) => {
-      const allocation = await draft.allocate(batchId, addresses);
+      const allocation = await draft.allocate(batchId, addresses, uploadId);
       slots = allocation.slots;
       return allocation.event;
     });

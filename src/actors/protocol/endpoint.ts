@@ -15,6 +15,8 @@ export type Endpoint<Request, Reply> = {
   request: Codec<Request>;
   reply: Codec<Reply>;
   timeoutMs: number;
+  /** Answered by any one node, with `any` in place of the overlay. */
+  isShared?: boolean;
 };
 
 export type RequestOf<E> = E extends { request: Codec<infer Request> } ? Request : never;
@@ -73,8 +75,11 @@ export class Messenger {
     };
   }
 
-  private subjectOf({ actor, name }: { actor: ActorName; name: string }, overlay: Buffer): string {
-    return this.bus.subject(actor, hex(overlay), name);
+  private subjectOf(
+    { actor, name, isShared }: Pick<Endpoint<unknown, unknown>, 'actor' | 'name' | 'isShared'>,
+    overlay: Buffer,
+  ): string {
+    return this.bus.subject(actor, isShared ? 'any' : hex(overlay), name);
   }
 }
 

@@ -1,9 +1,11 @@
 import { addresses, ledgerEvent, nodeEvent, postage, uploadId } from '../../events/catalogue.ts';
-import { blob, bool, hash32, oneOf, uint } from '../../events/codec.ts';
+import { blob, bool, hash32, oneOf, signature, text, uint, uintUpTo } from '../../events/codec.ts';
 import { command, signedCommand } from '../../events/commands.ts';
-import { list, optional } from '../../events/composite.ts';
+import { list, optional, struct } from '../../events/composite.ts';
+import { rangeProof } from '../../events/proofs.ts';
 import { columns, packed, table } from '../../events/table.ts';
 import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/stamp.ts';
+import { RANGE_LEAVES_MAX } from '../../formats/trie.ts';
 import { usageRecord } from '../../projections/stamps/rows.ts';
 import { endpointsOf } from './endpoint.ts';
 
@@ -15,6 +17,9 @@ export const PUBLISHER = {
   put: publisher('put', { batchId: hash32, content: blob(8 * 1024 * 1024) }, { reference: hash32 }),
   isUploading: publisher('uploading', { uploadId }, { uploading: bool }),
 };
+
+export const COMMANDS_PER_REQUEST_MAX = 100;
+const refusal = struct({ reason: text(64), message: text(1024), revertData: optional(text(1024)) });
 
 const validator = endpointsOf('validator');
 export const VALIDATOR = {
@@ -35,8 +40,24 @@ export const VALIDATOR = {
   /** A ledger event that needs no command, such as an expiry. */
   observe: validator('observe', { event: ledgerEvent }, {}),
   command: validator('command', { signed: signedCommand }, { event: ledgerEvent }),
+  /** Several in order, each with its own verdict: null if it was applied. */
+  commands: validator(
+    'commands',
+    { signed: list(signedCommand, COMMANDS_PER_REQUEST_MAX) },
+    { refusals: list(optional(refusal), COMMANDS_PER_REQUEST_MAX) },
+  ),
   /** A command in the name of the cluster's wallet. */
   transact: validator('transact', { command }, { event: ledgerEvent }),
+  /** The latest ledger entry, vouched for with the cluster key, for a node that starts from its state. */
+  syncPoint: {
+    ...validator('sync-point', {}, { server: hash32, position: uint, hash: hash32, signature }, 5000),
+    isShared: true,
+  },
+  stateRange: validator(
+    'state-range',
+    { stateRoot: hash32, root: hash32, from: hash32, limit: uintUpTo(RANGE_LEAVES_MAX) },
+    { range: rangeProof },
+  ),
   /** What the node says that its log comes to, for an audit to check. */
   claim: validator(
     'claim',
@@ -73,6 +94,8 @@ const collector = endpointsOf('collector');
 export const COLLECTOR = {
   /** Evicts cache down to 90% of the capacity now, also if it is not full. */
   collect: collector('collect', {}, { gcSize: uint, capacity: uint }),
+  /** Prunes the state trie now, and answers when that is done. */
+  prune: collector('prune', {}, { oldest: uint, liveNodes: uint, removedNodes: uint }, 600_000),
 };
 
 /** Subjects of notices, which are sent to all and answered by none. */
@@ -80,4 +103,5 @@ export const NOTICES = {
   ledger: 'notice.ledger',
   uploadEnded: 'notice.upload',
   heartbeat: 'notice.heartbeat',
+  expiring: 'notice.expiring',
 };

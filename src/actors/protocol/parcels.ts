@@ -52,7 +52,7 @@ export type Parcel = { postage: Postage; bodies: ChunkBody[] };
 export const parcel: Codec<Parcel> = struct({ postage, bodies: chunkBodies });
 
 export function holdsOf({ batchId, uploadId, slots }: Postage): HoldId[] {
-  return slots.map(({ address }) => ({ address, batchId, uploadId }));
+  return slots.map(({ address, timestamp }) => ({ address, batchId, uploadId, timestamp }));
 }
 
 /** Some of a parcel's chunks, by ascending index. A run is signed anew, so check its signature first. */

@@ -17,7 +17,6 @@ import { endpointsOf } from './endpoint.ts';
 import { chunkBodies, FRAME_CHUNKS_MAX, parcel } from './parcels.ts';
 
 export const HOPS_MAX = 2;
-export const OFFER_HOLDS_MAX = 1024;
 /** How long `next` waits for news on a live stream. */
 export const LONG_POLL_MS = 20_000;
 

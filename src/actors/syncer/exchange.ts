@@ -163,8 +163,10 @@ export class Exchange {
 
   private async checkPostage({ postage }: Parcel): Promise<Refusal | null> {
     const { ledger, ledgerRunner } = this.parts;
-    if (!(await ledger.batch(postage.batchId))) await ledgerRunner.sync();
-    return checkPostage(postage, await ledger.batch(postage.batchId));
+    const check = async (): Promise<Refusal | null> =>
+      checkPostage(postage, await ledger.batch(postage.batchId));
+    // The batch may have been bought or diluted a moment ago.
+    return (await check()) && ledgerRunner.sync().then(check);
   }
 
   private blame(peer: Buffer, faults: number, problem: string): void {

@@ -1,7 +1,7 @@
 import { filter, merge, type Observable } from 'rxjs';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import { at, groupBy } from '../../collections.ts';
-import { type HoldId, holdIds } from '../../events/catalogue.ts';
+import { HOLDS_MAX, type HoldId, holdIds } from '../../events/catalogue.ts';
 import { encode } from '../../events/codec.ts';
 import { receiptDigest } from '../../events/proofs.ts';
 import { areaContains } from '../../formats/overlay.ts';
@@ -10,7 +10,7 @@ import { isRefusal } from '../../refusal.ts';
 import type { Member } from '../../rules/state.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
 import { holdsOf } from '../protocol/parcels.ts';
-import { OFFER_HOLDS_MAX, SYNCER } from '../protocol/sync.ts';
+import { SYNCER } from '../protocol/sync.ts';
 import type { Needs } from '../shared/parts.ts';
 import type { Scheduler } from '../shared/scheduler.ts';
 import type { Exchange } from './exchange.ts';
@@ -66,7 +66,7 @@ export async function pushUnsynced(parts: PushParts, signal: AbortSignal): Promi
   let retry: NodeJS.Timeout | undefined;
   let hasFailures = false;
   try {
-    for await (const page of subscribePush(parts.localstore, OFFER_HOLDS_MAX, startOver.signal)) {
+    for await (const page of subscribePush(parts.localstore, HOLDS_MAX, startOver.signal)) {
       clearTimeout(retry);
       const { placement } = parts.ledger.roster;
       const groups = groupBy(await withBytes(parts, page), ({ address }) => placement.byDistance(address));

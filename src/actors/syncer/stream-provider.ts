@@ -1,12 +1,12 @@
 import { at } from '../../collections.ts';
 import type { HoldId } from '../../events/catalogue.ts';
+import { HOLDS_MAX } from '../../events/catalogue.ts';
 import { ZERO_HASH } from '../../formats/bytes.ts';
 import { type Area, areaContains } from '../../formats/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { subscribePull } from '../../projections/localstore/subscriptions.ts';
 import type { Interval } from '../../rules/sync.ts';
 import type { Parcel } from '../protocol/parcels.ts';
-import { OFFER_HOLDS_MAX } from '../protocol/sync.ts';
 import type { Exchange, FetchFrame } from './exchange.ts';
 
 export type StreamInfo = { key: string; epoch: Buffer; cursor: number };
@@ -41,7 +41,7 @@ export function reserveProvider(localstore: Localstore, exchange: Exchange): Str
         cursor,
       })),
     async *read(key, { from, to, area }, signal) {
-      const range = { bin: Number(key), from, to, limit: OFFER_HOLDS_MAX, settleMs: LIVE_SETTLE_MS };
+      const range = { bin: Number(key), from, to, limit: HOLDS_MAX, settleMs: LIVE_SETTLE_MS };
       for await (const page of subscribePull(localstore, range, signal)) {
         yield { ...page, holds: page.holds.filter(({ address }) => areaContains(area, address)) };
       }

@@ -1,13 +1,11 @@
 import { filter, interval, map, merge, type Observable, tap } from 'rxjs';
 import { fromEventObservable, setup } from 'xstate';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import type { LedgerEvent } from '../../events/catalogue.ts';
 import { EMPTY, ZERO_HASH } from '../../formats/bytes.ts';
-import { ruleBroken } from '../../rules/state.ts';
 import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import { type Duty, duty } from '../shared/duty.ts';
 import type { Needs } from '../shared/parts.ts';
-import { proposeArea, proposeAs, proposeCommand } from '../shared/proposals.ts';
+import { proposeArea } from '../shared/proposals.ts';
 import { feed, type Listening, service } from '../shared/service.ts';
 import {
   type ChunkCommandParts,
@@ -16,6 +14,7 @@ import {
   recordEvent,
   storeChunks,
 } from './chunk-commands.ts';
+import { ledgerEndpoints } from './ledger-commands.ts';
 import { Observations } from './observations.ts';
 
 export type ValidatorParts = ChunkCommandParts &
@@ -28,9 +27,8 @@ const RECORD_EVERY_MS = 1000;
 const HEALTH_CHECK_MS = 250;
 
 function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
-  const { messenger, ledgerRunner, localstore, wallet } = parts;
+  const { messenger, localstore } = parts;
   const done = (): Record<string, never> => ({});
-  const recorded = (event: LedgerEvent | null): { event: LedgerEvent } => ({ event: event as LedgerEvent });
   return [
     messenger.answer(VALIDATOR.store, (request) => storeChunks(parts, request).then(done)),
     messenger.answer(VALIDATOR.keep, (request) => keepChunks(parts, request).then(done)),
@@ -39,13 +37,7 @@ function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
     })),
     messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
     messenger.answer(VALIDATOR.record, ({ event }) => recordEvent(parts, event).then(done)),
-    messenger.answer(VALIDATOR.observe, ({ event }) => observe(parts, event).then(done)),
-    messenger.answer(VALIDATOR.command, ({ signed }) =>
-      ledgerRunner.submit((state) => proposeCommand(state, signed)).then(recorded),
-    ),
-    messenger.answer(VALIDATOR.transact, ({ command }) =>
-      ledgerRunner.submit((state) => proposeAs(wallet, state, command)).then(recorded),
-    ),
+    ...ledgerEndpoints(parts),
     messenger.answer(VALIDATOR.claim, () => {
       const { cursor, totals, indexDigest } = localstore;
       return {
@@ -57,17 +49,6 @@ function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
       };
     }),
   ];
-}
-
-async function observe({ ledgerRunner, nodeRunner }: ValidatorParts, event: LedgerEvent): Promise<void> {
-  if (event.type === 'MemberLeft') {
-    // In the node log's own turn, so that chunks which are being stored just now count too.
-    await nodeRunner.submit(({ space: { totals } }) => {
-      if (totals.chunks > totals.gcSize) throw ruleBroken('the member still holds a reserve');
-      return null;
-    });
-  }
-  await ledgerRunner.submit(() => event);
 }
 
 function duties({

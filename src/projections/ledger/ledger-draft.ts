@@ -1,31 +1,44 @@
-import type { ClusterParameters, EventOf, LedgerEvent } from '../../events/catalogue.ts';
+import { collect } from '../../collections.ts';
+import { type EventOf, type LedgerEvent, ledgerEvent } from '../../events/catalogue.ts';
 import { encode } from '../../events/codec.ts';
-import { EMPTY } from '../../formats/bytes.ts';
+import type { SignedCommand } from '../../events/commands.ts';
+import type { EntryHeader } from '../../events/entry.ts';
+import { mapKey } from '../../formats/bytes.ts';
+import { EMPTY_ROOT } from '../../formats/trie.ts';
 import { orThrow } from '../../refusal.ts';
-import { blockAt } from '../../rules/batches.ts';
-import { check, checkFounding } from '../../rules/ledger.ts';
-import { STATUS_AFTER } from '../../rules/members.ts';
+import { checkExpiry } from '../../rules/batches.ts';
+import { authenticate, checkNonce, decideFounding } from '../../rules/ledger.ts';
+import { checkPresence } from '../../rules/members.ts';
 import {
   type Batch,
   batchRecord,
-  type Cluster,
   type EntryContext,
   type LedgerState,
   type Member,
-  memberRecord,
-  type Pricing,
-  pricingRecord,
+  type MemberChange,
+  memberChange,
   ruleBroken,
 } from '../../rules/state.ts';
+import type { RowChange } from '../../storage/key-value.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { Cursor, Draft } from '../projection.ts';
 import { readRow } from '../rows.ts';
-import { ADMIN_ROLE, CONTRACTS, MEMBER_SLOTS, POSTAGE_SLOTS, TOKEN_SLOTS } from './contracts.ts';
-import type { MemberChange } from './membership.ts';
-import { batchVersion, type LedgerRecord, ledgerKeys, ledgerRecord } from './rows.ts';
+import { batchRows, blockRows, type LedgerRecord, ledgerKeys, ledgerRecord } from './rows.ts';
 import { StateTrie } from './state-trie.ts';
+import { NodeDraft, type StoredNodes } from './trie-nodes.ts';
+import { World } from './world.ts';
 
-export type LedgerBase = { record: LedgerRecord | null; genesis: Buffer; members: readonly Member[] };
+export type LedgerBase = {
+  record: LedgerRecord | null;
+  genesis: Buffer;
+  members: readonly Member[];
+  memberChangeCount: number;
+  nodes: StoredNodes;
+  /** Hears of trie rows before they are written. */
+  onNodes(rows: RowChange[]): void;
+  onCommitted(changes: LedgerChanges): void;
+};
+
 export type LedgerChanges = {
   record: LedgerRecord;
   members: MemberChange[];
@@ -33,166 +46,148 @@ export type LedgerChanges = {
   cursor: Cursor;
 };
 
-/** The ledger while one entry is applied: what the rules read, and how each event changes it. */
-export class LedgerDraft implements Draft<LedgerEvent>, LedgerState {
-  members: readonly Member[];
-  private record: LedgerRecord | null;
+type CommandApplied = EventOf<'CommandApplied'>;
+
+/** The ledger while one entry is applied. */
+export class LedgerDraft implements Draft<LedgerEvent> {
+  private readonly nodes: NodeDraft;
   private readonly trie: StateTrie;
-  private readonly changedMembers: MemberChange[] = [];
-  private readonly changedBatches: Batch[] = [];
+  private world: World | null = null;
+  /** A command that has been decided, and whose checkpoint `apply` only has to keep. */
+  private decided: { event: CommandApplied; end(keep: boolean): Promise<void> } | null = null;
+  private readonly commands: CommandApplied[] = [];
+  private readonly batchIds = new Map<string, Buffer>();
+  private changes: Omit<LedgerChanges, 'cursor'> | null = null;
 
   constructor(
     private readonly rows: RowDraft,
     readonly entry: EntryContext,
     private readonly base: LedgerBase,
-    private readonly onCommitted: (changes: LedgerChanges) => void,
   ) {
-    this.record = base.record;
-    this.members = base.members;
-    this.trie = new StateTrie(rows, base.record?.stateRoot ?? null);
+    const { record, genesis, members } = base;
+    this.nodes = new NodeDraft(base.nodes);
+    this.trie = new StateTrie(this.nodes, record?.stateRoot ?? EMPTY_ROOT);
+    if (record)
+      this.world = new World(
+        this.trie,
+        { ...record.parameters, foundedAt: record.foundedAt, genesis },
+        entry,
+        members,
+      );
   }
 
-  get cluster(): Cluster {
-    const { parameters, foundedAt } = this.founded();
-    return { ...parameters, foundedAt, genesis: this.base.genesis };
+  /** The state after the events that have been applied so far. */
+  async state(): Promise<LedgerState> {
+    return this.settledWorld();
   }
 
-  nonceOf(account: Buffer): Promise<number> {
-    return this.trie.nonceOf(account);
-  }
-
-  balanceOf(account: Buffer): Promise<bigint> {
-    return this.trie.read(CONTRACTS.token, TOKEN_SLOTS.balance(account));
-  }
-
-  async batch(id: Buffer): Promise<Batch | null> {
-    return (await readRow(this.rows, ledgerKeys.batch(id), batchVersion))?.batch ?? null;
-  }
-
-  async pricing(): Promise<Pricing> {
-    return this.founded().pricing;
+  /** What the command comes to, or its refusal. It leaves no trace unless the event is applied next. */
+  async decide(cause: SignedCommand): Promise<CommandApplied> {
+    const world = await this.settledWorld();
+    const authenticated = authenticate(world.cluster.genesis, cause);
+    orThrow(await checkNonce(world, authenticated));
+    const { sender, command } = authenticated;
+    const { effects, end } = await world.run(sender, command);
+    this.decided = { event: { type: 'CommandApplied', cause, sender, effects }, end };
+    return this.decided.event;
   }
 
   async apply(event: LedgerEvent): Promise<void> {
-    if (this.entry.index === 0) {
-      if (this.record || event.type !== 'ClusterFounded') throw ruleBroken('genesis stands first and alone');
-      orThrow(checkFounding(this.entry, event.parameters));
-      return this.found(event.parameters);
+    if (this.entry.index === 0) return this.found(event);
+    const isAdmission = event.type === 'CommandApplied' && event.effects[0]?.type === 'MemberJoined';
+    if (this.entry.signer.equals(this.founded().cluster.wallet) && !isAdmission) {
+      throw ruleBroken('the cluster key signs entries only to found the cluster and to admit members');
     }
-    const sender = orThrow(await check(this, event));
-    if (sender) await this.trie.setNonce(sender, (await this.nonceOf(sender)) + 1);
-    await this.evolve(event);
+    if (event.type === 'CommandApplied') return this.applyCommand(event);
+    const world = await this.settledWorld();
+    if (event.type === 'ClusterFounded') throw ruleBroken('a cluster is founded once');
+    if (event.type === 'BatchExpired') {
+      orThrow(await checkExpiry(world, event.batchId));
+      this.batchIds.set(mapKey(event.batchId), event.batchId);
+      return world.expireBatch(event.batchId);
+    }
+    orThrow(checkPresence(world, event));
+    return world.changeMember(event);
   }
 
   async finish(): Promise<Buffer> {
-    this.record = { ...this.founded(), stateRoot: await this.trie.root() };
-    this.rows.set(ledgerKeys.ledger, encode(ledgerRecord, this.record));
-    return this.record.stateRoot;
+    const world = await this.settledWorld();
+    const { memberChangeCount, record: before } = this.base;
+    const members =
+      world.members === this.base.members ? [] : await collect(world.memberChanges(memberChangeCount));
+    for (const [offset, change] of members.entries()) {
+      this.rows.set(ledgerKeys.memberChange(memberChangeCount + offset), encode(memberChange, change));
+    }
+    const batches: Batch[] = [];
+    for (const id of this.batchIds.values()) {
+      const batch = (await world.batch(id)) as Batch;
+      this.setAll(batchRows(await readRow(this.rows, ledgerKeys.batch(id), batchRecord), batch));
+      batches.push(batch);
+    }
+    const pricing = await world.pricing();
+    const stateRoot = await this.trie.root();
+    const nodeRows = this.nodes.rowsUnder(stateRoot, 'state');
+    this.base.onNodes(nodeRows);
+    this.setAll(nodeRows);
+
+    const { cluster } = world;
+    const nodesWritten = (before?.nodesWritten ?? 0) + nodeRows.length;
+    const record = {
+      parameters: before?.parameters ?? cluster,
+      foundedAt: cluster.foundedAt,
+      pricing,
+      stateRoot,
+      nodesWritten,
+    };
+    this.rows.set(ledgerKeys.ledger, encode(ledgerRecord, record));
+    this.changes = { record, members, batches };
+    return stateRoot;
+  }
+
+  sealed(header: EntryHeader, hash: Buffer): void {
+    this.setAll(blockRows(header, hash, this.commands));
   }
 
   committed(cursor: Cursor): void {
-    this.onCommitted({
-      record: this.founded(),
-      members: this.changedMembers,
-      batches: this.changedBatches,
-      cursor,
-    });
+    if (this.changes) this.base.onCommitted({ ...this.changes, cursor });
   }
 
-  private async evolve(event: LedgerEvent): Promise<void> {
-    switch (event.type) {
-      case 'ClusterFounded':
-        return;
-      case 'MemberJoined':
-        return this.putMember({
-          signer: event.signer,
-          overlay: event.overlay,
-          light: event.light,
-          status: 'active',
-        });
-      case 'BatchCreated':
-        return this.createBatch(event);
-      case 'BatchExpired':
-        return this.putBatch({ ...((await this.batch(event.batchId)) as Batch), expired: true });
-      default: {
-        const member = this.members.find(({ overlay }) => overlay.equals(event.overlay)) as Member;
-        return this.putMember({ ...member, status: STATUS_AFTER[event.type] });
-      }
+  private async applyCommand(event: CommandApplied): Promise<void> {
+    if (
+      event !== this.decided?.event &&
+      !encode(ledgerEvent, await this.decide(event.cause)).equals(encode(ledgerEvent, event))
+    ) {
+      throw ruleBroken('it does not follow from its command');
     }
+    await this.decided?.end(true);
+    this.decided = null;
+    this.commands.push(event);
+    for (const effect of event.effects)
+      if ('batchId' in effect) this.batchIds.set(mapKey(effect.batchId), effect.batchId);
   }
 
-  private async found(parameters: ClusterParameters): Promise<void> {
-    const { wallet, admin, supply, price } = parameters;
-    const pricing: Pricing = { price, sinceBlock: 0, payout: 0n };
-    this.record = { parameters, foundedAt: this.entry.time, pricing, stateRoot: EMPTY };
-    // As EIP-161 has it, a contract starts at nonce 1.
-    for (const contract of Object.values(CONTRACTS)) await this.trie.setNonce(contract, 1);
-    await this.trie.write(CONTRACTS.token, TOKEN_SLOTS.totalSupply, supply);
-    await this.trie.write(CONTRACTS.token, TOKEN_SLOTS.balance(wallet), supply);
-    await this.trie.write(CONTRACTS.token, TOKEN_SLOTS.role(ADMIN_ROLE, admin), 1n);
-    await this.trie.writeBytes(CONTRACTS.token, TOKEN_SLOTS.name, Buffer.from('Streamr'));
-    await this.trie.writeBytes(CONTRACTS.token, TOKEN_SLOTS.symbol, Buffer.from('DATA'));
-    await this.trie.writeBytes(CONTRACTS.postage, POSTAGE_SLOTS.pricing, encode(pricingRecord, pricing));
+  private async found(event: LedgerEvent): Promise<void> {
+    if (this.world || event.type !== 'ClusterFounded') throw ruleBroken('genesis stands first and alone');
+    const effects = orThrow(decideFounding(this.entry, event.parameters, event.allocation));
+    const cluster = { ...event.parameters, foundedAt: this.entry.time, genesis: this.base.genesis };
+    this.world = new World(this.trie, cluster, this.entry, this.base.members);
+    await this.world.createContracts();
+    for (const effect of effects) await this.world.evolve(effect);
   }
 
-  private async createBatch(event: EventOf<'BatchCreated'>): Promise<void> {
-    const {
-      batchId: id,
-      payer,
-      cost,
-      owner,
-      depth,
-      immutable,
-      label,
-      amountPerChunk,
-      normalisedBalance,
-    } = event;
-    await this.addToBalance(payer, -cost);
-    await this.addToBalance(CONTRACTS.postage, cost);
-    const startBlock = blockAt(this.cluster, this.entry.time);
-    await this.putBatch({
-      id,
-      owner,
-      depth,
-      immutable,
-      label,
-      amountPerChunk,
-      normalisedBalance,
-      startBlock,
-      expired: false,
-    });
+  /** Drops a decision that was not applied. */
+  private async settledWorld(): Promise<World> {
+    await this.decided?.end(false);
+    this.decided = null;
+    return this.founded();
   }
 
-  private async addToBalance(account: Buffer, amount: bigint): Promise<void> {
-    await this.trie.write(
-      CONTRACTS.token,
-      TOKEN_SLOTS.balance(account),
-      (await this.balanceOf(account)) + amount,
-    );
+  private founded(): World {
+    if (!this.world) throw ruleBroken('nothing comes before genesis');
+    return this.world;
   }
 
-  private async putMember(member: Member): Promise<void> {
-    const encoded = encode(memberRecord, member);
-    const position = this.members.findIndex(({ signer }) => signer.equals(member.signer));
-    this.members = position < 0 ? [...this.members, member] : this.members.with(position, member);
-    this.changedMembers.push({ index: this.entry.index, member });
-    this.rows.set(ledgerKeys.memberChange(this.entry.index, member.signer), encoded);
-    await this.trie.writeBytes(CONTRACTS.members, MEMBER_SLOTS.member(member.signer), encoded);
-  }
-
-  private async putBatch(batch: Batch): Promise<void> {
-    const before = await this.batch(batch.id);
-    const version = encode(batchVersion, { since: this.entry.index, batch });
-    if (before) this.rows.set(ledgerKeys.batchDue(before), null);
-    if (!batch.expired) this.rows.set(ledgerKeys.batchDue(batch), EMPTY);
-    this.rows.set(ledgerKeys.batch(batch.id), version);
-    this.rows.set(ledgerKeys.batchHistory(batch.id, this.entry.index), version);
-    this.changedBatches.push(batch);
-    await this.trie.writeBytes(CONTRACTS.postage, POSTAGE_SLOTS.batch(batch.id), encode(batchRecord, batch));
-  }
-
-  private founded(): LedgerRecord {
-    if (!this.record) throw ruleBroken('nothing comes before genesis');
-    return this.record;
+  private setAll(changes: RowChange[]): void {
+    for (const { key, value } of changes) this.rows.set(key, value);
   }
 }

@@ -4,24 +4,33 @@ import { type LedgerEvent, ledgerEvent } from '../../events/catalogue.ts';
 import { decode } from '../../events/codec.ts';
 import { LEDGER } from '../../events/log-names.ts';
 import { mapKey, toBigInt, ZERO_HASH } from '../../formats/bytes.ts';
-import { blockAt, payoutAt } from '../../rules/batches.ts';
+import { StateReader } from '../../formats/state-proof.ts';
+import { Refusal } from '../../refusal.ts';
+import { blockAt, payoutAt } from '../../rules/pricing.ts';
 import {
   type Batch,
+  type BatchRecord,
+  batchAt,
+  batchRecord,
   type Cluster,
   type EntryContext,
-  memberRecord,
+  memberChange,
   type Pricing,
 } from '../../rules/state.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
-import { RowDraft } from '../../storage/row-draft.ts';
-import { keyOf, NUMBER_BYTES, SPACES } from '../keys.ts';
+import type { RowDraft } from '../../storage/row-draft.ts';
+import { keyOf, SPACES } from '../keys.ts';
 import { cursorRecord, type LedgerHead, type Projection } from '../projection.ts';
 import { cursorKey } from '../replayer.ts';
 import { readRow } from '../rows.ts';
+import { Chain } from './chain.ts';
 import { type LedgerChanges, LedgerDraft } from './ledger-draft.ts';
 import { Membership, type Roster } from './membership.ts';
-import { type BatchVersion, batchVersion, type LedgerRecord, ledgerKeys, ledgerRecord } from './rows.ts';
+import { type Block, type LedgerRecord, ledgerKeys, ledgerRecord } from './rows.ts';
 import { StateTrie } from './state-trie.ts';
+import { NodeDraft, StoredNodes } from './trie-nodes.ts';
+import { TriePruner } from './trie-pruner.ts';
+import { World } from './world.ts';
 
 const BATCHES_CACHED_MAX = 4096;
 
@@ -30,26 +39,36 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
   readonly log = LEDGER;
   readonly codec = ledgerEvent;
   readonly changed = new Subject<LedgerChanges>();
-  private readonly cachedBatches = new Map<string, BatchVersion>();
+  readonly chain: Chain;
+  readonly nodes: StoredNodes;
+  private readonly cachedBatches = new Map<string, BatchRecord>();
 
   private constructor(
     private readonly store: KeyValueStore,
     private readonly membership: Membership,
+    readonly pruner: TriePruner,
     private record: LedgerRecord | null,
     public genesis: Buffer,
     public size: number,
-  ) {}
+  ) {
+    this.chain = new Chain(store);
+    this.nodes = new StoredNodes(store);
+  }
 
   static async open(store: KeyValueStore): Promise<Ledger> {
-    const changes = (await collect(store.scan({ prefix: keyOf(SPACES.memberChange) }))).map(
-      ({ key, value }) => ({
-        index: key.readUIntBE(1, NUMBER_BYTES),
-        member: decode(memberRecord, value, 'member'),
-      }),
+    const changes = (await collect(store.scan({ prefix: keyOf(SPACES.memberChange) }))).map(({ value }) =>
+      decode(memberChange, value, 'member'),
     );
     const record = await readRow(store, ledgerKeys.ledger, ledgerRecord);
     const cursor = await readRow(store, cursorKey(LEDGER), cursorRecord);
-    return new Ledger(store, new Membership(changes), record, cursor?.first ?? ZERO_HASH, cursor?.size ?? 0);
+    return new Ledger(
+      store,
+      new Membership(changes),
+      await TriePruner.open(store),
+      record,
+      cursor?.first ?? ZERO_HASH,
+      cursor?.size ?? 0,
+    );
   }
 
   get cluster(): Cluster {
@@ -59,6 +78,10 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
 
   get stateRoot(): Buffer {
     return this.founded().stateRoot;
+  }
+
+  get nodesWritten(): number {
+    return this.founded().nodesWritten;
   }
 
   get pricing(): Pricing {
@@ -81,43 +104,68 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
   }
 
   begin(rows: RowDraft, entry: EntryContext): LedgerDraft {
-    const base = { record: this.record, genesis: this.genesis, members: this.record ? this.roster.all : [] };
-    return new LedgerDraft(rows, entry, base, (changes) => {
-      this.record = changes.record;
-      this.genesis = changes.cursor.first;
-      this.size = changes.cursor.size;
-      this.membership.record(changes.members);
-      for (const { id } of changes.batches) this.cachedBatches.delete(mapKey(id));
-      this.changed.next(changes);
+    const { record, genesis, nodes, membership, pruner } = this;
+    return new LedgerDraft(rows, entry, {
+      record,
+      genesis,
+      nodes,
+      members: record ? this.roster.all : [],
+      memberChangeCount: membership.changeCount,
+      onNodes: (nodeRows) => pruner.spare(nodeRows),
+      onCommitted: (changes) => {
+        this.record = changes.record;
+        this.genesis = changes.cursor.first;
+        this.size = changes.cursor.size;
+        membership.record(changes.members);
+        for (const { id } of changes.batches) this.cachedBatches.delete(mapKey(id));
+        this.changed.next(changes);
+      },
     });
   }
 
-  /** A read-only view of the latest state. */
-  state(): StateTrie {
-    return new StateTrie(new RowDraft(this.store), this.stateRoot);
+  /** A block whose state this node still has, by default the latest. */
+  async retainedBlock(index = this.size - 1): Promise<Block> {
+    const { oldest } = this.pruner;
+    if (index < oldest) {
+      throw new Refusal(
+        'state_pruned',
+        `This node keeps the state from block ${oldest} on. Ask for a later one, or see --retain-roots.`,
+      );
+    }
+    const block = index < this.size ? await this.chain.block(index) : null;
+    if (!block)
+      throw new Refusal('not_found', `There is no block ${index} yet. The latest is ${this.size - 1}.`);
+    return block;
+  }
+
+  stateAt({ stateRoot }: { stateRoot: Buffer }): StateReader {
+    return new StateReader(this.nodes, stateRoot);
+  }
+
+  /** The state of a block, to read and to try commands on at that time. Nothing done to it is kept. */
+  worldAt({ index, stateRoot, signer }: Block, time: number): World {
+    const entry = { index: index + 1, ledgerIndex: index, time, signer };
+    return new World(
+      new StateTrie(new NodeDraft(this.nodes), stateRoot),
+      this.cluster,
+      entry,
+      this.rosterAt(index).all,
+    );
   }
 
   /** The batch as it stood at that ledger index, by default the latest. */
   async batch(id: Buffer, ledgerIndex = this.size - 1): Promise<Batch | null> {
-    const latest = await this.latestVersionOf(id);
-    if (!latest || latest.since <= ledgerIndex) return latest?.batch ?? null;
-    for await (const { value } of this.store.scan({
-      prefix: keyOf(SPACES.batchHistory, id),
-      reverse: true,
-    })) {
-      const { since, batch } = decode(batchVersion, value, 'batch');
-      if (since <= ledgerIndex) return batch;
-    }
-    return null;
+    const record = this.cachedBatches.get(mapKey(id)) ?? (await this.loadBatch(id));
+    return record && batchAt(record, ledgerIndex);
   }
 
   async *batches(): AsyncGenerator<Batch> {
     for await (const { value } of this.store.scan({ prefix: keyOf(SPACES.batch) })) {
-      yield decode(batchVersion, value, 'batch').batch;
+      yield batchAt(decode(batchRecord, value, 'batch')) as Batch;
     }
   }
 
-  /** The live batches whose balance has run out by this time. */
+  /** The live batches whose balance runs out by this time at today's price, soonest first. */
   async dueBatchIds(time: number, limit: number): Promise<Buffer[]> {
     const payout = payoutAt(this.pricing, blockAt(this.cluster, time));
     const due: Buffer[] = [];
@@ -128,15 +176,13 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
     return due;
   }
 
-  private async latestVersionOf(id: Buffer): Promise<BatchVersion | null> {
-    const cached = this.cachedBatches.get(mapKey(id));
-    if (cached) return cached;
+  private async loadBatch(id: Buffer): Promise<BatchRecord | null> {
     const sizeBefore = this.size;
-    const version = await readRow(this.store, ledgerKeys.batch(id), batchVersion);
+    const record = await readRow(this.store, ledgerKeys.batch(id), batchRecord);
     if (this.cachedBatches.size >= BATCHES_CACHED_MAX) this.cachedBatches.clear();
     // An entry that was committed during the read may have outdated it.
-    if (version && this.size === sizeBefore) this.cachedBatches.set(mapKey(id), version);
-    return version;
+    if (record && this.size === sizeBefore) this.cachedBatches.set(mapKey(id), record);
+    return record;
   }
 
   private founded(): LedgerRecord {

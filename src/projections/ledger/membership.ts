@@ -1,9 +1,7 @@
 import { mapKey } from '../../formats/bytes.ts';
 import { isCurrent } from '../../rules/members.ts';
 import { Placement } from '../../rules/placement.ts';
-import type { Member } from '../../rules/state.ts';
-
-export type MemberChange = { index: number; member: Member };
+import type { Member, MemberChange } from '../../rules/state.ts';
 
 /** The members between two changes. `version` is the ledger index of the last change. */
 export class Roster {
@@ -37,6 +35,10 @@ export class Membership {
   private readonly rosters = new Map<number, Roster>();
 
   constructor(private readonly changes: MemberChange[]) {}
+
+  get changeCount(): number {
+    return this.changes.length;
+  }
 
   record(changes: readonly MemberChange[]): void {
     this.changes.push(...changes);

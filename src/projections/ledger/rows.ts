@@ -1,31 +1,114 @@
-import { clusterParameters } from '../../events/catalogue.ts';
-import { hash32, uint, type Value } from '../../events/codec.ts';
-import { struct } from '../../events/composite.ts';
-import { word } from '../../formats/bytes.ts';
-import { type Batch, batchRecord, pricingRecord } from '../../rules/state.ts';
+import { clusterParameters, type LedgerEvent } from '../../events/catalogue.ts';
+import { account, encode, hash32, uint, type Value } from '../../events/codec.ts';
+import { signedCommand, transactionHash } from '../../events/commands.ts';
+import { list, struct } from '../../events/composite.ts';
+import { effect } from '../../events/effects.ts';
+import { ENTRY_EVENTS_MAX, type EntryHeader } from '../../events/entry.ts';
+import { columns, packed } from '../../events/table.ts';
+import { EMPTY, word } from '../../formats/bytes.ts';
+import { countLogs } from '../../rules/contract-logs.ts';
+import { type BatchRecord, batchRecord, pricingRecord } from '../../rules/state.ts';
+import type { RowChange } from '../../storage/key-value.ts';
 import { keyOf, SPACES } from '../keys.ts';
 
-// Beside the trie stand copies of its records that can be listed, and read as of any ledger index.
-// Other logs are judged against those, so their replay never needs an old trie.
+// Beside the trie stand copies of its records that can be listed, and the ledger as Ethereum blocks.
 
 export const ledgerRecord = struct({
   parameters: clusterParameters,
   foundedAt: uint,
   pricing: pricingRecord,
   stateRoot: hash32,
+  /** Since genesis. It tells when pruning is worth a walk. */
+  nodesWritten: uint,
 });
 
-/** `since` is the ledger index from which this version holds. */
-export const batchVersion = struct({ since: uint, batch: batchRecord });
+/** One for each ledger entry. */
+export const blockRecord = struct({
+  index: uint,
+  hash: hash32,
+  previous: hash32,
+  time: uint,
+  signer: account,
+  stateRoot: hash32,
+  eventsRoot: hash32,
+  transactions: packed(columns.hash32, ENTRY_EVENTS_MAX),
+});
+
+/** One for each applied command. `firstLog` counts the Ethereum logs before it in its block. */
+export const transactionRecord = struct({
+  hash: hash32,
+  block: uint,
+  position: uint,
+  firstLog: uint,
+  cause: signedCommand,
+  sender: account,
+  effects: list(effect, 16),
+});
+
+/** `oldest` is the first ledger index whose state is whole. */
+export const pruningRecord = struct({ oldest: uint, liveNodes: uint, nodesWritten: uint });
 
 export type LedgerRecord = Value<typeof ledgerRecord>;
-export type BatchVersion = Value<typeof batchVersion>;
+export type Block = Value<typeof blockRecord>;
+export type Transaction = Value<typeof transactionRecord>;
+export type Pruning = Value<typeof pruningRecord>;
 
 export const ledgerKeys = {
   ledger: keyOf(SPACES.ledger),
-  memberChange: (index: number, signer: Buffer): Buffer => keyOf(SPACES.memberChange, index, signer),
+  pruning: keyOf(SPACES.pruning),
+  memberChange: (number: number): Buffer => keyOf(SPACES.memberChange, number),
   batch: (id: Buffer): Buffer => keyOf(SPACES.batch, id),
-  batchHistory: (id: Buffer, since: number): Buffer => keyOf(SPACES.batchHistory, id, since),
   /** Live batches in the order in which they fall due. */
-  batchDue: ({ normalisedBalance, id }: Batch): Buffer => keyOf(SPACES.batchDue, word(normalisedBalance), id),
+  batchDue: ({ normalisedBalance, id }: BatchRecord): Buffer =>
+    keyOf(SPACES.batchDue, word(normalisedBalance), id),
+  block: (index: number): Buffer => keyOf(SPACES.block, index),
+  /** → the key of the block */
+  blockByHash: (hash: Buffer): Buffer => keyOf(SPACES.blockByHash, hash),
+  transaction: (block: number, position: number): Buffer => keyOf(SPACES.transaction, block, position),
+  /** → the key of the transaction */
+  transactionByHash: (hash: Buffer): Buffer => keyOf(SPACES.transactionByHash, hash),
 };
+
+export function batchRows(before: BatchRecord | null, after: BatchRecord): RowChange[] {
+  return [
+    ...(before ? [{ key: ledgerKeys.batchDue(before), value: null }] : []),
+    { key: ledgerKeys.batchDue(after), value: after.expiredAt === null ? EMPTY : null },
+    { key: ledgerKeys.batch(after.id), value: encode(batchRecord, after) },
+  ];
+}
+
+export function blockRows(header: EntryHeader, hash: Buffer, events: readonly LedgerEvent[]): RowChange[] {
+  const transactions: Transaction[] = [];
+  let firstLog = 0;
+  for (const event of events) {
+    if (event.type !== 'CommandApplied') continue;
+    transactions.push({
+      ...event,
+      hash: transactionHash(event.cause),
+      block: header.index,
+      position: transactions.length,
+      firstLog,
+    });
+    firstLog += countLogs(event.effects);
+  }
+  const block = {
+    ...header,
+    hash,
+    stateRoot: header.stateRoot as Buffer,
+    transactions: transactions.map((each) => each.hash),
+  };
+  const indexed = (key: Buffer, byHash: Buffer, value: Buffer): RowChange[] => [
+    { key, value },
+    { key: byHash, value: key },
+  ];
+  return [
+    ...indexed(ledgerKeys.block(header.index), ledgerKeys.blockByHash(hash), encode(blockRecord, block)),
+    ...transactions.flatMap((each) =>
+      indexed(
+        ledgerKeys.transaction(each.block, each.position),
+        ledgerKeys.transactionByHash(each.hash),
+        encode(transactionRecord, each),
+      ),
+    ),
+  ];
+}

@@ -1,24 +1,24 @@
-import { MerklePatriciaTrie } from '@ethereumjs/mpt';
+import { Common, Mainnet } from '@ethereumjs/common';
 import { Caches, MerkleStateManager } from '@ethereumjs/statemanager';
-import { Address, type DB, ValueEncoding } from '@ethereumjs/util';
-import { asBuffer, toBigInt, word } from '../../formats/bytes.ts';
-import { bytesLayout } from '../../formats/storage-layout.ts';
-import type { RowDraft } from '../../storage/row-draft.ts';
-import { keyOf, SPACES } from '../keys.ts';
+import { Address } from '@ethereumjs/util';
+import { asBuffer, keccak256, toBigInt, word } from '../../formats/bytes.ts';
+import { bytesLayout, readBytesAt } from '../../formats/storage-layout.ts';
+import { type NodeSource, openTrie } from '../../formats/trie.ts';
 
-/** Ethereum state at one root. New trie nodes go into the draft, and so into the entry's write batch. */
+/** The state manager only asks it for the hash function, and would build a new one each time. */
+const common = new Common({ chain: Mainnet, customCrypto: { keccak256 } });
+
+/** Ethereum state from one root on. Each user opens its own: the library's checkpoints are one stack. */
 export class StateTrie {
   private readonly manager: MerkleStateManager;
+  private isOpen = false;
 
-  /** Each reader opens its own: the library's checkpoints are one stack per instance. */
-  constructor(rows: RowDraft, root: Buffer | null) {
-    const trie = new MerklePatriciaTrie({
-      db: trieNodesIn(rows),
-      valueEncoding: ValueEncoding.Bytes,
-      useKeyHashing: true,
-      root: root ?? undefined,
+  constructor(nodes: NodeSource, root: Buffer) {
+    this.manager = new MerkleStateManager({
+      trie: openTrie(nodes, root, { hashesKeys: true }),
+      caches: new Caches(),
+      common,
     });
-    this.manager = new MerkleStateManager({ trie, caches: new Caches() });
   }
 
   async nonceOf(account: Buffer): Promise<number> {
@@ -29,40 +29,63 @@ export class StateTrie {
     return this.manager.modifyAccountFields(new Address(account), { nonce: BigInt(nonce) });
   }
 
+  /** As EIP-161 has it, an account that is touched and empty does not stay in the trie. */
+  async touch(account: Buffer): Promise<void> {
+    const address = new Address(account);
+    if ((await this.manager.getAccount(address))?.isEmpty()) await this.manager.deleteAccount(address);
+  }
+
+  async codeOf(account: Buffer): Promise<Buffer> {
+    return asBuffer(await this.manager.getCode(new Address(account)));
+  }
+
+  setCode(account: Buffer, code: Buffer): Promise<void> {
+    return this.manager.putCode(new Address(account), code);
+  }
+
   async read(contract: Buffer, slot: Buffer): Promise<bigint> {
     return toBigInt(asBuffer(await this.manager.getStorage(new Address(contract), slot)));
+  }
+
+  /** What the slot held when this was first asked since the last `checkpoint`. Ask before writing it. */
+  async original(contract: Buffer, slot: Buffer): Promise<bigint> {
+    return toBigInt(asBuffer(await this.manager.originalStorageCache.get(new Address(contract), slot)));
   }
 
   write(contract: Buffer, slot: Buffer, value: bigint): Promise<void> {
     return this.manager.putStorage(new Address(contract), slot, word(value));
   }
 
+  readBytes(contract: Buffer, slot: Buffer): Promise<Buffer> {
+    return readBytesAt(slot, (key) => this.read(contract, key));
+  }
+
   async writeBytes(contract: Buffer, slot: Buffer, bytes: Buffer): Promise<void> {
-    const header = await this.read(contract, slot);
-    const before = bytesLayout(slot, Buffer.alloc(header % 2n === 1n ? Number(header / 2n) : 0));
+    const before = bytesLayout(slot, await this.readBytes(contract, slot));
     const after = bytesLayout(slot, bytes);
     for (const [unused] of before.slice(after.length)) await this.write(contract, unused, 0n);
     for (const [key, value] of after) await this.manager.putStorage(new Address(contract), key, value);
   }
 
+  /** Nested in one that lasts until `root`, so that the trie is updated once for all commands. */
+  async checkpoint(): Promise<void> {
+    if (!this.isOpen) await this.manager.checkpoint();
+    this.isOpen = true;
+    this.manager.originalStorageCache.clear();
+    await this.manager.checkpoint();
+  }
+
+  commit(): Promise<void> {
+    return this.manager.commit();
+  }
+
+  revert(): Promise<void> {
+    return this.manager.revert();
+  }
+
   async root(): Promise<Buffer> {
+    if (this.isOpen) await this.manager.commit();
+    this.isOpen = false;
     return asBuffer(await this.manager.getStateRoot());
   }
-}
-
-function trieNodesIn(rows: RowDraft): DB<string, Uint8Array> {
-  const keyFor = (hash: string): Buffer => keyOf(SPACES.trieNode, Buffer.from(hash, 'hex'));
-  const db: DB<string, Uint8Array> = {
-    get: async (hash) => (await rows.get(keyFor(hash))) ?? undefined,
-    put: async (hash, node) => rows.set(keyFor(hash), asBuffer(node)),
-    del: async (hash) => rows.set(keyFor(hash), null),
-    async batch(operations) {
-      for (const operation of operations) {
-        rows.set(keyFor(operation.key), operation.type === 'put' ? asBuffer(operation.value) : null);
-      }
-    },
-    shallowCopy: () => db,
-    open: async () => {},
-  };
-  return db;
 }

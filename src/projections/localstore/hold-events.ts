@@ -8,7 +8,8 @@ import { NO_UPLOAD } from '../../formats/stamp.ts';
 import { orThrow, Refusal } from '../../refusal.ts';
 import { isCovered, placed, released, type UploadFate } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
-import { ruleBroken } from '../../rules/state.ts';
+import { type Batch, ruleBroken } from '../../rules/state.ts';
+import { forgetOverwrites, settleOverwrites } from './overwrites.ts';
 import { fateRecord, localKeys } from './rows.ts';
 import { readFate, readFates, type Workspace } from './workspace.ts';
 
@@ -20,7 +21,8 @@ export async function storeChunks(
 ): Promise<void> {
   const { chunks, totals, source, rows } = space;
   const { batchId, uploadId, slots, form } = postage;
-  orThrow(checkPostage(postage, await space.batch(batchId)));
+  const batch = (await space.batch(batchId)) as Batch;
+  orThrow(checkPostage(postage, batch));
   const addresses = slots.map(({ address }) => address);
   await loadPlaces(space, addresses, places);
   const fate = uploadId.equals(NO_UPLOAD) ? 'kept' : await readFate(source, batchId, uploadId);
@@ -38,7 +40,7 @@ export async function storeChunks(
   for (const [index, { address, position, timestamp }] of slots.entries()) {
     chunks.update(address, (before) => {
       const chunk = placed(before, at(places, index));
-      if (isCovered(before, postage, fateOf)) return chunk;
+      if (isCovered(before, { batchId, uploadId, timestamp }, batch, fateOf)) return chunk;
       held.push(address);
       const pushId = deferred || !areaContains(totals.area, address) ? chunks.nextTick() : 0;
       const pullId = chunks.nextPullId(address);
@@ -48,6 +50,7 @@ export async function storeChunks(
       };
     });
   }
+  if (!batch.immutable) await settleOverwrites(space, postage);
   if (held.length > 0)
     rows.replace(localKeys.holdPage(batchId, uploadId, chunks.nextTick()), null, encode(addressList, held));
 }
@@ -92,11 +95,12 @@ export async function releaseHolds(space: Workspace, event: EventOf<'HoldsReleas
   const page = await source.get(key);
   if (!page) throw ruleBroken('there is no such page of holds');
   const unwanted = (await readFate(source, event.batchId, event.uploadId)) === 'dropped';
-  if (!unwanted && !(await space.batch(event.batchId))?.expired)
-    throw ruleBroken('the chunks are still paid for');
+  const batch = await space.batch(event.batchId);
+  if (!unwanted && !batch?.expired) throw ruleBroken('the chunks are still paid for');
   const addresses = decode(addressList, page, 'page');
   await chunks.load(addresses);
 
+  if (batch?.expired && !batch.immutable) await forgetOverwrites(space, event.batchId, addresses);
   const nextTick = (): number => chunks.nextTick();
   for (const address of addresses)
     chunks.update(address, (chunk) => chunk && released(chunk, event, { unwanted, nextTick }));

@@ -16,6 +16,7 @@ import { type Cursor, cursorRecord, type Projection } from '../projection.ts';
 import { cursorKey } from '../replayer.ts';
 import { readRow } from '../rows.ts';
 import { type LocalstoreChanges, LocalstoreDraft } from './localstore-draft.ts';
+import { notOverwritten } from './overwrites.ts';
 import {
   type ChunkLocation,
   decodeChunk,
@@ -90,18 +91,20 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
     return values.map((value) => (value ? decodeChunk(value, 0).holds : []));
   }
 
-  /** Those of the holds that this node lacks, or whose bytes it has lost. */
+  /** Those of the holds that this node lacks, or whose bytes it has lost. An overwritten one is not missed. */
   async missing<T extends HoldId>(holds: readonly T[]): Promise<T[]> {
     const missing: T[] = [];
     for (const group of groupBy(holds, ({ batchId }) => mapKey(batchId)).values()) {
+      const { batchId } = group[0] as T;
+      const batch = (await this.ledger.batch(batchId)) ?? { immutable: true };
       const values = await this.store.getMany(group.map(({ address }) => localKeys.retrieval(address)));
       const chunks = values.map((value) => value && decodeChunk(value, 0));
-      const fateOf = await readFates(this.store, (group[0] as T).batchId, chunks);
-      missing.push(
-        ...group.filter(
-          (hold, index) => chunks[index]?.slot === null || !isCovered(chunks[index] ?? null, hold, fateOf),
-        ),
+      const fateOf = await readFates(this.store, batchId, chunks);
+      const lacking = group.filter(
+        (hold, index) =>
+          chunks[index]?.slot === null || !isCovered(chunks[index] ?? null, hold, batch, fateOf),
       );
+      missing.push(...(batch.immutable ? lacking : await notOverwritten(this.store, lacking)));
     }
     return missing;
   }
@@ -174,8 +177,8 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
 }
 
 function indexedHold({ key, value }: Row): IndexedHold {
-  const { address, batchId, uploadId } = decodeHoldId(value);
-  return { address, batchId, uploadId, id: trailingNumber(key) };
+  const { address, batchId, uploadId, timestamp } = decodeHoldId(value);
+  return { address, batchId, uploadId, timestamp, id: trailingNumber(key) };
 }
 
 function uploadKeyOf(key: Buffer): UploadKey {

@@ -1,5 +1,5 @@
 import { area, type HoldId } from '../../events/catalogue.ts';
-import { type Codec, hash32, oneOf, uint, type Value } from '../../events/codec.ts';
+import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../events/codec.ts';
 import { list, optional, struct } from '../../events/composite.ts';
 import { ZERO_HASH } from '../../formats/bytes.ts';
 import { SIGNATURE_BYTES } from '../../formats/identity.ts';
@@ -26,6 +26,11 @@ export const localKeys = {
   uploadFate: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.uploadFate, batchId, uploadId),
   /** Uploads that are neither kept nor cleared. */
   openUpload: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.openUpload, batchId, uploadId),
+  /** For mutable batches: → the newest stamp seen for this slot */
+  slotHolder: (batchId: Buffer, address: Buffer, position: number): Buffer =>
+    keyOf(SPACES.slotHolder, batchId, address.subarray(0, 2), position),
+  /** For mutable batches: → the timestamp of the chunk's newest stamp that has been overwritten */
+  overwritten: (batchId: Buffer, address: Buffer): Buffer => keyOf(SPACES.overwritten, batchId, address),
   /** → a bitmap of the slots in use */
   slotPage: (page: number): Buffer => keyOf(SPACES.slotPage, page),
   intervals: (peer: Buffer, stream: string): Buffer => keyOf(SPACES.intervals, peer, Buffer.from(stream)),
@@ -60,6 +65,7 @@ export const intervalsRecord = struct({
 });
 
 export const peerAccountRecord = struct({ earned: uint, spent: uint, faults: uint });
+export const slotHolderRecord = struct({ address: hash32, timestamp: uint64 });
 export const fateRecord: Codec<UploadFate> = oneOf('open', 'kept', 'dropped');
 
 export type Totals = Value<typeof totalsRecord>;
@@ -84,7 +90,7 @@ export const NO_TOTALS: Totals = {
 //   chunk:   slot + 1, or 0 [6] | span [8] | length [2] | holds
 //   hold:    batch [32] | upload [16] | position [4] | timestamp [8] | pullId [6] | pushId [6] |
 //            signature length [1] | signature
-//   hold id: address [32] | batch [32] | upload [16]
+//   hold id: address [32] | batch [32] | upload [16] | timestamp [8]
 const CHUNK_BYTES = 16;
 const HOLD_BYTES = 73;
 
@@ -140,8 +146,9 @@ export function decodeChunk(value: Buffer, accessTick: number): StoredChunk {
   return { slot, span, length, holds, accessTick };
 }
 
-export function encodeHoldId(address: Buffer, { batchId, uploadId }: Hold): Buffer {
-  const value = Buffer.allocUnsafe(80);
+export function encodeHoldId(address: Buffer, { batchId, uploadId, timestamp }: Hold): Buffer {
+  const value = Buffer.allocUnsafe(88);
+  value.writeBigUInt64BE(timestamp, 80);
   value.set(address);
   value.set(batchId, 32);
   value.set(uploadId, 64);
@@ -149,5 +156,10 @@ export function encodeHoldId(address: Buffer, { batchId, uploadId }: Hold): Buff
 }
 
 export function decodeHoldId(value: Buffer): HoldId {
-  return { address: value.subarray(0, 32), batchId: value.subarray(32, 64), uploadId: value.subarray(64) };
+  return {
+    address: value.subarray(0, 32),
+    batchId: value.subarray(32, 64),
+    uploadId: value.subarray(64, 80),
+    timestamp: value.readBigUInt64BE(80),
+  };
 }

@@ -1,18 +1,27 @@
-import { bool, type Codec, hash32, oneOf, uint, type Value } from '../../events/codec.ts';
+import { uploadId } from '../../events/catalogue.ts';
+import { bool, type Codec, hash32, oneOf, uint, uint64, type Value } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { bucketOf, type StampSlot } from '../../formats/stamp.ts';
-import type { BatchUsage } from '../../rules/issuance.ts';
+import type { BatchUsage, Occupant } from '../../rules/issuance.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { keyOf, SPACES } from '../keys.ts';
 
 /** Bucket counts are stored in pages, so that one chunk rewrites 1 KiB and not all 256. */
 export const BUCKETS_PER_PAGE = 256;
 
-export const usageRecord: Codec<BatchUsage> = struct({ slots: uint, fullestBucket: uint, selfStamped: bool });
+export const usageRecord: Codec<BatchUsage> = struct({
+  slots: uint,
+  fullestBucket: uint,
+  selfStamped: bool,
+  lastTimestamp: uint64,
+});
 export const uploadRecord = struct({ status: oneOf('open', 'completed', 'abandoned'), node: hash32 });
 /** `index` is the entry that first completed this file under this batch. */
 export const completionRecord = struct({ size: uint, index: uint });
 
+export const occupantRecord: Codec<Occupant> = struct({ address: hash32, uploadId, timestamp: uint64 });
+
+export type SlotIndex = { bucket: number; position: number };
 export type UploadRecord = Value<typeof uploadRecord>;
 
 export const stampKeys = {
@@ -20,9 +29,14 @@ export const stampKeys = {
   bucketPage: (batchId: Buffer, page: number): Buffer => keyOf(SPACES.bucketPage, batchId, page),
   /** → position and timestamp */
   issued: (batchId: Buffer, address: Buffer): Buffer => keyOf(SPACES.issuedSlot, batchId, address),
-  /** → address */
-  claimed: (batchId: Buffer, { bucket, position }: StampSlot): Buffer =>
-    keyOf(SPACES.claimedSlot, batchId, bucket, position),
+  /** → who has the slot. Kept for mutable and self-stamped batches only. */
+  occupant: (batchId: Buffer, { bucket, position }: SlotIndex): Buffer =>
+    keyOf(SPACES.occupant, batchId, bucket, position),
+  /** → the position in a full bucket that is overwritten next */
+  nextOverwrite: (batchId: Buffer, bucket: number): Buffer => keyOf(SPACES.nextOverwrite, batchId, bucket),
+  /** A slot that the chunk has lost. The audit still needs to know that it had it. */
+  former: (batchId: Buffer, address: Buffer, position: number): Buffer =>
+    keyOf(SPACES.formerSlot, batchId, address, position),
   upload: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.upload, batchId, uploadId),
   completion: (batchId: Buffer, reference: Buffer): Buffer =>
     keyOf(SPACES.completedUpload, reference, batchId),

@@ -9,7 +9,14 @@ import type { Ledger } from '../ledger/ledger.ts';
 import type { Projection } from '../projection.ts';
 import { readRow } from '../rows.ts';
 import { BucketCounts } from './bucket-counts.ts';
-import { readIssued, stampKeys, type UploadRecord, uploadRecord, usageRecord } from './rows.ts';
+import {
+  occupantRecord,
+  readIssued,
+  stampKeys,
+  type UploadRecord,
+  uploadRecord,
+  usageRecord,
+} from './rows.ts';
 import { StampsDraft } from './stamps-draft.ts';
 
 /** The projection of one stamps log: which slots of its batches are taken, and how uploads ended. */
@@ -56,7 +63,14 @@ export class StampShard implements Projection<StampEvent, StampsDraft> {
       slots.map(({ address }) => address),
     );
     const others = slots.filter(({ position }, index) => issued[index]?.position !== position);
-    const claimants = await this.store.getMany(others.map((slot) => stampKeys.claimed(batchId, slot)));
-    return others.find(({ address }, index) => !claimants[index]?.equals(address));
+    for (const slot of others) {
+      const occupant = await readRow(this.store, stampKeys.occupant(batchId, slot), occupantRecord);
+      if (
+        !occupant?.address.equals(slot.address) &&
+        !(await this.store.has(stampKeys.former(batchId, slot.address, slot.position)))
+      )
+        return slot;
+    }
+    return undefined;
   }
 }

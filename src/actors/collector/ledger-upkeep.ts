@@ -1,0 +1,58 @@
+import { hex, hex0x } from '../../formats/bytes.ts';
+import type { PruneReport } from '../../projections/ledger/trie-pruner.ts';
+import { blockAt, blocksLeft } from '../../rules/pricing.ts';
+import { NOTICES } from '../protocol/endpoints.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type UpkeepParts = Needs<'ledger' | 'ledgerRunner'> & {
+  retainedRoots: number;
+  expiryWarningMs: number;
+};
+
+const WARNED_BATCHES_MAX = 1000;
+
+export function prune(
+  { ledger, ledgerRunner, retainedRoots }: UpkeepParts,
+  signal: AbortSignal,
+): Promise<PruneReport> {
+  return ledger.pruner.prune(ledger, {
+    retainedRoots,
+    now: performance.now(),
+    inTurn: (work) => ledgerRunner.inTurn(work),
+    signal,
+  });
+}
+
+export async function pruneIfDue(parts: UpkeepParts, signal: AbortSignal): Promise<void> {
+  if (!parts.ledger.pruner.isDue(parts.ledger, parts.retainedRoots)) return;
+  const { oldest, removedNodes } = await prune(parts, signal);
+  parts.logger.debug(`Pruned ${removedNodes} trie nodes. The state is kept from block ${oldest} on.`);
+}
+
+/** Once for each batch that is about to run out, and again if it is after a top-up. It writes to no log. */
+export async function warnOfExpiries(
+  { ledger, messenger: { bus }, logger, expiryWarningMs }: UpkeepParts,
+  warned: Set<string>,
+): Promise<void> {
+  const now = bus.clock.now();
+  const expiring = await ledger.dueBatchIds(now + expiryWarningMs, WARNED_BATCHES_MAX);
+  const before = new Set(warned);
+  warned.clear();
+  for (const id of expiring) {
+    const batchID = hex(id);
+    warned.add(batchID);
+    const batch = before.has(batchID) ? null : await ledger.batch(id);
+    if (!batch) continue;
+    const { cluster, pricing } = ledger;
+    const expiresAt = new Date(
+      now + Number(blocksLeft(batch, pricing, blockAt(cluster, now))) * cluster.blockTimeMs,
+    ).toISOString();
+    logger.warn(
+      `Batch ${batchID} expires at about ${expiresAt}. To keep its files, run "skep batch topup" before then.`,
+    );
+    bus.notify(
+      bus.subject(NOTICES.expiring),
+      Buffer.from(JSON.stringify({ batchID, owner: hex0x(batch.owner), expiresAt })),
+    );
+  }
+}

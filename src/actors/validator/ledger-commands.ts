@@ -1,0 +1,69 @@
+import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { LedgerEvent } from '../../events/catalogue.ts';
+import type { SignedCommand } from '../../events/commands.ts';
+import { syncPointDigest } from '../../events/proofs.ts';
+import { proveRange } from '../../formats/trie.ts';
+import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
+import type { Proposal } from '../../projections/log-runner.ts';
+import { isRefusal } from '../../refusal.ts';
+import { ruleBroken } from '../../rules/state.ts';
+import type { ReplyOf } from '../protocol/endpoint.ts';
+import { VALIDATOR } from '../protocol/endpoints.ts';
+import type { Needs } from '../shared/parts.ts';
+import { proposeAs } from '../shared/proposals.ts';
+
+type LedgerParts = Needs<'ledger' | 'ledgerRunner' | 'nodeRunner' | 'wallet'>;
+type Verdict = ReplyOf<typeof VALIDATOR.commands>['refusals'][number];
+
+export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
+  const { messenger, ledger, ledgerRunner, wallet } = parts;
+  const submit = async (propose: Proposal<LedgerEvent, LedgerDraft>): Promise<{ event: LedgerEvent }> => ({
+    event: (await ledgerRunner.submit(propose)) as LedgerEvent,
+  });
+  const verdictOn = (signed: SignedCommand): Promise<Verdict> =>
+    submit((draft) => draft.decide(signed)).then(
+      () => null,
+      (error) => {
+        if (!isRefusal(error)) throw error;
+        return { reason: error.reason, message: error.message, revertData: error.revertData ?? null };
+      },
+    );
+  return [
+    messenger.answer(VALIDATOR.command, ({ signed }) => submit((draft) => draft.decide(signed))),
+    messenger.answer(VALIDATOR.commands, async ({ signed }) => ({
+      refusals: await Promise.all(signed.map(verdictOn)),
+    })),
+    messenger.answer(VALIDATOR.transact, ({ command }) =>
+      submit((draft) => proposeAs(wallet, draft, command)),
+    ),
+    messenger.answer(VALIDATOR.observe, async ({ event }) => {
+      if (event.type === 'MemberLeft') await requireEmptyReserve(parts);
+      return submit(() => event);
+    }),
+
+    messenger.answer(VALIDATOR.syncPoint, () =>
+      ledgerRunner.inTurn(async () => {
+        const { headPosition: position, head: hash } = ledgerRunner.cursor;
+        ledger.pruner.hold(ledger.stateRoot, performance.now(), { renewsOnly: false });
+        return {
+          server: messenger.overlay,
+          position,
+          hash,
+          signature: wallet.sign(syncPointDigest(ledger.genesis, hash)),
+        };
+      }),
+    ),
+    messenger.answer(VALIDATOR.stateRange, async ({ stateRoot, root, from, limit }) => {
+      ledger.pruner.hold(stateRoot, performance.now(), { renewsOnly: true });
+      return { range: await proveRange(ledger.nodes, root, from, Math.max(1, limit)) };
+    }),
+  ];
+}
+
+/** In the node log's own turn, so that chunks which are being stored just now count too. */
+async function requireEmptyReserve({ nodeRunner }: LedgerParts): Promise<void> {
+  await nodeRunner.submit(({ space: { totals } }) => {
+    if (totals.chunks > totals.gcSize) throw ruleBroken('the member still holds a reserve');
+    return null;
+  });
+}

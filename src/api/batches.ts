@@ -1,0 +1,32 @@
+import type { FastifyRequest } from 'fastify';
+import type { Parts } from '../actors/shared/parts.ts';
+import { parseHex } from '../formats/bytes.ts';
+import type { SkepNode } from '../node/skep-node.ts';
+import { batchNotFound } from '../rules/postage.ts';
+import { blockAt, blocksLeft } from '../rules/pricing.ts';
+import type { Batch } from '../rules/state.ts';
+import { param } from './requests.ts';
+
+/** The postage block, which follows the clock. It is not the ledger index that JSON-RPC calls a block. */
+export function currentBlock({ ledger, messenger }: Parts): number {
+  return blockAt(ledger.cluster, messenger.bus.clock.now());
+}
+
+export function secondsLeft(parts: Parts, batch: Batch): number {
+  const { pricing, cluster } = parts.ledger;
+  return Math.ceil(
+    Number(blocksLeft(batch, pricing, currentBlock(parts)) * BigInt(cluster.blockTimeMs)) / 1000,
+  );
+}
+
+export function batchIdParam(request: FastifyRequest): Buffer {
+  return parseHex(param(request, 'batch'), 32, 'batch id');
+}
+
+export async function batchParam(node: SkepNode, request: FastifyRequest): Promise<Batch> {
+  const id = batchIdParam(request);
+  await node.freshenLedger();
+  const batch = await node.parts.ledger.batch(id);
+  if (!batch) throw batchNotFound(id);
+  return batch;
+}

@@ -1,0 +1,76 @@
+import { hex0x } from '../../formats/bytes.ts';
+import { CONTRACTS, chainIdOf } from '../../formats/contracts.ts';
+import { quantity, readData, readList, readQuantity } from '../../formats/ethereum-json.ts';
+import type { SkepNode } from '../../node/skep-node.ts';
+import { VERSION } from '../../version.ts';
+import { textBodyOf } from '../requests.ts';
+import type { Routes } from '../routes.ts';
+import { indexOfTag } from './block-tags.ts';
+import { chainMethods } from './chain-methods.ts';
+import { answerRpc, type Methods } from './json-rpc.ts';
+import { stateMethods } from './state-methods.ts';
+import { TransactionSender } from './transaction-sender.ts';
+
+const BODY_KIB_MAX = 1024;
+const FEE_HISTORY_BLOCKS_MAX = 1024;
+
+const methodsByNode = new WeakMap<SkepNode, Methods>();
+
+export const rpcRoutes: Routes = {
+  'POST /rpc': async (node, request, reply) => {
+    const body = await textBodyOf(request, BODY_KIB_MAX);
+    const methods = methodsByNode.get(node) ?? methodsOf(node);
+    methodsByNode.set(node, methods);
+    // Behind a load balancer, a receipt must be there through any node.
+    let freshening: Promise<void> | undefined;
+    const beforeRead = (): Promise<void> => {
+      freshening ??= node.freshenLedger();
+      return freshening;
+    };
+    const answer = await answerRpc(body, methods, {
+      write: 'eth_sendRawTransaction',
+      beforeRead,
+      logger: node.parts.logger,
+    });
+    return answer === null ? reply.code(204).send() : reply.type('application/json').send(answer);
+  },
+};
+
+function methodsOf({ parts }: SkepNode): Methods {
+  const { ledger } = parts;
+  const sender = new TransactionSender(parts);
+  const { token, postage, legacyToken, migrator } = CONTRACTS;
+  return {
+    ...chainMethods(ledger),
+    ...stateMethods(parts, sender),
+    eth_sendRawTransaction: async ([raw]) => hex0x(await sender.send(readData(raw, 'transaction'))),
+    eth_chainId: () => quantity(chainIdOf(ledger.genesis)),
+    net_version: () => String(chainIdOf(ledger.genesis)),
+    web3_clientVersion: () => `Skep/${VERSION}`,
+    eth_syncing: () => false,
+    eth_accounts: () => [],
+    eth_gasPrice: () => '0x0',
+    eth_maxPriorityFeePerGas: () => '0x0',
+    async eth_feeHistory([wanted, newest, percentiles]) {
+      const last = Math.min(await indexOfTag(ledger, newest), ledger.size - 1);
+      const asked = Number.isSafeInteger(wanted)
+        ? Math.max(0, wanted as number)
+        : Number(readQuantity(wanted, 'block count'));
+      const count = Math.min(asked, last + 1, FEE_HISTORY_BLOCKS_MAX);
+      const rewards = readList(percentiles ?? [], 'percentiles', 100).map(() => '0x0');
+      const each = <T>(value: T, length = count): T[] => new Array(length).fill(value);
+      return {
+        oldestBlock: quantity(last + 1 - count),
+        baseFeePerGas: each('0x0', count + 1),
+        gasUsedRatio: each(0),
+        reward: each(rewards),
+      };
+    },
+    skep_contracts: () => ({
+      token: hex0x(token),
+      postage: hex0x(postage),
+      legacyToken: hex0x(legacyToken),
+      migrator: hex0x(migrator),
+    }),
+  };
+}

@@ -1,0 +1,45 @@
+import { account, bool, hash32, uint, uint256, type Value } from './codec.ts';
+import { callData, guardedName, label, tokenName } from './commands.ts';
+import { union } from './composite.ts';
+
+const roleChange = { contract: guardedName, role: hash32, account, sender: account };
+
+/** What a command did. Its effects say all that it changed, but for its sender's nonce. */
+export const effect = union({
+  MemberJoined: [1, { signer: account, overlay: hash32, light: bool }],
+  MemberDraining: [2, { overlay: hash32 }],
+  MemberRemoved: [3, { overlay: hash32 }],
+  AccountTouched: [4, { account }],
+
+  BatchCreated: [
+    10,
+    {
+      batchId: hash32,
+      owner: account,
+      depth: uint,
+      immutable: bool,
+      label,
+      amountPerChunk: uint256,
+      normalisedBalance: uint256,
+    },
+  ],
+  BatchToppedUp: [11, { batchId: hash32, cost: uint256, normalisedBalance: uint256 }],
+  BatchDiluted: [12, { batchId: hash32, depth: uint, normalisedBalance: uint256 }],
+  BatchLabelled: [13, { batchId: hash32, label }],
+  PriceSet: [14, { price: uint256 }],
+
+  /** From the zero address it is a mint, and to it a burn. */
+  Transferred: [20, { token: tokenName, from: account, to: account, amount: uint256 }],
+  Approved: [21, { token: tokenName, owner: account, spender: account, amount: uint256 }],
+  /** ERC-677's second notice of a transfer. It moves nothing. */
+  ReceiverCalled: [22, { from: account, to: account, amount: uint256, data: callData }],
+  PermitUsed: [23, { owner: account }],
+  TokenRenamed: [24, { name: label, symbol: label }],
+  Migrated: [25, { holder: account, amount: uint256 }],
+
+  RoleGranted: [30, roleChange],
+  RoleRevoked: [31, roleChange],
+});
+
+export type Effect = Value<typeof effect>;
+export type EffectOf<Type extends Effect['type']> = Extract<Effect, { type: Type }>;

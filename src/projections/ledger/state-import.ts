@@ -1,0 +1,156 @@
+import type { ClusterParameters, LedgerEvent } from '../../events/catalogue.ts';
+import { encode, hash32, uint, type Value } from '../../events/codec.ts';
+import { optional, struct } from '../../events/composite.ts';
+import type { EntryHeader } from '../../events/entry.ts';
+import { LEDGER } from '../../events/log-names.ts';
+import { ZERO_HASH } from '../../formats/bytes.ts';
+import { CONTRACT_NAMES, CONTRACTS, codeOfContract } from '../../formats/contracts.ts';
+import { StateReader } from '../../formats/state-proof.ts';
+import { EMPTY_ROOT, openTrie, type RangeProof, verifyRange } from '../../formats/trie.ts';
+import { Refusal } from '../../refusal.ts';
+import { type Batch, memberChange } from '../../rules/state.ts';
+import type { KeyValueStore, RowChange } from '../../storage/key-value.ts';
+import { keyOf, SPACES } from '../keys.ts';
+import { cursorRecord } from '../projection.ts';
+import { cursorKey } from '../replayer.ts';
+import { readRow } from '../rows.ts';
+import { batchRows, blockRows, ledgerKeys, ledgerRecord, pruningRecord } from './rows.ts';
+import { StateTrie } from './state-trie.ts';
+import { NodeDraft, StoredNodes } from './trie-nodes.ts';
+import { World } from './world.ts';
+
+export type Founding = { genesis: Buffer; foundedAt: number; parameters: ClusterParameters };
+
+/** A ledger entry that has been vouched for, and its place in the stream. */
+export type SyncPoint = {
+  position: number;
+  hash: Buffer;
+  header: EntryHeader;
+  stateRoot: Buffer;
+  events: LedgerEvent[];
+};
+
+/** `trie` is 0 for the accounts, and then counts the contracts. `built` is the root of what has come of it. */
+const progressRecord = struct({
+  position: uint,
+  hash: hash32,
+  trie: uint,
+  from: optional(hash32),
+  built: hash32,
+});
+type Progress = Value<typeof progressRecord>;
+
+const PROGRESS_KEY = keyOf(SPACES.stateSync);
+
+/** Builds the ledger's projection from verified ranges of one state, instead of from its history. */
+export class StateImport {
+  private readonly nodes: StoredNodes;
+
+  constructor(private readonly store: KeyValueStore) {
+    this.nodes = new StoredNodes(store);
+  }
+
+  /** The entry that an interrupted import was on its way to. */
+  pending(): Promise<{ position: number; hash: Buffer } | null> {
+    return readRow(this.store, PROGRESS_KEY, progressRecord);
+  }
+
+  /** Each range is written with the progress, so another run for the same point goes on from there. */
+  async run(
+    founding: Founding,
+    point: SyncPoint,
+    fetch: (root: Buffer, from: Buffer) => Promise<RangeProof>,
+  ): Promise<void> {
+    const stored = await readRow(this.store, PROGRESS_KEY, progressRecord);
+    const startOf = (trie: number): Progress => ({
+      position: point.position,
+      hash: point.hash,
+      trie,
+      from: ZERO_HASH,
+      built: EMPTY_ROOT,
+    });
+    let progress = stored?.hash.equals(point.hash) ? stored : startOf(0);
+    while (progress.trie <= CONTRACT_NAMES.length) {
+      const contract = CONTRACT_NAMES[progress.trie - 1];
+      const root = contract
+        ? (await new StateReader(this.nodes, point.stateRoot).account(CONTRACTS[contract])).storageRoot
+        : point.stateRoot;
+      while (progress.from)
+        progress = await this.addRange(root, progress, progress.from, await fetch(root, progress.from));
+      if (!progress.built.equals(root))
+        throw new Refusal('bad_proof', 'The ranges do not add up to the signed root.');
+      progress = startOf(progress.trie + 1);
+    }
+    await this.deriveRows(founding, point);
+  }
+
+  private async addRange(
+    root: Buffer,
+    progress: Progress,
+    from: Buffer,
+    range: RangeProof,
+  ): Promise<Progress> {
+    const next = await verifyRange(root, from, range);
+    const nodes = new NodeDraft(this.nodes);
+    const trie = openTrie(nodes, progress.built, { hashesKeys: false });
+    for (const { key, value } of range.leaves) await trie.put(key, value);
+    const advanced = { ...progress, from: next, built: Buffer.from(trie.root()) };
+    await this.store.write([
+      ...nodes.rowsUnder(advanced.built, 'single trie'),
+      { key: PROGRESS_KEY, value: encode(progressRecord, advanced) },
+    ]);
+    return advanced;
+  }
+
+  /** The cursor goes in last: until then there is no ledger, and all of this can be done again. */
+  private async deriveRows(
+    { genesis, foundedAt, parameters }: Founding,
+    { position, hash, header, stateRoot, events }: SyncPoint,
+  ): Promise<void> {
+    const nodes = new NodeDraft(this.nodes);
+    const open = (): World =>
+      new World(new StateTrie(nodes, stateRoot), { ...parameters, foundedAt, genesis }, header, []);
+    const world = open();
+    for await (const id of world.batchIds())
+      await this.store.write(batchRows(null, (await open().batch(id)) as Batch));
+
+    const rows: RowChange[] = [];
+    for await (const change of world.memberChanges())
+      rows.push({ key: ledgerKeys.memberChange(rows.length), value: encode(memberChange, change) });
+    const { trie } = open();
+    for (const name of CONTRACT_NAMES) await trie.setCode(CONTRACTS[name], codeOfContract(name));
+    if (!(await trie.root()).equals(stateRoot))
+      throw new Refusal('bad_proof', "The state has other contracts than this Skep's. Upgrade it.");
+    const { index, time, ledgerIndex } = header;
+    const cursor = {
+      position: position + 1,
+      size: index + 1,
+      first: genesis,
+      head: hash,
+      headPosition: position,
+      time,
+      ledgerIndex,
+    };
+    await this.store.write([
+      ...rows,
+      ...nodes.rowsUnder(stateRoot, 'state'),
+      ...blockRows(header, hash, events),
+      {
+        key: ledgerKeys.ledger,
+        value: encode(ledgerRecord, {
+          parameters,
+          foundedAt,
+          pricing: await world.pricing(),
+          stateRoot,
+          nodesWritten: 0,
+        }),
+      },
+      {
+        key: ledgerKeys.pruning,
+        value: encode(pruningRecord, { oldest: index, liveNodes: 0, nodesWritten: 0 }),
+      },
+      { key: PROGRESS_KEY, value: null },
+      { key: cursorKey(LEDGER), value: encode(cursorRecord, cursor) },
+    ]);
+  }
+}

@@ -1,0 +1,65 @@
+import type { HoldId } from '../../events/catalogue.ts';
+import { decode, encode, uint64 } from '../../events/codec.ts';
+import type { Postage } from '../../formats/stamp.ts';
+import { released } from '../../rules/localstore.ts';
+import type { RowSource } from '../../storage/key-value.ts';
+import { readRow } from '../rows.ts';
+import { localKeys, slotHolderRecord } from './rows.ts';
+import type { Workspace } from './workspace.ts';
+
+// In a mutable batch the newest stamp for a slot wins, in whatever order stamps arrive. Chunks of one
+// bucket share their first 16 bits and so their replicas: whoever has the winner has the loser.
+
+/** Releases the older stamp of each of these slots, which may be the one that has just been stored. */
+export async function settleOverwrites(
+  { source, rows, chunks }: Workspace,
+  { batchId, slots }: Postage,
+): Promise<void> {
+  await source.getMany(
+    slots.map(({ address, position }) => localKeys.slotHolder(batchId, address, position)),
+  );
+  for (const slot of slots) {
+    const key = localKeys.slotHolder(batchId, slot.address, slot.position);
+    const rival = await readRow(source, key, slotHolderRecord);
+    const wins = !rival || slot.timestamp > rival.timestamp;
+    if (wins) await rows.put(key, encode(slotHolderRecord, slot));
+    if (!rival || (rival.timestamp === slot.timestamp && rival.address.equals(slot.address))) continue;
+
+    const { address, timestamp } = wins ? rival : slot;
+    await chunks.load([address]);
+    chunks.update(
+      address,
+      (chunk) =>
+        chunk &&
+        released(chunk, { batchId, timestamp }, { unwanted: false, nextTick: () => chunks.nextTick() }),
+    );
+    const known = await readRow(source, localKeys.overwritten(batchId, address), uint64);
+    if (known === null || timestamp > known)
+      await rows.put(localKeys.overwritten(batchId, address), encode(uint64, timestamp));
+  }
+}
+
+/** Once the batch has expired, and before the chunks' holds go. */
+export async function forgetOverwrites(
+  { rows, chunks }: Workspace,
+  batchId: Buffer,
+  addresses: readonly Buffer[],
+): Promise<void> {
+  for (const address of addresses) {
+    await rows.put(localKeys.overwritten(batchId, address), null);
+    for (const hold of chunks.get(address)?.holds ?? []) {
+      if (hold.batchId.equals(batchId))
+        await rows.put(localKeys.slotHolder(batchId, address, hold.position), null);
+    }
+  }
+}
+
+export async function notOverwritten<T extends HoldId>(source: RowSource, holds: T[]): Promise<T[]> {
+  const values = await source.getMany(
+    holds.map(({ batchId, address }) => localKeys.overwritten(batchId, address)),
+  );
+  return holds.filter(({ timestamp }, index) => {
+    const value = values[index];
+    return !value || timestamp > decode(uint64, value, 'timestamp');
+  });
+}

@@ -1,0 +1,139 @@
+import { at } from '../../collections.ts';
+import type { EventOf } from '../../events/catalogue.ts';
+import { encode, uint } from '../../events/codec.ts';
+import { EMPTY } from '../../formats/bytes.ts';
+import { bucketOf, NO_UPLOAD, type Postage, type StampSlot } from '../../formats/stamp.ts';
+import { orThrow } from '../../refusal.ts';
+import {
+  type BatchUsage,
+  type Buckets,
+  checkClaim,
+  decideSlots,
+  nextTimestamp,
+  type Occupant,
+  UNUSED,
+} from '../../rules/issuance.ts';
+import type { Batch } from '../../rules/state.ts';
+import type { RowDraft } from '../../storage/row-draft.ts';
+import { readRow } from '../rows.ts';
+import { BucketCounts } from './bucket-counts.ts';
+import { issuedValue, occupantRecord, readIssued, type SlotIndex, stampKeys, usageRecord } from './rows.ts';
+
+export type Allocation = { slots: StampSlot[]; event: EventOf<'SlotsIssued'> | null };
+
+/** One batch's slots while an entry is applied: who gets which, and the rows that say so. */
+export class BatchSlots implements Buckets {
+  private readonly counts: BucketCounts;
+
+  constructor(
+    private readonly rows: RowDraft,
+    private readonly batch: Batch,
+  ) {
+    this.counts = new BucketCounts(rows, batch.id);
+  }
+
+  countOf(bucket: number): number {
+    return this.counts.countOf(bucket);
+  }
+
+  async nextOverwrite(bucket: number): Promise<number> {
+    return (await readRow(this.rows, stampKeys.nextOverwrite(this.batch.id, bucket), uint)) ?? 0;
+  }
+
+  occupantOf(bucket: number, position: number): Promise<Occupant | null> {
+    return readRow(this.rows, stampKeys.occupant(this.batch.id, { bucket, position }), occupantRecord);
+  }
+
+  async allocate(addresses: readonly Buffer[], uploadId: Buffer, time: number): Promise<Allocation> {
+    const { id: batchId, immutable } = this.batch;
+    const earlier = await readIssued(this.rows, batchId, addresses);
+    const unstamped = addresses.filter((_, index) => !earlier[index]);
+    const kept = addresses.filter((_, index) => earlier[index]);
+    await this.counts.load(unstamped.map(bucketOf));
+    const usage = await this.usage();
+    const decided = orThrow(await decideSlots(this.batch, usage, { uploadId, unstamped, kept }, this));
+    const timestamp = nextTimestamp(usage, time);
+    let next = 0;
+    const slots = earlier.map((slot) => {
+      if (slot) return slot;
+      const { address, position } = at(decided.slots, next++);
+      return { address, bucket: bucketOf(address), position, timestamp };
+    });
+    const renewed = immutable ? [] : kept;
+    const changesNothing = unstamped.length === 0 && (immutable || uploadId.equals(NO_UPLOAD));
+    return {
+      slots,
+      event: changesNothing
+        ? null
+        : { type: 'SlotsIssued', batchId, uploadId, timestamp, ...decided, renewed },
+    };
+  }
+
+  async issue({ batchId, uploadId, timestamp, slots, renewed }: EventOf<'SlotsIssued'>): Promise<void> {
+    const filled: number[] = [];
+    for (const { address, position } of slots) {
+      const bucket = bucketOf(address);
+      this.rows.set(stampKeys.issued(batchId, address), issuedValue(position, timestamp));
+      const former = this.batch.immutable
+        ? null
+        : await this.occupy({ bucket, position }, { address, uploadId, timestamp });
+      if (former) {
+        this.rows.set(stampKeys.issued(batchId, former.address), null);
+        this.rows.set(stampKeys.nextOverwrite(batchId, bucket), encode(uint, position + 1));
+      } else {
+        filled.push(bucket);
+      }
+    }
+    for (const slot of uploadId.equals(NO_UPLOAD) ? [] : await readIssued(this.rows, batchId, renewed)) {
+      if (slot)
+        this.rows.set(stampKeys.occupant(batchId, slot), encode(occupantRecord, { ...slot, uploadId }));
+    }
+    await this.use(filled, { selfStamped: false, lastTimestamp: timestamp });
+  }
+
+  /** Null for a stamp that is on record already. */
+  async claim(postage: Postage): Promise<EventOf<'StampClaimed'> | null> {
+    const slot = at(postage.slots, 0);
+    const { id, immutable } = this.batch;
+    const [issued] = await readIssued(this.rows, id, [slot.address]);
+    const occupant = await this.occupantOf(slot.bucket, slot.position);
+    const recorded =
+      issued?.position === slot.position ? issued : occupant?.address.equals(slot.address) ? occupant : null;
+    if (recorded && (immutable || recorded.timestamp === slot.timestamp)) return null;
+    orThrow(checkClaim(this.batch, await this.usage(), slot, occupant));
+    return { type: 'StampClaimed', postage, overwritten: occupant?.address ?? null };
+  }
+
+  async recordClaim({ postage }: EventOf<'StampClaimed'>): Promise<void> {
+    const slot = at(postage.slots, 0);
+    const former = await this.occupy(slot, { ...slot, uploadId: NO_UPLOAD });
+    await this.use(former ? [] : [slot.bucket], { selfStamped: true, lastTimestamp: slot.timestamp });
+  }
+
+  save(): void {
+    this.counts.save();
+  }
+
+  /** Returns who had the slot before. */
+  private async occupy(index: SlotIndex, occupant: Occupant): Promise<Occupant | null> {
+    const former = await this.occupantOf(index.bucket, index.position);
+    if (former) this.rows.set(stampKeys.former(this.batch.id, former.address, index.position), EMPTY);
+    this.rows.set(stampKeys.occupant(this.batch.id, index), encode(occupantRecord, occupant));
+    return former;
+  }
+
+  private async use(
+    buckets: number[],
+    changes: Pick<BatchUsage, 'selfStamped' | 'lastTimestamp'>,
+  ): Promise<void> {
+    await this.counts.load(buckets);
+    let { slots, fullestBucket } = await this.usage();
+    for (const bucket of buckets) fullestBucket = Math.max(fullestBucket, this.counts.increment(bucket));
+    slots += buckets.length;
+    this.rows.set(stampKeys.usage(this.batch.id), encode(usageRecord, { slots, fullestBucket, ...changes }));
+  }
+
+  private async usage(): Promise<BatchUsage> {
+    return (await readRow(this.rows, stampKeys.usage(this.batch.id), usageRecord)) ?? UNUSED;
+  }
+}
