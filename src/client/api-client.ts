@@ -23,7 +23,7 @@ export class ApiClient {
     try {
       return JSON.parse(body.toString());
     } catch (cause) {
-      throw new Refusal('unavailable', `${this.base.origin} does not answer like a Skep node. Check --api.`, {
+      throw new Refusal('no_answer', `${this.base.origin} does not answer like a Skep node. Check --api.`, {
         cause,
       });
     }
@@ -67,7 +67,7 @@ export class ApiClient {
       // Not Bee's error body, so not from a node.
     }
     return new Refusal(
-      'unavailable',
+      'no_answer',
       `${this.base.origin} answered ${response.statusCode}, unlike a Skep node. Check --api.`,
     );
   }
@@ -77,6 +77,6 @@ export class ApiClient {
       codeOf(cause) === 'ECONNREFUSED'
         ? `No node answers at ${this.base.origin}. Start one with "skep start", or name another with --api.`
         : `The request to ${this.base.origin} failed: ${messageOf(cause)}. Check the node and try again.`;
-    return new Refusal('unavailable', problem, { cause });
+    return new Refusal('no_answer', problem, { cause });
   }
 }
