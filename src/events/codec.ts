@@ -1,12 +1,11 @@
-import { type Input, RLP } from '@ethereumjs/rlp';
-import { asBuffer, hex, hex0x, toBigInt, tryParseHex } from '../formats/bytes.ts';
-import { DecodeError, RlpReader } from './rlp.ts';
+import { hex, hex0x, toBigInt, tryParseHex } from '../formats/bytes.ts';
+import { DecodeError, type RlpItem, RlpReader, writeRlp } from './rlp.ts';
 
 export type Json = null | boolean | number | string | Json[] | { [key: string]: Json };
 
 /** One description of a value, from which its type, its RLP form and its JSON form all derive. */
 export interface Codec<T> {
-  toRlp(value: T): Input;
+  toRlp(value: T): RlpItem;
   read(reader: RlpReader): T;
   toJson(value: T): Json;
   fromJson(json: unknown): T;
@@ -17,7 +16,7 @@ export type Fields = Record<string, Codec<unknown>>;
 export type Struct<F> = { [Name in keyof F]: Value<F[Name]> };
 
 export function encode<T>(codec: Codec<T>, value: T): Buffer {
-  return asBuffer(RLP.encode(codec.toRlp(value)));
+  return writeRlp(codec.toRlp(value));
 }
 
 /** `name` heads the field path in errors. The result's buffers are views of `encoded`. */

@@ -1,6 +1,5 @@
-import type { Input } from '@ethereumjs/rlp';
 import { type Codec, demand, type Fields, inField, type Json, type Struct, uint } from './codec.ts';
-import { DecodeError, type RlpReader } from './rlp.ts';
+import { DecodeError, type RlpItem, type RlpReader } from './rlp.ts';
 
 type Members = Record<string, unknown>;
 
@@ -100,7 +99,7 @@ function eachField<T>(fields: Fields, convert: (codec: Codec<unknown>, name: str
   ]);
 }
 
-function fieldsToRlp(fields: Fields, value: Members): Input[] {
+function fieldsToRlp(fields: Fields, value: Members): RlpItem[] {
   return eachField(fields, (codec, name) => codec.toRlp(value[name])).map(([, item]) => item);
 }
 

@@ -1,7 +1,9 @@
+import { at } from '../collections.ts';
+import { EMPTY } from '../formats/bytes.ts';
 import { Refusal } from '../refusal.ts';
 
-// @ethereumjs/rlp encodes for us. Its decoder recurses without limit, copies every item and cannot say
-// where it failed, so decoding walks the bytes here, led by a schema.
+// @ethereumjs/rlp recurses without limit, cannot say where it failed, and copies every item once for
+// each list around it. Here a schema leads the reading, and bytes are copied once.
 
 const STRING_BASE = 0x80;
 const LIST_BASE = 0xc0;
@@ -74,4 +76,44 @@ export class RlpReader {
     this.offset += length;
     return this.bytes.subarray(this.offset - length, this.offset);
   }
+}
+
+/** `pieces` are one string, so that a frame's payloads need not be joined first. */
+export type RlpItem = Buffer | number | bigint | RlpItem[] | { pieces: readonly Buffer[] };
+
+export function writeRlp(root: RlpItem): Buffer {
+  const parts: Buffer[] = [];
+  /** Returns the length of what it added. */
+  function add(item: RlpItem): number {
+    const headerIndex = parts.push(EMPTY) - 1;
+    let length = 0;
+    if (Array.isArray(item)) {
+      for (const child of item) length += add(child);
+    } else {
+      const pieces =
+        typeof item !== 'object' ? [bigEndian(item)] : Buffer.isBuffer(item) ? [item] : item.pieces;
+      for (const piece of pieces) length += piece.length;
+      parts.push(...pieces);
+      if (length === 1 && pieces.some((piece) => (piece[0] ?? STRING_BASE) < STRING_BASE)) return 1;
+    }
+    const header = headerOf(Array.isArray(item) ? LIST_BASE : STRING_BASE, length);
+    parts[headerIndex] = header;
+    return header.length + length;
+  }
+  const length = add(root);
+  return Buffer.concat(parts, length);
+}
+
+const SINGLE_BYTES = Array.from({ length: 256 }, (_, byte) => Buffer.of(byte));
+
+function headerOf(base: number, length: number): Buffer {
+  if (length <= SHORT_LENGTH_MAX) return at(SINGLE_BYTES, base + length);
+  const digits = bigEndian(length);
+  return Buffer.concat([at(SINGLE_BYTES, base + SHORT_LENGTH_MAX + digits.length), digits]);
+}
+
+function bigEndian(value: number | bigint): Buffer {
+  if (value < 256) return value > 0 ? at(SINGLE_BYTES, Number(value)) : EMPTY;
+  const digits = value.toString(16);
+  return Buffer.from(digits.length % 2 === 0 ? digits : `0${digits}`, 'hex');
 }

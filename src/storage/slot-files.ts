@@ -12,6 +12,11 @@ const SLOTS_PER_FILE = 2 ** 18;
 const FILE_NAME = /^(\d{6})\.slots$/;
 const PADDING = Buffer.alloc(SLOT_BYTES);
 
+/** Reading through this many unwanted slots is cheaper than another trip to the thread pool. */
+const GAP_SLOTS_MAX = 16;
+const SWEEP_EXTENTS_MAX = 256;
+const SKIPPED = Buffer.alloc(GAP_SLOTS_MAX * SLOT_BYTES);
+
 /** Consecutive slots in one file. `index` is where they start in the caller's list. */
 type Extent = { first: number; count: number; index: number };
 
@@ -58,14 +63,21 @@ export class SlotFiles {
   /** Whole slots, unverified. What is missing or unreadable comes back as zeros. */
   async read(slots: readonly number[]): Promise<Buffer[]> {
     const bytes = Buffer.allocUnsafe(slots.length * SLOT_BYTES);
-    const reads = extentsOf(slots).map(async ({ first, count, index }) => {
-      const target = bytes.subarray(index * SLOT_BYTES, (index + count) * SLOT_BYTES);
-      const handle = await this.handleFor(first);
-      const { bytesRead } = await handle.read(target, 0, target.length, offsetOf(first)).catch((error) => {
-        if (codeOf(error) !== 'EIO') throw error;
-        return { bytesRead: 0 };
+    const reads = sweepsOf(extentsOf(slots)).map(async (sweep) => {
+      const { first } = at(sweep, 0);
+      let end = first;
+      const targets = sweep.flatMap((extent) => {
+        const gap = SKIPPED.subarray(0, (extent.first - end) * SLOT_BYTES);
+        end = extent.first + extent.count;
+        return [gap, bytes.subarray(extent.index * SLOT_BYTES, (extent.index + extent.count) * SLOT_BYTES)];
       });
-      target.fill(0, bytesRead);
+      const { bytesRead } = await (await this.handleFor(first))
+        .readv(targets, offsetOf(first))
+        .catch((error) => {
+          if (codeOf(error) !== 'EIO') throw error;
+          return { bytesRead: 0 };
+        });
+      if (bytesRead < (end - first) * SLOT_BYTES) zeroFrom(targets, bytesRead);
     });
     await Promise.all(reads);
     return slots.map((_, index) => bytes.subarray(index * SLOT_BYTES, (index + 1) * SLOT_BYTES));
@@ -82,7 +94,7 @@ export class SlotFiles {
 
   /** Notes that this slot is in use, and so must lie within its file. */
   expect(slot: number): void {
-    const file = Math.floor(slot / SLOTS_PER_FILE);
+    const file = fileOf(slot);
     this.lengths.set(file, Math.max(this.lengths.get(file) ?? 0, offsetOf(slot) + SLOT_BYTES));
   }
 
@@ -125,7 +137,7 @@ export class SlotFiles {
   }
 
   private handleFor(slot: number): Promise<FileHandle> {
-    const file = Math.floor(slot / SLOTS_PER_FILE);
+    const file = fileOf(slot);
     let handle = this.handles.get(file);
     if (!handle) {
       handle = this.openFile(file);
@@ -152,6 +164,10 @@ export class SlotFiles {
   }
 }
 
+function fileOf(slot: number): number {
+  return Math.floor(slot / SLOTS_PER_FILE);
+}
+
 function offsetOf(slot: number): number {
   return (slot % SLOTS_PER_FILE) * SLOT_BYTES;
 }
@@ -165,4 +181,26 @@ function extentsOf(slots: readonly number[]): Extent[] {
     else extents.push({ first: slot, count: 1, index });
   }
   return extents;
+}
+
+/** Extents that follow one another closely enough for one read. */
+function sweepsOf(extents: Extent[]): Extent[][] {
+  const sweeps: Extent[][] = [];
+  for (const extent of extents) {
+    const sweep = sweeps.at(-1) ?? [];
+    const last = sweep.at(-1);
+    const gap =
+      last && fileOf(last.first) === fileOf(extent.first) ? extent.first - last.first - last.count : -1;
+    if (gap >= 0 && gap <= GAP_SLOTS_MAX && sweep.length < SWEEP_EXTENTS_MAX) sweep.push(extent);
+    else sweeps.push([extent]);
+  }
+  return sweeps;
+}
+
+function zeroFrom(targets: Buffer[], offset: number): void {
+  let skipped = 0;
+  for (const target of targets) {
+    target.fill(0, Math.min(target.length, Math.max(0, offset - skipped)));
+    skipped += target.length;
+  }
 }

@@ -78,28 +78,22 @@ test('under continuous uploads through all nodes, no fault loses an acknowledged
   for (const [name, fault] of Object.entries(faults)) {
     // The pause between uploads only sets the load, which two cores must carry beside eight processes.
     const stop = traffic.start(() => cluster.running, { clients: 5, pause: () => delay(700) });
-    const t0 = performance.now();
     await progress();
     await fault();
     await progress();
     await stop();
-    const t1 = performance.now();
 
     expect(cluster.nodes.filter((node) => !node.child.running && node !== second).length, name).toBe(0);
     await expectPlacement(cluster.running);
     const [{ stateRoot }] = await cluster.settled();
     expect(await traffic.lost(cluster.running), name).toEqual([]);
-    const t2 = performance.now();
     const report = await cluster.running.at(-1).audit();
     expect(report, name).toMatchObject({
       findings: [],
       stateRoot,
       nodes: cluster.running.map(() => ({ compared: true })),
     });
-    await annotate(
-      `${name}: ${traffic.acknowledged.size} files, ${report.entries} entries` +
-        [t1 - t0, t2 - t1, performance.now() - t2].map(Math.round),
-    );
+    await annotate(`${name}: ${traffic.acknowledged.size} files, ${report.entries} entries`);
   }
   for (const node of cluster.running) {
     expect(

@@ -103,8 +103,8 @@ test('the newest stamp for a slot wins, in whatever order stamps reach a node', 
       for (const rival of [0, 1, 2, 3, 0, 4])
         parcels.push({ postage: await stamp(parts, batchId, [rivals[rival]]), bodies: [rivals[rival]] });
       for (const index of order) await parts.replicator.storeHere(parcels[index], { deferred: false });
-      const holds = await parts.localstore.holds(rivals.map(({ address }) => address));
-      expect(holds.map((each) => each.filter((hold) => hold.batchId.equals(batchId)).length)).toEqual([
+      const stored = await parts.chunks.readWithHolds(rivals.map(({ address }) => address));
+      expect(stored.map(({ holds }) => holds.filter((hold) => hold.batchId.equals(batchId)).length)).toEqual([
         1, 0, 0, 0, 1,
       ]);
       // So a peer that still offers an overwritten stamp gets its receipt, and can let go.

@@ -5,6 +5,7 @@ import { nodeEvent } from '../../src/events/catalogue.ts';
 import { blob, bool, decode, decodeJson, encode, text, uint, uint256 } from '../../src/events/codec.ts';
 import { list, optional, struct } from '../../src/events/composite.ts';
 import { entryToJson, headerOf, openEntry, sealEntry } from '../../src/events/entry.ts';
+import { writeRlp } from '../../src/events/rlp.ts';
 import { SigningKey } from '../../src/formats/identity.ts';
 import { leafHash, merkleRoot } from '../../src/formats/merkle.ts';
 import { Refusal } from '../../src/refusal.ts';
@@ -84,6 +85,33 @@ describe.each([
     );
     fc.assert(property, { numRuns: 1500 });
   });
+});
+
+test('RLP is written as @ethereumjs/rlp writes it', () => {
+  const string = fc
+    .oneof(fc.constantFrom(0, 1, 55, 56, 255, 256, 65_536), fc.nat(3))
+    .chain((length) => fc.nat(255).map((byte) => Buffer.alloc(length, byte)));
+  const { item } = fc.letrec((tie) => ({
+    item: fc.oneof(
+      { maxDepth: 4 },
+      string,
+      fc.maxSafeNat(),
+      fc.nat(300),
+      fc.bigInt(0n, 2n ** 256n),
+      fc.array(tie('item'), { maxLength: 4 }),
+    ),
+  }));
+  const isSame = (ours, value) => ours.equals(RLP.encode(value));
+  fc.assert(
+    fc.property(item, (value) => void expect(isSame(writeRlp(value), value)).toBe(true)),
+    { numRuns: 500 },
+  );
+  fc.assert(
+    fc.property(
+      fc.array(string, { maxLength: 3 }),
+      (pieces) => void expect(isSame(writeRlp({ pieces }), Buffer.concat(pieces))).toBe(true),
+    ),
+  );
 });
 
 const pair = struct({ size: uint, names: list(text(4), 2) });

@@ -127,6 +127,21 @@ describe('the slot store', () => {
     ).toBe(true);
   });
 
+  test('reads scattered slots, and zeros past the end', async () => {
+    const store = await openSlots(scratchFolder());
+    await store.put(payloads);
+    const property = fc.asyncProperty(
+      fc.array(fc.nat(120), { maxLength: 40 }),
+      fc.boolean(),
+      async (picked, inOrder) => {
+        const slots = inOrder ? picked.toSorted((one, other) => one - other) : picked;
+        const expected = slots.map((slot) => padded(payloads[slot] ?? Buffer.alloc(1)));
+        expect(Buffer.concat(await store.read(slots)).equals(Buffer.concat(expected))).toBe(true);
+      },
+    );
+    await fc.assert(property);
+  });
+
   test('gives back at the next start what was written and never recorded', async () => {
     const folder = scratchFolder();
     await (await openSlots(folder)).put(payloads);

@@ -1,6 +1,6 @@
 import { at } from '../../collections.ts';
 import { type HoldId, postage } from '../../events/catalogue.ts';
-import { blob, type Codec, demand } from '../../events/codec.ts';
+import { blob, type Codec, demand, type Value } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { columns, table } from '../../events/table.ts';
 import { type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
@@ -17,19 +17,15 @@ export function frameChunks(payloadBytesMax: number): number {
   return Math.min(FRAME_CHUNKS_MAX, Math.floor((payloadBytesMax - 4096) / FRAME_BYTES_PER_CHUNK));
 }
 
-const joined = struct({
-  heads: table({ span: columns.uint64, length: columns.uint16 }, FRAME_CHUNKS_MAX),
-  payloads: blob(FRAME_CHUNKS_MAX * PAYLOAD_BYTES_MAX),
+const heads = table({ span: columns.uint64, length: columns.uint16 }, FRAME_CHUNKS_MAX);
+const joined = struct({ heads, payloads: blob(FRAME_CHUNKS_MAX * PAYLOAD_BYTES_MAX) });
+
+const headOf = ({ span, payload }: ChunkBody): { span: bigint; length: number } => ({
+  span,
+  length: payload.length,
 });
 
-function join(bodies: ChunkBody[]): Parameters<typeof joined.toRlp>[0] {
-  return {
-    heads: bodies.map(({ span, payload }) => ({ span, length: payload.length })),
-    payloads: Buffer.concat(bodies.map(({ payload }) => payload)),
-  };
-}
-
-function split({ heads, payloads }: ReturnType<typeof join>): ChunkBody[] {
+function split({ heads, payloads }: Value<typeof joined>): ChunkBody[] {
   let end = 0;
   const bodies = heads.map(({ span, length }) => {
     demand(length <= PAYLOAD_BYTES_MAX, 'has a payload of more than 4,096 bytes');
@@ -41,9 +37,13 @@ function split({ heads, payloads }: ReturnType<typeof join>): ChunkBody[] {
 }
 
 export const chunkBodies: Codec<ChunkBody[]> = {
-  toRlp: (bodies) => joined.toRlp(join(bodies)),
+  toRlp: (bodies) => [heads.toRlp(bodies.map(headOf)), { pieces: bodies.map(({ payload }) => payload) }],
   read: (reader) => split(joined.read(reader)),
-  toJson: (bodies) => joined.toJson(join(bodies)),
+  toJson: (bodies) =>
+    joined.toJson({
+      heads: bodies.map(headOf),
+      payloads: Buffer.concat(bodies.map(({ payload }) => payload)),
+    }),
   fromJson: (json) => split(joined.fromJson(json)),
 };
 

@@ -5,7 +5,9 @@ import type { Place } from '../../events/catalogue.ts';
 import type { Chunk, ChunkBody } from '../../formats/chunk.ts';
 import type { Hasher } from '../../formats/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
+import { type ChunkLocation, decodeChunk } from '../../projections/localstore/rows.ts';
 import { Refusal } from '../../refusal.ts';
+import type { Hold } from '../../rules/localstore.ts';
 import type { SlotStore } from '../../storage/slot-store.ts';
 
 /** `lost` is a reserve chunk whose bytes are gone or damaged. */
@@ -30,9 +32,20 @@ export class LocalChunks {
 
   /** `touch` counts the read as a use of the cache. */
   read(addresses: readonly Buffer[], { touch }: { touch: boolean }): Promise<LocalRead[]> {
-    const reading = this.readVerified(addresses, touch).finally(() => this.reads.delete(reading));
-    this.reads.add(reading);
-    return reading;
+    return this.reading(async () =>
+      this.readVerified(addresses, await this.localstore.locate(addresses), touch),
+    );
+  }
+
+  readWithHolds(addresses: readonly Buffer[]): Promise<{ chunk: LocalRead; holds: readonly Hold[] }[]> {
+    return this.reading(async () => {
+      const locations = await this.localstore.locate(addresses);
+      const chunks = await this.readVerified(addresses, locations, false);
+      return locations.map((location, index) => ({
+        chunk: at(chunks, index),
+        holds: location ? decodeChunk(location.row, 0).holds : [],
+      }));
+    });
   }
 
   /** Null where the bytes in a slot are not those of the address. */
@@ -77,8 +90,17 @@ export class LocalChunks {
     await this.slots.free(slots);
   }
 
-  private async readVerified(addresses: readonly Buffer[], touch: boolean): Promise<LocalRead[]> {
-    const locations = await this.localstore.locate(addresses);
+  private reading<T>(read: () => Promise<T>): Promise<T> {
+    const reading = read().finally(() => this.reads.delete(reading));
+    this.reads.add(reading);
+    return reading;
+  }
+
+  private async readVerified(
+    addresses: readonly Buffer[],
+    locations: (ChunkLocation | null)[],
+    touch: boolean,
+  ): Promise<LocalRead[]> {
     const located: Located[] = [];
     for (const [index, location] of locations.entries()) {
       if (!location || location.slot === null) continue;

@@ -1,4 +1,4 @@
-import { addTo, at, mapAhead, slices } from '../../collections.ts';
+import { at, groupBy, mapAhead, slices } from '../../collections.ts';
 import type { HoldId } from '../../events/catalogue.ts';
 import { hex, mapKey } from '../../formats/bytes.ts';
 import type { Chunk } from '../../formats/chunk.ts';
@@ -21,7 +21,7 @@ const FRAMES_UNDER_WAY = 4;
 /** Stamped chunks on their way out of this node and into it, for push and pull alike. */
 export class Exchange {
   /** What is on its way in, so that several offers of one chunk bring it once. */
-  private readonly arriving = new Map<string, Promise<unknown>>();
+  private readonly arriving = new Map<number, Promise<unknown>>();
 
   constructor(private readonly parts: ExchangeParts) {}
 
@@ -31,36 +31,35 @@ export class Exchange {
 
   /** Those of the holds that this node has, with verified bytes and their postage. */
   async pack(ids: HoldId[]): Promise<Parcel[]> {
-    const { localstore, chunks, wallet } = this.parts;
+    const { chunks, wallet } = this.parts;
     if (ids.length > this.frameSize)
       throw new Refusal('too_large', `A frame has at most ${this.frameSize} chunks.`);
-    const addresses = ids.map(({ address }) => address);
-    const [stored, reads] = await Promise.all([
-      localstore.holds(addresses),
-      chunks.read(addresses, { touch: false }),
-    ]);
     const parcels: Parcel[] = [];
-    const runs = new Map<string, { id: HoldId; slot: StampSlot; chunk: Chunk }[]>();
-    for (const [index, id] of ids.entries()) {
-      const hold = at(stored, index).find((candidate) => matches(candidate, id));
-      const chunk = at(reads, index);
-      if (!hold || typeof chunk === 'string') continue;
-      const { batchId, uploadId, position, timestamp, signature } = hold;
-      const slot = { address: id.address, bucket: bucketOf(id.address), position, timestamp };
-      if (signature)
-        parcels.push({
-          postage: { form: 'bee', batchId, uploadId, slots: [slot], signature },
-          bodies: [chunk],
-        });
-      else addTo(runs, mapKey(batchId) + mapKey(uploadId), { id, slot, chunk });
-    }
-    for (const run of runs.values()) {
-      const { batchId, uploadId } = at(run, 0).id;
-      const postage = signPostage(
-        { form: 'run', batchId, uploadId, slots: run.map(({ slot }) => slot) },
-        wallet,
-      );
-      parcels.push({ postage, bodies: run.map(({ chunk }) => chunk) });
+    for (const group of byUpload(ids)) {
+      const { batchId, uploadId } = at(group, 0);
+      const run: { slots: StampSlot[]; bodies: Chunk[] } = { slots: [], bodies: [] };
+      for (const [index, { chunk, holds }] of (
+        await chunks.readWithHolds(group.map(({ address }) => address))
+      ).entries()) {
+        const hold = holds.find((candidate) => matches(candidate, at(group, index)));
+        if (!hold || typeof chunk === 'string') continue;
+        const { position, timestamp, signature } = hold;
+        const slot = { address: chunk.address, bucket: bucketOf(chunk.address), position, timestamp };
+        if (signature) {
+          parcels.push({
+            postage: { form: 'bee', batchId, uploadId, slots: [slot], signature },
+            bodies: [chunk],
+          });
+        } else {
+          run.slots.push(slot);
+          run.bodies.push(chunk);
+        }
+      }
+      if (run.slots.length === 0) continue;
+      parcels.push({
+        postage: signPostage({ form: 'run', batchId, uploadId, slots: run.slots }, wallet),
+        bodies: run.bodies,
+      });
     }
     return parcels;
   }
@@ -99,10 +98,14 @@ export class Exchange {
   ): Promise<number> {
     let arrived = 0;
     for (let open = await this.stillPaid(offered); open.length > 0; ) {
-      const nameOf = ({ address }: Hold): string => mapKey(address);
-      const elsewhere = open.filter((hold) => this.arriving.has(nameOf(hold)));
-      const mine = open.filter((hold) => !this.arriving.has(nameOf(hold)));
-      const others = Promise.allSettled(new Set(elsewhere.map((hold) => this.arriving.get(nameOf(hold)))));
+      const [mine, elsewhere] = [[] as Hold[], [] as Hold[]];
+      const arrivals = new Set<Promise<unknown>>();
+      for (const hold of open) {
+        const arrival = this.arriving.get(nameOf(hold));
+        if (arrival) arrivals.add(arrival);
+        (arrival ? elsewhere : mine).push(hold);
+      }
+      const others = Promise.allSettled(arrivals);
       arrived += await this.expecting(mine, this.fetchMissing(sender, mine, fetch));
       await others;
       open = elsewhere;
@@ -111,7 +114,7 @@ export class Exchange {
   }
 
   async expecting<T>(chunks: readonly { address: Buffer }[], arrival: Promise<T>): Promise<T> {
-    const names = chunks.map(({ address }) => mapKey(address));
+    const names = chunks.map(nameOf);
     const settled = arrival.finally(() => {
       for (const name of names) this.arriving.delete(name);
     });
@@ -146,17 +149,11 @@ export class Exchange {
 
   private async stillPaid<Hold extends HoldId>(holds: Hold[]): Promise<Hold[]> {
     const { ledger, localstore } = this.parts;
-    const verdicts = new Map<string, boolean>();
     const paid: Hold[] = [];
-    for (const hold of holds) {
-      const name = mapKey(hold.batchId) + mapKey(hold.uploadId);
-      if (!verdicts.has(name)) {
-        verdicts.set(
-          name,
-          !(await ledger.batch(hold.batchId))?.expired && (await localstore.fateOf(hold)) !== 'dropped',
-        );
-      }
-      if (verdicts.get(name)) paid.push(hold);
+    for (const group of byUpload(holds)) {
+      const upload = at(group, 0);
+      if (!(await ledger.batch(upload.batchId))?.expired && (await localstore.fateOf(upload)) !== 'dropped')
+        paid.push(...group);
     }
     return paid;
   }
@@ -173,4 +170,13 @@ export class Exchange {
     this.parts.tallies.next({ peer, faults });
     this.parts.logger.warn(`Refused ${faults} chunks from member ${hex(peer)}. ${problem}`);
   }
+}
+
+/** A small integer is the cheapest key. Two chunks that share one merely wait for each other. */
+function nameOf({ address }: { address: Buffer }): number {
+  return address.readInt32BE(4) >> 1;
+}
+
+function byUpload<Hold extends HoldId>(holds: Hold[]): Iterable<Hold[]> {
+  return groupBy(holds, ({ batchId, uploadId }) => mapKey(batchId) + mapKey(uploadId)).values();
 }

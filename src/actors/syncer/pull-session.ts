@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
-import { collect, mapAhead } from '../../collections.ts';
 import { holdIds } from '../../events/catalogue.ts';
 import { encode } from '../../events/codec.ts';
 import { takeoverDigest } from '../../events/proofs.ts';
@@ -27,7 +26,9 @@ type Range = {
 };
 type Offer = Extract<StreamStep, { type: 'Offer' }>;
 
-const HISTORY_STREAMS_AT_ONCE = 2;
+const HISTORY_STREAMS_AT_ONCE = 3;
+/** Half of all chunks lie in one bin, so long gaps are cut into ranges that can run side by side. */
+const HISTORY_RANGE_MAX = 16_384;
 
 /** Pulls from one peer what belongs in this node's area: its history and, beside that, what is new. */
 export class PullSession {
@@ -56,14 +57,14 @@ export class PullSession {
       this.ranges = ranges;
       const session = randomBytes(32);
       const follow = (range: Range): Promise<void> => this.follow(range, session, ended.signal);
-      const history = collect(
-        mapAhead(
-          ranges.filter(({ to }) => to !== null),
-          HISTORY_STREAMS_AT_ONCE,
-          follow,
-        ),
-      );
-      await Promise.all([history, ...ranges.filter(({ to }) => to === null).map(follow)]);
+      const history = ranges.filter(({ to }) => to !== null);
+      const workThroughHistory = async (): Promise<void> => {
+        for (let range = history.shift(); range; range = history.shift()) await follow(range);
+      };
+      await Promise.all([
+        ...Array.from({ length: HISTORY_STREAMS_AT_ONCE }, workThroughHistory),
+        ...ranges.filter(({ to }) => to === null).map(follow),
+      ]);
     } finally {
       this.ranges = null;
       end();
@@ -79,7 +80,12 @@ export class PullSession {
       const provider = this.providers.find(({ name }) => name === parseStreamName(stream).provider);
       if (!provider) continue;
       const gaps = gapsBelow(await this.parts.localstore.intervals(peer, stream, epoch), cursor);
-      ranges.push(...gaps.map(({ from, to }) => ({ stream, epoch, provider, from, to, left: to - from })));
+      for (const gap of gaps) {
+        for (let { from } = gap; from < gap.to; from += HISTORY_RANGE_MAX) {
+          const to = Math.min(gap.to, from + HISTORY_RANGE_MAX);
+          ranges.push({ stream, epoch, provider, from, to, left: to - from });
+        }
+      }
       ranges.push({ stream, epoch, provider, from: cursor, to: null, left: 0 });
     }
     return ranges;
@@ -133,7 +139,13 @@ export class PullSession {
     }
     range.left = (range.to ?? cursor) - section.from;
     const offered = holds
-      .map((hold, index) => ({ ...hold, index }))
+      .map(({ address, batchId, uploadId, timestamp }, index) => ({
+        address,
+        batchId,
+        uploadId,
+        timestamp,
+        index,
+      }))
       .filter(({ address }) => areaContains(area, address));
     const arrived = await range.provider.absorb(peer, offered, async (frame) => {
       const wanted = toBitVector(

@@ -4,7 +4,7 @@ import { type HoldId, type NodeEvent, nodeEvent } from '../../events/catalogue.t
 import { decode, encode } from '../../events/codec.ts';
 import { nodeLogName } from '../../events/log-names.ts';
 import { mapKey, sha256 } from '../../formats/bytes.ts';
-import { type Hold, isCovered, type UploadFate } from '../../rules/localstore.ts';
+import { isCovered, type UploadFate } from '../../rules/localstore.ts';
 import type { EntryContext } from '../../rules/state.ts';
 import type { Interval } from '../../rules/sync.ts';
 import type { KeyValueStore, Row, Scan } from '../../storage/key-value.ts';
@@ -84,11 +84,6 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   async locate(addresses: readonly Buffer[]): Promise<(ChunkLocation | null)[]> {
     const values = await this.store.getMany(addresses.map(localKeys.retrieval));
     return values.map((value) => value && decodeLocation(value));
-  }
-
-  async holds(addresses: readonly Buffer[]): Promise<(readonly Hold[])[]> {
-    const values = await this.store.getMany(addresses.map(localKeys.retrieval));
-    return values.map((value) => (value ? decodeChunk(value, 0).holds : []));
   }
 
   /** Those of the holds that this node lacks, or whose bytes it has lost. An overwritten one is not missed. */

@@ -114,8 +114,8 @@ export function encodeChunk({ slot, span, length, holds }: StoredChunk): Buffer 
   return value;
 }
 
-/** All that a read needs. It skips the holds. */
-export type ChunkLocation = Pick<StoredChunk, 'slot' | 'span' | 'length'> & { cached: boolean };
+/** All that a read needs. `row` is for `decodeChunk`, if the holds are wanted too. */
+export type ChunkLocation = Pick<StoredChunk, 'slot' | 'span' | 'length'> & { cached: boolean; row: Buffer };
 
 export function decodeLocation(value: Buffer): ChunkLocation {
   const slot = value.readUIntBE(0, 6) - 1;
@@ -124,6 +124,7 @@ export function decodeLocation(value: Buffer): ChunkLocation {
     span: value.readBigUInt64BE(6),
     length: value.readUInt16BE(14),
     cached: value.length === CHUNK_BYTES,
+    row: value,
   };
 }
 
