@@ -18,7 +18,7 @@ async function inRounds(measure) {
 
 /** A second node pulls all that the first has stored, beside the rate at which that was uploaded. */
 export async function catchUp() {
-  const size = 512;
+  const size = 1024;
   const typical = await inRounds(async () => {
     const cluster = await Cluster.start(1, { hasher: 'native' });
     const [first] = cluster.nodes;
@@ -27,8 +27,11 @@ export async function catchUp() {
     const upload = await seconds(() => first.upload(batch, body));
     const { reserve } = await first.status();
     const second = await cluster.add();
-    const hasAll = async () => (await second.json('/status')).reserveSize === reserve;
-    return { upload, catchUp: await seconds(() => until(hasAll, 'the new node', 600_000)) };
+    const held = async () => (await second.json('/status')).reserveSize;
+    // The node starts to pull before it says that it is ready. That part is not timed, so not counted.
+    const share = 1 - (await held()) / reserve;
+    const hasAll = async () => (await held()) === reserve;
+    return { upload, catchUp: (await seconds(() => until(hasAll, 'the new node', 600_000))) / share };
   });
   const [upload, pull] = [size / typical('upload'), size / typical('catchUp')];
   return [

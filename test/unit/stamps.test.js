@@ -2,6 +2,7 @@ import { Stamper } from '@ethersphere/bee-js';
 import { getBytes, keccak256, Signature, verifyMessage, Wallet } from 'ethers';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { joinRuns } from '../../src/actors/protocol/parcels.ts';
 import { chunksThatFit, depthThatFits } from '../../src/formats/capacity.ts';
 import { portableCurve, recoverSigner, SigningKey } from '../../src/formats/identity.ts';
 import {
@@ -125,4 +126,28 @@ test.each([17, 18, 20, 21])('what is said to fit depth %i does, and much more do
     seeds.filter((seed) => !overflows((fits * { 17: 30, 18: 8, 20: 2.2, 21: 1.7 }[depth]) >>> 0, seed)),
   ).toEqual([]);
   expect([depthThatFits(fits), depthThatFits(fits + 1)]).toEqual([depth, depth + 1]);
+});
+
+test('frames of one upload join into a valid run, and nothing else joins', () => {
+  const frame = (seed, postage) => {
+    const address = seededBytes(32, seed);
+    const slots = [{ ...slot, address, bucket: bucketOf(address) }];
+    return {
+      postage: signPostage({ form: 'run', batchId: batch.id, uploadId: NO_UPLOAD, slots, ...postage }, owner),
+      bodies: [{ span: 1n, payload: Buffer.of(seed) }],
+    };
+  };
+  const [one, two] = [frame(1), frame(2)];
+  const apart = [
+    frame(3, { uploadId: seededBytes(16, 3) }),
+    frame(4, { form: 'bee' }),
+    frame(5, { form: 'bee' }),
+  ];
+
+  const [joined, ...rest] = joinRuns([one, ...apart, two], owner);
+  expect(rest).toEqual(apart);
+  expect(joined.postage.slots).toEqual([...one.postage.slots, ...two.postage.slots]);
+  expect(joined.bodies).toEqual([...one.bodies, ...two.bodies]);
+  expect(checkPostage(joined.postage, batch)).toBeNull();
+  expect(joinRuns([one, one], owner)).toEqual([one, one]);
 });

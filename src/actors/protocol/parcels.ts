@@ -1,11 +1,12 @@
-import { at } from '../../collections.ts';
+import { at, groupBy } from '../../collections.ts';
 import { type HoldId, postage } from '../../events/catalogue.ts';
 import { blob, type Codec, demand, type Value } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { columns, table } from '../../events/table.ts';
+import { mapKey } from '../../formats/bytes.ts';
 import { type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import type { SigningKey } from '../../formats/identity.ts';
-import { type Postage, signPostage } from '../../formats/stamp.ts';
+import { type Postage, RUN_SLOTS_MAX, type StampSlot, signPostage } from '../../formats/stamp.ts';
 
 export const FRAME_CHUNKS_MAX = 240;
 
@@ -63,4 +64,28 @@ export function partOf(whole: Parcel, indexes: readonly number[], wallet: Signin
     postage: signPostage({ ...whole.postage, slots }, wallet),
     bodies: indexes.map((index) => at(whole.bodies, index)),
   };
+}
+
+export function hasDistinctAddresses(slots: readonly StampSlot[]): boolean {
+  // Short keys are cheap, and nearly always tell the addresses apart.
+  return (
+    new Set(slots.map(({ address }) => address.readInt32BE(4) >> 1)).size === slots.length ||
+    new Set(slots.map(({ address }) => mapKey(address))).size === slots.length
+  );
+}
+
+/** The runs of each upload as one, where that is a valid run. It is signed anew, so check them first. */
+export function joinRuns(parcels: readonly Parcel[], wallet: SigningKey): Parcel[] {
+  const groups = groupBy(parcels, ({ postage }) =>
+    postage.form === 'run' ? mapKey(postage.batchId) + mapKey(postage.uploadId) : null,
+  );
+  return [...groups].flatMap(([upload, group]) => {
+    if (upload === null || group.length === 1) return group;
+    const slots = ([] as StampSlot[]).concat(...group.map(({ postage }) => postage.slots));
+    if (slots.length > RUN_SLOTS_MAX || !hasDistinctAddresses(slots)) return group;
+    return {
+      postage: signPostage({ ...at(group, 0).postage, slots }, wallet),
+      bodies: ([] as ChunkBody[]).concat(...group.map(({ bodies }) => bodies)),
+    };
+  });
 }

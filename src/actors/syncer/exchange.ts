@@ -1,4 +1,4 @@
-import { at, groupBy, mapAhead, slices } from '../../collections.ts';
+import { at, collect, groupBy, mapAhead, slices } from '../../collections.ts';
 import type { HoldId } from '../../events/catalogue.ts';
 import { hex, mapKey } from '../../formats/bytes.ts';
 import type { Chunk } from '../../formats/chunk.ts';
@@ -6,7 +6,7 @@ import { bucketOf, type StampSlot, signPostage } from '../../formats/stamp.ts';
 import { isRefusal, Refusal } from '../../refusal.ts';
 import { matches } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
-import { frameChunks, type Parcel, partOf } from '../protocol/parcels.ts';
+import { frameChunks, hasDistinctAddresses, joinRuns, type Parcel, partOf } from '../protocol/parcels.ts';
 import type { Needs } from '../shared/parts.ts';
 
 export type ExchangeParts = Needs<
@@ -64,29 +64,10 @@ export class Exchange {
     return parcels;
   }
 
-  /**
-   * Stores what is sound of a parcel, and returns the indexes of the chunks with wrong bytes. Bad
-   * postage is thrown. Both count against the sender, unless the batch has merely expired.
-   */
+  /** Stores what is sound of a parcel, and returns the indexes of the chunks with wrong bytes. */
   async receive(sender: Buffer, parcel: Parcel): Promise<number[]> {
-    const { hasher, wallet, replicator } = this.parts;
-    const { slots } = parcel.postage;
-    const refusal =
-      slots.length === parcel.bodies.length &&
-      new Set(slots.map(({ address }) => mapKey(address))).size === slots.length
-        ? await this.checkPostage(parcel)
-        : new Refusal('invalid_chunk', 'A parcel needs one chunk for each slot, and no address twice.');
-    if (refusal) {
-      if (refusal.reason !== 'batch_not_usable') this.blame(sender, slots.length, refusal.message);
-      throw refusal;
-    }
-    const sound: number[] = [];
-    const refused: number[] = [];
-    for (const [index, { address }] of (await hasher.hash(parcel.bodies)).entries()) {
-      (address.equals(at(slots, index).address) ? sound : refused).push(index);
-    }
-    if (refused.length > 0) this.blame(sender, refused.length, 'The bytes do not match the address.');
-    if (sound.length > 0) await replicator.storeHere(partOf(parcel, sound, wallet), { deferred: false });
+    const { sound, refused } = await this.sift(sender, parcel);
+    if (sound) await this.parts.replicator.storeHere(sound, { deferred: false });
     return refused;
   }
 
@@ -122,29 +103,43 @@ export class Exchange {
     return settled;
   }
 
+  /** Frames are stored together, as each store costs a disk sync and a log entry. */
   private async fetchMissing<Hold extends HoldId>(
     sender: Buffer,
     holds: Hold[],
     fetch: FetchFrame<Hold>,
   ): Promise<number> {
-    const frames = slices(await this.parts.localstore.missing(holds), this.frameSize);
-    const arrivals = mapAhead(frames, FRAMES_UNDER_WAY, async (frame) => {
-      const parcels = await fetch(frame);
-      return Promise.all(parcels.map((parcel) => this.receiveOrSkip(sender, parcel)));
-    });
-    let arrived = 0;
-    for await (const counts of arrivals) arrived += counts.reduce((sum, count) => sum + count, 0);
-    return arrived;
+    const { localstore, replicator, wallet } = this.parts;
+    const frames = slices(await localstore.missing(holds), this.frameSize);
+    const sifted = mapAhead(frames, FRAMES_UNDER_WAY, async (frame) =>
+      Promise.all((await fetch(frame)).map((parcel) => unlessRefused(this.sift(sender, parcel)))),
+    );
+    const sound = (await collect(sifted)).flat().flatMap((parcel) => parcel?.sound ?? []);
+    const stores = joinRuns(sound, wallet).map((parcel) =>
+      unlessRefused(replicator.storeHere(parcel, { deferred: false }).then(() => parcel.bodies.length)),
+    );
+    return (await Promise.all(stores)).reduce((sum: number, count) => sum + (count ?? 0), 0);
   }
 
-  /** A bad parcel would be just as bad the next time. A failure of this node is worth trying again. */
-  private async receiveOrSkip(sender: Buffer, parcel: Parcel): Promise<number> {
-    try {
-      return parcel.bodies.length - (await this.receive(sender, parcel)).length;
-    } catch (error) {
-      if (isRefusal(error) && !error.isTransient) return 0;
-      throw error;
+  /** Bad postage is thrown. It and wrong bytes count against the sender, unless the batch has merely expired. */
+  private async sift(sender: Buffer, parcel: Parcel): Promise<{ sound: Parcel | null; refused: number[] }> {
+    const { hasher, wallet } = this.parts;
+    const { slots } = parcel.postage;
+    const refusal =
+      slots.length === parcel.bodies.length && hasDistinctAddresses(slots)
+        ? await this.checkPostage(parcel)
+        : new Refusal('invalid_chunk', 'A parcel needs one chunk for each slot, and no address twice.');
+    if (refusal) {
+      if (refusal.reason !== 'batch_not_usable') this.blame(sender, slots.length, refusal.message);
+      throw refusal;
     }
+    const sound: number[] = [];
+    const refused: number[] = [];
+    for (const [index, { address }] of (await hasher.hash(parcel.bodies)).entries()) {
+      (address.equals(at(slots, index).address) ? sound : refused).push(index);
+    }
+    if (refused.length > 0) this.blame(sender, refused.length, 'The bytes do not match the address.');
+    return { sound: sound.length > 0 ? partOf(parcel, sound, wallet) : null, refused };
   }
 
   private async stillPaid<Hold extends HoldId>(holds: Hold[]): Promise<Hold[]> {
@@ -179,4 +174,14 @@ function nameOf({ address }: { address: Buffer }): number {
 
 function byUpload<Hold extends HoldId>(holds: Hold[]): Iterable<Hold[]> {
   return groupBy(holds, ({ batchId, uploadId }) => mapKey(batchId) + mapKey(uploadId)).values();
+}
+
+/** A bad parcel would be just as bad the next time. A failure of this node is worth trying again. */
+async function unlessRefused<T>(step: Promise<T>): Promise<T | null> {
+  try {
+    return await step;
+  } catch (error) {
+    if (isRefusal(error) && !error.isTransient) return null;
+    throw error;
+  }
 }
