@@ -15,6 +15,8 @@ export async function readAllocation(path: string | undefined, wallet: Buffer): 
   const content = path ? await readYamlFile(path, 'genesis file', FILE_KIB_MAX) : {};
   try {
     const sections = new Map(entriesOf(content, 'The file'));
+    // Genesis cannot be undone, and an empty file is more likely a failed export than a wish.
+    if (path && sections.size === 0) throw new Error('It is empty. Fill it in, or leave --genesis-file out.');
     const unknown = [...sections.keys()].find((key) => !KEYS.includes(key));
     if (unknown !== undefined)
       throw new Error(`It has the unknown key ${quote(unknown)}. It takes ${KEYS.join(', ')}.`);

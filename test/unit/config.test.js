@@ -119,6 +119,7 @@ test.each([
   [`balances: {${'ab'.repeat(20)}: 1e3}`, 'Invalid amount "1e3"'],
   [`balances: {${'ab'.repeat(20)}: "1,5"}`, 'with a point'],
   [`balances: {${'ab'.repeat(20)}: 1, 0x${'AB'.repeat(20)}: 2}`, 'twice'],
+  ['', 'It is empty'],
 ])('the genesis file %s is refused', async (content, message) => {
   await expect(readAllocation(fileWith(content), seededBytes(20, 1))).rejects.toThrow(message);
 });
