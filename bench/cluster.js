@@ -26,12 +26,15 @@ export async function catchUp() {
     const body = [...randomPieces(size)];
     const upload = await seconds(() => first.upload(batch, body));
     const { reserve } = await first.status();
-    const second = await cluster.add();
-    const held = async () => (await second.json('/status')).reserveSize;
-    // The node starts to pull before it says that it is ready. That part is not timed, so not counted.
-    const share = 1 - (await held()) / reserve;
-    const hasAll = async () => (await held()) === reserve;
-    return { upload, catchUp: (await seconds(() => until(hasAll, 'the new node', 600_000))) / share };
+    const catchUp = await seconds(async () => {
+      const second = await cluster.add();
+      await until(
+        async () => (await second.json('/status')).reserveSize === reserve,
+        'the new node',
+        600_000,
+      );
+    });
+    return { upload, catchUp };
   });
   const [upload, pull] = [size / typical('upload'), size / typical('catchUp')];
   return [

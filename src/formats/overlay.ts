@@ -44,6 +44,11 @@ export function areaContains(area: Area | null, address: Buffer): boolean {
   return nearer < area.replicas;
 }
 
+/** Whether every address at this proximity to the node lies in its area. */
+export function areaCoversBin(area: Area | null, bin: number): boolean {
+  return area !== null && area.populations.slice(bin).reduce((sum, count) => sum + count, 0) < area.replicas;
+}
+
 export function isSameArea(one: Area | null, other: Area | null): boolean {
   return one?.populations.join() === other?.populations.join();
 }

@@ -6,7 +6,10 @@ import { cleanupScope } from '../../harness/cleanup.js';
 import { startNats } from '../../harness/nats.js';
 import { releaseExpired } from '../../src/actors/collector/holds.ts';
 import { VALIDATOR } from '../../src/actors/protocol/endpoints.ts';
+import { holdsOf } from '../../src/actors/protocol/parcels.ts';
 import { supervise } from '../../src/actors/supervisor.ts';
+import { Exchange } from '../../src/actors/syncer/exchange.ts';
+import { reserveProvider } from '../../src/actors/syncer/stream-provider.ts';
 import { validator } from '../../src/actors/validator/validator.ts';
 import { collect } from '../../src/collections.ts';
 import { proximity } from '../../src/formats/chunk.ts';
@@ -327,5 +330,37 @@ describe('subscriptions', () => {
     await expect.poll(() => addressesOf(received)).toEqual(inBin(chunks).slice(2));
     stop.abort();
     await receiving;
+  });
+
+  test('a live stream leaves out just what was pulled from its subscriber since it began', async () => {
+    const member = await startMember();
+    const batchId = await buyFor(member, 9);
+    const chunks = (await makeChunks(member, range(80)))
+      .filter(({ address }) => proximity(address, member.peers.overlay) === 0)
+      .slice(0, 12);
+    const provider = reserveProvider(member.localstore, new Exchange(member));
+    const [peer, other] = [seededBytes(32, 'peer'), seededBytes(32, 'other')];
+    const pullFrom = async (sender, bodies) => {
+      const postage = await stamp(member, batchId, bodies);
+      await provider.absorb(sender, holdsOf(postage), async () => [{ postage, bodies }]);
+    };
+    const stop = new AbortController();
+    const area = { overlay: peer, replicas: 1, populations: [] };
+    const pagesFor = (subscriber, to) =>
+      provider.read('0', { peer: subscriber, from: 0, to, area }, stop.signal);
+    const offered = async (page) => addressesOf((await page).value.holds);
+
+    const live = pagesFor(peer, null);
+    const [first, othersFirst] = [live.next(), pagesFor(other, null).next()];
+    await pullFrom(peer, chunks.slice(0, 4));
+    expect((await first).value).toEqual({ from: 0, to: 4, holds: [] });
+    expect(await offered(othersFirst)).toEqual(addressesOf(chunks.slice(0, 4)));
+
+    await pullFrom(peer, chunks.slice(4, 8));
+    await pullFrom(other, chunks.slice(8));
+    expect(await offered(live.next())).toEqual(addressesOf(chunks.slice(8)));
+    for (const to of [12, null])
+      expect(await offered(pagesFor(peer, to).next())).toEqual(addressesOf(chunks));
+    stop.abort();
   });
 });

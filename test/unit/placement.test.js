@@ -4,6 +4,7 @@ import { Scheduler } from '../../src/actors/shared/scheduler.ts';
 import { proximity } from '../../src/formats/chunk.ts';
 import {
   areaContains,
+  areaCoversBin,
   chooseOverlayNonce,
   overlayOf,
   shareOf,
@@ -39,6 +40,11 @@ test('replicas, areas, radii and neighbours agree with sorting by XOR distance',
         expect(areas.map((area) => areaContains(area, address))).toEqual(
           members.map((member) => nearest.includes(member)),
         );
+        const covering = members.filter(({ overlay }, index) =>
+          areaCoversBin(areas[index], proximity(overlay, address)),
+        );
+        expect(nearest).toEqual(expect.arrayContaining(covering));
+        if (count <= replicas) expect(covering).toEqual(members);
         for (const member of nearest) {
           expect(proximity(member.overlay, address)).toBeGreaterThanOrEqual(
             storageRadiusOf(placement.areaOf(member.overlay)),

@@ -8,6 +8,7 @@ import { matches } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
 import { frameChunks, hasDistinctAddresses, joinRuns, type Parcel, partOf } from '../protocol/parcels.ts';
 import type { Needs } from '../shared/parts.ts';
+import type { Store } from './echoes.ts';
 
 export type ExchangeParts = Needs<
   'ledger' | 'ledgerRunner' | 'localstore' | 'chunks' | 'hasher' | 'wallet' | 'replicator' | 'tallies'
@@ -24,6 +25,8 @@ export class Exchange {
   private readonly arriving = new Map<number, Promise<unknown>>();
 
   constructor(private readonly parts: ExchangeParts) {}
+
+  readonly store: Store = (parcel) => this.parts.replicator.storeHere(parcel, { deferred: false });
 
   get frameSize(): number {
     return frameChunks(this.parts.messenger.bus.payloadBytesMax);
@@ -67,7 +70,7 @@ export class Exchange {
   /** Stores what is sound of a parcel, and returns the indexes of the chunks with wrong bytes. */
   async receive(sender: Buffer, parcel: Parcel): Promise<number[]> {
     const { sound, refused } = await this.sift(sender, parcel);
-    if (sound) await this.parts.replicator.storeHere(sound, { deferred: false });
+    if (sound) await this.store(sound);
     return refused;
   }
 
@@ -76,6 +79,7 @@ export class Exchange {
     sender: Buffer,
     offered: Hold[],
     fetch: FetchFrame<Hold>,
+    store: Store = this.store,
   ): Promise<number> {
     let arrived = 0;
     for (let open = await this.stillPaid(offered); open.length > 0; ) {
@@ -87,7 +91,7 @@ export class Exchange {
         (arrival ? elsewhere : mine).push(hold);
       }
       const others = Promise.allSettled(arrivals);
-      arrived += await this.expecting(mine, this.fetchMissing(sender, mine, fetch));
+      arrived += await this.expecting(mine, this.fetchMissing(sender, mine, fetch, store));
       await others;
       open = elsewhere;
     }
@@ -108,15 +112,16 @@ export class Exchange {
     sender: Buffer,
     holds: Hold[],
     fetch: FetchFrame<Hold>,
+    store: Store,
   ): Promise<number> {
-    const { localstore, replicator, wallet } = this.parts;
+    const { localstore, wallet } = this.parts;
     const frames = slices(await localstore.missing(holds), this.frameSize);
     const sifted = mapAhead(frames, FRAMES_UNDER_WAY, async (frame) =>
       Promise.all((await fetch(frame)).map((parcel) => unlessRefused(this.sift(sender, parcel)))),
     );
     const sound = (await collect(sifted)).flat().flatMap((parcel) => parcel?.sound ?? []);
     const stores = joinRuns(sound, wallet).map((parcel) =>
-      unlessRefused(replicator.storeHere(parcel, { deferred: false }).then(() => parcel.bodies.length)),
+      unlessRefused(store(parcel).then(() => parcel.bodies.length)),
     );
     return (await Promise.all(stores)).reduce((sum: number, count) => sum + (count ?? 0), 0);
   }

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { mapAhead } from '../../collections.ts';
 import { HOLDS_MAX } from '../../events/catalogue.ts';
 import { EMPTY } from '../../formats/bytes.ts';
-import { areaContains, BINS } from '../../formats/overlay.ts';
+import { areaContains, areaCoversBin, BINS } from '../../formats/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
@@ -86,6 +86,7 @@ export async function sweepArea({ localstore, messenger }: RepairParts, signal: 
   const { area, areaVersion, sweptVersion, binCursors } = localstore.totals;
   if (sweptVersion === areaVersion) return;
   for (let bin = 0; bin < BINS; bin++) {
+    if (areaCoversBin(area, bin)) continue;
     // What arrives later is checked against the new area as it is stored.
     for (let from = 0; from < (binCursors[bin] ?? 0); ) {
       if (signal.aborted || localstore.totals.areaVersion !== areaVersion) return;

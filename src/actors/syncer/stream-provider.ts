@@ -7,11 +7,12 @@ import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { subscribePull } from '../../projections/localstore/subscriptions.ts';
 import type { Interval } from '../../rules/sync.ts';
 import type { Parcel } from '../protocol/parcels.ts';
+import { Echoes } from './echoes.ts';
 import type { Exchange, FetchFrame } from './exchange.ts';
 
 export type StreamInfo = { key: string; epoch: Buffer; cursor: number };
 export type StreamPage = Interval & { holds: HoldId[] };
-export type StreamRange = { from: number; to: number | null; area: Area };
+export type StreamRange = { peer: Buffer; from: number; to: number | null; area: Area };
 
 /**
  * What the stream protocol carries. The protocol knows only of streams named `<provider>/<key>`, their
@@ -32,6 +33,7 @@ const LIVE_SETTLE_MS = 1000;
 
 /** The reserve, as one stream for each bin of the pull index. */
 export function reserveProvider(localstore: Localstore, exchange: Exchange): StreamProvider {
+  const echoes = new Echoes(localstore);
   return {
     name: 'reserve',
     streams: () =>
@@ -40,14 +42,16 @@ export function reserveProvider(localstore: Localstore, exchange: Exchange): Str
         epoch: localstore.cursor?.first ?? ZERO_HASH,
         cursor,
       })),
-    async *read(key, { from, to, area }, signal) {
-      const range = { bin: Number(key), from, to, limit: HOLDS_MAX, settleMs: LIVE_SETTLE_MS };
+    async *read(key, { peer, from, to, area }, signal) {
+      const bin = Number(key);
+      const firstNeeded = to === null ? echoes.listen(peer, bin, signal) : undefined;
+      const range = { bin, from, to, limit: HOLDS_MAX, settleMs: LIVE_SETTLE_MS, firstNeeded };
       for await (const page of subscribePull(localstore, range, signal)) {
         yield { ...page, holds: page.holds.filter(({ address }) => areaContains(area, address)) };
       }
     },
     pack: (holds) => exchange.pack(holds),
-    absorb: (peer, holds, fetch) => exchange.absorb(peer, holds, fetch),
+    absorb: (peer, holds, fetch) => exchange.absorb(peer, holds, fetch, echoes.noting(peer, exchange.store)),
   };
 }
 

@@ -100,7 +100,7 @@ export class StreamServer {
     }
     const id = randomBytes(32);
     const ended = new AbortController();
-    const pages = provider.read(key, { from, to, area }, ended.signal);
+    const pages = provider.read(key, { peer, from, to, area }, ended.signal);
     const idleTimer = setTimeout(() => this.end(mapKey(id)), IDLE_MS_MAX).unref();
     this.subscriptions.set(mapKey(id), {
       peer,

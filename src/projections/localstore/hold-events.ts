@@ -37,6 +37,7 @@ export async function storeChunks(
   if (fate === null) await setFate(space, batchId, uploadId, 'open');
   const signature = form === 'bee' ? postage.signature : null;
   const held: Buffer[] = [];
+  const cursors = [...totals.binCursors];
   for (const [index, { address, position, timestamp }] of slots.entries()) {
     chunks.update(address, (before) => {
       const chunk = placed(before, at(places, index));
@@ -50,6 +51,7 @@ export async function storeChunks(
       };
     });
   }
+  space.arrivals.push({ signature: postage.signature, before: cursors, after: [...totals.binCursors] });
   if (!batch.immutable) await settleOverwrites(space, postage);
   if (held.length > 0)
     rows.replace(localKeys.holdPage(batchId, uploadId, chunks.nextTick()), null, encode(addressList, held));

@@ -17,9 +17,9 @@ import {
   recordSection,
   syncHolds,
 } from './sync-events.ts';
-import type { Workspace } from './workspace.ts';
+import type { Arrival, Workspace } from './workspace.ts';
 
-export type LocalstoreChanges = { totals: Totals; freedSlots: number[]; cursor: Cursor };
+export type LocalstoreChanges = { totals: Totals; freedSlots: number[]; arrivals: Arrival[]; cursor: Cursor };
 
 /** One node's indexes while an entry is applied. */
 export class LocalstoreDraft implements Draft<NodeEvent> {
@@ -43,6 +43,7 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
       source,
       rows,
       totals,
+      arrivals: [],
       roster,
       chunks: new ChunkIndexes(source, rows, totals, overlay),
       batch: (id) => ledger.batch(id, ledgerIndex),
@@ -98,6 +99,7 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
   }
 
   committed(cursor: Cursor): void {
-    this.onCommitted({ totals: this.space.totals, freedSlots: this.space.chunks.freedSlots, cursor });
+    const { totals, chunks, arrivals } = this.space;
+    this.onCommitted({ totals, freedSlots: chunks.freedSlots, arrivals, cursor });
   }
 }

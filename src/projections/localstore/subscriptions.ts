@@ -48,6 +48,8 @@ export type PullRange = {
   limit: number;
   /** How long new holds wait before they are given out, which also gathers them into fewer pages. */
   settleMs: number;
+  /** The first position from this one on that the subscriber may need. */
+  firstNeeded?: (from: number) => number;
 };
 
 /** One bin of the pull index, in pages that together cover the range without a gap. */
@@ -64,7 +66,8 @@ export async function* subscribePull(
     const end = cursor();
     if (to === null) await delay(settleMs, null, { signal }).catch(() => {});
     while (from < end && !signal.aborted) {
-      const rows = await localstore.pullPage(bin, from, Math.min(limit, end - from));
+      const start = Math.min(end, range.firstNeeded?.(from) ?? from);
+      const rows = await localstore.pullPage(bin, start, Math.min(limit, end - start));
       const pageEnd = rows.length < limit ? end : Math.min(end, at(rows, limit - 1).id + 1);
       yield { from, to: pageEnd, holds: rows.filter(({ id }) => id < pageEnd) };
       from = pageEnd;

@@ -9,12 +9,16 @@ import type { ChunkIndexes } from './chunk-indexes.ts';
 import type { DigestedRows } from './digested-rows.ts';
 import { fateRecord, localKeys, type Totals } from './rows.ts';
 
+/** The bins' cursors before and after the postage with this signature was stored. */
+export type Arrival = { signature: Buffer; before: number[]; after: number[] };
+
 /** What an event is judged against and applied to. The ledger is as the entry saw it. */
 export type Workspace = {
   source: RowSource;
   rows: DigestedRows;
   chunks: ChunkIndexes;
   totals: Totals;
+  arrivals: Arrival[];
   roster: Roster;
   batch(id: Buffer): Promise<Batch | null>;
   syncContext(): SyncContext;
