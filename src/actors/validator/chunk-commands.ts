@@ -1,3 +1,5 @@
+import { setTimeout as delay } from 'node:timers/promises';
+
 import { at, slices } from '../../collections.ts';
 import type { EventOf, NodeEvent, Place } from '../../events/catalogue.ts';
 import { UnsettledAppend } from '../../projections/landing.ts';
@@ -8,7 +10,7 @@ import type { RequestOf } from '../protocol/endpoint.ts';
 import type { VALIDATOR } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
 
-export type ChunkCommandParts = Needs<'chunks' | 'nodeRunner'> & { reserveCapacity: number };
+export type ChunkCommandParts = Needs<'chunks' | 'nodeRunner' | 'localstore'> & { reserveCapacity: number };
 
 type Placing = EventOf<'ChunksStored' | 'ChunksFetched'>;
 
@@ -82,14 +84,20 @@ async function recordStaged(
 /** An upload waits for the entry before its own, so one step's evictions go into several short ones. */
 const EVICTIONS_PER_ENTRY = 50;
 
+/** Beside uploads, eviction rests this many times as long as it works, unless the cache is growing. */
+const REST_PER_WORK = 2;
+const REST_MS_MAX = 50;
+
 /** `isTouched` knows of reads that have not been recorded yet. */
 export async function evictChunks(
-  { nodeRunner }: ChunkCommandParts,
+  { nodeRunner, localstore }: ChunkCommandParts,
   { candidates }: RequestOf<typeof VALIDATOR.evict>,
   isTouched: (address: Buffer) => boolean,
 ): Promise<number> {
+  const { reserveSize, totals } = localstore;
   let evicted = 0;
   for (const some of slices(candidates, EVICTIONS_PER_ENTRY)) {
+    const start = performance.now();
     const event = await nodeRunner.submit(async ({ space: { chunks } }) => {
       await chunks.load(some.map(({ address }) => address));
       const untouched = some.filter(({ address, accessTick }) => {
@@ -100,6 +108,9 @@ export async function evictChunks(
       return addresses.length > 0 ? ({ type: 'ChunksEvicted', addresses } as const) : null;
     });
     evicted += event?.addresses.length ?? 0;
+    const isCacheGrowing = localstore.totals.gcSize > totals.gcSize - evicted;
+    if (localstore.reserveSize > reserveSize && !isCacheGrowing)
+      await delay(Math.min(REST_MS_MAX, REST_PER_WORK * (performance.now() - start)));
   }
   return evicted;
 }
