@@ -29,14 +29,16 @@ export const addressArgument = checked((text) => parseHex(text, 20, 'address'));
 
 export type StateFlags = { block?: number; root?: Buffer };
 
+export function withBlockOption(command: Command): Command {
+  return command.option('--block <n>', 'at this ledger index (default: the latest)', checked(wholeNumber(0)));
+}
+
 export function withStateOptions(command: Command): Command {
-  return command
-    .option('--block <n>', 'at this ledger index (default: the latest)', checked(wholeNumber(0)))
-    .option(
-      '--root <hash>',
-      "the state root that you trust (default: the node's)",
-      hashArgument('state root'),
-    );
+  return withBlockOption(command).option(
+    '--root <hash>',
+    "the state root that you trust (default: the node's)",
+    hashArgument('state root'),
+  );
 }
 
 function parseApiUrl(text: string): URL {

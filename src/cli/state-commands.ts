@@ -29,6 +29,7 @@ import {
   hashArgument,
   type StateFlags,
   UsageError,
+  withBlockOption,
   withStateOptions,
 } from './arguments.ts';
 import { note, print, table } from './output.ts';
@@ -51,9 +52,8 @@ const slotsArgument = (text: string, earlier: Buffer[] = []): Buffer[] => [
 export function addStateCommands(program: Command, signal: AbortSignal): void {
   const state = program.command('state').description("read and prove the ledger's state trie");
 
-  apiCommand(state, 'root', 'print the state root')
-    .option('--block <n>', 'at this ledger index (default: the latest)', checked(wholeNumber(0)))
-    .action(async (flags: ApiFlags & StateFlags) => {
+  withBlockOption(apiCommand(state, 'root', 'print the state root')).action(
+    async (flags: ApiFlags & StateFlags) => {
       const info = await (await clientFor(flags, signal)).json<StateInfo>(
         'GET',
         `/skep/state${flags.block === undefined ? '' : `?block=${flags.block}`}`,
@@ -61,7 +61,8 @@ export function addStateCommands(program: Command, signal: AbortSignal): void {
       if (!flags.json)
         note(`At block ${info.block}. This node keeps the state from block ${info.oldestBlock} on.`);
       print(flags.json, info, () => info.stateRoot);
-    });
+    },
+  );
 
   withStateOptions(
     apiCommand(

@@ -39,3 +39,15 @@ export function distinctByAddress<T extends { address: Buffer }>(items: readonly
   const seen = new Set<string>();
   return items.filter(({ address }) => seen.size < seen.add(mapKey(address)).size);
 }
+
+/** A small integer is the cheapest key for a Map or Set. Two addresses seldom share one. */
+export function shortKey(address: Buffer): number {
+  return address.readInt32BE(4) >> 1;
+}
+
+export function areDistinct(addresses: readonly Buffer[]): boolean {
+  return (
+    new Set(addresses.map(shortKey)).size === addresses.length ||
+    new Set(addresses.map(mapKey)).size === addresses.length
+  );
+}

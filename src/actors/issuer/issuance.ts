@@ -2,7 +2,7 @@ import type { ServiceEndpoint } from '../../bus/service.ts';
 import { at } from '../../collections.ts';
 import type { StampEvent } from '../../events/catalogue.ts';
 import { shardOf } from '../../events/log-names.ts';
-import { mapKey } from '../../formats/bytes.ts';
+import { areDistinct } from '../../formats/chunk.ts';
 import { NO_UPLOAD, type StampSlot, signPostage } from '../../formats/stamp.ts';
 import type { Proposal } from '../../projections/log-runner.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
@@ -62,11 +62,7 @@ export class Issuance {
     form,
   }: RequestOf<typeof ISSUER.stamp>): Promise<ReplyOf<typeof ISSUER.stamp>> {
     const isOne = addresses.length === 1 && uploadId.equals(NO_UPLOAD);
-    if (
-      form === 'bee'
-        ? !isOne
-        : addresses.length === 0 || new Set(addresses.map(mapKey)).size < addresses.length
-    ) {
+    if (form === 'bee' ? !isOne : addresses.length === 0 || !areDistinct(addresses)) {
       throw new Refusal(
         'malformed',
         'A run takes distinct addresses, and a Bee stamp one address and no upload.',

@@ -4,7 +4,7 @@ import { blob, type Codec, demand, type Value } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { columns, table } from '../../events/table.ts';
 import { mapKey } from '../../formats/bytes.ts';
-import { type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
+import { areDistinct, type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import type { SigningKey } from '../../formats/identity.ts';
 import { type Postage, RUN_SLOTS_MAX, type StampSlot, signPostage } from '../../formats/stamp.ts';
 
@@ -66,23 +66,18 @@ export function partOf(whole: Parcel, indexes: readonly number[], wallet: Signin
   };
 }
 
-export function hasDistinctAddresses(slots: readonly StampSlot[]): boolean {
-  // Short keys are cheap, and nearly always tell the addresses apart.
-  return (
-    new Set(slots.map(({ address }) => address.readInt32BE(4) >> 1)).size === slots.length ||
-    new Set(slots.map(({ address }) => mapKey(address))).size === slots.length
-  );
+/** Names one upload under one batch, for grouping. */
+export function uploadName({ batchId, uploadId }: Pick<HoldId, 'batchId' | 'uploadId'>): string {
+  return mapKey(batchId) + mapKey(uploadId);
 }
 
 /** The runs of each upload as one, where that is a valid run. It is signed anew, so check them first. */
 export function joinRuns(parcels: readonly Parcel[], wallet: SigningKey): Parcel[] {
-  const groups = groupBy(parcels, ({ postage }) =>
-    postage.form === 'run' ? mapKey(postage.batchId) + mapKey(postage.uploadId) : null,
-  );
+  const groups = groupBy(parcels, ({ postage }) => (postage.form === 'run' ? uploadName(postage) : null));
   return [...groups].flatMap(([upload, group]) => {
     if (upload === null || group.length === 1) return group;
     const slots = ([] as StampSlot[]).concat(...group.map(({ postage }) => postage.slots));
-    if (slots.length > RUN_SLOTS_MAX || !hasDistinctAddresses(slots)) return group;
+    if (slots.length > RUN_SLOTS_MAX || !areDistinct(slots.map(({ address }) => address))) return group;
     return {
       postage: signPostage({ ...at(group, 0).postage, slots }, wallet),
       bodies: ([] as ChunkBody[]).concat(...group.map(({ bodies }) => bodies)),

@@ -1,12 +1,12 @@
 import { at, collect, groupBy, mapAhead, slices } from '../../collections.ts';
 import type { HoldId } from '../../events/catalogue.ts';
-import { hex, mapKey } from '../../formats/bytes.ts';
-import type { Chunk } from '../../formats/chunk.ts';
+import { hex } from '../../formats/bytes.ts';
+import { areDistinct, type Chunk, shortKey } from '../../formats/chunk.ts';
 import { bucketOf, type StampSlot, signPostage } from '../../formats/stamp.ts';
 import { isRefusal, Refusal } from '../../refusal.ts';
 import { matches } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
-import { frameChunks, hasDistinctAddresses, joinRuns, type Parcel, partOf } from '../protocol/parcels.ts';
+import { frameChunks, joinRuns, type Parcel, partOf, uploadName } from '../protocol/parcels.ts';
 import type { Needs } from '../shared/parts.ts';
 import type { Store } from './echoes.ts';
 
@@ -21,7 +21,7 @@ const FRAMES_UNDER_WAY = 4;
 
 /** Stamped chunks on their way out of this node and into it, for push and pull alike. */
 export class Exchange {
-  /** What is on its way in, so that several offers of one chunk bring it once. */
+  /** What is on its way in, so that several offers of one chunk bring it once. Two that share a key take turns. */
   private readonly arriving = new Map<number, Promise<unknown>>();
 
   constructor(private readonly parts: ExchangeParts) {}
@@ -38,7 +38,7 @@ export class Exchange {
     if (ids.length > this.frameSize)
       throw new Refusal('too_large', `A frame has at most ${this.frameSize} chunks.`);
     const parcels: Parcel[] = [];
-    for (const group of byUpload(ids)) {
+    for (const group of groupBy(ids, uploadName).values()) {
       const { batchId, uploadId } = at(group, 0);
       const run: { slots: StampSlot[]; bodies: Chunk[] } = { slots: [], bodies: [] };
       for (const [index, { chunk, holds }] of (
@@ -86,7 +86,7 @@ export class Exchange {
       const [mine, elsewhere] = [[] as Hold[], [] as Hold[]];
       const arrivals = new Set<Promise<unknown>>();
       for (const hold of open) {
-        const arrival = this.arriving.get(nameOf(hold));
+        const arrival = this.arriving.get(shortKey(hold.address));
         if (arrival) arrivals.add(arrival);
         (arrival ? elsewhere : mine).push(hold);
       }
@@ -99,7 +99,7 @@ export class Exchange {
   }
 
   async expecting<T>(chunks: readonly { address: Buffer }[], arrival: Promise<T>): Promise<T> {
-    const names = chunks.map(nameOf);
+    const names = chunks.map(({ address }) => shortKey(address));
     const settled = arrival.finally(() => {
       for (const name of names) this.arriving.delete(name);
     });
@@ -131,7 +131,7 @@ export class Exchange {
     const { hasher, wallet } = this.parts;
     const { slots } = parcel.postage;
     const refusal =
-      slots.length === parcel.bodies.length && hasDistinctAddresses(slots)
+      slots.length === parcel.bodies.length && areDistinct(slots.map(({ address }) => address))
         ? await this.checkPostage(parcel)
         : new Refusal('invalid_chunk', 'A parcel needs one chunk for each slot, and no address twice.');
     if (refusal) {
@@ -150,7 +150,7 @@ export class Exchange {
   private async stillPaid<Hold extends HoldId>(holds: Hold[]): Promise<Hold[]> {
     const { ledger, localstore } = this.parts;
     const paid: Hold[] = [];
-    for (const group of byUpload(holds)) {
+    for (const group of groupBy(holds, uploadName).values()) {
       const upload = at(group, 0);
       if (!(await ledger.batch(upload.batchId))?.expired && (await localstore.fateOf(upload)) !== 'dropped')
         paid.push(...group);
@@ -170,15 +170,6 @@ export class Exchange {
     this.parts.tallies.next({ peer, faults });
     this.parts.logger.warn(`Refused ${faults} chunks from member ${hex(peer)}. ${problem}`);
   }
-}
-
-/** A small integer is the cheapest key. Two chunks that share one merely wait for each other. */
-function nameOf({ address }: { address: Buffer }): number {
-  return address.readInt32BE(4) >> 1;
-}
-
-function byUpload<Hold extends HoldId>(holds: Hold[]): Iterable<Hold[]> {
-  return groupBy(holds, ({ batchId, uploadId }) => mapKey(batchId) + mapKey(uploadId)).values();
 }
 
 /** A bad parcel would be just as bad the next time. A failure of this node is worth trying again. */

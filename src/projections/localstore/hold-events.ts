@@ -1,8 +1,8 @@
 import { at } from '../../collections.ts';
 import { addresses as addressList, type EventOf, type Place } from '../../events/catalogue.ts';
 import { decode, encode } from '../../events/codec.ts';
-import { EMPTY, mapKey } from '../../formats/bytes.ts';
-import { PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
+import { EMPTY } from '../../formats/bytes.ts';
+import { areDistinct, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import { areaContains } from '../../formats/overlay.ts';
 import { NO_UPLOAD } from '../../formats/stamp.ts';
 import { orThrow, Refusal } from '../../refusal.ts';
@@ -68,7 +68,7 @@ export async function loadPlaces(
   const sound =
     places.length === addresses.length &&
     new Set(slots).size === slots.length &&
-    new Set(addresses.map(mapKey)).size === slots.length &&
+    areDistinct(addresses) &&
     places.every(({ slot, length }) => length <= PAYLOAD_BYTES_MAX && !chunks.isSlotTaken(slot));
   if (!sound) throw ruleBroken('each chunk must come once, and get one free slot');
 }
