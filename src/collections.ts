@@ -49,3 +49,75 @@ export async function* mapAhead<In, Out>(
     await Promise.allSettled(running);
   }
 }
+
+/** Slices of bounded count and size. An item that is too large by itself gets a slice of its own. */
+export function* slicesBySize<T>(
+  items: Iterable<T>,
+  countMax: number,
+  sizeMax: number,
+  sizeOf: (item: T) => number,
+): Generator<T[]> {
+  let [slice, size]: [T[], number] = [[], 0];
+  for (const item of items) {
+    const added = sizeOf(item);
+    if (slice.length >= countMax || (slice.length > 0 && size + added > sizeMax)) {
+      yield slice;
+      [slice, size] = [[], 0];
+    }
+    slice.push(item);
+    size += added;
+  }
+  if (slice.length > 0) yield slice;
+}
+
+/** The value under a key, made and stored if there is none. */
+export function memoized<Key, T>(map: Map<Key, T>, key: Key, make: () => T): T {
+  if (!map.has(key)) map.set(key, make());
+  return map.get(key) as T;
+}
+
+/** The first of 0 to `count` that passes a test which all later ones pass too. */
+export async function firstWhere(
+  count: number,
+  passes: (index: number) => Promise<boolean>,
+): Promise<number> {
+  let [low, high] = [0, count];
+  while (low < high) {
+    const middle = Math.floor((low + high) / 2);
+    if (await passes(middle)) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}
+
+/** Items as they become ready, with one read under way for each source. The caller ends the sources. */
+export async function* interleave<T>(sources: readonly AsyncIterator<T>[]): AsyncGenerator<T> {
+  const ready: { source: AsyncIterator<T>; result: Promise<IteratorResult<T>> }[] = [];
+  let wake = (): void => {};
+  const read = (source: AsyncIterator<T>): void => {
+    const result = source.next();
+    const settle = (): void => {
+      ready.push({ source, result });
+      wake();
+    };
+    result.then(settle, settle);
+  };
+  sources.forEach(read);
+  try {
+    for (let open = sources.length; open > 0; ) {
+      if (ready.length === 0)
+        await new Promise<void>((resolve) => {
+          wake = resolve;
+        });
+      const { source, result } = ready.shift() as (typeof ready)[number];
+      const { done, value } = await result;
+      if (done) open--;
+      else {
+        yield value;
+        read(source);
+      }
+    }
+  } finally {
+    for (const source of sources) source.return?.().catch(() => {});
+  }
+}

@@ -29,11 +29,20 @@ const KINDS = {
   invalid_file: 'invalid',
   upload_aborted: 'invalid',
   stream_state: 'invalid',
+  stream_exists: 'invalid',
+  invalid_partition: 'invalid',
+  scheme_refused: 'invalid',
+  key_type_refused: 'invalid',
+  out_of_order: 'invalid',
+  archive_damaged: 'broken',
   unauthorized: 'unauthorized',
+  permission_denied: 'forbidden',
+  foreign_host: 'forbidden',
   foreign_origin: 'forbidden',
   bucket_full: 'unpaid',
   not_found: 'absent',
   batch_not_found: 'absent',
+  stream_not_found: 'absent',
   state_pruned: 'absent',
   too_large: 'oversized',
   range_not_satisfiable: 'out_of_range',
@@ -112,6 +121,21 @@ export function isRefusal(error: unknown, ...reasons: Reason[]): error is Refusa
 export function orThrow<T>(outcome: T | Refusal): T {
   if (outcome instanceof Refusal) throw outcome;
   return outcome;
+}
+
+/** The reverse of `orThrow`. Faults are still thrown. */
+export function attempt<T>(action: () => T): T | Refusal {
+  try {
+    return action();
+  } catch (error) {
+    return asValue(error);
+  }
+}
+
+/** For `promise.catch`: a refusal becomes the result, and a fault is thrown on. */
+export function asValue(error: unknown): Refusal {
+  if (error instanceof Refusal) return error;
+  throw error;
 }
 
 export function messageOf(error: unknown): string {

@@ -1,4 +1,5 @@
 import type { Parts } from '../actors/shared/parts.ts';
+import type { ChainState } from '../client/batches.ts';
 import { collect } from '../collections.ts';
 import { serializeBeeBatch } from '../formats/bee-batch.ts';
 import { hex, hex0x, parseHex } from '../formats/bytes.ts';
@@ -12,16 +13,6 @@ import { header, param } from './requests.ts';
 import type { Routes } from './routes.ts';
 import { transactionFields } from './rpc/presentation.ts';
 import { radiusOf } from './topology-routes.ts';
-
-export type ChainState = {
-  chainTip: number;
-  block: number;
-  totalAmount: string;
-  currentPrice: string;
-  minimumValidityBlocks: number;
-  blockTimeMs: number;
-  pot: string;
-};
 
 export type GlobalBatch = {
   batchID: string;

@@ -5,11 +5,12 @@ import type { ChunkOrder } from '../actors/publisher/upload.ts';
 import { at, collect } from '../collections.ts';
 import { hex, parseHex } from '../formats/bytes.ts';
 import { PAYLOAD_BYTES_MAX, parseChunkBody, SPAN_BYTES, serializeChunkBody } from '../formats/chunk.ts';
-import { type FetchChunks, openFile, type StoredFile } from '../formats/joiner.ts';
+import { type FetchChunks, FILE_BYTES_MAX, openFile, type StoredFile } from '../formats/joiner.ts';
 import { BEE_STAMP_BYTES } from '../formats/stamp.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { quote, Refusal } from '../refusal.ts';
 import {
+  BINARY,
   batchHeader,
   bodyOf,
   header,
@@ -18,9 +19,6 @@ import {
   switchHeader,
 } from './requests.ts';
 import type { Routes } from './routes.ts';
-
-const FILE_BYTES_MAX = 2 ** 40;
-const BINARY = 'application/octet-stream';
 
 export const dataRoutes: Routes = {
   'POST /bytes': async (node, request, reply) => {

@@ -1,5 +1,6 @@
 import type { FastifyRequest } from 'fastify';
 import { VALIDATOR } from '../actors/protocol/endpoints.ts';
+import type { StateInfo } from '../client/proven-state.ts';
 import { decodeJson } from '../events/codec.ts';
 import { command, signedCommand } from '../events/commands.ts';
 import { rangeProof } from '../events/proofs.ts';
@@ -12,15 +13,6 @@ import type { Block } from '../projections/ledger/rows.ts';
 import { jsonBodyOf, param, query } from './requests.ts';
 import type { Routes } from './routes.ts';
 import { type Applied, asWallet, describeApplied } from './wallet.ts';
-
-export type StateInfo = {
-  block: number;
-  stateRoot: string;
-  oldestBlock: number;
-  genesis: string;
-  chainId: string;
-  wallet: string;
-};
 
 /** Skep's own routes to the ledger: its state, and commands. */
 export const ledgerRoutes: Routes = {

@@ -1,12 +1,14 @@
 import type { FastifyRequest } from 'fastify';
 import { collect } from '../collections.ts';
 import { parseHex, tryParseHex } from '../formats/bytes.ts';
+import { parseJson } from '../formats/json-shape.ts';
 import { parseSwitch, wholeNumber } from '../node/units.ts';
 import { messageOf, Refusal } from '../refusal.ts';
 
 // Reading what a request says, with a 400 that names the part that is wrong.
 
 const JSON_KIB_MAX = 64;
+export const BINARY = 'application/octet-stream';
 
 function parsed<T>(what: string, text: string, parse: (text: string) => T): T {
   try {
@@ -113,5 +115,45 @@ export async function textBodyOf(request: FastifyRequest, kibibytesMax: number):
 }
 
 export async function jsonBodyOf(request: FastifyRequest): Promise<unknown> {
-  return parsed('body, which is not JSON', await textBodyOf(request, JSON_KIB_MAX), JSON.parse);
+  return parseJson(await textBodyOf(request, JSON_KIB_MAX), 'The body');
+}
+
+const BODY_BYTES_HELD_MAX = 64 * 1024 * 1024;
+let bodyBytesHeld = 0;
+
+/** For bodies that are large and must be read whole. All of them share one budget of memory. */
+export async function withWholeBody<T>(
+  source: AsyncIterable<Buffer> | Buffer[],
+  use: (body: Buffer) => Promise<T>,
+): Promise<T> {
+  const pieces: Buffer[] = [];
+  let held = 0;
+  try {
+    for await (const piece of source) {
+      held += piece.length;
+      bodyBytesHeld += piece.length;
+      if (bodyBytesHeld > BODY_BYTES_HELD_MAX)
+        throw new Refusal('overloaded', 'Too many large requests are under way. Try again shortly.');
+      pieces.push(piece);
+    }
+    return await use(Buffer.concat(pieces.splice(0)));
+  } finally {
+    bodyBytesHeld -= held;
+  }
+}
+
+/** Bodies are bytes whatever they are labelled, and each route reads its own. So the router is not told. */
+export function hideContentType({ headers }: FastifyRequest): void {
+  headers['x-labelled-type'] = headers['content-type'];
+  delete headers['content-type'];
+}
+
+export function contentTypeOf(request: FastifyRequest): string | undefined {
+  return header(request, 'x-labelled-type');
+}
+
+export function requiredQuery<T>(request: FastifyRequest, name: string, parse: (text: string) => T): T {
+  const value = query(request, name, parse);
+  if (value === undefined) throw new Refusal('malformed', `The query parameter ${name} is missing.`);
+  return value;
 }

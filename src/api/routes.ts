@@ -1,10 +1,30 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest, HTTPMethods } from 'fastify';
+import type { WebSocket } from 'ws';
 import type { SkepNode } from '../node/skep-node.ts';
+import { Refusal } from '../refusal.ts';
+import type { Audience } from './access.ts';
+import { ServedSocket } from './served-socket.ts';
 
 export type Handler = (node: SkepNode, request: FastifyRequest, reply: FastifyReply) => unknown;
 
+/** Runs before the upgrade, so that it can refuse with a status. What it returns serves the socket. */
+export type SocketHandler = (
+  node: SkepNode,
+  request: FastifyRequest,
+) => Promise<(socket: ServedSocket) => Promise<unknown>>;
+
+/** A route is the operator's unless it names another audience. */
+export type Route = { audience?: Audience; handle?: Handler; socket?: SocketHandler };
+
 /** By method and path, such as `GET /bytes/:reference`. A GET route answers HEAD too. */
-export type Routes = Record<`${'GET' | 'POST' | 'PATCH'} /${string}`, Handler>;
+export type Routes = Record<`${'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE'} /${string}`, Handler | Route>;
+
+export const forAnyone = (handle: Handler): Route => ({ audience: 'anyone', handle });
+export const forReaders = (handle: Handler): Route => ({ audience: 'readers', handle });
+
+const socketOnly: Handler = () => {
+  throw new Refusal('malformed', 'This route is a WebSocket. Connect with an upgrade.');
+};
 
 export function addRoutes(
   app: FastifyInstance,
@@ -12,12 +32,35 @@ export function addRoutes(
   routes: Routes,
   runningNode: () => SkepNode,
 ): void {
-  for (const [route, handle] of Object.entries(routes)) {
-    const [method, path] = route.split(' ') as [HTTPMethods, string];
-    app.route({
-      method: method === 'GET' ? ['GET', 'HEAD'] : method,
+  for (const [name, route] of Object.entries(routes)) {
+    const [method, path] = name.split(' ') as [HTTPMethods, string];
+    const {
+      audience,
+      handle = socketOnly,
+      socket,
+    }: Route = typeof route === 'function' ? { handle: route } : route;
+    const plain = {
       url: prefix + path,
-      handler: async (request, reply) => handle(runningNode(), request, reply),
-    });
+      config: { audience },
+      handler: async (request: FastifyRequest, reply: FastifyReply) => handle(runningNode(), request, reply),
+    };
+    if (method === 'GET') app.route({ ...plain, method: 'HEAD' });
+    app.route({ ...plain, method, ...(socket ? socketOptions(socket, runningNode) : {}) });
   }
+}
+
+function socketOptions(prepare: SocketHandler, runningNode: () => SkepNode): object {
+  const prepared = new WeakMap<FastifyRequest, Awaited<ReturnType<SocketHandler>>>();
+  return {
+    async preHandler(request: FastifyRequest) {
+      if (!request.ws) return;
+      ServedSocket.requireRoom();
+      prepared.set(request, await prepare(runningNode(), request));
+    },
+    wsHandler(socket: WebSocket, request: FastifyRequest) {
+      new ServedSocket(socket, runningNode().parts.logger).run(
+        prepared.get(request) as Awaited<ReturnType<SocketHandler>>,
+      );
+    },
+  };
 }

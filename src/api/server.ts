@@ -1,21 +1,26 @@
-import { timingSafeEqual } from 'node:crypto';
 import type { AddressInfo } from 'node:net';
+import websocket from '@fastify/websocket';
 import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify';
 import type { Logger } from 'pino';
-import { sha256 } from '../formats/bytes.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
 import { VERSION } from '../version.ts';
+import { type AccessOptions, type Audience, Gate } from './access.ts';
 import { chainRoutes } from './chain-routes.ts';
 import { dataRoutes } from './data-routes.ts';
 import { ledgerRoutes } from './ledger-routes.ts';
-import { addRoutes } from './routes.ts';
+import { messageRoutes } from './message-routes.ts';
+import { proofRoutes } from './proof-routes.ts';
+import { hideContentType } from './requests.ts';
+import { addRoutes, type Routes } from './routes.ts';
 import { rpcRoutes } from './rpc/rpc-routes.ts';
+import { FRAME_BYTES_MAX } from './served-socket.ts';
 import { skepRoutes } from './skep-routes.ts';
 import { stampRoutes } from './stamp-routes.ts';
+import { streamRoutes } from './stream-routes.ts';
 import { topologyRoutes } from './topology-routes.ts';
 
-export type ApiOptions = { host: string; port: number; token: string | undefined; logger: Logger };
+export type ApiOptions = AccessOptions & { host: string; port: number; logger: Logger };
 
 /** The version of Bee's API that these routes follow. */
 const BEE_API_VERSION = '8.1.0';
@@ -23,6 +28,19 @@ const IDLE_CONNECTION_MS = 120_000;
 const REFUSED_BODY_DRAIN_MS = 30_000;
 const FINISH_REQUESTS_MS = 5000;
 const PROBES = ['/health', '/readiness', '/v1/health', '/v1/readiness'];
+/** Whatever is served runs without an origin, so that an uploaded page is a stranger to the API. */
+const SANDBOX =
+  'sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads allow-pointer-lock';
+
+const BEE_ROUTES: Routes = { ...dataRoutes, ...stampRoutes, ...chainRoutes, ...topologyRoutes };
+const SKEP_ROUTES: Routes = {
+  ...skepRoutes,
+  ...ledgerRoutes,
+  ...rpcRoutes,
+  ...streamRoutes,
+  ...messageRoutes,
+  ...proofRoutes,
+};
 
 /** Bee's HTTP API and Skep's own. It listens before the node has started, and says so until then. */
 export class ApiServer {
@@ -30,50 +48,23 @@ export class ApiServer {
   private readonly app: FastifyInstance;
 
   private constructor(private readonly options: ApiOptions) {
-    const app = fastify({
+    this.app = fastify({
       connectionTimeout: IDLE_CONNECTION_MS,
       exposeHeadRoutes: false,
       return503OnClosing: false,
       routerOptions: { ignoreTrailingSlash: true, maxParamLength: 16 * 1024 },
       frameworkErrors: (error, request, reply) => this.refuse(error, request, reply as FastifyReply),
     });
-    this.app = app;
-    app.addHook('onRequest', async (request, reply) => {
-      reply.header('x-content-type-options', 'nosniff');
-      // Bodies are bytes whatever they are labelled, and each route reads its own.
-      delete request.headers['content-type'];
-      if (!PROBES.includes(request.routeOptions.url ?? '')) this.authorize(request);
-      refuseWebPages(request);
-    });
-    app.removeAllContentTypeParsers();
-    app.addContentTypeParser('*', (_request, _body, done) => done(null));
-    app.setErrorHandler((error, request, reply) => this.refuse(error, request, reply));
-    app.setNotFoundHandler(({ method, url }) => {
-      throw new Refusal(
-        'not_found',
-        `There is no route ${method} ${quote(url)}. See docs/api.md for those that exist.`,
-      );
-    });
-
-    const runningNode = (): SkepNode => {
-      if (this.node) return this.node;
-      throw new Refusal('unavailable', 'The node is starting. Try again once /readiness answers 200.');
-    };
-    for (const prefix of ['', '/v1']) {
-      this.addProbes(prefix);
-      addRoutes(
-        app,
-        prefix,
-        { ...dataRoutes, ...stampRoutes, ...chainRoutes, ...topologyRoutes },
-        runningNode,
-      );
-    }
-    addRoutes(app, '', { ...skepRoutes, ...ledgerRoutes, ...rpcRoutes }, runningNode);
   }
 
   static async listen(options: ApiOptions): Promise<ApiServer> {
     const { host, port } = options;
     const server = new ApiServer(options);
+    await server.app.register(websocket, {
+      options: { maxPayload: FRAME_BYTES_MAX },
+      preClose: async () => server.dropSockets(),
+    });
+    server.route();
     await server.app.listen({ host, port }).catch((cause) => {
       const problem =
         codeOf(cause) === 'EADDRINUSE' ? 'it is in use, perhaps by another node' : messageOf(cause);
@@ -100,6 +91,44 @@ export class ApiServer {
     clearInterval(sweeping);
   }
 
+  /** A subscriber goes on from its cursor elsewhere, so there is nothing to wait for. */
+  private dropSockets(): void {
+    for (const socket of this.app.websocketServer.clients) socket.terminate();
+  }
+
+  private route(): void {
+    const { app } = this;
+    const gate = new Gate(this.options);
+    app.addHook('onRequest', async (request, reply) => {
+      reply.headers({ 'x-content-type-options': 'nosniff', 'content-security-policy': SANDBOX });
+      hideContentType(request);
+      if (request.method === 'OPTIONS') return gate.preflight(request, reply);
+      const { url = '', config } = request.routeOptions;
+      const audience = PROBES.includes(url)
+        ? 'probe'
+        : ((config as { audience?: Audience }).audience ?? 'operator');
+      gate.admit(request, reply, audience, this.node?.consoleKey);
+    });
+    app.removeAllContentTypeParsers();
+    app.addContentTypeParser('*', (_request, _body, done) => done(null));
+    app.setErrorHandler((error, request, reply) => this.refuse(error, request, reply));
+    app.setNotFoundHandler(({ method, url }) => {
+      throw new Refusal(
+        'not_found',
+        `There is no route ${method} ${quote(url)}. See docs/api.md for those that exist.`,
+      );
+    });
+    const runningNode = (): SkepNode => {
+      if (this.node) return this.node;
+      throw new Refusal('unavailable', 'The node is starting. Try again once /readiness answers 200.');
+    };
+    for (const prefix of ['', '/v1']) {
+      this.addProbes(prefix);
+      addRoutes(app, prefix, BEE_ROUTES, runningNode);
+    }
+    addRoutes(app, '', SKEP_ROUTES, runningNode);
+  }
+
   private addProbes(prefix: string): void {
     const versions = { version: VERSION, apiVersion: BEE_API_VERSION };
     const method = ['GET', 'HEAD'];
@@ -120,17 +149,6 @@ export class ApiServer {
     });
   }
 
-  private authorize({ headers }: FastifyRequest): void {
-    const { token } = this.options;
-    const given = /^Bearer (.*)$/i.exec(headers.authorization ?? '')?.[1] ?? '';
-    if (token === undefined || timingSafeEqual(sha256(Buffer.from(given)), sha256(Buffer.from(token))))
-      return;
-    throw new Refusal(
-      'unauthorized',
-      'This API needs its token: send "Authorization: Bearer …", or use --api-token-file.',
-    );
-  }
-
   /** Bee's error body, with Skep's stable `reason` added. */
   private refuse(error: unknown, request: FastifyRequest, reply: FastifyReply): FastifyReply {
     const { status: code, reason, message } = this.asRefusal(error);
@@ -141,11 +159,8 @@ export class ApiServer {
       const impatience = setTimeout(() => request.raw.destroy(), REFUSED_BODY_DRAIN_MS).unref();
       request.raw.once('close', () => clearTimeout(impatience)).resume();
     }
-    return reply
-      .code(code)
-      .removeHeader('content-length')
-      .type('application/json')
-      .send({ code, message, reason });
+    for (const name of ['content-length', 'content-disposition', 'etag']) reply.removeHeader(name);
+    return reply.code(code).type('application/json').send({ code, message, reason });
   }
 
   private asRefusal(error: unknown): Refusal {
@@ -155,14 +170,4 @@ export class ApiServer {
     this.options.logger.error({ err: error }, 'A request failed');
     return new Refusal('internal', "The request failed unexpectedly. The node's log has the cause.");
   }
-}
-
-/** Any page that the operator visits can post to loopback. /rpc takes only what is signed, so wallets may. */
-function refuseWebPages({ method, headers, routeOptions }: FastifyRequest): void {
-  if (headers.origin === undefined || method === 'GET' || method === 'HEAD' || routeOptions.url === '/rpc')
-    return;
-  throw new Refusal(
-    'foreign_origin',
-    'Web pages may not change anything through this API. Send the request without an Origin header.',
-  );
 }

@@ -1,13 +1,20 @@
-import { manifest } from '../audit/manifest.ts';
+import { logPage, manifest } from '../audit/manifest.ts';
+import { collect } from '../collections.ts';
+import { addresses } from '../events/catalogue.ts';
+import { answerFor, CHUNKS_PER_READ_MAX, chunkAnswers } from '../events/chunk-answers.ts';
 import type { Json } from '../events/codec.ts';
+import { decode, encode } from '../events/codec.ts';
 import { entryToJson } from '../events/entry.ts';
+import { writeRlp } from '../events/rlp.ts';
 import { EMPTY, hex, parseHex } from '../formats/bytes.ts';
+import { ADDRESS_BYTES } from '../formats/chunk.ts';
 import { manifestOf, PAGE_MESSAGES_MAX, readLogPage } from '../node/log-access.ts';
 import { membersOf, statusOf } from '../node/status.ts';
 import { parseSwitch, wholeNumber } from '../node/units.ts';
 import { isRefusal } from '../refusal.ts';
-import { param, query } from './requests.ts';
+import { BINARY, bodyOf, header, param, query } from './requests.ts';
 import type { Routes } from './routes.ts';
+import { forReaders } from './routes.ts';
 
 const CHUNKS_PAGE_MAX = 10_000;
 
@@ -16,16 +23,17 @@ export const skepRoutes: Routes = {
 
   'GET /skep/logs': async ({ parts }) => manifest.toJson(await manifestOf(parts)),
 
-  'GET /skep/logs/:log/entries': async ({ parts }, request) => {
+  'GET /skep/logs/:log/entries': async ({ parts }, request, reply) => {
     const from = query(request, 'from', wholeNumber(0)) ?? 0;
     const limit = query(request, 'limit', wholeNumber(1, PAGE_MESSAGES_MAX)) ?? PAGE_MESSAGES_MAX;
-    const decode = query(request, 'decode', parseSwitch);
+    const isDecoded = query(request, 'decode', parseSwitch);
     const { messages, end } = await readLogPage(parts, param(request, 'log'), from, limit);
+    if (header(request, 'accept') === BINARY) return reply.type(BINARY).send(encode(logPage, messages));
     const entries = messages.map(({ position, receivedAt, bytes }) => ({
       position,
       receivedAt,
       bytes: bytes?.toString('base64') ?? null,
-      ...(decode && bytes ? decoded(bytes) : {}),
+      ...(isDecoded && bytes ? decoded(bytes) : {}),
     }));
     return { entries, next: from + entries.length, end };
   },
@@ -33,10 +41,10 @@ export const skepRoutes: Routes = {
   'GET /skep/chunks': async ({ parts: { localstore } }, request) => {
     const from = query(request, 'from', (text) => parseHex(text, 32, 'address')) ?? EMPTY;
     const limit = query(request, 'limit', wholeNumber(1, CHUNKS_PAGE_MAX)) ?? 1000;
-    const addresses = await localstore.addresses('retrieval', from, limit + 1);
-    const [next] = addresses.splice(limit);
-    const locations = await localstore.locate(addresses);
-    const chunks = addresses.flatMap((address, index) => {
+    const listed = await localstore.addresses('retrieval', from, limit + 1);
+    const [next] = listed.splice(limit);
+    const locations = await localstore.locate(listed);
+    const chunks = listed.flatMap((address, index) => {
       const location = locations[index];
       if (!location) return [];
       return {
@@ -46,6 +54,21 @@ export const skepRoutes: Routes = {
     });
     return { chunks, next: next ? hex(next) : null };
   },
+
+  /** The body is addresses, one after the other. It changes nothing, but is too long for a GET. */
+  'POST /skep/chunks/read': forReaders(async ({ parts }, request, reply) => {
+    const member = query(request, 'member', (text) => parseHex(text, 32, 'overlay address'));
+    const body = Buffer.concat(
+      await collect(
+        bodyOf(request, CHUNKS_PER_READ_MAX * ADDRESS_BYTES, `ask for at most ${CHUNKS_PER_READ_MAX} chunks`),
+      ),
+    );
+    const wanted = decode(addresses, writeRlp(body), 'body');
+    const reads = member
+      ? await parts.retriever.readFrom(member, wanted)
+      : await parts.retriever.find(wanted, { cache: false });
+    return reply.type('application/octet-stream').send(encode(chunkAnswers, reads.map(answerFor)));
+  }),
 
   'GET /skep/members': async (node) => {
     await node.freshenLedger();

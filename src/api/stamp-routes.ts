@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import type { FastifyRequest } from 'fastify';
 import { ISSUER } from '../actors/protocol/endpoints.ts';
 import type { Parts } from '../actors/shared/parts.ts';
+import type { BatchReport } from '../client/batches.ts';
 import { collect } from '../collections.ts';
 import { decodeJson, uint256 } from '../events/codec.ts';
 import { type Command, label } from '../events/commands.ts';
@@ -24,24 +25,6 @@ import {
 } from './requests.ts';
 import type { Routes } from './routes.ts';
 import { asWallet, describeApplied } from './wallet.ts';
-
-/** Bee's fields, and then Skep's own two. `remainingChunks` is what still fits, with 99.9% certainty. */
-export type BatchReport = {
-  batchID: string;
-  utilization: number;
-  utilizationRatio: number;
-  usable: boolean;
-  label: string;
-  depth: number;
-  amount: string;
-  bucketDepth: number;
-  blockNumber: number;
-  immutableFlag: boolean;
-  exists: boolean;
-  batchTTL: number;
-  usedChunks: number;
-  remainingChunks: number;
-};
 
 export const stampRoutes: Routes = {
   'POST /stamps/:amount/:depth': async ({ parts }, request, reply) => {

@@ -1,13 +1,12 @@
 import { VALIDATOR } from '../actors/protocol/endpoints.ts';
 import type { Parts } from '../actors/shared/parts.ts';
+import type { AppliedReport } from '../client/session.ts';
 import type { EventOf } from '../events/catalogue.ts';
-import type { Json } from '../events/codec.ts';
 import { type Command, transactionHash } from '../events/commands.ts';
 import { effect } from '../events/effects.ts';
 import { hex0x } from '../formats/bytes.ts';
 
 export type Applied = EventOf<'CommandApplied'>;
-export type AppliedReport = { txHash: string; sender: string; effects: Json[] };
 
 export async function asWallet({ messenger }: Parts, command: Command): Promise<Applied> {
   return (await messenger.ask(VALIDATOR.transact, { command })).event as Applied;

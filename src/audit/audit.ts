@@ -1,19 +1,21 @@
-import { mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { at } from '../collections.ts';
-import type { NodeEvent } from '../events/catalogue.ts';
-import { shardOf } from '../events/log-names.ts';
 import { hex, hex0x } from '../formats/bytes.ts';
 import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
+import { MessageShard } from '../projections/messages/message-shard.ts';
+import type { Projection } from '../projections/projection.ts';
 import { StampShard } from '../projections/stamps/stamp-shard.ts';
+import { Refusal } from '../refusal.ts';
 import { isCurrent } from '../rules/members.ts';
 import type { Member } from '../rules/state.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
-import { RocksStore } from '../storage/rocks-store.ts';
-import { type AuditOptions, type Finding, LogAuditor, mismatches } from './log-auditor.ts';
+import { auditExportedBytes, auditMemberBytes } from './byte-audit.ts';
+import { CrossCheck, type Replication } from './cross-check.ts';
+import { type Finding, mismatches } from './findings.ts';
+import { LedgerAudit } from './ledger-audit.ts';
+import { type AuditOptions, LogAuditor, type LogChecks, type LogReport } from './log-auditor.ts';
 import type { AuditSource } from './manifest.ts';
+import { withScratchFolder, withScratchStore } from './scratch.ts';
+import { Tally } from './tally.ts';
 
 /** `compared` is false for a node that did not answer, whose log was replayed all the same. */
 export type NodeReport = {
@@ -29,109 +31,144 @@ export type AuditReport = {
   genesis: string | null;
   stateRoot: string | null;
   entries: number;
+  /** The cluster's time when its logs were read. */
+  asOf: string;
+  /** The size of the saved checkpoint that the history was held against. */
+  since: number | null;
+  messages: number;
+  replication: Replication | null;
+  /** Null unless bytes were asked for. */
+  chunksHashed: number | null;
+  logs: LogReport[];
   nodes: NodeReport[];
   findings: Finding[];
 };
 
-/** Null stands for a shard whose log is broken, and so can vouch for nothing. */
-type Shards = (StampShard | null)[];
-
-/** Replays every log from genesis into scratch stores, and holds the results against the nodes' claims. */
+/** Replays every log from genesis into scratch stores, and holds the results against one another and the nodes' claims. */
 export async function audit(source: AuditSource, options: AuditOptions = {}): Promise<AuditReport> {
-  const auditor = new LogAuditor(source, await source.manifest(), options);
-  return withScratchStore(async (store) => {
-    const ledger = await Ledger.open(store);
-    const nodes: NodeReport[] = [];
-    if (await auditLedger(auditor, store, ledger, options.genesis)) {
-      const shards: Shards = [];
-      for (let index = 0; index < ledger.cluster.stampShards; index++) {
-        const shard = new StampShard(store, ledger, index);
-        shards.push((await auditor.replay(store, shard, ledger)) ? shard : null);
-      }
-      for (const member of ledger.roster.all) {
-        const report = await withScratchStore((nodeStore) =>
-          auditNode(auditor, nodeStore, { ledger, shards, member }),
-        );
-        if (isCurrent(member)) nodes.push(report);
-      }
-    }
-    const { entries, findings } = auditor;
-    const [genesis, stateRoot] =
-      ledger.size > 0 ? [hex(ledger.genesis), hex0x(ledger.stateRoot)] : [null, null];
-    return { ok: findings.length === 0, genesis, stateRoot, entries, nodes, findings };
-  });
-}
-
-async function auditLedger(
-  auditor: LogAuditor,
-  store: KeyValueStore,
-  ledger: Ledger,
-  trusted: Buffer | undefined,
-): Promise<boolean> {
-  const { ledger: claim, genesis } = auditor.manifest;
-  const isWhole = await auditor.replay(store, ledger, ledger, {
-    claimedSize: claim.size,
-    async check({ header: { index }, hash }) {
-      const atGenesis = index === 0 ? mismatches({ genesis: hash }, { genesis }) : [];
-      if (index === 0 && trusted && !trusted.equals(hash))
-        atGenesis.push(`The genesis hash is ${hex(hash)}, not ${hex(trusted)}.`);
-      return [
-        ...atGenesis,
-        ...(index + 1 === claim.size ? mismatches({ head: hash, stateRoot: ledger.stateRoot }, claim) : []),
-      ];
-    },
-  });
-  if (isWhole && ledger.size === 0) auditor.report(ledger.log, 0, 'The ledger has no genesis.');
-  return isWhole && ledger.size > 0;
-}
-
-async function auditNode(
-  auditor: LogAuditor,
-  store: KeyValueStore,
-  { ledger, shards, member }: { ledger: Ledger; shards: Shards; member: Member },
-): Promise<NodeReport> {
-  const localstore = await Localstore.open(store, ledger, member.overlay);
-  const claim = auditor.manifest.logs.find(({ name }) => name === localstore.log)?.claim;
-  const figures = (): { chunks: number; gcSize: number; indexDigest: Buffer } => {
-    const {
-      totals: { chunks, gcSize },
-      indexDigest,
-    } = localstore;
-    return { chunks, gcSize, indexDigest };
-  };
-  let compared = false;
-  await auditor.replay(store, localstore, ledger, {
-    claimedSize: claim?.size,
-    async check({ header, hash, events }) {
-      const problems = (await Promise.all(events.map((event) => checkAgainstStamps(event, shards)))).flat();
-      if (header.index + 1 !== claim?.size) return problems;
-      compared = true;
-      return [...problems, ...mismatches({ head: hash, ...figures() }, claim)];
-    },
-  });
-  return { overlay: hex(member.overlay), ...figures(), indexDigest: hex(localstore.indexDigest), compared };
-}
-
-/** What a node's own rules cannot see, because it stands in a stamps log. */
-async function checkAgainstStamps(event: NodeEvent, shards: Shards): Promise<string[]> {
-  const shardFor = (batchId: Buffer): StampShard | null => at(shards, shardOf(batchId, shards.length));
-  if (event.type === 'ChunksStored') {
-    const slot = await shardFor(event.postage.batchId)?.findUnrecorded(event.postage);
-    return slot ? [`Chunk ${hex(slot.address)} is stored under a slot that its batch never gave it.`] : [];
+  if (options.bytes && source.exported && !source.exported.frames()) {
+    throw new Refusal(
+      'not_found',
+      'This export has no chunk bytes. Make it with --chunks, or leave --bytes out.',
+    );
   }
-  if (event.type !== 'UploadKept' && event.type !== 'UploadDropped') return [];
-  const shard = shardFor(event.batchId);
-  const due = event.type === 'UploadKept' ? 'completed' : 'abandoned';
-  const isFounded = !shard || (await shard.upload(event.batchId, event.uploadId))?.status === due;
-  return isFounded ? [] : [`Upload ${hex(event.uploadId)} is treated as ${due}, which it was not.`];
+  const auditor = new LogAuditor(source, await source.manifest(), options);
+  return withScratchFolder((folder) =>
+    withScratchStore(async (store) => {
+      const ledger = await Ledger.open(store);
+      return new Audit(
+        auditor,
+        store,
+        ledger,
+        new CrossCheck(auditor, new Tally(folder), store, ledger),
+      ).run();
+    }),
+  );
 }
 
-async function withScratchStore<T>(use: (store: KeyValueStore) => Promise<T>): Promise<T> {
-  const directory = await mkdtemp(join(tmpdir(), 'skep-audit-'));
-  try {
-    const store = await RocksStore.open(directory);
-    return await use(store).finally(() => store.close());
-  } finally {
-    await rm(directory, { recursive: true, force: true });
+class Audit {
+  private readonly ledgerAudit: LedgerAudit;
+  private readonly nodes: NodeReport[] = [];
+  private messages = 0;
+  private chunksHashed = 0;
+
+  constructor(
+    private readonly auditor: LogAuditor,
+    private readonly store: KeyValueStore,
+    private readonly ledger: Ledger,
+    private readonly crossCheck: CrossCheck,
+  ) {
+    this.ledgerAudit = new LedgerAudit(auditor, store, ledger);
+  }
+
+  async run(): Promise<AuditReport> {
+    const {
+      ledger,
+      auditor: { findings, logs, manifest, options },
+    } = this;
+    const replication = (await this.ledgerAudit.replay()) ? await this.auditOtherLogs() : null;
+    return {
+      ok: findings.all.length === 0,
+      genesis: ledger.size > 0 ? hex(ledger.genesis) : null,
+      stateRoot: ledger.size > 0 ? hex0x(ledger.stateRoot) : null,
+      entries: logs.reduce((sum, { entries }) => sum + entries, 0),
+      asOf: new Date(Math.min(manifest.takenAt, 8e15)).toISOString(),
+      since: options.since?.size ?? null,
+      messages: this.messages,
+      replication,
+      chunksHashed: options.bytes ? this.chunksHashed : null,
+      logs,
+      nodes: this.nodes,
+      findings: findings.all,
+    };
+  }
+
+  private async auditOtherLogs(): Promise<Replication> {
+    const { auditor, store, ledger, crossCheck } = this;
+    for (let shard = 0; shard < ledger.cluster.stampShards; shard++) {
+      await this.replay(store, new StampShard(store, ledger, shard), {
+        check: (entry) => crossCheck.noteStamps(entry),
+      });
+    }
+    for (let shard = 0; shard < ledger.cluster.messageShards; shard++) {
+      await this.replay(store, new MessageShard(store, ledger, shard), {
+        check: ({ events }) => {
+          this.messages += events.length;
+          return [];
+        },
+      });
+    }
+    for (const member of ledger.roster.all)
+      await withScratchStore((nodeStore) => this.auditNode(nodeStore, member));
+    const frames = auditor.source.exported?.frames();
+    const findingsBefore = auditor.findings.all.length;
+    if (frames) this.chunksHashed = await auditExportedBytes(auditor, frames, crossCheck.tally);
+    return crossCheck.conclude({
+      hasExportedBytes: Boolean(frames) && auditor.findings.all.length === findingsBefore,
+    });
+  }
+
+  private async auditNode(store: KeyValueStore, member: Member): Promise<void> {
+    const { auditor, crossCheck } = this;
+    const localstore = await Localstore.open(store, this.ledger, member.overlay);
+    const claim = auditor.manifest.logs.find(({ name }) => name === localstore.log)?.claim;
+    const figures = (): { chunks: number; gcSize: number; indexDigest: Buffer } => {
+      const {
+        totals: { chunks, gcSize },
+        indexDigest,
+      } = localstore;
+      return { chunks, gcSize, indexDigest };
+    };
+    let compared = false;
+    const isWhole = await this.replay(store, localstore, {
+      claimedSize: claim?.size,
+      check(entry) {
+        crossCheck.noteNode(entry);
+        if (entry.header.index + 1 !== claim?.size) return [];
+        compared = true;
+        return mismatches({ head: entry.hash, ...figures() }, claim);
+      },
+    });
+    if (!isCurrent(member)) return;
+    this.nodes.push({
+      overlay: hex(member.overlay),
+      ...figures(),
+      indexDigest: hex(localstore.indexDigest),
+      compared,
+    });
+    await crossCheck.noteReserve(localstore);
+    if (isWhole && compared && auditor.options.bytes && auditor.source.chunksOf)
+      this.chunksHashed += await auditMemberBytes(auditor, localstore, member);
+  }
+
+  private async replay<Event>(
+    store: KeyValueStore,
+    projection: Projection<Event>,
+    checks: LogChecks<Event>,
+  ): Promise<boolean> {
+    const replayed = await this.auditor.replay(store, projection, this.ledger, checks);
+    if (replayed) await this.ledgerAudit.checkAnchors(replayed);
+    else this.crossCheck.brokenLogs.add(projection.log);
+    return replayed !== null;
   }
 }

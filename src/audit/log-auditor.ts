@@ -1,97 +1,116 @@
+import { CHUNKS_PER_READ_MAX } from '../events/chunk-answers.ts';
 import { hex } from '../formats/bytes.ts';
+import type { SignedCheckpoint } from '../formats/signed-note.ts';
+import type { LogTree } from '../projections/log-tree.ts';
 import type { LedgerHead, Projection } from '../projections/projection.ts';
 import { Replayer, type Verdict } from '../projections/replayer.ts';
+import { isRefusal } from '../refusal.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
+import { Findings } from './findings.ts';
 import type { AuditSource, Manifest } from './manifest.ts';
-
-export type Finding = { log: string; index: number; problem: string };
 
 export type AuditOptions = {
   /** The hash that the auditor knows the cluster by. */
   genesis?: Buffer | undefined;
+  /** A checkpoint that was saved earlier, which the history must extend. */
+  since?: SignedCheckpoint | undefined;
+  /** Whether to hash the stored chunks too. */
+  bytes?: boolean | undefined;
   signal?: AbortSignal;
-  onProgress?(messagesDone: number, messagesInAll: number): void;
+  onProgress?(done: number, total: number): void;
 };
 
-type Checks<Event> = {
+export type AppliedEntry<Event> = Extract<Verdict<Event>, { kind: 'applied' }>;
+
+export type LogChecks<Event> = {
   /** How many entries a node says that it has applied. */
   claimedSize?: number | undefined;
   /** Runs after each entry, and returns its problems. */
-  check?(entry: Extract<Verdict<Event>, { kind: 'applied' }>): Promise<string[]>;
+  check?(entry: AppliedEntry<Event>): Promise<string[]> | string[];
 };
 
+export type LogReport = { name: string; entries: number; root: string | null; anchored: number };
+
 const CLOCK_TOLERANCE_MS = 60_000;
-const FINDINGS_MAX = 1000;
 
 /** Replays one log after another, and gathers the findings. */
 export class LogAuditor {
-  readonly findings: Finding[] = [];
-  entries = 0;
-  private messagesDone = 0;
-  private readonly messagesInAll: number;
+  readonly findings = new Findings();
+  readonly logs: LogReport[] = [];
+  private done = 0;
+  private readonly total: number;
 
   constructor(
-    private readonly source: AuditSource,
+    readonly source: AuditSource,
     readonly manifest: Manifest,
-    private readonly options: AuditOptions,
+    readonly options: AuditOptions,
   ) {
-    this.messagesInAll = manifest.logs.reduce((sum, { messages }) => sum + (messages ?? 0), 0);
+    const chunksToHash = ({ claim }: Manifest['logs'][number]): number =>
+      options.bytes && source.chunksOf && claim ? (claim.chunks - claim.gcSize) / CHUNKS_PER_READ_MAX : 0;
+    this.total = Math.ceil(
+      manifest.logs.reduce((sum, log) => sum + (log.messages ?? 0) + chunksToHash(log), 0),
+    );
   }
 
-  report(log: string, index: number, problem: string): void {
-    if (this.findings.length < FINDINGS_MAX) this.findings.push({ log, index, problem });
+  /** One message, or one read of chunks, is done. */
+  step(): void {
+    this.options.signal?.throwIfAborted();
+    this.options.onProgress?.(Math.min(++this.done, this.total), this.total);
   }
 
-  /** False if the log could not be followed to its end. */
+  endOf(log: string): number | null {
+    return this.manifest.logs.find(({ name }) => name === log)?.messages ?? null;
+  }
+
+  /** Null if the log could not be followed to its end. */
   async replay<Event>(
     store: KeyValueStore,
     projection: Projection<Event>,
     ledger: LedgerHead,
-    checks: Checks<Event> = {},
-  ): Promise<boolean> {
+    checks: LogChecks<Event> = {},
+  ): Promise<{ tree: LogTree; report: LogReport } | null> {
     const { log } = projection;
     const replayer = await Replayer.open(store, projection, ledger);
-    const fail = (problem: string): false => {
-      this.report(log, replayer.cursor.size, problem);
-      return false;
+    const failure = await this.follow(replayer, checks).catch((error) =>
+      isRefusal(error, 'archive_damaged', 'not_found') ? error.message : Promise.reject(error),
+    );
+    const { size } = replayer.cursor;
+    if (typeof failure === 'string') this.findings.add({ log, index: size }, failure);
+    const report = {
+      name: log,
+      entries: size,
+      root: failure ? null : hex(await replayer.tree.root(size)),
+      anchored: 0,
     };
-    const end = this.manifest.logs.find(({ name }) => name === log)?.messages ?? null;
-    if (end === null) return fail('The log is missing.');
+    this.logs.push(report);
+    return failure ? null : { tree: replayer.tree, report };
+  }
 
+  /** Why it stopped short: a problem to report, or true for one that has been reported. */
+  private async follow<Event>(
+    replayer: Replayer<Event>,
+    { claimedSize = 0, check }: LogChecks<Event>,
+  ): Promise<string | boolean> {
+    const { log } = replayer.projection;
+    const end = this.endOf(log);
+    if (end === null) return 'The log is missing.';
     for await (const message of this.source.log(log).read(0, end)) {
-      this.options.signal?.throwIfAborted();
       const verdict = await replayer.accept(message);
-      this.options.onProgress?.(++this.messagesDone, this.messagesInAll);
-      if (verdict.kind === 'applied') {
-        this.entries++;
-        const problems = (await checks.check?.(verdict)) ?? [];
-        const lead = verdict.header.time - message.receivedAt;
-        if (lead > CLOCK_TOLERANCE_MS)
-          problems.push(`Its time is ${Math.round(lead / 1000)} s ahead of the NATS server's.`);
-        for (const problem of problems) this.report(log, verdict.header.index, problem);
-      } else {
-        fail(verdict.problem);
-        if (verdict.kind === 'broken') return false;
+      this.step();
+      if (verdict.kind !== 'applied') {
+        this.findings.add({ log, index: replayer.cursor.size, signer: verdict.signer }, verdict.problem);
+        if (verdict.kind === 'broken') return true;
+        continue;
       }
+      const { header } = verdict;
+      this.findings.add(header, ...((await check?.(verdict)) ?? []));
+      const lead = header.time - message.receivedAt;
+      if (lead > CLOCK_TOLERANCE_MS)
+        this.findings.add(header, `Its time is ${Math.round(lead / 1000)} s ahead of the NATS server's.`);
     }
     const { size } = replayer.cursor;
-    const { claimedSize = 0 } = checks;
     return (
-      size >= claimedSize ||
-      fail(`The log ends after ${size} entries, but the node has applied ${claimedSize}.`)
+      size < claimedSize && `The log ends after ${size} entries, but the node has applied ${claimedSize}.`
     );
   }
-}
-
-export function mismatches<Figures extends Record<string, number | Buffer>>(
-  replayed: Figures,
-  claimed: NoInfer<Figures>,
-): string[] {
-  const show = (value: unknown): string => (Buffer.isBuffer(value) ? hex(value) : String(value));
-  return Object.keys(replayed)
-    .filter((name) => show(replayed[name]) !== show(claimed[name]))
-    .map(
-      (name) =>
-        `The node claims the ${name} ${show(claimed[name])}, but replay gives ${show(replayed[name])}.`,
-    );
 }

@@ -66,7 +66,7 @@ export class Bus {
     return Boolean(this.connection.info?.cluster);
   }
 
-  /** Tokens are Skep's own names and hex, never a user's text. */
+  /** Tokens are Skep's own names and hex. A user's text goes through `subjectToken`. */
   subject(...tokens: string[]): string {
     return ['skep', this.cluster, ...tokens].join('.');
   }
@@ -113,6 +113,17 @@ export class Bus {
     });
   }
 
+  /** Answers requests outside any service. A handler that fails, or gives null, stays silent. */
+  serve(subject: string, handle: (request: Buffer) => Promise<Buffer | null>): void {
+    const answer = async (message: Msg): Promise<void> => {
+      const reply = await handle(bodyOf(message));
+      if (reply) message.respond(reply);
+    };
+    this.connection.subscribe(subject, {
+      callback: (error, message) => void (error || answer(message).catch(() => {})),
+    });
+  }
+
   async close(): Promise<void> {
     await this.connection.close();
   }
@@ -125,6 +136,13 @@ export class Bus {
       if (type === 'disconnect') for (const fail of this.pending) fail(new Error('the connection broke'));
     }
   }
+}
+
+/** A user's text as one token of a subject: all but ASCII letters, digits, `/`, `_` and `-` is percent-encoded. */
+export function subjectToken(text: string): string {
+  return text.replace(/[^\w/-]+/g, (others) =>
+    Buffer.from(others).toString('hex').toUpperCase().replace(/../g, '%$&'),
+  );
 }
 
 export function bodyOf({ data }: { data: Uint8Array }): Buffer {

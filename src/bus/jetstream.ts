@@ -6,6 +6,8 @@ import { type Bus, bodyOf } from './bus.ts';
 export type AppendOutcome = 'appended' | 'conflict' | 'not_sent' | 'unknown';
 
 export type StreamState = {
+  /** How many messages are gone from its start. */
+  dropped: number;
   lastSequence: number;
   messages: number;
   replicas: number;
@@ -48,7 +50,6 @@ export class JetStream {
       discard: 'new',
       num_replicas: replicas,
       deny_delete: true,
-      deny_purge: true,
     });
     if (!error || error.err_code === STREAM_EXISTS_OTHERWISE) return true;
     if (TOO_FEW_SERVERS.includes(error.err_code)) return false;
@@ -60,6 +61,12 @@ export class JetStream {
     if (error && error.err_code !== STREAM_NOT_FOUND) throw this.refusalFor(error);
   }
 
+  /** Drops the messages up to and with this one. */
+  async trim(sequence: number): Promise<void> {
+    const { error } = await this.call(`PURGE.${this.name}`, { seq: sequence + 1 });
+    if (error) throw this.refusalFor(error);
+  }
+
   /** Null if there is no such stream. */
   async state(): Promise<StreamState | null> {
     const { error, state, config, cluster } = await this.call<StreamInfo>(`INFO.${this.name}`, null);
@@ -68,6 +75,7 @@ export class JetStream {
     // Without a leader any replica may answer, with figures that lag.
     if (config.num_replicas > 1 && !cluster?.leader) throw this.unavailable('it has no leader');
     return {
+      dropped: Math.max(0, state.first_seq - 1),
       lastSequence: state.last_seq,
       messages: state.messages,
       replicas: config.num_replicas,

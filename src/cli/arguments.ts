@@ -1,16 +1,24 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { ApiClient } from '../client/api-client.ts';
-import { parseHex } from '../formats/bytes.ts';
+import type { ApiClient } from '../client/api-client.ts';
+import { DEFAULT_API, parseApiUrl, SkepClient } from '../client/skep-client.ts';
+import { formatTokens } from '../formats/amounts.ts';
+import { hex, parseHex } from '../formats/bytes.ts';
+import { PAYLOAD_BYTES_MAX, parseReference } from '../formats/chunk.ts';
+import { readIdentityFile } from '../node/key-files.ts';
 import { wholeNumber } from '../node/units.ts';
-import { readTokenFile } from '../node/user-files.ts';
 import { messageOf } from '../refusal.ts';
+import { readTokenFile } from '../user-files.ts';
+import { formatDuration, formatSize, note } from './output.ts';
 
-export type ApiFlags = { api: URL; apiTokenFile?: string; json?: boolean };
-
-const DEFAULT_API = 'http://127.0.0.1:1633';
+export type ApiFlags = { api: URL[]; apiTokenFile?: string; json?: boolean };
 
 /** A mistake in how the command was called, which exits with 2. */
 export class UsageError extends Error {}
+
+/** The command has printed its result, and the result is a failure. */
+export class VerificationFailed extends Error {}
+
+export const referenceArgument = checked((text) => hex(parseReference(text)));
 
 export function checked<T>(parse: (text: string) => T): (text: string) => T {
   return (text) => {
@@ -41,10 +49,8 @@ export function withStateOptions(command: Command): Command {
   );
 }
 
-function parseApiUrl(text: string): URL {
-  const written = text.includes('://') ? text : `http://${text}`;
-  if (URL.canParse(written) && /^https?:/i.test(written)) return new URL(written);
-  throw new InvalidArgumentError(`Give a URL such as ${DEFAULT_API}.`);
+export function genesisOption(help: string): Option {
+  return new Option('--genesis <hash>', help).env('SKEP_GENESIS').argParser(hashArgument('genesis hash'));
 }
 
 /** Adds a command that talks to a running node. */
@@ -53,10 +59,10 @@ export function apiCommand(parent: Command, name: string, description: string): 
     .command(name)
     .description(description)
     .addOption(
-      new Option('--api <url>', "the node's API")
+      new Option('--api <url>', "the node's API; several, with commas, stand in for one another")
         .env('SKEP_API')
-        .argParser(parseApiUrl)
-        .default(new URL(DEFAULT_API), DEFAULT_API),
+        .argParser(checked((text) => text.split(',').map(parseApiUrl)))
+        .default([new URL(DEFAULT_API)], DEFAULT_API),
     )
     .addOption(
       new Option('--api-token-file <path>', "file with the API's bearer token").env('SKEP_API_TOKEN_FILE'),
@@ -64,6 +70,29 @@ export function apiCommand(parent: Command, name: string, description: string): 
     .option('--json', 'print the result as JSON');
 }
 
-export async function clientFor({ api, apiTokenFile }: ApiFlags, signal?: AbortSignal): Promise<ApiClient> {
-  return new ApiClient(api, apiTokenFile ? await readTokenFile(apiTokenFile) : undefined, signal);
+export async function clientFor(flags: ApiFlags, signal: AbortSignal): Promise<ApiClient> {
+  return (await skepFor(flags, signal)).session.api;
+}
+
+export type SignerFlags = ApiFlags & { keyFile?: string; keyPasswordFile?: string; genesis?: Buffer };
+
+/** As the holder of --key-file, or else as the cluster's wallet. */
+export async function skepFor(
+  { api, apiTokenFile, keyFile, keyPasswordFile, genesis }: SignerFlags,
+  signal: AbortSignal,
+): Promise<SkepClient> {
+  return new SkepClient({
+    url: api,
+    signal,
+    token: apiTokenFile && (await readTokenFile(apiTokenFile)),
+    genesis: genesis && hex(genesis),
+    auth: keyFile ? { identity: await readIdentityFile(keyFile, keyPasswordFile) } : undefined,
+    onBatchBought({ remainingChunks, batchTTL, amount, depth }) {
+      const [fits, cost] = [
+        formatSize(remainingChunks * PAYLOAD_BYTES_MAX),
+        formatTokens(BigInt(amount) << BigInt(depth)),
+      ];
+      note(`Bought a batch that fits ${fits} and lasts ${formatDuration(batchTTL)}, for ${cost} tokens.`);
+    },
+  });
 }

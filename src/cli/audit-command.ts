@@ -1,36 +1,67 @@
 import type { Command } from 'commander';
 import type { AuditReport } from '../audit/audit.ts';
+import { htmlReportOf, scopeOf } from '../audit/html-report.ts';
+import type { AuditSource } from '../audit/manifest.ts';
 import { loadHasher } from '../formats/hasher.ts';
+import { NOTE_BYTES_MAX, parseCheckpoint } from '../formats/signed-note.ts';
 import { printable } from '../refusal.ts';
-import { type ApiFlags, apiCommand, clientFor, hashArgument } from './arguments.ts';
-import { counted, print, table, withProgress } from './output.ts';
+import { readTextFile } from '../user-files.ts';
+import { type ApiFlags, apiCommand, clientFor, genesisOption, VerificationFailed } from './arguments.ts';
+import { counted, print, table, withProgress, writeOutput } from './output.ts';
 
-/** The command has printed its result, and the result is a failure. */
-export class VerificationFailed extends Error {}
+type AuditFlags = SourceFlags & { genesis?: Buffer; since?: string; bytes?: boolean; html?: string };
+
+export type SourceFlags = ApiFlags & { archive?: string };
+
+/** For a command that reads history, from a node or from an export. */
+export function historyCommand(program: Command, name: string, description: string): Command {
+  return apiCommand(program, name, description).option('--archive <dir>', 'read this export, with no server');
+}
+
+export async function sourceFor(flags: SourceFlags, signal: AbortSignal): Promise<AuditSource> {
+  // Loading it also puts the native Keccak in place.
+  await loadHasher();
+  if (flags.archive)
+    return (await (await import('../audit/export-folder.ts')).ExportFolder.open(flags.archive)).asSource();
+  return (await import('../audit/remote-source.ts')).remoteSource(await clientFor(flags, signal));
+}
+
+export function readCheckpointFile(path: string): Promise<string> {
+  return readTextFile(path, 'checkpoint', NOTE_BYTES_MAX / 1024);
+}
 
 export function addAuditCommand(program: Command, signal: AbortSignal): void {
-  apiCommand(program, 'audit', "replay every log from genesis, and compare the result with the nodes' state")
-    .option('--genesis <hash>', 'fail unless the cluster has this genesis hash', hashArgument('genesis hash'))
-    .action(async (flags: ApiFlags & { genesis?: Buffer }) => {
-      const [{ audit }, { remoteSource }] = await Promise.all([
-        import('../audit/audit.ts'),
-        import('../audit/remote-source.ts'),
-      ]);
-      // Loading it also puts the native Keccak in place.
-      await loadHasher();
-      const source = remoteSource(await clientFor(flags, signal));
+  historyCommand(
+    program,
+    'audit',
+    "replay every log from genesis, and compare the result with the nodes' state",
+  )
+    .addOption(genesisOption('fail unless the cluster has this genesis hash'))
+    .option('--since <checkpoint>', 'fail unless the history extends this file from "skep checkpoint"')
+    .option('--bytes', 'also fetch and hash every stored chunk')
+    .option('--html <path>', 'also write the report as a web page')
+    .action(async (flags: AuditFlags) => {
+      const { genesis, bytes } = flags;
+      const since =
+        flags.since === undefined ? undefined : parseCheckpoint(await readCheckpointFile(flags.since));
+      const [{ audit }, source] = await Promise.all([import('../audit/audit.ts'), sourceFor(flags, signal)]);
       const report = await withProgress('Replaying', 'entries', (onProgress) =>
-        audit(source, { genesis: flags.genesis, signal, onProgress }),
+        audit(source, { genesis, since, bytes, signal, onProgress }),
       );
       print(flags.json, report, () => describe(report));
+      if (flags.html) await writeOutput(flags.html, htmlReportOf(report));
       if (!report.ok) throw new VerificationFailed();
     });
 }
 
-function describe({ ok, entries, genesis, stateRoot, nodes, findings }: AuditReport): string {
+function describe(report: AuditReport): string {
+  const { ok, entries, nodes, findings } = report;
   const replayed = `${counted(entries, 'entry', 'entries')} replayed`;
   if (!ok) {
-    const rows = findings.map(({ log, index, problem }) => `${log}, index ${index}\n  ${printable(problem)}`);
+    const rows = findings.map(
+      ({ log, index, problem, signer }) =>
+        `${printable(log)}, index ${index}\n  ${printable(problem)}${signer && !problem.includes(signer) ? `\n  Signed by ${signer}.` : ''}`,
+    );
     return [`Audit FAILED: ${counted(findings.length, 'finding')}, ${replayed}.`, ...rows].join('\n\n');
   }
   const rows = nodes.map(({ overlay, chunks, gcSize, indexDigest, compared }) => [
@@ -42,10 +73,7 @@ function describe({ ok, entries, genesis, stateRoot, nodes, findings }: AuditRep
   ]);
   return [
     `Audit passed: ${replayed}.`,
-    table([
-      ['Genesis', genesis ?? ''],
-      ['State root', stateRoot ?? ''],
-    ]),
+    table(scopeOf(report)),
     table([['NODE', 'CHUNKS', 'GCSIZE', 'INDEXDIGEST', 'ITS OWN STATE'], ...rows]),
   ].join('\n\n');
 }

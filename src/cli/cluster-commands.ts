@@ -2,13 +2,13 @@ import { type Command, InvalidArgumentError } from 'commander';
 import type { ApiClient } from '../client/api-client.ts';
 import type { MemberStatus, Status } from '../node/status.ts';
 import { Refusal } from '../refusal.ts';
-import { type ApiFlags, apiCommand, clientFor } from './arguments.ts';
+import { type ApiFlags, apiCommand, clientFor, type SignerFlags } from './arguments.ts';
 import { counted, print, table } from './output.ts';
-import { type SignerFlags, signedApiCommand, signerFor } from './signer.ts';
+import { signedApiCommand, signerFor } from './signer.ts';
 
 export function addClusterCommands(program: Command, signal: AbortSignal): void {
   apiCommand(program, 'status', "show a node's state").action(async (flags: ApiFlags) => {
-    const status = await (await clientFor(flags, signal)).json<Status>('GET', '/skep/status');
+    const status = await (await clientFor(flags, signal)).get<Status>('/skep/status');
     print(flags.json, status, () => describeStatus(status));
   });
 
@@ -34,7 +34,7 @@ export function addClusterCommands(program: Command, signal: AbortSignal): void 
       .argument('<overlay>', 'its overlay address, or at least four digits of the start', parseOverlayPrefix)
       .action(async (prefix: string, flags: SignerFlags) => {
         const signer = await signerFor(flags, signal);
-        const overlay = await findMember(signer.client, prefix);
+        const overlay = await findMember(signer.api, prefix);
         await signer.send({ type, overlay: Buffer.from(overlay, 'hex') });
         print(
           flags.json,
@@ -52,7 +52,7 @@ function parseOverlayPrefix(text: string): string {
 }
 
 async function findMember(client: ApiClient, prefix: string): Promise<string> {
-  const { members } = await client.json<{ members: MemberStatus[] }>('GET', '/skep/members');
+  const { members } = await client.get<{ members: MemberStatus[] }>('/skep/members');
   const [overlay, another] = members
     .map((member) => member.overlay)
     .filter((candidate) => candidate.startsWith(prefix));

@@ -4,16 +4,13 @@ import { dirname, join } from 'node:path';
 import { Readable, type Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { type Command, Option } from 'commander';
-import type { BatchReport } from '../api/stamp-routes.ts';
 import type { ApiClient } from '../client/api-client.ts';
 import { hex } from '../formats/bytes.ts';
 import { parseDuration } from '../node/units.ts';
-import { fileRefusal } from '../node/user-files.ts';
 import { codeOf, isRefusal, quote, Refusal } from '../refusal.ts';
-import { type ApiFlags, apiCommand, checked, clientFor, hashArgument } from './arguments.ts';
-import { batchFor } from './batch-commands.ts';
+import { fileRefusal } from '../user-files.ts';
+import { type ApiFlags, apiCommand, checked, clientFor, hashArgument, skepFor } from './arguments.ts';
 import { formatDuration, formatSize, note, type Progress, print, withProgress } from './output.ts';
-import { signerFor } from './signer.ts';
 
 type PutFlags = ApiFlags & { batch?: Buffer; duration?: number; deferred?: boolean };
 
@@ -60,11 +57,13 @@ async function put(path: string, flags: PutFlags, signal: AbortSignal): Promise<
   }
   const file = await open(path).catch(unreadable);
   try {
-    const wallet = await signerFor(flags, signal);
-    const { client } = wallet;
-    const batch = flags.batch
-      ? await client.json<BatchReport>('GET', `/stamps/${hex(flags.batch)}`)
-      : await batchFor(wallet, stats.size, flags.duration);
+    const {
+      batches,
+      session: { api: client },
+    } = await skepFor(flags, signal);
+    const batch = await (flags.batch
+      ? batches.get(hex(flags.batch))
+      : batches.fitting(stats.size, flags.duration));
     const headers = {
       'swarm-postage-batch-id': batch.batchID,
       'swarm-deferred-upload': String(Boolean(flags.deferred)),

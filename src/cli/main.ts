@@ -1,15 +1,21 @@
 import { Command, CommanderError } from 'commander';
 import { printable, Refusal } from '../refusal.ts';
 import { VERSION } from '../version.ts';
-import { UsageError } from './arguments.ts';
-import { addAuditCommand, VerificationFailed } from './audit-command.ts';
+import { UsageError, VerificationFailed } from './arguments.ts';
+import { addAuditCommand } from './audit-command.ts';
 import { addBatchCommands } from './batch-commands.ts';
 import { addClusterCommands } from './cluster-commands.ts';
+import { addExportCommands } from './export-commands.ts';
 import { addFileCommands } from './file-commands.ts';
+import { addHistoryCommands } from './history-commands.ts';
+import { addIdentityCommands } from './identity-commands.ts';
 import { INTERRUPTED_EXIT_CODE, interruption } from './interruption.ts';
+import { addMessageCommands } from './message-commands.ts';
 import { addNodeCommands } from './node-commands.ts';
 import { note, print } from './output.ts';
+import { addProofCommands } from './proof-commands.ts';
 import { addStateCommands } from './state-commands.ts';
+import { addStreamCommands } from './stream-commands.ts';
 import { addTokenCommands } from './token-commands.ts';
 
 /** Returns the exit code: 0 on success, 1 on a refusal or a failed verification, 2 on bad usage. */
@@ -25,11 +31,17 @@ export async function main(argv: string[]): Promise<number> {
   for (const add of [
     addNodeCommands,
     addFileCommands,
+    addStreamCommands,
+    addMessageCommands,
+    addIdentityCommands,
     addBatchCommands,
     addTokenCommands,
     addStateCommands,
     addClusterCommands,
     addAuditCommand,
+    addProofCommands,
+    addHistoryCommands,
+    addExportCommands,
   ])
     add(program, signal);
 

@@ -6,15 +6,16 @@ import { flagOf, OPTIONS, type OptionName, type Option as Setting } from '../nod
 import type { Startup } from '../node/site.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { Teardown } from '../node/teardown.ts';
-import { readTokenFile } from '../node/user-files.ts';
 import { isRefusal } from '../refusal.ts';
+import { readTokenFile } from '../user-files.ts';
 import { VERSION } from '../version.ts';
 import { UsageError } from './arguments.ts';
 import { counted, note, print, table, withProgress } from './output.ts';
 
 // The node's own modules are imported on use, so that the other commands start quickly.
 
-const REBUILD_OPTIONS = [
+export const REBUILD_OPTIONS = [
+  'keyPasswordFile',
   'dataDir',
   'natsUrl',
   'natsCreds',
@@ -39,7 +40,7 @@ export function addNodeCommands(program: Command, signal: AbortSignal): void {
     );
 }
 
-function withOptions(command: Command, names: string[]): Command {
+export function withOptions(command: Command, names: string[]): Command {
   command.option('--config <path>', 'YAML file with any of these options');
   for (const name of names) {
     const { value, help, default: preset }: Setting<unknown> = OPTIONS[name as OptionName];
@@ -53,7 +54,7 @@ function withOptions(command: Command, names: string[]): Command {
   return command.addHelpText('after', '\nEach option is also a variable, such as SKEP_DATA_DIR.');
 }
 
-async function withStartup(
+export async function withStartup(
   flags: Flags,
   signal: AbortSignal,
   run: (startup: Startup) => Promise<void>,
@@ -82,7 +83,14 @@ async function start(startup: Startup): Promise<void> {
   const token = config.apiTokenFile && (await readTokenFile(config.apiTokenFile));
   const folder = await DataFolder.lock(config.dataDir);
   teardown.add(() => folder.unlock());
-  const api = await ApiServer.listen({ ...config.apiAddr, token, logger });
+  const api = await ApiServer.listen({
+    ...config.apiAddr,
+    token,
+    logger,
+    publicReads: config.apiPublicReads ?? false,
+    hosts: config.apiHosts ?? [],
+    origins: config.corsOrigins ?? [],
+  });
   // Only start-up is cut short by the signal. Afterwards requests get to finish first.
   const starting = new AbortController();
   const abortStart = (): void => starting.abort(signal.reason);

@@ -1,5 +1,7 @@
+import { writeFile } from 'node:fs/promises';
 import { Presets, SingleBar } from 'cli-progress';
 import { printable } from '../refusal.ts';
+import { fileRefusal } from '../user-files.ts';
 
 // Results go to standard output. Notes and progress go to standard error, so that results can be piped.
 
@@ -75,4 +77,19 @@ export async function withProgress<T>(
   } finally {
     bar.stop();
   }
+}
+
+export function writeOutput(
+  path: string,
+  content: string,
+  options?: { mode: number; flag: string },
+): Promise<void> {
+  return writeFile(path, content, options).catch((cause) => {
+    throw fileRefusal('write', path, cause);
+  });
+}
+
+/** Waits for a slow reader. False once the reader has gone. */
+export function printLine(line: string): Promise<boolean> {
+  return new Promise((resolve) => process.stdout.write(`${printable(line)}\n`, (error) => resolve(!error)));
 }

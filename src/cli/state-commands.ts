@@ -1,7 +1,5 @@
-import { writeFile } from 'node:fs/promises';
 import type { Command } from 'commander';
-import type { StateInfo } from '../api/ledger-routes.ts';
-import { ProvenState } from '../client/proven-state.ts';
+import { ProvenState, stateInfoOf } from '../client/proven-state.ts';
 import { decodeJson } from '../events/codec.ts';
 import { rangeProof } from '../events/proofs.ts';
 import { formatTokens } from '../formats/amounts.ts';
@@ -18,8 +16,8 @@ import {
 import { StateReader } from '../formats/state-proof.ts';
 import { decodeAccount, decodeStorage, type Leaf, RANGE_LEAVES_MAX, verifyRange } from '../formats/trie.ts';
 import { wholeNumber } from '../node/units.ts';
-import { fileRefusal, readTextFile } from '../node/user-files.ts';
 import { isRefusal, messageOf, quote, Refusal } from '../refusal.ts';
+import { readTextFile } from '../user-files.ts';
 import {
   type ApiFlags,
   addressArgument,
@@ -32,7 +30,7 @@ import {
   withBlockOption,
   withStateOptions,
 } from './arguments.ts';
-import { note, print, table } from './output.ts';
+import { note, print, table, writeOutput } from './output.ts';
 
 type DumpFlags = ApiFlags & StateFlags & { from?: Buffer; limit: number };
 type ProofFlags = ApiFlags & StateFlags & { balance?: Buffer; output?: string };
@@ -54,10 +52,7 @@ export function addStateCommands(program: Command, signal: AbortSignal): void {
 
   withBlockOption(apiCommand(state, 'root', 'print the state root')).action(
     async (flags: ApiFlags & StateFlags) => {
-      const info = await (await clientFor(flags, signal)).json<StateInfo>(
-        'GET',
-        `/skep/state${flags.block === undefined ? '' : `?block=${flags.block}`}`,
-      );
+      const info = await stateInfoOf(await clientFor(flags, signal), flags.block);
       if (!flags.json)
         note(`At block ${info.block}. This node keeps the state from block ${info.oldestBlock} on.`);
       print(flags.json, info, () => info.stateRoot);
@@ -150,9 +145,7 @@ async function prove(
   const where = { block: state.block, stateRoot: hex0x(state.root) };
   const content = { ...proofToJson(proof), ...where, ...(holder ? { holder: hex0x(holder) } : {}) };
   if (!output) return print(true, content, String);
-  await writeFile(output, `${JSON.stringify(content, null, 2)}\n`).catch((cause) => {
-    throw fileRefusal('write', output, cause);
-  });
+  await writeOutput(output, `${JSON.stringify(content, null, 2)}\n`);
   print(
     flags.json,
     { path: output, ...where },

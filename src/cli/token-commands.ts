@@ -1,6 +1,5 @@
 import { Argument, type Command } from 'commander';
-import type { StateInfo } from '../api/ledger-routes.ts';
-import { ProvenState } from '../client/proven-state.ts';
+import { ProvenState, type StateInfo } from '../client/proven-state.ts';
 import { decodeJson } from '../events/codec.ts';
 import { label } from '../events/commands.ts';
 import { formatTokens, parseTokens } from '../formats/amounts.ts';
@@ -13,11 +12,12 @@ import {
   apiCommand,
   checked,
   clientFor,
+  type SignerFlags,
   type StateFlags,
   withStateOptions,
 } from './arguments.ts';
 import { print, table } from './output.ts';
-import { type SignerFlags, sendAndPrint, signedApiCommand, signerFor } from './signer.ts';
+import { sendAndPrint, signedApiCommand, signerFor } from './signer.ts';
 
 type RoleName = keyof typeof ROLES;
 type TokenFlags = SignerFlags & { legacy?: boolean; from?: Buffer };
@@ -44,13 +44,13 @@ function addQueries(token: Command, signal: AbortSignal): void {
     const state = await ProvenState.open(client, flags);
     const textAt = async (slot: Buffer): Promise<string> =>
       String(await readBytesAt(slot, (key) => state.storage(CONTRACTS.token, key)));
-    const { chainId, wallet } = await client.json<StateInfo>('GET', '/skep/state');
+    const { chainId, wallet } = await client.get<StateInfo>('/skep/state');
     const [name, symbol] = [await textAt(TOKEN_SLOTS.name), await textAt(TOKEN_SLOTS.symbol)];
     const [supply, unmigrated] = [
       await state.storage(CONTRACTS.token, TOKEN_SLOTS.totalSupply),
       await state.storage(CONTRACTS.legacyToken, TOKEN_SLOTS.totalSupply),
     ];
-    const rpc = `${flags.api.href.replace(/\/$/, '')}/rpc`;
+    const rpc = `${client.urlOf('/rpc')}`;
     const result = {
       name,
       symbol,
@@ -79,9 +79,9 @@ function addQueries(token: Command, signal: AbortSignal): void {
     .option('--key-file <path>', "show this key's balance (default: the wallet's)")
     .option('--legacy', 'of the legacy token')
     .action(async (given: Buffer | undefined, flags: TokenFlags & StateFlags) => {
-      const { client, address: own } = await signerFor(flags, signal);
-      const address = given ?? own;
-      const state = await ProvenState.open(client, flags);
+      const signer = await signerFor(flags, signal);
+      const address = given ?? (await signer.address());
+      const state = await ProvenState.open(signer.api, flags);
       const balance = await state.storage(CONTRACTS[tokenOf(flags)], TOKEN_SLOTS.balance(address));
       const result = {
         address: hex0x(address),

@@ -3,6 +3,20 @@ import { quantity, readProof } from '../formats/ethereum-json.ts';
 import { type AccountProof, StateReader } from '../formats/state-proof.ts';
 import { Refusal } from '../refusal.ts';
 import type { ApiClient } from './api-client.ts';
+import { withQuery } from './api-client.ts';
+
+export type StateInfo = {
+  block: number;
+  stateRoot: string;
+  oldestBlock: number;
+  genesis: string;
+  chainId: string;
+  wallet: string;
+};
+
+export function stateInfoOf(client: ApiClient, block?: number): Promise<StateInfo> {
+  return client.get(withQuery('/skep/state', { block }));
+}
 
 /** One block's state, of which only what a proof bears out is believed. */
 export class ProvenState {
@@ -17,10 +31,7 @@ export class ProvenState {
     client: ApiClient,
     { block, root }: { block?: number | undefined; root?: Buffer | undefined },
   ): Promise<ProvenState> {
-    const told = await client.json<{ block: number; stateRoot: string }>(
-      'GET',
-      `/skep/state${block === undefined ? '' : `?block=${block}`}`,
-    );
+    const told = await stateInfoOf(client, block);
     const toldRoot = parseHex(told.stateRoot, 32, 'state root');
     if (root && !root.equals(toldRoot)) {
       throw new Refusal(

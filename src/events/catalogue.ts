@@ -17,11 +17,13 @@ import {
 import { signedCommand } from './commands.ts';
 import { list, optional, struct, union } from './composite.ts';
 import { effect } from './effects.ts';
+import { signedMessage } from './message.ts';
 import { bytesColumn, columns, packed, table } from './table.ts';
 
 // Every event that Skep records. Each is a past-tense fact, with a tag that is unique across logs.
 
 export const REPLICAS_MAX = 16;
+export const logName = text(80);
 
 export const uploadId = bytes(UPLOAD_ID_BYTES);
 export const addresses = packed(columns.hash32, RUN_SLOTS_MAX);
@@ -68,6 +70,7 @@ export const clusterParameters = struct({
   admin: account,
   replicas: uint,
   stampShards: uint,
+  messageShards: uint,
   blockTimeMs: uint,
   minimumValidityBlocks: uint,
   price: uint256,
@@ -94,6 +97,12 @@ export const ledgerEvent = union({
   MemberAbsent: [6, { overlay: hash32 }],
   MemberReturned: [7, { overlay: hash32 }],
   BatchExpired: [11, { batchId: hash32 }],
+  /** The Merkle root of another log's first `size` entries. */
+  LogAnchored: [20, { log: logName, size: uint, root: hash32 }],
+  /** The entry's signer holds this many of the log's first messages in a verified archive. */
+  LogArchived: [21, { log: logName, messages: uint }],
+  /** The log's stream may drop this many of its first messages. */
+  LogTrimmed: [22, { log: logName, messages: uint }],
 });
 
 export const stampEvent = union({
@@ -153,16 +162,26 @@ export const nodeEvent = union({
   PeerAccounted: [74, { peer: hash32, earned: uint, spent: uint, faults: uint }],
 });
 
+export const messageEvent = union({
+  /** `position` counts the messages of its partition. With `gap`, the one that it names as its last never came. */
+  MessageAccepted: [100, { position: uint, gap: bool, message: signedMessage }],
+});
+
 export type ClusterParameters = Value<typeof clusterParameters>;
 export type Allocation = Value<typeof allocation>;
 export type StreamSection = Value<typeof streamSection>;
 export type LedgerEvent = Value<typeof ledgerEvent>;
 export type StampEvent = Value<typeof stampEvent>;
 export type NodeEvent = Value<typeof nodeEvent>;
-export type SkepEvent = LedgerEvent | StampEvent | NodeEvent;
+export type MessageLogEvent = Value<typeof messageEvent>;
+export type SkepEvent = LedgerEvent | StampEvent | NodeEvent | MessageLogEvent;
 export type EventOf<Type extends SkepEvent['type']> = Extract<SkepEvent, { type: Type }>;
 
 /** For a log's message headers. A command counts as what it did. */
 export function typesOf(event: { type: string; effects?: { type: string }[] }): string[] {
   return event.effects?.length ? event.effects.map(({ type }) => type) : [event.type];
 }
+
+export const EVENT_TYPES: string[] = [ledgerEvent, effect, stampEvent, nodeEvent, messageEvent].flatMap(
+  ({ types }) => types,
+);

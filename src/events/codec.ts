@@ -68,6 +68,23 @@ export const blob = (lengthMax: number): Codec<Buffer> => byteString(0, lengthMa
 /** Bytes that Ethereum tools show with 0x. */
 export const prefixedBytes = (length: number): Codec<Buffer> => byteString(length, length, hex0x);
 
+export const prefixedBlob = (lengthMax: number): Codec<Buffer> => byteString(0, lengthMax, hex0x);
+
+/** Bytes that JSON shows in base64. */
+export function base64Blob(lengthMax: number): Codec<Buffer> {
+  const raw = blob(lengthMax);
+  return {
+    ...raw,
+    toJson: (value) => value.toString('base64'),
+    fromJson(json) {
+      const value = Buffer.from(typeof json === 'string' ? json : '', 'base64');
+      const canonical = value.toString('base64');
+      demand(json === canonical || json === canonical.replace(/=+$/, ''), 'must be a string in base64');
+      return raw.toRlp(value) as Buffer;
+    },
+  };
+}
+
 export const hash32 = bytes(32);
 export const account = prefixedBytes(20);
 export const signature = prefixedBytes(65);
@@ -133,7 +150,7 @@ export function text(bytesMax: number): Codec<string> {
     read(reader) {
       const encoded = raw.read(reader);
       const value = encoded.toString();
-      demand(Buffer.from(value).equals(encoded), 'is not UTF-8');
+      demand(!value.includes('\ufffd') || Buffer.from(value).equals(encoded), 'is not UTF-8');
       return value;
     },
     toJson: (value) => value,

@@ -14,7 +14,8 @@ import {
   uintUpTo,
   type Value,
 } from './codec.ts';
-import { struct, union } from './composite.ts';
+import { list, optional, struct, union } from './composite.ts';
+import { STREAM_NAME_BYTES_MAX, scheme, streamId } from './message.ts';
 
 export const TEXT_BYTES_MAX = 256;
 export const CALL_DATA_BYTES_MAX = 8192;
@@ -29,9 +30,21 @@ export const guardedName = oneOf('token', 'postage');
 const byte = uintUpTo(255);
 const roleChange = { contract: guardedName, role: hash32, account };
 
+export const PERMISSIONS = ['publish', 'subscribe', 'edit', 'delete', 'grant'] as const;
+export type Permission = (typeof PERMISSIONS)[number];
+
+export const description = text(1024);
+export const streamSettings = { partitions: byte, signatures: scheme, quantumResistant: bool, description };
+/** `user` is a user key. */
+const permissionChange = {
+  streamId,
+  user: hash32,
+  permissions: list(oneOf(...PERMISSIONS), PERMISSIONS.length),
+};
+
 /** What a key's holder can ask of the ledger. Amounts are in the token's smallest unit. */
 export const command = union({
-  Join: [1, { signer: account, overlayNonce: hash32, light: bool }],
+  Join: [1, { signer: account, overlayNonce: hash32, light: bool, checkpointKey: hash32 }],
   Drain: [2, { overlay: hash32 }],
   Remove: [3, { overlay: hash32 }],
   /** Uses a nonce and does nothing, as a transaction to a plain account does. */
@@ -65,6 +78,22 @@ export const command = union({
   GrantRole: [40, roleChange],
   RevokeRole: [41, roleChange],
   RenounceRole: [42, roleChange],
+  CreateStream: [50, { name: text(STREAM_NAME_BYTES_MAX), ...streamSettings }],
+  /** What is left out stays. */
+  UpdateStream: [
+    51,
+    {
+      streamId,
+      partitions: optional(byte),
+      signatures: optional(scheme),
+      quantumResistant: optional(bool),
+      description: optional(description),
+    },
+  ],
+  DeleteStream: [52, { streamId }],
+  /** `expiresAt` is in seconds since 1970. */
+  GrantPermissions: [53, { ...permissionChange, expiresAt: optional(uintUpTo(2 ** 32 - 2)) }],
+  RevokePermissions: [54, permissionChange],
 });
 
 /** A command as its sender signed it: in Skep's own form, or as an Ethereum transaction. */

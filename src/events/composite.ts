@@ -1,7 +1,9 @@
+import { quote } from '../refusal.ts';
 import { type Codec, demand, type Fields, inField, type Json, type Struct, uint } from './codec.ts';
 import { DecodeError, type RlpItem, type RlpReader } from './rlp.ts';
 
 type Members = Record<string, unknown>;
+type FieldList = [name: string, codec: Codec<unknown>][];
 
 export function list<T>(item: Codec<T>, countMax: number): Codec<T[]> {
   const tooLong = `must be a list of at most ${countMax} items`;
@@ -39,7 +41,8 @@ export function optional<T>(item: Codec<T>): Codec<T | null> {
 }
 
 /** In RLP a list of the fields in the order written. */
-export function struct<F extends Fields>(fields: F): Codec<Struct<F>> {
+export function struct<F extends Fields>(named: F): Codec<Struct<F>> {
+  const fields = Object.entries(named);
   return {
     toRlp: (value) => fieldsToRlp(fields, value),
     read: (reader) => readFields(fields, reader.list(), {}) as Struct<F>,
@@ -54,8 +57,12 @@ export type Variant<V extends Variants> = {
 }[keyof V];
 
 /** In RLP a list of the variant's tag and then its fields. A tag is never reused. */
-export function union<const V extends Variants>(variants: V): Codec<Variant<V>> {
-  const all = Object.entries(variants).map(([type, [tag, fields]]) => ({ type, tag, fields }));
+export function union<const V extends Variants>(variants: V): Codec<Variant<V>> & { types: string[] } {
+  const all = Object.entries(variants).map(([type, [tag, fields]]) => ({
+    type,
+    tag,
+    fields: Object.entries(fields),
+  }));
   const byType = new Map<unknown, (typeof all)[number]>(all.map((variant) => [variant.type, variant]));
   const byTag = new Map(all.map((variant) => [variant.tag, variant]));
   if (byTag.size !== all.length) throw new Error('Two variants share a tag');
@@ -65,6 +72,7 @@ export function union<const V extends Variants>(variants: V): Codec<Variant<V>> 
     throw new DecodeError(`must be one of ${[...byType.keys()].join(', ')}`, '.type');
   };
   return {
+    types: Object.keys(variants),
     toRlp(value) {
       const { tag, fields } = named(value.type);
       return [tag, ...fieldsToRlp(fields, value)];
@@ -87,35 +95,59 @@ export function union<const V extends Variants>(variants: V): Codec<Variant<V>> 
   };
 }
 
-function asObject(json: unknown): Members {
+export function asObject(json: unknown): Members {
   demand(typeof json === 'object' && json !== null && !Array.isArray(json), 'must be an object');
   return json as Members;
 }
 
-function eachField<T>(fields: Fields, convert: (codec: Codec<unknown>, name: string) => T): [string, T][] {
-  return Object.entries(fields).map(([name, codec]) => [
-    name,
-    inField(`.${name}`, () => convert(codec, name)),
-  ]);
+function eachField(fields: FieldList, visit: (name: string, codec: Codec<unknown>) => unknown): void {
+  for (const [name, codec] of fields) {
+    try {
+      visit(name, codec);
+    } catch (error) {
+      throw DecodeError.within(`.${name}`, error);
+    }
+  }
 }
 
-function fieldsToRlp(fields: Fields, value: Members): RlpItem[] {
-  return eachField(fields, (codec, name) => codec.toRlp(value[name])).map(([, item]) => item);
+function fill(
+  into: Members,
+  fields: FieldList,
+  convert: (name: string, codec: Codec<unknown>) => unknown,
+): Members {
+  eachField(fields, (name, codec) => {
+    into[name] = convert(name, codec);
+  });
+  return into;
 }
 
-function readFields(fields: Fields, items: RlpReader, into: Members): Members {
-  for (const [name, value] of eachField(fields, (codec) => codec.read(items))) into[name] = value;
+function fieldsToRlp(fields: FieldList, value: Members): RlpItem[] {
+  const items: RlpItem[] = [];
+  eachField(fields, (name, codec) => items.push(codec.toRlp(value[name])));
+  return items;
+}
+
+function readFields(fields: FieldList, items: RlpReader, into: Members): Members {
+  fill(into, fields, (_, codec) => codec.read(items));
   items.end();
   return into;
 }
 
-function fieldsToJson(fields: Fields, value: Members): Record<string, Json> {
-  return Object.fromEntries(eachField(fields, (codec, name) => codec.toJson(value[name])));
+function fieldsToJson(fields: FieldList, value: Members): Record<string, Json> {
+  return fill({}, fields, (name, codec) => codec.toJson(value[name])) as Record<string, Json>;
 }
 
-function fieldsFromJson(fields: Fields, json: Members): Members {
-  if (Object.keys(json).some((name) => !Object.hasOwn(fields, name))) {
-    throw new DecodeError(`has an unknown member; it takes ${Object.keys(fields).join(', ') || 'none'}`);
+function fieldsFromJson(fields: FieldList, json: Members): Members {
+  const unknown = Object.keys(json).find((name) => !fields.some(([known]) => known === name));
+  if (unknown !== undefined) {
+    throw new DecodeError(
+      `has an unknown member ${quote(unknown)}; it takes ${fields.map(([name]) => name).join(', ') || 'none'}`,
+    );
   }
-  return Object.fromEntries(eachField(fields, (codec, name) => codec.fromJson(json[name])));
+  return fill({}, fields, (name, codec) => codec.fromJson(json[name]));
+}
+
+/** JSON may leave the value out. */
+export function withDefault<T>(codec: Codec<T>, fallback: T): Codec<T> {
+  return { ...codec, fromJson: (json) => (json === undefined ? fallback : codec.fromJson(json)) };
 }

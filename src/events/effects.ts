@@ -1,12 +1,13 @@
 import { account, bool, hash32, uint, uint256, type Value } from './codec.ts';
-import { callData, guardedName, label, tokenName } from './commands.ts';
+import { callData, guardedName, label, streamSettings, tokenName } from './commands.ts';
 import { union } from './composite.ts';
+import { streamId } from './message.ts';
 
 const roleChange = { contract: guardedName, role: hash32, account, sender: account };
 
 /** What a command did. Its effects say all that it changed, but for its sender's nonce. */
 export const effect = union({
-  MemberJoined: [1, { signer: account, overlay: hash32, light: bool }],
+  MemberJoined: [1, { signer: account, overlay: hash32, light: bool, checkpointKey: hash32 }],
   MemberDraining: [2, { overlay: hash32 }],
   MemberRemoved: [3, { overlay: hash32 }],
   AccountTouched: [4, { account }],
@@ -39,6 +40,14 @@ export const effect = union({
 
   RoleGranted: [30, roleChange],
   RoleRevoked: [31, roleChange],
+  StreamCreated: [40, { streamId, ...streamSettings }],
+  StreamUpdated: [41, { streamId, ...streamSettings }],
+  StreamDeleted: [42, { streamId }],
+  /** All that this user may now do: each permission's expiry in seconds, 0 for none and 2^32 − 1 for never. */
+  PermissionsSet: [
+    43,
+    { streamId, user: hash32, publish: uint, subscribe: uint, edit: uint, delete: uint, grant: uint },
+  ],
 });
 
 export type Effect = Value<typeof effect>;

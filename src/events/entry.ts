@@ -1,7 +1,9 @@
 import { recoverSigner, type SigningKey } from '../formats/identity.ts';
 import { leafHash, merkleRoot } from '../formats/merkle.ts';
+import { logName } from './catalogue.ts';
 import {
   account,
+  base64Blob,
   blob,
   type Codec,
   decode,
@@ -12,7 +14,6 @@ import {
   type Json,
   prefixedBytes,
   signature,
-  text,
   uint,
   type Value,
 } from './codec.ts';
@@ -26,11 +27,11 @@ export const ENTRY_EVENTS_MAX = 1024;
 /** More than a header, a signature and their framing can take. */
 export const ENTRY_OVERHEAD_BYTES = 512;
 
-const entryHeader = struct({
+export const entryHeader = struct({
   version: uint,
   /** Zero in the ledger's first entry, whose hash is the genesis hash. */
   genesis: hash32,
-  log: text(80),
+  log: logName,
   index: uint,
   previous: hash32,
   /** Milliseconds since 1970, by the NATS server's clock. */
@@ -42,10 +43,12 @@ const entryHeader = struct({
   stateRoot: optional(prefixedBytes(32)),
 });
 
+export const encodedHeader = base64Blob(4096);
+
 // This outer form is the same in every version, so that a reader can tell a member's entry in a newer
 // format from a stranger's noise.
 const envelope = struct({
-  header: blob(4096),
+  header: encodedHeader,
   signature,
   events: list(blob(ENTRY_BYTES_MAX), ENTRY_EVENTS_MAX),
 });
@@ -75,7 +78,7 @@ export function openEntry(bytes: Buffer): SignedEntry {
   return { ...opened, hash, signer };
 }
 
-export function headerOf({ header }: SignedEntry): EntryHeader {
+export function headerOf({ header }: { header: Buffer }): EntryHeader {
   inField('entry.header.version', () => {
     const version = uint.read(new RlpReader(header).list());
     demand(
@@ -90,7 +93,7 @@ export function eventsRootOf(events: readonly Buffer[]): Buffer {
   return merkleRoot(events.map(leafHash));
 }
 
-export function eventsOf<Event>(entry: SignedEntry, codec: Codec<Event>): Event[] {
+export function eventsOf<Event>(entry: { events: Buffer[] }, codec: Codec<Event>): Event[] {
   return entry.events.map((event, index) => decode(codec, event, `entry.events[${index}]`));
 }
 

@@ -21,6 +21,8 @@ export interface LogReader {
 
 export interface Log extends LogReader {
   readonly entryBytesMax: number;
+  /** The first position that is still in the stream, as `end` last saw it. */
+  readonly start: number;
   /** The position of the next message. A read can lag: only an append proves the head. */
   end(): Promise<number>;
   /** Compare-and-append: it lands only at exactly this position. */
@@ -34,14 +36,19 @@ export function logHalted(log: string, problem: string, options?: ErrorOptions):
 
 const READS_AHEAD = 16;
 
-/** One log in one JetStream stream. */
+/** Reads what has been trimmed from a stream. */
+export type ReadArchived = (log: string, from: number, to: number) => AsyncIterable<LogMessage>;
+
+/** One log: a JetStream stream, and before it the archives. */
 export class StreamLog implements Log {
   readonly stream: JetStream;
+  start = 0;
   readonly entryBytesMax: number;
 
   constructor(
     bus: Bus,
     readonly name: string,
+    private readonly readArchived?: ReadArchived,
   ) {
     this.stream = new JetStream(bus, `SKEP_${bus.cluster}_${name}`, bus.subject('log', name));
     // Reads return an entry in base64, and that reply must fit the server's limit too.
@@ -59,12 +66,24 @@ export class StreamLog implements Log {
         `Log ${this.name} could lose entries: its stream has ${settings}. ${remedy}`,
       );
     }
-    const vanished = state.lastSequence - state.messages;
+    this.start = state.dropped;
+    const vanished = state.lastSequence - state.dropped - state.messages;
     if (vanished > 0) throw logHalted(this.name, `has a gap: ${vanished} of its messages have vanished.`);
     return state.lastSequence;
   }
 
-  read(from: number, to: number): AsyncIterable<LogMessage> {
+  async *read(from: number, to: number): AsyncIterable<LogMessage> {
+    for await (const message of this.readStream(from, to)) {
+      const start = message.bytes ? 0 : Math.min(to, (await this.stream.state())?.dropped ?? 0);
+      if (message.position < start && this.readArchived) {
+        yield* this.readArchived(this.name, message.position, start);
+        return yield* this.read(start, to);
+      }
+      yield message;
+    }
+  }
+
+  private readStream(from: number, to: number): AsyncIterable<LogMessage> {
     return mapAhead(positions(from, to), READS_AHEAD, async (position) => {
       const message = await this.stream.get(position + 1);
       return { position, receivedAt: message?.receivedAt ?? 0, bytes: message?.bytes ?? null };

@@ -1,8 +1,11 @@
 import { sha256 } from '../formats/bytes.ts';
+import type { Witness } from '../formats/signed-note.ts';
 import { RANGE_LEAVES_MAX, type RangeProof } from '../formats/trie.ts';
 import { type HoldId, holdIds, type StreamSection, streamSection } from './catalogue.ts';
 import { blob, type Codec, encode, hash32 } from './codec.ts';
 import { list, struct } from './composite.ts';
+import { ENTRY_EVENTS_MAX } from './entry.ts';
+import { columns, packed } from './table.ts';
 
 // What members sign for one another while they sync. Each digest names its purpose and its cluster.
 
@@ -30,10 +33,23 @@ export function senderDigest(genesis: Buffer, recipient: Buffer, content: Buffer
   return digest('sender', genesis, recipient, content);
 }
 
-/** "This ledger entry is the cluster's, and its state root is right." */
-export function syncPointDigest(genesis: Buffer, entryHash: Buffer): Buffer {
-  return digest('sync point', genesis, entryHash);
+/** "This ledger entry is the cluster's, its state root is right, and this frontier is of those before it." */
+export function syncPointDigest(genesis: Buffer, entryHash: Buffer, frontier: Buffer[]): Buffer {
+  return digest('sync point', genesis, entryHash, ...frontier);
 }
+
+/** "This member was admitted, with this key for checkpoints." The cluster key signs it. */
+export function witnessDigest(genesis: Buffer, { signer, checkpointKey }: Witness): Buffer {
+  return digest('witness', genesis, signer, checkpointKey);
+}
+
+/** "The logs reached this far, and the nodes claimed this." */
+export function manifestDigest(genesis: Buffer, manifest: Buffer): Buffer {
+  return digest('manifest', genesis, manifest);
+}
+
+/** A Merkle proof, or a frontier. */
+export const hashes = packed(columns.hash32, ENTRY_EVENTS_MAX);
 
 export const rangeProof: Codec<RangeProof> = struct({
   leaves: list(struct({ key: hash32, value: blob(256) }), RANGE_LEAVES_MAX),

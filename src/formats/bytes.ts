@@ -1,6 +1,7 @@
-import { hash } from 'node:crypto';
+import { sha256 as portableSha256 } from '@noble/hashes/sha2.js';
 import { keccak_256 } from '@noble/hashes/sha3.js';
 import { quote, Refusal } from '../refusal.ts';
+import { nodeCrypto } from './platform.ts';
 
 export const EMPTY: Buffer = Buffer.alloc(0);
 export const ZERO_HASH: Buffer = Buffer.alloc(32);
@@ -59,5 +60,9 @@ export function keccak256(...parts: Uint8Array[]): Buffer {
 }
 
 export function sha256(...parts: Buffer[]): Buffer {
-  return hash('sha256', Buffer.concat(parts), 'buffer');
+  const message = parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts);
+  // A string result and a pooled Buffer cost half of what a Buffer of its own does.
+  return nodeCrypto
+    ? Buffer.from(nodeCrypto.hash('sha256', message, 'binary'), 'latin1')
+    : asBuffer(portableSha256(message));
 }

@@ -1,5 +1,5 @@
 import { Refusal } from '../refusal.ts';
-import { mapKey } from './bytes.ts';
+import { hex, mapKey, parseHex, tryParseHex } from './bytes.ts';
 
 export const ADDRESS_BYTES = 32;
 export const SPAN_BYTES = 8;
@@ -50,4 +50,22 @@ export function areDistinct(addresses: readonly Buffer[]): boolean {
     new Set(addresses.map(shortKey)).size === addresses.length ||
     new Set(addresses.map(mapKey)).size === addresses.length
   );
+}
+
+/** An address, or for encrypted content an address and then its key. */
+export function parseReference(text: string): Buffer {
+  const bytes = tryParseHex(text);
+  return bytes?.length === 2 * ADDRESS_BYTES ? bytes : parseHex(text, ADDRESS_BYTES, 'reference');
+}
+
+export function chunkMissing(address: Buffer, isLost: boolean): Refusal {
+  return isLost
+    ? new Refusal(
+        'chunk_damaged',
+        `Chunk ${hex(address)} is damaged, and no member has a good copy. Upload it again.`,
+      )
+    : new Refusal(
+        'not_found',
+        `Chunk ${hex(address)} was not found. Check the reference: its batch may also have expired.`,
+      );
 }

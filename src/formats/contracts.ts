@@ -1,7 +1,15 @@
 import { keccak256, word, ZERO_HASH } from './bytes.ts';
 import { mappingSlot } from './storage-layout.ts';
 
-export const CONTRACT_NAMES = ['token', 'postage', 'legacyToken', 'migrator', 'members'] as const;
+export const CONTRACT_NAMES = [
+  'token',
+  'postage',
+  'legacyToken',
+  'migrator',
+  'members',
+  'streams',
+  'logs',
+] as const;
 export type ContractName = (typeof CONTRACT_NAMES)[number];
 
 /** The accounts whose storage the ledger's rules keep. They have the same address in every cluster. */
@@ -55,4 +63,30 @@ export const POSTAGE_SLOTS = {
 export const MEMBER_SLOTS = {
   changeCount: word(0),
   change: (number: number): Buffer => mappingSlot(word(1), word(number)),
+  /** When it joined and ended, and whether it stores, in one word for a short proof. */
+  tenure: (signer: Buffer): Buffer => mappingSlot(word(2), signer),
+  storingCount: word(3),
+};
+
+/** A history is its length at its own slot, and its words in a mapping from there. */
+export const historySlot = (history: Buffer, number: number): Buffer => mappingSlot(history, word(number));
+
+const hashOf = (text: string): Buffer => keccak256(Buffer.from(text));
+
+export const STREAM_SLOTS = {
+  /** A history of the hashes of all ids. */
+  streams: word(0),
+  details: (idHash: Buffer): Buffer => mappingSlot(word(1), idHash),
+  settings: (streamId: string): Buffer => mappingSlot(word(2), hashOf(streamId)),
+  /** A history of all who ever had a permission. */
+  users: (streamId: string): Buffer => mappingSlot(word(3), hashOf(streamId)),
+  grants: (streamId: string, userKey: Buffer): Buffer =>
+    mappingSlot(mappingSlot(word(4), hashOf(streamId)), userKey),
+};
+
+export const LOG_SLOTS = {
+  anchoredSize: (log: string): Buffer => mappingSlot(word(0), hashOf(log)),
+  anchoredRoot: (log: string): Buffer => mappingSlot(word(1), hashOf(log)),
+  archived: (log: string, signer: Buffer): Buffer => mappingSlot(mappingSlot(word(2), hashOf(log)), signer),
+  trimmed: (log: string): Buffer => mappingSlot(word(3), hashOf(log)),
 };

@@ -1,6 +1,6 @@
-import { createRequire } from 'node:module';
 import { secp256k1 } from '@noble/curves/secp256k1.js';
-import { asBuffer, keccak256, toBigInt } from './bytes.ts';
+import { asBuffer, keccak256, sha256, toBigInt } from './bytes.ts';
+import { loadNative } from './platform.ts';
 
 export const ACCOUNT_BYTES = 20;
 export const SIGNATURE_BYTES = 65;
@@ -27,7 +27,7 @@ let loadedCurve: Curve | undefined;
 /** libsecp256k1 where it has a build. Loaded on first use, so that an import loads nothing native. */
 function curve(): Curve {
   try {
-    loadedCurve ??= createRequire(import.meta.url)('secp256k1/bindings.js') as Curve;
+    loadedCurve ??= loadNative<Curve>('secp256k1/bindings.js');
   } catch {
     loadedCurve = portableCurve;
   }
@@ -36,7 +36,6 @@ function curve(): Curve {
 
 export const HALF_ORDER = secp256k1.Point.Fn.ORDER / 2n;
 const RECOVERY_OFFSET = 27;
-const ETHEREUM_PREFIX = Buffer.from('\x19Ethereum Signed Message:\n32');
 
 /** A secp256k1 key and its Ethereum address. The secret never shows in logs or JSON. */
 export class SigningKey {
@@ -58,6 +57,11 @@ export class SigningKey {
 
   get compressedPublicKey(): Buffer {
     return asBuffer(curve().publicKeyCreate(this.#secret, true));
+  }
+
+  /** A secret for another use, from which this one cannot be worked out. */
+  derive(purpose: string): Buffer {
+    return sha256(Buffer.from(`skep ${purpose} 1\n`), this.#secret);
   }
 
   /** Returns `r | s | v`. */
@@ -83,9 +87,9 @@ export function isSignedBy(signer: Buffer, digest: Buffer, signature: Buffer): b
   return recoverSigner(digest, signature)?.equals(signer) ?? false;
 }
 
-/** What `personal_sign` signs for a 32-byte message. */
+/** What `personal_sign` signs. */
 export function ethereumMessageDigest(message: Buffer): Buffer {
-  return keccak256(ETHEREUM_PREFIX, message);
+  return keccak256(Buffer.from(`\x19Ethereum Signed Message:\n${message.length}`), message);
 }
 
 function addressOf(publicKey: Uint8Array): Buffer {

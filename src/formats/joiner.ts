@@ -1,7 +1,8 @@
 import { at, mapAhead } from '../collections.ts';
 import { Refusal } from '../refusal.ts';
 import { hex } from './bytes.ts';
-import { ADDRESS_BYTES, BRANCHES, type Chunk, PAYLOAD_BYTES_MAX } from './chunk.ts';
+import { ADDRESS_BYTES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk.ts';
+import { decryptChunk } from './encryption.ts';
 
 /** Returns verified chunks in the order asked for, or throws. */
 export type FetchChunks = (addresses: Buffer[]) => Promise<Chunk[]>;
@@ -10,22 +11,37 @@ export interface StoredFile {
   readonly size: number;
   /** The bytes from `start` up to, and without, `end`. */
   read(start?: number, end?: number): AsyncGenerator<Buffer>;
+  /** The address of every chunk. The leaves are not fetched for this. */
+  addresses(): AsyncGenerator<Buffer[]>;
 }
 
 /** A subtree as its parent describes it. */
-type Branch = { address: Buffer; offset: number; size: number };
+type Branch = { reference: Buffer; offset: number; size: number };
 
+export const FILE_BYTES_MAX = 2 ** 40;
 const GROUPS_AHEAD = 6;
 
+const addressOf = ({ reference }: Branch): Buffer =>
+  reference.length === ADDRESS_BYTES ? reference : reference.subarray(0, ADDRESS_BYTES);
+
+/** A reference of 64 bytes is an address and a key, and so are all references in its tree. */
 export async function openFile(reference: Buffer, fetch: FetchChunks): Promise<StoredFile> {
-  const root = at(await fetch([reference]), 0);
-  if (root.span > BigInt(Number.MAX_SAFE_INTEGER)) {
-    throw invalidFile(root, 'its span is no file size (erasure-coded and encrypted files are not supported)');
-  }
-  const whole: Branch = { address: reference, offset: 0, size: Number(root.span) };
+  const [root] = await fetch([reference.subarray(0, ADDRESS_BYTES)]);
+  return fileUnder(reference, root as Chunk, fetch);
+}
+
+export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): StoredFile {
+  const { span } = decrypted(root, reference);
+  if (span > FILE_BYTES_MAX)
+    throw invalidFile(
+      root,
+      'its span is no file size up to 1 TiB, as with a missing or wrong key, or erasure coding',
+    );
+  const whole: Branch = { reference, offset: 0, size: Number(span) };
   const content = contentOf(root, whole);
 
-  async function* leafGroups(
+  /** Each inner chunk's children that lie in the range, parents before their children's. */
+  async function* families(
     parent: Branch,
     children: Buffer,
     start: number,
@@ -35,57 +51,89 @@ export async function openFile(reference: Buffer, fetch: FetchChunks): Promise<S
       ({ offset, size }) => offset < end && offset + size > start,
     );
     const inner = wanted.filter(({ size }) => size > PAYLOAD_BYTES_MAX);
-    const chunks = inner.length > 0 ? await fetch(inner.map(({ address }) => address)) : [];
-    for (const [index, branch] of inner.entries()) {
-      yield* leafGroups(branch, contentOf(at(chunks, index), branch), start, end);
-    }
+    if (inner.length > 0) yield inner;
+    const chunks = inner.length > 0 ? await fetch(inner.map(addressOf)) : [];
+    for (const [index, branch] of inner.entries())
+      yield* families(branch, contentOf(at(chunks, index), branch), start, end);
     if (inner.length < wanted.length) yield wanted.slice(inner.length);
+  }
+
+  async function* leafGroups(start: number, end: number): AsyncGenerator<Branch[]> {
+    for await (const group of families(whole, content, start, end))
+      if (at(group, 0).size <= PAYLOAD_BYTES_MAX) yield group;
   }
 
   return {
     size: whole.size,
+
     async *read(start = 0, end = whole.size) {
       if (whole.size <= PAYLOAD_BYTES_MAX) {
         yield content.subarray(start, end);
         return;
       }
-      yield* mapAhead(leafGroups(whole, content, start, end), GROUPS_AHEAD, async (leaves) => {
-        const chunks = await fetch(leaves.map(({ address }) => address));
-        const bytes = Buffer.concat(leaves.map((leaf, index) => contentOf(at(chunks, index), leaf)));
+      yield* mapAhead(leafGroups(start, end), GROUPS_AHEAD, async (leaves) => {
+        const chunks = await fetch(leaves.map(addressOf));
+        const bytes = joined(leaves.map((leaf, index) => contentOf(at(chunks, index), leaf)));
         const { offset } = at(leaves, 0);
         return bytes.subarray(Math.max(0, start - offset), end - offset);
       });
     },
+
+    async *addresses() {
+      yield [root.address];
+      if (whole.size > PAYLOAD_BYTES_MAX)
+        for await (const group of families(whole, content, 0, whole.size)) yield group.map(addressOf);
+    },
   };
 }
 
+/** Chunks that were read together lie side by side already, and need no copy. */
+function joined(pieces: Buffer[]): Buffer {
+  const { buffer, byteOffset } = at(pieces, 0);
+  let end = byteOffset;
+  for (const piece of pieces) {
+    if (piece.byteOffset !== end || piece.buffer !== buffer) return Buffer.concat(pieces);
+    end += piece.length;
+  }
+  return Buffer.from(buffer, byteOffset, end - byteOffset);
+}
+
 /** The size of every child but the last. A tree's whole shape follows from its span. */
-function childSizeOf(size: number): number {
+export function childSizeOf(size: number, referenceBytes = ADDRESS_BYTES): number {
+  const branches = PAYLOAD_BYTES_MAX / referenceBytes;
   let childSize = PAYLOAD_BYTES_MAX;
-  while (childSize * BRANCHES < size) childSize *= BRANCHES;
+  while (childSize * branches < size) childSize *= branches;
   return childSize;
 }
 
-function branchesOf(parent: Branch, children: Buffer): Branch[] {
-  const childSize = childSizeOf(parent.size);
-  return Array.from({ length: children.length / ADDRESS_BYTES }, (_, index) => ({
-    address: children.subarray(index * ADDRESS_BYTES, (index + 1) * ADDRESS_BYTES),
-    offset: parent.offset + index * childSize,
-    size: Math.min(childSize, parent.size - index * childSize),
+function branchesOf({ reference: { length }, offset, size }: Branch, children: Buffer): Branch[] {
+  const childSize = childSizeOf(size, length);
+  return Array.from({ length: children.length / length }, (_, index) => ({
+    reference: children.subarray(index * length, (index + 1) * length),
+    offset: offset + index * childSize,
+    size: Math.min(childSize, size - index * childSize),
   }));
 }
 
 /** Trailing zeros do not change an address, so a stored payload may have more or fewer of them. */
-function contentOf(chunk: Chunk, { size }: Branch): Buffer {
-  if (Number(chunk.span) !== size) {
-    throw invalidFile(chunk, `it spans ${chunk.span} bytes where its parent needs ${size}`);
-  }
-  const length = size <= PAYLOAD_BYTES_MAX ? size : Math.ceil(size / childSizeOf(size)) * ADDRESS_BYTES;
-  if (chunk.payload.length === length) return chunk.payload;
-  if (chunk.payload.subarray(length).some((byte) => byte !== 0)) {
+function contentOf(chunk: Chunk, { reference, size }: Branch): Buffer {
+  const { span, payload } = decrypted(chunk, reference);
+  if (Number(span) !== size)
+    throw invalidFile(chunk, `it spans ${span} bytes where its parent needs ${size}`);
+  const length =
+    size <= PAYLOAD_BYTES_MAX
+      ? size
+      : Math.ceil(size / childSizeOf(size, reference.length)) * reference.length;
+  if (payload.length === length) return payload;
+  // An encrypted chunk is padded with noise.
+  if (reference.length === ADDRESS_BYTES && payload.subarray(length).some((byte) => byte !== 0)) {
     throw invalidFile(chunk, `it holds more than its span of ${size} bytes accounts for`);
   }
-  return Buffer.concat([chunk.payload], length);
+  return Buffer.concat([payload], length);
+}
+
+function decrypted(chunk: Chunk, reference: Buffer): ChunkBody {
+  return reference.length === ADDRESS_BYTES ? chunk : decryptChunk(chunk, reference.subarray(ADDRESS_BYTES));
 }
 
 function invalidFile({ address }: Chunk, problem: string): Refusal {

@@ -45,6 +45,13 @@ export async function* splitFile(
   yield { chunks: chunks.concat(parents), root: { reference, size } };
 }
 
+export async function referenceOf(source: ByteSource, hasher: Hasher): Promise<Buffer> {
+  let reference = EMPTY;
+  for await (const { root } of splitFile(source, hasher, () => 1024))
+    reference = root?.reference ?? reference;
+  return reference;
+}
+
 /** How many chunks a file of this size has, before repeats are dropped. */
 export function countChunks(size: number): number {
   let count = Math.max(1, Math.ceil(size / PAYLOAD_BYTES_MAX));

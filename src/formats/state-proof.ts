@@ -1,5 +1,6 @@
 import { Refusal } from '../refusal.ts';
 import { EMPTY, hex0x, keccak256 } from './bytes.ts';
+import { CONTRACTS, type ContractName } from './contracts.ts';
 import {
   type AccountLeaf,
   decodeAccount,
@@ -70,6 +71,9 @@ export class StateReader {
     const { storageRoot } = await this.account(address);
     return decodeStorage(await openTrie(this.nodes, storageRoot, { hashesKeys: true }).get(slot));
   }
+
+  readonly read = (contract: ContractName, slot: Buffer): Promise<bigint> =>
+    this.storage(CONTRACTS[contract], slot);
 
   async prove(address: Buffer, slots: readonly Buffer[]): Promise<AccountProof> {
     const { nonce, balance, storageRoot, codeHash } = await this.account(address);

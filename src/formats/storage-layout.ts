@@ -27,3 +27,22 @@ export async function readBytesAt(slot: Buffer, read: (slot: Buffer) => Promise<
   for (const [key] of bytesLayout(slot, Buffer.alloc(length)).slice(1)) words.push(word(await read(key)));
   return Buffer.concat(words, length);
 }
+
+/** Numbers of these widths in bytes, side by side in one word with the first one lowest, as in Solidity. */
+export function packedWord<Name extends string>(
+  widths: Record<Name, number>,
+): { pack(values: Record<Name, number>): bigint; unpack(packed: bigint): Record<Name, number> } {
+  let bits = 0;
+  const fields = (Object.entries(widths) as [Name, number][]).map(([name, width]) => {
+    bits += width * 8;
+    return { name, size: width * 8, shift: BigInt(bits - width * 8) };
+  });
+  return {
+    pack: (values) =>
+      fields.reduce((packed, { name, shift }) => packed | (BigInt(values[name]) << shift), 0n),
+    unpack: (packed) =>
+      Object.fromEntries(
+        fields.map(({ name, size, shift }) => [name, Number(BigInt.asUintN(size, packed >> shift))]),
+      ) as Record<Name, number>,
+  };
+}

@@ -191,3 +191,19 @@ export function decodeAccount(value: Uint8Array): AccountLeaf {
 export function decodeStorage(value: Uint8Array | null): bigint {
   return value ? toBigInt(asBuffer(RLP.decode(value) as Uint8Array)) : 0n;
 }
+
+/** The nodes that a piece of work reads. With them alone, anyone can do the same work again. */
+export async function nodesReadBy(
+  source: NodeSource,
+  work: (nodes: NodeSource) => Promise<unknown>,
+): Promise<Buffer[]> {
+  const read = new Map<string, Buffer>();
+  await work({
+    async get(hash) {
+      const node = await source.get(hash);
+      read.set(hash, node);
+      return node;
+    },
+  });
+  return [...read.values()];
+}

@@ -1,15 +1,15 @@
-import { setTimeout as delay } from 'node:timers/promises';
 import { proposeAs } from '../actors/shared/proposals.ts';
-import type { Bus } from '../bus/bus.ts';
 import type { ClusterParameters } from '../events/catalogue.ts';
 import { StreamLog } from '../events/log.ts';
-import { LEDGER, nodeLogName, stampLogNames } from '../events/log-names.ts';
+import { nodeLogName, shardLogNames } from '../events/log-names.ts';
 import { hex, hex0x } from '../formats/bytes.ts';
 import { chooseOverlayNonce, overlayOf } from '../formats/overlay.ts';
+import { checkpointKeyOf } from '../formats/signed-note.ts';
 import { Refusal } from '../refusal.ts';
 import { isCurrent } from '../rules/members.ts';
 import type { Cluster, Member } from '../rules/state.ts';
 import { checkAllocation, readAllocation } from './genesis-file.ts';
+import { createLedger, createLog } from './log-streams.ts';
 import { type Config, flagOf, GENESIS_DEFAULTS } from './options.ts';
 import type { NodeKeys, Runners } from './runners.ts';
 import { patiently, type Site, type Startup } from './site.ts';
@@ -18,8 +18,6 @@ export type Admission = { startup: Startup; site: Site; runners: Runners; keys: 
 
 /** Bee's price per chunk and block, so that bee-js's sums hold. */
 const PRICE = 24_000n;
-const LOG_REPLICAS_DEFAULT = 3;
-const THIRD_SERVER_WAIT_MS = 5000;
 
 export function checkWallet(wallet: Buffer | null, keys: NodeKeys): void {
   if (!wallet || wallet.equals(keys.wallet.address)) return;
@@ -38,6 +36,7 @@ export async function found({ startup, site: { bus }, runners, keys }: Admission
     admin: config.admin ?? keys.wallet.address,
     replicas: config.replicas ?? GENESIS_DEFAULTS.replicas,
     stampShards: config.stampShards ?? GENESIS_DEFAULTS.stampShards,
+    messageShards: config.messageShards ?? GENESIS_DEFAULTS.messageShards,
     blockTimeMs: config.blockTime ?? GENESIS_DEFAULTS.blockTime,
     minimumValidityBlocks: config.minimumValidity ?? GENESIS_DEFAULTS.minimumValidity,
     price: PRICE,
@@ -48,7 +47,7 @@ export async function found({ startup, site: { bus }, runners, keys }: Admission
     await runners.ledgerRunner.sync();
     if (runners.ledger.size > 0) return;
     // A stream exists before the entry that names it, so a missing one is always a loss.
-    await Promise.all(stampLogNames(parameters.stampShards).map((name) => createLog(config, bus, name)));
+    await Promise.all(shardLogNames(parameters).map((name) => createLog(config, bus, name)));
     await runners.ledgerRunner.submit(({ entry }) =>
       entry.index === 0 ? { type: 'ClusterFounded', parameters, allocation } : null,
     );
@@ -111,7 +110,13 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
       const log = nodeLogName(overlayOf(signer, genesis, overlayNonce));
       created.add(log);
       await createLog(config, bus, log);
-      return proposeAs(keys.wallet, draft, { type: 'Join', signer, overlayNonce, light });
+      return proposeAs(keys.wallet, draft, {
+        type: 'Join',
+        signer,
+        overlayNonce,
+        light,
+        checkpointKey: checkpointKeyOf(keys.nodeKey),
+      });
     }),
   );
   // Each node that joined in between changed our choice of overlay, and left an empty stream unused.
@@ -119,43 +124,12 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
   for (const name of created) await patiently(startup, () => new StreamLog(bus, name).stream.delete());
 }
 
-async function createLedger({ config, logger }: Startup, bus: Bus): Promise<void> {
-  const { stream } = new StreamLog(bus, LEDGER);
-  const create = (replicas: number): Promise<boolean> => stream.create(describe(LEDGER), replicas);
-  const wanted = config.logReplicas ?? (bus.clustered ? LOG_REPLICAS_DEFAULT : 1);
-  for (const deadline = performance.now() + THIRD_SERVER_WAIT_MS; !(await create(wanted)); await delay(250)) {
-    if (bus.clustered && performance.now() < deadline) continue;
-    if (config.logReplicas || !(await create(2))) throw tooFewServers(wanted, 'bad_configuration');
-    logger.warn('NATS has only two servers, so the logs have two replicas and need both for writes.');
-    return;
-  }
-}
-
-async function createLog(config: Config, bus: Bus, name: string): Promise<void> {
-  const replicas = config.logReplicas ?? (await new StreamLog(bus, LEDGER).stream.state())?.replicas ?? 1;
-  if (!(await new StreamLog(bus, name).stream.create(describe(name), replicas)))
-    throw tooFewServers(replicas, 'unavailable');
-}
-
-function describe(log: string): string {
-  if (log === LEDGER) return 'Skep ledger: genesis, members, token and batches';
-  return log.startsWith('stamps')
-    ? 'Skep stamps: batch slots and uploads'
-    : "Skep node: one member's chunks and sync";
-}
-
-function tooFewServers(replicas: number, reason: 'bad_configuration' | 'unavailable'): Refusal {
-  return new Refusal(
-    reason,
-    `NATS has too few servers for ${replicas} replicas of a log. Start more, or lower --log-replicas.`,
-  );
-}
-
 function checkGenesisOptions(config: Config, cluster: Cluster): void {
   const fixed: [keyof Config, given: unknown, actual: unknown][] = [
     ['admin', config.admin && hex0x(config.admin), hex0x(cluster.admin)],
     ['replicas', config.replicas, cluster.replicas],
     ['stampShards', config.stampShards, cluster.stampShards],
+    ['messageShards', config.messageShards, cluster.messageShards],
     ['blockTime', config.blockTime && `${config.blockTime}ms`, `${cluster.blockTimeMs}ms`],
     ['minimumValidity', config.minimumValidity, cluster.minimumValidityBlocks],
   ];

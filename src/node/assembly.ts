@@ -3,6 +3,8 @@ import { Subject } from 'rxjs';
 import { Messenger } from '../actors/protocol/endpoint.ts';
 import { Issuers } from '../actors/shared/issuers.ts';
 import { LocalChunks } from '../actors/shared/local-chunks.ts';
+import { LogServers } from '../actors/shared/log-servers.ts';
+import { MessageRouter } from '../actors/shared/message-router.ts';
 import type { NodeRunner, Parts } from '../actors/shared/parts.ts';
 import { Peers, type Tallies } from '../actors/shared/peers.ts';
 import { proposeArea } from '../actors/shared/proposals.ts';
@@ -16,10 +18,10 @@ import type { KeyValueStore } from '../storage/key-value.ts';
 import { SlotStore } from '../storage/slot-store.ts';
 import { VERSION } from '../version.ts';
 import { type Admission, checkWallet, found, join } from './admission.ts';
+import { readKeyFile } from './key-files.ts';
 import { type NodeKeys, Runners } from './runners.ts';
 import { patiently, type Site, type Startup } from './site.ts';
 import { syncState } from './state-sync.ts';
-import { readKeyFile } from './user-files.ts';
 
 /** Brings the node into its cluster and level with its logs, and wires up what the actors need. */
 export async function assemble(startup: Startup, site: Site): Promise<Parts> {
@@ -31,7 +33,7 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
   teardown.add(() => store.close());
   if (config.stateSync) await syncState(startup, site, store);
 
-  const runners = await Runners.open(startup, bus, store, keys);
+  const runners = await Runners.open(startup, site, store, keys);
   const { ledger, ledgerRunner, halts } = runners;
   const admission: Admission = { startup, site, runners, keys };
   if (!site.identity && !site.founding) await found(admission);
@@ -54,7 +56,9 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
   const peers = new Peers(messenger, ledger, keys.nodeKey, () => ledgerRunner.sync());
   const chunks = new LocalChunks(localstore, slots, hasher);
   const tallies: Tallies = new Subject();
+  const servers = new LogServers(ledger, peers);
   const base = {
+    servers,
     ...keys,
     logger,
     messenger,
@@ -71,7 +75,11 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
   return {
     ...base,
     shards: await runners.openShards(),
-    issuers: new Issuers(ledger, peers),
+    messageLogs: await runners.openMessageLogs(),
+    runners: runners.byLog,
+    archives: site.archives,
+    issuers: new Issuers(ledger, servers),
+    messages: new MessageRouter(base),
     replicator: new Replicator(base),
     retriever: new Retriever(base),
   };
@@ -91,10 +99,10 @@ async function openStore({ folder, identity, founding }: Site): Promise<KeyValue
 }
 
 async function loadKeys({ config }: Startup, { folder, identity, founding }: Site): Promise<NodeKeys> {
-  const node = await folder.key('node');
+  const node = await folder.key('node', config.keyPasswordFile);
   const cluster = config.clusterKeyFile
-    ? { key: await readKeyFile(config.clusterKeyFile), save: async () => {} }
-    : await folder.key('cluster');
+    ? { key: await readKeyFile(config.clusterKeyFile, config.keyPasswordFile), save: async () => {} }
+    : await folder.key('cluster', config.keyPasswordFile);
   const keys = { nodeKey: node.key, wallet: cluster.key };
   checkWallet(founding?.parameters.wallet ?? null, keys);
   if (identity && !identity.signer.equals(node.key.address)) {

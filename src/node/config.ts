@@ -10,6 +10,8 @@ type Setting = { text: string; origin: string; base: string };
 
 const NAMES = Object.keys(OPTIONS) as OptionName[];
 
+const LISTS: OptionName[] = ['natsUrl', 'apiHosts', 'corsOrigins'];
+
 /** A flag wins over a variable, and a variable over the file. */
 export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<Config> {
   const file = flags.config ?? env.SKEP_CONFIG;
@@ -35,7 +37,7 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
   return checked(Object.fromEntries(entries));
 }
 
-function isLoopback(host: string): boolean {
+export function isLoopback(host: string): boolean {
   return host === 'localhost' || host === '::1' || /^127(\.\d{1,3}){3}$/.test(host);
 }
 
@@ -48,6 +50,10 @@ function checked(config: Config): Config {
     [
       config.natsUrl !== undefined && config.natsPort !== undefined,
       '--nats-port is for the embedded server. Drop it or --nats-url.',
+    ],
+    [
+      Boolean(config.apiPublicReads) && !config.apiTokenFile,
+      '--api-public-reads leaves the rest to the token, so it needs --api-token-file.',
     ],
     [!config.natsTlsCert !== !config.natsTlsKey, '--nats-tls-cert and --nats-tls-key go together.'],
     [
@@ -74,7 +80,7 @@ async function readConfigFile(path: string): Promise<Map<OptionName, Setting>> {
     if (!name)
       throw refusal(`has the unknown key ${quote(key)}. Its keys are the flags of "skep start --help".`);
     if (settings.has(name)) throw refusal(`sets ${flagOf(name)} twice. Keep one.`);
-    const items: unknown[] = name === 'natsUrl' && Array.isArray(value) ? value : [value];
+    const items: unknown[] = LISTS.includes(name) && Array.isArray(value) ? value : [value];
     if (items.some((item) => typeof item !== 'string'))
       throw refusal(`must give ${quote(key)} one plain value.`);
     settings.set(name, {

@@ -8,14 +8,15 @@ import { hex } from '../formats/bytes.ts';
 import { SigningKey } from '../formats/identity.ts';
 import { messageOf, Refusal } from '../refusal.ts';
 import { writeDurably } from '../storage/durable-file.ts';
-import { fileRefusal, readKeyFile, readTextFile } from './user-files.ts';
+import { fileRefusal, readTextFile } from '../user-files.ts';
+import { readKeyFile } from './key-files.ts';
 
 const FOLDER_VERSION = 1;
 
 /** Which node of which cluster a folder belongs to. It outlives the projections. */
 const identityRecord = struct({ version: uint, cluster: text(32), genesis: hash32, signer: account });
 
-export type Identity = Omit<Value<typeof identityRecord>, 'version'>;
+export type NodeIdentity = Omit<Value<typeof identityRecord>, 'version'>;
 
 /** A generated key reaches the disk only through `save`, so that a refused start leaves nothing behind. */
 export type FolderKey = { key: SigningKey; save(): Promise<void> };
@@ -47,7 +48,7 @@ export class DataFolder {
     return existsSync(join(path, 'node.json'));
   }
 
-  pathOf(part: 'chunks' | 'projections' | 'projections.new' | 'nats'): string {
+  pathOf(part: 'chunks' | 'projections' | 'projections.new' | 'archive' | 'nats'): string {
     return join(this.path, part);
   }
 
@@ -55,9 +56,9 @@ export class DataFolder {
     return (await readdir(this.pathOf('chunks')).catch(() => [])).length > 0;
   }
 
-  async key(name: 'node' | 'cluster'): Promise<FolderKey> {
+  async key(name: 'node' | 'cluster', passwordFile?: string): Promise<FolderKey> {
     const path = join(this.path, 'keys', `${name}.key`);
-    if (existsSync(path)) return { key: await readKeyFile(path), save: async () => {} };
+    if (existsSync(path)) return { key: await readKeyFile(path, passwordFile), save: async () => {} };
     const secret = SigningKey.randomSecret();
     const save = async (): Promise<void> => {
       await mkdir(join(this.path, 'keys'), { recursive: true, mode: 0o700 });
@@ -67,7 +68,7 @@ export class DataFolder {
   }
 
   /** Null until the node has joined a cluster. */
-  async identity(): Promise<Identity | null> {
+  async identity(): Promise<NodeIdentity | null> {
     if (!DataFolder.isNodeFolder(this.path)) return null;
     const path = join(this.path, 'node.json');
     const content = await readTextFile(path, "node's identity");
@@ -80,7 +81,7 @@ export class DataFolder {
     }
   }
 
-  saveIdentity(identity: Identity): Promise<void> {
+  saveIdentity(identity: NodeIdentity): Promise<void> {
     const json = identityRecord.toJson({ ...identity, version: FOLDER_VERSION });
     return writeDurably(join(this.path, 'node.json'), `${JSON.stringify(json, null, 2)}\n`);
   }

@@ -1,10 +1,13 @@
 import { VALIDATOR } from '../actors/protocol/endpoints.ts';
+import { SYNCER } from '../actors/protocol/sync.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import type { Manifest, NodeClaim } from '../audit/manifest.ts';
+import { digestOfManifest } from '../audit/manifest.ts';
 import { collect, mapAhead } from '../collections.ts';
 import { type LogMessage, StreamLog } from '../events/log.ts';
-import { eventCodecOf, LEDGER, nodeLogName, stampLogNames } from '../events/log-names.ts';
-import { isRefusal, quote, Refusal } from '../refusal.ts';
+import { eventCodecOf, LEDGER, nodeLogName, shardLogNames } from '../events/log-names.ts';
+import { asValue, isRefusal, quote, Refusal } from '../refusal.ts';
+import { trimmedOf } from '../rules/logs.ts';
 import type { Member } from '../rules/state.ts';
 
 // What a remote audit reads.
@@ -33,6 +36,8 @@ export async function manifestOf(parts: Parts): Promise<Manifest> {
     });
 
   await followLedger();
+  const before = { takenAt: parts.messenger.bus.clock.now(), ledgerSizeBefore: ledger.size };
+  const wasSettled = await isSettled(parts);
   for (;;) {
     const members = ledger.roster.all;
     const nodes = await collect(
@@ -40,14 +45,25 @@ export async function manifestOf(parts: Parts): Promise<Manifest> {
         describe(nodeLogName(member.overlay), await claimOf(parts, member)),
       ),
     );
-    const stamps = await collect(mapAhead(stampLogNames(ledger.cluster.stampShards), ASKS_AT_ONCE, describe));
+    const stamps = await collect(mapAhead(shardLogNames(ledger.cluster), ASKS_AT_ONCE, describe));
     await followLedger();
     const [{ size, head }, { stateRoot }] = [ledgerRunner.cursor, ledger];
     const logs = [await describe(LEDGER), ...stamps, ...nodes];
     await followLedger();
-    if (ledger.roster.all.length === members.length)
-      return { genesis: ledger.genesis, ledger: { size, head, stateRoot }, logs };
+    if (ledger.roster.all.length > members.length) continue;
+    const settled = wasSettled && ledger.roster.version < before.ledgerSizeBefore && (await isSettled(parts));
+    const fields = { genesis: ledger.genesis, ...before, settled, ledger: { size, head, stateRoot }, logs };
+    return { ...fields, signature: parts.nodeKey.sign(digestOfManifest(fields)) };
   }
+}
+
+/** Heartbeats are a second old, so each member is asked. */
+async function isSettled({ ledger, peers }: Parts): Promise<boolean> {
+  const backlogs = mapAhead(ledger.roster.current, ASKS_AT_ONCE, async ({ overlay }) => {
+    const reply = peers.isLive(overlay) ? await peers.ask(overlay, SYNCER.progress, {}).catch(asValue) : null;
+    return reply && 'backlog' in reply && reply.rosterVersion === ledger.roster.version ? reply.backlog : 1;
+  });
+  return (await collect(backlogs)).every((backlog) => backlog === 0);
 }
 
 export async function readLogPage(
@@ -57,13 +73,14 @@ export async function readLogPage(
   limit: number,
 ): Promise<{ messages: LogMessage[]; end: number }> {
   const end = eventCodecOf(name) && (await endOf(parts, name));
+  await parts.ledgerRunner.sync().catch(asValue);
   if (end === null) throw new Refusal('not_found', `There is no log ${quote(name)}. See /skep/logs.`);
   const messages: LogMessage[] = [];
   let bytes = 0;
-  for await (const message of new StreamLog(parts.messenger.bus, name).read(
-    from,
-    Math.min(end, from + limit),
-  )) {
+  // Only what the ledger let go is sought in archives. Anything else that is missing has vanished.
+  const trimmed = await trimmedOf(parts.ledger, name);
+  const log = from < trimmed ? parts.archives.log(name) : new StreamLog(parts.messenger.bus, name);
+  for await (const message of log.read(from, Math.min(end, from + limit, from < trimmed ? trimmed : end))) {
     messages.push(message);
     bytes += message.bytes?.length ?? 0;
     if (bytes >= PAGE_BYTES_MAX) break;

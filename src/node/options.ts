@@ -5,7 +5,7 @@ import envPaths from 'env-paths';
 import { REPLICAS_MAX } from '../events/catalogue.ts';
 import { parseHex } from '../formats/bytes.ts';
 import { quote, Refusal } from '../refusal.ts';
-import { STAMP_SHARDS_MAX } from '../rules/ledger.ts';
+import { SHARDS_MAX } from '../rules/ledger.ts';
 import { choice, parseDuration, parseHostAndPort, parseSize, parseSwitch, wholeNumber } from './units.ts';
 
 export type Option<T> = {
@@ -46,12 +46,39 @@ function parseNatsUrls(text: string): NatsAddress[] {
   });
 }
 
+function parseHostNames(text: string): string[] {
+  return text.split(',').map((name) => {
+    if (/^([\w.-]+|\[[0-9a-f:.]+\])$/i.test(name.trim())) return name.trim().toLowerCase();
+    throw new Refusal(
+      'malformed',
+      `${quote(name)} is not valid: give host names without a port, such as skep.internal.`,
+    );
+  });
+}
+
+function parseOrigins(text: string): string[] {
+  return text.split(',').map((written) => {
+    if (written.trim() === '*') return '*';
+    if (/^https?:\/\//i.test(written.trim()) && URL.canParse(written)) return new URL(written).origin;
+    throw new Refusal(
+      'malformed',
+      `${quote(written)} is not valid: give origins such as https://app.example, or *.`,
+    );
+  });
+}
+
 function parseRetention(text: string): number {
   return text.trim().toLowerCase() === 'all' ? Number.POSITIVE_INFINITY : wholeNumber(1, 100_000)(text);
 }
 
 /** What a founding node takes for the genesis options that it was not given. */
-export const GENESIS_DEFAULTS = { replicas: 3, stampShards: 4, blockTime: 5000, minimumValidity: 17_280 };
+export const GENESIS_DEFAULTS = {
+  replicas: 3,
+  stampShards: 4,
+  messageShards: 4,
+  blockTime: 5000,
+  minimumValidity: 17_280,
+};
 
 const path = (help: string): Option<string> => ({ value: 'path', help, parse: parsePath });
 
@@ -69,6 +96,20 @@ export const OPTIONS = {
   },
   apiTokenFile: path('bearer token for the API; needed off loopback'),
 
+  apiPublicReads: {
+    help: 'let anyone read files without the token, as a public gateway',
+    parse: parseSwitch,
+  },
+  apiHosts: {
+    value: 'names',
+    help: 'host names, beside loopback, under which an API without a token answers',
+    parse: parseHostNames,
+  },
+  corsOrigins: {
+    value: 'origins',
+    help: 'web origins that may use the API, comma-separated, or *',
+    parse: parseOrigins,
+  },
   natsUrl: {
     value: 'urls',
     help: 'outside NATS servers, comma-separated (default: embedded)',
@@ -92,6 +133,7 @@ export const OPTIONS = {
 
   cluster: { value: 'name', help: 'name in subjects and streams (default: main)', parse: parseClusterName },
   clusterKeyFile: path('key that all nodes of the cluster share (default: generated in keys/)'),
+  keyPasswordFile: path('password of key files that are keystores (or SKEP_KEY_PASSWORD)'),
   light: { help: 'serve the API and cache, but hold no reserve', parse: parseSwitch },
 
   genesisFile: path('at genesis: balances and roles, in YAML or JSON'),
@@ -108,7 +150,12 @@ export const OPTIONS = {
   stampShards: {
     value: 'n',
     help: 'at genesis: stamps logs (default: 4)',
-    parse: wholeNumber(1, STAMP_SHARDS_MAX),
+    parse: wholeNumber(1, SHARDS_MAX),
+  },
+  messageShards: {
+    value: 'n',
+    help: 'at genesis: messages logs (default: 4)',
+    parse: wholeNumber(1, SHARDS_MAX),
   },
   blockTime: { value: 'duration', help: 'at genesis: time per block (default: 5s)', parse: parseDuration },
   minimumValidity: {
@@ -151,6 +198,24 @@ export const OPTIONS = {
     help: 'latest ledger states that stay readable, or all',
     parse: parseRetention,
     default: '128',
+  },
+  anchorInterval: {
+    value: 'duration',
+    help: 'how often logs that have grown are anchored in the ledger',
+    parse: parseDuration,
+    default: '10m',
+  },
+  archiveAfter: {
+    value: 'duration',
+    help: 'age at which entries move from NATS to the archives',
+    parse: parseDuration,
+    default: '7d',
+  },
+  archiveStep: {
+    value: 'entries',
+    help: 'fewest entries of a log that are archived at once',
+    parse: wholeNumber(10),
+    default: '1000',
   },
   stateSync: {
     help: "start from a member's recent state instead of replaying the ledger",

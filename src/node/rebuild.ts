@@ -1,4 +1,5 @@
 import { rename, rm } from 'node:fs/promises';
+import type { AnyRunner } from '../actors/shared/parts.ts';
 import { loadHasher } from '../formats/hasher.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
 import { openProjectionStore } from '../projections/rows.ts';
@@ -51,12 +52,10 @@ async function replayInto(
   const store = await openProjectionStore(directory);
   startup.teardown.add(() => store.close());
   // Nothing is appended, so the cluster key is not needed.
-  const { key } = await site.folder.key('node');
-  const runners = await Runners.open(startup, site.bus, store, { nodeKey: key, wallet: key });
+  const { key } = await site.folder.key('node', startup.config.keyPasswordFile);
+  const runners = await Runners.open(startup, site, store, { nodeKey: key, wallet: key });
   let entries = 0;
-  const replay = async (
-    runner: Pick<Runners['ledgerRunner'], 'log' | 'sync' | 'advanced' | 'cursor'>,
-  ): Promise<void> => {
+  const replay = async (runner: AnyRunner): Promise<void> => {
     const total = await patiently(startup, () => runner.log.end());
     runner.advanced.subscribe(({ position }) => onProgress(position, total));
     await patiently(startup, () => runner.sync());
@@ -67,7 +66,8 @@ async function replayInto(
   const member = runners.ledger.roster.all.find(({ signer }) => site.identity?.signer.equals(signer));
   if (!member)
     throw new Refusal('wrong_cluster', 'The ledger does not know this node. Restore it from a backup.');
-  for (const { runner } of await runners.openShards()) await replay(runner);
+  for (const { runner } of [...(await runners.openShards()), ...(await runners.openMessageLogs())])
+    await replay(runner);
   const { localstore, nodeRunner } = await runners.openLocalstore(member.overlay);
   await replay(nodeRunner);
   return { stateRoot: runners.ledger.stateRoot, entries, localstore };

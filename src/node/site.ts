@@ -1,28 +1,32 @@
 import { existsSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Logger } from 'pino';
+import { Archives } from '../actors/shared/archives.ts';
 import { Bus } from '../bus/bus.ts';
 import { EmbeddedServer } from '../bus/embedded-server.ts';
 import { type Allocation, ledgerEvent } from '../events/catalogue.ts';
 import { eventsOf, headerOf, openEntry } from '../events/entry.ts';
-import { StreamLog } from '../events/log.ts';
+import type { StreamLog } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
 import { hex } from '../formats/bytes.ts';
 import type { Founding } from '../projections/ledger/state-import.ts';
+import { LogArchive } from '../projections/log-archive.ts';
 import { isRefusal, Refusal } from '../refusal.ts';
-import type { DataFolder, Identity } from './data-folder.ts';
+import { Freezer } from '../storage/archive/freezer.ts';
+import { readTextFile } from '../user-files.ts';
+import type { DataFolder, NodeIdentity } from './data-folder.ts';
 import type { Config, NatsAddress } from './options.ts';
 import type { Teardown } from './teardown.ts';
-import { readTextFile } from './user-files.ts';
 
 export type Startup = { config: Config; logger: Logger; teardown: Teardown; signal: AbortSignal };
 
 /** A locked data folder, and the NATS that holds its cluster. `founding` is null before genesis. */
 export type Site = {
   folder: DataFolder;
-  identity: Identity | null;
+  identity: NodeIdentity | null;
   bus: Bus;
   natsUrl: string;
+  archives: Archives;
   founding: (Founding & { allocation: Allocation }) | null;
 };
 
@@ -31,7 +35,7 @@ const STRAYS_BEFORE_GENESIS_MAX = 64;
 
 /** Writes nothing to NATS or to the folder's data, so that a mismatch does no harm. */
 export async function openSite(startup: Startup, folder: DataFolder): Promise<Site> {
-  const { config, teardown } = startup;
+  const { config, logger } = startup;
   const identity = await folder.identity();
   const cluster = config.cluster ?? identity?.cluster ?? 'main';
   if (identity && cluster !== identity.cluster) {
@@ -40,17 +44,28 @@ export async function openSite(startup: Startup, folder: DataFolder): Promise<Si
   if (identity && !config.natsUrl && !existsSync(folder.pathOf('nats'))) {
     throw foreignFolder(folder, 'has no embedded NATS store there');
   }
-  const addresses = config.natsUrl ?? [await startEmbedded(startup, folder)];
-  const bus = await connect(config, addresses, cluster);
-  teardown.add(() => bus.close());
-
-  const natsUrl = addresses.map(({ url }) => url).join(',');
-  const founding = await patiently(startup, () => readFounding(new StreamLog(bus, LEDGER)));
+  const { bus, natsUrl } = await reachNats(startup, folder, cluster);
+  const freezer = await Freezer.open(folder.pathOf('archive'));
+  for (const repair of freezer.repairs) logger.warn(repair);
+  const archives = new Archives(bus, new LogArchive(freezer));
+  const founding = await patiently(startup, () => readFounding(archives.log(LEDGER), identity !== null));
   if (identity && (founding === 'empty' || (founding && !founding.genesis.equals(identity.genesis)))) {
     const found = founding === 'empty' ? 'has no ledger for it' : `holds another, ${hex(founding.genesis)}`;
     throw foreignFolder(folder, `has the genesis ${hex(identity.genesis)}, but NATS at ${natsUrl} ${found}`);
   }
-  return { folder, identity, bus, natsUrl, founding: founding === 'empty' ? null : founding };
+  return { folder, identity, bus, natsUrl, archives, founding: founding === 'empty' ? null : founding };
+}
+
+/** Connects to the configured servers, or starts the folder's own. */
+export async function reachNats(
+  startup: Startup,
+  folder: DataFolder | null,
+  cluster: string,
+): Promise<{ bus: Bus; natsUrl: string }> {
+  const addresses = startup.config.natsUrl ?? [await startEmbedded(startup, folder as DataFolder)];
+  const bus = await connect(startup.config, addresses, cluster);
+  startup.teardown.add(() => bus.close());
+  return { bus, natsUrl: addresses.map(({ url }) => url).join(',') };
 }
 
 /** Waits out elections and servers that are still starting. */
@@ -92,16 +107,23 @@ async function connect(config: Config, addresses: NatsAddress[], cluster: string
   });
 }
 
-/** A first look at the ledger. Null if it has messages but no genesis, which replay then explains. */
-async function readFounding(ledger: StreamLog): Promise<Site['founding'] | 'empty'> {
-  const messages = (await ledger.stream.state())?.lastSequence ?? 0;
+/**
+ * A first look at the ledger. Null if it has messages but no genesis, which replay then explains. A
+ * member does not wait for a genesis that is archived elsewhere: it checks the head that it remembers.
+ */
+async function readFounding(ledger: StreamLog, isMember: boolean): Promise<Site['founding'] | 'empty'> {
+  const { lastSequence: messages = 0, dropped = 0 } = (await ledger.stream.state()) ?? {};
   if (messages === 0) return 'empty';
+  if (isMember && dropped > 0)
+    return readFounding(ledger, false).catch((error) =>
+      isRefusal(error, 'unavailable') ? null : Promise.reject(error),
+    );
   for await (const { bytes } of ledger.read(0, Math.min(messages, STRAYS_BEFORE_GENESIS_MAX))) {
     try {
       const entry = bytes && openEntry(bytes);
       const [event] = entry ? eventsOf(entry, ledgerEvent) : [];
       if (entry && event?.type === 'ClusterFounded' && event.parameters.wallet.equals(entry.signer)) {
-        return { ...event, genesis: entry.hash, foundedAt: headerOf(entry).time };
+        return { ...event, genesis: entry.hash, header: entry.header, foundedAt: headerOf(entry).time };
       }
     } catch (error) {
       if (!isRefusal(error)) throw error;

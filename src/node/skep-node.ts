@@ -8,8 +8,10 @@ import type { Parts } from '../actors/shared/parts.ts';
 import { type Supervised, supervise } from '../actors/supervisor.ts';
 import { syncer } from '../actors/syncer/syncer.ts';
 import { validator } from '../actors/validator/validator.ts';
-import { isRefusal, Refusal } from '../refusal.ts';
+import { hex } from '../formats/bytes.ts';
+import { asValue, Refusal } from '../refusal.ts';
 import { assemble } from './assembly.ts';
+import { Checkpoints } from './checkpoints.ts';
 import type { DataFolder } from './data-folder.ts';
 import { openSite, type Startup } from './site.ts';
 
@@ -17,12 +19,16 @@ const PEERS_WAIT_MS = 1000;
 
 /** A running node: five supervised actors, and the parts that they share. */
 export class SkepNode {
+  readonly checkpoints: Checkpoints;
+
   private constructor(
     readonly parts: Parts,
     readonly actors: Record<ActorName, Supervised>,
     readonly natsUrl: string,
     readonly expiryWarningMs: number,
-  ) {}
+  ) {
+    this.checkpoints = new Checkpoints(parts);
+  }
 
   /** The teardown stops it again, also after a start that failed. */
   static async start(startup: Startup, folder: DataFolder): Promise<SkepNode> {
@@ -32,7 +38,11 @@ export class SkepNode {
     const actors = {
       validator: supervise(
         validator,
-        { ...parts, reserveCapacity: config.reserveCapacity ?? Number.POSITIVE_INFINITY },
+        {
+          ...parts,
+          anchorIntervalMs: config.anchorInterval,
+          reserveCapacity: config.reserveCapacity ?? Number.POSITIVE_INFINITY,
+        },
         logger,
       ),
       issuer: supervise(issuer, parts, logger),
@@ -49,6 +59,8 @@ export class SkepNode {
           cacheCapacity: config.cacheCapacity,
           retainedRoots: config.retainRoots,
           expiryWarningMs: config.expiryWarning,
+          archiveAfterMs: config.archiveAfter,
+          archiveStep: config.archiveStep,
         },
         logger,
       ),
@@ -60,6 +72,11 @@ export class SkepNode {
     await meetPeers(parts);
     await catchUpOwnShards(parts);
     return new SkepNode(parts, actors, site.natsUrl, config.expiryWarning);
+  }
+
+  /** The same on every node, so that the console works behind a load balancer. */
+  get consoleKey(): string {
+    return hex(this.parts.wallet.derive('console key'));
   }
 
   /** Why the node takes no writes now, if it does not. */
@@ -116,11 +133,8 @@ async function meetPeers({ peers }: Parts): Promise<void> {
 }
 
 /** After a rebuild this takes a while, and uploads would time out waiting for it. */
-async function catchUpOwnShards({ shards, issuers, peers }: Parts): Promise<void> {
-  for (const [shard, { runner }] of shards.entries()) {
-    if (!issuers.rankedFor(shard)[0]?.equals(peers.overlay)) continue;
-    await runner.sync().catch((error) => {
-      if (!isRefusal(error)) throw error;
-    });
+async function catchUpOwnShards({ shards, messageLogs, servers }: Parts): Promise<void> {
+  for (const { runner } of [...shards, ...messageLogs]) {
+    if (servers.isServedHere(runner.log.name)) await runner.sync().catch(asValue);
   }
 }

@@ -1,8 +1,9 @@
 import { Messenger } from '../actors/protocol/endpoint.ts';
 import { VALIDATOR } from '../actors/protocol/endpoints.ts';
+import { collect } from '../collections.ts';
 import { ledgerEvent } from '../events/catalogue.ts';
 import { eventsOf, eventsRootOf, headerOf, openEntry } from '../events/entry.ts';
-import { StreamLog } from '../events/log.ts';
+import type { LogReader } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
 import { syncPointDigest } from '../events/proofs.ts';
 import { ZERO_HASH } from '../formats/bytes.ts';
@@ -19,7 +20,7 @@ const ATTEMPTS_MAX = 5;
 /** Fills an empty store with a member's recent state, so that only later entries have to be replayed. */
 export async function syncState(
   { logger, signal }: Startup,
-  { bus, founding }: Site,
+  { bus, founding, archives }: Site,
   store: KeyValueStore,
 ): Promise<void> {
   if (!founding || (await store.has(cursorKey(LEDGER)))) return;
@@ -32,13 +33,13 @@ export async function syncState(
       if (
         !isSignedBy(
           founding.parameters.wallet,
-          syncPointDigest(founding.genesis, offer.hash),
+          syncPointDigest(founding.genesis, offer.hash, offer.frontier),
           offer.signature,
         )
       ) {
         throw new Refusal('bad_proof', 'The offered state is not signed with the cluster key.');
       }
-      const point = await readPoint(new StreamLog(bus, LEDGER), founding, resumed ?? offer);
+      const point = await readPoint(archives.log(LEDGER), founding, resumed ?? offer);
       logger.info(
         `${resumed ? 'Resuming the sync of' : 'Syncing'} the state at ledger index ${point.header.index}.`,
       );
@@ -57,12 +58,12 @@ export async function syncState(
 }
 
 async function readPoint(
-  ledger: StreamLog,
+  ledger: LogReader,
   { genesis }: Founding,
-  { position, hash }: { position: number; hash: Buffer },
+  { position, hash, frontier }: Pick<SyncPoint, 'position' | 'hash' | 'frontier'>,
 ): Promise<SyncPoint> {
-  const message = await ledger.stream.get(position + 1);
-  const entry = message && openEntry(message.bytes);
+  const [message] = await collect(ledger.read(position, position + 1));
+  const entry = message?.bytes && openEntry(message.bytes);
   if (entry?.hash.equals(hash)) {
     const header = headerOf(entry);
     if (
@@ -70,7 +71,14 @@ async function readPoint(
       header.genesis.equals(genesis) &&
       eventsRootOf(entry.events).equals(header.eventsRoot)
     ) {
-      return { position, hash, header, stateRoot: header.stateRoot, events: eventsOf(entry, ledgerEvent) };
+      return {
+        position,
+        hash,
+        frontier,
+        header,
+        stateRoot: header.stateRoot,
+        events: eventsOf(entry, ledgerEvent),
+      };
     }
   }
   throw new Refusal(

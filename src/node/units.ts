@@ -77,3 +77,28 @@ export function parseHostAndPort(text: string): { host: string; port: number } {
   if (!(Number(port) <= 65_535)) throw invalid(text, 'a host and a port, such as 127.0.0.1:1633');
   return { host: bracketed ?? (plain || '0.0.0.0'), port: Number(port) };
 }
+
+/** Milliseconds since 1970, from such a number, an ISO 8601 time, or a duration before now. */
+export function parseTime(text: string): number {
+  const written = text.trim();
+  const ago = parseQuantity(written, MILLISECONDS);
+  const time = /^\d{1,15}$/.test(written)
+    ? Number(written)
+    : /^\d{4}-\d\d-\d\d/.test(written)
+      ? Date.parse(written)
+      : Date.now() - (ago ?? Number.NaN);
+  if (!Number.isFinite(time))
+    throw invalid(
+      text,
+      'a time such as 2026-01-31T12:00:00Z, milliseconds since 1970, or how long ago, such as 10m',
+    );
+  return Math.max(0, time);
+}
+
+/** First and last byte, both included, as in HTTP. */
+export function parseByteRange(text: string): { start: number; end: number } {
+  const [, first, last] = /^(\d{1,15})-(\d{0,15})$/.exec(text.trim()) ?? [];
+  const [start, end] = [Number(first), last ? Number(last) + 1 : Number.MAX_SAFE_INTEGER];
+  if (!(start < end)) throw invalid(text, 'the first and the last byte, such as 0-499 or 500-');
+  return { start, end };
+}

@@ -1,6 +1,6 @@
 import { parseDocument } from 'yaml';
 import { messageOf, quote, Refusal } from '../refusal.ts';
-import { readTextFile } from './user-files.ts';
+import { readTextFile } from '../user-files.ts';
 
 /** Every value comes back as text, so that no address or amount passes through a number. JSON is YAML too. */
 export async function readYamlFile(path: string, what: string, kibibytesMax?: number): Promise<unknown> {

@@ -2,6 +2,7 @@
 export const SPACES = {
   meta: 0x00,
   cursor: 0x01,
+  treeNode: 0x02,
 
   ledger: 0x10,
   trieNode: 0x11,
@@ -22,7 +23,6 @@ export const SPACES = {
   upload: 0x24,
   completedUpload: 0x25,
   nextOverwrite: 0x26,
-  formerSlot: 0x27,
 
   totals: 0x30,
   retrieval: 0x31,
@@ -39,6 +39,14 @@ export const SPACES = {
   peerAccount: 0x3c,
   slotHolder: 0x3d,
   overwritten: 0x3e,
+  partitionHead: 0x50,
+  messageRun: 0x51,
+  chainHead: 0x52,
+  chainRun: 0x53,
+  /** Only in scratch stores. */
+  auditedAnchor: 0xf0,
+  auditedUpload: 0xf1,
+  exportedChunk: 0xf2,
 } as const;
 
 export const NUMBER_BYTES = 6;

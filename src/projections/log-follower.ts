@@ -16,7 +16,12 @@ export class LogFollower<Event, D extends Draft<Event>> {
   constructor(
     readonly log: Log,
     readonly replayer: Replayer<Event, D>,
-    private readonly options: { halts: Halts; signal: AbortSignal; followLedger?: () => Promise<unknown> },
+    private readonly options: {
+      halts: Halts;
+      signal: AbortSignal;
+      followLedger?: () => Promise<unknown>;
+      trimmed(): Promise<number>;
+    },
   ) {}
 
   /** Reads to the end. A halt lasts as long as its cause, so a restored stream lifts it. */
@@ -38,6 +43,8 @@ export class LogFollower<Event, D extends Draft<Event>> {
     const end = await this.log.end();
     const { position } = this.replayer.cursor;
     if (end < position) throw logHalted(name, `has ${end} messages, but this node has seen ${position}.`);
+    // The ledger says itself how far it is trimmed, so it must be read first.
+    if (followLedger) await this.confirmStart();
     if (!this.headConfirmed) await this.confirmHead();
     for await (const message of this.log.read(position, end)) {
       signal.throwIfAborted();
@@ -46,6 +53,16 @@ export class LogFollower<Event, D extends Draft<Event>> {
       if (verdict.kind === 'stray') this.strays.next(`Log ${name} has a stray message. ${verdict.problem}`);
       if (verdict.kind === 'broken') throw logHalted(name, `is broken at index ${index}. ${verdict.problem}`);
     }
+    if (!followLedger) await this.confirmStart();
+  }
+
+  private async confirmStart(): Promise<void> {
+    const { trimmed, followLedger } = this.options;
+    const { name, start } = this.log;
+    if (start === 0 || start <= (await trimmed())) return;
+    await followLedger?.();
+    if (start > (await trimmed()))
+      throw logHalted(name, `has a gap: its first ${start} messages have vanished.`);
   }
 
   private async confirmHead(): Promise<void> {

@@ -8,11 +8,17 @@ import { isRefusal, Refusal } from '../refusal.ts';
 import type { EntryContext } from '../rules/state.ts';
 import { landEntry } from './landing.ts';
 import { type Halts, LogFollower } from './log-follower.ts';
+import type { LogTree } from './log-tree.ts';
 import type { Cursor, Draft } from './projection.ts';
 import type { Replayer } from './replayer.ts';
 
 /** Looks at the state and names the event to record, if any. It may run again, so it changes nothing. */
 export type Proposal<Event, D> = (draft: D) => Promise<Event | null> | Event | null;
+
+/** Applies an event, and adds it to the entry. */
+export type Recorder<Event> = (event: Event) => Promise<void>;
+/** An upper bound on what a proposal records. */
+export type Room = { events: number; bytes: number };
 
 export type RunnerOptions = {
   key(): SigningKey;
@@ -20,22 +26,27 @@ export type RunnerOptions = {
   halts: Halts;
   /** Brings the ledger up to date. The ledger's own runner has none. */
   followLedger?: () => Promise<unknown>;
+  /** How many of its first messages the ledger lets the stream drop. */
+  trimmed(): Promise<number>;
   /** How long a proposal may wait for its entry to land. */
   patienceMs?: number;
 };
 
 type Submission<Event, D> = {
-  propose: Proposal<Event, D>;
+  /** `record` throws `NO_ROOM` if the event has to wait for the next entry. */
+  propose(draft: D, record: Recorder<Event>): Promise<unknown>;
+  room: Room;
   deadline: number;
   rechecked?: boolean;
-  resolve(event: Event | null): void;
+  resolve(result: unknown): void;
   reject(error: unknown): void;
 };
 
 type Judgement<Event, D> = {
-  accepted: { submission: Submission<Event, D>; event: Event | null }[];
+  accepted: { submission: Submission<Event, D>; result: unknown }[];
   refused: { submission: Submission<Event, D>; refusal: Refusal }[];
   events: Buffer[];
+  types: Set<string>;
   /** What did not fit the entry. */
   leftOver: Submission<Event, D>[];
 };
@@ -43,6 +54,7 @@ type Judgement<Event, D> = {
 const PATIENCE_MS = 8000;
 const QUEUE_MAX = 4096;
 const EVENT_FRAMING_BYTES = 4;
+const NO_ROOM = new Error('The entry is full');
 
 /** Writes to a log by compare-and-append. Proposals that arrive during one append share the next. */
 export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
@@ -67,6 +79,10 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     return this.replayer.cursor;
   }
 
+  get tree(): LogTree {
+    return this.replayer.tree;
+  }
+
   get advanced(): Observable<Cursor> {
     return this.replayer.advanced;
   }
@@ -86,6 +102,15 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
 
   /** Resolves with the event once it is durable and applied, or rejects with the rules' refusal. */
   submit<Proposed extends Event>(propose: Proposal<Proposed, D>): Promise<Proposed | null> {
+    return this.submitMany({ events: 1, bytes: 0 }, async (draft, record) => {
+      const event = await propose(draft);
+      if (event) await record(event);
+      return event;
+    });
+  }
+
+  /** For events that must share an entry. The proposal may run again, and throws nothing once it has recorded. */
+  submitMany<T>(room: Room, propose: (draft: D, record: Recorder<Event>) => Promise<T>): Promise<T> {
     if (this.queue.length >= QUEUE_MAX) {
       return Promise.reject(
         new Refusal('overloaded', `Too many writes wait for log ${this.log.name}. Try again shortly.`),
@@ -93,7 +118,7 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     }
     return new Promise((resolve, reject) => {
       const deadline = performance.now() + (this.options.patienceMs ?? PATIENCE_MS);
-      this.queue.push({ propose, deadline, resolve: (event) => resolve(event as Proposed | null), reject });
+      this.queue.push({ propose, room, deadline, resolve: (result) => resolve(result as T), reject });
       this.queueCommit();
     });
   }
@@ -133,17 +158,17 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     const key = this.options.key();
     const context = this.nextContext(key);
     const open = this.replayer.begin(context);
-    const { accepted, refused, events, leftOver } = await this.judge(open.draft, group);
+    const { accepted, refused, events, types, leftOver } = await this.judge(open.draft, group);
     // These refusals may rest on events that never land.
     const unsettled = [...refused.map(({ submission }) => submission), ...leftOver];
     if (events.length > 0) {
       const stateRoot = await open.draft.finish();
       const entry = sealEntry({ ...this.replayer.nextLink, ...context, stateRoot }, events, key);
-      const types = accepted.flatMap(({ event }) => (event ? typesOf(event) : []));
+
       const deadline = Math.min(...accepted.map(({ submission }) => submission.deadline));
       const isLate = (): boolean => this.closing.signal.aborted || performance.now() > deadline;
       try {
-        const landed = await landEntry(this.follower, { entry, open, types }, isLate);
+        const landed = await landEntry(this.follower, { entry, open, types: [...types] }, isLate);
         if (!landed) return [...accepted.map(({ submission }) => submission), ...unsettled];
         this.appended.next();
       } catch (error) {
@@ -151,7 +176,7 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
         return unsettled;
       }
     }
-    for (const { submission, event } of accepted) submission.resolve(event);
+    for (const { submission, result } of accepted) submission.resolve(result);
     return [...(await this.refuseUnlessStale(refused, context)), ...leftOver];
   }
 
@@ -168,9 +193,27 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
   }
 
   private async judge(draft: D, group: Submission<Event, D>[]): Promise<Judgement<Event, D>> {
-    const judgement: Judgement<Event, D> = { accepted: [], refused: [], events: [], leftOver: [] };
-    const { accepted, refused, events } = judgement;
+    const judgement: Judgement<Event, D> = {
+      accepted: [],
+      refused: [],
+      events: [],
+      types: new Set(),
+      leftOver: [],
+    };
+    const { accepted, refused, events, types } = judgement;
     let room = this.log.entryBytesMax - ENTRY_OVERHEAD_BYTES;
+    const record: Recorder<Event> = async (event) => {
+      const encoded = encode(this.replayer.projection.codec, event);
+      const size = encoded.length + EVENT_FRAMING_BYTES;
+      if (size > room)
+        throw events.length > 0
+          ? NO_ROOM
+          : new Refusal('too_large', `An event of ${size} bytes does not fit a log entry.`);
+      await draft.apply(event);
+      events.push(encoded);
+      for (const type of typesOf(event)) types.add(type);
+      room -= size;
+    };
     for (const [index, submission] of group.entries()) {
       if (performance.now() > submission.deadline) {
         submission.reject(
@@ -179,19 +222,12 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
         continue;
       }
       try {
-        const event = await submission.propose(draft);
-        if (event) {
-          const encoded = encode(this.replayer.projection.codec, event);
-          const size = encoded.length + EVENT_FRAMING_BYTES;
-          if (size > room && events.length > 0) return { ...judgement, leftOver: group.slice(index) };
-          if (size > room)
-            throw new Refusal('too_large', `An event of ${size} bytes does not fit a log entry.`);
-          await draft.apply(event);
-          events.push(encoded);
-          room -= size;
-        }
-        accepted.push({ submission, event });
+        const fits =
+          submission.room.bytes <= room && events.length + submission.room.events <= ENTRY_EVENTS_MAX;
+        if (!fits && events.length > 0) throw NO_ROOM;
+        accepted.push({ submission, result: await submission.propose(draft, record) });
       } catch (error) {
+        if (error === NO_ROOM) return { ...judgement, leftOver: group.slice(index) };
         if (!isRefusal(error)) throw error;
         refused.push({ submission, refusal: error });
       }

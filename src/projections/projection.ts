@@ -1,6 +1,7 @@
 import { type Codec, hash32, uint, type Value } from '../events/codec.ts';
 import { struct } from '../events/composite.ts';
 import type { EntryHeader } from '../events/entry.ts';
+import { hashes } from '../events/proofs.ts';
 import type { EntryContext } from '../rules/state.ts';
 import type { RowDraft } from '../storage/row-draft.ts';
 
@@ -16,12 +17,16 @@ export const cursorRecord = struct({
   headPosition: uint,
   time: uint,
   ledgerIndex: uint,
+  /** Of the Merkle tree over the entries. */
+  frontier: hashes,
 });
 
 export type Cursor = Value<typeof cursorRecord>;
 
 /** The state while one entry is applied. Nothing of it shows until `committed`. */
 export interface Draft<Event> {
+  /** Sees a read entry's events before they are applied, for work that is quicker done at once. */
+  prepare?(events: readonly Event[]): Promise<void>;
   /** Runs the rules, and changes nothing if they refuse. */
   apply(event: Event): Promise<void>;
   /** Puts the last changes into the rows. The ledger returns its state root. */

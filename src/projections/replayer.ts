@@ -11,18 +11,20 @@ import {
 import type { LogMessage } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
 import { hex0x, ZERO_HASH } from '../formats/bytes.ts';
-import { isRefusal, messageOf } from '../refusal.ts';
+import { appendLeaf } from '../formats/merkle.ts';
+import { attempt, isRefusal, messageOf } from '../refusal.ts';
 import type { EntryContext } from '../rules/state.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { RowDraft } from '../storage/row-draft.ts';
 import { keyOf, SPACES } from './keys.ts';
+import { LogTree, treeRows } from './log-tree.ts';
 import { type Cursor, cursorRecord, type Draft, type LedgerHead, type Projection } from './projection.ts';
 import { readRow } from './rows.ts';
 
 /** What a message turned out to be. A stray is skipped. Nothing can follow a broken entry. */
 export type Verdict<Event> =
   | { kind: 'applied'; header: EntryHeader; hash: Buffer; events: Event[] }
-  | { kind: 'stray' | 'broken'; problem: string };
+  | { kind: 'stray' | 'broken'; problem: string; signer?: Buffer | undefined };
 
 export type OpenDraft<D> = { draft: D; rows: RowDraft };
 
@@ -34,6 +36,7 @@ const START: Cursor = {
   headPosition: 0,
   time: 0,
   ledgerIndex: 0,
+  frontier: [],
 };
 
 /** Verifies a log's messages in order and folds them into a projection. One caller at a time. */
@@ -41,12 +44,16 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
   /** Fires after each entry, appended here or read from the log. */
   readonly advanced = new Subject<Cursor>();
 
+  readonly tree: LogTree;
+
   private constructor(
     private readonly store: KeyValueStore,
     readonly projection: Projection<Event, D>,
     readonly ledger: LedgerHead,
     public cursor: Cursor,
-  ) {}
+  ) {
+    this.tree = new LogTree(store, projection.log);
+  }
 
   static async open<Event, D extends Draft<Event>>(
     store: KeyValueStore,
@@ -72,11 +79,14 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
 
     // Never earlier than the last entry was judged, or a removed member could write from the past.
     if (!this.projection.mayWrite(entry.signer, Math.max(claimed, this.cursor.ledgerIndex))) {
-      return this.skip(`The message is signed by ${hex0x(entry.signer)}, who may not write to this log.`);
+      return this.skip(
+        `The message is signed by ${hex0x(entry.signer)}, who may not write to this log.`,
+        entry.signer,
+      );
     }
     if (header instanceof Error) return broken(entry, header.message);
     if (!eventsRootOf(entry.events).equals(header.eventsRoot)) {
-      return this.skip(`The events are not those that ${hex0x(entry.signer)} signed.`);
+      return this.skip(`The events are not those that ${hex0x(entry.signer)} signed.`, entry.signer);
     }
     const fault = this.chainFault(entry, header);
     return fault ? broken(entry, fault) : this.apply(entry, header);
@@ -91,7 +101,10 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
   async commit({ draft, rows }: OpenDraft<D>, header: EntryHeader, hash: Buffer): Promise<void> {
     const { time, ledgerIndex } = header;
     const { position, size, first } = this.cursor;
+    const { frontier, nodes } = appendLeaf(this.cursor.frontier, size, hash);
+    for (const { key, value } of treeRows(this.projection.log, nodes, position)) rows.set(key, value);
     const next: Cursor = {
+      frontier,
       position: position + 1,
       size: size + 1,
       first: size === 0 ? hash : first,
@@ -134,6 +147,7 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
     let events: Event[];
     try {
       events = eventsOf(entry, this.projection.codec);
+      await open.draft.prepare?.(events);
       for (const event of events) await open.draft.apply(event);
     } catch (error) {
       if (isRefusal(error)) return broken(entry, error.message);
@@ -147,9 +161,9 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
     return { kind: 'applied', header, hash: entry.hash, events };
   }
 
-  private async skip(problem: string): Promise<Verdict<Event>> {
+  private async skip(problem: string, signer?: Buffer): Promise<Verdict<Event>> {
     await this.write(new RowDraft(this.store), { ...this.cursor, position: this.cursor.position + 1 });
-    return { kind: 'stray', problem };
+    return { kind: 'stray', problem, signer };
   }
 
   private async write(rows: RowDraft, cursor: Cursor): Promise<void> {
@@ -164,14 +178,9 @@ export function cursorKey(log: string): Buffer {
 }
 
 function broken(entry: SignedEntry, problem: string): Verdict<never> {
-  return { kind: 'broken', problem: `The entry signed by ${hex0x(entry.signer)} is invalid. ${problem}` };
-}
-
-function attempt<T>(action: () => T): T | Error {
-  try {
-    return action();
-  } catch (error) {
-    if (isRefusal(error)) return error;
-    throw error;
-  }
+  return {
+    kind: 'broken',
+    signer: entry.signer,
+    problem: `The entry signed by ${hex0x(entry.signer)} is invalid. ${problem}`,
+  };
 }

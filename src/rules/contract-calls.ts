@@ -258,6 +258,8 @@ const FUNCTIONS: Record<ContractName, Map<AbiFunction[0], AbiFunction[1]>> = {
     view('isUpgradeAgent', [], 'bool', () => true),
   ]),
   members: new Map(),
+  streams: new Map(),
+  logs: new Map(),
 };
 
 export function decodeCall({ to, value, data }: { to: Buffer; value: bigint; data: Buffer }): Call {

@@ -13,9 +13,10 @@ import { depart, join } from './members.ts';
 import { GENESIS_TOKEN, permit } from './permit.ts';
 import { changeRole } from './roles.ts';
 import { type EntryContext, type Execution, type LedgerState, reverted, ruleBroken } from './state.ts';
+import { changePermissions, createStream, deleteStream, updateStream } from './streams.ts';
 import * as token from './token.ts';
 
-export const STAMP_SHARDS_MAX = 256;
+export const SHARDS_MAX = 256;
 
 /** Who signed a command for this cluster, and what it asks. */
 export type Authenticated = { sender: Buffer; nonce: number; command: Command };
@@ -113,6 +114,15 @@ export function execute(execution: Execution, command: Command): Promise<void> {
     case 'RevokeRole':
     case 'RenounceRole':
       return changeRole(execution, command);
+    case 'CreateStream':
+      return createStream(execution, command);
+    case 'UpdateStream':
+      return updateStream(execution, command);
+    case 'DeleteStream':
+      return deleteStream(execution, command);
+    case 'GrantPermissions':
+    case 'RevokePermissions':
+      return changePermissions(execution, command);
   }
 }
 
@@ -149,12 +159,14 @@ export function decideFounding(
   parameters: ClusterParameters,
   allocation: Allocation,
 ): Effect[] | Refusal {
-  const { wallet, admin, replicas, stampShards, blockTimeMs, minimumValidityBlocks, price } = parameters;
+  const { wallet, admin, replicas, stampShards, messageShards, blockTimeMs, minimumValidityBlocks, price } =
+    parameters;
   const { balances, legacyBalances, minters, oracles } = allocation;
   if (!entry.signer.equals(wallet)) return ruleBroken('the cluster key must sign genesis');
   const positive =
-    price > 0n && [replicas, stampShards, blockTimeMs, minimumValidityBlocks].every((n) => n > 0);
-  if (!positive || replicas > REPLICAS_MAX || stampShards > STAMP_SHARDS_MAX)
+    price > 0n &&
+    [replicas, stampShards, messageShards, blockTimeMs, minimumValidityBlocks].every((n) => n > 0);
+  if (!positive || replicas > REPLICAS_MAX || Math.max(stampShards, messageShards) > SHARDS_MAX)
     return ruleBroken('a genesis parameter is out of range');
   const holdings = [...balances, ...legacyBalances];
   const sum = (some: typeof holdings): bigint => some.reduce((total, { amount }) => total + amount, 0n);

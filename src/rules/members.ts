@@ -1,8 +1,11 @@
 import type { EventOf } from '../events/catalogue.ts';
 import type { CommandOf } from '../events/commands.ts';
 import { hex, hex0x } from '../formats/bytes.ts';
+import { MEMBER_SLOTS } from '../formats/contracts.ts';
 import { overlayOf } from '../formats/overlay.ts';
+import { packedWord } from '../formats/storage-layout.ts';
 import { Refusal } from '../refusal.ts';
+import type { StateSlots } from './registry.ts';
 import { type Execution, type LedgerState, type Member, ruleBroken } from './state.ts';
 
 export const MEMBERS_MAX = 4096;
@@ -16,9 +19,19 @@ export function isStoring({ status, light }: Member): boolean {
   return status === 'active' && !light;
 }
 
+/** The ledger indexes at which a member joined and ended, or 0. */
+export const tenureWord = packedWord({ joined: 6, ended: 6, storing: 1 });
+
+export async function tenureOf(
+  state: StateSlots,
+  signer: Buffer,
+): Promise<ReturnType<typeof tenureWord.unpack>> {
+  return tenureWord.unpack(await state.read('members', MEMBER_SLOTS.tenure(signer)));
+}
+
 export async function join(
   execution: Execution,
-  { signer, overlayNonce, light }: CommandOf<'Join'>,
+  { signer, overlayNonce, light, checkpointKey }: CommandOf<'Join'>,
 ): Promise<void> {
   const { cluster, members } = execution.state;
   if (!execution.sender.equals(cluster.wallet)) {
@@ -35,7 +48,7 @@ export async function join(
   if (current.some((member) => member.overlay.readUInt32BE(0) === overlay.readUInt32BE(0))) {
     throw ruleBroken('two overlay addresses share their first 32 bits');
   }
-  await execution.emit({ type: 'MemberJoined', signer, overlay, light });
+  await execution.emit({ type: 'MemberJoined', signer, overlay, light, checkpointKey });
 }
 
 export async function depart(

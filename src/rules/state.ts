@@ -15,6 +15,7 @@ export const memberRecord = struct({
   signer: account,
   overlay: hash32,
   light: bool,
+  checkpointKey: hash32,
   status: oneOf('active', 'absent', 'draining', 'left', 'removed'),
 });
 

@@ -54,6 +54,11 @@ export class SlotStore {
     }
   }
 
+  /** Puts payloads back into slots that are on record as theirs. */
+  refill(slots: readonly number[], payloads: readonly Buffer[]): Promise<void> {
+    return this.files.write(slots, payloads);
+  }
+
   read(slots: readonly number[]): Promise<Buffer[]> {
     return this.files.read(slots);
   }

@@ -5,17 +5,24 @@ import { isRefusal } from '../../refusal.ts';
 import { COLLECTOR, NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import { type Duty, duty } from '../shared/duty.ts';
 import { type Listening, service } from '../shared/service.ts';
+import { type ArchivingParts, Archivist } from './archiving.ts';
 import { expireDueBatches, type HoldParts, releaseExpired, settleUploads } from './holds.ts';
 import { prune, pruneIfDue, type UpkeepParts, warnOfExpiries } from './ledger-upkeep.ts';
 
-export type CollectorParts = HoldParts & UpkeepParts & { cacheCapacity: number };
+export type CollectorParts = HoldParts & UpkeepParts & ArchivingParts & { cacheCapacity: number };
 
 /** `fromTick` is how far this round has come, which skips the rows that it has just deleted. */
-type Context = { parts: CollectorParts; candidates: CacheEntry[]; fromTick: number };
+type Context = {
+  parts: CollectorParts;
+  duties: ReturnType<typeof duties>;
+  candidates: CacheEntry[];
+  fromTick: number;
+};
 
 const EVICTIONS_PER_STEP = 1000;
 const TARGET_FILL = 0.9;
 const RETRY_MS = 1000;
+const ARCHIVE_REST_MS_MAX = 30_000;
 
 function surplusOf({ localstore, cacheCapacity }: CollectorParts): number {
   return localstore.totals.gcSize - Math.floor(cacheCapacity * TARGET_FILL);
@@ -27,7 +34,7 @@ function isFull(parts: CollectorParts): boolean {
 
 function duties(
   parts: CollectorParts,
-): Record<'expiry' | 'warnings' | 'release' | 'uploads' | 'pruning', Duty> {
+): Record<'expiry' | 'warnings' | 'release' | 'uploads' | 'pruning' | 'archiving', Duty> {
   const {
     logger,
     ledger,
@@ -36,7 +43,15 @@ function duties(
   const expiries = ledger.changed.pipe(filter(({ batches }) => batches.some(({ expired }) => expired)));
   const endings = bus.notices(bus.subject(NOTICES.uploadEnded));
   const warned = new Set<string>();
+  const archivist = new Archivist(parts);
   return {
+    archiving: {
+      name: 'Archiving',
+      logger,
+      restMs: Math.min(ARCHIVE_REST_MS_MAX, parts.archiveAfterMs),
+      wakeOn: ledger.changed.pipe(filter(({ members }) => members.length > 0)),
+      run: (signal) => archivist.round(signal),
+    },
     warnings: { name: 'Warning of expiries', logger, restMs: 1000, run: () => warnOfExpiries(parts, warned) },
     pruning: { name: 'Pruning the state', logger, restMs: 5000, run: (signal) => pruneIfDue(parts, signal) },
     expiry: {
@@ -88,21 +103,25 @@ export const collector = setup({
   },
 }).createMachine({
   id: 'collector',
-  context: ({ input }) => ({ parts: input, candidates: [], fromTick: 0 }),
+  context: ({ input }) => ({ parts: input, duties: duties(input), candidates: [], fromTick: 0 }),
   invoke: [
     { src: 'overflows', input: ({ context }) => context.parts },
-    { src: 'duty', input: ({ context }) => duties(context.parts).expiry },
-    { src: 'duty', input: ({ context }) => duties(context.parts).warnings },
-    { src: 'duty', input: ({ context }) => duties(context.parts).pruning },
-    { src: 'duty', input: ({ context }) => duties(context.parts).release },
-    { src: 'duty', input: ({ context }) => duties(context.parts).uploads },
+    { src: 'duty', input: ({ context }) => context.duties.expiry },
+    { src: 'duty', input: ({ context }) => context.duties.warnings },
+    { src: 'duty', input: ({ context }) => context.duties.pruning },
+    { src: 'duty', input: ({ context }) => context.duties.release },
+    { src: 'duty', input: ({ context }) => context.duties.uploads },
+    { src: 'duty', input: ({ context }) => context.duties.archiving },
     {
       src: 'service',
       input: ({ context: { parts }, self }) => ({
         messenger: parts.messenger,
         actor: 'collector',
-        description: 'Expires batches, evicts cache and prunes the state trie',
+        description: 'Expires batches, evicts cache, prunes the state trie and archives old entries',
         endpoints: [
+          parts.messenger.answer(COLLECTOR.archived, ({ log }) => ({
+            messages: parts.archives.damaged.has(log) ? 0 : parts.archives.own.length(log),
+          })),
           parts.messenger.answer(COLLECTOR.prune, () =>
             prune(parts, AbortSignal.timeout(COLLECTOR.prune.timeoutMs)),
           ),

@@ -44,6 +44,9 @@ export class Issuance {
       messenger.answer(ISSUER.usage, async ({ batchIds }) => ({
         usages: await Promise.all(batchIds.map(async (id) => (await this.latest(id)).usageOf(id))),
       })),
+      messenger.answer(ISSUER.completion, async ({ shard, reference }) => ({
+        found: await (await this.latestOf(shard)).firstCompletion(reference),
+      })),
       messenger.answer(ISSUER.buckets, async ({ batchId }) => ({
         counts: await (await this.latest(batchId)).bucketCounts(batchId),
       })),
@@ -102,8 +105,13 @@ export class Issuance {
     return {};
   }
 
-  private async latest(batchId: Buffer): Promise<Shard['state']> {
-    const shard = this.shardFor(batchId);
+  private latest(batchId: Buffer): Promise<Shard['state']> {
+    return this.latestOf(shardOf(batchId, this.parts.shards.length));
+  }
+
+  private async latestOf(number: number): Promise<Shard['state']> {
+    const shard = this.parts.shards[number];
+    if (!shard) throw new Refusal('not_found', `There is no stamps shard ${number}.`);
     await this.sync(shard);
     return shard.state;
   }

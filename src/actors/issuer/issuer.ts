@@ -5,23 +5,14 @@ import type { Needs, Shard } from '../shared/parts.ts';
 import { type Listening, service } from '../shared/service.ts';
 import { Issuance, type IssuanceParts } from './issuance.ts';
 
-export type IssuerParts = IssuanceParts & Needs<'issuers' | 'peers' | 'ledger' | 'halts'>;
+export type IssuerParts = IssuanceParts & Needs<'servers' | 'peers' | 'ledger' | 'halts'>;
 
 type Context = { parts: IssuerParts; issuance: Issuance };
 
-/** The issuer of a shard, and one that stands by. Any other catches up when it is first asked. */
-const FOLLOWERS_PER_SHARD = 2;
 const FOLLOW_EVERY_MS = 2000;
 
-function shardsToFollow({ shards, issuers, peers, halts }: IssuerParts): Shard[] {
-  return shards.filter(
-    ({ state }, shard) =>
-      halts.has(state.log) ||
-      issuers
-        .rankedFor(shard)
-        .slice(0, FOLLOWERS_PER_SHARD)
-        .some((overlay) => overlay.equals(peers.overlay)),
-  );
+function shardsToFollow({ shards, servers, halts }: IssuerParts): Shard[] {
+  return shards.filter(({ state }) => halts.has(state.log) || servers.isFollowedHere(state.log));
 }
 
 /** Allocates batch slots and signs stamps. */

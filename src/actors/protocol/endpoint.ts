@@ -3,7 +3,7 @@ import { askService, type ServiceEndpoint } from '../../bus/service.ts';
 import { type Codec, decode, decodeJson, encode, type Fields, type Struct } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { hex } from '../../formats/bytes.ts';
-import { messageOf, Refusal } from '../../refusal.ts';
+import { parseJson } from '../../formats/json-shape.ts';
 
 export const ACTOR_NAMES = ['publisher', 'validator', 'issuer', 'syncer', 'collector'] as const;
 export type ActorName = (typeof ACTOR_NAMES)[number];
@@ -64,15 +64,29 @@ export class Messenger {
     handler: (request: Request) => Promise<Reply> | Reply,
   ): ServiceEndpoint {
     return {
-      name: endpoint.name,
+      name: endpoint.isShared ? `any-${endpoint.name}` : endpoint.name,
       subject: this.subjectOf(endpoint, this.overlay),
       async handle(body) {
         if ((body[0] ?? 0) >= 0xc0)
           return encode(endpoint.reply, await handler(decode(endpoint.request, body, 'request')));
-        const reply = await handler(decodeJson(endpoint.request, parseJson(body), 'request'));
+        const reply = await handler(
+          decodeJson(
+            endpoint.request,
+            body.toString().trim() ? parseJson(body, 'The request, which is no RLP list,') : {},
+            'request',
+          ),
+        );
         return Buffer.from(JSON.stringify(endpoint.reply.toJson(reply)));
       },
     };
+  }
+
+  /** Answers for this node, and also as one of all that do. */
+  answerAlsoAsAny<Request, Reply>(
+    endpoint: Endpoint<Request, Reply>,
+    handler: (request: Request) => Promise<Reply> | Reply,
+  ): ServiceEndpoint[] {
+    return [this.answer(endpoint, handler), this.answer({ ...endpoint, isShared: true }, handler)];
   }
 
   private subjectOf(
@@ -80,13 +94,5 @@ export class Messenger {
     overlay: Buffer,
   ): string {
     return this.bus.subject(actor, isShared ? 'any' : hex(overlay), name);
-  }
-}
-
-function parseJson(body: Buffer): unknown {
-  try {
-    return JSON.parse(body.toString().trim() || '{}');
-  } catch (cause) {
-    throw new Refusal('malformed', `The request is neither RLP nor JSON: ${messageOf(cause)}`, { cause });
   }
 }

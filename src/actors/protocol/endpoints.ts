@@ -1,13 +1,16 @@
-import { addresses, ledgerEvent, nodeEvent, postage, uploadId } from '../../events/catalogue.ts';
-import { blob, bool, hash32, oneOf, signature, text, uint, uintUpTo } from '../../events/codec.ts';
+import { addresses, ledgerEvent, logName, nodeEvent, postage, uploadId } from '../../events/catalogue.ts';
+import { blob, bool, bytes, hash32, oneOf, signature, text, uint, uintUpTo } from '../../events/codec.ts';
 import { command, signedCommand } from '../../events/commands.ts';
-import { list, optional, struct } from '../../events/composite.ts';
-import { rangeProof } from '../../events/proofs.ts';
+import { list, optional, struct, withDefault } from '../../events/composite.ts';
+import { MESSAGES_PER_REQUEST_MAX, signedMessage } from '../../events/message.ts';
+import { messagePage, pageQuery } from '../../events/message-page.ts';
+import { hashes, rangeProof } from '../../events/proofs.ts';
 import { columns, packed, table } from '../../events/table.ts';
 import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/stamp.ts';
 import { RANGE_LEAVES_MAX } from '../../formats/trie.ts';
 import { usageRecord } from '../../projections/stamps/rows.ts';
 import { endpointsOf } from './endpoint.ts';
+import { publications, submittedMessages, verdicts } from './message-requests.ts';
 
 // What the actors ask of one another. The syncer's part, which runs between nodes, is in sync.ts.
 
@@ -16,6 +19,11 @@ export const PUBLISHER = {
   /** Stores a file that fits one message. */
   put: publisher('put', { batchId: hash32, content: blob(8 * 1024 * 1024) }, { reference: hash32 }),
   isUploading: publisher('uploading', { uploadId }, { uploading: bool }),
+  /** Messages that are signed already. */
+  messages: publisher('messages', { messages: submittedMessages }, { verdicts }),
+  /** Content that the cluster's wallet signs. */
+  publish: publisher('publish', { messages: publications }, { verdicts }, 60_000),
+  read: { ...publisher('read', pageQuery, {}), reply: messagePage },
 };
 
 export const COMMANDS_PER_REQUEST_MAX = 100;
@@ -50,13 +58,39 @@ export const VALIDATOR = {
   transact: validator('transact', { command }, { event: ledgerEvent }),
   /** The latest ledger entry, vouched for with the cluster key, for a node that starts from its state. */
   syncPoint: {
-    ...validator('sync-point', {}, { server: hash32, position: uint, hash: hash32, signature }, 5000),
+    ...validator(
+      'sync-point',
+      {},
+      { server: hash32, position: uint, hash: hash32, frontier: hashes, signature },
+      5000,
+    ),
     isShared: true,
   },
   stateRange: validator(
     'state-range',
     { stateRoot: hash32, root: hash32, from: hash32, limit: uintUpTo(RANGE_LEAVES_MAX) },
     { range: rangeProof },
+  ),
+  /** Messages of one log that fit one entry. */
+  accept: validator(
+    'accept',
+    { log: logName, messages: list(signedMessage, MESSAGES_PER_REQUEST_MAX) },
+    { verdicts },
+  ),
+  page: validator('page', { ...pageQuery, fresh: withDefault(bool, true) }, { page: messagePage }),
+  /** Signs the checkpoint of the ledger's first `size` entries, as this member has replayed them. */
+  witness: validator('witness', { size: uint }, { signature: bytes(68) }, 3000),
+  /** Brings the log's anchor in the ledger up to its end. */
+  anchor: validator('anchor', { log: logName }, {}),
+  inclusion: validator(
+    'inclusion',
+    { log: logName, index: uint, size: uint },
+    { position: uint, hash: hash32, root: hash32, proof: hashes },
+  ),
+  consistency: validator(
+    'consistency',
+    { log: logName, from: uint, size: uint },
+    { oldRoot: hash32, root: hash32, proof: hashes },
   ),
   /** What the node says that its log comes to, for an audit to check. */
   claim: validator(
@@ -87,6 +121,12 @@ export const ISSUER = {
     { batchIds: list(hash32, USAGE_BATCHES_MAX) },
     { usages: list(usageRecord, USAGE_BATCHES_MAX) },
   ),
+  /** The first entry of this shard that completed the file. */
+  completion: issuer(
+    'completion',
+    { shard: uint, reference: hash32 },
+    { found: optional(struct({ index: uint, time: uint })) },
+  ),
   buckets: issuer('buckets', { batchId: hash32 }, { counts: packed(columns.uint32, 2 ** BUCKET_DEPTH) }),
 };
 
@@ -94,6 +134,8 @@ const collector = endpointsOf('collector');
 export const COLLECTOR = {
   /** Evicts cache down to 90% of the capacity now, also if it is not full. */
   collect: collector('collect', {}, { gcSize: uint, capacity: uint }),
+  /** How many of the log's messages this node's archive holds. */
+  archived: collector('archived', { log: logName }, { messages: uint }, 3000),
   /** Prunes the state trie now, and answers when that is done. */
   prune: collector('prune', {}, { oldest: uint, liveNodes: uint, removedNodes: uint }, 600_000),
 };
@@ -104,4 +146,5 @@ export const NOTICES = {
   uploadEnded: 'notice.upload',
   heartbeat: 'notice.heartbeat',
   expiring: 'notice.expiring',
+  messages: 'notice.messages',
 };

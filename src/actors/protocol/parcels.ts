@@ -4,9 +4,10 @@ import { blob, type Codec, demand, type Value } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { columns, table } from '../../events/table.ts';
 import { mapKey } from '../../formats/bytes.ts';
-import { areDistinct, type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
+import { areDistinct, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import type { SigningKey } from '../../formats/identity.ts';
-import { type Postage, RUN_SLOTS_MAX, type StampSlot, signPostage } from '../../formats/stamp.ts';
+import { bucketOf, type Postage, RUN_SLOTS_MAX, type StampSlot, signPostage } from '../../formats/stamp.ts';
+import { type Hold, matches } from '../../rules/localstore.ts';
 
 export const FRAME_CHUNKS_MAX = 240;
 
@@ -83,4 +84,38 @@ export function joinRuns(parcels: readonly Parcel[], wallet: SigningKey): Parcel
       bodies: ([] as ChunkBody[]).concat(...group.map(({ bodies }) => bodies)),
     };
   });
+}
+
+/** Holds of one upload with their postage. `held` runs parallel to them, and what it lacks is left out. */
+export function parcelsOf(
+  ids: HoldId[],
+  held: { chunk: Chunk | string; holds: readonly Hold[] }[],
+  wallet: SigningKey,
+): Parcel[] {
+  const { batchId, uploadId } = at(ids, 0);
+  const parcels: Parcel[] = [];
+  const run: { slots: StampSlot[]; bodies: Chunk[] } = { slots: [], bodies: [] };
+  for (const [index, { chunk, holds }] of held.entries()) {
+    const hold = holds.find((candidate) => matches(candidate, at(ids, index)));
+    if (!hold || typeof chunk === 'string') continue;
+    const { position, timestamp, signature } = hold;
+    const slot = { address: chunk.address, bucket: bucketOf(chunk.address), position, timestamp };
+    if (signature) {
+      parcels.push({
+        postage: { form: 'bee', batchId, uploadId, slots: [slot], signature },
+        bodies: [chunk],
+      });
+    } else {
+      run.slots.push(slot);
+      run.bodies.push(chunk);
+    }
+  }
+  if (run.slots.length === 0) return parcels;
+  return [
+    ...parcels,
+    {
+      postage: signPostage({ form: 'run', batchId, uploadId, slots: run.slots }, wallet),
+      bodies: run.bodies,
+    },
+  ];
 }

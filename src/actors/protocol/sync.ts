@@ -41,7 +41,7 @@ export type StreamStep = Value<typeof streamStep>;
 const syncer = endpointsOf('syncer');
 export const SYNCER = {
   ping: syncer('ping', {}, {}, 3000),
-  progress: syncer('progress', {}, { backlog: uint, pulledPerMinute: uint }, 1000),
+  progress: syncer('progress', {}, { backlog: uint, pulledPerMinute: uint, rosterVersion: uint }, 1000),
 
   /** Push sync of a fresh upload. The receipt covers all chunks but the refused, given by index. */
   push: syncer(

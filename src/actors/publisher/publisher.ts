@@ -2,6 +2,7 @@ import { assign, fromCallback, sendTo, setup } from 'xstate';
 import { Refusal } from '../../refusal.ts';
 import { PUBLISHER } from '../protocol/endpoints.ts';
 import { type Listening, service } from '../shared/service.ts';
+import { type MessageEndpointParts, messageEndpoints } from './message-endpoints.ts';
 import { type Order, Upload, type UploadParts } from './upload.ts';
 
 export const UPLOADS_MAX = 256;
@@ -18,7 +19,8 @@ type Publish = {
   reject(error: unknown): void;
 };
 type PublisherEvent = Listening | Publish | { type: 'Finished' };
-type Context = { parts: UploadParts; uploads: Set<Upload>; active: number };
+export type PublisherParts = UploadParts & MessageEndpointParts;
+type Context = { parts: PublisherParts; uploads: Set<Upload>; active: number };
 
 /** The way in for the node's own API, whose bodies are streams and fit no NATS message. */
 export function publish(publisher: { send(event: Publish): void } | null, order: Order): Promise<Buffer> {
@@ -50,9 +52,9 @@ const uploader = fromCallback<Publish, Context>(({ input: { parts, uploads }, re
   return () => stopped.abort(notRunning());
 });
 
-/** Turns files into stamped chunks, and answers once they are durable. */
+/** Turns files into stamped chunks and content into signed messages, and answers once they are durable. */
 export const publisher = setup({
-  types: {} as { input: UploadParts; context: Context; events: PublisherEvent },
+  types: {} as { input: PublisherParts; context: Context; events: PublisherEvent },
   actors: { service, uploader },
 }).createMachine({
   id: 'publisher',
@@ -63,6 +65,7 @@ export const publisher = setup({
       src: 'service',
       input: ({
         context: {
+          parts,
           parts: { messenger },
           uploads,
         },
@@ -70,8 +73,9 @@ export const publisher = setup({
       }) => ({
         messenger,
         actor: 'publisher',
-        description: 'Turns files into stamped chunks, and answers once they are durable',
+        description: 'Turns files into stamped chunks and content into signed messages',
         endpoints: [
+          ...messageEndpoints(parts),
           messenger.answer(PUBLISHER.put, async ({ batchId, content }) => ({
             reference: await publish(self, { kind: 'file', source: [content], batchId, deferred: false }),
           })),

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { LedgerEvent, NodeEvent, StampEvent } from '../../events/catalogue.ts';
+import type { LedgerEvent, MessageLogEvent, NodeEvent, StampEvent } from '../../events/catalogue.ts';
 import type { Hasher } from '../../formats/hasher.ts';
 import type { SigningKey } from '../../formats/identity.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
@@ -8,11 +8,16 @@ import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
 import type { Halts } from '../../projections/log-follower.ts';
 import type { LogRunner } from '../../projections/log-runner.ts';
+import type { MessageShard } from '../../projections/messages/message-shard.ts';
+import type { MessagesDraft } from '../../projections/messages/messages-draft.ts';
 import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
 import type { Messenger } from '../protocol/endpoint.ts';
+import type { Archives } from './archives.ts';
 import type { Issuers } from './issuers.ts';
 import type { LocalChunks } from './local-chunks.ts';
+import type { LogServers } from './log-servers.ts';
+import type { MessageRouter } from './message-router.ts';
 import type { Peers, Tallies } from './peers.ts';
 import type { Replicator } from './replicator.ts';
 import type { Retriever } from './retriever.ts';
@@ -20,6 +25,10 @@ import type { Retriever } from './retriever.ts';
 export type LedgerRunner = LogRunner<LedgerEvent, LedgerDraft>;
 export type NodeRunner = LogRunner<NodeEvent, LocalstoreDraft>;
 export type Shard = { state: StampShard; runner: LogRunner<StampEvent, StampsDraft> };
+
+export type MessageLog = { state: MessageShard; runner: LogRunner<MessageLogEvent, MessagesDraft> };
+/** What can be asked of a runner without knowing its events. */
+export type AnyRunner = Pick<LedgerRunner, 'log' | 'sync' | 'cursor' | 'advanced' | 'tree'>;
 
 /** What a node wires up for its actors. These outlive an actor's restart. Each actor picks its few. */
 export type Parts = {
@@ -34,6 +43,12 @@ export type Parts = {
   ledgerRunner: LedgerRunner;
   nodeRunner: NodeRunner;
   shards: Shard[];
+  messageLogs: MessageLog[];
+  /** Of every log that this node can follow, by name. */
+  runners: ReadonlyMap<string, AnyRunner>;
+  archives: Archives;
+  servers: LogServers;
+  messages: MessageRouter;
   halts: Halts;
 
   chunks: LocalChunks;

@@ -1,6 +1,6 @@
 import { at, groupBy, slices } from '../../collections.ts';
 import { hex } from '../../formats/bytes.ts';
-import { type Chunk, distinctByAddress } from '../../formats/chunk.ts';
+import { type Chunk, type ChunkBody, chunkMissing, distinctByAddress } from '../../formats/chunk.ts';
 import type { Hasher } from '../../formats/hasher.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import { isRefusal, Refusal } from '../../refusal.ts';
@@ -10,7 +10,7 @@ import type { Messenger } from '../protocol/endpoint.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
 import { frameChunks } from '../protocol/parcels.ts';
 import { HOPS_MAX, SYNCER } from '../protocol/sync.ts';
-import type { LocalChunks } from './local-chunks.ts';
+import type { LocalChunks, LocalRead } from './local-chunks.ts';
 import type { Peers, Tallies } from './peers.ts';
 import type { Priority } from './scheduler.ts';
 
@@ -40,19 +40,43 @@ export class Retriever {
   constructor(private readonly parts: RetrieverParts) {}
 
   /** Every chunk, verified and in order, or a refusal that says why one cannot be had. */
-  async fetch(addresses: Buffer[], { cache }: { cache: boolean }): Promise<Chunk[]> {
+  async fetch(addresses: Buffer[], options: { cache: boolean }): Promise<Chunk[]> {
+    const reads = await this.find(addresses, options);
+    const missing = reads.findIndex((read) => typeof read === 'string');
+    if (missing >= 0) throw chunkMissing(at(addresses, missing), reads[missing] === 'lost');
+    return reads as Chunk[];
+  }
+
+  /** As `fetch`, but it throws only if the members that could tell do not answer. */
+  async find(addresses: Buffer[], { cache }: { cache: boolean }): Promise<LocalRead[]> {
     const reads = await this.parts.chunks.read(addresses, { touch: true });
     const missing = addresses.filter((_, index) => typeof reads[index] === 'string');
-    if (missing.length === 0) return reads as Chunk[];
+    if (missing.length === 0) return reads;
     const searches = await this.search(missing, { priority: 'top' });
     if (cache) void this.cache(searches.flatMap(({ chunk }) => chunk ?? []));
     let next = 0;
     return reads.map((read) => {
       if (typeof read !== 'string') return read;
       const search = at(searches, next++);
-      if (!search.chunk) throw this.whyMissing({ ...search, lost: search.lost || read === 'lost' });
-      return search.chunk;
+      return search.chunk ?? this.whyMissing({ ...search, lost: search.lost || read === 'lost' });
     });
+  }
+
+  /** What one member has itself, unverified: an auditor hashes it. */
+  async readFrom(overlay: Buffer, addresses: Buffer[]): Promise<(ChunkBody | 'absent')[]> {
+    const { peers, ledger, messenger } = this.parts;
+    const frames = [...slices(addresses, frameChunks(messenger.bus.payloadBytesMax))].map(async (frame) => {
+      const request = {
+        ...peers.signFor(overlay, Buffer.concat(frame)),
+        addresses: frame,
+        hops: 0,
+        ledgerSize: ledger.size,
+        priority: 'low',
+      } as const;
+      const { found, bodies } = await peers.ask(overlay, SYNCER.retrieve, request);
+      return frame.map((_, index) => bodies[found.indexOf(index)] ?? 'absent');
+    });
+    return (await Promise.all(frames)).flat();
   }
 
   /** Asks the other members, nearest first, in one batch per member and round. */
@@ -144,23 +168,14 @@ export class Retriever {
     }
   }
 
-  private whyMissing({ address, lost, silent }: Search): Refusal {
-    const chunk = `Chunk ${hex(address)}`;
+  private whyMissing({ address, lost, silent }: Search): 'lost' | 'absent' {
     // An acknowledged chunk is on a majority, so only a silent majority can hide one.
     if (silent >= this.parts.ledger.roster.placement.majority || (lost && silent > 0)) {
-      return new Refusal(
+      throw new Refusal(
         'unavailable',
-        `${chunk} is out of reach: its replicas do not answer. Try again later.`,
+        `Chunk ${hex(address)} is out of reach: its replicas do not answer. Try again later.`,
       );
     }
-    if (lost)
-      return new Refusal(
-        'chunk_damaged',
-        `${chunk} is damaged, and no member has a good copy. Upload it again.`,
-      );
-    return new Refusal(
-      'not_found',
-      `${chunk} was not found. Check the reference: its batch may also have expired.`,
-    );
+    return lost ? 'lost' : 'absent';
   }
 }

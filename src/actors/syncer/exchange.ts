@@ -1,12 +1,10 @@
 import { at, collect, groupBy, mapAhead, slices } from '../../collections.ts';
 import type { HoldId } from '../../events/catalogue.ts';
 import { hex } from '../../formats/bytes.ts';
-import { areDistinct, type Chunk, shortKey } from '../../formats/chunk.ts';
-import { bucketOf, type StampSlot, signPostage } from '../../formats/stamp.ts';
+import { areDistinct, shortKey } from '../../formats/chunk.ts';
 import { isRefusal, Refusal } from '../../refusal.ts';
-import { matches } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
-import { frameChunks, joinRuns, type Parcel, partOf, uploadName } from '../protocol/parcels.ts';
+import { frameChunks, joinRuns, type Parcel, parcelsOf, partOf, uploadName } from '../protocol/parcels.ts';
 import type { Needs } from '../shared/parts.ts';
 import type { Store } from './echoes.ts';
 
@@ -39,30 +37,9 @@ export class Exchange {
       throw new Refusal('too_large', `A frame has at most ${this.frameSize} chunks.`);
     const parcels: Parcel[] = [];
     for (const group of groupBy(ids, uploadName).values()) {
-      const { batchId, uploadId } = at(group, 0);
-      const run: { slots: StampSlot[]; bodies: Chunk[] } = { slots: [], bodies: [] };
-      for (const [index, { chunk, holds }] of (
-        await chunks.readWithHolds(group.map(({ address }) => address))
-      ).entries()) {
-        const hold = holds.find((candidate) => matches(candidate, at(group, index)));
-        if (!hold || typeof chunk === 'string') continue;
-        const { position, timestamp, signature } = hold;
-        const slot = { address: chunk.address, bucket: bucketOf(chunk.address), position, timestamp };
-        if (signature) {
-          parcels.push({
-            postage: { form: 'bee', batchId, uploadId, slots: [slot], signature },
-            bodies: [chunk],
-          });
-        } else {
-          run.slots.push(slot);
-          run.bodies.push(chunk);
-        }
-      }
-      if (run.slots.length === 0) continue;
-      parcels.push({
-        postage: signPostage({ form: 'run', batchId, uploadId, slots: run.slots }, wallet),
-        bodies: run.bodies,
-      });
+      parcels.push(
+        ...parcelsOf(group, await chunks.readWithHolds(group.map(({ address }) => address)), wallet),
+      );
     }
     return parcels;
   }

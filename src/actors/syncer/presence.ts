@@ -19,7 +19,9 @@ import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import { type Heartbeat, heartbeat } from '../protocol/sync.ts';
 import type { Needs } from '../shared/parts.ts';
 
-export type PresenceParts = Needs<'ledger' | 'localstore' | 'peers' | 'nodeKey'> & { repairAfterMs: number };
+export type PresenceParts = Needs<'ledger' | 'localstore' | 'peers' | 'nodeKey' | 'archives'> & {
+  repairAfterMs: number;
+};
 
 /** Slower in a large cluster, so that no node hears more than 50 beats a second. */
 function beatIntervalMs({ ledger }: PresenceParts): number {
@@ -80,7 +82,8 @@ export async function reviewMembership(parts: PresenceParts): Promise<void> {
   const observe = (event: LedgerEvent): Promise<unknown> => messenger.ask(VALIDATOR.observe, { event });
   const status = ledger.roster.find(overlay)?.status;
   if (status === 'absent') await observe({ type: 'MemberReturned', overlay });
-  if (status === 'draining' && localstore.reserveSize === 0) await observe({ type: 'MemberLeft', overlay });
+  const holdsNothing = localstore.reserveSize === 0 && parts.archives.own.freezer.tableNames.length === 0;
+  if (status === 'draining' && holdsNothing) await observe({ type: 'MemberLeft', overlay });
 
   for (const other of peers.others) {
     if (peers.presenceOf(other.overlay).silentBeats * beatIntervalMs(parts) < parts.repairAfterMs) continue;

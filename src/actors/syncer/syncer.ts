@@ -53,6 +53,7 @@ class Sync {
       messenger.answer(SYNCER.ping, () => ({})),
       messenger.answer(SYNCER.progress, () => ({
         backlog: this.backlog,
+        rosterVersion: parts.ledger.roster.version,
         pulledPerMinute: Math.round(this.puller.chunksPerSecond * 60),
       })),
       retrievalEndpoint(parts, scheduler),

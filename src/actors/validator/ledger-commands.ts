@@ -43,13 +43,15 @@ export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
 
     messenger.answer(VALIDATOR.syncPoint, () =>
       ledgerRunner.inTurn(async () => {
-        const { headPosition: position, head: hash } = ledgerRunner.cursor;
+        const { headPosition: position, head: hash, size } = ledgerRunner.cursor;
+        const frontier = await ledgerRunner.tree.frontier(size - 1);
         ledger.pruner.hold(ledger.stateRoot, performance.now(), { renewsOnly: false });
         return {
           server: messenger.overlay,
           position,
           hash,
-          signature: wallet.sign(syncPointDigest(ledger.genesis, hash)),
+          frontier,
+          signature: wallet.sign(syncPointDigest(ledger.genesis, hash, frontier)),
         };
       }),
     ),

@@ -15,9 +15,14 @@ import {
   storeChunks,
 } from './chunk-commands.ts';
 import { ledgerEndpoints } from './ledger-commands.ts';
+import { anchoring, type ProofParts, proofEndpoints } from './log-proofs.ts';
+import { followMessageLogs, MessageIntake, type MessageParts } from './message-commands.ts';
+import { MessageHistory } from './message-history.ts';
 import { Observations } from './observations.ts';
 
 export type ValidatorParts = ChunkCommandParts &
+  MessageParts &
+  ProofParts &
   Needs<'tallies' | 'ledger' | 'ledgerRunner' | 'localstore' | 'wallet' | 'halts'>;
 
 type Context = { parts: ValidatorParts; observations: Observations };
@@ -29,6 +34,7 @@ const HEALTH_CHECK_MS = 250;
 function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
   const { messenger, localstore } = parts;
   const done = (): Record<string, never> => ({});
+  const [intake, history] = [new MessageIntake(parts), new MessageHistory(parts)];
   return [
     messenger.answer(VALIDATOR.store, (request) => storeChunks(parts, request).then(done)),
     messenger.answer(VALIDATOR.keep, (request) => keepChunks(parts, request).then(done)),
@@ -38,6 +44,11 @@ function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
     messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
     messenger.answer(VALIDATOR.record, ({ event }) => recordEvent(parts, event).then(done)),
     ...ledgerEndpoints(parts),
+    ...proofEndpoints(parts),
+    messenger.answer(VALIDATOR.accept, async ({ log, messages }) => ({
+      verdicts: await intake.accept(log, messages),
+    })),
+    messenger.answer(VALIDATOR.page, async (query) => ({ page: await history.page(query) })),
     messenger.answer(VALIDATOR.claim, () => {
       const { cursor, totals, indexDigest } = localstore;
       return {
@@ -54,7 +65,7 @@ function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
 function duties({
   parts,
   observations,
-}: Context): Record<'ledger' | 'nodeLog' | 'area' | 'damage' | 'use', Duty> {
+}: Context): Record<'ledger' | 'nodeLog' | 'messages' | 'anchors' | 'area' | 'damage' | 'use', Duty> {
   const {
     logger,
     messenger: { bus },
@@ -73,6 +84,13 @@ function duties({
       run: () => ledgerRunner.sync(),
     },
     nodeLog: { name: "Checking the node's log", logger, restMs: LOG_POLL_MS, run: () => nodeRunner.sync() },
+    messages: {
+      name: 'Following the messages logs',
+      logger,
+      restMs: LOG_POLL_MS,
+      run: () => followMessageLogs(parts),
+    },
+    anchors: { name: 'Anchoring', logger, restMs: parts.anchorIntervalMs, run: anchoring(parts) },
     area: {
       name: 'Recording the area',
       logger,
@@ -102,7 +120,7 @@ function feeds({
   return merge(observations.gather(), announcements);
 }
 
-/** Checks signatures, stamps and rules, and appends what passes to the ledger and the node's log. */
+/** Checks signatures, stamps and rules, and appends what passes to the ledger, the messages logs and the node's log. */
 export const validator = setup({
   types: {} as { input: ValidatorParts; context: Context; events: Listening | { type: 'Tick' } },
   actors: {
@@ -123,6 +141,7 @@ export const validator = setup({
     { src: 'feed', input: ({ context }) => feeds(context) },
     { src: 'duty', input: ({ context }) => duties(context).ledger },
     { src: 'duty', input: ({ context }) => duties(context).nodeLog },
+    { src: 'duty', input: ({ context }) => duties(context).messages },
     {
       src: 'service',
       input: ({ context }) => ({
@@ -140,6 +159,7 @@ export const validator = setup({
       tags: 'ready',
       invoke: [
         { src: 'duty', input: ({ context }) => duties(context).area },
+        { src: 'duty', input: ({ context }) => duties(context).anchors },
         { src: 'duty', input: ({ context }) => duties(context).damage },
         { src: 'duty', input: ({ context }) => duties(context).use },
       ],

@@ -58,7 +58,13 @@ export function transactionFields({
   if (cause.type === 'Ethereum') return parseTransaction(cause.raw);
   const to =
     ethereumLogsOf(effects).at(-1)?.address ??
-    (cause.command.type === 'SetLabel' ? CONTRACTS.postage : CONTRACTS.members);
+    CONTRACTS[
+      cause.command.type === 'SetLabel'
+        ? 'postage'
+        : effects.some((effect) => 'streamId' in effect)
+          ? 'streams'
+          : 'members'
+    ];
   const { nonce, signature } = cause;
   const free = { gas: 0n, gasPrice: 0n, priorityFee: 0n, value: 0n };
   return {

@@ -12,6 +12,10 @@ export class Chain {
     return readRow(this.store, ledgerKeys.block(index), blockRecord);
   }
 
+  async genesisHeader(): Promise<Buffer> {
+    return (await this.store.get(ledgerKeys.genesisHeader)) as Buffer;
+  }
+
   blockByHash(hash: Buffer): Promise<Block | null> {
     return this.through(ledgerKeys.blockByHash(hash), blockRecord);
   }

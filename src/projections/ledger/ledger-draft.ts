@@ -8,6 +8,7 @@ import { EMPTY_ROOT } from '../../formats/trie.ts';
 import { orThrow } from '../../refusal.ts';
 import { checkExpiry } from '../../rules/batches.ts';
 import { authenticate, checkNonce, decideFounding } from '../../rules/ledger.ts';
+import { checkLogEvent } from '../../rules/logs.ts';
 import { checkPresence } from '../../rules/members.ts';
 import {
   type Batch,
@@ -105,6 +106,10 @@ export class LedgerDraft implements Draft<LedgerEvent> {
       orThrow(await checkExpiry(world, event.batchId));
       this.batchIds.set(mapKey(event.batchId), event.batchId);
       return world.expireBatch(event.batchId);
+    }
+    if ('log' in event) {
+      orThrow(await checkLogEvent(world, event));
+      return world.recordLogEvent(event);
     }
     orThrow(checkPresence(world, event));
     return world.changeMember(event);

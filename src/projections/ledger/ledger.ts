@@ -1,9 +1,10 @@
 import { Subject } from 'rxjs';
-import { collect } from '../../collections.ts';
+import { collect, memoized } from '../../collections.ts';
 import { type LedgerEvent, ledgerEvent } from '../../events/catalogue.ts';
 import { decode } from '../../events/codec.ts';
 import { LEDGER } from '../../events/log-names.ts';
 import { mapKey, toBigInt, ZERO_HASH } from '../../formats/bytes.ts';
+import type { ContractName } from '../../formats/contracts.ts';
 import { StateReader } from '../../formats/state-proof.ts';
 import { Refusal } from '../../refusal.ts';
 import { blockAt, payoutAt } from '../../rules/pricing.ts';
@@ -33,6 +34,7 @@ import { TriePruner } from './trie-pruner.ts';
 import { World } from './world.ts';
 
 const BATCHES_CACHED_MAX = 4096;
+const SLOTS_CACHED_MAX = 50_000;
 
 /** The ledger's projection, and everything that the rest of a node asks of it. */
 export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead {
@@ -41,6 +43,7 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
   readonly changed = new Subject<LedgerChanges>();
   readonly chain: Chain;
   readonly nodes: StoredNodes;
+  private readonly cachedSlots = new Map<string, Promise<bigint>>();
   private readonly cachedBatches = new Map<string, BatchRecord>();
 
   private constructor(
@@ -96,6 +99,10 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
     return this.membership.at(ledgerIndex, this.founded().parameters.replicas);
   }
 
+  isMemberAt(signer: Buffer, ledgerIndex: number): boolean {
+    return this.rosterAt(ledgerIndex).find(signer) !== undefined;
+  }
+
   /** The cluster key founds the cluster and admits members. Members write the rest. */
   mayWrite(signer: Buffer): boolean {
     return (
@@ -117,6 +124,7 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
         this.genesis = changes.cursor.first;
         this.size = changes.cursor.size;
         membership.record(changes.members);
+        this.cachedSlots.clear();
         for (const { id } of changes.batches) this.cachedBatches.delete(mapKey(id));
         this.changed.next(changes);
       },
@@ -140,6 +148,20 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
 
   stateAt({ stateRoot }: { stateRoot: Buffer }): StateReader {
     return new StateReader(this.nodes, stateRoot);
+  }
+
+  /** A slot of the latest state. */
+  read(contract: ContractName, slot: Buffer): Promise<bigint> {
+    if (this.cachedSlots.size >= SLOTS_CACHED_MAX) this.cachedSlots.clear();
+    return memoized(this.cachedSlots, contract + mapKey(slot), () => {
+      const { stateRoot } = this;
+      // The root may be outdated and pruned while it is read.
+      return this.stateAt({ stateRoot })
+        .read(contract, slot)
+        .catch((error) =>
+          this.stateRoot.equals(stateRoot) ? Promise.reject(error) : this.read(contract, slot),
+        );
+    });
   }
 
   /** The state of a block, to read and to try commands on at that time. Nothing done to it is kept. */

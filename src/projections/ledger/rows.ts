@@ -3,7 +3,7 @@ import { account, encode, hash32, uint, type Value } from '../../events/codec.ts
 import { signedCommand, transactionHash } from '../../events/commands.ts';
 import { list, struct } from '../../events/composite.ts';
 import { effect } from '../../events/effects.ts';
-import { ENTRY_EVENTS_MAX, type EntryHeader } from '../../events/entry.ts';
+import { ENTRY_EVENTS_MAX, type EntryHeader, encodedHeader, entryHeader } from '../../events/entry.ts';
 import { columns, packed } from '../../events/table.ts';
 import { EMPTY, word } from '../../formats/bytes.ts';
 import { countLogs } from '../../rules/contract-logs.ts';
@@ -31,6 +31,7 @@ export const blockRecord = struct({
   signer: account,
   stateRoot: hash32,
   eventsRoot: hash32,
+  header: encodedHeader,
   transactions: packed(columns.hash32, ENTRY_EVENTS_MAX),
 });
 
@@ -56,6 +57,8 @@ export type Pruning = Value<typeof pruningRecord>;
 export const ledgerKeys = {
   ledger: keyOf(SPACES.ledger),
   pruning: keyOf(SPACES.pruning),
+  /** → the header of the first entry, which a state-synced node has no block for */
+  genesisHeader: keyOf(SPACES.ledger, 0),
   memberChange: (number: number): Buffer => keyOf(SPACES.memberChange, number),
   batch: (id: Buffer): Buffer => keyOf(SPACES.batch, id),
   /** Live batches in the order in which they fall due. */
@@ -95,6 +98,7 @@ export function blockRows(header: EntryHeader, hash: Buffer, events: readonly Le
     ...header,
     hash,
     stateRoot: header.stateRoot as Buffer,
+    header: encode(entryHeader, header),
     transactions: transactions.map((each) => each.hash),
   };
   const indexed = (key: Buffer, byHash: Buffer, value: Buffer): RowChange[] => [
@@ -102,6 +106,7 @@ export function blockRows(header: EntryHeader, hash: Buffer, events: readonly Le
     { key: byHash, value: key },
   ];
   return [
+    ...(header.index === 0 ? [{ key: ledgerKeys.genesisHeader, value: block.header }] : []),
     ...indexed(ledgerKeys.block(header.index), ledgerKeys.blockByHash(hash), encode(blockRecord, block)),
     ...transactions.flatMap((each) =>
       indexed(

@@ -1,16 +1,20 @@
+import { at } from '../../collections.ts';
 import type { ClusterParameters, LedgerEvent } from '../../events/catalogue.ts';
 import { encode, hash32, uint, type Value } from '../../events/codec.ts';
 import { optional, struct } from '../../events/composite.ts';
 import type { EntryHeader } from '../../events/entry.ts';
 import { LEDGER } from '../../events/log-names.ts';
+import { hashes } from '../../events/proofs.ts';
 import { ZERO_HASH } from '../../formats/bytes.ts';
 import { CONTRACT_NAMES, CONTRACTS, codeOfContract } from '../../formats/contracts.ts';
+import { appendLeaf, frontierPlaces } from '../../formats/merkle.ts';
 import { StateReader } from '../../formats/state-proof.ts';
 import { EMPTY_ROOT, openTrie, type RangeProof, verifyRange } from '../../formats/trie.ts';
 import { Refusal } from '../../refusal.ts';
 import { type Batch, memberChange } from '../../rules/state.ts';
 import type { KeyValueStore, RowChange } from '../../storage/key-value.ts';
 import { keyOf, SPACES } from '../keys.ts';
+import { treeRows } from '../log-tree.ts';
 import { cursorRecord } from '../projection.ts';
 import { cursorKey } from '../replayer.ts';
 import { readRow } from '../rows.ts';
@@ -19,7 +23,7 @@ import { StateTrie } from './state-trie.ts';
 import { NodeDraft, StoredNodes } from './trie-nodes.ts';
 import { World } from './world.ts';
 
-export type Founding = { genesis: Buffer; foundedAt: number; parameters: ClusterParameters };
+export type Founding = { genesis: Buffer; header: Buffer; foundedAt: number; parameters: ClusterParameters };
 
 /** A ledger entry that has been vouched for, and its place in the stream. */
 export type SyncPoint = {
@@ -28,12 +32,15 @@ export type SyncPoint = {
   header: EntryHeader;
   stateRoot: Buffer;
   events: LedgerEvent[];
+  /** Of the entries before it. */
+  frontier: Buffer[];
 };
 
 /** `trie` is 0 for the accounts, and then counts the contracts. `built` is the root of what has come of it. */
 const progressRecord = struct({
   position: uint,
   hash: hash32,
+  frontier: hashes,
   trie: uint,
   from: optional(hash32),
   built: hash32,
@@ -51,7 +58,7 @@ export class StateImport {
   }
 
   /** The entry that an interrupted import was on its way to. */
-  pending(): Promise<{ position: number; hash: Buffer } | null> {
+  pending(): Promise<Pick<SyncPoint, 'position' | 'hash' | 'frontier'> | null> {
     return readRow(this.store, PROGRESS_KEY, progressRecord);
   }
 
@@ -65,6 +72,7 @@ export class StateImport {
     const startOf = (trie: number): Progress => ({
       position: point.position,
       hash: point.hash,
+      frontier: point.frontier,
       trie,
       from: ZERO_HASH,
       built: EMPTY_ROOT,
@@ -104,8 +112,8 @@ export class StateImport {
 
   /** The cursor goes in last: until then there is no ledger, and all of this can be done again. */
   private async deriveRows(
-    { genesis, foundedAt, parameters }: Founding,
-    { position, hash, header, stateRoot, events }: SyncPoint,
+    { genesis, header: genesisHeader, foundedAt, parameters }: Founding,
+    { position, hash, header, stateRoot, events, frontier }: SyncPoint,
   ): Promise<void> {
     const nodes = new NodeDraft(this.nodes);
     const open = (): World =>
@@ -122,7 +130,10 @@ export class StateImport {
     if (!(await trie.root()).equals(stateRoot))
       throw new Refusal('bad_proof', "The state has other contracts than this Skep's. Upgrade it.");
     const { index, time, ledgerIndex } = header;
+    const earlier = frontierPlaces(index).map((place, number) => ({ ...place, hash: at(frontier, number) }));
+    const tree = appendLeaf(frontier, index, hash);
     const cursor = {
+      frontier: tree.frontier,
       position: position + 1,
       size: index + 1,
       first: genesis,
@@ -135,6 +146,7 @@ export class StateImport {
       ...rows,
       ...nodes.rowsUnder(stateRoot, 'state'),
       ...blockRows(header, hash, events),
+      ...treeRows(LEDGER, [...earlier, ...tree.nodes], position),
       {
         key: ledgerKeys.ledger,
         value: encode(ledgerRecord, {
@@ -149,6 +161,7 @@ export class StateImport {
         key: ledgerKeys.pruning,
         value: encode(pruningRecord, { oldest: index, liveNodes: 0, nodesWritten: 0 }),
       },
+      { key: ledgerKeys.genesisHeader, value: genesisHeader },
       { key: PROGRESS_KEY, value: null },
       { key: cursorKey(LEDGER), value: encode(cursorRecord, cursor) },
     ]);

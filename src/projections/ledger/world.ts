@@ -1,3 +1,4 @@
+import type { EventOf } from '../../events/catalogue.ts';
 import { decode, encode } from '../../events/codec.ts';
 import type { Command, TokenName } from '../../events/commands.ts';
 import type { Effect, EffectOf } from '../../events/effects.ts';
@@ -7,13 +8,14 @@ import {
   CONTRACTS,
   type ContractName,
   codeOfContract,
+  LOG_SLOTS,
   MEMBER_SLOTS,
   POSTAGE_SLOTS,
   TOKEN_SLOTS,
   ZERO_ADDRESS,
 } from '../../formats/contracts.ts';
 import { execute } from '../../rules/ledger.ts';
-import { STATUS_AFTER } from '../../rules/members.ts';
+import { isCurrent, isStoring, STATUS_AFTER, tenureOf, tenureWord } from '../../rules/members.ts';
 import { blockAt, pricingNow, rebalanced } from '../../rules/pricing.ts';
 import {
   type Batch,
@@ -29,6 +31,7 @@ import {
   type Pricing,
   pricingRecord,
 } from '../../rules/state.ts';
+import { evolveRegistry } from './registry-writes.ts';
 import type { StateTrie } from './state-trie.ts';
 
 /** The ledger's state in a trie: how the rules read it, and how each effect changes it. */
@@ -162,11 +165,29 @@ export class World implements LedgerState {
           signer: effect.signer,
           overlay: effect.overlay,
           light: effect.light,
+          checkpointKey: effect.checkpointKey,
           status: 'active',
         });
       case 'MemberDraining':
       case 'MemberRemoved':
         return this.changeMember(effect);
+      case 'StreamCreated':
+      case 'StreamUpdated':
+      case 'StreamDeleted':
+      case 'PermissionsSet':
+        return evolveRegistry(this, effect);
+    }
+  }
+
+  async recordLogEvent(event: EventOf<'LogAnchored' | 'LogArchived' | 'LogTrimmed'>): Promise<void> {
+    const { log } = event;
+    if (event.type === 'LogAnchored') {
+      await this.write('logs', LOG_SLOTS.anchoredSize(log), BigInt(event.size));
+      await this.write('logs', LOG_SLOTS.anchoredRoot(log), toBigInt(event.root));
+    } else {
+      const slot =
+        event.type === 'LogTrimmed' ? LOG_SLOTS.trimmed(log) : LOG_SLOTS.archived(log, this.entry.signer);
+      await this.write('logs', slot, BigInt(event.messages));
     }
   }
 
@@ -247,11 +268,20 @@ export class World implements LedgerState {
   private async putMember(member: Member): Promise<void> {
     const position = this.members.findIndex(({ signer }) => signer.equals(member.signer));
     this.members = position < 0 ? [...this.members, member] : this.members.with(position, member);
+    const { index } = this.entry;
+    const before = await tenureOf(this, member.signer);
+    const tenure = {
+      joined: before.joined || index,
+      ended: isCurrent(member) ? 0 : index,
+      storing: Number(isStoring(member)),
+    };
+    await this.write('members', MEMBER_SLOTS.tenure(member.signer), tenureWord.pack(tenure));
+    await this.add('members', MEMBER_SLOTS.storingCount, BigInt(tenure.storing - before.storing));
     const count = await this.add('members', MEMBER_SLOTS.changeCount, 1n);
     await this.trie.writeBytes(
       CONTRACTS.members,
       MEMBER_SLOTS.change(Number(count) - 1),
-      encode(memberChange, { index: this.entry.index, member }),
+      encode(memberChange, { index, member }),
     );
   }
 

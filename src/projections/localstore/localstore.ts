@@ -1,9 +1,10 @@
 import { Subject } from 'rxjs';
-import { collect, groupBy } from '../../collections.ts';
+import { at, collect, groupBy } from '../../collections.ts';
 import { type HoldId, type NodeEvent, nodeEvent } from '../../events/catalogue.ts';
 import { decode, encode } from '../../events/codec.ts';
 import { nodeLogName } from '../../events/log-names.ts';
-import { mapKey, sha256 } from '../../formats/bytes.ts';
+import { EMPTY, mapKey, sha256 } from '../../formats/bytes.ts';
+import { BINS } from '../../formats/overlay.ts';
 import { isCovered, type UploadFate } from '../../rules/localstore.ts';
 import type { EntryContext } from '../../rules/state.ts';
 import type { Interval } from '../../rules/sync.ts';
@@ -35,6 +36,8 @@ import { readFate, readFates } from './workspace.ts';
 export type IndexedHold = HoldId & { id: number };
 export type UploadKey = { batchId: Buffer; uploadId: Buffer };
 export type CacheEntry = { address: Buffer; accessTick: number };
+
+const RESERVE_PAGE_CHUNKS = 1024;
 
 /** The projection of one node's log: which chunks it has, where, and why. */
 export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
@@ -158,6 +161,33 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
       peer: key.subarray(1),
       ...decode(peerAccountRecord, value, 'account'),
     }));
+  }
+
+  /** Every chunk that has a hold, a page at a time. */
+  async *reserve(): AsyncGenerator<{ address: Buffer; isLost: boolean }[]> {
+    for (let start = EMPTY; ; ) {
+      const rows = await this.page(
+        { prefix: keyOf(SPACES.retrieval), start, limit: RESERVE_PAGE_CHUNKS },
+        (row) => row,
+      );
+      const last = rows.at(-1);
+      if (!last) return;
+      yield rows.flatMap(({ key, value }) => {
+        const { cached, slot } = decodeLocation(value);
+        return cached ? [] : { address: key.subarray(1), isLost: slot === null };
+      });
+      start = Buffer.concat([last.key.subarray(1), Buffer.of(0)]);
+    }
+  }
+
+  /** Every hold, bin by bin and in order of arrival. */
+  async *holds(): AsyncGenerator<IndexedHold[]> {
+    for (let bin = 0; bin < BINS; bin++) {
+      for (let page = await this.pullPage(bin, 0, RESERVE_PAGE_CHUNKS); page.length > 0; ) {
+        yield page;
+        page = await this.pullPage(bin, at(page, page.length - 1).id + 1, RESERVE_PAGE_CHUNKS);
+      }
+    }
   }
 
   async *slotPages(): AsyncGenerator<SlotPage> {

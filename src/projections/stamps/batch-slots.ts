@@ -1,7 +1,6 @@
 import { at } from '../../collections.ts';
 import type { EventOf } from '../../events/catalogue.ts';
 import { encode, uint } from '../../events/codec.ts';
-import { EMPTY } from '../../formats/bytes.ts';
 import { bucketOf, NO_UPLOAD, type Postage, type StampSlot } from '../../formats/stamp.ts';
 import { orThrow } from '../../refusal.ts';
 import {
@@ -117,7 +116,7 @@ export class BatchSlots implements Buckets {
   /** Returns who had the slot before. */
   private async occupy(index: SlotIndex, occupant: Occupant): Promise<Occupant | null> {
     const former = await this.occupantOf(index.bucket, index.position);
-    if (former) this.rows.set(stampKeys.former(this.batch.id, former.address, index.position), EMPTY);
+
     this.rows.set(stampKeys.occupant(this.batch.id, index), encode(occupantRecord, occupant));
     return former;
   }

@@ -17,7 +17,7 @@ export const usageRecord: Codec<BatchUsage> = struct({
 });
 export const uploadRecord = struct({ status: oneOf('open', 'completed', 'abandoned'), node: hash32 });
 /** `index` is the entry that first completed this file under this batch. */
-export const completionRecord = struct({ size: uint, index: uint });
+export const completionRecord = struct({ size: uint, index: uint, time: uint });
 
 export const occupantRecord: Codec<Occupant> = struct({ address: hash32, uploadId, timestamp: uint64 });
 
@@ -34,9 +34,6 @@ export const stampKeys = {
     keyOf(SPACES.occupant, batchId, bucket, position),
   /** → the position in a full bucket that is overwritten next */
   nextOverwrite: (batchId: Buffer, bucket: number): Buffer => keyOf(SPACES.nextOverwrite, batchId, bucket),
-  /** A slot that the chunk has lost. The audit still needs to know that it had it. */
-  former: (batchId: Buffer, address: Buffer, position: number): Buffer =>
-    keyOf(SPACES.formerSlot, batchId, address, position),
   upload: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.upload, batchId, uploadId),
   completion: (batchId: Buffer, reference: Buffer): Buffer =>
     keyOf(SPACES.completedUpload, reference, batchId),

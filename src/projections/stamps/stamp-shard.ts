@@ -1,22 +1,17 @@
 import { type StampEvent, stampEvent } from '../../events/catalogue.ts';
-import { stampLogName } from '../../events/log-names.ts';
-import { BUCKET_DEPTH, type Postage, type StampSlot } from '../../formats/stamp.ts';
+import { decode, type Value } from '../../events/codec.ts';
+import { shardOf, stampLogName } from '../../events/log-names.ts';
+import { BUCKET_DEPTH } from '../../formats/stamp.ts';
 import { type BatchUsage, UNUSED } from '../../rules/issuance.ts';
 import type { EntryContext } from '../../rules/state.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import { RowDraft } from '../../storage/row-draft.ts';
+import { keyOf, SPACES } from '../keys.ts';
 import type { Ledger } from '../ledger/ledger.ts';
 import type { Projection } from '../projection.ts';
 import { readRow } from '../rows.ts';
 import { BucketCounts } from './bucket-counts.ts';
-import {
-  occupantRecord,
-  readIssued,
-  stampKeys,
-  type UploadRecord,
-  uploadRecord,
-  usageRecord,
-} from './rows.ts';
+import { completionRecord, stampKeys, type UploadRecord, uploadRecord, usageRecord } from './rows.ts';
 import { StampsDraft } from './stamps-draft.ts';
 
 /** The projection of one stamps log: which slots of its batches are taken, and how uploads ended. */
@@ -33,7 +28,7 @@ export class StampShard implements Projection<StampEvent, StampsDraft> {
   }
 
   mayWrite(signer: Buffer, ledgerIndex: number): boolean {
-    return this.ledger.rosterAt(ledgerIndex).find(signer) !== undefined;
+    return this.ledger.isMemberAt(signer, ledgerIndex);
   }
 
   begin(rows: RowDraft, entry: EntryContext): StampsDraft {
@@ -55,22 +50,16 @@ export class StampShard implements Projection<StampEvent, StampsDraft> {
     return readRow(this.store, stampKeys.upload(batchId, uploadId), uploadRecord);
   }
 
-  /** The first of these slots that this log never gave to its chunk. */
-  async findUnrecorded({ batchId, slots }: Postage): Promise<StampSlot | undefined> {
-    const issued = await readIssued(
-      this.store,
-      batchId,
-      slots.map(({ address }) => address),
-    );
-    const others = slots.filter(({ position }, index) => issued[index]?.position !== position);
-    for (const slot of others) {
-      const occupant = await readRow(this.store, stampKeys.occupant(batchId, slot), occupantRecord);
-      if (
-        !occupant?.address.equals(slot.address) &&
-        !(await this.store.has(stampKeys.former(batchId, slot.address, slot.position)))
-      )
-        return slot;
+  /** The earliest completion of this file, under any batch of the shard. */
+  async firstCompletion(reference: Buffer): Promise<Value<typeof completionRecord> | null> {
+    let first: Value<typeof completionRecord> | null = null;
+    for await (const { key, value } of this.store.scan({
+      prefix: keyOf(SPACES.completedUpload, reference),
+    })) {
+      const completion = decode(completionRecord, value, 'completion');
+      const isHere = shardOf(key.subarray(-32), this.ledger.cluster.stampShards) === this.shard;
+      if (isHere && completion.index < (first?.index ?? Number.POSITIVE_INFINITY)) first = completion;
     }
-    return undefined;
+    return first;
   }
 }

@@ -122,7 +122,7 @@ export class StampsDraft implements Draft<StampEvent> {
     if (await this.isCompleted(batchId, reference)) return;
     this.rows.set(
       stampKeys.completion(batchId, reference),
-      encode(completionRecord, { size, index: this.entry.index }),
+      encode(completionRecord, { size, index: this.entry.index, time: this.entry.time }),
     );
   }
 

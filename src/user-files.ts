@@ -1,7 +1,5 @@
 import { open } from 'node:fs/promises';
-import { tryParseHex } from '../formats/bytes.ts';
-import { SigningKey } from '../formats/identity.ts';
-import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
+import { codeOf, messageOf, quote, Refusal } from './refusal.ts';
 
 const FILE_KIB_MAX = 64;
 const TOKEN_LENGTH_MIN = 16;
@@ -34,29 +32,19 @@ export async function readTextFile(path: string, what: string, kibibytesMax = FI
   }
 }
 
+/** These files begin with ASCII, so a zero byte gives UTF-16 away where no mark does. */
+export function encodingOf(start: Buffer): string {
+  const isLittleEndian = (start[0] === 0xff && start[1] === 0xfe) || start[1] === 0;
+  const isBigEndian = (start[0] === 0xfe && start[1] === 0xff) || start[0] === 0;
+  return isLittleEndian ? 'utf-16le' : isBigEndian ? 'utf-16be' : 'utf-8';
+}
+
 function decodeText(bytes: Buffer): string {
-  // These files begin with ASCII, so a zero byte gives UTF-16 away where no mark does.
-  const isLittleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
-  const isBigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
-  const encoding = isLittleEndian ? 'utf-16le' : isBigEndian ? 'utf-16be' : 'utf-8';
   try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+    return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
   } catch (cause) {
     throw new Error('it is neither UTF-8 nor UTF-16. Save it as UTF-8', { cause });
   }
-}
-
-/** Errors never quote the content, which is secret. */
-export async function readKeyFile(path: string): Promise<SigningKey> {
-  const secret = tryParseHex(await readTextFile(path, 'key file'));
-  if (secret?.length === 32 && SigningKey.isValidSecret(secret)) return new SigningKey(secret);
-  const found = !secret
-    ? 'is not hexadecimal'
-    : secret.length === 32
-      ? 'is no secp256k1 key'
-      : `has ${secret.length} bytes`;
-  const remedy = 'It must hold 32 bytes as 64 hexadecimal digits, as from "openssl rand -hex 32".';
-  throw new Refusal('bad_configuration', `The key in ${quote(path, 300)} ${found}. ${remedy}`);
 }
 
 export async function readTokenFile(path: string): Promise<string> {

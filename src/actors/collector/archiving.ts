@@ -1,0 +1,146 @@
+import { at, collect } from '../../collections.ts';
+import type { LedgerEvent } from '../../events/catalogue.ts';
+import { type LogMessage, StreamLog } from '../../events/log.ts';
+import { logNamesOf } from '../../events/log-names.ts';
+import { LOG_SLOTS } from '../../formats/contracts.ts';
+import { ChainCheck } from '../../projections/chain-check.ts';
+import { itemOf } from '../../projections/log-archive.ts';
+import { asValue, type Refusal } from '../../refusal.ts';
+import { archivedOf, logAddressOf, trimmedOf } from '../../rules/logs.ts';
+import type { Member } from '../../rules/state.ts';
+import { COLLECTOR, VALIDATOR } from '../protocol/endpoints.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type ArchivingParts = Needs<'ledger' | 'ledgerRunner' | 'peers' | 'archives' | 'nodeKey'> & {
+  archiveAfterMs: number;
+  archiveStep: number;
+};
+
+/** A round ends after this many, so that a long log holds up no other. */
+const MESSAGES_PER_ROUND_MAX = 100_000;
+const SCRUB_ITEMS = 1000;
+
+/** Moves old entries from streams into the archives of the members nearest to each log. */
+export class Archivist {
+  private readonly scrubbed = new Map<string, number>();
+
+  constructor(private readonly parts: ArchivingParts) {}
+
+  async round(signal: AbortSignal): Promise<void> {
+    const { ledger, peers, archives } = this.parts;
+    let failure: Refusal | undefined;
+    for (const log of logNamesOf(ledger.cluster, ledger.roster.all)) {
+      const rank = this.archivistsOf(log).findIndex(({ overlay }) => overlay.equals(peers.overlay));
+      const work =
+        rank >= 0
+          ? this.keep(log, rank === 0, signal)
+          : archives.own.freezer.tableNames.includes(log)
+            ? this.release(log)
+            : null;
+      failure = (await work?.catch(asValue)) ?? failure;
+    }
+    if (failure) throw failure;
+  }
+
+  private async keep(log: string, isFirst: boolean, signal: AbortSignal): Promise<undefined> {
+    const { archives, ledger, nodeKey } = this.parts;
+    await this.scrub(log);
+    const stream = archives.log(log);
+    await this.copy(stream, signal);
+    const messages = archives.own.length(log);
+    if (BigInt(messages) !== (await ledger.read('logs', LOG_SLOTS.archived(log, nodeKey.address))))
+      await this.record({ type: 'LogArchived', log, messages });
+    if (isFirst) await this.trim(stream);
+  }
+
+  private async copy(stream: StreamLog, signal: AbortSignal): Promise<void> {
+    const {
+      archives: { own },
+      ledger,
+      messenger,
+      archiveAfterMs,
+      archiveStep,
+    } = this.parts;
+    const log = stream.name;
+    const [from, end] = [own.length(log), await stream.end()];
+    // What has left the stream must be copied at once, however little or young it is.
+    const owed = await trimmedOf(ledger, log);
+    const isDue = ({ position, receivedAt }: LogMessage): boolean =>
+      position <= owed || receivedAt <= messenger.bus.clock.now() - archiveAfterMs;
+    if (
+      from >= owed &&
+      (end < from + archiveStep ||
+        !(await collect(stream.read(from + archiveStep - 1, from + archiveStep))).every(isDue))
+    )
+      return;
+
+    const chain = new ChainCheck(ledger, log, await own.last(log));
+    async function* due(): AsyncGenerator<LogMessage> {
+      for await (const message of stream.read(from, Math.min(end, from + MESSAGES_PER_ROUND_MAX))) {
+        if (signal.aborted || !isDue(message)) return;
+        yield message;
+      }
+    }
+    try {
+      await own.append(log, due());
+      // It is the copy on disk that is verified.
+      for await (const message of own.read(log, from, own.length(log))) chain.add(message);
+    } finally {
+      await own.freezer.truncateHead(log, chain.verified);
+      await own.freezer.sync();
+    }
+  }
+
+  /** The ledger's word is not enough to drop anything: each archivist must say that it has them now. */
+  private async trim(stream: StreamLog): Promise<void> {
+    const { ledger } = this.parts;
+    const log = stream.name;
+    // The last archived entry stays, so that a stream is never empty.
+    const messages = (await archivedOf(ledger, ledger.roster.placement, log)) - 1;
+    if (messages <= stream.start || (await this.heldByAll(log)) <= messages) return;
+    if (messages > (await trimmedOf(ledger, log))) await this.record({ type: 'LogTrimmed', log, messages });
+    await stream.stream.trim(messages);
+  }
+
+  /** Another member has taken this one's place. */
+  private async release(log: string): Promise<undefined> {
+    const { archives, ledger, ledgerRunner } = this.parts;
+    await ledgerRunner.sync();
+    const isStillOurs = this.archivistsOf(log).some(({ overlay }) =>
+      overlay.equals(this.parts.peers.overlay),
+    );
+    if (!isStillOurs && (await this.heldByAll(log)) >= (await trimmedOf(ledger, log)))
+      await archives.own.freezer.remove(log);
+  }
+
+  /** Rereads a little in each round, and mends what is damaged from the stream or another archive. */
+  private async scrub(log: string): Promise<void> {
+    const { archives, messenger, logger } = this.parts;
+    const from = (this.scrubbed.get(log) ?? 0) % Math.max(1, archives.own.length(log));
+    this.scrubbed.set(log, from + Math.max(1, (await archives.readOwn(log, from, SCRUB_ITEMS)).length));
+    if (!archives.damaged.has(log)) return;
+    const { stream } = new StreamLog(messenger.bus, log);
+    await archives.own.freezer.migrate(log, async (item, position) => {
+      if (item) return item;
+      const stored = await stream.get(position + 1);
+      return stored ? itemOf({ ...stored, position }) : at(await archives.fetch(log, position, 1), 0);
+    });
+    archives.damaged.delete(log);
+    logger.warn(`The archive of log ${log} was damaged, and is mended.`);
+  }
+
+  private async heldByAll(log: string): Promise<number> {
+    const replies = await Promise.all(
+      this.archivistsOf(log).map(({ overlay }) => this.parts.peers.ask(overlay, COLLECTOR.archived, { log })),
+    );
+    return replies.length > 0 ? Math.min(...replies.map(({ messages }) => messages)) : 0;
+  }
+
+  private archivistsOf(log: string): Member[] {
+    return this.parts.ledger.roster.placement.replicasOf(logAddressOf(log));
+  }
+
+  private record(event: LedgerEvent): Promise<unknown> {
+    return this.parts.messenger.ask(VALIDATOR.observe, { event });
+  }
+}

@@ -1,0 +1,55 @@
+import type { ServiceEndpoint } from '../../bus/service.ts';
+import { type MessageVerdict, refusedWith } from '../../events/message.ts';
+import { MessageWriter, type Publication } from '../../events/message-writer.ts';
+import { ethereumMessageDigest } from '../../formats/identity.ts';
+import { KEY_TYPES } from '../../formats/key-types.ts';
+import { asValue, Refusal } from '../../refusal.ts';
+import { Registry, streamNotFound } from '../../rules/registry.ts';
+import { resolveStreamId } from '../../rules/streams.ts';
+import { PUBLISHER } from '../protocol/endpoints.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type MessageEndpointParts = Needs<'ledger' | 'ledgerRunner' | 'messages' | 'wallet'>;
+
+/** Streams for whoever is on NATS, and for the node's own API where the wallet signs. */
+export function messageEndpoints({
+  messenger,
+  ledger,
+  ledgerRunner,
+  messages,
+  wallet,
+}: MessageEndpointParts): ServiceEndpoint[] {
+  const writer = new MessageWriter({
+    genesis: ledger.genesis,
+    identity: {
+      keyType: KEY_TYPES[0],
+      publicKey: wallet.address,
+      sign: (payload) => wallet.sign(ethereumMessageDigest(payload)),
+    },
+    send: (signed) => messages.submit(signed),
+    async settingsOf(streamId) {
+      await ledgerRunner.sync();
+      return (await new Registry(ledger).stream(streamId)) ?? Promise.reject(streamNotFound(streamId));
+    },
+  });
+  const verdictOn = async (publication: Publication): Promise<MessageVerdict> => {
+    const outcome = await writer
+      .publish({ ...publication, streamId: resolveStreamId(publication.streamId, wallet.address) })
+      .catch(asValue);
+    if (!(outcome instanceof Refusal))
+      return { status: 'accepted', position: outcome.position, reason: null, message: null };
+    if (outcome.isTransient) throw outcome;
+    return refusedWith(outcome);
+  };
+  return [
+    ...messenger.answerAlsoAsAny(PUBLISHER.messages, async (request) => ({
+      verdicts: await messages.submit(request.messages),
+    })),
+    ...messenger.answerAlsoAsAny(PUBLISHER.publish, async (request) => ({
+      verdicts: await Promise.all(request.messages.map(verdictOn)),
+    })),
+    ...messenger.answerAlsoAsAny(PUBLISHER.read, (query) =>
+      messages.read({ ...query, streamId: resolveStreamId(query.streamId, wallet.address) }, { fresh: true }),
+    ),
+  ];
+}

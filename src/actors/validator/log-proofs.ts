@@ -1,0 +1,82 @@
+import type { ServiceEndpoint } from '../../bus/service.ts';
+import { LEDGER, shardLogNames } from '../../events/log-names.ts';
+import { signCheckpoint } from '../../formats/signed-note.ts';
+import type { LogTree } from '../../projections/log-tree.ts';
+import { quote, Refusal } from '../../refusal.ts';
+import { anchorOf } from '../../rules/logs.ts';
+import { VALIDATOR } from '../protocol/endpoints.ts';
+import type { AnyRunner, Needs } from '../shared/parts.ts';
+
+export type ProofParts = Needs<
+  'ledger' | 'ledgerRunner' | 'localstore' | 'runners' | 'servers' | 'nodeKey'
+> & { anchorIntervalMs: number };
+
+/** What a member says of the Merkle trees of the logs that it follows. */
+export function proofEndpoints(parts: ProofParts): ServiceEndpoint[] {
+  const { messenger, ledger, nodeKey } = parts;
+  async function treeOf(log: string, size: number): Promise<LogTree> {
+    const runner = runnerOf(parts, log);
+    if (size > runner.cursor.size) await runner.sync();
+    if (size > 0 && size <= runner.cursor.size) return runner.tree;
+    throw new Refusal(
+      'not_found',
+      `Log ${log} has ${runner.cursor.size} entries. Ask for a size from 1 to that.`,
+    );
+  }
+
+  return [
+    messenger.answer(VALIDATOR.witness, async ({ size }) => ({
+      signature: signCheckpoint(
+        { genesis: ledger.genesis, size, root: await (await treeOf(LEDGER, size)).root(size) },
+        nodeKey,
+      ),
+    })),
+    messenger.answer(VALIDATOR.anchor, ({ log }) => anchor(parts, log).then(() => ({}))),
+    messenger.answer(VALIDATOR.inclusion, async ({ log, index, size }) => {
+      if (index >= size) throw new Refusal('malformed', 'The index must be below the size.');
+      const tree = await treeOf(log, size);
+      return {
+        ...(await tree.leaf(index)),
+        root: await tree.root(size),
+        proof: await tree.inclusionProof(index, size),
+      };
+    }),
+    messenger.answer(VALIDATOR.consistency, async ({ log, from, size }) => {
+      if (from < 1 || from > size)
+        throw new Refusal('malformed', 'The earlier size must be from 1 to the later one.');
+      const tree = await treeOf(log, size);
+      return {
+        oldRoot: await tree.root(from),
+        root: await tree.root(size),
+        proof: await tree.consistencyProof(from, size),
+      };
+    }),
+  ];
+}
+
+/** Anchors what this node serves and has grown. An anchor changes the state root, so none is made at a start. */
+export function anchoring(parts: ProofParts): () => Promise<void> {
+  const startedAt = performance.now();
+  return async () => {
+    if (performance.now() - startedAt < parts.anchorIntervalMs / 2) return;
+    const served = shardLogNames(parts.ledger.cluster).filter((log) => parts.servers.isServedHere(log));
+    await Promise.all([parts.localstore.log, ...served].map((log) => anchor(parts, log)));
+  };
+}
+
+async function anchor(parts: ProofParts, log: string): Promise<void> {
+  const runner = runnerOf(parts, log);
+  await runner.sync();
+  const { size } = runner.cursor;
+  if (size <= (await anchorOf(parts.ledger, log)).size) return;
+  const root = await runner.tree.root(size);
+  await parts.ledgerRunner.submit(async (draft) =>
+    size > (await anchorOf(await draft.state(), log)).size ? { type: 'LogAnchored', log, size, root } : null,
+  );
+}
+
+function runnerOf({ runners }: ProofParts, log: string): AnyRunner {
+  const runner = runners.get(log);
+  if (runner) return runner;
+  throw new Refusal('not_found', `This node follows no log ${quote(log)}. See /skep/logs.`);
+}

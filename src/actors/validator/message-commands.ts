@@ -1,0 +1,118 @@
+import { subjectToken } from '../../bus/bus.ts';
+import { at, groupBy } from '../../collections.ts';
+import type { MessageLogEvent } from '../../events/catalogue.ts';
+import {
+  type MessageVerdict,
+  messageJson,
+  messageLine,
+  refusedWith,
+  type SignedMessage,
+  sizeOfMessage,
+} from '../../events/message.ts';
+import { authenticAmong } from '../../events/verifier.ts';
+import { EMPTY } from '../../formats/bytes.ts';
+import { PUBLIC } from '../../formats/key-types.ts';
+import type { MessageDecision } from '../../projections/messages/messages-draft.ts';
+import { quote, Refusal } from '../../refusal.ts';
+import { Registry } from '../../rules/registry.ts';
+import { growthSubject, sliceBytesOf } from '../shared/message-router.ts';
+import type { MessageLog, Needs } from '../shared/parts.ts';
+
+export type MessageParts = Needs<'ledger' | 'ledgerRunner' | 'messageLogs' | 'servers' | 'halts'>;
+
+/** Messages that wait for their signatures' check or for their entry. */
+const BYTES_UNDER_WAY_MAX = 64 * 1024 * 1024;
+
+/** Judges messages and appends those that pass. */
+export class MessageIntake {
+  private bytesUnderWay = 0;
+
+  constructor(private readonly parts: MessageParts) {}
+
+  async accept(log: string, messages: SignedMessage[]): Promise<MessageVerdict[]> {
+    const shard = this.parts.messageLogs.find(({ state }) => state.log === log);
+    if (!shard) throw new Refusal('not_found', `There is no messages log ${quote(log)}.`);
+    const bytes = messages.reduce((sum, message) => sum + sizeOfMessage(message), 0);
+    if (bytes > sliceBytesOf(shard.runner.log))
+      throw new Refusal('too_large', 'These messages do not fit one entry. Send them to a publisher.');
+    if (this.bytesUnderWay > BYTES_UNDER_WAY_MAX)
+      throw new Refusal('overloaded', 'Too many messages wait to be verified. Try again shortly.');
+    this.bytesUnderWay += bytes;
+    try {
+      return await this.judge(shard, messages, bytes);
+    } finally {
+      this.bytesUnderWay -= bytes;
+    }
+  }
+
+  private async judge(
+    { runner }: MessageLog,
+    messages: SignedMessage[],
+    bytes: number,
+  ): Promise<MessageVerdict[]> {
+    const { ledger, ledgerRunner } = this.parts;
+    // A revocation that was acknowledged before these arrived must count, through whichever node it went.
+    const [authentic] = await Promise.all([authenticAmong(ledger.genesis, messages), ledgerRunner.sync()]);
+    const { decisions, time } = await runner.submitMany(
+      { events: messages.length, bytes },
+      async (draft, record) => {
+        const decisions: MessageDecision[] = [];
+        for (const message of messages) {
+          const decision = await draft.decide(message, authentic);
+          if ('event' in decision) await record(decision.event);
+          decisions.push(decision);
+        }
+        return { decisions, time: draft.entry.time };
+      },
+    );
+    await this.announce(
+      decisions.flatMap((decision) => ('event' in decision ? decision.event : [])),
+      time,
+    );
+    return decisions.map((decision) => {
+      if (decision instanceof Refusal) return refusedWith(decision);
+      return {
+        status: decision.status,
+        position: 'event' in decision ? decision.event.position : decision.position,
+        reason: null,
+        message: null,
+      };
+    });
+  }
+
+  /** Wakes subscribers, and shows the messages of public streams on a plain subject. */
+  private async announce(events: MessageLogEvent[], acceptedAt: number): Promise<void> {
+    const {
+      ledger,
+      messenger: { bus },
+    } = this.parts;
+    const registry = new Registry(ledger);
+    for (const group of groupBy(
+      events,
+      ({ message }) => `${message.partition} ${message.streamId}`,
+    ).values()) {
+      const part = at(group, 0).message;
+      bus.notify(growthSubject(bus, part), EMPTY);
+      const stream = await registry.stream(part.streamId);
+      if (!stream || (await registry.permittedUntil(stream, PUBLIC, 'subscribe')) <= acceptedAt) continue;
+      const subject = bus.subject('messages', subjectToken(part.streamId), String(part.partition));
+      for (const event of group) {
+        const acceptance = { ...event, acceptedAt };
+        const line = Buffer.from(messageLine(event.message, acceptance));
+        bus.notify(
+          subject,
+          line.length <= bus.payloadBytesMax
+            ? line
+            : Buffer.from(JSON.stringify(messageJson(event.message, acceptance))),
+        );
+      }
+    }
+  }
+}
+
+export function followMessageLogs({ messageLogs, servers, halts }: MessageParts): Promise<unknown> {
+  const followed = messageLogs.filter(
+    ({ state }) => halts.has(state.log) || servers.isFollowedHere(state.log),
+  );
+  return Promise.all(followed.map(({ runner }) => runner.sync()));
+}

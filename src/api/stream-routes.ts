@@ -1,0 +1,68 @@
+import type { FastifyRequest } from 'fastify';
+import { decodeJson } from '../events/codec.ts';
+import { PARTITIONS_MAX, streamId } from '../events/message.ts';
+import { parseHex } from '../formats/bytes.ts';
+import { parseUserKey } from '../formats/key-types.ts';
+import type { SkepNode } from '../node/skep-node.ts';
+import { listPermissions, listStreams, streamReportOf } from '../node/stream-reports.ts';
+import { wholeNumber } from '../node/units.ts';
+import type { StreamPart } from '../projections/messages/rows.ts';
+import { provenTerms, stateEvidence } from '../proofs/witnessed-head.ts';
+import { streamNotFound } from '../rules/registry.ts';
+import { resolveStreamId } from '../rules/streams.ts';
+import { query, requiredQuery } from './requests.ts';
+import { forAnyone, type Routes } from './routes.ts';
+
+const LISTED_MAX = 200;
+
+/** A bare name is one of the wallet's. */
+export function streamQuery({ parts }: SkepNode, request: FastifyRequest): string {
+  return requiredQuery(request, 'stream', (text) =>
+    decodeJson(streamId, resolveStreamId(text, parts.wallet.address), 'stream'),
+  );
+}
+
+export function partQuery(node: SkepNode, request: FastifyRequest): StreamPart {
+  return {
+    streamId: streamQuery(node, request),
+    partition: query(request, 'partition', wholeNumber(0, PARTITIONS_MAX - 1)) ?? 0,
+  };
+}
+
+const fromQuery = (request: FastifyRequest): number => query(request, 'from', wholeNumber(0)) ?? 0;
+
+/** The registry. It is changed by commands, and whoever knows a stream's id may read its settings. */
+export const streamRoutes: Routes = {
+  'GET /skep/streams': async (node, request) => {
+    await node.freshenLedger();
+    const { items, next } = await listStreams(node.parts.ledger, fromQuery(request), LISTED_MAX);
+    return { streams: items, next };
+  },
+
+  'GET /skep/streams/settings': forAnyone(async (node, request) => {
+    const id = streamQuery(node, request);
+    await node.freshenLedger();
+    return (await streamReportOf(node.parts.ledger, id)) ?? Promise.reject(streamNotFound(id));
+  }),
+
+  'GET /skep/streams/permissions': async (node, request) => {
+    await node.freshenLedger();
+    const { items, next } = await listPermissions(
+      node.parts.ledger,
+      streamQuery(node, request),
+      fromQuery(request),
+      LISTED_MAX,
+    );
+    return { permissions: items, next };
+  },
+
+  'GET /skep/streams/proof': forAnyone(async (node, request) => {
+    const question = {
+      streamId: streamQuery(node, request),
+      userKey: requiredQuery(request, 'user', parseUserKey),
+      signer: requiredQuery(request, 'signer', (text) => parseHex(text, 20, 'address')),
+      ledgerIndex: requiredQuery(request, 'at', wholeNumber(0)),
+    };
+    return stateEvidence.toJson(await node.checkpoints.evidence((state) => provenTerms(state, question)));
+  }),
+};

@@ -1,0 +1,95 @@
+import { at, collect, firstWhere } from '../collections.ts';
+import { type SkepEvent, typesOf } from '../events/catalogue.ts';
+import type { Codec, Json } from '../events/codec.ts';
+import type { LogReader } from '../events/log.ts';
+import { eventCodecOf } from '../events/log-names.ts';
+import { hex0x, word } from '../formats/bytes.ts';
+import { ACCOUNT_BYTES } from '../formats/identity.ts';
+import { quote, Refusal } from '../refusal.ts';
+import { entriesOf } from './entries.ts';
+import type { AuditSource } from './manifest.ts';
+
+export type EventFilter = {
+  /** A log's name, or its start, such as `stamps`. */
+  log?: string | undefined;
+  types?: string[] | undefined;
+  since?: number | undefined;
+  until?: number | undefined;
+  /** Each must stand somewhere in the event: an account, a batch, a reference. */
+  mentions: Buffer[];
+};
+
+export type FoundEvent = { log: string; index: number; time: string; signer: string; event: Json };
+
+/** The events of all matching logs, merged by time. */
+export async function* searchEvents(source: AuditSource, filter: EventFilter): AsyncGenerator<FoundEvent> {
+  const all = (await source.manifest()).logs;
+  const logs = all.filter(
+    ({ name }) =>
+      name === filter.log ||
+      (!all.some((other) => other.name === filter.log) && name.startsWith(filter.log ?? '')),
+  );
+  if (logs.length === 0)
+    throw new Refusal(
+      'not_found',
+      `There is no log ${quote(String(filter.log))}. Give ledger, stamps, messages, node, or a whole name.`,
+    );
+  const feeds = logs.map(({ name, messages }) => matchesIn(source.log(name), messages ?? 0, filter));
+  const heads: (FoundEvent | undefined)[] = [];
+  for (const feed of feeds) heads.push((await feed.next()).value);
+  for (;;) {
+    const earliest = heads.reduce(
+      (best, head, number) => (head && head.time < (heads[best]?.time ?? 'z') ? number : best),
+      0,
+    );
+    const head = heads[earliest];
+    if (!head) return;
+    yield head;
+    heads[earliest] = (await at(feeds, earliest).next()).value;
+  }
+}
+
+async function* matchesIn(
+  log: LogReader,
+  end: number,
+  { types, since = 0, until = Number.POSITIVE_INFINITY, mentions }: EventFilter,
+): AsyncGenerator<FoundEvent, undefined> {
+  const codec = eventCodecOf(log.name) as Codec<SkepEvent>;
+  const isLateEnough = async (position: number): Promise<boolean> =>
+    ((await collect(entriesOf(log, position, position + 1)))[0]?.header.time ?? since) >= since;
+  const wanted = types?.map((type) => type.toLowerCase());
+  for await (const { header, events } of entriesOf(
+    log,
+    since > 0 ? await firstWhere(end, isLateEnough) : 0,
+    end,
+  )) {
+    if (header.time > until) return;
+    for (const event of header.time < since ? [] : events) {
+      if (wanted && ![event.type, ...typesOf(event)].some((type) => wanted.includes(type.toLowerCase())))
+        continue;
+      if (!mentions.every((bytes) => header.signer.equals(bytes) || isMentioned(bytes, event))) continue;
+      yield {
+        log: log.name,
+        index: header.index,
+        time: new Date(header.time).toISOString(),
+        signer: hex0x(header.signer),
+        event: codec.toJson(event),
+      };
+    }
+  }
+}
+
+/** An address also counts as a user key, and as the owner in a stream's id. */
+function isMentioned(bytes: Buffer, value: unknown): boolean {
+  if (Buffer.isBuffer(value))
+    return (
+      value.equals(bytes) ||
+      (bytes.length === ACCOUNT_BYTES && value.length === 32 && value.equals(word(bytes)))
+    );
+  if (typeof value === 'string') return value.startsWith(`${hex0x(bytes)}/`);
+  return (
+    typeof value === 'object' &&
+    value !== null &&
+    Object.values(value).some((member) => isMentioned(bytes, member))
+  );
+}

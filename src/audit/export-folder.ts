@@ -1,0 +1,174 @@
+import { existsSync } from 'node:fs';
+import { mkdir, readdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { at } from '../collections.ts';
+import { addresses, logName } from '../events/catalogue.ts';
+import { blob, decode, decodeJson, encode, uint, uint64, type Value } from '../events/codec.ts';
+import { list, optional, struct } from '../events/composite.ts';
+import { type Chunk, PAYLOAD_BYTES_MAX } from '../formats/chunk.ts';
+import { readObject } from '../formats/ethereum-json.ts';
+import { parseJson } from '../formats/json-shape.ts';
+import { NOTE_BYTES_MAX } from '../formats/signed-note.ts';
+import { LogArchive } from '../projections/log-archive.ts';
+import { codeOf, isRefusal, messageOf, quote, Refusal } from '../refusal.ts';
+import { Freezer } from '../storage/archive/freezer.ts';
+import { writeDurably } from '../storage/durable-file.ts';
+import { fileRefusal, readTextFile } from '../user-files.ts';
+import { type AuditSource, manifest } from './manifest.ts';
+
+const EXPORT_VERSION = 1;
+const INDEX_FILE_BYTES_MAX = 32 * 1024 * 1024;
+/** Item n of the second table lists the addresses in item n of the first, so they can be read without the bytes. */
+const [CHUNKS, CHUNK_ADDRESSES] = ['chunks', 'chunk-addresses'];
+export const FRAME_CHUNKS = 64;
+
+/** `chunksThrough` is how many messages of each node log have had their chunks exported. Null without chunks. */
+const exportIndex = struct({
+  skepExport: uint,
+  manifest,
+  chunksThrough: optional(list(struct({ log: logName, messages: uint }), 100_000)),
+});
+export type ExportIndex = Omit<Value<typeof exportIndex>, 'skepExport'>;
+
+const frameBodies = list(struct({ span: uint64, payload: blob(PAYLOAD_BYTES_MAX) }), FRAME_CHUNKS);
+
+/** What `skep export` writes: `export.json`, `checkpoints/`, and the logs and chunks in `tables/`. */
+export class ExportFolder {
+  readonly logs: LogArchive;
+
+  private constructor(
+    readonly path: string,
+    private readonly freezer: Freezer,
+    readonly index: ExportIndex | null,
+  ) {
+    this.logs = new LogArchive(freezer);
+  }
+
+  /** To write to. It may be empty or missing. */
+  static async prepare(path: string): Promise<ExportFolder> {
+    const files = await readdir(path).catch((cause) =>
+      codeOf(cause) === 'ENOENT' ? [] : Promise.reject(fileRefusal('use', path, cause)),
+    );
+    if (files.length > 0 && !(files as string[]).includes('tables'))
+      throw new Refusal(
+        'bad_configuration',
+        `${quote(path, 300)} holds other files. Name an empty folder, or an earlier export.`,
+      );
+    const freezer = await Freezer.open(join(path, 'tables')).catch((cause) =>
+      Promise.reject(isRefusal(cause) ? cause : fileRefusal('write to', path, cause)),
+    );
+    const index = await readIndex(path);
+    const frames = Math.min(freezer.head(CHUNKS), freezer.head(CHUNK_ADDRESSES));
+    for (const table of [CHUNKS, CHUNK_ADDRESSES]) await freezer.truncateHead(table, frames);
+    // A torn end may have taken chunks that count as exported.
+    return new ExportFolder(
+      path,
+      freezer,
+      index?.chunksThrough && freezer.repairs.length > 0 ? { ...index, chunksThrough: [] } : index,
+    );
+  }
+
+  /** To read. Nothing in it is changed, also if it is damaged. */
+  static async open(path: string): Promise<ExportFolder & { index: ExportIndex }> {
+    const index = await readIndex(path);
+    if (!index)
+      throw new Refusal(
+        'not_found',
+        `${quote(path, 300)} has no export.json. Name a folder that "skep export" has written.`,
+      );
+    return new ExportFolder(
+      path,
+      await Freezer.open(join(path, 'tables'), { readOnly: true }),
+      index,
+    ) as ExportFolder & { index: ExportIndex };
+  }
+
+  get frameCount(): number {
+    return this.freezer.head(CHUNKS);
+  }
+
+  async frame(number: number): Promise<Chunk[]> {
+    const [named, bodies] = [
+      await this.addressesIn(number),
+      decode(frameBodies, at(await this.freezer.read(CHUNKS, number, 1), 0), 'frame'),
+    ];
+    if (named.length !== bodies.length)
+      throw new Refusal(
+        'archive_damaged',
+        `Frame ${number} of the chunks has not as many bodies as addresses.`,
+      );
+    return bodies.map((body, index) => ({ ...body, address: at(named, index) }));
+  }
+
+  async addressesIn(number: number): Promise<Buffer[]> {
+    return decode(addresses, at(await this.freezer.read(CHUNK_ADDRESSES, number, 1), 0), 'addresses');
+  }
+
+  /** Returns the frame's number. */
+  async addFrame(chunks: Chunk[]): Promise<number> {
+    const number = this.frameCount;
+    await this.freezer.modify(async (append) => {
+      await append(CHUNKS, number, [encode(frameBodies, chunks)]);
+      await append(CHUNK_ADDRESSES, number, [
+        encode(
+          addresses,
+          chunks.map(({ address }) => address),
+        ),
+      ]);
+    });
+    return number;
+  }
+
+  /** The index goes last, so an export that is cut off leaves the one before it whole. */
+  async commit(index: ExportIndex, checkpoint: { size: number; checkpoint: string } | null): Promise<void> {
+    await this.freezer.sync();
+    await writeDurably(
+      join(this.path, 'export.json'),
+      `${JSON.stringify(exportIndex.toJson({ skepExport: EXPORT_VERSION, ...index }), null, 2)}\n`,
+    );
+    await mkdir(join(this.path, 'checkpoints'), { recursive: true });
+    if (checkpoint)
+      await writeDurably(join(this.path, 'checkpoints', `${checkpoint.size}.txt`), checkpoint.checkpoint);
+  }
+
+  asSource(): AuditSource {
+    const { manifest: described, chunksThrough } = this.index as ExportIndex;
+    return {
+      manifest: async () => described,
+      log: (name) => ({ name, read: (from, to) => this.logs.read(name, from, to) }),
+      exported: { checkpoints: () => this.checkpoints(), frames: () => chunksThrough && this.frames() },
+    };
+  }
+
+  private async *frames(): AsyncGenerator<Chunk[]> {
+    for (let number = 0; number < this.frameCount; number++) yield await this.frame(number);
+  }
+
+  private async *checkpoints(): AsyncGenerator<{ name: string; note: string }> {
+    for (const file of await readdir(join(this.path, 'checkpoints')).catch(() => [])) {
+      if (file.endsWith('.txt'))
+        yield {
+          name: `checkpoints/${file}`,
+          note: await readTextFile(join(this.path, 'checkpoints', file), 'checkpoint', NOTE_BYTES_MAX / 1024),
+        };
+    }
+  }
+}
+
+async function readIndex(folder: string): Promise<ExportIndex | null> {
+  const path = join(folder, 'export.json');
+  if (!existsSync(path)) return null;
+  const text = await readTextFile(path, 'index of the export', INDEX_FILE_BYTES_MAX / 1024);
+  try {
+    const json = readObject(parseJson(text, 'It', 2_000_000), 'export');
+    if (json.skepExport !== EXPORT_VERSION)
+      throw new Error(
+        `It has version ${json.skepExport}, and this Skep reads ${EXPORT_VERSION}. Upgrade it.`,
+      );
+    return decodeJson(exportIndex, json, 'export');
+  } catch (cause) {
+    throw new Refusal('archive_damaged', `${quote(path, 300)} cannot be used. ${messageOf(cause)}`, {
+      cause,
+    });
+  }
+}

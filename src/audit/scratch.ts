@@ -1,0 +1,18 @@
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import type { KeyValueStore } from '../storage/key-value.ts';
+import { RocksStore } from '../storage/rocks-store.ts';
+
+/** A temporary folder, which is gone afterwards. */
+export async function withScratchFolder<T>(use: (directory: string) => Promise<T>): Promise<T> {
+  const directory = await mkdtemp(join(tmpdir(), 'skep-audit-'));
+  return use(directory).finally(() => rm(directory, { recursive: true, force: true }));
+}
+
+export function withScratchStore<T>(use: (store: KeyValueStore) => Promise<T>): Promise<T> {
+  return withScratchFolder(async (directory) => {
+    const store = await RocksStore.open(directory);
+    return use(store).finally(() => store.close());
+  });
+}

@@ -1,0 +1,118 @@
+import { join } from 'node:path';
+import { addTo, at } from '../collections.ts';
+import { EMPTY, ZERO_HASH } from '../formats/bytes.ts';
+import { NO_UPLOAD } from '../formats/stamp.ts';
+import type { Whereabouts } from './findings.ts';
+import { Spill } from './spill.ts';
+
+/**
+ * What one log says of a chunk or an upload. `issued`, `stored` and `ended` are events, the last for an
+ * upload that the stamps log ends and `settled` for one that a node does. `held` and `lost` are how a
+ * member's log leaves the chunk, `moving` a hand-over while the logs were read, `exported` bytes in an export.
+ */
+const KINDS = ['issued', 'stored', 'held', 'lost', 'moving', 'exported', 'ended', 'settled'] as const;
+export type FactKind = (typeof KINDS)[number];
+
+/** `number` is a slot's position, or how an upload ended. `run` names what must complete for a slot to count. */
+export type Fact = {
+  kind: FactKind;
+  address: Buffer;
+  batchId: Buffer;
+  run: Buffer;
+  number: number;
+  log: string;
+  index: number;
+  signer: Buffer;
+};
+
+// address [32] | batch [32] | number [4] | kind [1] | run [16] | log [4] | index [6] | signer [20]
+const [BATCH, NUMBER, KIND, RUN, LOG, INDEX, SIGNER, RECORD_BYTES] = [32, 64, 68, 69, 85, 89, 95, 115];
+
+/** All that the logs say of one address. Most addresses are in order, so facts are decoded only on request. */
+export class Dossier {
+  constructor(
+    private readonly records: Buffer,
+    private readonly offsets: number[],
+    private readonly logs: string[],
+  ) {}
+
+  count(kind: FactKind): number {
+    return this.of(kind).length;
+  }
+
+  facts(kind: FactKind): Fact[] {
+    return this.of(kind).map((offset) => this.factAt(offset));
+  }
+
+  /** Those of one kind that no fact of the other kind matches in batch and number. */
+  unmatched(kind: FactKind, other: FactKind): Fact[] {
+    const { records } = this;
+    const others = this.of(other);
+    const isMatched = (offset: number): boolean =>
+      others.some(
+        (rival) => records.compare(records, rival + BATCH, rival + KIND, offset + BATCH, offset + KIND) === 0,
+      );
+    return this.of(kind)
+      .filter((offset) => !isMatched(offset))
+      .map((offset) => this.factAt(offset));
+  }
+
+  private of(kind: FactKind): number[] {
+    return this.offsets.filter((offset) => KINDS[this.records[offset + KIND] as number] === kind);
+  }
+
+  private factAt(offset: number): Fact {
+    const record = this.records.subarray(offset, offset + RECORD_BYTES);
+    return {
+      kind: at(KINDS, at(record, KIND)),
+      address: record.subarray(0, BATCH),
+      batchId: record.subarray(BATCH, NUMBER),
+      number: record.readUInt32BE(NUMBER),
+      run: record.subarray(RUN, LOG),
+      log: at(this.logs, record.readUInt32BE(LOG)),
+      index: record.readUIntBE(INDEX, 6),
+      signer: record.subarray(SIGNER),
+    };
+  }
+}
+
+/** Brings together what different logs say of each chunk, by way of the disk. */
+export class Tally {
+  private readonly spill: Spill;
+  private readonly logs: string[] = [];
+
+  constructor(directory: string) {
+    this.spill = new Spill(join(directory, 'tally'), RECORD_BYTES);
+  }
+
+  /** The result notes one such fact for each address that it is given. */
+  noting(
+    kind: FactKind,
+    { log, index, signer }: Whereabouts,
+    batchId = ZERO_HASH,
+    run = NO_UPLOAD,
+  ): (address: Buffer, number?: number) => void {
+    if (!this.logs.includes(log)) this.logs.push(log);
+    const record = Buffer.alloc(RECORD_BYTES);
+    record.set(batchId, BATCH);
+    record[KIND] = KINDS.indexOf(kind);
+    record.set(run, RUN);
+    record.writeUInt32BE(this.logs.indexOf(log), LOG);
+    record.writeUIntBE(index, INDEX, 6);
+    record.set(signer ?? EMPTY, SIGNER);
+    return (address, number = 0) => {
+      record.set(address);
+      record.writeUInt32BE(number, NUMBER);
+      this.spill.add(record);
+    };
+  }
+
+  async *dossiers(): AsyncGenerator<Dossier[]> {
+    for await (const records of this.spill.groups()) {
+      const byAddress = new Map<string, number[]>();
+      for (let offset = 0; offset < records.length; offset += RECORD_BYTES)
+        addTo(byAddress, records.toString('latin1', offset, offset + BATCH), offset);
+      yield Array.from(byAddress.values(), (offsets) => new Dossier(records, offsets, this.logs));
+    }
+  }
+}

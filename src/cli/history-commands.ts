@@ -1,0 +1,116 @@
+import type { Command } from 'commander';
+import type { FoundEvent } from '../audit/event-search.ts';
+import type { Explanation, Story } from '../audit/explain.ts';
+import { verifiedChunks } from '../client/chunk-source.ts';
+import { EVENT_TYPES } from '../events/catalogue.ts';
+import { shortened, summaryOf } from '../events/summary.ts';
+import { ADDRESS_BYTES, parseReference } from '../formats/chunk.ts';
+import { readData } from '../formats/ethereum-json.ts';
+import { type FetchChunks, openFile } from '../formats/joiner.ts';
+import { parseTime, wholeNumber } from '../node/units.ts';
+import { asValue, quote } from '../refusal.ts';
+import { checked, clientFor, hashArgument, referenceArgument } from './arguments.ts';
+import { historyCommand, type SourceFlags, sourceFor } from './audit-command.ts';
+import { counted, formatSize, note, print, printLine, table } from './output.ts';
+
+type EventFlags = SourceFlags & {
+  log?: string;
+  type?: string[];
+  since?: number;
+  until?: number;
+  account?: Buffer;
+  batch?: Buffer;
+  reference?: string;
+  limit?: number;
+};
+
+const SUMMARY_LENGTH_MAX = 160;
+
+export function addHistoryCommands(program: Command, signal: AbortSignal): void {
+  historyCommand(program, 'events', 'list events, oldest first; with --json, one a line')
+    .option('--log <name>', 'ledger, stamps, messages, node, or one log by its name')
+    .option(
+      '--type <types>',
+      'such as BatchCreated; several with commas',
+      checked((text) => text.split(',').map(eventTypeNamed)),
+    )
+    .option('--since <time>', 'from this time on, or this long ago', checked(parseTime))
+    .option('--until <time>', 'up to this time', checked(parseTime))
+    .option(
+      '--account <address>',
+      'that name this account, or that it signed',
+      checked((text) => readData(text, 'account')),
+    )
+    .option('--batch <id>', 'that name this batch', hashArgument('batch id'))
+    .option('--reference <hash>', 'that name this file or chunk', referenceArgument)
+    .option('--limit <n>', 'stop after this many', checked(wholeNumber(1)))
+    .action(async (flags: EventFlags) => {
+      const mentions = [flags.account, flags.batch, flags.reference && addressIn(flags.reference)].flatMap(
+        (bytes) => bytes || [],
+      );
+      const { searchEvents } = await import('../audit/event-search.ts');
+      let count = 0;
+      for await (const found of searchEvents(await sourceFor(flags, signal), {
+        ...flags,
+        types: flags.type,
+        mentions,
+      })) {
+        if (
+          !(await printLine(flags.json ? JSON.stringify(found) : describeEvent(found))) ||
+          ++count === flags.limit
+        )
+          return;
+      }
+      if (count === 0) note('No event matches.');
+    });
+
+  historyCommand(
+    program,
+    'explain',
+    "tell a file's story: who stored it, where it lies, and what was evicted",
+  )
+    .argument('<reference>', 'as printed by put', referenceArgument)
+    .action(async (reference: string, flags: SourceFlags) => {
+      const explaining = await import('../audit/explain.ts');
+      const explanation = new explaining.Explanation(await sourceFor(flags, signal), addressIn(reference));
+      // The tree names chunks that other files stamped first. Where it is evicted, the logs must do.
+      if (!flags.archive)
+        await followTree(
+          explanation,
+          parseReference(reference),
+          await verifiedChunks(await clientFor(flags, signal)),
+        ).catch(asValue);
+      const story = await explanation.tell();
+      print(flags.json, story, () => describeStory(story));
+    });
+}
+
+const addressIn = (reference: string): Buffer => parseReference(reference).subarray(0, ADDRESS_BYTES);
+
+async function followTree(explanation: Explanation, reference: Buffer, fetch: FetchChunks): Promise<void> {
+  for await (const addresses of (await openFile(reference, fetch)).addresses()) explanation.follow(addresses);
+}
+
+function eventTypeNamed(text: string): string {
+  const type = EVENT_TYPES.find((name) => name.toLowerCase() === text.trim().toLowerCase());
+  if (type) return type;
+  throw new Error(`There is no event ${quote(text)}. Give one of ${EVENT_TYPES.join(', ')}.`);
+}
+
+function describeEvent({ time, log, index, event }: FoundEvent): string {
+  return `${time}  ${log.slice(0, 13).padEnd(13)} ${String(index).padStart(6)}  ${summaryOf(event).slice(0, SUMMARY_LENGTH_MAX)}`;
+}
+
+function describeStory({ reference, size, chunks, isSampled, uploads, holders, story }: Story): string {
+  const facts = table([
+    ['File', reference],
+    ['Size', size === null ? 'unknown: no upload of it completed' : formatSize(size)],
+    ...uploads.map(({ batchId, owner }) => ['Paid by', `batch ${batchId} of ${owner}`]),
+    ...holders.map((holder) => [
+      'Lies on',
+      `${holder.overlay.slice(0, 16)}: ${holder.chunks} of ${isSampled ? 'its first ' : ''}${counted(chunks, 'chunk')}`,
+    ]),
+    ...(holders.length === 0 ? [['Lies on', 'no member any more']] : []),
+  ]);
+  return `${facts}\n\n${table(story.map(({ time, what }) => [time, shortened(what)]))}`;
+}

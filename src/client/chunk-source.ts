@@ -1,0 +1,39 @@
+import { at } from '../collections.ts';
+import { type ChunkAnswer, chunkAnswers } from '../events/chunk-answers.ts';
+import { decode } from '../events/codec.ts';
+import { badProof } from '../events/entry-excerpt.ts';
+import { hex } from '../formats/bytes.ts';
+import { chunkMissing } from '../formats/chunk.ts';
+import { loadHasher } from '../formats/hasher.ts';
+import type { FetchChunks } from '../formats/joiner.ts';
+import { type ApiClient, withQuery } from './api-client.ts';
+
+/** Unverified, and with `member` only what that node has itself. */
+export async function requestChunks(
+  api: ApiClient,
+  addresses: Buffer[],
+  member?: Buffer,
+): Promise<ChunkAnswer[]> {
+  const path = withQuery('/skep/chunks/read', { member: member && hex(member) });
+  const body = await api.retrying(async () =>
+    api.bodyOf(await api.send('POST', path, { body: Buffer.concat(addresses) })),
+  );
+  const answers = decode(chunkAnswers, body, 'chunks');
+  if (answers.length !== addresses.length) throw badProof('the node gave other chunks than were asked for');
+  return answers;
+}
+
+/** Chunks from a node that is not trusted. */
+export async function verifiedChunks(api: ApiClient): Promise<FetchChunks> {
+  const hasher = await loadHasher();
+  return async (addresses) => {
+    const bodies = (await requestChunks(api, addresses)).map((answer, index) => {
+      if (answer.type === 'Found') return answer;
+      throw chunkMissing(at(addresses, index), answer.type === 'Lost');
+    });
+    const chunks = await hasher.hash(bodies);
+    const wrong = addresses.find((address, index) => !at(chunks, index).address.equals(address));
+    if (wrong) throw badProof(`the node gave other bytes for chunk ${hex(wrong)}`);
+    return chunks;
+  };
+}

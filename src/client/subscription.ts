@@ -1,0 +1,158 @@
+import { EventEmitter, setMaxListeners } from 'node:events';
+import { setTimeout as delay } from 'node:timers/promises';
+import { Observable } from 'rxjs';
+import { interleave } from '../collections.ts';
+import { badProof } from '../events/entry-excerpt.ts';
+import type { MessageRef } from '../events/message.ts';
+import { isRefusal, Refusal } from '../refusal.ts';
+import { retryPauseMs, withQuery } from './api-client.ts';
+import { pagesFrom } from './page-socket.ts';
+import { type Message, PageVerifier } from './page-verifier.ts';
+import type { Session } from './session.ts';
+import type { TrustedState } from './trusted-state.ts';
+
+/** `chain`: the publisher's messages before this one never reached the cluster. `positions`: these were not delivered. */
+export type Gap = { streamId: string; partition: number } & (
+  | { kind: 'chain'; publisherId: string; msgChainId: string; missing: MessageRef; position: number }
+  | { kind: 'positions'; from: number; to: number }
+);
+
+export type SubscriptionEvents = {
+  /** A message that failed verification, and was not delivered. The subscription goes on. */
+  error: [Refusal];
+  gap: [Gap];
+  /** The connection was lost, and is being made again. */
+  reconnect: [Refusal];
+};
+
+/** `to` ends it before that position. */
+export type PartitionRange = { partition: number; from: number; to: number | null };
+
+/** Verified messages, in order within each partition. Each iteration or observer starts at the same place. */
+export class Subscription extends Observable<Message> implements AsyncIterable<Message> {
+  private readonly events = new EventEmitter();
+  private readonly closing = new AbortController();
+
+  constructor(
+    private readonly session: Session,
+    private readonly state: TrustedState,
+    readonly streamId: string,
+    readonly ranges: readonly PartitionRange[],
+  ) {
+    super((observer) => {
+      const unsubscribed = new AbortController();
+      const forward = async (): Promise<void> => {
+        for await (const message of this.messages(unsubscribed.signal)) observer.next(message);
+      };
+      forward().then(
+        () => observer.complete(),
+        (error) => observer.error(error),
+      );
+      return () => unsubscribed.abort();
+    });
+    this.events.on('error', () => {});
+  }
+
+  on<Name extends keyof SubscriptionEvents>(
+    name: Name,
+    listener: (...event: SubscriptionEvents[Name]) => void,
+  ): this {
+    this.events.on(name, listener as (...event: unknown[]) => void);
+    return this;
+  }
+
+  /** Ends all iterations and observers. */
+  close(): void {
+    this.closing.abort();
+  }
+
+  [Symbol.asyncIterator](): AsyncGenerator<Message> {
+    return this.messages();
+  }
+
+  private async *messages(unsubscribed?: AbortSignal): AsyncGenerator<Message> {
+    const ended = new AbortController();
+    const end = (): void => ended.abort();
+    const causes = [this.closing.signal, this.session.api.signal, unsubscribed].flatMap(
+      (signal) => signal ?? [],
+    );
+    setMaxListeners(0, ended.signal, ...causes);
+    for (const cause of causes) cause.addEventListener('abort', end);
+    if (causes.some(({ aborted }) => aborted)) end();
+    try {
+      for await (const message of interleave(this.ranges.map((range) => this.follow(range, ended.signal)))) {
+        if (ended.signal.aborted) return;
+        yield message;
+      }
+    } finally {
+      end();
+      for (const cause of causes) cause.removeEventListener('abort', end);
+    }
+  }
+
+  /** One cursor carries on across connections and nodes, so nothing is lost or repeated. */
+  private async *follow(
+    { partition, from, to }: PartitionRange,
+    signal: AbortSignal,
+  ): AsyncGenerator<Message> {
+    const { session, streamId } = this;
+    const { api } = session;
+    const verifier = new PageVerifier(await session.genesis(), this.state, { streamId, partition });
+    const isOver = (): boolean => signal.aborted || (to !== null && next >= to);
+    let [next, failures, nodesDoubted] = [from, 0, 0];
+    /** Another node may have what this one spoils or withholds. */
+    const doubt = (refusal: Refusal): void => {
+      if (++nodesDoubted < api.nodes.length)
+        throw new Refusal('no_answer', refusal.message, { cause: refusal });
+    };
+    while (!isOver()) {
+      const node = api.base;
+      try {
+        const path = withQuery('/skep/messages', { stream: streamId, partition, from: next, proofs: true });
+        for await (const frame of pagesFrom(api, path, await session.readerHeaders(streamId), signal)) {
+          for (const outcome of await verifier.verify(frame)) {
+            if (outcome instanceof Refusal || outcome.position < next) {
+              const refusal =
+                outcome instanceof Refusal
+                  ? outcome
+                  : badProof(`the message at position ${outcome.position} is sent again`);
+              this.events.emit('error', refusal);
+              doubt(refusal);
+              continue;
+            }
+            if (outcome.position > next)
+              doubt(badProof(`the messages from position ${next} on are left out`));
+            this.reportGaps(outcome, next);
+            [next, failures, nodesDoubted] = [outcome.position + 1, 0, 0];
+            if (to === null || next <= to) yield outcome;
+            if (isOver()) return;
+          }
+        }
+      } catch (error) {
+        if (signal.aborted) return;
+        if (!isRefusal(error) || !error.isTransient) throw error;
+        this.events.emit('reconnect', error);
+        api.leave(node);
+        await delay(retryPauseMs(failures++), null, { signal }).catch(() => {});
+      }
+    }
+  }
+
+  private reportGaps(
+    { streamId, partition, position, gap, publisherId, msgChainId, prevMsgRef }: Message,
+    due: number,
+  ): void {
+    if (position > due)
+      this.events.emit('gap', { streamId, partition, kind: 'positions', from: due, to: position });
+    if (gap)
+      this.events.emit('gap', {
+        streamId,
+        partition,
+        kind: 'chain',
+        publisherId,
+        msgChainId,
+        missing: prevMsgRef,
+        position,
+      });
+  }
+}

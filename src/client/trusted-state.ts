@@ -1,0 +1,68 @@
+import { decodeJson } from '../events/codec.ts';
+import { badProof } from '../events/entry-excerpt.ts';
+import { hex, hex0x, keccak256 } from '../formats/bytes.ts';
+import type { ContractName } from '../formats/contracts.ts';
+import { StateReader } from '../formats/state-proof.ts';
+import { type NodeSource, nodesOfProof } from '../formats/trie.ts';
+import {
+  provenTerms,
+  type StateEvidence,
+  stateEvidence,
+  type TermsQuestion,
+  type TrustedHead,
+  verifyHead,
+} from '../proofs/witnessed-head.ts';
+import { asValue, Refusal } from '../refusal.ts';
+import { withQuery } from './api-client.ts';
+import { ANSWER_MS_MAX, type Session } from './session.ts';
+
+const NODES_KEPT_MAX = 20_000;
+
+/** The ledger's state, as far as members have signed for it and proofs bear it out. */
+export class TrustedState {
+  private head: TrustedHead | null = null;
+  /** By hash, so that what one root shares with the next need not be fetched again. */
+  private readonly known = new Map<string, Buffer>();
+  private readonly nodes: NodeSource = {
+    get: async (hash) => this.known.get(hash) ?? Promise.reject(badProof(`it lacks trie node ${hash}`)),
+  };
+
+  constructor(private readonly session: Session) {}
+
+  /** Takes a node's evidence, and returns its head and state if they lead back to genesis. */
+  async adopt(json: unknown): Promise<{ head: TrustedHead; evidence: StateEvidence; state: StateReader }> {
+    const evidence = decodeJson(stateEvidence, json, 'evidence');
+    const nodes = nodesOfProof(evidence.nodes);
+    const head = await verifyHead(await this.session.genesis(), evidence.head, nodes);
+    if (head.checkpoint.size >= (this.head?.checkpoint.size ?? 0)) this.head = head;
+    if (this.known.size > NODES_KEPT_MAX) this.known.clear();
+    for (const node of evidence.nodes) this.known.set(hex(keccak256(node)), node);
+    return { head, evidence, state: new StateReader(nodes, head.stateRoot) };
+  }
+
+  async read(contract: ContractName, slot: Buffer): Promise<bigint> {
+    const { state } = await this.adopt(
+      await this.session.api.get(withQuery('/skep/checkpoint', { contract, slots: hex0x(slot) })),
+    );
+    return state.read(contract, slot);
+  }
+
+  async terms(question: TermsQuestion): ReturnType<typeof provenTerms> {
+    const { streamId: stream, userKey, signer, ledgerIndex } = question;
+    if (this.head && this.head.checkpoint.size > ledgerIndex) {
+      const known = await provenTerms(new StateReader(this.nodes, this.head.stateRoot), question).catch(
+        asValue,
+      );
+      if (!(known instanceof Refusal)) return known;
+    }
+    const path = withQuery('/skep/streams/proof', {
+      stream,
+      user: hex(userKey),
+      signer: hex(signer),
+      at: ledgerIndex,
+    });
+    const { head, state } = await this.adopt(await this.session.api.get(path, { silenceMs: ANSWER_MS_MAX }));
+    if (head.checkpoint.size <= ledgerIndex) throw badProof('the state is older than the entry');
+    return provenTerms(state, question);
+  }
+}

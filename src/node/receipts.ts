@@ -1,0 +1,97 @@
+import { ISSUER, VALIDATOR } from '../actors/protocol/endpoints.ts';
+import type { Parts } from '../actors/shared/parts.ts';
+import { at, collect } from '../collections.ts';
+import { type EventOf, type SkepEvent, stampEvent } from '../events/catalogue.ts';
+import { type Codec, decode } from '../events/codec.ts';
+import { eventsOf, headerOf, openEntry } from '../events/entry.ts';
+import { excerptOf } from '../events/entry-excerpt.ts';
+import { logHalted } from '../events/log.ts';
+import { eventCodecOf, stampLogName } from '../events/log-names.ts';
+import { EMPTY, hex } from '../formats/bytes.ts';
+import { leafHash } from '../formats/merkle.ts';
+import { nodesReadBy } from '../formats/trie.ts';
+import type { StreamPart } from '../projections/messages/rows.ts';
+import { type ByteRange, proveByteRange } from '../proofs/file-range.ts';
+import { checkReceipt, RECEIPT_VERSION, type Receipt } from '../proofs/receipt.ts';
+import { isRefusal, Refusal } from '../refusal.ts';
+import { anchorOf } from '../rules/logs.ts';
+import type { Checkpoints } from './checkpoints.ts';
+
+type Prover = { parts: Parts; checkpoints: Checkpoints };
+
+/** For the first upload of this file. A range needs its chunks too. */
+export async function fileReceipt(
+  node: Prover,
+  reference: Buffer,
+  range: ByteRange | null,
+): Promise<Receipt> {
+  const { issuers, retriever } = node.parts;
+  const [first] = (await issuers.askAll(ISSUER.completion, (shard) => ({ shard, reference })))
+    .flatMap(({ found }, shard) => (found ? { ...found, log: stampLogName(shard) } : []))
+    .sort((one, other) => one.time - other.time);
+  if (!first)
+    throw new Refusal(
+      'not_found',
+      `No upload of ${hex(reference)} has completed in this cluster. Check the reference.`,
+    );
+  const proof = await proveEvent(
+    node,
+    first,
+    (event) => event.type === 'UploadCompleted' && event.reference.equals(reference),
+  );
+  if (!range) return proof;
+  const { size } = decode(stampEvent, proof.event, 'event') as EventOf<'UploadCompleted'>;
+  const within = { start: range.start, end: Math.min(range.end, size) };
+  if (within.start >= within.end)
+    throw new Refusal('range_not_satisfiable', `The range lies outside the file, which has ${size} bytes.`);
+  const hashes = await proveByteRange(reference, size, within, (addresses) =>
+    retriever.fetch(addresses, { cache: false }),
+  );
+  return { ...proof, range: { ...within, hashes } };
+}
+
+export async function messageReceipt(node: Prover, part: StreamPart, position: number): Promise<Receipt> {
+  const { first, entries } = await node.parts.messages.read(
+    { ...part, from: position, since: null, last: null, limit: 1, proofs: true },
+    { fresh: true },
+  );
+  const excerpt = entries[0]?.proof;
+  if (!excerpt || first !== position)
+    throw new Refusal('not_found', `Partition ${part.partition} has no message at position ${position}.`);
+  return proveEvent(node, headerOf(excerpt), (_, index) => index === excerpt.leaves[0]?.index);
+}
+
+async function proveEvent(
+  { parts, checkpoints }: Prover,
+  { log, index }: { log: string; index: number },
+  isWanted: (event: SkepEvent, index: number) => boolean,
+): Promise<Receipt> {
+  const { ledger, servers, archives } = parts;
+  if ((await anchorOf(ledger, log)).size <= index) await servers.ask(log, VALIDATOR.anchor, { log });
+  const head = await checkpoints.head();
+  const { size } = await anchorOf(ledger.stateAt({ stateRoot: headerOf(head).stateRoot as Buffer }), log);
+  const { position, proof: path } = await servers.ask(log, VALIDATOR.inclusion, { log, index, size });
+  const entry = openEntry(
+    at(await collect(archives.log(log).read(position, position + 1)), 0).bytes ?? EMPTY,
+  );
+  const eventIndex = eventsOf(entry, eventCodecOf(log) as Codec<SkepEvent>).findIndex(isWanted);
+  if (eventIndex < 0) throw logHalted(log, `has another entry ${index} than its server saw.`);
+  const proof = {
+    skepReceipt: RECEIPT_VERSION,
+    event: at(entry.events, eventIndex),
+    entry: excerptOf(entry, entry.events.map(leafHash), [eventIndex]),
+    path,
+    range: null,
+    head,
+    nodes: [],
+  };
+  const nodes = await nodesReadBy(ledger.nodes, (source) =>
+    checkReceipt(proof, ledger.genesis, undefined, source),
+  ).catch((cause) => {
+    if (!isRefusal(cause, 'bad_proof')) throw cause;
+    throw new Refusal('unavailable', `No receipt can be made now. ${cause.message} See "skep member list".`, {
+      cause,
+    });
+  });
+  return { ...proof, nodes };
+}

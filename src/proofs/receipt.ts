@@ -1,0 +1,222 @@
+import type { EventOf, MessageLogEvent } from '../events/catalogue.ts';
+import { base64Blob, decode, decodeJson, uint, type Value } from '../events/codec.ts';
+import { optional, struct } from '../events/composite.ts';
+import { ENTRY_BYTES_MAX } from '../events/entry.ts';
+import { badProof, entryExcerpt, openExcerpt } from '../events/entry-excerpt.ts';
+import { eventCodecOf } from '../events/log-names.ts';
+import { isAuthentic, signedMessage } from '../events/message.ts';
+import { hashes } from '../events/proofs.ts';
+import { hex, hex0x } from '../formats/bytes.ts';
+import { readObject } from '../formats/ethereum-json.ts';
+import type { Hasher } from '../formats/hasher.ts';
+import { parseJson } from '../formats/json-shape.ts';
+import { parseUserKey, showUserKey } from '../formats/key-types.ts';
+import { leafHash, verifyInclusion } from '../formats/merkle.ts';
+import { StateReader } from '../formats/state-proof.ts';
+import { nodesOfProof } from '../formats/trie.ts';
+import { Refusal } from '../refusal.ts';
+import { anchorOf } from '../rules/logs.ts';
+import { type ByteRange, type Content, referenceOfRange } from './file-range.ts';
+import { quorumOf, trieNodes, verifyHead, witnessedHead } from './witnessed-head.ts';
+
+export const RECEIPT_VERSION = 1;
+/** A message's receipt holds the message. */
+export const RECEIPT_KIB_MAX = 512;
+
+/** One event, in its entry, in its log, whose root is anchored in a state that members have signed for. */
+export const receipt = struct({
+  skepReceipt: uint,
+  event: base64Blob(ENTRY_BYTES_MAX),
+  entry: entryExcerpt,
+  /** The entry's inclusion proof, for its log's anchor. */
+  path: hashes,
+  range: optional(struct({ start: uint, end: uint, hashes })),
+  head: witnessedHead,
+  nodes: trieNodes,
+});
+export type Receipt = Value<typeof receipt>;
+
+type Subject =
+  | { kind: 'file'; reference: string; size: number; batchId: string; range: ByteRange | null }
+  | {
+      kind: 'message';
+      streamId: string;
+      partition: number;
+      position: number;
+      publisherId: string;
+      message: object;
+    };
+
+/** What a receipt proves. `contentChecked` is false if no content was given to hold against it. */
+export type Statement = Subject & {
+  genesis: string;
+  acceptedAt: string;
+  log: string;
+  index: number;
+  signer: string;
+  checkpoint: { size: number; root: string; witnesses: string[]; members: number };
+  contentChecked: boolean;
+};
+
+export function parseReceipt(text: string): Receipt {
+  if (text.length > RECEIPT_KIB_MAX * 1024)
+    throw new Refusal('too_large', `A receipt has at most ${RECEIPT_KIB_MAX} KiB. Check that this is one.`);
+  const json = readObject(parseJson(text, 'The receipt'), 'receipt');
+  if (typeof json.skepReceipt === 'number' && json.skepReceipt !== RECEIPT_VERSION) {
+    throw new Refusal(
+      'malformed',
+      `The receipt has version ${json.skepReceipt}, and this Skep reads version ${RECEIPT_VERSION}. Upgrade it.`,
+    );
+  }
+  return decodeJson(receipt, json, 'receipt');
+}
+
+export function formatReceipt(value: Receipt): string {
+  return `${JSON.stringify(receipt.toJson(value))}\n`;
+}
+
+/** Needs nothing but the receipt, the genesis hash and, to check it too, the content. Throws unless all holds. */
+export async function checkReceipt(
+  proof: Receipt,
+  genesis: Buffer,
+  given?: { content: Content; hasher: Hasher },
+  nodes = nodesOfProof(proof.nodes),
+): Promise<Statement> {
+  const { checkpoint, stateRoot, witnesses, members } = await verifyHead(genesis, proof.head, nodes);
+  if (witnesses.length < quorumOf(members))
+    throw badProof(
+      `${witnesses.length} of ${members} members signed the checkpoint, and it takes ${quorumOf(members)}`,
+    );
+  const header = openExcerpt(proof.entry);
+  const [leaf, another] = proof.entry.leaves;
+  if (another || !leaf?.hash.equals(leafHash(proof.event)))
+    throw badProof('the event is not the one in the entry');
+  const anchor = await anchorOf(new StateReader(nodes, stateRoot), header.log);
+  if (
+    !header.genesis.equals(genesis) ||
+    !verifyInclusion(leafHash(proof.entry.header), header.index, anchor, proof.path)
+  ) {
+    throw badProof('the entry is not in the log that the ledger anchors');
+  }
+
+  const codec = eventCodecOf(header.log);
+  const event = codec && decode(codec, proof.event, 'receipt.event');
+  if (event?.type !== 'UploadCompleted' && event?.type !== 'MessageAccepted')
+    throw badProof('the event accepts no file and no message');
+  return {
+    ...(event.type === 'UploadCompleted'
+      ? await checkFile(event, proof, given)
+      : await checkMessage(event, proof, genesis, given?.content)),
+    genesis: hex(genesis),
+    acceptedAt: new Date(header.time).toISOString(),
+    log: header.log,
+    index: header.index,
+    signer: hex0x(header.signer),
+    checkpoint: {
+      size: checkpoint.size,
+      root: hex(checkpoint.root),
+      witnesses: witnesses.map(hex0x),
+      members,
+    },
+    contentChecked: given !== undefined,
+  };
+}
+
+async function checkFile(
+  { reference, size, batchId }: EventOf<'UploadCompleted'>,
+  proof: Receipt,
+  given?: { content: Content; hasher: Hasher },
+): Promise<Subject> {
+  const { hashes: beside, ...range } = proof.range ?? { start: 0, end: size, hashes: [] };
+  if (proof.range && (range.start >= range.end || range.end > size))
+    throw badProof('the range lies outside the file');
+  if (given) {
+    const { content, hasher } = given;
+    // The whole file will do for a range of it.
+    const offset = content.size === size ? range.start : 0;
+    if (content.size !== size && content.size !== range.end - range.start)
+      throw otherContent(`it has ${content.size} bytes, not ${range.end - range.start}`);
+    const part = {
+      size: range.end - range.start,
+      read: (start: number, end: number) => content.read(offset + start, offset + end),
+    };
+    if (!(await referenceOfRange(size, range, beside, part, hasher))?.equals(reference))
+      throw otherContent('it leads to another reference');
+  }
+  return {
+    kind: 'file',
+    reference: hex(reference),
+    size,
+    batchId: hex(batchId),
+    range: proof.range && range,
+  };
+}
+
+async function checkMessage(
+  { message, position }: MessageLogEvent,
+  proof: Receipt,
+  genesis: Buffer,
+  content?: Content,
+): Promise<Subject> {
+  if (proof.range) throw badProof('a message has no ranges');
+  if (!isAuthentic(genesis, message)) throw badProof("the signature is not the publisher's");
+  if (content) {
+    const pieces: Uint8Array[] = [];
+    if (content.size === message.content.length)
+      for await (const piece of content.read(0, content.size)) pieces.push(piece);
+    if (content.size !== message.content.length || !Buffer.concat(pieces).equals(message.content))
+      throw otherContent('it is not what the message holds');
+  }
+  const { streamId, partition, publisherId } = message;
+  return {
+    kind: 'message',
+    streamId,
+    partition,
+    position,
+    publisherId: hex0x(publisherId),
+    message: signedMessage.toJson(message) as object,
+  };
+}
+
+function otherContent(problem: string): Refusal {
+  return new Refusal('bad_proof', `The receipt is not for this content: ${problem}.`);
+}
+
+export function contentOfBytes(bytes: Uint8Array): Content {
+  return { size: bytes.length, read: (start, end) => [bytes.subarray(start, end)] };
+}
+
+/** A statement in words, for terminals and pages. */
+export function factsOf(statement: Statement): [string, string][] {
+  const {
+    acceptedAt,
+    log,
+    index,
+    signer,
+    checkpoint: { size, witnesses, members },
+    contentChecked,
+  } = statement;
+  const subject: [string, string][] =
+    statement.kind === 'file'
+      ? [
+          ['File', statement.reference],
+          ['Size', `${statement.size.toLocaleString('en')} bytes`],
+          ['Batch', statement.batchId],
+        ]
+      : [
+          ['Stream', statement.streamId],
+          ['Message', `position ${statement.position} of partition ${statement.partition}`],
+          ['Publisher', showUserKey(parseUserKey(statement.publisherId))],
+        ];
+  const range =
+    statement.kind === 'file' && statement.range
+      ? `, as bytes ${statement.range.start} to ${statement.range.end - 1}`
+      : '';
+  return [
+    ...subject,
+    ['Accepted', acceptedAt],
+    ['Recorded', `in ${log}, index ${index}, by ${signer}`],
+    ['Checkpoint', `${size} ledger entries, signed by ${witnesses.length} of ${members} members`],
+    ['Content', contentChecked ? `matches${range}` : 'not given, so not checked'],
+  ];
+}

@@ -1,0 +1,113 @@
+import { account, base64Blob, hash32, signature, text, type Value } from '../events/codec.ts';
+import { list, struct } from '../events/composite.ts';
+import { encodedHeader, headerOf } from '../events/entry.ts';
+import { badProof } from '../events/entry-excerpt.ts';
+import { LEDGER } from '../events/log-names.ts';
+import { hashes, witnessDigest } from '../events/proofs.ts';
+import { hex, hex0x } from '../formats/bytes.ts';
+import { MEMBER_SLOTS } from '../formats/contracts.ts';
+import { isSignedBy } from '../formats/identity.ts';
+import { leafHash, verifyInclusion } from '../formats/merkle.ts';
+import { hasSigned, NOTE_BYTES_MAX, parseCheckpoint, type SignedCheckpoint } from '../formats/signed-note.ts';
+import { StateReader } from '../formats/state-proof.ts';
+import type { NodeSource } from '../formats/trie.ts';
+import { tenureOf } from '../rules/members.ts';
+import { type Terms, termsOf } from '../rules/messages.ts';
+import { Registry, type StateSlots } from '../rules/registry.ts';
+
+export const WITNESSES_MAX = 5;
+const QUORUM_MAX = 3;
+
+export const trieNodes = list(base64Blob(1024), 4096);
+
+/** Leads from a genesis hash to a state root, by way of a checkpoint that members have signed. */
+export const witnessedHead = struct({
+  genesisHeader: encodedHeader,
+  checkpoint: text(NOTE_BYTES_MAX),
+  /** `admission` is the cluster key's signature. */
+  witnesses: list(struct({ signer: account, checkpointKey: hash32, admission: signature }), WITNESSES_MAX),
+  /** Of the checkpoint's last entry, with its inclusion proof. */
+  header: encodedHeader,
+  path: hashes,
+});
+export type WitnessedHead = Value<typeof witnessedHead>;
+
+export type TrustedHead = {
+  checkpoint: SignedCheckpoint;
+  time: number;
+  stateRoot: Buffer;
+  witnesses: Buffer[];
+  /** How many members stored chunks at that point. */
+  members: number;
+};
+
+/** A majority of the storing members, but no more than three, so that proofs stay small. */
+export function quorumOf(members: number): number {
+  return Math.min(QUORUM_MAX, Math.floor(members / 2) + 1);
+}
+
+/** Throws unless every witness was admitted by the cluster key of genesis, and still stores at this head. */
+export async function verifyHead(
+  genesis: Buffer,
+  head: WitnessedHead,
+  nodes: NodeSource,
+): Promise<TrustedHead> {
+  if (!leafHash(head.genesisHeader).equals(genesis)) {
+    throw badProof(`it is of the cluster ${hex(leafHash(head.genesisHeader))}, not of ${hex(genesis)}`);
+  }
+  const wallet = headerOf({ header: head.genesisHeader }).signer;
+  const checkpoint = parseCheckpoint(head.checkpoint);
+  const { log, index, time, stateRoot } = headerOf(head);
+  const isLast =
+    log === LEDGER &&
+    index === checkpoint.size - 1 &&
+    verifyInclusion(leafHash(head.header), index, checkpoint, head.path);
+  if (!checkpoint.genesis.equals(genesis) || !isLast || !stateRoot)
+    throw badProof('the state root is not that of the checkpoint');
+
+  const state = new StateReader(nodes, stateRoot);
+  const witnesses = head.witnesses.map(({ signer }) => signer);
+  if (
+    witnesses.length !== checkpoint.signatures.length ||
+    new Set(witnesses.map(hex)).size !== witnesses.length
+  ) {
+    throw badProof("the witnesses are not the checkpoint's signers");
+  }
+  for (const witness of head.witnesses) {
+    const name = hex0x(witness.signer);
+    if (!isSignedBy(wallet, witnessDigest(genesis, witness), witness.admission))
+      throw badProof(`the cluster never admitted ${name}`);
+    if (!(await tenureOf(state, witness.signer)).storing)
+      throw badProof(`${name} was no storing member at the checkpoint`);
+    if (!hasSigned(witness, checkpoint)) throw badProof(`${name} did not sign the checkpoint`);
+  }
+  return {
+    checkpoint,
+    time,
+    stateRoot,
+    witnesses,
+    members: Number(await state.read('members', MEMBER_SLOTS.storingCount)),
+  };
+}
+
+export async function wasMemberAt(state: StateSlots, signer: Buffer, ledgerIndex: number): Promise<boolean> {
+  const { joined, ended } = await tenureOf(state, signer);
+  return joined > 0 && joined <= ledgerIndex && (ended === 0 || ended > ledgerIndex);
+}
+
+/** A head, and the trie nodes that answer one question about its state. */
+export const stateEvidence = struct({ head: witnessedHead, nodes: trieNodes });
+export type StateEvidence = Value<typeof stateEvidence>;
+
+export type TermsQuestion = { streamId: string; userKey: Buffer; signer: Buffer; ledgerIndex: number };
+
+/** What a subscriber needs to know of a message's entry. A node runs it to see which nodes that takes. */
+export async function provenTerms(
+  state: StateSlots,
+  { streamId, userKey, signer, ledgerIndex }: TermsQuestion,
+): Promise<Terms & { isMember: boolean }> {
+  return {
+    ...(await termsOf(new Registry(state, ledgerIndex), streamId, userKey)),
+    isMember: await wasMemberAt(state, signer, ledgerIndex),
+  };
+}

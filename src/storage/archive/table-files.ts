@@ -1,0 +1,164 @@
+import { constants } from 'node:fs';
+import { type FileHandle, open, readdir, rm, stat, truncate } from 'node:fs/promises';
+import { join } from 'node:path';
+import { crc32 } from 'node:zlib';
+import { codeOf } from '../../refusal.ts';
+
+export const ITEM_BYTES_MAX = 4 * 1024 * 1024;
+/** `segment[4] | offset[4] | length[4] | checksum[4]`, big-endian. Item n has the n-th. */
+const RECORD_BYTES = 16;
+
+/** Where in the data files an item lies. */
+export type Location = { segment: number; offset: number };
+type IndexRecord = Location & { length: number; checksum: number };
+
+/** The item's number goes into it, so that items cannot change places. */
+function checksumOf(number: number, item: Buffer): number {
+  return crc32(item, crc32(`${number}`));
+}
+
+/** The index and the data segments of one generation of one table. It knows nothing of heads and tails. */
+export class TableFiles {
+  /** Written and not yet synced. */
+  readonly dirty = new Set<string>();
+  private readonly stem: string;
+
+  constructor(
+    private readonly directory: string,
+    name: string,
+    generation: number,
+    private readonly segmentBytes: number,
+  ) {
+    this.stem = `${name}.${generation}.`;
+  }
+
+  /** At least one item, and then as many as fit the bytes. Null stands for a damaged one. */
+  async read(start: number, count: number, bytesMax: number): Promise<(Buffer | null)[]> {
+    const records = await this.records(start, count);
+    const [first] = records;
+    if (!first || first.length > ITEM_BYTES_MAX) return [null];
+    let [taken, end] = [1, first.offset + first.length];
+    for (
+      let next = records[1];
+      next?.segment === first.segment && next.offset === end;
+      next = records[++taken]
+    ) {
+      if (end + next.length - first.offset > bytesMax) break;
+      end += next.length;
+    }
+    const bytes = await this.readAt(`${first.segment}.data`, first.offset, end - first.offset);
+    return records.slice(0, taken).map(({ offset, length, checksum }, index) => {
+      const item = bytes.subarray(offset - first.offset, offset - first.offset + length);
+      return item.length === length && checksumOf(start + index, item) === checksum ? item : null;
+    });
+  }
+
+  /** Where the item after this one goes. */
+  async endOf(number: number): Promise<Location> {
+    const [record] = await this.records(number, 1);
+    return record
+      ? { segment: record.segment, offset: record.offset + record.length }
+      : { segment: 0, offset: 0 };
+  }
+
+  /** Returns where the next item goes. */
+  async write(first: number, items: readonly Buffer[], from: Location): Promise<Location> {
+    const index = Buffer.alloc(items.length * RECORD_BYTES);
+    const runs: (Location & { items: Buffer[] })[] = [];
+    let { segment, offset } = from;
+    for (const [number, item] of items.entries()) {
+      if (offset > 0 && offset + item.length > this.segmentBytes) [segment, offset] = [segment + 1, 0];
+      if (runs.at(-1)?.segment !== segment) runs.push({ segment, offset, items: [] });
+      runs.at(-1)?.items.push(item);
+      for (const [field, value] of [segment, offset, item.length, checksumOf(first + number, item)].entries())
+        index.writeUInt32BE(value, number * RECORD_BYTES + field * 4);
+      offset += item.length;
+    }
+    for (const run of runs) await this.writeAt(`${run.segment}.data`, run.offset, Buffer.concat(run.items));
+    await this.writeAt('index', first * RECORD_BYTES, index);
+    return { segment, offset };
+  }
+
+  /** Cuts off everything from item `head` on, which would start at `end`. */
+  async cut(head: number, end: Location): Promise<void> {
+    await this.removeSegments((segment) => segment > end.segment);
+    for (const [suffix, length] of [
+      ['index', head * RECORD_BYTES],
+      [`${end.segment}.data`, end.offset],
+    ] as const) {
+      const size = (await stat(this.pathOf(suffix)).catch(() => null))?.size ?? 0;
+      if (size > length) await truncate(this.pathOf(suffix), length);
+    }
+  }
+
+  /** How many items the index has room for. */
+  async indexed(): Promise<number> {
+    return Math.floor(((await stat(this.pathOf('index')).catch(() => null))?.size ?? 0) / RECORD_BYTES);
+  }
+
+  async removeSegments(isUnwanted: (segment: number) => boolean): Promise<void> {
+    for (const file of await readdir(this.directory)) {
+      if (
+        !file.startsWith(this.stem) ||
+        !file.endsWith('.data') ||
+        !isUnwanted(Number.parseInt(file.slice(this.stem.length), 10))
+      )
+        continue;
+      this.dirty.delete(join(this.directory, file));
+      await rm(join(this.directory, file));
+    }
+  }
+
+  async remove(): Promise<void> {
+    await this.removeSegments(() => true);
+    await rm(this.pathOf('index'), { force: true });
+  }
+
+  async sync(): Promise<void> {
+    for (const path of this.dirty) await withFile(path, 'r+', (file) => file.datasync());
+    this.dirty.clear();
+  }
+
+  private async records(start: number, count: number): Promise<IndexRecord[]> {
+    const bytes = await this.readAt('index', start * RECORD_BYTES, count * RECORD_BYTES);
+    return Array.from({ length: Math.floor(bytes.length / RECORD_BYTES) }, (_, number) => {
+      const field = (place: number): number => bytes.readUInt32BE(number * RECORD_BYTES + place * 4);
+      return { segment: field(0), offset: field(1), length: field(2), checksum: field(3) };
+    });
+  }
+
+  /** Shorter than asked for where the file ends or is missing. */
+  private async readAt(suffix: string, position: number, length: number): Promise<Buffer> {
+    const bytes = Buffer.allocUnsafe(length);
+    try {
+      return bytes.subarray(
+        0,
+        (await withFile(this.pathOf(suffix), 'r', (file) => file.read(bytes, 0, length, position))).bytesRead,
+      );
+    } catch (error) {
+      if (!['ENOENT', 'EIO', 'EISDIR'].includes(String(codeOf(error)))) throw error;
+      return bytes.subarray(0, 0);
+    }
+  }
+
+  private writeAt(suffix: string, position: number, bytes: Buffer): Promise<void> {
+    this.dirty.add(this.pathOf(suffix));
+    return withFile(this.pathOf(suffix), constants.O_RDWR | constants.O_CREAT, async (file) => {
+      for (let done = 0; done < bytes.length; )
+        done += (await file.write(bytes, done, bytes.length - done, position + done)).bytesWritten;
+    });
+  }
+
+  private pathOf(suffix: string): string {
+    return join(this.directory, this.stem + suffix);
+  }
+}
+
+async function withFile<T>(
+  path: string,
+  flags: string | number,
+  use: (file: FileHandle) => Promise<T>,
+): Promise<T> {
+  const file = await open(path, flags, 0o600);
+  return use(file).finally(() => file.close());
+}
