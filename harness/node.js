@@ -50,8 +50,12 @@ export class NodeProcess {
     return skep(['start', ...flagsOf({ ...this.options, ...changes })]);
   }
 
-  call(path, options) {
-    return call(this.api + path, options);
+  /** With the API's token, if the test has set `token`. */
+  call(path, options = {}) {
+    return call(this.api + path, {
+      ...options,
+      headers: { ...(this.token && { authorization: `Bearer ${this.token}` }), ...options.headers },
+    });
   }
 
   /** Throws unless the answer is a success. */
@@ -111,7 +115,12 @@ export class NodeProcess {
   }
 
   skep(...args) {
-    return skep([...args, '--api', this.api]);
+    return skep([
+      ...args,
+      '--api',
+      this.api,
+      ...(this.token ? ['--api-token-file', this.options['api-token-file']] : []),
+    ]);
   }
 
   async audit() {

@@ -1,4 +1,4 @@
-import { at } from '../collections.ts';
+import { at, memoized } from '../collections.ts';
 import type { NodeEvent, StampEvent } from '../events/catalogue.ts';
 import { shardOf, stampLogName } from '../events/log-names.ts';
 import { slotsGivenBy, uploadEndedBy } from '../events/stamp-facts.ts';
@@ -10,6 +10,7 @@ import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Localstore, UploadKey } from '../projections/localstore/localstore.ts';
 import { readIssued } from '../projections/stamps/rows.ts';
 import type { KeyValueStore, RowChange } from '../storage/key-value.ts';
+import { FINDINGS_MAX, type Whereabouts } from './findings.ts';
 import type { AppliedEntry, LogAuditor } from './log-auditor.ts';
 import type { Fact, Tally } from './tally.ts';
 
@@ -103,15 +104,16 @@ export class CrossCheck {
     const replication = { chunks: 0, short: 0 };
     const isWhole = ({ batchId }: Fact): boolean =>
       !this.brokenLogs.has(stampLogName(shardOf(batchId, this.ledger.cluster.stampShards)));
-    const reported = new Set<string>();
     /** One entry can hold thousands of chunks, and one finding says it for all. */
-    const report = (fact: Fact, problem: string): void => {
-      const name = `${fact.log} ${fact.index} ${fact.kind}`;
-      if (reported.size < 10_000 && reported.size < reported.add(name).size)
-        findings.add(
-          { ...fact, signer: fact.signer.equals(ZERO_ADDRESS) ? undefined : fact.signer },
+    const reported = new Map<string, Whereabouts & { problem: string }>();
+    const report = ({ log, index, kind, signer }: Fact, problem: string): void => {
+      if (reported.size < FINDINGS_MAX)
+        memoized(reported, `${log} ${index} ${kind}`, () => ({
+          log,
+          index,
           problem,
-        );
+          signer: signer.equals(ZERO_ADDRESS) ? undefined : Buffer.from(signer),
+        }));
     };
     const { copies } = this.ledger.roster.placement;
     for await (const dossiers of this.tally.dossiers()) {
@@ -137,6 +139,10 @@ export class CrossCheck {
         if (problem) report(owed, problem);
       }
     }
+    for (const found of [...reported.values()].sort(
+      (one, other) => one.log.localeCompare(other.log) || one.index - other.index,
+    ))
+      findings.add(found, found.problem);
     return replication;
   }
 

@@ -4,7 +4,7 @@ import { hex, hex0x } from '../formats/bytes.ts';
 export type Finding = { log: string; index: number; problem: string; signer?: string };
 export type Whereabouts = { log: string; index: number; signer?: Buffer | undefined };
 
-const FINDINGS_MAX = 1000;
+export const FINDINGS_MAX = 1000;
 
 export class Findings {
   readonly all: Finding[] = [];

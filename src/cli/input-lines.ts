@@ -23,7 +23,7 @@ export async function* inputLines(source: AsyncIterable<Buffer>): AsyncGenerator
     decoder ??= new TextDecoder(encodingOf(start));
     const text = decoder.decode(start, { stream: true });
     const texts = (rest + (endedInReturn ? text.replace(/^\n/, '') : text)).split(/\r\n?|\n/);
-    endedInReturn = text.endsWith('\r');
+    if (text) endedInReturn = text.endsWith('\r');
     rest = (texts.pop() as string).slice(0, LINE_LENGTH_MAX + 1);
     yield linesOf(texts);
   }

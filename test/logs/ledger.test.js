@@ -93,7 +93,13 @@ describe('membership', () => {
     const flags = newCluster(nats, { admin: hex(tenant.address) });
     const [first, second] = [await bareMember(flags), await bareMember(flags)];
     const { overlay } = second.peers;
-    const join = { type: 'Join', signer: tenant.address, overlayNonce: seededBytes(32, 1), light: false };
+    const join = {
+      type: 'Join',
+      signer: tenant.address,
+      overlayNonce: seededBytes(32, 1),
+      light: false,
+      checkpointKey: seededBytes(32, 2),
+    };
     expect(await reasonOf(transact(first, join, tenant))).toBe('not_permitted');
     expect(await reasonOf(transact(first, { type: 'Remove', overlay }))).toBe('not_permitted');
     expect(await reasonOf(transact(first, { type: 'Remove', overlay }, second.nodeKey))).toBe(

@@ -137,7 +137,7 @@ test("bad requests get Bee's error body with the cause", async () => {
       400,
       'body.command.type must be one of',
     ],
-    [post(`/stamps/${DAY_AMOUNT}/20`, { origin: 'http://example.test' }), 403, 'Web pages may not'],
+    [post(`/stamps/${DAY_AMOUNT}/20`, { origin: 'http://example.test' }), 403, 'A web page from'],
     [['/nothing'], 404, 'There is no route'],
   ];
   for (const [request, code, cause] of cases) {
@@ -158,7 +158,7 @@ test('the logs can be read, raw and decoded', async () => {
     'stamps-0',
     'stamps-1',
     'stamps-2',
-    'stamps-3',
+    'stamps-3', 'messages-0', 'messages-1', 'messages-2', 'messages-3',
     `node-${node.overlay}`,
   ]);
   const { entries, next } = await node.json('/skep/logs/ledger/entries?from=0&limit=3&decode=true');

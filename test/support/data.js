@@ -67,3 +67,27 @@ export function dice(seed) {
 }
 
 export const hex0x = (bytes) => `0x${hex(bytes)}`;
+
+/** Seeded damage: a flipped bit, a changed, dropped or added byte, or a cut end. Each differs from the original. */
+export function* mutations(original, count, seed) {
+  const random = dice(seed);
+  for (let made = 0; made < count; ) {
+    const offset = random.below(original.length);
+    const [before, byte, after] = [
+      original.subarray(0, offset),
+      original[offset],
+      original.subarray(offset + 1),
+    ];
+    const middle = random.of([
+      [byte ^ (1 << random.below(8))],
+      [random.below(256)],
+      [],
+      [random.below(256), byte],
+      null,
+    ]);
+    const mutated = middle ? Buffer.concat([before, Buffer.from(middle), after]) : before;
+    if (mutated.equals(original)) continue;
+    made++;
+    yield mutated;
+  }
+}

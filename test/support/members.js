@@ -22,6 +22,7 @@ export function newCluster(nats, flags = {}) {
     cluster: `c${randomBytes(6).toString('hex')}`,
     clusterKeyFile: keyFile(),
     stampShards: '1',
+    messageShards: '1',
     ...flags,
   };
 }

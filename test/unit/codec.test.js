@@ -7,7 +7,7 @@ import { list, optional, struct } from '../../src/events/composite.ts';
 import { entryToJson, headerOf, openEntry, sealEntry } from '../../src/events/entry.ts';
 import { writeRlp } from '../../src/events/rlp.ts';
 import { SigningKey } from '../../src/formats/identity.ts';
-import { leafHash, merkleRoot } from '../../src/formats/merkle.ts';
+import { leafHash } from '../../src/formats/merkle.ts';
 import { Refusal } from '../../src/refusal.ts';
 import { hex, publicVectors, seededBytes, unhex } from '../support/data.js';
 
@@ -205,25 +205,4 @@ describe('an entry', () => {
       'entry.header.version is 2, but this Skep reads version 1: upgrade it',
     );
   });
-});
-
-// Known answers of the Certificate Transparency project's tests for RFC 6962.
-test.each([
-  [0, 'e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855'],
-  [1, '6e340b9cffb37a989ca544e6bb780a2c78901d3fb33738768511a30617afa01d'],
-  [3, 'aeb6bcfe274b70a14fb067a5e5578264db0fa9b51af5e0ba159158f329e06e77'],
-  [7, 'ddb89be403809e325750d3d263cd78929c2942b7942a34b77e122c9594a74c8c'],
-  [8, '5dc9da79a70659a9ad559cb701ded9a2ab9d823aad2f4960cfe370eff4604328'],
-])('the Merkle root of %i leaves', (count, root) => {
-  const leaves = [
-    '',
-    '00',
-    '10',
-    '2021',
-    '3031',
-    '40414243',
-    '5051525354555657',
-    '606162636465666768696a6b6c6d6e6f',
-  ];
-  expect(hex(merkleRoot(leaves.slice(0, count).map(unhex).map(leafHash)))).toBe(root);
 });

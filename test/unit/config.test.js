@@ -4,7 +4,8 @@ import { fileWith } from '../../harness/cluster.js';
 import { SigningKey } from '../../src/formats/identity.ts';
 import { loadConfig } from '../../src/node/config.ts';
 import { readAllocation } from '../../src/node/genesis-file.ts';
-import { readKeyFile, readTokenFile } from '../../src/user-files.ts';
+import { readKeyFile } from '../../src/node/key-files.ts';
+import { readTokenFile } from '../../src/user-files.ts';
 import { hex, seededBytes } from '../support/data.js';
 
 const utf16 = (text) => Buffer.from(text, 'utf16le');

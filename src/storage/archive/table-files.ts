@@ -14,7 +14,9 @@ type IndexRecord = Location & { length: number; checksum: number };
 
 /** The item's number goes into it, so that items cannot change places. */
 function checksumOf(number: number, item: Buffer): number {
-  return crc32(item, crc32(`${number}`));
+  const seed = crc32(`${number}`);
+  // zlib forgets the seed if it is given no memory.
+  return item.length === 0 ? seed : crc32(item, seed);
 }
 
 /** The index and the data segments of one generation of one table. It knows nothing of heads and tails. */

@@ -1,0 +1,55 @@
+import { audit } from '../../src/audit/audit.ts';
+import { collect } from '../../src/collections.ts';
+import { encode } from '../../src/events/codec.ts';
+import { headerOf, openEntry, sealEntry } from '../../src/events/entry.ts';
+import { eventCodecOf } from '../../src/events/log-names.ts';
+import { manifestOf } from '../../src/node/log-access.ts';
+
+/** Audits a copy of a member's logs and claims, after `tamper` has been at them. */
+export async function auditCopy(parts, tamper = () => {}, options = {}) {
+  const manifest = await manifestOf(parts);
+  const logs = {};
+  for (const { name, messages } of manifest.logs)
+    logs[name] = await collect(parts.archives.log(name).read(0, messages));
+  await tamper(logs, manifest);
+  for (const log of manifest.logs) log.messages = logs[log.name]?.length ?? null;
+  return audit(
+    { manifest: async () => manifest, log: (name) => ({ name, read: () => logs[name] }) },
+    options,
+  );
+}
+
+/** A well-signed and well-linked next entry for a log, whatever its events do. */
+export function forgedEntry({ runners, ledger, nodeKey }, log, events) {
+  const { size: index, head: previous, time } = runners.get(log).cursor;
+  const header = {
+    genesis: ledger.genesis,
+    log,
+    index,
+    previous,
+    time,
+    ledgerIndex: ledger.size - 1,
+    stateRoot: log === 'ledger' ? ledger.stateRoot : null,
+  };
+  const { bytes } = sealEntry(
+    header,
+    events.map((event) => encode(eventCodecOf(log), event)),
+    nodeKey,
+  );
+  return { bytes, receivedAt: time, index };
+}
+
+/** Dates the entries from `from` on a millisecond later, and signs and links them anew. */
+export function resign(messages, from, key) {
+  let previous = openEntry(messages[from - 1].bytes).hash;
+  for (const message of messages.slice(from)) {
+    const entry = openEntry(message.bytes);
+    const header = headerOf(entry);
+    ({ bytes: message.bytes, hash: previous } = sealEntry(
+      { ...header, previous, time: header.time + 1 },
+      entry.events,
+      key,
+    ));
+  }
+  return previous;
+}
