@@ -41,7 +41,7 @@ export class NodeProcess {
     const args = [...nodeFlags, SKEP, 'start', ...flagsOf({ ...this.options, ...changes })];
     this.child = new Child(process.execPath, args, { ...spawnOptions, owned: true });
     this.api = (await this.child.printed(/API +(\S+)\n[\s\S]*Ctrl-C/))[1];
-    if (!this.options['api-token-file']) this.overlay = (await this.json('/addresses')).overlay;
+    if (!args.includes('--api-token-file')) this.overlay = (await this.json('/addresses')).overlay;
     return this;
   }
 

@@ -43,7 +43,9 @@ static const int ROTATIONS[25] = {0,  1,  62, 28, 27, 36, 44, 6,  55, 20, 3,  10
     state[0] ^= ROUND_CONSTANTS[round];                                                             \
   }
 
-// Hashes `count` messages, `words` long and 8 words apart. `out` may be `in`.
+// Hashes `count` messages, `words` long and 8 words apart. `out` may be `in`. With PADDED for `words`,
+// each message has its first padding bit already.
+enum { PADDED = 9 };
 typedef void (*kernel_fn)(const uint64_t *in, size_t count, int words, uint64_t *out);
 
 #define DEFINE_KERNEL(name, LANES, TARGET)                                                  \
@@ -190,13 +192,45 @@ static napi_value keccak256(napi_env env, napi_callback_info info) {
   return NULL;
 }
 
+static uint32_t lanes_max(void) { return kernel_with(8) ? 8 : kernel_with(4) ? 4 : 2; }
+
+// crypt(key: Buffer, firstCounter: number, input: Buffer, output: Buffer): void
+static napi_value crypt_chunk(napi_env env, napi_callback_info info) {
+  size_t argc = 4;
+  napi_value argv[4];
+  view key, input, output;
+  uint32_t counter = 0;
+  napi_get_cb_info(env, info, &argc, argv, NULL, NULL);
+  napi_get_value_uint32(env, argv[1], &counter);
+  if (!read_view(env, argv[0], &key) || !read_view(env, argv[2], &input) || !read_view(env, argv[3], &output) ||
+      key.length != 32 || input.length > PAYLOAD_BYTES || output.length != input.length) {
+    napi_throw_range_error(env, NULL, "Expected a key, up to 4096 bytes, and room for as many");
+    return NULL;
+  }
+  uint64_t messages[128 * 8] = {0}, stream[PAYLOAD_WORDS];
+  size_t count = (input.length + 31) / 32;
+  kernel_fn kernel = kernel_with(lanes_max());
+  for (size_t i = 0; i < count; i++) {
+    memcpy(messages + i * 8, key.bytes, 32);
+    messages[i * 8 + HASH_WORDS] = (uint32_t)(counter + i) | 1ull << 32;
+  }
+  kernel(messages, count, PADDED, stream);
+  for (size_t i = 0; i < count; i++) memcpy(messages + i * 8, stream + i * HASH_WORDS, 32);
+  kernel(messages, count, HASH_WORDS, stream);
+  const uint8_t *from = input.bytes, *mask = (uint8_t *)stream;
+  for (size_t i = 0; i < input.length; i++) ((uint8_t *)output.bytes)[i] = from[i] ^ mask[i];
+  return NULL;
+}
+
 NAPI_MODULE_INIT() {
-  napi_value function, lanes_max;
+  napi_value function, lanes;
   napi_create_function(env, "hash", NAPI_AUTO_LENGTH, hash, NULL, &function);
   napi_set_named_property(env, exports, "hash", function);
   napi_create_function(env, "keccak256", NAPI_AUTO_LENGTH, keccak256, NULL, &function);
   napi_set_named_property(env, exports, "keccak256", function);
-  napi_create_uint32(env, kernel_with(8) ? 8 : kernel_with(4) ? 4 : 2, &lanes_max);
-  napi_set_named_property(env, exports, "lanesMax", lanes_max);
+  napi_create_function(env, "crypt", NAPI_AUTO_LENGTH, crypt_chunk, NULL, &function);
+  napi_set_named_property(env, exports, "crypt", function);
+  napi_create_uint32(env, lanes_max(), &lanes);
+  napi_set_named_property(env, exports, "lanesMax", lanes);
   return exports;
 }

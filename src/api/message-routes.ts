@@ -64,10 +64,11 @@ export const messageRoutes: Routes = {
 
     /** Frames that come in are published. With `stream`, pages go out. */
     async socket(node, request) {
-      const publish = async (socket: ServedSocket): Promise<void> => {
-        for await (const frame of socket.received)
-          await socket.send(JSON.stringify(await withWholeBody([frame], (body) => submit(node, body))));
-      };
+      // One at a time, so that no frame overtakes an earlier one.
+      const publish = (socket: ServedSocket): Promise<void> =>
+        socket.answerInOrder(1, async (frame) =>
+          JSON.stringify(await withWholeBody([frame], (body) => submit(node, body))),
+        );
       if (query(request, 'stream', String) === undefined) return publish;
       const wanted = pageQueryOf(node, request);
       const mayRead = readerCheck(node, request, wanted.streamId);

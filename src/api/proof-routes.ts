@@ -3,6 +3,7 @@ import type { ClusterInfo } from '../client/session.ts';
 import { logName } from '../events/catalogue.ts';
 import { decodeJson } from '../events/codec.ts';
 import { hex, hex0x } from '../formats/bytes.ts';
+import { addressIn } from '../formats/chunk.ts';
 import { CONTRACT_NAMES } from '../formats/contracts.ts';
 import { readList, readSlot } from '../formats/ethereum-json.ts';
 import { askAboutLog } from '../node/checkpoints.ts';
@@ -65,7 +66,10 @@ export const proofRoutes: Routes = {
 
   'GET /skep/receipts/:reference': async (node, request) =>
     receipt.toJson(
-      await fileReceipt(node, referenceParam(request), query(request, 'range', parseByteRange) ?? null),
+      await fileReceipt(node, addressIn(referenceParam(request)), {
+        path: query(request, 'path', String),
+        range: query(request, 'range', parseByteRange),
+      }),
     ),
 
   'GET /skep/receipts': forAnyone(async (node, request) => {

@@ -1,6 +1,7 @@
 import type { FastifyRequest } from 'fastify';
 import { collect } from '../collections.ts';
-import { parseHex, tryParseHex } from '../formats/bytes.ts';
+import { parseHex } from '../formats/bytes.ts';
+import { parseReference } from '../formats/chunk.ts';
 import { parseJson } from '../formats/json-shape.ts';
 import { parseSwitch, wholeNumber } from '../node/units.ts';
 import { messageOf, Refusal } from '../refusal.ts';
@@ -42,9 +43,16 @@ export function query<T>(request: FastifyRequest, name: string, parse: (text: st
 }
 
 export function referenceParam(request: FastifyRequest): Buffer {
-  const text = param(request, 'reference');
-  if (tryParseHex(text)?.length === 64) throw notBuilt('Encrypted references');
-  return parseHex(text, 32, 'reference');
+  return referenceIn(param(request, 'reference'));
+}
+
+export function referenceIn(text: string): Buffer {
+  if (/^[\w-]+(\.[\w-]+)+$/.test(text)) throw notBuilt('Names from ENS');
+  return parseReference(text);
+}
+
+export function numberHeader(request: FastifyRequest, name: string): number {
+  return parsed(`header ${name}`, header(request, name) ?? '0', wholeNumber(0));
 }
 
 export function batchHeader(request: FastifyRequest): Buffer {
@@ -56,7 +64,7 @@ export function batchHeader(request: FastifyRequest): Buffer {
   );
 }
 
-function notBuilt(feature: string, headerName?: string): Refusal {
+export function notBuilt(feature: string, headerName?: string): Refusal {
   return new Refusal(
     'not_built',
     `${feature} are not supported.${headerName ? ` Leave out ${headerName}.` : ''}`,
@@ -65,19 +73,15 @@ function notBuilt(feature: string, headerName?: string): Refusal {
 
 /** A header that asks for a feature which Skep lacks is refused, never ignored. */
 export function refuseUnbuiltFeatures(request: FastifyRequest): void {
-  const switches = {
-    'swarm-pin': 'Pins',
-    'swarm-encrypt': 'Encrypted uploads',
-    'swarm-act': 'Access control tries',
-  };
-  for (const [name, feature] of Object.entries(switches)) {
-    if (switchHeader(request, name, false)) throw notBuilt(feature, name);
-  }
-  const numbers = { 'swarm-tag': 'Tags', 'swarm-redundancy-level': 'Erasure codes' };
-  for (const [name, feature] of Object.entries(numbers)) {
-    if (parsed(`header ${name}`, header(request, name) ?? '0', wholeNumber(0)) > 0)
-      throw notBuilt(feature, name);
-  }
+  const access = ['swarm-act-publisher', 'swarm-act-history-address', 'swarm-act-timestamp'].find((name) =>
+    header(request, name),
+  );
+  if (access || switchHeader(request, 'swarm-act', false))
+    throw notBuilt('Access control tries', access ?? 'swarm-act');
+  const erasure = ['swarm-redundancy-level', 'swarm-redundancy-strategy'].find(
+    (name) => numberHeader(request, name) > 0,
+  );
+  if (erasure) throw notBuilt('Erasure codes', erasure);
 }
 
 /** The body as it arrives. Leaving it early keeps the connection, so that the refusal gets through. */

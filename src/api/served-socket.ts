@@ -39,7 +39,7 @@ export class ServedSocket {
     return this.closing.signal;
   }
 
-  get received(): AsyncIterable<Buffer> {
+  private get received(): AsyncIterable<Buffer> {
     this.isReading = true;
     return this.frames;
   }
@@ -47,6 +47,25 @@ export class ServedSocket {
   /** Resolves once the frame has left this process. A string goes as text. */
   send(frame: string | Buffer): Promise<void> {
     return new Promise((resolve) => this.socket.send(frame, () => resolve()));
+  }
+
+  /** Works on several frames at once. The first failure ends it, after the answers before it have gone out. */
+  answerInOrder(underWayMax: number, answer: (frame: Buffer) => Promise<string | Buffer>): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const sent: Promise<void>[] = [];
+      const work = async (): Promise<void> => {
+        for await (const frame of this.received) {
+          const [before, answering] = [sent.at(-1), answer(frame)];
+          answering.catch(() => {}); // Reported when its turn comes.
+          const sending = Promise.resolve(before)
+            .then(() => answering)
+            .then((reply) => this.send(reply));
+          sending.catch(reject);
+          if (sent.push(sending) >= underWayMax) await sent.shift();
+        }
+      };
+      work().then(resolve, reject);
+    });
   }
 
   /** A failure closes the socket with 4000 plus its HTTP status, and the start of its message. */

@@ -6,10 +6,14 @@ import type { SkepNode } from '../node/skep-node.ts';
 import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
 import { VERSION } from '../version.ts';
 import { type AccessOptions, type Audience, Gate } from './access.ts';
+import { bzzRoutes } from './bzz-routes.ts';
 import { chainRoutes } from './chain-routes.ts';
 import { dataRoutes } from './data-routes.ts';
+import { keepingRoutes } from './keeping-routes.ts';
 import { ledgerRoutes } from './ledger-routes.ts';
 import { messageRoutes } from './message-routes.ts';
+import { nodeRoutes } from './node-routes.ts';
+import { ownerChunkRoutes } from './owner-chunk-routes.ts';
 import { proofRoutes } from './proof-routes.ts';
 import { hideContentType } from './requests.ts';
 import { addRoutes, type Routes } from './routes.ts';
@@ -32,7 +36,16 @@ const PROBES = ['/health', '/readiness', '/v1/health', '/v1/readiness'];
 const SANDBOX =
   'sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads allow-pointer-lock';
 
-const BEE_ROUTES: Routes = { ...dataRoutes, ...stampRoutes, ...chainRoutes, ...topologyRoutes };
+const BEE_ROUTES: Routes = {
+  ...dataRoutes,
+  ...bzzRoutes,
+  ...ownerChunkRoutes,
+  ...keepingRoutes,
+  ...nodeRoutes,
+  ...stampRoutes,
+  ...chainRoutes,
+  ...topologyRoutes,
+};
 const SKEP_ROUTES: Routes = {
   ...skepRoutes,
   ...ledgerRoutes,

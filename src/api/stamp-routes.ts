@@ -7,22 +7,14 @@ import { collect } from '../collections.ts';
 import { decodeJson, uint256 } from '../events/codec.ts';
 import { type Command, label } from '../events/commands.ts';
 import { struct } from '../events/composite.ts';
-import { hex, mapKey } from '../formats/bytes.ts';
+import { hex, mapKey, parseHex } from '../formats/bytes.ts';
 import { chunksThatFit } from '../formats/capacity.ts';
 import { BUCKET_DEPTH, bucketCapacity, NO_UPLOAD, serializeBeeStamp } from '../formats/stamp.ts';
 import { batchIdOf } from '../rules/batches.ts';
 import { UNUSED } from '../rules/issuance.ts';
 import type { Batch } from '../rules/state.ts';
 import { batchIdParam, batchParam, secondsLeft } from './batches.ts';
-import {
-  batchHeader,
-  jsonBodyOf,
-  numberParam,
-  param,
-  query,
-  referenceParam,
-  switchHeader,
-} from './requests.ts';
+import { batchHeader, jsonBodyOf, numberParam, param, query, switchHeader } from './requests.ts';
 import type { Routes } from './routes.ts';
 import { asWallet, describeApplied } from './wallet.ts';
 
@@ -100,7 +92,7 @@ export const stampRoutes: Routes = {
     const wanted = {
       batchId,
       uploadId: NO_UPLOAD,
-      addresses: [referenceParam(request)],
+      addresses: [parseHex(param(request, 'reference'), 32, 'address')],
       form: 'bee' as const,
     };
     const stamp = serializeBeeStamp((await issuers.ask(batchId, ISSUER.stamp, wanted)).postage);

@@ -13,7 +13,7 @@ import { resolveStreamId } from '../rules/streams.ts';
 import { query, requiredQuery } from './requests.ts';
 import { forAnyone, type Routes } from './routes.ts';
 
-const LISTED_MAX = 200;
+const PAGE_ITEMS_MAX = 200;
 
 /** A bare name is one of the wallet's. */
 export function streamQuery({ parts }: SkepNode, request: FastifyRequest): string {
@@ -35,7 +35,7 @@ const fromQuery = (request: FastifyRequest): number => query(request, 'from', wh
 export const streamRoutes: Routes = {
   'GET /skep/streams': async (node, request) => {
     await node.freshenLedger();
-    const { items, next } = await listStreams(node.parts.ledger, fromQuery(request), LISTED_MAX);
+    const { items, next } = await listStreams(node.parts.ledger, fromQuery(request), PAGE_ITEMS_MAX);
     return { streams: items, next };
   },
 
@@ -51,7 +51,7 @@ export const streamRoutes: Routes = {
       node.parts.ledger,
       streamQuery(node, request),
       fromQuery(request),
-      LISTED_MAX,
+      PAGE_ITEMS_MAX,
     );
     return { permissions: items, next };
   },

@@ -1,8 +1,10 @@
+import type { FastifyRequest } from 'fastify';
 import { SYNCER } from '../actors/protocol/sync.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import { hex, parseHex } from '../formats/bytes.ts';
 import { proximity } from '../formats/chunk.ts';
 import { BINS, storageRadiusOf } from '../formats/overlay.ts';
+import type { SkepNode } from '../node/skep-node.ts';
 import { syncProgressOf } from '../node/status.ts';
 import type { PeerAccount } from '../projections/localstore/rows.ts';
 import { Refusal } from '../refusal.ts';
@@ -70,16 +72,11 @@ export const topologyRoutes: Routes = {
     };
   },
 
-  'GET /balances': async ({ parts }) => ({
-    balances: (await parts.localstore.peerAccounts()).map(balanceOf),
-  }),
-
-  'GET /balances/:peer': async ({ parts }, request) => {
-    const overlay = parseHex(param(request, 'peer'), 32, 'overlay address');
-    const account = (await parts.localstore.peerAccounts()).find(({ peer }) => peer.equals(overlay));
-    if (!account && !parts.ledger.roster.find(overlay)) throw peerNotFound(overlay);
-    return balanceOf(account ?? { peer: overlay, earned: 0, spent: 0, faults: 0 });
-  },
+  'GET /balances': allBalances,
+  'GET /balances/:peer': oneBalance,
+  // Nothing is ever settled, so all that was consumed still stands in the balance.
+  'GET /consumed': allBalances,
+  'GET /consumed/:peer': oneBalance,
 
   'GET /status': async ({ parts }) => {
     const { peers, ledger, localstore, messenger } = parts;
@@ -105,6 +102,17 @@ export const topologyRoutes: Routes = {
     };
   },
 };
+
+async function allBalances({ parts }: SkepNode): Promise<object> {
+  return { balances: (await parts.localstore.peerAccounts()).map(balanceOf) };
+}
+
+async function oneBalance({ parts }: SkepNode, request: FastifyRequest): Promise<object> {
+  const overlay = parseHex(param(request, 'peer'), 32, 'overlay address');
+  const account = (await parts.localstore.peerAccounts()).find(({ peer }) => peer.equals(overlay));
+  if (!account && !parts.ledger.roster.find(overlay)) throw peerNotFound(overlay);
+  return balanceOf(account ?? { peer: overlay, earned: 0, spent: 0, faults: 0 });
+}
 
 function livePeersOf({ peers }: Parts): Member[] {
   return peers.others.filter(({ overlay }) => peers.isLive(overlay));

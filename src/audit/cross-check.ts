@@ -159,7 +159,7 @@ export class CrossCheck {
   private async firstOwed(issued: Fact[]): Promise<Fact | undefined> {
     for (const fact of issued) {
       const { batchId, address, run } = fact;
-      const batch = await this.ledger.batch(batchId);
+      const batch = await this.ledger.holder(batchId);
       if (!batch || batch.expired || !(await this.store.has(acknowledgedKey(batchId, run)))) continue;
       if (batch.immutable || (await readIssued(this.store, batchId, [address]))[0]) return fact;
     }

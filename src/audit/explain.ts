@@ -80,8 +80,19 @@ export class Explanation {
   }
 
   private findUpload(header: EntryHeader, event: SkepEvent): void {
-    if (!('reference' in event) || !event.reference.equals(this.reference)) return;
+    if (!('reference' in event) || event.type === 'TagAdvanced' || !event.reference.equals(this.reference))
+      return;
 
+    if (event.type !== 'UploadCompleted') {
+      if (event.type === 'OwnerChunkWritten') this.follow([event.wrapped]);
+      this.say(
+        header,
+        event.type === 'OwnerChunkWritten'
+          ? `Its owner wrote chunk ${hex(event.wrapped)} to it.`
+          : `It was ${event.type.toLowerCase()}.`,
+      );
+      return;
+    }
     const { batchId, uploadId, size } = event;
     this.batches.add(hex(batchId));
     if (!uploadId.equals(NO_UPLOAD)) this.uploadIds.add(hex(uploadId));

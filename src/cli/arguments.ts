@@ -3,7 +3,7 @@ import type { ApiClient } from '../client/api-client.ts';
 import { DEFAULT_API, parseApiUrl, SkepClient } from '../client/skep-client.ts';
 import { formatTokens } from '../formats/amounts.ts';
 import { hex, parseHex } from '../formats/bytes.ts';
-import { PAYLOAD_BYTES_MAX, parseReference } from '../formats/chunk.ts';
+import { PAYLOAD_BYTES_MAX, parseLocation, parseReference } from '../formats/chunk.ts';
 import { readIdentityFile } from '../node/key-files.ts';
 import { wholeNumber } from '../node/units.ts';
 import { messageOf } from '../refusal.ts';
@@ -18,6 +18,7 @@ export class UsageError extends Error {}
 /** The command has printed its result, and the result is a failure. */
 export class VerificationFailed extends Error {}
 
+export const locationArgument = checked((text) => parseLocation(text) && text);
 export const referenceArgument = checked((text) => hex(parseReference(text)));
 
 export function checked<T>(parse: (text: string) => T): (text: string) => T {

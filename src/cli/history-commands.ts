@@ -4,9 +4,10 @@ import type { Explanation, Story } from '../audit/explain.ts';
 import { verifiedChunks } from '../client/chunk-source.ts';
 import { EVENT_TYPES } from '../events/catalogue.ts';
 import { shortened, summaryOf } from '../events/summary.ts';
-import { ADDRESS_BYTES, parseReference } from '../formats/chunk.ts';
+import { addressIn, parseReference } from '../formats/chunk.ts';
 import { readData } from '../formats/ethereum-json.ts';
-import { type FetchChunks, openFile } from '../formats/joiner.ts';
+import type { FetchChunks } from '../formats/joiner.ts';
+import { addressesUnder } from '../formats/manifest.ts';
 import { parseTime, wholeNumber } from '../node/units.ts';
 import { asValue, quote } from '../refusal.ts';
 import { checked, clientFor, hashArgument, referenceArgument } from './arguments.ts';
@@ -45,9 +46,11 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
     .option('--reference <hash>', 'that name this file or chunk', referenceArgument)
     .option('--limit <n>', 'stop after this many', checked(wholeNumber(1)))
     .action(async (flags: EventFlags) => {
-      const mentions = [flags.account, flags.batch, flags.reference && addressIn(flags.reference)].flatMap(
-        (bytes) => bytes || [],
-      );
+      const mentions = [
+        flags.account,
+        flags.batch,
+        flags.reference && addressIn(parseReference(flags.reference)),
+      ].flatMap((bytes) => bytes || []);
       const { searchEvents } = await import('../audit/event-search.ts');
       let count = 0;
       for await (const found of searchEvents(await sourceFor(flags, signal), {
@@ -72,7 +75,10 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
     .argument('<reference>', 'as printed by put', referenceArgument)
     .action(async (reference: string, flags: SourceFlags) => {
       const explaining = await import('../audit/explain.ts');
-      const explanation = new explaining.Explanation(await sourceFor(flags, signal), addressIn(reference));
+      const explanation = new explaining.Explanation(
+        await sourceFor(flags, signal),
+        addressIn(parseReference(reference)),
+      );
       // The tree names chunks that other files stamped first. Where it is evicted, the logs must do.
       if (!flags.archive)
         await followTree(
@@ -85,10 +91,8 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
     });
 }
 
-const addressIn = (reference: string): Buffer => parseReference(reference).subarray(0, ADDRESS_BYTES);
-
 async function followTree(explanation: Explanation, reference: Buffer, fetch: FetchChunks): Promise<void> {
-  for await (const addresses of (await openFile(reference, fetch)).addresses()) explanation.follow(addresses);
+  for await (const addresses of addressesUnder(reference, fetch)) explanation.follow(addresses);
 }
 
 function eventTypeNamed(text: string): string {

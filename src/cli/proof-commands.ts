@@ -11,7 +11,7 @@ import {
   apiCommand,
   checked,
   genesisOption,
-  referenceArgument,
+  locationArgument,
   type SignerFlags,
   skepFor,
   UsageError,
@@ -52,7 +52,7 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
     });
 
   signedApiCommand(program, 'receipt', 'write a proof that a file, a part of it or a message was accepted')
-    .argument('[reference]', 'of the file', referenceArgument)
+    .argument('[reference]', 'of the file, or REFERENCE/PATH for one in a folder', locationArgument)
     .option('-o, --output <path>', 'where to write it (default: print it)')
     .option('--range <first-last>', 'only for these bytes, such as 0-499', checked(parseByteRange))
     .addOption(new Option('--stream <id>', 'for a message of this stream').conflicts('range'))

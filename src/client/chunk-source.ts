@@ -23,11 +23,25 @@ export async function requestChunks(
   return answers;
 }
 
-/** Chunks from a node that is not trusted. */
+const REQUEST_CHUNKS_WANTED = 128;
+
+/** Chunks from a node that is not trusted. Small reads of one turn of the event loop share a request. */
 export async function verifiedChunks(api: ApiClient): Promise<FetchChunks> {
   const hasher = await loadHasher();
+  let open: { addresses: Buffer[]; answers: Promise<ChunkAnswer[]> } | null = null;
+  const openRequest = (): NonNullable<typeof open> => {
+    const addresses: Buffer[] = [];
+    const answers = new Promise(setImmediate).then(() => {
+      if (open?.addresses === addresses) open = null;
+      return requestChunks(api, addresses);
+    });
+    return { addresses, answers };
+  };
+
   return async (addresses) => {
-    const bodies = (await requestChunks(api, addresses)).map((answer, index) => {
+    if (!open || open.addresses.length >= REQUEST_CHUNKS_WANTED) open = openRequest();
+    const end = open.addresses.push(...addresses);
+    const bodies = (await open.answers).slice(end - addresses.length, end).map((answer, index) => {
       if (answer.type === 'Found') return answer;
       throw chunkMissing(at(addresses, index), answer.type === 'Lost');
     });

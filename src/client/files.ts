@@ -1,9 +1,12 @@
 import { Readable } from 'node:stream';
 import { collect } from '../collections.ts';
-import { asBuffer } from '../formats/bytes.ts';
-import { parseReference } from '../formats/chunk.ts';
-import { openFile } from '../formats/joiner.ts';
+import { asBuffer, hex } from '../formats/bytes.ts';
+import { addressIn, parseLocation, parseReference } from '../formats/chunk.ts';
+import { type FetchChunks, openFile, type StoredFile } from '../formats/joiner.ts';
+import { ManifestReader, nodesFrom } from '../formats/manifest.ts';
+import type { Metadata } from '../formats/mantaray.ts';
 import type { ByteRange } from '../proofs/file-range.ts';
+import { quote, Refusal } from '../refusal.ts';
 import type { Batches, BatchReport } from './batches.ts';
 import { verifiedChunks } from './chunk-source.ts';
 import type { Session } from './session.ts';
@@ -22,8 +25,12 @@ export type PutOptions = {
 
 export type StoredReport = { reference: string; batch: BatchReport };
 
-/** Files as plain bytes, by their references. */
+export type FileEntry = { path: string; reference: string; metadata: Metadata };
+
+/** Files by their references. One in a collection is named as `reference/path`. */
 export class Files {
+  private fetching: Promise<FetchChunks> | null = null;
+
   constructor(
     private readonly session: Session,
     private readonly batches: Batches,
@@ -41,16 +48,44 @@ export class Files {
     ).reference;
   }
 
-  async get(reference: string, range?: Partial<ByteRange>): Promise<Buffer> {
-    return Buffer.concat(await collect(this.read(reference, range)));
+  async get(location: string, range?: Partial<ByteRange>): Promise<Buffer> {
+    return Buffer.concat(await collect(this.read(location, range)));
   }
 
   /** The file in pieces. Each chunk is hashed here before any of it is given out. */
-  async *read(reference: string, { start, end }: Partial<ByteRange> = {}): AsyncGenerator<Buffer> {
-    yield* (await openFile(parseReference(reference), await verifiedChunks(this.session.api))).read(
-      start,
-      end,
-    );
+  async *read(location: string, { start, end }: Partial<ByteRange> = {}): AsyncGenerator<Buffer> {
+    yield* (await this.open(location)).read(start, end);
+  }
+
+  async open(location: string): Promise<StoredFile> {
+    const { reference, path } = parseLocation(location);
+    const entry = path ? await (await this.manifest(reference)).lookup(path) : { reference };
+    if (!entry) throw new Refusal('not_found', `The manifest has no file ${quote(path)}. See "skep ls".`);
+    return openFile(entry.reference, await this.fetcher());
+  }
+
+  /** The files of a collection, in order of their paths. */
+  async *list(reference: string): AsyncGenerator<FileEntry> {
+    for await (const entry of (await this.manifest(parseReference(reference))).entries())
+      yield { ...entry, reference: hex(entry.reference) };
+  }
+
+  /** Keeps it whole, whatever becomes of its batch. */
+  async pin(reference: string): Promise<void> {
+    await this.session.api.json('POST', `/pins/${hex(parseReference(reference))}`);
+  }
+
+  async unpin(reference: string): Promise<void> {
+    await this.session.api.json('DELETE', `/pins/${hex(addressIn(parseReference(reference)))}`);
+  }
+
+  private async manifest(reference: Buffer): Promise<ManifestReader> {
+    return new ManifestReader(reference, nodesFrom(await this.fetcher()));
+  }
+
+  private fetcher(): Promise<FetchChunks> {
+    this.fetching ??= verifiedChunks(this.session.api);
+    return this.fetching;
   }
 
   /** @internal */

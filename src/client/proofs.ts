@@ -2,7 +2,7 @@ import { decodeJson } from '../events/codec.ts';
 import { badProof } from '../events/entry-excerpt.ts';
 import { hashes } from '../events/proofs.ts';
 import { hex, hex0x, parseHex } from '../formats/bytes.ts';
-import { parseReference } from '../formats/chunk.ts';
+import { ADDRESS_BYTES, addressIn, parseLocation } from '../formats/chunk.ts';
 import { loadHasher } from '../formats/hasher.ts';
 import { verifyConsistency } from '../formats/merkle.ts';
 import { type Checkpoint, parseCheckpoint, verifierKeyOf } from '../formats/signed-note.ts';
@@ -15,6 +15,7 @@ import {
   receipt,
   type Statement,
 } from '../proofs/receipt.ts';
+import { Refusal } from '../refusal.ts';
 import { withQuery } from './api-client.ts';
 import type { Session } from './session.ts';
 import type { TrustedState } from './trusted-state.ts';
@@ -38,11 +39,11 @@ export async function verifyReceipt(
   text: string,
   { genesis, content }: { genesis: string; content?: Uint8Array | Content },
 ): Promise<Statement> {
-  const given = content && {
+  const means = {
     content: content instanceof Uint8Array ? contentOfBytes(content) : content,
     hasher: await loadHasher(),
   };
-  return checkReceipt(parseReceipt(text), parseHex(genesis, 32, 'genesis hash'), given);
+  return checkReceipt(parseReceipt(text), parseHex(genesis, 32, 'genesis hash'), means);
 }
 
 /** Checkpoints and receipts. Each is verified before it is handed over. */
@@ -81,15 +82,22 @@ export class Proofs {
     };
   }
 
-  /** For a file, or for its bytes from `start` up to, and without, `end`. */
-  async fileReceipt(reference: string, range?: ByteRange): Promise<string> {
-    // The key half of an encrypted reference has no place in a receipt.
-    const address = hex(parseReference(reference).subarray(0, 32));
+  /** For a reference or a `reference/path`, or for its bytes from `start` up to, and without, `end`. */
+  async fileReceipt(location: string, range?: ByteRange): Promise<string> {
+    const { reference, path } = parseLocation(location);
+    if (reference.length > ADDRESS_BYTES && (range || path)) {
+      throw new Refusal(
+        'not_built',
+        'A receipt for part of an encrypted upload would disclose its key. Ask for one of the whole.',
+      );
+    }
+    const address = hex(addressIn(reference));
     const bytes = range && `${range.start}-${range.end < Number.MAX_SAFE_INTEGER ? range.end - 1 : ''}`;
     return this.receipt(
-      withQuery(`/skep/receipts/${address}`, { range: bytes }),
+      withQuery(`/skep/receipts/${address}`, { path: path || null, range: bytes }),
       {},
-      (statement) => statement.kind === 'file' && statement.reference === address,
+      (statement) =>
+        statement.kind === 'file' && statement.reference === address && (statement.path ?? '') === path,
     );
   }
 
@@ -120,7 +128,7 @@ export class Proofs {
     isWanted: (statement: Statement) => boolean,
   ): Promise<string> {
     const proof = decodeJson(receipt, await this.session.api.get(path, { headers }), 'receipt');
-    if (!isWanted(await checkReceipt(proof, await this.session.genesis())))
+    if (!isWanted(await checkReceipt(proof, await this.session.genesis(), { hasher: await loadHasher() })))
       throw badProof('the node gave a receipt for something else');
     return formatReceipt(proof);
   }

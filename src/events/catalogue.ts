@@ -1,3 +1,5 @@
+import { ADDRESS_BYTES } from '../formats/chunk.ts';
+import { SIGNATURE_BYTES } from '../formats/identity.ts';
 import { type Area, BINS } from '../formats/overlay.ts';
 import { type Postage, RUN_SLOTS_MAX, UPLOAD_ID_BYTES } from '../formats/stamp.ts';
 import {
@@ -7,6 +9,7 @@ import {
   type Codec,
   hash32,
   oneOf,
+  prefixedBlob,
   signature,
   text,
   uint,
@@ -36,7 +39,7 @@ export const postage: Codec<Postage> = struct({
     { address: columns.hash32, bucket: columns.uint32, position: columns.uint32, timestamp: columns.uint64 },
     RUN_SLOTS_MAX,
   ),
-  signature,
+  signature: prefixedBlob(SIGNATURE_BYTES + ADDRESS_BYTES),
 });
 
 /** Where a chunk's payload lies in the slot files, and the rest of its body. */
@@ -105,6 +108,21 @@ export const ledgerEvent = union({
   LogTrimmed: [22, { log: logName, messages: uint }],
 });
 
+export const ownerChunk = { identifier: hash32, signature, wrapped: hash32 };
+
+/** Chunks of a deferred upload, which stand in that node's push index between these ids. */
+export const unsyncedRange = struct({ node: hash32, after: uint, last: uint, count: uint });
+
+/** `id` keeps a repeated request from counting twice. `seen` are the repeats among the `split` chunks. */
+export const tagProgress = {
+  uid: uint,
+  id: bytes(8),
+  split: uint,
+  seen: uint,
+  unsynced: optional(unsyncedRange),
+  reference: optional(hash32),
+};
+
 export const stampEvent = union({
   /**
    * In a mutable batch, `overwritten` are the chunks that lose their slots to these, and `renewed` those
@@ -126,6 +144,15 @@ export const stampEvent = union({
   UploadOpened: [42, { batchId: hash32, uploadId, node: hash32 }],
   UploadCompleted: [43, { batchId: hash32, uploadId, reference: hash32, size: uint }],
   UploadAbandoned: [44, { batchId: hash32, uploadId }],
+  /** Chunks of a pin that is being made, as an open upload of the pins' batch. */
+  ChunksPinned: [45, { uploadId, addresses }],
+  Pinned: [46, { uploadId, reference: hash32 }],
+  Unpinned: [47, { uploadId, reference: hash32 }],
+  /** The single-owner address now stands for this chunk, which the batch pays for. */
+  OwnerChunkWritten: [48, { reference: hash32, batchId: hash32, ...ownerChunk }],
+  TagCreated: [50, { uid: uint }],
+  TagAdvanced: [51, tagProgress],
+  TagDeleted: [52, { uid: uint }],
 });
 
 export const nodeEvent = union({

@@ -1,3 +1,4 @@
+import { PIN_BATCH } from '../formats/stamp.ts';
 import type { SkepEvent } from './catalogue.ts';
 
 // What the events of a stamps log come to, for those who read it without replaying it.
@@ -7,11 +8,19 @@ type Upload = { batchId: Buffer; uploadId: Buffer };
 export function slotsGivenBy(
   event: SkepEvent,
 ): (Upload & { slots: { address: Buffer; position: number }[] }) | null {
+  if (event.type === 'ChunksPinned')
+    return {
+      batchId: PIN_BATCH,
+      uploadId: event.uploadId,
+      slots: event.addresses.map((address) => ({ address, position: 0 })),
+    };
   if (event.type === 'SlotsIssued') return event;
   return event.type === 'StampClaimed' ? event.postage : null;
 }
 
 /** Without a reference, the upload's chunks are no longer wanted. */
 export function uploadEndedBy(event: SkepEvent): (Upload & { reference?: Buffer }) | null {
+  if (event.type === 'Pinned') return { ...event, batchId: PIN_BATCH };
+  if (event.type === 'Unpinned') return { batchId: PIN_BATCH, uploadId: event.uploadId };
   return event.type === 'UploadCompleted' || event.type === 'UploadAbandoned' ? event : null;
 }

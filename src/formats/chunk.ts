@@ -69,3 +69,14 @@ export function chunkMissing(address: Buffer, isLost: boolean): Refusal {
         `Chunk ${hex(address)} was not found. Check the reference: its batch may also have expired.`,
       );
 }
+
+/** A reference without its key. */
+export function addressIn(reference: Buffer): Buffer {
+  return reference.length === ADDRESS_BYTES ? reference : reference.subarray(0, ADDRESS_BYTES);
+}
+
+/** A reference, and after a slash perhaps a path in its manifest. */
+export function parseLocation(text: string): { reference: Buffer; path: string } {
+  const [reference = '', ...path] = text.split('/');
+  return { reference: parseReference(reference), path: path.join('/') };
+}

@@ -1,34 +1,39 @@
+import { at } from '../collections.ts';
 import { EMPTY, keccak256 } from './bytes.ts';
 import { type ChunkBody, PAYLOAD_BYTES_MAX, serializeChunkBody } from './chunk.ts';
 
 // Bee's chunk encryption: each 32-byte segment is XORed with Keccak-256(Keccak-256(key | counter)).
 
 const SEGMENT_BYTES = 32;
-/** The span's counter comes after those of a chunk's 64 encrypted references. */
-const SPAN_COUNTER = PAYLOAD_BYTES_MAX / 64;
+/** The span's counter comes after those of the payload. */
+const SPAN_COUNTER = PAYLOAD_BYTES_MAX / SEGMENT_BYTES;
 
-type Keystream = (key: Buffer, firstCounter: number, stream: Buffer) => void;
+type Cipher = (key: Buffer, firstCounter: number, input: Buffer, output: Buffer) => void;
 
-let fillKeystream: Keystream = (key, firstCounter, stream) => {
+export const portableCipher: Cipher = (key, firstCounter, input, output) => {
   const seed = Buffer.concat([key], key.length + 4);
-  for (let offset = 0; offset < stream.length; offset += SEGMENT_BYTES) {
-    seed.writeUInt32LE(firstCounter + offset / SEGMENT_BYTES, key.length);
-    keccak256(keccak256(seed)).copy(stream, offset);
+  for (let start = 0; start < input.length; start += SEGMENT_BYTES) {
+    seed.writeUInt32LE(firstCounter + start / SEGMENT_BYTES, key.length);
+    const mask = keccak256(keccak256(seed));
+    output.set(
+      input.subarray(start, start + SEGMENT_BYTES).map((byte, index) => byte ^ at(mask, index)),
+      start,
+    );
   }
 };
 
+let cipher = portableCipher;
+
 /** Lets the native hasher put its own in place. */
-export function useKeystream(faster: Keystream): void {
-  fillKeystream = faster;
+export function useCipher(faster: Cipher): void {
+  cipher = faster;
 }
 
 /** It is its own inverse. */
-export function applyKeystream(bytes: Buffer, key: Buffer, firstCounter: number): Buffer {
-  const stream = Buffer.allocUnsafe(Math.ceil(bytes.length / SEGMENT_BYTES) * SEGMENT_BYTES);
-  fillKeystream(key, firstCounter, stream);
-  for (let index = 0; index < bytes.length; index++)
-    stream[index] = (stream[index] as number) ^ (bytes[index] as number);
-  return stream.subarray(0, bytes.length);
+function applyKeystream(bytes: Buffer, key: Buffer, firstCounter: number): Buffer {
+  const output = Buffer.allocUnsafe(bytes.length);
+  cipher(key, firstCounter, bytes, output);
+  return output;
 }
 
 function cryptSpan(span: bigint, key: Buffer): bigint {

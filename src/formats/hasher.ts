@@ -1,9 +1,8 @@
 import { createRequire } from 'node:module';
-import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
-import { createKeccak } from 'hash-wasm';
 import { Refusal } from '../refusal.ts';
 import { useKeccak } from './bytes.ts';
-import { ADDRESS_BYTES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX, SPAN_BYTES } from './chunk.ts';
+import { ADDRESS_BYTES, type Chunk, type ChunkBody, SPAN_BYTES } from './chunk.ts';
+import { useCipher } from './encryption.ts';
 
 /** Gives chunk bodies their addresses: Keccak-256 of the span and the payload's binary Merkle root. */
 export interface Hasher {
@@ -19,11 +18,11 @@ type Addon = {
   lanesMax: number;
   hash(payloads: Buffer[], spans: Buffer, addresses: Buffer, lanes: number): Promise<void> | undefined;
   keccak256(message: Uint8Array, digest: Buffer): void;
+  crypt(key: Buffer, firstCounter: number, input: Buffer, output: Buffer): void;
 };
 
-const WASM_CHUNKS_PER_TURN = 32;
-
 export async function loadHasher(choice: HasherChoice = 'auto'): Promise<Hasher> {
+  const wasmHasher = async (): Promise<Hasher> => (await import('./wasm-hasher.ts')).wasmHasher();
   if (choice === 'wasm') return wasmHasher();
   try {
     return nativeHasher();
@@ -38,6 +37,7 @@ export async function loadHasher(choice: HasherChoice = 'auto'): Promise<Hasher>
 export function nativeHasher(lanesWanted: 2 | 4 | 8 = 8): Hasher {
   const addon: Addon = createRequire(import.meta.url)('../../build/bmt.node');
   useKeccak(addon.keccak256);
+  useCipher(addon.crypt);
   const lanes = Math.min(lanesWanted, addon.lanesMax);
   return {
     name: 'native',
@@ -55,37 +55,6 @@ export function nativeHasher(lanesWanted: 2 | 4 | 8 = 8): Hasher {
         const start = index * ADDRESS_BYTES;
         return { span, payload, address: addresses.subarray(start, start + ADDRESS_BYTES) };
       });
-    },
-  };
-}
-
-async function wasmHasher(): Promise<Hasher> {
-  const keccak = await createKeccak(256);
-  const digest = (bytes: Uint8Array): Uint8Array => keccak.init().update(bytes).digest('binary');
-  // The span sits just before the tree, so the last hash reads both in place.
-  const scratch = Buffer.alloc(SPAN_BYTES + PAYLOAD_BYTES_MAX);
-  const tree = scratch.subarray(SPAN_BYTES);
-  const pairs = Array.from({ length: 64 }, (_, pair) => tree.subarray(pair * 64, pair * 64 + 64));
-
-  function addressOf({ span, payload }: ChunkBody): Buffer {
-    scratch.writeBigUInt64LE(span);
-    tree.fill(0, payload.length).set(payload);
-    for (let width = pairs.length; width >= 1; width /= 2) {
-      for (const [index, pair] of pairs.slice(0, width).entries()) tree.set(digest(pair), index * 32);
-    }
-    return Buffer.from(digest(scratch.subarray(0, SPAN_BYTES + 32)));
-  }
-
-  return {
-    name: 'wasm',
-    lanes: 1,
-    async hash(bodies) {
-      const chunks: Chunk[] = [];
-      for (const { span, payload } of bodies) {
-        chunks.push({ span, payload, address: addressOf({ span, payload }) });
-        if (chunks.length % WASM_CHUNKS_PER_TURN === 0) await yieldToEventLoop();
-      }
-      return chunks;
     },
   };
 }

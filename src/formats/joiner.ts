@@ -1,7 +1,7 @@
 import { at, mapAhead } from '../collections.ts';
 import { Refusal } from '../refusal.ts';
 import { hex } from './bytes.ts';
-import { ADDRESS_BYTES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk.ts';
+import { ADDRESS_BYTES, addressIn, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk.ts';
 import { decryptChunk } from './encryption.ts';
 
 /** Returns verified chunks in the order asked for, or throws. */
@@ -11,8 +11,8 @@ export interface StoredFile {
   readonly size: number;
   /** The bytes from `start` up to, and without, `end`. */
   read(start?: number, end?: number): AsyncGenerator<Buffer>;
-  /** The address of every chunk. The leaves are not fetched for this. */
-  addresses(): AsyncGenerator<Buffer[]>;
+  /** The address of each chunk that is new, and of none under one that is not. The leaves are not fetched. */
+  addresses(isNew: (address: Buffer) => boolean): AsyncGenerator<Buffer[]>;
 }
 
 /** A subtree as its parent describes it. */
@@ -21,12 +21,11 @@ type Branch = { reference: Buffer; offset: number; size: number };
 export const FILE_BYTES_MAX = 2 ** 40;
 const GROUPS_AHEAD = 6;
 
-const addressOf = ({ reference }: Branch): Buffer =>
-  reference.length === ADDRESS_BYTES ? reference : reference.subarray(0, ADDRESS_BYTES);
+const addressOf = ({ reference }: Branch): Buffer => addressIn(reference);
 
 /** A reference of 64 bytes is an address and a key, and so are all references in its tree. */
 export async function openFile(reference: Buffer, fetch: FetchChunks): Promise<StoredFile> {
-  const [root] = await fetch([reference.subarray(0, ADDRESS_BYTES)]);
+  const [root] = await fetch([addressIn(reference)]);
   return fileUnder(reference, root as Chunk, fetch);
 }
 
@@ -40,26 +39,27 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
   const whole: Branch = { reference, offset: 0, size: Number(span) };
   const content = contentOf(root, whole);
 
-  /** Each inner chunk's children that lie in the range, parents before their children's. */
+  /** The wanted children of each inner chunk, parents before their children. */
   async function* families(
     parent: Branch,
     children: Buffer,
-    start: number,
-    end: number,
+    isWanted: (branch: Branch) => boolean,
   ): AsyncGenerator<Branch[]> {
-    const wanted = branchesOf(parent, children).filter(
-      ({ offset, size }) => offset < end && offset + size > start,
-    );
+    const wanted = branchesOf(parent, children).filter(isWanted);
     const inner = wanted.filter(({ size }) => size > PAYLOAD_BYTES_MAX);
     if (inner.length > 0) yield inner;
     const chunks = inner.length > 0 ? await fetch(inner.map(addressOf)) : [];
     for (const [index, branch] of inner.entries())
-      yield* families(branch, contentOf(at(chunks, index), branch), start, end);
+      yield* families(branch, contentOf(at(chunks, index), branch), isWanted);
     if (inner.length < wanted.length) yield wanted.slice(inner.length);
   }
 
   async function* leafGroups(start: number, end: number): AsyncGenerator<Branch[]> {
-    for await (const group of families(whole, content, start, end))
+    for await (const group of families(
+      whole,
+      content,
+      ({ offset, size }) => offset < end && offset + size > start,
+    ))
       if (at(group, 0).size <= PAYLOAD_BYTES_MAX) yield group;
   }
 
@@ -79,10 +79,12 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
       });
     },
 
-    async *addresses() {
+    async *addresses(isNew) {
+      if (!isNew(root.address)) return;
       yield [root.address];
       if (whole.size > PAYLOAD_BYTES_MAX)
-        for await (const group of families(whole, content, 0, whole.size)) yield group.map(addressOf);
+        for await (const group of families(whole, content, (branch) => isNew(addressOf(branch))))
+          yield group.map(addressOf);
     },
   };
 }

@@ -1,45 +1,52 @@
 import { at } from '../collections.ts';
 import { asBuffer, EMPTY } from './bytes.ts';
 import { BRANCHES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk.ts';
+import { encryptChunk } from './encryption.ts';
 import type { Hasher } from './hasher.ts';
 
 export type ByteSource = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+
+/** `reference` is the root's address and, if it is encrypted, then its key. */
 export type FileRoot = { reference: Buffer; size: number };
 
 /** Some of a file's chunks, children before parents. Only the last window has the root. */
 export type FileWindow = { chunks: Chunk[]; root?: FileRoot };
 
-type Child = { address: Buffer; span: bigint };
+type Child = { reference: Buffer; span: bigint };
+
+const FULL_SPAN = BigInt(PAYLOAD_BYTES_MAX);
 
 /**
- * Cuts a byte stream into Swarm's 128-ary tree of chunks. Payloads are views of the source's buffers,
- * which must not be reused. `leavesPerWindow` is asked again for each window.
+ * Cuts a byte stream into Swarm's tree of chunks. Payloads are views of the source's buffers, which must
+ * not be reused. `leavesPerWindow` is asked again for each window.
  */
 export async function* splitFile(
   source: ByteSource,
   hasher: Hasher,
   leavesPerWindow: () => number,
+  { encrypt = false } = {},
 ): AsyncGenerator<FileWindow> {
-  const tree = new TreeBuilder(hasher);
+  const tree = new TreeBuilder(hasher, encrypt);
   let leaves: ChunkBody[] = [];
   let rest = EMPTY;
   let size = 0;
   for await (const piece of source) {
-    let bytes = asBuffer(piece);
+    const bytes = asBuffer(piece);
+    let offset = 0;
     size += bytes.length;
-    while (rest.length + bytes.length >= PAYLOAD_BYTES_MAX) {
+    while (rest.length + bytes.length - offset >= PAYLOAD_BYTES_MAX) {
       if (leaves.length >= leavesPerWindow()) {
         yield { chunks: await tree.add(leaves) };
         leaves = [];
       }
-      const head = bytes.subarray(0, PAYLOAD_BYTES_MAX - rest.length);
-      leaves.push(leafOf(rest.length === 0 ? head : Buffer.concat([rest, head])));
-      bytes = bytes.subarray(head.length);
+      const head = bytes.subarray(offset, offset + PAYLOAD_BYTES_MAX - rest.length);
+      leaves.push({ span: FULL_SPAN, payload: rest.length === 0 ? head : Buffer.concat([rest, head]) });
+      offset += head.length;
       rest = EMPTY;
     }
-    rest = rest.length === 0 ? bytes : Buffer.concat([rest, bytes]);
+    rest = rest.length === 0 ? bytes.subarray(offset) : Buffer.concat([rest, bytes.subarray(offset)]);
   }
-  if (rest.length > 0 || size === 0) leaves.push(leafOf(rest));
+  if (rest.length > 0 || size === 0) leaves.push({ span: BigInt(rest.length), payload: rest });
   const chunks = await tree.add(leaves);
   const { parents, reference } = await tree.close();
   yield { chunks: chunks.concat(parents), root: { reference, size } };
@@ -61,14 +68,10 @@ export function countChunks(size: number): number {
   return count;
 }
 
-function leafOf(payload: Buffer): ChunkBody {
-  return { span: BigInt(payload.length), payload };
-}
-
 function parentOf(children: Child[]): ChunkBody {
   return {
     span: children.reduce((sum, child) => sum + child.span, 0n),
-    payload: Buffer.concat(children.map((child) => child.address)),
+    payload: Buffer.concat(children.map((child) => child.reference)),
   };
 }
 
@@ -76,19 +79,23 @@ function parentOf(children: Child[]): ChunkBody {
 class TreeBuilder {
   private readonly levels: Child[][] = [];
 
-  constructor(private readonly hasher: Hasher) {}
+  constructor(
+    private readonly hasher: Hasher,
+    private readonly encrypt: boolean,
+  ) {}
 
   /** Returns the leaves and every parent that they complete. */
   async add(leaves: ChunkBody[]): Promise<Chunk[]> {
     let made: Chunk[] = [];
     for (let level = 0, bodies = leaves; bodies.length > 0; level++) {
-      const chunks = await this.hasher.hash(bodies);
+      const { chunks, children } = await this.seal(bodies);
       made = made.concat(chunks);
       const waiting = this.levels[level] ?? [];
       this.levels[level] = waiting;
       bodies = [];
-      for (const { address, span } of chunks) {
-        if (waiting.push({ address, span }) === BRANCHES) bodies.push(parentOf(waiting.splice(0)));
+      for (const child of children) {
+        if (waiting.push(child) * child.reference.length === PAYLOAD_BYTES_MAX)
+          bodies.push(parentOf(waiting.splice(0)));
       }
     }
     return made;
@@ -101,10 +108,23 @@ class TreeBuilder {
     for (const waiting of this.levels) {
       carried = [...waiting, ...carried];
       if (carried.length < 2) continue;
-      const wrapped = await this.hasher.hash([parentOf(carried)]);
-      parents.push(...wrapped);
-      carried = wrapped;
+      const { chunks, children } = await this.seal([parentOf(carried)]);
+      parents.push(...chunks);
+      carried = children;
     }
-    return { parents, reference: at(carried, 0).address };
+    return { parents, reference: at(carried, 0).reference };
+  }
+
+  /** Each encrypted chunk has a random key of its own, which only its parent holds. */
+  private async seal(bodies: ChunkBody[]): Promise<{ chunks: Chunk[]; children: Child[] }> {
+    const keys = this.encrypt ? bodies.map(() => asBuffer(crypto.getRandomValues(new Uint8Array(32)))) : null;
+    const chunks = await this.hasher.hash(
+      keys ? bodies.map((body, index) => encryptChunk(body, at(keys, index))) : bodies,
+    );
+    const children = chunks.map(({ address }, index) => ({
+      reference: keys ? Buffer.concat([address, at(keys, index)]) : address,
+      span: at(bodies, index).span,
+    }));
+    return { chunks, children };
   }
 }

@@ -1,7 +1,7 @@
 import { at } from '../collections.ts';
 import { Refusal } from '../refusal.ts';
 import { keccak256, sha256 } from './bytes.ts';
-import { ethereumMessageDigest, type SigningKey } from './identity.ts';
+import { ethereumMessageDigest, SIGNATURE_BYTES, type SigningKey } from './identity.ts';
 
 export const BUCKET_DEPTH = 16;
 export const BEE_STAMP_BYTES = 113;
@@ -10,6 +10,9 @@ export const UPLOAD_ID_BYTES = 16;
 
 /** The upload id of stamps that hold unconditionally. */
 export const NO_UPLOAD: Buffer = Buffer.alloc(UPLOAD_ID_BYTES);
+
+/** Pins hold chunks as if under this batch, which never expires. Each pin is an upload of its own. */
+export const PIN_BATCH: Buffer = keccak256(Buffer.from('skep.pins'));
 
 const SLOT_BYTES = 48;
 const RUN_DOMAIN = Buffer.from('skep stamp run 1\n');
@@ -31,6 +34,11 @@ export type Postage = {
 
 export function bucketOf(address: Buffer): number {
   return address.readUInt16BE(0);
+}
+
+/** A Bee stamp that pays for a single-owner chunk names that address, which then follows its signature. */
+export function stampedAddressOf(signature: Buffer, stored: Buffer): Buffer {
+  return signature.length > SIGNATURE_BYTES ? signature.subarray(SIGNATURE_BYTES) : stored;
 }
 
 export function bucketCapacity(depth: number): number {

@@ -1,29 +1,37 @@
 import { ISSUER, VALIDATOR } from '../actors/protocol/endpoints.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import { at, collect } from '../collections.ts';
-import { type EventOf, type SkepEvent, stampEvent } from '../events/catalogue.ts';
-import { type Codec, decode } from '../events/codec.ts';
+import type { SkepEvent } from '../events/catalogue.ts';
+import type { Codec } from '../events/codec.ts';
 import { eventsOf, headerOf, openEntry } from '../events/entry.ts';
 import { excerptOf } from '../events/entry-excerpt.ts';
 import { logHalted } from '../events/log.ts';
 import { eventCodecOf, stampLogName } from '../events/log-names.ts';
 import { EMPTY, hex } from '../formats/bytes.ts';
+import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../formats/chunk.ts';
+import { type FetchChunks, fileUnder, openFile } from '../formats/joiner.ts';
+import { ManifestReader, nodesFrom } from '../formats/manifest.ts';
 import { leafHash } from '../formats/merkle.ts';
 import { nodesReadBy } from '../formats/trie.ts';
 import type { StreamPart } from '../projections/messages/rows.ts';
-import { type ByteRange, proveByteRange } from '../proofs/file-range.ts';
-import { checkReceipt, RECEIPT_VERSION, type Receipt } from '../proofs/receipt.ts';
-import { isRefusal, Refusal } from '../refusal.ts';
+import { type ByteRange, binaryRoot, proveByteRange } from '../proofs/file-range.ts';
+import {
+  checkReceipt,
+  MANIFEST_NODES_PER_RECEIPT_MAX,
+  RECEIPT_VERSION,
+  type Receipt,
+} from '../proofs/receipt.ts';
+import { isRefusal, quote, Refusal } from '../refusal.ts';
 import { anchorOf } from '../rules/logs.ts';
 import type { Checkpoints } from './checkpoints.ts';
 
 type Prover = { parts: Parts; checkpoints: Checkpoints };
 
-/** For the first upload of this file. A range needs its chunks too. */
+/** For the first upload of this reference. A path or a range needs its chunks too. */
 export async function fileReceipt(
   node: Prover,
   reference: Buffer,
-  range: ByteRange | null,
+  { path, range }: { path?: string | undefined; range?: ByteRange | undefined },
 ): Promise<Receipt> {
   const { issuers, retriever } = node.parts;
   const [first] = (await issuers.askAll(ISSUER.completion, (shard) => ({ shard, reference })))
@@ -39,15 +47,37 @@ export async function fileReceipt(
     first,
     (event) => event.type === 'UploadCompleted' && event.reference.equals(reference),
   );
-  if (!range) return proof;
-  const { size } = decode(stampEvent, proof.event, 'event') as EventOf<'UploadCompleted'>;
-  const within = { start: range.start, end: Math.min(range.end, size) };
-  if (within.start >= within.end)
+  const fetch: FetchChunks = (addresses) => retriever.fetch(addresses, { cache: false });
+  const { file, within } = path
+    ? await provePathIn(reference, path, fetch)
+    : { file: reference, within: null };
+  if (!range) return { ...proof, within };
+  const { size } = await openFile(file, fetch);
+  const part = { start: range.start, end: Math.min(range.end, size) };
+  if (part.start >= part.end)
     throw new Refusal('range_not_satisfiable', `The range lies outside the file, which has ${size} bytes.`);
-  const hashes = await proveByteRange(reference, size, within, (addresses) =>
-    retriever.fetch(addresses, { cache: false }),
-  );
-  return { ...proof, range: { ...within, hashes } };
+  return { ...proof, within, range: { ...part, hashes: await proveByteRange(file, size, part, fetch) } };
+}
+
+async function provePathIn(
+  manifest: Buffer,
+  path: string,
+  fetch: FetchChunks,
+): Promise<{ file: Buffer; within: Receipt['within'] }> {
+  const nodes: Buffer[] = [];
+  const entry = await new ManifestReader(manifest, async (reference) => {
+    if (nodes.length >= MANIFEST_NODES_PER_RECEIPT_MAX)
+      throw new Refusal('too_large', 'The path is too deep for a receipt.');
+    return at(nodes, nodes.push(await nodesFrom(fetch)(reference)) - 1);
+  }).lookup(path);
+  if (entry?.reference.length !== ADDRESS_BYTES)
+    throw new Refusal('not_found', `The manifest has no unencrypted file ${quote(path)}. See "skep ls".`);
+  const root = at(await fetch([entry.reference]), 0);
+  const { size } = fileUnder(entry.reference, root, fetch);
+  return {
+    file: entry.reference,
+    within: { path, nodes, size, treeHash: binaryRoot(Buffer.concat([root.payload], PAYLOAD_BYTES_MAX)) },
+  };
 }
 
 export async function messageReceipt(node: Prover, part: StreamPart, position: number): Promise<Receipt> {
@@ -81,12 +111,13 @@ async function proveEvent(
     event: at(entry.events, eventIndex),
     entry: excerptOf(entry, entry.events.map(leafHash), [eventIndex]),
     path,
+    within: null,
     range: null,
     head,
     nodes: [],
   };
   const nodes = await nodesReadBy(ledger.nodes, (source) =>
-    checkReceipt(proof, ledger.genesis, undefined, source),
+    checkReceipt(proof, ledger.genesis, parts, source),
   ).catch((cause) => {
     if (!isRefusal(cause, 'bad_proof')) throw cause;
     throw new Refusal('unavailable', `No receipt can be made now. ${cause.message} See "skep member list".`, {

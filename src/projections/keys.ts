@@ -24,6 +24,12 @@ export const SPACES = {
   completedUpload: 0x25,
   nextOverwrite: 0x26,
 
+  pin: 0x27,
+  pinPage: 0x28,
+  unpin: 0x29,
+  ownerChunk: 0x2a,
+  tag: 0x2b,
+  count: 0x2c,
   totals: 0x30,
   retrieval: 0x31,
   access: 0x32,
@@ -50,6 +56,7 @@ export const SPACES = {
 } as const;
 
 export const NUMBER_BYTES = 6;
+const NUMBER_MAX = 256 ** NUMBER_BYTES - 1;
 
 /** Numbers take six big-endian bytes, so that keys sort by them. */
 export function keyOf(space: number, ...parts: (Buffer | number)[]): Buffer {
@@ -59,7 +66,8 @@ export function keyOf(space: number, ...parts: (Buffer | number)[]): Buffer {
   let offset = key.writeUInt8(space);
   for (const part of parts) {
     if (typeof part === 'number') {
-      offset = key.writeUIntBE(part, offset, NUMBER_BYTES);
+      // A request may name any number, and one past all that can exist finds nothing.
+      offset = key.writeUIntBE(Math.min(part, NUMBER_MAX), offset, NUMBER_BYTES);
     } else {
       key.set(part, offset);
       offset += part.length;

@@ -30,7 +30,7 @@ const covers = (range: ByteRange, part: ByteRange): boolean =>
   range.start <= part.start && part.end <= range.end;
 const isLeaf = ({ start, end }: ByteRange): boolean => end - start <= PAYLOAD_BYTES_MAX;
 
-function binaryRoot(segments: Buffer): Buffer {
+export function binaryRoot(segments: Buffer): Buffer {
   const half = segments.length / 2;
   return half < SEGMENT_BYTES
     ? segments

@@ -1,17 +1,22 @@
 import type { EventOf, MessageLogEvent } from '../events/catalogue.ts';
-import { base64Blob, decode, decodeJson, uint, type Value } from '../events/codec.ts';
-import { optional, struct } from '../events/composite.ts';
+import { base64Blob, decode, decodeJson, hash32, text, uint, type Value } from '../events/codec.ts';
+import { list, optional, struct } from '../events/composite.ts';
 import { ENTRY_BYTES_MAX } from '../events/entry.ts';
 import { badProof, entryExcerpt, openExcerpt } from '../events/entry-excerpt.ts';
 import { eventCodecOf } from '../events/log-names.ts';
 import { isAuthentic, signedMessage } from '../events/message.ts';
 import { hashes } from '../events/proofs.ts';
-import { hex, hex0x } from '../formats/bytes.ts';
+import { hex, hex0x, keccak256, mapKey } from '../formats/bytes.ts';
+import { serializeChunkBody } from '../formats/chunk.ts';
 import { readObject } from '../formats/ethereum-json.ts';
 import type { Hasher } from '../formats/hasher.ts';
 import { parseJson } from '../formats/json-shape.ts';
 import { parseUserKey, showUserKey } from '../formats/key-types.ts';
+import { type LoadNode, ManifestReader } from '../formats/manifest.ts';
+import { PATH_BYTES_MAX } from '../formats/manifest-builder.ts';
+import { NODE_BYTES_MAX } from '../formats/mantaray.ts';
 import { leafHash, verifyInclusion } from '../formats/merkle.ts';
+import { type FileRoot, referenceOf } from '../formats/splitter.ts';
 import { StateReader } from '../formats/state-proof.ts';
 import { nodesOfProof } from '../formats/trie.ts';
 import { Refusal } from '../refusal.ts';
@@ -22,6 +27,7 @@ import { quorumOf, trieNodes, verifyHead, witnessedHead } from './witnessed-head
 export const RECEIPT_VERSION = 1;
 /** A message's receipt holds the message. */
 export const RECEIPT_KIB_MAX = 512;
+export const MANIFEST_NODES_PER_RECEIPT_MAX = 256;
 
 /** One event, in its entry, in its log, whose root is anchored in a state that members have signed for. */
 export const receipt = struct({
@@ -30,6 +36,15 @@ export const receipt = struct({
   entry: entryExcerpt,
   /** The entry's inclusion proof, for its log's anchor. */
   path: hashes,
+  /** For a file in a collection: the manifest's nodes on the way to it, and its root chunk's span and tree hash. */
+  within: optional(
+    struct({
+      path: text(PATH_BYTES_MAX),
+      nodes: list(base64Blob(NODE_BYTES_MAX), MANIFEST_NODES_PER_RECEIPT_MAX),
+      size: uint,
+      treeHash: hash32,
+    }),
+  ),
   range: optional(struct({ start: uint, end: uint, hashes })),
   head: witnessedHead,
   nodes: trieNodes,
@@ -37,7 +52,14 @@ export const receipt = struct({
 export type Receipt = Value<typeof receipt>;
 
 type Subject =
-  | { kind: 'file'; reference: string; size: number; batchId: string; range: ByteRange | null }
+  | {
+      kind: 'file';
+      reference: string;
+      path: string | null;
+      size: number;
+      batchId: string;
+      range: ByteRange | null;
+    }
   | {
       kind: 'message';
       streamId: string;
@@ -57,6 +79,8 @@ export type Statement = Subject & {
   checkpoint: { size: number; root: string; witnesses: string[]; members: number };
   contentChecked: boolean;
 };
+
+type Means = { hasher: Hasher; content?: Content | undefined };
 
 export function parseReceipt(text: string): Receipt {
   if (text.length > RECEIPT_KIB_MAX * 1024)
@@ -79,7 +103,7 @@ export function formatReceipt(value: Receipt): string {
 export async function checkReceipt(
   proof: Receipt,
   genesis: Buffer,
-  given?: { content: Content; hasher: Hasher },
+  { hasher, content }: Means,
   nodes = nodesOfProof(proof.nodes),
 ): Promise<Statement> {
   const { checkpoint, stateRoot, witnesses, members } = await verifyHead(genesis, proof.head, nodes);
@@ -105,8 +129,8 @@ export async function checkReceipt(
     throw badProof('the event accepts no file and no message');
   return {
     ...(event.type === 'UploadCompleted'
-      ? await checkFile(event, proof, given)
-      : await checkMessage(event, proof, genesis, given?.content)),
+      ? await checkFile(event, proof, { hasher, content })
+      : await checkMessage(event, proof, genesis, content)),
     genesis: hex(genesis),
     acceptedAt: new Date(header.time).toISOString(),
     log: header.log,
@@ -118,20 +142,22 @@ export async function checkReceipt(
       witnesses: witnesses.map(hex0x),
       members,
     },
-    contentChecked: given !== undefined,
+    contentChecked: content !== undefined,
   };
 }
 
 async function checkFile(
-  { reference, size, batchId }: EventOf<'UploadCompleted'>,
+  upload: EventOf<'UploadCompleted'>,
   proof: Receipt,
-  given?: { content: Content; hasher: Hasher },
+  { hasher, content }: Means,
 ): Promise<Subject> {
+  const { reference, size } = proof.within
+    ? await fileWithin(upload.reference, proof.within, hasher)
+    : upload;
   const { hashes: beside, ...range } = proof.range ?? { start: 0, end: size, hashes: [] };
   if (proof.range && (range.start >= range.end || range.end > size))
     throw badProof('the range lies outside the file');
-  if (given) {
-    const { content, hasher } = given;
+  if (content) {
     // The whole file will do for a range of it.
     const offset = content.size === size ? range.start : 0;
     if (content.size !== size && content.size !== range.end - range.start)
@@ -145,11 +171,27 @@ async function checkFile(
   }
   return {
     kind: 'file',
-    reference: hex(reference),
+    reference: hex(upload.reference),
+    path: proof.within?.path ?? null,
     size,
-    batchId: hex(batchId),
+    batchId: hex(upload.batchId),
     range: proof.range && range,
   };
+}
+
+async function fileWithin(
+  manifest: Buffer,
+  { path, nodes, size, treeHash }: NonNullable<Receipt['within']>,
+  hasher: Hasher,
+): Promise<FileRoot> {
+  const byReference = new Map<string, Buffer>();
+  for (const node of nodes) byReference.set(mapKey(await referenceOf([node], hasher)), node);
+  const load: LoadNode = async (reference) =>
+    byReference.get(mapKey(reference)) ?? Promise.reject(badProof('it lacks a node of the manifest'));
+  const reference = (await new ManifestReader(manifest, load).lookup(path))?.reference;
+  if (!reference?.equals(keccak256(serializeChunkBody({ span: BigInt(size), payload: treeHash }))))
+    throw badProof('the manifest has no such file');
+  return { reference, size };
 }
 
 async function checkMessage(
@@ -158,7 +200,7 @@ async function checkMessage(
   genesis: Buffer,
   content?: Content,
 ): Promise<Subject> {
-  if (proof.range) throw badProof('a message has no ranges');
+  if (proof.range || proof.within) throw badProof('a message has no paths and no ranges');
   if (!isAuthentic(genesis, message)) throw badProof("the signature is not the publisher's");
   if (content) {
     const pieces: Uint8Array[] = [];
@@ -199,7 +241,10 @@ export function factsOf(statement: Statement): [string, string][] {
   const subject: [string, string][] =
     statement.kind === 'file'
       ? [
-          ['File', statement.reference],
+          [
+            'File',
+            statement.path === null ? statement.reference : `${statement.reference}/${statement.path}`,
+          ],
           ['Size', `${statement.size.toLocaleString('en')} bytes`],
           ['Batch', statement.batchId],
         ]

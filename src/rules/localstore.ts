@@ -1,6 +1,6 @@
 import type { HoldId, Place } from '../events/catalogue.ts';
 import { hex } from '../formats/bytes.ts';
-import { NO_UPLOAD } from '../formats/stamp.ts';
+import { NO_UPLOAD, PIN_BATCH } from '../formats/stamp.ts';
 import type { Refusal } from '../refusal.ts';
 import { ruleBroken } from './state.ts';
 
@@ -57,7 +57,10 @@ export function isCovered(
   { immutable }: { immutable: boolean },
   fateOf: FateOf,
 ): boolean {
-  return (chunk?.holds ?? []).some(
+  if (!chunk) return false;
+  // Any other pin may be removed.
+  if (id.batchId.equals(PIN_BATCH)) return chunk.holds.some((hold) => matches(hold, id));
+  return chunk.holds.some(
     ({ batchId, uploadId, timestamp }) =>
       batchId.equals(id.batchId) &&
       (immutable || timestamp === id.timestamp) &&

@@ -1,14 +1,41 @@
 import { hex, hex0x } from '../formats/bytes.ts';
-import { isSignedBy } from '../formats/identity.ts';
-import { bucketCapacity, bucketOf, NO_UPLOAD, type Postage, postageDigest } from '../formats/stamp.ts';
+import { DEPTH_MAX } from '../formats/capacity.ts';
+import { ADDRESS_BYTES } from '../formats/chunk.ts';
+import { isSignedBy, SIGNATURE_BYTES } from '../formats/identity.ts';
+import {
+  bucketCapacity,
+  bucketOf,
+  NO_UPLOAD,
+  PIN_BATCH,
+  type Postage,
+  postageDigest,
+  stampedAddressOf,
+} from '../formats/stamp.ts';
 import { Refusal } from '../refusal.ts';
-import { type Batch, ruleBroken } from './state.ts';
+import { type Batch, type Cluster, ruleBroken } from './state.ts';
 
 export function batchNotFound(batchId: Buffer): Refusal {
   return new Refusal(
     'batch_not_found',
     `Batch not found: ${hex(batchId)}. See "skep batch list", or buy one.`,
   );
+}
+
+export function pinBatchOf({ wallet }: Cluster): Batch {
+  const depths = [{ index: 0, depth: DEPTH_MAX }];
+  return {
+    id: PIN_BATCH,
+    owner: wallet,
+    immutable: true,
+    label: '',
+    amountPerChunk: 0n,
+    normalisedBalance: 0n,
+    startBlock: 0,
+    depths,
+    depth: DEPTH_MAX,
+    expiredAt: null,
+    expired: false,
+  };
 }
 
 export function liveBatch(batchId: Buffer, batch: Batch | null): Batch | Refusal {
@@ -32,7 +59,18 @@ export function issuableBatch(batchId: Buffer, batch: Batch | null, wallet: Buff
 export function checkPostage(postage: Postage, found: Batch | null): Refusal | null {
   const batch = liveBatch(postage.batchId, found);
   if (batch instanceof Refusal) return batch;
-  const { form, slots, uploadId, signature } = postage;
+  const { form, uploadId, signature } = postage;
+  const isForOwnerChunk = form === 'bee' && signature.length === SIGNATURE_BYTES + ADDRESS_BYTES;
+  if (isForOwnerChunk && !batch.immutable) {
+    // The chunk that it wraps has other replicas than the rest of its bucket, who would never hear of an overwrite.
+    return new Refusal(
+      'not_built',
+      "An owner's own stamp pays for a single-owner chunk only from an immutable batch. Use one.",
+    );
+  }
+  const slots = isForOwnerChunk
+    ? postage.slots.map((slot) => ({ ...slot, address: stampedAddressOf(signature, slot.address) }))
+    : postage.slots;
   if (slots.length === 0 || (form === 'bee' && (slots.length > 1 || !uploadId.equals(NO_UPLOAD)))) {
     return ruleBroken('a run has at least one slot, and a Bee stamp one slot and no upload');
   }
@@ -47,7 +85,14 @@ export function checkPostage(postage: Postage, found: Batch | null): Refusal | n
       return new Refusal('invalid_index', `Invalid index ${position}: ${range}. Use a deeper batch.`);
     }
   }
-  if (isSignedBy(batch.owner, postageDigest(postage), signature)) return null;
+  if (
+    isSignedBy(
+      batch.owner,
+      postageDigest({ ...postage, slots }),
+      isForOwnerChunk ? signature.subarray(0, SIGNATURE_BYTES) : signature,
+    )
+  )
+    return null;
   const problem = `Owner mismatch: the stamp for this chunk is not signed by ${hex0x(batch.owner)}`;
   return new Refusal('owner_mismatch', `${problem}, who owns the batch. Sign it with that key.`);
 }

@@ -158,7 +158,11 @@ test('the logs can be read, raw and decoded', async () => {
     'stamps-0',
     'stamps-1',
     'stamps-2',
-    'stamps-3', 'messages-0', 'messages-1', 'messages-2', 'messages-3',
+    'stamps-3',
+    'messages-0',
+    'messages-1',
+    'messages-2',
+    'messages-3',
     `node-${node.overlay}`,
   ]);
   const { entries, next } = await node.json('/skep/logs/ledger/entries?from=0&limit=3&decode=true');

@@ -6,7 +6,7 @@ import { COLLECTOR, NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import { type Duty, duty } from '../shared/duty.ts';
 import { type Listening, service } from '../shared/service.ts';
 import { type ArchivingParts, Archivist } from './archiving.ts';
-import { expireDueBatches, type HoldParts, releaseExpired, settleUploads } from './holds.ts';
+import { dropRemovedPins, expireDueBatches, type HoldParts, releaseExpired, settleUploads } from './holds.ts';
 import { prune, pruneIfDue, type UpkeepParts, warnOfExpiries } from './ledger-upkeep.ts';
 
 export type CollectorParts = HoldParts & UpkeepParts & ArchivingParts & { cacheCapacity: number };
@@ -43,6 +43,7 @@ function duties(
   const expiries = ledger.changed.pipe(filter(({ batches }) => batches.some(({ expired }) => expired)));
   const endings = bus.notices(bus.subject(NOTICES.uploadEnded));
   const warned = new Set<string>();
+  let unpinsSeen = 0;
   const archivist = new Archivist(parts);
   return {
     archiving: {
@@ -73,7 +74,10 @@ function duties(
       logger,
       restMs: 2000,
       wakeOn: endings,
-      run: (signal) => settleUploads(parts, signal),
+      async run(signal) {
+        unpinsSeen = await dropRemovedPins(parts, unpinsSeen);
+        await settleUploads(parts, signal);
+      },
     },
   };
 }

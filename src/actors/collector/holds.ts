@@ -1,8 +1,9 @@
 import { EMPTY } from '../../formats/bytes.ts';
+import { PIN_BATCH } from '../../formats/stamp.ts';
 import type { UploadKey } from '../../projections/localstore/localstore.ts';
 import { isRefusal } from '../../refusal.ts';
 import type { UploadStatus } from '../../rules/issuance.ts';
-import { ISSUER, PUBLISHER, VALIDATOR } from '../protocol/endpoints.ts';
+import { ISSUER, LISTED_MAX, PINS, PUBLISHER, VALIDATOR } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
 
 export type HoldParts = Needs<'ledger' | 'localstore' | 'issuers' | 'peers'>;
@@ -29,6 +30,25 @@ export async function releaseExpired(parts: HoldParts, signal: AbortSignal): Pro
     if (!first) return;
     if ((await parts.ledger.batch(first.batchId))?.expired) await releasePages(parts, first.batchId, signal);
     start = Buffer.concat([first.batchId, PAST_THE_BATCH]);
+  }
+}
+
+/** Drops the pins that were removed from the n-th on, and returns where to go on. It must not run beside `settleUploads`. */
+export async function dropRemovedPins(
+  { localstore, issuers, messenger }: HoldParts,
+  from: number,
+): Promise<number> {
+  const [anyPin] = await localstore.holdPages(PIN_BATCH, 1);
+  if (!anyPin?.batchId.equals(PIN_BATCH)) return from;
+  for (let next = from; ; ) {
+    const { uploadIds } = await issuers.ask(PIN_BATCH, PINS.removed, { from: next });
+    for (const uploadId of uploadIds) {
+      const pin = { batchId: PIN_BATCH, uploadId };
+      if ((await localstore.fateOf(pin)) === 'kept')
+        await messenger.ask(VALIDATOR.record, { event: { type: 'UploadDropped', ...pin } });
+    }
+    next += uploadIds.length;
+    if (uploadIds.length < LISTED_MAX) return next;
   }
 }
 

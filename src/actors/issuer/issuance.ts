@@ -3,18 +3,19 @@ import { at } from '../../collections.ts';
 import type { StampEvent } from '../../events/catalogue.ts';
 import { shardOf } from '../../events/log-names.ts';
 import { areDistinct } from '../../formats/chunk.ts';
-import { NO_UPLOAD, type StampSlot, signPostage } from '../../formats/stamp.ts';
+import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/stamp.ts';
 import type { Proposal } from '../../projections/log-runner.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
 import { Refusal } from '../../refusal.ts';
 import type { ReplyOf, RequestOf } from '../protocol/endpoint.ts';
 import { ISSUER } from '../protocol/endpoints.ts';
 import type { Needs, Shard } from '../shared/parts.ts';
+import { ownerChunkEndpoints, pinEndpoints, type ShardAccess, tagEndpoints } from './bookkeeping.ts';
 
 export type IssuanceParts = Needs<'shards' | 'wallet'>;
 
 /** The issuer's answers. A request that is repeated, here or on another node, changes nothing. */
-export class Issuance {
+export class Issuance implements ShardAccess {
   private readonly everSynced = new Set<Shard>();
 
   constructor(private readonly parts: IssuanceParts) {}
@@ -44,6 +45,9 @@ export class Issuance {
       messenger.answer(ISSUER.usage, async ({ batchIds }) => ({
         usages: await Promise.all(batchIds.map(async (id) => (await this.latest(id)).usageOf(id))),
       })),
+      ...pinEndpoints(messenger, this),
+      ...tagEndpoints(messenger, this),
+      ...ownerChunkEndpoints(messenger, this),
       messenger.answer(ISSUER.completion, async ({ shard, reference }) => ({
         found: await (await this.latestOf(shard)).firstCompletion(reference),
       })),
@@ -73,6 +77,15 @@ export class Issuance {
     }
     let slots: StampSlot[] = [];
     await this.submit(batchId, async (draft) => {
+      if (batchId.equals(PIN_BATCH)) {
+        slots = addresses.map((address) => ({
+          address,
+          bucket: bucketOf(address),
+          position: 0,
+          timestamp: 0n,
+        }));
+        return { type: 'ChunksPinned', uploadId, addresses };
+      }
       const allocation = await draft.allocate(batchId, addresses, uploadId);
       slots = allocation.slots;
       return allocation.event;
@@ -98,14 +111,14 @@ export class Issuance {
   }
 
   /** A node that has not followed this shard catches up first. */
-  private async submit(batchId: Buffer, propose: Proposal<StampEvent, StampsDraft>): Promise<object> {
+  async submit(batchId: Buffer, propose: Proposal<StampEvent, StampsDraft>): Promise<object> {
     const shard = this.shardFor(batchId);
     if (!this.everSynced.has(shard)) await this.sync(shard);
     await shard.runner.submit(propose);
     return {};
   }
 
-  private latest(batchId: Buffer): Promise<Shard['state']> {
+  latest(batchId: Buffer): Promise<Shard['state']> {
     return this.latestOf(shardOf(batchId, this.parts.shards.length));
   }
 

@@ -1,4 +1,13 @@
-import { addresses, ledgerEvent, logName, nodeEvent, postage, uploadId } from '../../events/catalogue.ts';
+import {
+  addresses,
+  ledgerEvent,
+  logName,
+  nodeEvent,
+  ownerChunk,
+  postage,
+  tagProgress,
+  uploadId,
+} from '../../events/catalogue.ts';
 import { blob, bool, bytes, hash32, oneOf, signature, text, uint, uintUpTo } from '../../events/codec.ts';
 import { command, signedCommand } from '../../events/commands.ts';
 import { list, optional, struct, withDefault } from '../../events/composite.ts';
@@ -6,9 +15,10 @@ import { MESSAGES_PER_REQUEST_MAX, signedMessage } from '../../events/message.ts
 import { messagePage, pageQuery } from '../../events/message-page.ts';
 import { hashes, rangeProof } from '../../events/proofs.ts';
 import { columns, packed, table } from '../../events/table.ts';
+import { EMPTY } from '../../formats/bytes.ts';
 import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/stamp.ts';
 import { RANGE_LEAVES_MAX } from '../../formats/trie.ts';
-import { usageRecord } from '../../projections/stamps/rows.ts';
+import { ownerChunkRecord, tagRecord, usageRecord } from '../../projections/stamps/rows.ts';
 import { endpointsOf } from './endpoint.ts';
 import { publications, submittedMessages, verdicts } from './message-requests.ts';
 
@@ -130,6 +140,48 @@ export const ISSUER = {
   buckets: issuer('buckets', { batchId: hash32 }, { counts: packed(columns.uint32, 2 ** BUCKET_DEPTH) }),
 };
 
+export const LISTED_MAX = 1000;
+export const OWNER_CHUNKS_PER_REQUEST_MAX = 256;
+const limit = withDefault(uintUpTo(LISTED_MAX), LISTED_MAX);
+
+/** The issuer of the pins' batch keeps all pins and tags. */
+export const PINS = {
+  /** Ends a pin's upload. If the reference is pinned already, that upload is abandoned. */
+  pin: issuer('pin', { uploadId, reference: hash32 }, { isNew: bool }),
+  unpin: issuer('unpin', { reference: hash32 }, {}),
+  /** In order of their references. */
+  list: issuer(
+    'pins',
+    { from: withDefault(blob(33), EMPTY), limit },
+    { pins: list(struct({ reference: hash32, uploadId }), LISTED_MAX) },
+  ),
+  page: issuer('pin-page', { uploadId, page: uint }, { addresses: optional(addresses) }),
+  /** The upload ids of the pins that were removed, from the n-th on. */
+  removed: issuer('unpins', { from: uint }, { uploadIds: list(uploadId, LISTED_MAX) }),
+};
+
+export const TAGS = {
+  create: issuer('tag-create', {}, { uid: uint }),
+  advance: issuer('tag-advance', tagProgress, {}),
+  delete: issuer('tag-delete', { uid: uint }, {}),
+  /** From this uid on, passing over `offset` of them. */
+  list: issuer(
+    'tags',
+    { from: uint, offset: uint, limit },
+    { tags: list(tagRecord, LISTED_MAX), hasMore: bool },
+  ),
+};
+
+/** Asked of the shard that the address falls into. */
+export const OWNER_CHUNKS = {
+  write: issuer('soc-write', { reference: hash32, batchId: hash32, ...ownerChunk }, {}),
+  read: issuer(
+    'soc-read',
+    { addresses: list(hash32, OWNER_CHUNKS_PER_REQUEST_MAX) },
+    { chunks: list(optional(ownerChunkRecord), OWNER_CHUNKS_PER_REQUEST_MAX) },
+  ),
+};
+
 const collector = endpointsOf('collector');
 export const COLLECTOR = {
   /** Evicts cache down to 90% of the capacity now, also if it is not full. */
@@ -147,4 +199,5 @@ export const NOTICES = {
   heartbeat: 'notice.heartbeat',
   expiring: 'notice.expiring',
   messages: 'notice.messages',
+  ownerChunk: 'notice.soc',
 };

@@ -3,16 +3,23 @@ import { type HoldId, postage } from '../../events/catalogue.ts';
 import { blob, type Codec, demand, type Value } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { columns, table } from '../../events/table.ts';
-import { mapKey } from '../../formats/bytes.ts';
+import { EMPTY, mapKey } from '../../formats/bytes.ts';
 import { areDistinct, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import type { SigningKey } from '../../formats/identity.ts';
-import { bucketOf, type Postage, RUN_SLOTS_MAX, type StampSlot, signPostage } from '../../formats/stamp.ts';
+import {
+  bucketOf,
+  type Postage,
+  RUN_SLOTS_MAX,
+  type StampSlot,
+  signPostage,
+  stampedAddressOf,
+} from '../../formats/stamp.ts';
 import { type Hold, matches } from '../../rules/localstore.ts';
 
 export const FRAME_CHUNKS_MAX = 240;
 
 /** A payload, its span and length, and at worst a Bee stamp of its own. */
-const FRAME_BYTES_PER_CHUNK = PAYLOAD_BYTES_MAX + 220;
+const FRAME_BYTES_PER_CHUNK = PAYLOAD_BYTES_MAX + 250;
 
 /** How many chunks one NATS message carries on this server. */
 export function frameChunks(payloadBytesMax: number): number {
@@ -99,7 +106,12 @@ export function parcelsOf(
     const hold = holds.find((candidate) => matches(candidate, at(ids, index)));
     if (!hold || typeof chunk === 'string') continue;
     const { position, timestamp, signature } = hold;
-    const slot = { address: chunk.address, bucket: bucketOf(chunk.address), position, timestamp };
+    const slot = {
+      address: chunk.address,
+      bucket: bucketOf(stampedAddressOf(signature ?? EMPTY, chunk.address)),
+      position,
+      timestamp,
+    };
     if (signature) {
       parcels.push({
         postage: { form: 'bee', batchId, uploadId, slots: [slot], signature },

@@ -1,4 +1,4 @@
-import { addresses, area, HOLDS_MAX, holdIds, streamSection } from '../../events/catalogue.ts';
+import { addresses, area, HOLDS_MAX, holdIds, streamSection, unsyncedRange } from '../../events/catalogue.ts';
 import {
   blob,
   bool,
@@ -12,6 +12,7 @@ import {
 } from '../../events/codec.ts';
 import { list, optional, struct, union } from '../../events/composite.ts';
 import { columns, packed } from '../../events/table.ts';
+import { TAG_RANGES_MAX } from '../../projections/stamps/rows.ts';
 import { PRIORITIES } from '../shared/scheduler.ts';
 import { endpointsOf } from './endpoint.ts';
 import { chunkBodies, FRAME_CHUNKS_MAX, parcel } from './parcels.ts';
@@ -43,6 +44,12 @@ export const SYNCER = {
   ping: syncer('ping', {}, {}, 3000),
   progress: syncer('progress', {}, { backlog: uint, pulledPerMinute: uint, rosterVersion: uint }, 1000),
 
+  /** How many holds of each range are still in the push index, up to its count. */
+  unsynced: syncer(
+    'unsynced',
+    { ranges: list(unsyncedRange, TAG_RANGES_MAX + 1) },
+    { counts: list(uint, TAG_RANGES_MAX + 1) },
+  ),
   /** Push sync of a fresh upload. The receipt covers all chunks but the refused, given by index. */
   push: syncer(
     'push',

@@ -39,10 +39,10 @@ const uploader = fromCallback<Publish, Context>(({ input: { parts, uploads }, re
   const leavesPerWindow = (): number =>
     Math.max(WINDOW_LEAVES_MIN, Math.min(WINDOW_LEAVES_MAX, Math.floor(WINDOW_LEAVES_IN_ALL / uploads.size)));
   receive(({ order, resolve, reject }) => {
-    const upload = new Upload(parts, { signal: stopped.signal, leavesPerWindow });
+    const upload = new Upload(parts, { signal: stopped.signal, leavesPerWindow }, order);
     uploads.add(upload);
     void upload
-      .run(order)
+      .run()
       .then(resolve, reject)
       .finally(() => {
         uploads.delete(upload);

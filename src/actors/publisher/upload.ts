@@ -1,25 +1,48 @@
 import { randomBytes } from 'node:crypto';
 import { at, mapAhead } from '../../collections.ts';
-import { EMPTY } from '../../formats/bytes.ts';
-import { type Chunk, type ChunkBody, distinctByAddress } from '../../formats/chunk.ts';
-import { type ByteSource, type FileRoot, splitFile } from '../../formats/splitter.ts';
-import { NO_UPLOAD, type Postage, parseBeeStamp, UPLOAD_ID_BYTES } from '../../formats/stamp.ts';
-import { orThrow } from '../../refusal.ts';
+import { EMPTY, hex } from '../../formats/bytes.ts';
+import { addressIn, type Chunk, type ChunkBody, distinctByAddress } from '../../formats/chunk.ts';
+import type { SaveFile } from '../../formats/manifest-builder.ts';
+import { addressOfSealed, type Seal, serializeOwnerChunk } from '../../formats/owner-chunk.ts';
+import { type ByteSource, type FileRoot, type FileWindow, splitFile } from '../../formats/splitter.ts';
+import { NO_UPLOAD, PIN_BATCH, type Postage, parseBeeStamp, UPLOAD_ID_BYTES } from '../../formats/stamp.ts';
+import { isRefusal, orThrow, Refusal } from '../../refusal.ts';
 import { issuableBatch } from '../../rules/postage.ts';
-import { ISSUER, NOTICES } from '../protocol/endpoints.ts';
+import type { Batch } from '../../rules/state.ts';
+import type { RequestOf } from '../protocol/endpoint.ts';
+import { ISSUER, NOTICES, OWNER_CHUNKS, PINS, TAGS } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
 
-export type UploadParts = Needs<'hasher' | 'ledger' | 'ledgerRunner' | 'issuers' | 'replicator'>;
+export type UploadParts = Needs<
+  'hasher' | 'ledger' | 'ledgerRunner' | 'localstore' | 'issuers' | 'replicator'
+>;
 
 /** `deferred` answers once this node has the chunks, and leaves the rest to the push index. */
-export type FileOrder = { kind: 'file'; source: ByteSource; batchId: Buffer; deferred: boolean };
-export type ChunkOrder = {
+export type UploadTerms = { deferred: boolean; tag?: number | undefined };
+export type Payment = { batchId: Buffer } | { stamp: Buffer };
+
+export type FileOrder = UploadTerms & {
+  kind: 'file';
+  source: ByteSource;
+  batchId: Buffer;
+  encrypt?: boolean;
+};
+/** Several files, or chunks that exist already. The pins' batch makes it a pin. */
+export type TreeOrder = UploadTerms & {
+  kind: 'tree';
+  batchId: Buffer;
+  encrypt?: boolean;
+  build(save: SaveFile): AsyncGenerator<FileWindow, FileRoot>;
+};
+/** With a seal it is a single-owner chunk, whose address must be `sealedAs` if that is given. */
+export type ChunkOrder = UploadTerms & {
   kind: 'chunk';
   body: ChunkBody;
-  payment: { batchId: Buffer } | { stamp: Buffer };
-  deferred: boolean;
+  payment: Payment;
+  seal?: Seal;
+  sealedAs?: Buffer;
 };
-export type Order = FileOrder | ChunkOrder;
+export type Order = FileOrder | TreeOrder | ChunkOrder;
 
 /** What an upload needs of the publisher that runs it. */
 export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number };
@@ -27,58 +50,103 @@ export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number };
 const WINDOWS_UNDER_WAY = 3;
 
 export class Upload {
-  /** Set once the file proves to need more than one stamp run. */
+  /** Set once it proves to need more than one stamp run. */
   id = NO_UPLOAD;
 
   constructor(
     private readonly parts: UploadParts,
     private readonly host: UploadHost,
+    private readonly order: Order,
   ) {}
 
   /** Resolves with the reference once every chunk is durable. */
-  run(order: Order): Promise<Buffer> {
-    return order.kind === 'file' ? this.storeFile(order) : this.storeChunk(order);
+  async run(): Promise<Buffer> {
+    const { order } = this;
+    if (order.kind === 'chunk') return this.storeChunk(order);
+    const reference = await this.storeTree(order);
+    await this.report({ reference: addressIn(reference) });
+    return reference;
   }
 
-  private async storeChunk({ body, payment, deferred }: ChunkOrder): Promise<Buffer> {
-    const chunks = await this.parts.hasher.hash([body]);
-    const { address } = at(chunks, 0);
-    if ('batchId' in payment) {
-      await this.stampAndStore(chunks, payment.batchId, deferred);
-    } else {
-      const postage = parseBeeStamp(payment.stamp, address);
-      await this.parts.issuers.ask(postage.batchId, ISSUER.claim, { postage });
-      await this.store(postage, chunks, deferred);
+  private async storeChunk({ body, payment, seal, sealedAs }: ChunkOrder): Promise<Buffer> {
+    const {
+      hasher,
+      issuers,
+      messenger: { bus },
+    } = this.parts;
+    const chunks = await hasher.hash([body]);
+    const { address: wrapped } = at(chunks, 0);
+    const reference = seal ? addressOfSealed({ ...seal, wrapped }) : wrapped;
+    if (!reference?.equals(sealedAs ?? reference)) {
+      throw new Refusal(
+        'unauthorized',
+        "Invalid chunk: the signature is not the owner's, for this identifier and payload. Sign it again.",
+      );
     }
-    return address;
+    const postage = await this.postageFor(payment, wrapped, reference);
+    await this.store(postage, chunks, 0);
+    if (seal) {
+      await issuers.ask(reference, OWNER_CHUNKS.write, {
+        reference,
+        batchId: postage.batchId,
+        wrapped,
+        ...seal,
+      });
+      bus.notify(bus.subject(NOTICES.ownerChunk, hex(reference)), serializeOwnerChunk(seal, body));
+    }
+    return reference;
+  }
+
+  private async postageFor(payment: Payment, address: Buffer, stamped: Buffer): Promise<Postage> {
+    if ('batchId' in payment) return this.stamp(payment.batchId, [address]);
+    const { issuers, ledger } = this.parts;
+    const given = parseBeeStamp(payment.stamp, stamped);
+    const isWallets =
+      stamped !== address && (await this.batch(given.batchId))?.owner.equals(ledger.cluster.wallet);
+    const postage =
+      stamped === address || isWallets
+        ? given
+        : {
+            ...given,
+            slots: [{ ...at(given.slots, 0), address }],
+            signature: Buffer.concat([given.signature, stamped]),
+          };
+    await issuers.ask(postage.batchId, ISSUER.claim, { postage });
+    // That stamp's slot is the single-owner address's, and the issuer can give the payload one too.
+    return isWallets ? this.stamp(postage.batchId, [address]) : postage;
   }
 
   /**
-   * A large file is stored while it arrives, under an upload id. Its chunks are held for good only once
+   * What is large is stored while it arrives, under an upload id. Its chunks are held for good only once
    * the upload completes, so that one which fails or is cut off leaves nothing behind.
    */
-  private async storeFile({ source, batchId, deferred }: FileOrder): Promise<Buffer> {
-    const { hasher, issuers, messenger } = this.parts;
-    await this.checkBatch(batchId);
-    let root: FileRoot | undefined;
-    const windows = async function* (this: Upload): AsyncGenerator<Chunk[]> {
-      for await (const window of splitFile(source, hasher, this.host.leavesPerWindow)) {
-        this.host.signal.throwIfAborted();
-        root = window.root;
-        if (!root && this.id === NO_UPLOAD) {
-          this.id = randomBytes(UPLOAD_ID_BYTES);
-          await issuers.ask(batchId, ISSUER.open, { batchId, uploadId: this.id, node: messenger.overlay });
-        }
-        yield distinctByAddress(window.chunks);
-      }
-    }.call(this);
+  private async storeTree(order: FileOrder | TreeOrder): Promise<Buffer> {
+    const { issuers, messenger, ledger } = this.parts;
+    const { batchId } = order;
+    const isPin = order.kind === 'tree' && batchId.equals(PIN_BATCH);
+    // A bad batch is refused before the body is read.
+    if (!isPin) orThrow(issuableBatch(batchId, await this.batch(batchId), ledger.cluster.wallet));
     try {
-      for await (const _ of mapAhead(windows, WINDOWS_UNDER_WAY, (chunks) =>
-        this.stampAndStore(chunks, batchId, deferred),
-      ));
-      const file = root as FileRoot;
-      await issuers.ask(batchId, ISSUER.complete, { batchId, uploadId: this.id, ...file });
-      return file.reference;
+      let root: FileRoot | undefined;
+      const stored = mapAhead(this.windows(order, isPin), WINDOWS_UNDER_WAY, async (window) => {
+        root = window.root ?? root;
+        const chunks = distinctByAddress(window.chunks);
+        if (chunks.length > 0)
+          await this.store(
+            await this.stamp(
+              batchId,
+              chunks.map(({ address }) => address),
+            ),
+            chunks,
+            window.chunks.length - chunks.length,
+          );
+      });
+      for await (const _ of stored);
+      const { reference, size } = root as FileRoot;
+      // Only the address goes on record: the rest of a reference is its key.
+      const ending = { batchId, uploadId: this.id, reference: addressIn(reference), size };
+      await (isPin ? issuers.ask(batchId, PINS.pin, ending) : issuers.ask(batchId, ISSUER.complete, ending));
+      return reference;
     } finally {
       // The collectors abandon an upload that is open and no longer running.
       const wasOpened = this.id !== NO_UPLOAD;
@@ -87,24 +155,92 @@ export class Upload {
     }
   }
 
-  /** Refuses a bad batch before the body is read. */
-  private async checkBatch(batchId: Buffer): Promise<void> {
+  /** Gathers the chunks of small files into windows of a useful size. */
+  private async *windows(order: FileOrder | TreeOrder, isPin: boolean): AsyncGenerator<FileWindow> {
+    const { hasher, issuers, messenger } = this.parts;
+    const { leavesPerWindow, signal } = this.host;
+    const { batchId, encrypt } = order;
+    const open = async (): Promise<void> => {
+      if (this.id !== NO_UPLOAD) return;
+      this.id = randomBytes(UPLOAD_ID_BYTES);
+      await issuers.ask(batchId, ISSUER.open, { batchId, uploadId: this.id, node: messenger.overlay });
+    };
+    async function* save(source: ByteSource): AsyncGenerator<FileWindow, FileRoot> {
+      let root: FileRoot | undefined;
+      for await (const window of splitFile(source, hasher, leavesPerWindow, { encrypt })) {
+        root = window.root;
+        yield window;
+      }
+      return root as FileRoot;
+    }
+    let root: FileRoot | undefined;
+    async function* built(): AsyncGenerator<FileWindow> {
+      root = yield* order.kind === 'file' ? save(order.source) : order.build(save);
+    }
+
+    if (isPin) await open();
+    let gathered: Chunk[] = [];
+    for await (const window of built()) {
+      signal.throwIfAborted();
+      if (gathered.length > 0 && gathered.length + window.chunks.length > leavesPerWindow()) {
+        await open();
+        yield { chunks: gathered };
+        gathered = [];
+      }
+      gathered = gathered.length > 0 ? gathered.concat(window.chunks) : window.chunks;
+      if (window.root || gathered.length < leavesPerWindow()) continue;
+      await open();
+      yield { chunks: gathered };
+      gathered = [];
+    }
+    yield { chunks: gathered, root };
+  }
+
+  private async batch(batchId: Buffer): Promise<Batch | null> {
     const { ledger, ledgerRunner } = this.parts;
-    if (!(await ledger.batch(batchId))) await ledgerRunner.sync();
-    orThrow(issuableBatch(batchId, await ledger.batch(batchId), ledger.cluster.wallet));
+    return (await ledger.batch(batchId)) ?? ledgerRunner.sync().then(() => ledger.batch(batchId));
   }
 
-  private async stampAndStore(chunks: Chunk[], batchId: Buffer, deferred: boolean): Promise<void> {
-    const addresses = chunks.map(({ address }) => address);
-    const request = { batchId, uploadId: this.id, addresses, form: 'run' } as const;
-    const { postage } = await this.parts.issuers.ask(batchId, ISSUER.stamp, request);
-    await this.store(postage, chunks, deferred);
+  private async stamp(batchId: Buffer, addresses: Buffer[]): Promise<Postage> {
+    return (
+      await this.parts.issuers.ask(batchId, ISSUER.stamp, {
+        batchId,
+        uploadId: this.id,
+        addresses,
+        form: 'run',
+      })
+    ).postage;
   }
 
-  private store(postage: Postage, bodies: Chunk[], deferred: boolean): Promise<void> {
-    const { replicator, ledger, messenger } = this.parts;
-    const isDraining = ledger.roster.find(messenger.overlay)?.status === 'draining';
-    if (deferred && !isDraining) return replicator.storeHere({ postage, bodies }, { deferred });
-    return replicator.replicate({ postage, bodies });
+  private async store(postage: Postage, bodies: Chunk[], repeats: number): Promise<void> {
+    const { replicator, ledger, messenger, localstore } = this.parts;
+    const counts = { split: bodies.length + repeats, seen: repeats };
+    if (!this.order.deferred || ledger.roster.find(messenger.overlay)?.status === 'draining') {
+      await replicator.replicate({ postage, bodies });
+      return this.report(counts);
+    }
+    const after = localstore.totals.tick;
+    await replicator.storeHere({ postage, bodies }, { deferred: true });
+    await this.report({
+      ...counts,
+      unsynced: { node: messenger.overlay, after, last: localstore.totals.tick, count: bodies.length },
+    });
+  }
+
+  /** A tag that is deleted meanwhile does not fail the upload. */
+  private async report(progress: Partial<RequestOf<typeof TAGS.advance>>): Promise<void> {
+    const { tag: uid } = this.order;
+    if (uid === undefined) return;
+    await this.parts.issuers
+      .ask(PIN_BATCH, TAGS.advance, {
+        uid,
+        id: randomBytes(8),
+        split: 0,
+        seen: 0,
+        unsynced: null,
+        reference: null,
+        ...progress,
+      })
+      .catch((error) => isRefusal(error, 'not_found') || Promise.reject(error));
   }
 }

@@ -138,7 +138,7 @@ export class Exchange {
   private async checkPostage({ postage }: Parcel): Promise<Refusal | null> {
     const { ledger, ledgerRunner } = this.parts;
     const check = async (): Promise<Refusal | null> =>
-      checkPostage(postage, await ledger.batch(postage.batchId));
+      checkPostage(postage, await ledger.holder(postage.batchId));
     // The batch may have been bought or diluted a moment ago.
     return (await check()) && ledgerRunner.sync().then(check);
   }

@@ -1,6 +1,6 @@
 import { filter, merge, type Observable } from 'rxjs';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import { at, groupBy } from '../../collections.ts';
+import { at, collect, groupBy, mapAhead } from '../../collections.ts';
 import { HOLDS_MAX, type HoldId, holdIds } from '../../events/catalogue.ts';
 import { encode } from '../../events/codec.ts';
 import { receiptDigest } from '../../events/proofs.ts';
@@ -47,6 +47,9 @@ export function pushEndpoints(parts: PushParts, exchange: Exchange, scheduler: S
       const belongHere = holds.every(({ address }) => areaContains(area, address));
       return { receipt: missing.length === 0 && belongHere ? receiptFor(holds) : null };
     }),
+    messenger.answer(SYNCER.unsynced, async ({ ranges }) => ({
+      counts: await collect(mapAhead(ranges, 1, (range) => localstore.countUnsynced(range))),
+    })),
     messenger.answer(SYNCER.deliver, async ({ holds }) => ({
       parcels: await scheduler.run('mid', () => exchange.pack(holds)),
     })),

@@ -5,8 +5,10 @@ import { decode } from '../../events/codec.ts';
 import { LEDGER } from '../../events/log-names.ts';
 import { mapKey, toBigInt, ZERO_HASH } from '../../formats/bytes.ts';
 import type { ContractName } from '../../formats/contracts.ts';
+import { PIN_BATCH } from '../../formats/stamp.ts';
 import { StateReader } from '../../formats/state-proof.ts';
 import { Refusal } from '../../refusal.ts';
+import { pinBatchOf } from '../../rules/postage.ts';
 import { blockAt, payoutAt } from '../../rules/pricing.ts';
 import {
   type Batch,
@@ -179,6 +181,11 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
   async batch(id: Buffer, ledgerIndex = this.size - 1): Promise<Batch | null> {
     const record = this.cachedBatches.get(mapKey(id)) ?? (await this.loadBatch(id));
     return record && batchAt(record, ledgerIndex);
+  }
+
+  /** As `batch`, for what holds chunks, which pins do too. */
+  async holder(id: Buffer, ledgerIndex?: number): Promise<Batch | null> {
+    return id.equals(PIN_BATCH) ? pinBatchOf(this.cluster) : this.batch(id, ledgerIndex);
   }
 
   async *batches(): AsyncGenerator<Batch> {

@@ -4,7 +4,7 @@ import { decode, encode } from '../../events/codec.ts';
 import { EMPTY } from '../../formats/bytes.ts';
 import { areDistinct, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import { areaContains } from '../../formats/overlay.ts';
-import { NO_UPLOAD } from '../../formats/stamp.ts';
+import { NO_UPLOAD, PIN_BATCH } from '../../formats/stamp.ts';
 import { orThrow, Refusal } from '../../refusal.ts';
 import { isCovered, placed, released, type UploadFate } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
@@ -77,8 +77,9 @@ export async function settleUpload(
   space: Workspace,
   { type, batchId, uploadId }: EventOf<'UploadKept' | 'UploadDropped'>,
 ): Promise<void> {
-  if ((await readFate(space.source, batchId, uploadId)) !== 'open')
-    throw ruleBroken('the upload is not open here');
+  const fate = await readFate(space.source, batchId, uploadId);
+  const isUnpinning = fate === 'kept' && type === 'UploadDropped' && batchId.equals(PIN_BATCH);
+  if (fate !== 'open' && !isUnpinning) throw ruleBroken('the upload is not open here');
   await setFate(space, batchId, uploadId, type === 'UploadKept' ? 'kept' : 'dropped');
 }
 
@@ -96,9 +97,10 @@ export async function releaseHolds(space: Workspace, event: EventOf<'HoldsReleas
   const key = localKeys.holdPage(event.batchId, event.uploadId, event.page);
   const page = await source.get(key);
   if (!page) throw ruleBroken('there is no such page of holds');
-  const unwanted = (await readFate(source, event.batchId, event.uploadId)) === 'dropped';
+  const isDropped = (await readFate(source, event.batchId, event.uploadId)) === 'dropped';
+  const unwanted = isDropped && !event.batchId.equals(PIN_BATCH);
   const batch = await space.batch(event.batchId);
-  if (!unwanted && !batch?.expired) throw ruleBroken('the chunks are still paid for');
+  if (!isDropped && !batch?.expired) throw ruleBroken('the chunks are still paid for');
   const addresses = decode(addressList, page, 'page');
   await chunks.load(addresses);
 

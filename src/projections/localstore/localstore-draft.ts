@@ -46,7 +46,7 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
       arrivals: [],
       roster,
       chunks: new ChunkIndexes(source, rows, totals, overlay),
-      batch: (id) => ledger.batch(id, ledgerIndex),
+      batch: (id) => ledger.holder(id, ledgerIndex),
       syncContext: () => ({
         genesis: ledger.genesis,
         self: roster.find(overlay) as Member,

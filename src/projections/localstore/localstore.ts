@@ -112,6 +112,27 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
     return this.page({ prefix: keyOf(SPACES.push), start: numberBytes(from), limit }, indexedHold);
   }
 
+  async countUnsynced({
+    after,
+    last,
+    count,
+  }: {
+    after: number;
+    last: number;
+    count: number;
+  }): Promise<number> {
+    let found = 0;
+    for await (const { key } of this.store.scan({
+      prefix: keyOf(SPACES.push),
+      start: numberBytes(after + 1),
+      limit: count,
+    })) {
+      if (trailingNumber(key) > last) break;
+      found++;
+    }
+    return found;
+  }
+
   /** One bin of the pull index from this position on. */
   pullPage(bin: number, from: number, limit: number): Promise<IndexedHold[]> {
     return this.page(

@@ -2,7 +2,6 @@ import { area, type HoldId } from '../../events/catalogue.ts';
 import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../events/codec.ts';
 import { list, optional, struct } from '../../events/composite.ts';
 import { ZERO_HASH } from '../../formats/bytes.ts';
-import { SIGNATURE_BYTES } from '../../formats/identity.ts';
 import { BINS } from '../../formats/overlay.ts';
 import type { Hold, StoredChunk, UploadFate } from '../../rules/localstore.ts';
 import { keyOf, SPACES } from '../keys.ts';
@@ -96,7 +95,7 @@ const HOLD_BYTES = 73;
 
 export function encodeChunk({ slot, span, length, holds }: StoredChunk): Buffer {
   let size = CHUNK_BYTES;
-  for (const { signature } of holds) size += HOLD_BYTES + (signature ? SIGNATURE_BYTES : 0);
+  for (const { signature } of holds) size += HOLD_BYTES + (signature?.length ?? 0);
   const value = Buffer.allocUnsafe(size);
   value.writeUIntBE(slot === null ? 0 : slot + 1, 0, 6);
   value.writeBigUInt64BE(span, 6);
@@ -108,7 +107,7 @@ export function encodeChunk({ slot, span, length, holds }: StoredChunk): Buffer 
     value.writeBigUInt64BE(hold.timestamp, offset + 52);
     value.writeUIntBE(hold.pullId, offset + 60, 6);
     value.writeUIntBE(hold.pushId, offset + 66, 6);
-    offset = value.writeUInt8(hold.signature ? SIGNATURE_BYTES : 0, offset + 72);
+    offset = value.writeUInt8(hold.signature?.length ?? 0, offset + 72);
     offset += hold.signature?.copy(value, offset) ?? 0;
   }
   return value;

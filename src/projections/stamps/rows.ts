@@ -1,10 +1,14 @@
-import { uploadId } from '../../events/catalogue.ts';
-import { bool, type Codec, hash32, oneOf, uint, uint64, type Value } from '../../events/codec.ts';
-import { struct } from '../../events/composite.ts';
+import { ownerChunk, unsyncedRange, uploadId } from '../../events/catalogue.ts';
+import { bool, type Codec, encode, hash32, oneOf, uint, uint64, type Value } from '../../events/codec.ts';
+import { list, optional, struct } from '../../events/composite.ts';
+import { bytesColumn, packed } from '../../events/table.ts';
 import { bucketOf, type StampSlot } from '../../formats/stamp.ts';
 import type { BatchUsage, Occupant } from '../../rules/issuance.ts';
+import { MEMBERS_MAX } from '../../rules/members.ts';
 import type { RowSource } from '../../storage/key-value.ts';
+import type { RowDraft } from '../../storage/row-draft.ts';
 import { keyOf, SPACES } from '../keys.ts';
+import { readRow } from '../rows.ts';
 
 /** Bucket counts are stored in pages, so that one chunk rewrites 1 KiB and not all 256. */
 export const BUCKETS_PER_PAGE = 256;
@@ -21,6 +25,21 @@ export const completionRecord = struct({ size: uint, index: uint, time: uint });
 
 export const occupantRecord: Codec<Occupant> = struct({ address: hash32, uploadId, timestamp: uint64 });
 
+export const ownerChunkRecord = struct(ownerChunk);
+
+export const TAG_RANGES_MAX = 64;
+export const TAG_IDS_KEPT = 32;
+export const tagRecord = struct({
+  uid: uint,
+  startedAt: uint,
+  reference: optional(hash32),
+  split: uint,
+  seen: uint,
+  unsynced: list(unsyncedRange, MEMBERS_MAX + TAG_RANGES_MAX),
+  recentIds: packed(bytesColumn(8), TAG_IDS_KEPT),
+});
+
+export type Tag = Value<typeof tagRecord>;
 export type SlotIndex = { bucket: number; position: number };
 export type UploadRecord = Value<typeof uploadRecord>;
 
@@ -35,6 +54,16 @@ export const stampKeys = {
   /** → the position in a full bucket that is overwritten next */
   nextOverwrite: (batchId: Buffer, bucket: number): Buffer => keyOf(SPACES.nextOverwrite, batchId, bucket),
   upload: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.upload, batchId, uploadId),
+  /** → the pin's upload id */
+  pin: (reference: Buffer): Buffer => keyOf(SPACES.pin, reference),
+  /** → the addresses of one `ChunksPinned` */
+  pinPage: (uploadId: Buffer, page: number): Buffer => keyOf(SPACES.pinPage, uploadId, page),
+  /** → the upload id of the n-th pin that was removed, which is how nodes hear of it */
+  unpin: (number: number): Buffer => keyOf(SPACES.unpin, number),
+  ownerChunk: (address: Buffer): Buffer => keyOf(SPACES.ownerChunk, address),
+  tag: (uid: number): Buffer => keyOf(SPACES.tag, uid),
+  /** → how many tags, unpins, or pages of one pin there have been */
+  count: (of: 'tags' | 'unpins' | Buffer): Buffer => keyOf(SPACES.count, Buffer.from(of)),
   completion: (batchId: Buffer, reference: Buffer): Buffer =>
     keyOf(SPACES.completedUpload, reference, batchId),
 };
@@ -63,4 +92,15 @@ export async function readIssued(
       timestamp: value.readBigUInt64BE(4),
     };
   });
+}
+
+export async function readCount(rows: RowSource, of: Parameters<typeof stampKeys.count>[0]): Promise<number> {
+  return (await readRow(rows, stampKeys.count(of), uint)) ?? 0;
+}
+
+/** Returns the count before. */
+export async function countUp(rows: RowDraft, of: Parameters<typeof stampKeys.count>[0]): Promise<number> {
+  const count = await readCount(rows, of);
+  rows.set(stampKeys.count(of), encode(uint, count + 1));
+  return count;
 }

@@ -20,7 +20,7 @@ export class StampShard implements Projection<StampEvent, StampsDraft> {
   readonly codec = stampEvent;
 
   constructor(
-    private readonly store: KeyValueStore,
+    readonly store: KeyValueStore,
     private readonly ledger: Ledger,
     private readonly shard: number,
   ) {

@@ -1,11 +1,12 @@
-import { type EventOf, type StampEvent, stampEvent } from '../../events/catalogue.ts';
+import { addresses, type EventOf, type StampEvent, stampEvent } from '../../events/catalogue.ts';
 import { encode } from '../../events/codec.ts';
 import { shardOf } from '../../events/log-names.ts';
 import { mapKey } from '../../formats/bytes.ts';
 import { distinctByAddress } from '../../formats/chunk.ts';
-import { NO_UPLOAD, type Postage } from '../../formats/stamp.ts';
+import { addressOfSealed } from '../../formats/owner-chunk.ts';
+import { NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/stamp.ts';
 import { orThrow } from '../../refusal.ts';
-import { checkUploadEnd } from '../../rules/issuance.ts';
+import { checkUploadEnd, type UploadStatus } from '../../rules/issuance.ts';
 import { checkPostage, issuableBatch, liveBatch } from '../../rules/postage.ts';
 import { type Batch, type EntryContext, ruleBroken } from '../../rules/state.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
@@ -13,7 +14,17 @@ import type { Ledger } from '../ledger/ledger.ts';
 import type { Draft } from '../projection.ts';
 import { readRow } from '../rows.ts';
 import { type Allocation, BatchSlots } from './batch-slots.ts';
-import { completionRecord, readIssued, stampKeys, type UploadRecord, uploadRecord } from './rows.ts';
+import {
+  completionRecord,
+  countUp,
+  ownerChunkRecord,
+  readCount,
+  readIssued,
+  stampKeys,
+  type UploadRecord,
+  uploadRecord,
+} from './rows.ts';
+import { applyTagEvent } from './tag-events.ts';
 
 /** One shard's issuer state while an entry is applied. */
 export class StampsDraft implements Draft<StampEvent> {
@@ -22,7 +33,7 @@ export class StampsDraft implements Draft<StampEvent> {
   private decided: StampEvent | null = null;
 
   constructor(
-    private readonly rows: RowDraft,
+    readonly rows: RowDraft,
     private readonly entry: EntryContext,
     private readonly ledger: Ledger,
     private readonly shard: number,
@@ -67,6 +78,17 @@ export class StampsDraft implements Draft<StampEvent> {
         return this.completeUpload(event);
       case 'UploadAbandoned':
         return this.endUpload(event, 'abandoned');
+      case 'ChunksPinned':
+        return this.pinChunks(event);
+      case 'Pinned':
+        return this.pin(event);
+      case 'Unpinned':
+        return this.unpin(event);
+      case 'OwnerChunkWritten':
+        return this.writeOwnerChunk(event);
+      default:
+        this.requireHere(PIN_BATCH);
+        return applyTagEvent(this.rows, this.entry, event);
     }
   }
 
@@ -106,7 +128,8 @@ export class StampsDraft implements Draft<StampEvent> {
   }
 
   private async openUpload({ batchId, uploadId, node }: EventOf<'UploadOpened'>): Promise<void> {
-    await this.issuable(batchId);
+    if (batchId.equals(PIN_BATCH)) this.requireHere(batchId);
+    else await this.issuable(batchId);
     if (uploadId.equals(NO_UPLOAD) || (await this.upload(batchId, uploadId)))
       throw ruleBroken('the upload id is taken');
     this.rows.set(stampKeys.upload(batchId, uploadId), encode(uploadRecord, { status: 'open', node }));
@@ -130,12 +153,51 @@ export class StampsDraft implements Draft<StampEvent> {
     { batchId, uploadId }: { batchId: Buffer; uploadId: Buffer },
     status: 'completed' | 'abandoned',
   ): Promise<void> {
+    orThrow(checkUploadEnd((await this.upload(batchId, uploadId))?.status ?? null));
+    await this.setStatus({ batchId, uploadId }, status);
+  }
+
+  private async setStatus(
+    { batchId, uploadId }: { batchId: Buffer; uploadId: Buffer },
+    status: UploadStatus,
+  ): Promise<void> {
     const upload = await this.upload(batchId, uploadId);
-    orThrow(checkUploadEnd(upload?.status ?? null));
+    if (status === 'abandoned' && batchId.equals(PIN_BATCH)) {
+      for (let page = await readCount(this.rows, uploadId); page > 0; page--)
+        this.rows.set(stampKeys.pinPage(uploadId, page - 1), null);
+      this.rows.set(stampKeys.count(uploadId), null);
+    }
     this.rows.set(
       stampKeys.upload(batchId, uploadId),
       encode(uploadRecord, { ...(upload as UploadRecord), status }),
     );
+  }
+
+  private async pinChunks({ uploadId, addresses: pinned }: EventOf<'ChunksPinned'>): Promise<void> {
+    orThrow(checkUploadEnd((await this.upload(PIN_BATCH, uploadId))?.status ?? null));
+    this.rows.set(stampKeys.pinPage(uploadId, await countUp(this.rows, uploadId)), encode(addresses, pinned));
+  }
+
+  private async pin({ uploadId, reference }: EventOf<'Pinned'>): Promise<void> {
+    if (await this.rows.get(stampKeys.pin(reference))) throw ruleBroken('the reference is pinned already');
+    await this.endUpload({ batchId: PIN_BATCH, uploadId }, 'completed');
+    this.rows.set(stampKeys.pin(reference), Buffer.from(uploadId));
+  }
+
+  /** To the nodes that hold its chunks, it is then an upload that was abandoned. */
+  private async unpin({ uploadId, reference }: EventOf<'Unpinned'>): Promise<void> {
+    if (!(await this.rows.get(stampKeys.pin(reference)))?.equals(uploadId))
+      throw ruleBroken('there is no such pin');
+    await this.setStatus({ batchId: PIN_BATCH, uploadId }, 'abandoned');
+    this.rows.set(stampKeys.pin(reference), null);
+    this.rows.set(stampKeys.unpin(await countUp(this.rows, 'unpins')), Buffer.from(uploadId));
+  }
+
+  private async writeOwnerChunk(event: EventOf<'OwnerChunkWritten'>): Promise<void> {
+    this.requireHere(event.reference);
+    if (!addressOfSealed(event)?.equals(event.reference))
+      throw ruleBroken("the chunk is not signed by its address's owner");
+    this.rows.set(stampKeys.ownerChunk(event.reference), encode(ownerChunkRecord, event));
   }
 
   private async issuable(batchId: Buffer): Promise<Batch> {
@@ -143,10 +205,14 @@ export class StampsDraft implements Draft<StampEvent> {
   }
 
   private batch(batchId: Buffer): Promise<Batch | null> {
-    if (shardOf(batchId, this.ledger.cluster.stampShards) !== this.shard) {
-      throw ruleBroken('the batch belongs to another shard');
-    }
+    this.requireHere(batchId);
     return this.ledger.batch(batchId, this.entry.ledgerIndex);
+  }
+
+  /** Batches and single-owner addresses are shared out by their first bytes. Tags go with the pins. */
+  private requireHere(id: Buffer): void {
+    if (shardOf(id, this.ledger.cluster.stampShards) !== this.shard)
+      throw ruleBroken('it belongs to another shard');
   }
 
   private slotsOf(batch: Batch): BatchSlots {

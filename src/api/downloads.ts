@@ -1,0 +1,78 @@
+import { Readable } from 'node:stream';
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import parseRange from 'range-parser';
+import { at } from '../collections.ts';
+import { hex } from '../formats/bytes.ts';
+import { addressIn } from '../formats/chunk.ts';
+import type { FetchChunks, StoredFile } from '../formats/joiner.ts';
+import type { SkepNode } from '../node/skep-node.ts';
+import type { ByteRange } from '../proofs/file-range.ts';
+import { quote, Refusal } from '../refusal.ts';
+import { BINARY, header, refuseUnbuiltFeatures, switchHeader } from './requests.ts';
+
+export function fetcherFor({ parts }: SkepNode, request: FastifyRequest): FetchChunks {
+  refuseUnbuiltFeatures(request);
+  const cache = switchHeader(request, 'swarm-cache', true);
+  return (addresses) => parts.retriever.fetch(addresses, { cache });
+}
+
+/** With ranges and conditions. Content never changes under its reference, so that is its ETag. */
+export async function sendFile(
+  request: FastifyRequest,
+  reply: FastifyReply,
+  file: StoredFile,
+  reference: Buffer,
+  type = BINARY,
+): Promise<FastifyReply> {
+  const etag = `"${hex(addressIn(reference))}"`;
+  const names = (condition: string): boolean =>
+    condition.split(',').some((tag) => ['*', etag].includes(tag.trim().replace(/^W\//, '')));
+  reply.header('etag', etag);
+  if (!names(header(request, 'if-match') ?? '*'))
+    throw new Refusal(
+      'precondition_failed',
+      `The content has the ETag ${etag}, which If-Match does not name.`,
+    );
+  if (names(header(request, 'if-none-match') ?? '')) return reply.code(304).send();
+
+  const range = (header(request, 'if-range') ?? etag) === etag ? rangeOf(request, reply, file.size) : null;
+  const { start, end } = range ?? { start: 0, end: file.size };
+  const pieces = file.read(start, end);
+  // Once the status is out, a failure can only cut the connection. So the first piece is read before.
+  const first = await pieces.next();
+  if (range) reply.code(206).header('content-range', `bytes ${start}-${end - 1}/${file.size}`);
+  reply.headers({ 'content-type': type, 'content-length': end - start, 'accept-ranges': 'bytes' });
+  if (request.method === 'HEAD' || first.done || first.value.length === end - start) {
+    await pieces.return(undefined);
+    return reply.send(request.method === 'HEAD' ? undefined : first.value);
+  }
+  const body = Readable.from(pieces, { objectMode: false });
+  body.unshift(first.value);
+  return reply.send(body);
+}
+
+/** Null for the whole file, which HTTP also allows in answer to several ranges or an unknown unit. */
+function rangeOf(request: FastifyRequest, reply: FastifyReply, size: number): ByteRange | null {
+  const text = header(request, 'range');
+  if (text === undefined || /^(?!bytes=)\w+=/i.test(text)) return null;
+  const specs = /^bytes=(.*)$/i.exec(text)?.[1]?.split(',') ?? [''];
+  if (!specs.every((spec) => /^\s*(\d+-\d*|-\d+)\s*$/.test(spec))) {
+    throw new Refusal(
+      'malformed',
+      `Invalid header range ${quote(text)}: give it as bytes=0-499, bytes=500- or bytes=-500.`,
+    );
+  }
+  // A suffix longer than the file means all of it, which the parser would refuse.
+  const clamped = specs.map((spec) =>
+    spec.trim().replace(/^-(\d+)/, (_, length) => `-${Math.min(Number(length), size)}`),
+  );
+  const ranges = parseRange(size, `bytes=${clamped.join(',')}`, { combine: true });
+  if (typeof ranges === 'number') {
+    reply.header('content-range', `bytes */${size}`);
+    throw new Refusal(
+      'range_not_satisfiable',
+      `The range ${quote(text)} lies outside the file, which has ${size} bytes.`,
+    );
+  }
+  return ranges.length === 1 ? { start: at(ranges, 0).start, end: at(ranges, 0).end + 1 } : null;
+}

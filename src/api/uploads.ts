@@ -1,0 +1,81 @@
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import { TAGS } from '../actors/protocol/endpoints.ts';
+import type { Order, Payment, UploadTerms } from '../actors/publisher/upload.ts';
+import { hex, parseHex } from '../formats/bytes.ts';
+import { FILE_BYTES_MAX } from '../formats/joiner.ts';
+import { BEE_STAMP_BYTES, PIN_BATCH } from '../formats/stamp.ts';
+import type { SkepNode } from '../node/skep-node.ts';
+import { isPinned, pin, unpin } from '../node/stewardship.ts';
+import { findTag } from '../node/tags.ts';
+import { wholeNumber } from '../node/units.ts';
+import { Refusal } from '../refusal.ts';
+import {
+  batchHeader,
+  bodyOf,
+  header,
+  numberHeader,
+  query,
+  refuseUnbuiltFeatures,
+  switchHeader,
+} from './requests.ts';
+
+// What all of Bee's upload routes share: their headers, and their answer.
+
+export function paymentOf(request: FastifyRequest): Payment {
+  const stamp = header(request, 'swarm-postage-stamp');
+  if (stamp === undefined) return { batchId: batchHeader(request) };
+  return { stamp: parseHex(stamp, BEE_STAMP_BYTES, 'stamp in swarm-postage-stamp') };
+}
+
+export function isEncrypted(request: FastifyRequest): boolean {
+  return switchHeader(request, 'swarm-encrypt', false);
+}
+
+export function refuseEncryption(request: FastifyRequest): void {
+  if (isEncrypted(request))
+    throw new Refusal(
+      'malformed',
+      'Only files and collections can be encrypted. Leave out swarm-encrypt, or send it to /bytes.',
+    );
+}
+
+export function fileBodyOf(request: FastifyRequest): AsyncIterable<Buffer> {
+  return bodyOf(request, FILE_BYTES_MAX, 'a file has at most 1 TiB');
+}
+
+export async function tagOf({ parts }: SkepNode, request: FastifyRequest): Promise<number | undefined> {
+  const uid = numberHeader(request, 'swarm-tag') || query(request, 'swarm-tag', wholeNumber(0));
+  return uid ? (await findTag(parts, uid)).uid : undefined;
+}
+
+/** Runs the order, pins the result if that is asked for, and answers 201. A deferred file gets a tag by itself. */
+export async function upload(
+  node: SkepNode,
+  request: FastifyRequest,
+  reply: FastifyReply,
+  order: DistributiveOmit<Order, keyof UploadTerms>,
+): Promise<FastifyReply> {
+  refuseUnbuiltFeatures(request);
+  const [deferred, isToPin] = [
+    switchHeader(request, 'swarm-deferred-upload', false),
+    switchHeader(request, 'swarm-pin', false),
+  ];
+  const tag =
+    (await tagOf(node, request)) ??
+    (deferred && order.kind !== 'chunk'
+      ? (await node.parts.issuers.ask(PIN_BATCH, TAGS.create, {})).uid
+      : undefined);
+  const reference = await node.publish({ ...order, deferred, tag });
+  if (isToPin) {
+    // A single-owner address may have been pinned with an earlier payload.
+    if (order.kind === 'chunk' && order.seal) await unpin(node.parts, reference);
+    if (!(await isPinned(node.parts, reference))) await pin(node, reference);
+  }
+  if (tag !== undefined) reply.header('swarm-tag', tag);
+  return reply
+    .code(201)
+    .header('etag', `"${hex(reference)}"`)
+    .send({ reference: hex(reference) });
+}
+
+type DistributiveOmit<T, Key extends PropertyKey> = T extends unknown ? Omit<T, Key> : never;

@@ -1,0 +1,65 @@
+import type { EventOf } from '../../events/catalogue.ts';
+import { encode } from '../../events/codec.ts';
+import { Refusal } from '../../refusal.ts';
+import { type EntryContext, ruleBroken } from '../../rules/state.ts';
+import type { RowDraft } from '../../storage/row-draft.ts';
+import { readRow } from '../rows.ts';
+import { countUp, readCount, stampKeys, TAG_IDS_KEPT, TAG_RANGES_MAX, type Tag, tagRecord } from './rows.ts';
+
+export function tagNotFound(uid: number): Refusal {
+  return new Refusal('not_found', `Tag not found: there is no tag ${uid}. Make one with POST /tags.`);
+}
+
+export async function applyTagEvent(
+  rows: RowDraft,
+  { time }: EntryContext,
+  event: EventOf<'TagCreated' | 'TagAdvanced' | 'TagDeleted'>,
+): Promise<void> {
+  const { uid } = event;
+  if (event.type === 'TagCreated') {
+    if (uid !== (await readCount(rows, 'tags')) + 1) throw ruleBroken('tags are numbered in turn');
+    await countUp(rows, 'tags');
+    return rows.set(
+      stampKeys.tag(uid),
+      encode(tagRecord, {
+        uid,
+        startedAt: time,
+        reference: null,
+        split: 0,
+        seen: 0,
+        unsynced: [],
+        recentIds: [],
+      }),
+    );
+  }
+  const tag = await readRow(rows, stampKeys.tag(uid), tagRecord);
+  if (!tag) throw tagNotFound(uid);
+  if (event.type === 'TagDeleted') return rows.set(stampKeys.tag(uid), null);
+  if (event.seen + (event.unsynced?.count ?? 0) > event.split)
+    throw ruleBroken('a tag counts more chunks than were split');
+  rows.set(
+    stampKeys.tag(uid),
+    encode(tagRecord, {
+      ...tag,
+      reference: event.reference ?? tag.reference,
+      split: tag.split + event.split,
+      seen: tag.seen + event.seen,
+      unsynced: event.unsynced ? withRange(tag.unsynced, event.unsynced) : tag.unsynced,
+      recentIds: [event.id, ...tag.recentIds].slice(0, TAG_IDS_KEPT),
+    }),
+  );
+}
+
+/** When there are too many, the oldest two of one node become one. They are the likeliest to be synced. */
+function withRange(ranges: Tag['unsynced'], added: Tag['unsynced'][number]): Tag['unsynced'] {
+  const all = [...ranges, added];
+  const [one, other] = all.filter(({ node }) => node.equals(added.node));
+  if (all.length <= TAG_RANGES_MAX || !one || !other) return all;
+  const joined = {
+    node: one.node,
+    after: Math.min(one.after, other.after),
+    last: Math.max(one.last, other.last),
+    count: one.count + other.count,
+  };
+  return all.flatMap((range) => (range === one ? joined : range === other ? [] : range));
+}
