@@ -1,6 +1,6 @@
-// npm run demo [-- FILE]: three nodes store a real file, one is killed, and the file and the audit hold.
+// npm run demo [-- PATH]: three nodes store a file or folder, one is killed, and the content and the audit hold.
 import { createHash } from 'node:crypto';
-import { createReadStream } from 'node:fs';
+import { createReadStream, readdirSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { scratchFolder, withCleanup } from './cleanup.js';
@@ -8,7 +8,16 @@ import { Cluster } from './cluster.js';
 
 const file = process.argv[2] ? resolve(process.env.INIT_CWD ?? '.', process.argv[2]) : process.execPath;
 
+/** Of a file, or of the names and contents of a folder's files. */
 async function sha256Of(path) {
+  if (statSync(path).isDirectory()) {
+    const hash = createHash('sha256');
+    for (const entry of readdirSync(path, { withFileTypes: true }).sort((one, other) =>
+      one.name.localeCompare(other.name),
+    ))
+      hash.update(`${entry.name}\0${entry.isSymbolicLink() ? '' : await sha256Of(join(path, entry.name))}`);
+    return hash.digest('hex');
+  }
   const hash = createHash('sha256');
   await pipeline(createReadStream(path), hash);
   return hash.digest('hex');

@@ -27,6 +27,7 @@ class NatsServer {
     this.name = name;
     this.port = port;
     this.url = `nats://127.0.0.1:${port}`;
+    this.folder = folder;
     this.config = join(folder, 'server.conf');
     const store = `jetstream { store_dir: ${JSON.stringify(folder)}, sync_interval: always }`;
     writeFileSync(
@@ -36,6 +37,12 @@ class NatsServer {
   }
 
   async start() {
+    const { SKEP_TEST_NATS: kind = 'process' } = process.env;
+    if (kind === 'container') {
+      this.child = await (await import('./container.js')).ContainerChild.start(this.folder, this.config);
+      return;
+    }
+    if (kind !== 'process') throw new Error(`SKEP_TEST_NATS is "${kind}". Give process or container.`);
     this.child = new Child(await findServerBinary(console.error), ['--config', this.config]);
     await this.child.printed(/Server is ready/);
   }

@@ -27,9 +27,9 @@ function run(title, command) {
 if (isStale('node_modules/.package-lock.json', 'package-lock.json')) {
   run('Installing dependencies', 'npm ci --include=dev --ignore-scripts --no-audit --no-fund');
 }
-if (isStale('dist/.built', 'src', 'tsconfig.json', 'package-lock.json')) {
+if (isStale('dist/.built', 'src', 'scripts', 'tsconfig.json', 'package-lock.json')) {
   rmSync('dist', { recursive: true, force: true });
-  run('Compiling', 'npx tsc');
+  run('Compiling', 'npx tsc && node scripts/bundle.js');
   writeFileSync('dist/.built', '');
 }
 if (isStale('build/bmt.node', 'native')) run('Building the native hasher', 'node native/build.js');

@@ -1,4 +1,5 @@
 import { open } from 'node:fs/promises';
+import { decodeText } from './formats/text.ts';
 import { codeOf, messageOf, quote, Refusal } from './refusal.ts';
 
 const FILE_KIB_MAX = 64;
@@ -29,21 +30,6 @@ export async function readTextFile(path: string, what: string, kibibytesMax = FI
     return decodeText(bytes).replace(/\r\n?/g, '\n');
   } catch (cause) {
     throw fileRefusal(`read the ${what}`, path, cause);
-  }
-}
-
-/** These files begin with ASCII, so a zero byte gives UTF-16 away where no mark does. */
-export function encodingOf(start: Buffer): string {
-  const isLittleEndian = (start[0] === 0xff && start[1] === 0xfe) || start[1] === 0;
-  const isBigEndian = (start[0] === 0xfe && start[1] === 0xff) || start[0] === 0;
-  return isLittleEndian ? 'utf-16le' : isBigEndian ? 'utf-16be' : 'utf-8';
-}
-
-function decodeText(bytes: Buffer): string {
-  try {
-    return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
-  } catch (cause) {
-    throw new Error('it is neither UTF-8 nor UTF-16. Save it as UTF-8', { cause });
   }
 }
 

@@ -3,7 +3,7 @@ import type { Parts } from '../actors/shared/parts.ts';
 import { parseHex } from '../formats/bytes.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { batchNotFound } from '../rules/postage.ts';
-import { blockAt, blocksLeft } from '../rules/pricing.ts';
+import { blockAt } from '../rules/pricing.ts';
 import type { Batch } from '../rules/state.ts';
 import { param } from './requests.ts';
 
@@ -12,11 +12,8 @@ export function currentBlock({ ledger, messenger }: Parts): number {
   return blockAt(ledger.cluster, messenger.bus.clock.now());
 }
 
-export function secondsLeft(parts: Parts, batch: Batch): number {
-  const { pricing, cluster } = parts.ledger;
-  return Math.ceil(
-    Number(blocksLeft(batch, pricing, currentBlock(parts)) * BigInt(cluster.blockTimeMs)) / 1000,
-  );
+export function secondsLeft({ ledger, messenger }: Parts, batch: Batch): number {
+  return ledger.secondsLeft(batch, messenger.bus.clock.now());
 }
 
 export function batchIdParam(request: FastifyRequest): Buffer {

@@ -5,10 +5,11 @@ import { decodeJson } from '../events/codec.ts';
 import { command, signedCommand } from '../events/commands.ts';
 import { rangeProof } from '../events/proofs.ts';
 import { hex, hex0x, parseHex, ZERO_HASH } from '../formats/bytes.ts';
-import { CONTRACTS, chainIdOf, TOKEN_SLOTS } from '../formats/contracts.ts';
+import { chainIdOf } from '../formats/contracts.ts';
 import { proveRange, RANGE_LEAVES_MAX } from '../formats/trie.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { wholeNumber } from '../node/units.ts';
+import { holdingsOf } from '../projections/ledger/holdings.ts';
 import type { Block } from '../projections/ledger/rows.ts';
 import { jsonBodyOf, param, query } from './requests.ts';
 import type { Routes } from './routes.ts';
@@ -42,12 +43,8 @@ export const ledgerRoutes: Routes = {
   'GET /skep/accounts/:address': async (node, request) => {
     const address = parseHex(param(request, 'address'), 20, 'address');
     const state = node.parts.ledger.stateAt(await blockQuery(node, request));
-    const balance = await state.storage(CONTRACTS.token, TOKEN_SLOTS.balance(address));
-    return {
-      address: hex0x(address),
-      nonce: Number((await state.account(address)).nonce),
-      balance: String(balance),
-    };
+    const { nonce, balance } = await holdingsOf(state, address);
+    return { address: hex0x(address), nonce, balance: String(balance) };
   },
 
   'POST /skep/commands': async ({ parts }, request, reply) => {

@@ -99,8 +99,9 @@ function itemsIn(body: Buffer): unknown[] {
   return json;
 }
 
-async function submit({ parts }: SkepNode, body: Buffer): Promise<Json> {
+async function submit({ parts, metrics }: SkepNode, body: Buffer): Promise<Json> {
   const judged = await parts.messages.submit(itemsIn(body).map(parseMessage));
+  for (const { reason } of judged) if (reason) metrics.countRefusal('message', reason);
   return verdicts.toJson(judged);
 }
 

@@ -2,6 +2,7 @@ import type { AddressInfo } from 'node:net';
 import websocket from '@fastify/websocket';
 import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify';
 import type { Logger } from 'pino';
+import { BehaviorSubject, filter, firstValueFrom, timeout } from 'rxjs';
 import type { SkepNode } from '../node/skep-node.ts';
 import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
 import { VERSION } from '../version.ts';
@@ -13,6 +14,7 @@ import { keepingRoutes } from './keeping-routes.ts';
 import { ledgerRoutes } from './ledger-routes.ts';
 import { messageRoutes } from './message-routes.ts';
 import { nodeRoutes } from './node-routes.ts';
+import { operatorRoutes } from './operator-routes.ts';
 import { ownerChunkRoutes } from './owner-chunk-routes.ts';
 import { proofRoutes } from './proof-routes.ts';
 import { hideContentType } from './requests.ts';
@@ -30,7 +32,8 @@ export type ApiOptions = AccessOptions & { host: string; port: number; logger: L
 const BEE_API_VERSION = '8.1.0';
 const IDLE_CONNECTION_MS = 120_000;
 const REFUSED_BODY_DRAIN_MS = 30_000;
-const FINISH_REQUESTS_MS = 5000;
+
+const STOPPING = 'The node is stopping. Use another, or wait for it to restart.';
 const PROBES = ['/health', '/readiness', '/v1/health', '/v1/readiness'];
 /** Whatever is served runs without an origin, so that an uploaded page is a stranger to the API. */
 const SANDBOX =
@@ -53,12 +56,15 @@ const SKEP_ROUTES: Routes = {
   ...streamRoutes,
   ...messageRoutes,
   ...proofRoutes,
+  ...operatorRoutes,
 };
 
 /** Bee's HTTP API and Skep's own. It listens before the node has started, and says so until then. */
 export class ApiServer {
   node: SkepNode | null = null;
   private readonly app: FastifyInstance;
+  private isStopping = false;
+  private readonly underWay = new BehaviorSubject(0);
 
   private constructor(private readonly options: ApiOptions) {
     this.app = fastify({
@@ -95,13 +101,19 @@ export class ApiServer {
     return `http://${family === 'IPv6' ? `[${address}]` : address}:${port}`;
   }
 
-  /** Requests under way get a few seconds to finish. */
-  async close(): Promise<void> {
-    const impatience = setTimeout(() => this.app.server.closeAllConnections(), FINISH_REQUESTS_MS);
-    const sweeping = setInterval(() => this.app.server.closeIdleConnections(), 50);
-    await this.app.close();
-    clearTimeout(impatience);
-    clearInterval(sweeping);
+  /** It goes on listening while requests finish, so that a load balancer hears that it is not ready. */
+  async close(patienceMs: number): Promise<void> {
+    this.isStopping = true;
+    this.dropSockets();
+    await firstValueFrom(
+      this.underWay.pipe(
+        filter((count) => count === 0),
+        timeout({ first: patienceMs, with: () => [0] }),
+      ),
+    );
+    const closing = this.app.close();
+    const sweeping = setInterval(() => this.app.server.closeAllConnections(), 20);
+    await closing.finally(() => clearInterval(sweeping));
   }
 
   /** A subscriber goes on from its cursor elsewhere, so there is nothing to wait for. */
@@ -121,6 +133,7 @@ export class ApiServer {
         ? 'probe'
         : ((config as { audience?: Audience }).audience ?? 'operator');
       gate.admit(request, reply, audience, this.node?.consoleKey);
+      if (audience !== 'probe' && !request.ws) this.begin(reply);
     });
     app.removeAllContentTypeParsers();
     app.addContentTypeParser('*', (_request, _body, done) => done(null));
@@ -132,6 +145,7 @@ export class ApiServer {
       );
     });
     const runningNode = (): SkepNode => {
+      if (this.isStopping) throw new Refusal('unavailable', STOPPING);
       if (this.node) return this.node;
       throw new Refusal('unavailable', 'The node is starting. Try again once /readiness answers 200.');
     };
@@ -140,6 +154,15 @@ export class ApiServer {
       addRoutes(app, prefix, BEE_ROUTES, runningNode);
     }
     addRoutes(app, '', SKEP_ROUTES, runningNode);
+  }
+
+  private begin({ raw }: FastifyReply): void {
+    if (this.isStopping) {
+      raw.setHeader('connection', 'close');
+      return;
+    }
+    this.underWay.next(this.underWay.value + 1);
+    raw.once('close', () => this.underWay.next(this.underWay.value - 1));
   }
 
   private addProbes(prefix: string): void {
@@ -154,7 +177,11 @@ export class ApiServer {
       method,
       url: `${prefix}/readiness`,
       handler: async (_request, reply) => {
-        const message = this.node ? this.node.obstacle?.message : 'The node is starting.';
+        const message = this.isStopping
+          ? STOPPING
+          : this.node
+            ? this.node.obstacle?.message
+            : 'The node is starting.';
         return message
           ? reply.code(400).send({ status: 'notReady', ...versions, code: 400, message })
           : { status: 'ready', ...versions };
@@ -165,6 +192,7 @@ export class ApiServer {
   /** Bee's error body, with Skep's stable `reason` added. */
   private refuse(error: unknown, request: FastifyRequest, reply: FastifyReply): FastifyReply {
     const { status: code, reason, message } = this.asRefusal(error);
+    this.node?.metrics.countRefusal('http', reason);
     if (code === 429 || code === 503) reply.header('retry-after', 1);
     if (code === 401) reply.header('www-authenticate', 'Bearer');
     // A client that is still sending reads our answer only if we take the rest, or at least seem to.

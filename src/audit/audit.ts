@@ -52,6 +52,8 @@ export async function audit(source: AuditSource, options: AuditOptions = {}): Pr
       'This export has no chunk bytes. Make it with --chunks, or leave --bytes out.',
     );
   }
+  if (options.bytes && !source.exported && !source.chunksOf)
+    throw new Refusal('not_built', 'NATS holds no chunk bytes. Audit through a node, or leave --bytes out.');
   const auditor = new LogAuditor(source, await source.manifest(), options);
   return withScratchFolder((folder) =>
     withScratchStore(async (store) => {

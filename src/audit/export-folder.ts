@@ -10,7 +10,7 @@ import { readObject } from '../formats/ethereum-json.ts';
 import { parseJson } from '../formats/json-shape.ts';
 import { NOTE_BYTES_MAX } from '../formats/signed-note.ts';
 import { LogArchive } from '../projections/log-archive.ts';
-import { codeOf, isRefusal, messageOf, quote, Refusal } from '../refusal.ts';
+import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
 import { Freezer } from '../storage/archive/freezer.ts';
 import { writeDurably } from '../storage/durable-file.ts';
 import { fileRefusal, readTextFile } from '../user-files.ts';
@@ -54,9 +54,10 @@ export class ExportFolder {
         'bad_configuration',
         `${quote(path, 300)} holds other files. Name an empty folder, or an earlier export.`,
       );
-    const freezer = await Freezer.open(join(path, 'tables')).catch((cause) =>
-      Promise.reject(isRefusal(cause) ? cause : fileRefusal('write to', path, cause)),
+    await mkdir(join(path, 'tables'), { recursive: true, mode: 0o700 }).catch((cause) =>
+      Promise.reject(fileRefusal('write to', path, cause)),
     );
+    const freezer = await Freezer.open(join(path, 'tables'));
     const index = await readIndex(path);
     const frames = Math.min(freezer.head(CHUNKS), freezer.head(CHUNK_ADDRESSES));
     for (const table of [CHUNKS, CHUNK_ADDRESSES]) await freezer.truncateHead(table, frames);

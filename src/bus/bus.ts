@@ -1,4 +1,14 @@
-import { connect, credsAuthenticator, ErrorCode, headers, type Msg, type NatsConnection } from 'nats';
+import { isIP } from 'node:net';
+import { checkServerIdentity } from 'node:tls';
+import {
+  connect,
+  credsAuthenticator,
+  ErrorCode,
+  headers,
+  type Msg,
+  type NatsConnection,
+  type TlsOptions,
+} from 'nats';
 import { Observable, Subject } from 'rxjs';
 import { codeOf, messageOf, Refusal } from '../refusal.ts';
 import { ServerClock } from './clock.ts';
@@ -21,6 +31,8 @@ const PAYLOAD_BYTES_MIN = 256 * 1024;
 export class Bus {
   readonly clock = new ServerClock();
   readonly reconnects = new Subject<void>();
+  /** The error replies of this connection's services. */
+  readonly refusals = new Subject<Refusal>();
   private online = true;
   /** How to fail each request that awaits its reply. */
   private readonly pending = new Set<(cause: Error) => void>();
@@ -40,7 +52,7 @@ export class Bus {
       user,
       pass: password,
       token,
-      tls,
+      tls: tls && ({ ...tls, checkServerIdentity: identityCheckFor(urls) } as TlsOptions),
       authenticator: credentials === undefined ? undefined : credsAuthenticator(Buffer.from(credentials)),
       timeout: 5000,
       maxReconnectAttempts: -1,
@@ -60,6 +72,10 @@ export class Bus {
 
   get connected(): boolean {
     return this.online && !this.connection.isClosed();
+  }
+
+  get serverVersion(): string {
+    return this.connection.info?.version ?? 'unknown';
   }
 
   get clustered(): boolean {
@@ -114,12 +130,17 @@ export class Bus {
   }
 
   /** Answers requests outside any service. A handler that fails, or gives null, stays silent. */
-  serve(subject: string, handle: (request: Buffer) => Promise<Buffer | null>): void {
+  serve(
+    subject: string,
+    handle: (request: Buffer) => Promise<Buffer | null>,
+    { queue }: { queue?: string } = {},
+  ): void {
     const answer = async (message: Msg): Promise<void> => {
       const reply = await handle(bodyOf(message));
       if (reply) message.respond(reply);
     };
     this.connection.subscribe(subject, {
+      queue,
       callback: (error, message) => void (error || answer(message).catch(() => {})),
     });
   }
@@ -149,6 +170,19 @@ export function bodyOf({ data }: { data: Uint8Array }): Buffer {
   return Buffer.from(data.buffer, data.byteOffset, data.length);
 }
 
+/** For a server that is named by its IP address, nats.js would hold the certificate against "localhost". */
+function identityCheckFor(urls: string[]): typeof checkServerIdentity {
+  const addresses = urls
+    .map((url) => new URL(url).hostname.replace(/^\[|\]$/g, ''))
+    .filter((host) => isIP(host) > 0);
+  return (host, certificate) => {
+    const failures = (host === 'localhost' && addresses.length > 0 ? addresses : [host]).map((name) =>
+      checkServerIdentity(name, certificate),
+    );
+    return failures.includes(undefined) ? undefined : failures[0];
+  };
+}
+
 function serverProblem(version: string, payloadBytesMax: number): string | null {
   if (!isSupportedServer(version)) {
     return `The NATS server is version ${version}. Upgrade it to ${SERVER_VERSION_MIN} or later.`;
@@ -160,6 +194,14 @@ function serverProblem(version: string, payloadBytesMax: number): string | null 
 }
 
 function connectionRefusal(urls: string[], cause: unknown): Refusal {
+  if (/certificate|self.signed|tls/i.test(messageOf(cause))) {
+    const remedy = 'Check --nats-tls-ca, and that the URL names the host in its certificate.';
+    return new Refusal(
+      'bad_configuration',
+      `TLS with NATS at ${urls.join(', ')} failed (${messageOf(cause)}). ${remedy}`,
+      { cause },
+    );
+  }
   const rejected = codeOf(cause) === ErrorCode.AuthorizationViolation;
   const problem = rejected
     ? `NATS at ${urls.join(', ')} rejected the credentials. Check --nats-creds or the user and password in --nats-url.`

@@ -1,5 +1,5 @@
 import type { StreamConfig, StreamInfo } from 'nats';
-import { isRefusal, Refusal } from '../refusal.ts';
+import { asValue, isRefusal, Refusal } from '../refusal.ts';
 import { type Bus, bodyOf } from './bus.ts';
 
 /** After `conflict` and `not_sent` this attempt can never land. After `unknown` it still may. */
@@ -132,6 +132,28 @@ export class JetStream {
   private unavailable(problem: string, cause?: unknown): Refusal {
     const remedy = 'Check that a majority of the NATS servers run, with JetStream enabled, and try again.';
     return new Refusal('unavailable', `Stream ${this.name} is unavailable: ${problem}. ${remedy}`, { cause });
+  }
+}
+
+export async function* streamNamesUnder(bus: Bus, subject: string): AsyncGenerator<string> {
+  for (let offset = 0; ; ) {
+    const request = Buffer.from(JSON.stringify({ subject, offset }));
+    const reply = await bus.request('$JS.API.STREAM.NAMES', request, REQUEST_TIMEOUT_MS).catch(asValue);
+    const {
+      streams,
+      total = 0,
+      error,
+    }: ApiReply<{ streams?: string[] | null; total?: number }> = reply instanceof Refusal
+      ? { error: { description: 'it does not answer' } }
+      : JSON.parse(bodyOf(reply).toString());
+    if (error)
+      throw new Refusal(
+        'unavailable',
+        `JetStream lists no streams: ${error.description}. Check that it is enabled, and that this user may read it.`,
+      );
+    yield* streams ?? [];
+    offset += streams?.length ?? total;
+    if (offset >= total) return;
   }
 }
 

@@ -1,10 +1,12 @@
-import { headers, type ServiceMsg } from 'nats';
+import { headers, type NamedEndpointStats, type ServiceMsg } from 'nats';
 import { messageOf, Refusal } from '../refusal.ts';
 import { type Bus, bodyOf } from './bus.ts';
 
 export type ServiceEndpoint = {
   name: string;
   subject: string;
+  /** Where it also answers as one of all that do. */
+  sharedSubject: string | null;
   handle(request: Buffer): Promise<Buffer>;
 };
 
@@ -25,6 +27,9 @@ export interface RunningService {
   stop(): void;
 }
 
+/** nats.js counts only what a handler does before it returns, so the rest is added to its figures here. */
+type Counted = { handlers: { name: string; stats: NamedEndpointStats }[] };
+
 const ERROR_CODE_HEADER = 'Nats-Service-Error-Code';
 const REQUESTS_UNDER_WAY_MAX = 4096;
 
@@ -34,31 +39,56 @@ export async function startService(bus: Bus, definition: ServiceDefinition): Pro
   const underWay = new Set<ServiceMsg>();
   const service = await bus.connection.services.add({ name, version, description, metadata });
 
+  const statsOf = (endpoint: string): NamedEndpointStats | undefined =>
+    (service as unknown as Counted).handlers.find((handler) => handler.name === endpoint)?.stats;
+
   function answer(message: ServiceMsg, outcome: Buffer | Refusal): void {
     if (!underWay.delete(message) || bus.connection.isClosed()) return;
     if (outcome instanceof Refusal) refuse(message, outcome);
-    else if (outcome.length <= bus.payloadBytesMax) message.respond(outcome);
-    else refuse(message, new Refusal('too_large', 'The reply exceeds the NATS max_payload. Ask for less.'));
+    else message.respond(outcome);
   }
 
-  async function serve(endpoint: ServiceEndpoint, message: ServiceMsg): Promise<void> {
+  async function outcomeOf(endpoint: ServiceEndpoint, message: ServiceMsg): Promise<Buffer> {
+    if (underWay.size > REQUESTS_UNDER_WAY_MAX)
+      throw new Refusal('overloaded', `The ${name} has too many requests under way. Try again shortly.`);
+    const reply = await endpoint.handle(bodyOf(message));
+    if (reply.length <= bus.payloadBytesMax) return reply;
+    throw new Refusal('too_large', 'The reply exceeds the NATS max_payload. Ask for less.');
+  }
+
+  async function serve(
+    endpoint: ServiceEndpoint,
+    message: ServiceMsg,
+    stats?: NamedEndpointStats,
+  ): Promise<void> {
     underWay.add(message);
+    const outcome = outcomeOf(endpoint, message);
+    const start = performance.now();
     try {
-      if (underWay.size > REQUESTS_UNDER_WAY_MAX) {
-        throw new Refusal('overloaded', `The ${name} has too many requests under way. Try again shortly.`);
-      }
-      answer(message, await endpoint.handle(bodyOf(message)));
+      answer(message, await outcome);
     } catch (error) {
-      answer(message, error instanceof Refusal ? error : new Refusal('internal', messageOf(error)));
-      if (!(error instanceof Refusal)) onFault(error);
+      const refusal = error instanceof Refusal ? error : new Refusal('internal', messageOf(error));
+      if (stats) Object.assign(stats, { num_errors: stats.num_errors + 1, last_error: refusal.reason });
+      bus.refusals.next(refusal);
+      answer(message, refusal);
+      if (refusal !== error) onFault(error);
     }
+    if (!stats) return;
+    stats.processing_time += Math.round((performance.now() - start) * 1e6);
+    stats.average_processing_time = Math.round(stats.processing_time / Math.max(1, stats.num_requests));
+  }
+
+  function listen(endpoint: ServiceEndpoint, listedAs: string, subject: string): void {
+    service.addEndpoint(listedAs, {
+      subject,
+      handler: (error, message) => (error ? onFault(error) : void serve(endpoint, message, stats)),
+    });
+    const stats = statsOf(listedAs);
   }
 
   for (const endpoint of endpoints) {
-    service.addEndpoint(endpoint.name, {
-      subject: endpoint.subject,
-      handler: (error, message) => (error ? onFault(error) : void serve(endpoint, message)),
-    });
+    listen(endpoint, endpoint.name, endpoint.subject);
+    if (endpoint.sharedSubject) listen(endpoint, `any-${endpoint.name}`, endpoint.sharedSubject);
   }
 
   return {
@@ -85,7 +115,10 @@ export async function askService(
 }
 
 // The message may quote a user's text, so it goes in the body and only the reason in the header.
-function refuse(message: ServiceMsg, { status, reason, message: text, revertData }: Refusal): void {
-  const body = Buffer.from(JSON.stringify({ code: status, reason, message: text, revertData }));
-  message.respondError(status, reason, body, { headers: headers() });
+function refuse(message: ServiceMsg, refusal: Refusal): void {
+  message.respondError(refusal.status, refusal.reason, errorBodyOf(refusal), { headers: headers() });
+}
+
+export function errorBodyOf({ status, reason, message, revertData }: Refusal): Buffer {
+  return Buffer.from(JSON.stringify({ code: status, reason, message, revertData }));
 }

@@ -4,16 +4,21 @@ import { DEFAULT_API, parseApiUrl, SkepClient } from '../client/skep-client.ts';
 import { formatTokens } from '../formats/amounts.ts';
 import { hex, parseHex } from '../formats/bytes.ts';
 import { PAYLOAD_BYTES_MAX, parseLocation, parseReference } from '../formats/chunk.ts';
+import { formatDuration, formatSize } from '../formats/quantities.ts';
 import { readIdentityFile } from '../node/key-files.ts';
 import { wholeNumber } from '../node/units.ts';
-import { messageOf } from '../refusal.ts';
+import { isRefusal, messageOf } from '../refusal.ts';
 import { readTokenFile } from '../user-files.ts';
-import { formatDuration, formatSize, note } from './output.ts';
+import { note } from './output.ts';
 
 export type ApiFlags = { api: URL[]; apiTokenFile?: string; json?: boolean };
 
 /** A mistake in how the command was called, which exits with 2. */
 export class UsageError extends Error {}
+
+export function asUsageError(cause: unknown): never {
+  throw isRefusal(cause) ? new UsageError(cause.message, { cause }) : cause;
+}
 
 /** The command has printed its result, and the result is a failure. */
 export class VerificationFailed extends Error {}

@@ -1,29 +1,69 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import type { AuditReport } from '../audit/audit.ts';
 import { htmlReportOf, scopeOf } from '../audit/html-report.ts';
 import type { AuditSource } from '../audit/manifest.ts';
 import { loadHasher } from '../formats/hasher.ts';
+import { counted } from '../formats/quantities.ts';
 import { NOTE_BYTES_MAX, parseCheckpoint } from '../formats/signed-note.ts';
+import type { Flags } from '../node/config.ts';
 import { printable } from '../refusal.ts';
 import { readTextFile } from '../user-files.ts';
-import { type ApiFlags, apiCommand, clientFor, genesisOption, VerificationFailed } from './arguments.ts';
-import { counted, print, table, withProgress, writeOutput } from './output.ts';
+import {
+  type ApiFlags,
+  apiCommand,
+  asUsageError,
+  clientFor,
+  genesisOption,
+  UsageError,
+  VerificationFailed,
+} from './arguments.ts';
+import { NATS_OPTIONS, withOptions } from './node-commands.ts';
+import { print, table, withProgress, writeOutput } from './output.ts';
 
 type AuditFlags = SourceFlags & { genesis?: Buffer; since?: string; bytes?: boolean; html?: string };
 
-export type SourceFlags = ApiFlags & { archive?: string };
+export type SourceFlags = ApiFlags & Flags & { archive?: string; fromNats?: boolean };
 
 /** For a command that reads history, from a node or from an export. */
 export function historyCommand(program: Command, name: string, description: string): Command {
-  return apiCommand(program, name, description).option('--archive <dir>', 'read this export, with no server');
+  const command = apiCommand(program, name, description)
+    .option('--archive <dir>', 'read this export, with no server')
+    .addOption(
+      new Option(
+        '--from-nats',
+        'read the logs from NATS_URL or --nats-url, and not through a node',
+      ).conflicts('archive'),
+    );
+  return withOptions(command, NATS_OPTIONS);
 }
 
-export async function sourceFor(flags: SourceFlags, signal: AbortSignal): Promise<AuditSource> {
+export function isThroughNode({ archive, fromNats, natsUrl }: SourceFlags): boolean {
+  return !archive && !fromNats && !natsUrl;
+}
+
+export async function withSource<T>(
+  flags: SourceFlags,
+  signal: AbortSignal,
+  use: (source: AuditSource) => Promise<T>,
+): Promise<T> {
   // Loading it also puts the native Keccak in place.
   await loadHasher();
   if (flags.archive)
-    return (await (await import('../audit/export-folder.ts')).ExportFolder.open(flags.archive)).asSource();
-  return (await import('../audit/remote-source.ts')).remoteSource(await clientFor(flags, signal));
+    return use(
+      (await (await import('../audit/export-folder.ts')).ExportFolder.open(flags.archive)).asSource(),
+    );
+  if (isThroughNode(flags))
+    return use((await import('../audit/remote-source.ts')).remoteSource(await clientFor(flags, signal)));
+
+  const [{ readSettings }, { connectBus }, { natsSource }] = await Promise.all([
+    import('../node/config.ts'),
+    import('../node/site.ts'),
+    import('../node/nats-source.ts'),
+  ]);
+  const config = await readSettings(flags, process.env).catch(asUsageError);
+  if (!config.natsUrl) throw new UsageError('--from-nats needs NATS_URL or --nats-url. See "skep nats-env".');
+  const bus = await connectBus(config, config.natsUrl, config.cluster ?? 'main');
+  return use(natsSource(bus)).finally(() => bus.close());
 }
 
 export function readCheckpointFile(path: string): Promise<string> {
@@ -44,9 +84,11 @@ export function addAuditCommand(program: Command, signal: AbortSignal): void {
       const { genesis, bytes } = flags;
       const since =
         flags.since === undefined ? undefined : parseCheckpoint(await readCheckpointFile(flags.since));
-      const [{ audit }, source] = await Promise.all([import('../audit/audit.ts'), sourceFor(flags, signal)]);
-      const report = await withProgress('Replaying', 'entries', (onProgress) =>
-        audit(source, { genesis, since, bytes, signal, onProgress }),
+      const { audit } = await import('../audit/audit.ts');
+      const report = await withSource(flags, signal, (source) =>
+        withProgress('Replaying', 'entries', (onProgress) =>
+          audit(source, { genesis, since, bytes, signal, onProgress }),
+        ),
       );
       print(flags.json, report, () => describe(report));
       if (flags.html) await writeOutput(flags.html, htmlReportOf(report));

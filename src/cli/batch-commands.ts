@@ -8,6 +8,7 @@ import { formatTokens } from '../formats/amounts.ts';
 import { hex } from '../formats/bytes.ts';
 import { DEPTH_MAX, DEPTH_MIN } from '../formats/capacity.ts';
 import { PAYLOAD_BYTES_MAX } from '../formats/chunk.ts';
+import { formatDuration, formatSize } from '../formats/quantities.ts';
 import { parseDuration, parseSize, wholeNumber } from '../node/units.ts';
 import {
   type ApiFlags,
@@ -20,7 +21,7 @@ import {
   skepFor,
   UsageError,
 } from './arguments.ts';
-import { formatDuration, formatSize, print, table } from './output.ts';
+import { print, table } from './output.ts';
 import { sendAndPrint, signedApiCommand, signerFor } from './signer.ts';
 
 const amountArgument = checked((text) => decodeJson(uint256, text, 'amount'));

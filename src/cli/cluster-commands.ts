@@ -1,9 +1,11 @@
 import { type Command, InvalidArgumentError } from 'commander';
+import { ACTOR_NAMES } from '../actors/protocol/roles.ts';
 import type { ApiClient } from '../client/api-client.ts';
+import { counted } from '../formats/quantities.ts';
 import type { MemberStatus, Status } from '../node/status.ts';
 import { Refusal } from '../refusal.ts';
 import { type ApiFlags, apiCommand, clientFor, type SignerFlags } from './arguments.ts';
-import { counted, print, table } from './output.ts';
+import { print, table } from './output.ts';
 import { signedApiCommand, signerFor } from './signer.ts';
 
 export function addClusterCommands(program: Command, signal: AbortSignal): void {
@@ -91,13 +93,14 @@ function describeStatus(status: Status): string {
 }
 
 function describeMembers(members: MemberStatus[]): string {
-  const rows = members.map(({ overlay, status, light, live, share, reserve }) => [
+  const rows = members.map(({ overlay, status, light, live, share, reserve, roles }) => [
     overlay,
     light ? 'light' : 'full',
     status,
     live ? 'yes' : 'no',
     `${(share * 100).toFixed(1)}%`,
     reserve ?? '?',
+    roles.length === ACTOR_NAMES.length ? 'all' : roles.join(','),
   ]);
-  return table([['OVERLAY', 'KIND', 'STATUS', 'LIVE', 'SHARE', 'RESERVE'], ...rows]);
+  return table([['OVERLAY', 'KIND', 'STATUS', 'LIVE', 'SHARE', 'RESERVE', 'ROLES'], ...rows]);
 }

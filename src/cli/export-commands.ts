@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { loadHasher } from '../formats/hasher.ts';
+import { counted } from '../formats/quantities.ts';
 import type { Flags } from '../node/config.ts';
 import { readKeyFile } from '../node/key-files.ts';
 import { OPTIONS } from '../node/options.ts';
@@ -7,7 +8,7 @@ import type { Startup } from '../node/site.ts';
 import { printable, quote } from '../refusal.ts';
 import { apiCommand, genesisOption, type SignerFlags, skepFor } from './arguments.ts';
 import { REBUILD_OPTIONS, withOptions, withStartup } from './node-commands.ts';
-import { counted, note, print, table, withProgress } from './output.ts';
+import { note, print, table, withProgress } from './output.ts';
 
 type RestoreFlags = Flags & {
   json?: boolean;

@@ -10,6 +10,7 @@ import { PAYLOAD_BYTES_MAX, parseLocation } from '../formats/chunk.ts';
 import type { StoredFile } from '../formats/joiner.ts';
 import { isManifest } from '../formats/manifest.ts';
 import { META } from '../formats/manifest-builder.ts';
+import { counted, formatDuration, formatSize } from '../formats/quantities.ts';
 import { parseDuration, parseSize } from '../node/units.ts';
 import { codeOf, isRefusal, printable, quote, Refusal } from '../refusal.ts';
 import { fileRefusal } from '../user-files.ts';
@@ -25,7 +26,7 @@ import {
 } from './arguments.ts';
 import { type FolderItem, itemsOfFolder, packFolder, READ_BYTES } from './folder-packer.ts';
 import { writeFolder, writeNamedFile } from './folder-writer.ts';
-import { counted, formatDuration, formatSize, note, print, table, withProgress } from './output.ts';
+import { note, print, table, withProgress } from './output.ts';
 
 type PutFlags = ApiFlags &
   Omit<PutOptions, 'batch'> & { batch?: Buffer; indexDocument?: string; errorDocument?: string };

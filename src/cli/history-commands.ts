@@ -8,11 +8,12 @@ import { addressIn, parseReference } from '../formats/chunk.ts';
 import { readData } from '../formats/ethereum-json.ts';
 import type { FetchChunks } from '../formats/joiner.ts';
 import { addressesUnder } from '../formats/manifest.ts';
+import { counted, formatSize } from '../formats/quantities.ts';
 import { parseTime, wholeNumber } from '../node/units.ts';
 import { asValue, quote } from '../refusal.ts';
 import { checked, clientFor, hashArgument, referenceArgument } from './arguments.ts';
-import { historyCommand, type SourceFlags, sourceFor } from './audit-command.ts';
-import { counted, formatSize, note, print, printLine, table } from './output.ts';
+import { historyCommand, isThroughNode, type SourceFlags, withSource } from './audit-command.ts';
+import { note, print, printLine, table } from './output.ts';
 
 type EventFlags = SourceFlags & {
   log?: string;
@@ -53,17 +54,16 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
       ].flatMap((bytes) => bytes || []);
       const { searchEvents } = await import('../audit/event-search.ts');
       let count = 0;
-      for await (const found of searchEvents(await sourceFor(flags, signal), {
-        ...flags,
-        types: flags.type,
-        mentions,
-      })) {
-        if (
-          !(await printLine(flags.json ? JSON.stringify(found) : describeEvent(found))) ||
-          ++count === flags.limit
-        )
-          return;
-      }
+      await withSource(flags, signal, async (source) => {
+        for await (const found of searchEvents(source, { ...flags, types: flags.type, mentions })) {
+          count++;
+          if (
+            !(await printLine(flags.json ? JSON.stringify(found) : describeEvent(found))) ||
+            count === flags.limit
+          )
+            return;
+        }
+      });
       if (count === 0) note('No event matches.');
     });
 
@@ -75,18 +75,16 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
     .argument('<reference>', 'as printed by put', referenceArgument)
     .action(async (reference: string, flags: SourceFlags) => {
       const explaining = await import('../audit/explain.ts');
-      const explanation = new explaining.Explanation(
-        await sourceFor(flags, signal),
-        addressIn(parseReference(reference)),
-      );
-      // The tree names chunks that other files stamped first. Where it is evicted, the logs must do.
-      if (!flags.archive)
-        await followTree(
-          explanation,
-          parseReference(reference),
-          await verifiedChunks(await clientFor(flags, signal)),
-        ).catch(asValue);
-      const story = await explanation.tell();
+      const root = parseReference(reference);
+      const story = await withSource(flags, signal, async (source) => {
+        const explanation = new explaining.Explanation(source, addressIn(root));
+        // The tree names chunks that other files stamped first. Where it is evicted, the logs must do.
+        if (isThroughNode(flags))
+          await followTree(explanation, root, await verifiedChunks(await clientFor(flags, signal))).catch(
+            asValue,
+          );
+        return explanation.tell();
+      });
       print(flags.json, story, () => describeStory(story));
     });
 }

@@ -1,7 +1,7 @@
 import { CONTENT_BYTES_MAX } from '../events/message.ts';
 import { EMPTY } from '../formats/bytes.ts';
+import { encodingOf } from '../formats/text.ts';
 import { Refusal } from '../refusal.ts';
-import { encodingOf } from '../user-files.ts';
 
 export type InputLine = { number: number; text: string | Refusal };
 

@@ -12,6 +12,7 @@ import { addIdentityCommands } from './identity-commands.ts';
 import { INTERRUPTED_EXIT_CODE, interruption } from './interruption.ts';
 import { addMessageCommands } from './message-commands.ts';
 import { addNodeCommands } from './node-commands.ts';
+import { addOperatorCommands } from './operator-commands.ts';
 import { note, print } from './output.ts';
 import { addProofCommands } from './proof-commands.ts';
 import { addStateCommands } from './state-commands.ts';
@@ -26,7 +27,12 @@ export async function main(argv: string[]): Promise<number> {
   const program = new Command('skep')
     .description('A self-hosted store that can prove what it holds.')
     .version(VERSION)
-    .configureOutput({ outputError: (text, write) => write(text.replace(/[^\n]+/g, printable)) })
+    .configureOutput({
+      outputError: (text, write) =>
+        write(
+          `${printable(text.trim().replace(/\n\(Did you mean/, ' (Did you mean'))}${/unknown (option|command)/.test(text) && !text.includes('Did you mean') ? '. See --help.' : ''}\n`,
+        ),
+    })
     .exitOverride();
   for (const add of [
     addNodeCommands,
@@ -42,6 +48,7 @@ export async function main(argv: string[]): Promise<number> {
     addProofCommands,
     addHistoryCommands,
     addExportCommands,
+    addOperatorCommands,
   ])
     add(program, signal);
 

@@ -21,6 +21,7 @@ import type { Publication } from '../events/message-writer.ts';
 import { EMPTY } from '../formats/bytes.ts';
 import { readData } from '../formats/ethereum-json.ts';
 import { parseJson } from '../formats/json-shape.ts';
+import { counted } from '../formats/quantities.ts';
 import { parseTime, wholeNumber } from '../node/units.ts';
 import { attempt, orThrow, quote, Refusal } from '../refusal.ts';
 import { fileRefusal } from '../user-files.ts';
@@ -33,7 +34,7 @@ import {
   VerificationFailed,
 } from './arguments.ts';
 import { type InputLine, inputLines } from './input-lines.ts';
-import { counted, note, printLine } from './output.ts';
+import { note, printLine } from './output.ts';
 import { signedApiCommand } from './signer.ts';
 
 type PublishFlags = SignerFlags & {

@@ -1,30 +1,22 @@
 import { once } from 'node:events';
 import { type Command, Option } from 'commander';
 import { hex, hex0x } from '../formats/bytes.ts';
+import { counted } from '../formats/quantities.ts';
 import type { Flags } from '../node/config.ts';
+import { buildNativeHasherOnce } from '../node/native-build.ts';
 import { flagOf, OPTIONS, type OptionName, type Option as Setting } from '../node/options.ts';
 import type { Startup } from '../node/site.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { Teardown } from '../node/teardown.ts';
-import { isRefusal } from '../refusal.ts';
 import { readTokenFile } from '../user-files.ts';
 import { VERSION } from '../version.ts';
-import { UsageError } from './arguments.ts';
-import { counted, note, print, table, withProgress } from './output.ts';
+import { asUsageError } from './arguments.ts';
+import { note, print, table, withProgress } from './output.ts';
 
 // The node's own modules are imported on use, so that the other commands start quickly.
 
-export const REBUILD_OPTIONS = [
-  'keyPasswordFile',
-  'dataDir',
-  'natsUrl',
-  'natsCreds',
-  'natsTlsCa',
-  'natsTlsCert',
-  'natsTlsKey',
-  'natsPort',
-  'cluster',
-];
+export const NATS_OPTIONS = ['natsUrl', 'natsCreds', 'natsTlsCa', 'natsTlsCert', 'natsTlsKey', 'cluster'];
+export const REBUILD_OPTIONS = ['keyPasswordFile', 'dataDir', 'natsPort', ...NATS_OPTIONS];
 
 export function addNodeCommands(program: Command, signal: AbortSignal): void {
   withOptions(program.command('start').description('run a node'), Object.keys(OPTIONS)).action(
@@ -63,10 +55,8 @@ export async function withStartup(
     import('../node/config.ts'),
     import('../node/logger.ts'),
   ]);
-  const config = await loadConfig(flags, process.env).catch((cause) => {
-    throw isRefusal(cause) ? new UsageError(cause.message, { cause }) : cause;
-  });
-  const logger = await createLogger(config.logLevel);
+  const config = await loadConfig(flags, process.env).catch(asUsageError);
+  const logger = await createLogger(config);
   const teardown = new Teardown((error) =>
     logger.error({ err: error }, 'Part of the node did not stop cleanly'),
   );
@@ -83,6 +73,7 @@ async function start(startup: Startup): Promise<void> {
   const token = config.apiTokenFile && (await readTokenFile(config.apiTokenFile));
   const folder = await DataFolder.lock(config.dataDir);
   teardown.add(() => folder.unlock());
+  if (config.hasher !== 'wasm') await buildNativeHasherOnce(logger);
   const api = await ApiServer.listen({
     ...config.apiAddr,
     token,
@@ -112,7 +103,7 @@ async function start(startup: Startup): Promise<void> {
           : 'Stopping.',
     );
   } finally {
-    await api.close();
+    await api.close(config.stopTimeout);
   }
 }
 
@@ -124,6 +115,7 @@ function welcome(
   const members = counted(ledger.roster.current.length, 'member');
   const facts = table([
     ['  API', apiUrl],
+    ['  Console', `${apiUrl}/console`],
     ['  NATS', config.natsUrl ? natsUrl : `${natsUrl} (embedded)`],
     ['  Data', config.dataDir],
     ['  Cluster', `${ledger.cluster.name}, ${members}`],

@@ -2,6 +2,7 @@ import { type FileHandle, open } from 'node:fs/promises';
 import { type Command, Option } from 'commander';
 import { verifyReceipt } from '../client/proofs.ts';
 import { hex } from '../formats/bytes.ts';
+import { counted, formatSize } from '../formats/quantities.ts';
 import { parseByteRange, wholeNumber } from '../node/units.ts';
 import type { ByteRange, Content } from '../proofs/file-range.ts';
 import { factsOf, RECEIPT_KIB_MAX } from '../proofs/receipt.ts';
@@ -19,7 +20,7 @@ import {
 } from './arguments.ts';
 import { readCheckpointFile } from './audit-command.ts';
 import { partitionOption } from './message-commands.ts';
-import { counted, formatSize, note, print, table, writeOutput } from './output.ts';
+import { note, print, table, writeOutput } from './output.ts';
 import { signedApiCommand } from './signer.ts';
 
 type ReceiptFlags = SignerFlags & {

@@ -1,6 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { asBuffer, hex, parseHex } from '../formats/bytes.ts';
-import { depthThatFits } from '../formats/capacity.ts';
+import {
+  DEFAULT_BATCH_BYTES,
+  DEFAULT_DURATION_MS,
+  depthThatFits,
+  longestThatFits,
+  roomFor,
+} from '../formats/capacity.ts';
 import { countChunks } from '../formats/splitter.ts';
 import { batchIdOf } from '../rules/batches.ts';
 import type { Session } from './session.ts';
@@ -44,10 +50,6 @@ export type Purchase = {
   owner?: Uint8Array;
 };
 
-const DEFAULT_SIZE = 2 ** 30;
-const HOUR_MS = 3_600_000;
-const DEFAULT_DURATION_MS = 365 * 24 * HOUR_MS;
-
 /** Postage batches, which pay for storage. */
 export class Batches {
   constructor(
@@ -73,7 +75,7 @@ export class Batches {
       amountPerChunk:
         purchase.amount ??
         (await this.amountFor(purchase.duration ?? DEFAULT_DURATION_MS, { isWholeLife: true })),
-      depth: purchase.depth ?? depthThatFits(countChunks(purchase.size ?? DEFAULT_SIZE)),
+      depth: purchase.depth ?? depthThatFits(countChunks(purchase.size ?? DEFAULT_BATCH_BYTES)),
       immutable: !purchase.mutable,
       label: purchase.label ?? '',
     });
@@ -84,15 +86,10 @@ export class Batches {
 
   /** The wallet's longest-lasting immutable batch that fits so many bytes, or a new one with room to spare. */
   async fitting(size: number, duration?: number): Promise<BatchReport> {
-    const [found] = (await this.list())
-      .filter(
-        ({ immutableFlag, remainingChunks, batchTTL }) =>
-          immutableFlag && remainingChunks >= countChunks(size) && batchTTL * 1000 >= (duration ?? HOUR_MS),
-      )
-      .sort((one, other) => other.batchTTL - one.batchTTL);
+    const found = longestThatFits(await this.list(), countChunks(size), duration);
     // A tenth more time than was asked for, so that the next file with the same wish finds this batch.
     const purchase = {
-      size: Math.max(2 * size, DEFAULT_SIZE),
+      size: roomFor(size),
       duration: duration && duration * 1.1,
       label: 'skep put',
     };

@@ -1,6 +1,6 @@
 import type { Bus } from '../bus/bus.ts';
-import { type AppendOutcome, JetStream } from '../bus/jetstream.ts';
-import { mapAhead } from '../collections.ts';
+import { type AppendOutcome, JetStream, streamNamesUnder } from '../bus/jetstream.ts';
+import { collect, mapAhead } from '../collections.ts';
 import { Refusal } from '../refusal.ts';
 import { ENTRY_BYTES_MAX } from './entry.ts';
 
@@ -93,6 +93,13 @@ export class StreamLog implements Log {
   append(position: number, entry: Buffer, eventTypes: string[]): Promise<AppendOutcome> {
     return this.stream.append(position, entry, { 'Skep-Events': [...new Set(eventTypes)].join(',') });
   }
+}
+
+/** The cluster's logs that NATS has a stream for. */
+export async function logsInNats(bus: Bus): Promise<string[]> {
+  const prefix = `SKEP_${bus.cluster}_`;
+  const streams = await collect(streamNamesUnder(bus, bus.subject('log', '*')));
+  return streams.filter((name) => name.startsWith(prefix)).map((name) => name.slice(prefix.length));
 }
 
 function* positions(from: number, to: number): Generator<number> {

@@ -1,6 +1,8 @@
 import { availableParallelism } from 'node:os';
+import { join } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { slices } from '../collections.ts';
+import { PACKAGE_ROOT } from '../version.ts';
 import { encode, hash32 } from './codec.ts';
 import { list, struct } from './composite.ts';
 import { ENTRY_EVENTS_MAX } from './entry.ts';
@@ -16,7 +18,7 @@ const SHARE_BYTES_MIN = 32 * 1024;
 /** One worker thread. It keeps the process alive only while it has work. */
 class VerifierThread {
   bytesUnderWay = 0;
-  private readonly worker = new Worker(new URL('../../dist/events/verifier-thread.js', import.meta.url), {
+  private readonly worker = new Worker(join(PACKAGE_ROOT, 'dist', 'bundle', 'verifier-thread.js'), {
     execArgv: [],
   });
   private readonly jobs: { resolve(verdicts: Uint8Array): void; reject(error: unknown): void }[] = [];

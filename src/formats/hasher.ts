@@ -1,5 +1,10 @@
+import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import envPaths from 'env-paths';
+import { at } from '../collections.ts';
 import { Refusal } from '../refusal.ts';
+import { PACKAGE_ROOT, VERSION } from '../version.ts';
 import { useKeccak } from './bytes.ts';
 import { ADDRESS_BYTES, type Chunk, type ChunkBody, SPAN_BYTES } from './chunk.ts';
 import { useCipher } from './encryption.ts';
@@ -21,6 +26,12 @@ type Addon = {
   crypt(key: Buffer, firstCounter: number, input: Buffer, output: Buffer): void;
 };
 
+/** A checkout builds it beside the source. An installed package may be read-only, and uses the cache. */
+export function addonPlaces(): string[] {
+  const name = `bmt-${VERSION}-${process.platform}-${process.arch}.node`;
+  return [join(PACKAGE_ROOT, 'build', 'bmt.node'), join(envPaths('skep', { suffix: '' }).cache, name)];
+}
+
 export async function loadHasher(choice: HasherChoice = 'auto'): Promise<Hasher> {
   const wasmHasher = async (): Promise<Hasher> => (await import('./wasm-hasher.ts')).wasmHasher();
   if (choice === 'wasm') return wasmHasher();
@@ -28,14 +39,14 @@ export async function loadHasher(choice: HasherChoice = 'auto'): Promise<Hasher>
     return nativeHasher();
   } catch (cause) {
     if (choice === 'auto') return wasmHasher();
-    const remedy = 'Install a C compiler and run "npm run build", or use --hasher auto.';
+    const remedy = 'Install a C compiler and start again, or use --hasher auto.';
     throw new Refusal('bad_configuration', `The native hasher is not built. ${remedy}`, { cause });
   }
 }
 
 /** Uses the widest vectors that this CPU has, up to `lanesWanted`. It also speeds up all other Keccak. */
 export function nativeHasher(lanesWanted: 2 | 4 | 8 = 8): Hasher {
-  const addon: Addon = createRequire(import.meta.url)('../../build/bmt.node');
+  const addon: Addon = createRequire(import.meta.url)(addonPlaces().find(existsSync) ?? at(addonPlaces(), 0));
   useKeccak(addon.keccak256);
   useCipher(addon.crypt);
   const lanes = Math.min(lanesWanted, addon.lanesMax);

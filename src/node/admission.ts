@@ -5,7 +5,7 @@ import { nodeLogName, shardLogNames } from '../events/log-names.ts';
 import { hex, hex0x } from '../formats/bytes.ts';
 import { chooseOverlayNonce, overlayOf } from '../formats/overlay.ts';
 import { checkpointKeyOf } from '../formats/signed-note.ts';
-import { Refusal } from '../refusal.ts';
+import { asValue, Refusal } from '../refusal.ts';
 import { isCurrent } from '../rules/members.ts';
 import type { Cluster, Member } from '../rules/state.ts';
 import { checkAllocation, readAllocation } from './genesis-file.ts';
@@ -29,7 +29,10 @@ export function checkWallet(wallet: Buffer | null, keys: NodeKeys): void {
 export async function found({ startup, site: { bus }, runners, keys }: Admission): Promise<void> {
   const { config } = startup;
   if (config.light)
-    throw new Refusal('bad_configuration', 'A light node cannot found a cluster. Start a full node first.');
+    throw new Refusal(
+      'bad_configuration',
+      'A node that holds no chunks cannot found a cluster. Start a full node first.',
+    );
   const parameters: ClusterParameters = {
     name: bus.cluster,
     wallet: keys.wallet.address,
@@ -86,7 +89,7 @@ export async function join(admission: Admission): Promise<Member> {
     const problem = `This node joined as a ${member.light ? 'light' : 'full'} node, and stays one.`;
     throw new Refusal(
       'bad_configuration',
-      `${problem} Drain it and join with an empty --data-dir to change that.`,
+      `${problem} Check --light and --roles, or drain it and join with an empty --data-dir.`,
     );
   }
   return member;
@@ -121,7 +124,8 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
   );
   // Each node that joined in between changed our choice of overlay, and left an empty stream unused.
   created.delete(nodeLogName((runners.ledger.roster.find(signer) as Member).overlay));
-  for (const name of created) await patiently(startup, () => new StreamLog(bus, name).stream.delete());
+  // A node's NATS user need not be allowed to delete one, and it does no harm.
+  await Promise.all([...created].map((name) => new StreamLog(bus, name).stream.delete().catch(asValue)));
 }
 
 function checkGenesisOptions(config: Config, cluster: Cluster): void {

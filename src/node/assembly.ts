@@ -1,6 +1,7 @@
 import { readFile, rm, writeFile } from 'node:fs/promises';
 import { Subject } from 'rxjs';
 import { Messenger } from '../actors/protocol/endpoint.ts';
+import { ACTOR_NAMES } from '../actors/protocol/roles.ts';
 import { Issuers } from '../actors/shared/issuers.ts';
 import { LocalChunks } from '../actors/shared/local-chunks.ts';
 import { LogServers } from '../actors/shared/log-servers.ts';
@@ -52,7 +53,7 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
   });
   teardown.add(() => slots.close());
 
-  const messenger = new Messenger(bus, overlay);
+  const messenger = new Messenger(bus, overlay, config.roles ?? ACTOR_NAMES);
   const peers = new Peers(messenger, ledger, keys.nodeKey, () => ledgerRunner.sync());
   const chunks = new LocalChunks(localstore, slots, hasher);
   const tallies: Tallies = new Subject();
@@ -71,6 +72,7 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
     chunks,
     peers,
     tallies,
+    throughput: { uploaded: 0, downloaded: 0 },
   };
   return {
     ...base,

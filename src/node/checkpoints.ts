@@ -74,9 +74,10 @@ export class Checkpoints {
 
   /** Anchors every log. Returns those whose servers did not. */
   async anchorAll(): Promise<string[]> {
-    const { ledger, ledgerRunner } = this.parts;
+    const { ledger, ledgerRunner, peers } = this.parts;
     await ledgerRunner.sync();
-    const logs = logNamesOf(ledger.cluster, ledger.roster.current).slice(1);
+    const writers = ledger.roster.current.filter(({ overlay }) => peers.runs(overlay, 'validator'));
+    const logs = logNamesOf(ledger.cluster, writers).slice(1);
     const failed = mapAhead(logs, 16, (log) =>
       askAboutLog(this.parts, log, VALIDATOR.anchor, { log }).then(
         () => [],

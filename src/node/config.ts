@@ -1,4 +1,6 @@
-import { dirname, resolve } from 'node:path';
+import { readFile } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+import { canStore } from '../actors/protocol/roles.ts';
 import { messageOf, quote, Refusal } from '../refusal.ts';
 import { type Config, flagOf, OPTIONS, type Option, type OptionName } from './options.ts';
 import { readYamlFile } from './yaml-file.ts';
@@ -10,10 +12,24 @@ type Setting = { text: string; origin: string; base: string };
 
 const NAMES = Object.keys(OPTIONS) as OptionName[];
 
-const LISTS: OptionName[] = ['natsUrl', 'apiHosts', 'corsOrigins'];
+const LISTS: OptionName[] = ['natsUrl', 'apiHosts', 'corsOrigins', 'roles'];
+
+/** For a process that works on a data folder. */
+export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<Config> {
+  const config = await readSettings(flags, env);
+  // After "skep nats-env", NATS_URL names the folder's own server, which the node has to start.
+  const password = !flags.natsUrl && env.NATS_URL ? config.natsUrl?.[0]?.password : undefined;
+  if (
+    password &&
+    password === (await readFile(join(config.dataDir, 'nats', 'password'), 'utf8').catch(() => ''))
+  )
+    config.natsUrl = undefined;
+  checkConflicts(config);
+  return config.roles && !canStore(config.roles) ? { ...config, light: true } : config;
+}
 
 /** A flag wins over a variable, and a variable over the file. */
-export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<Config> {
+export async function readSettings(flags: Flags, env: NodeJS.ProcessEnv): Promise<Config> {
   const file = flags.config ?? env.SKEP_CONFIG;
   const fromFile = file ? await readConfigFile(String(file)) : new Map<OptionName, Setting>();
   const setting = (text: string | boolean | undefined, origin: string): Setting | undefined =>
@@ -34,14 +50,14 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
       throw new Refusal('malformed', `${found?.origin}: ${messageOf(cause)}`, { cause });
     }
   });
-  return checked(Object.fromEntries(entries));
+  return Object.fromEntries(entries);
 }
 
 export function isLoopback(host: string): boolean {
   return host === 'localhost' || host === '::1' || /^127(\.\d{1,3}){3}$/.test(host);
 }
 
-function checked(config: Config): Config {
+function checkConflicts(config: Config): void {
   const conflicts: [boolean, string][] = [
     [
       !isLoopback(config.apiAddr.host) && !config.apiTokenFile,
@@ -63,7 +79,6 @@ function checked(config: Config): Config {
   ];
   const problem = conflicts.find(([conflict]) => conflict)?.[1];
   if (problem) throw new Refusal('malformed', problem);
-  return config;
 }
 
 async function readConfigFile(path: string): Promise<Map<OptionName, Setting>> {

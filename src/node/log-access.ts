@@ -60,6 +60,7 @@ export async function manifestOf(parts: Parts): Promise<Manifest> {
 /** Heartbeats are a second old, so each member is asked. */
 async function isSettled({ ledger, peers }: Parts): Promise<boolean> {
   const backlogs = mapAhead(ledger.roster.current, ASKS_AT_ONCE, async ({ overlay }) => {
+    if (!peers.runs(overlay, 'syncer')) return 0;
     const reply = peers.isLive(overlay) ? await peers.ask(overlay, SYNCER.progress, {}).catch(asValue) : null;
     return reply && 'backlog' in reply && reply.rosterVersion === ledger.roster.version ? reply.backlog : 1;
   });

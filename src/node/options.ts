@@ -2,6 +2,7 @@ import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { unescape as unescapeUrl } from 'node:querystring';
 import envPaths from 'env-paths';
+import { ACTOR_NAMES, type ActorName } from '../actors/protocol/roles.ts';
 import { REPLICAS_MAX } from '../events/catalogue.ts';
 import { parseHex } from '../formats/bytes.ts';
 import { quote, Refusal } from '../refusal.ts';
@@ -67,6 +68,11 @@ function parseOrigins(text: string): string[] {
   });
 }
 
+function parseRoles(text: string): ActorName[] {
+  const named = text.split(',').map(choice(...ACTOR_NAMES));
+  return ACTOR_NAMES.filter((name) => named.includes(name));
+}
+
 function parseRetention(text: string): number {
   return text.trim().toLowerCase() === 'all' ? Number.POSITIVE_INFINITY : wholeNumber(1, 100_000)(text);
 }
@@ -117,9 +123,9 @@ export const OPTIONS = {
     alsoFrom: 'NATS_URL',
   },
   natsCreds: { ...path('NATS credentials file'), alsoFrom: 'NATS_CREDS' },
-  natsTlsCa: path("CA certificate for NATS's TLS"),
-  natsTlsCert: path('client certificate for NATS'),
-  natsTlsKey: path("that certificate's key"),
+  natsTlsCa: { ...path("CA certificate for NATS's TLS"), alsoFrom: 'NATS_CA' },
+  natsTlsCert: { ...path('client certificate for NATS'), alsoFrom: 'NATS_CERT' },
+  natsTlsKey: { ...path("that certificate's key"), alsoFrom: 'NATS_KEY' },
   natsPort: {
     value: 'port',
     help: 'port of the embedded server (default: 4222, or a free one)',
@@ -136,6 +142,17 @@ export const OPTIONS = {
   keyPasswordFile: path('password of key files that are keystores (or SKEP_KEY_PASSWORD)'),
   light: { help: 'serve the API and cache, but hold no reserve', parse: parseSwitch },
 
+  roles: {
+    value: 'actors',
+    help: `the actors to run, of ${ACTOR_NAMES.join(', ')} (default: all)`,
+    parse: parseRoles,
+  },
+  stopTimeout: {
+    value: 'duration',
+    help: 'how long requests under way get to finish when the node is stopped',
+    parse: parseDuration,
+    default: '20s',
+  },
   genesisFile: path('at genesis: balances and roles, in YAML or JSON'),
   admin: {
     value: 'address',
@@ -232,6 +249,11 @@ export const OPTIONS = {
     help: 'auto, native or wasm',
     parse: choice('auto', 'native', 'wasm'),
     default: 'auto',
+  },
+  logFormat: {
+    value: 'kind',
+    help: 'json or text (default: text on a terminal)',
+    parse: choice('json', 'text'),
   },
   logLevel: {
     value: 'level',

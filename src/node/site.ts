@@ -15,6 +15,7 @@ import { isRefusal, Refusal } from '../refusal.ts';
 import { Freezer } from '../storage/archive/freezer.ts';
 import { readTextFile } from '../user-files.ts';
 import type { DataFolder, NodeIdentity } from './data-folder.ts';
+import { saveNatsVariables } from './nats-variables.ts';
 import type { Config, NatsAddress } from './options.ts';
 import type { Teardown } from './teardown.ts';
 
@@ -63,8 +64,9 @@ export async function reachNats(
   cluster: string,
 ): Promise<{ bus: Bus; natsUrl: string }> {
   const addresses = startup.config.natsUrl ?? [await startEmbedded(startup, folder as DataFolder)];
-  const bus = await connect(startup.config, addresses, cluster);
+  const bus = await connectBus(startup.config, addresses, cluster);
   startup.teardown.add(() => bus.close());
+  if (folder) startup.teardown.add(await saveNatsVariables(folder, startup.config, addresses));
   return { bus, natsUrl: addresses.map(({ url }) => url).join(',') };
 }
 
@@ -92,7 +94,7 @@ async function startEmbedded(
   return { url: server.url, user: server.user, password: server.password };
 }
 
-async function connect(config: Config, addresses: NatsAddress[], cluster: string): Promise<Bus> {
+export async function connectBus(config: Config, addresses: NatsAddress[], cluster: string): Promise<Bus> {
   const { natsCreds, natsTlsCa: caFile, natsTlsCert: certFile, natsTlsKey: keyFile } = config;
   const { user, password, token } = addresses.find((address) => address.user ?? address.token) ?? {};
   const wantsTls = caFile ?? certFile ?? addresses.find(({ url }) => url.startsWith('tls:'));
@@ -111,7 +113,10 @@ async function connect(config: Config, addresses: NatsAddress[], cluster: string
  * A first look at the ledger. Null if it has messages but no genesis, which replay then explains. A
  * member does not wait for a genesis that is archived elsewhere: it checks the head that it remembers.
  */
-async function readFounding(ledger: StreamLog, isMember: boolean): Promise<Site['founding'] | 'empty'> {
+export async function readFounding(
+  ledger: StreamLog,
+  isMember: boolean,
+): Promise<Site['founding'] | 'empty'> {
   const { lastSequence: messages = 0, dropped = 0 } = (await ledger.stream.state()) ?? {};
   if (messages === 0) return 'empty';
   if (isMember && dropped > 0)

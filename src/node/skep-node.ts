@@ -1,77 +1,51 @@
 import { filter, firstValueFrom, from, map, startWith, timeout } from 'rxjs';
-import { collector } from '../actors/collector/collector.ts';
-import { issuer } from '../actors/issuer/issuer.ts';
-import type { ActorName } from '../actors/protocol/endpoint.ts';
-import { publish, publisher } from '../actors/publisher/publisher.ts';
+import { publish } from '../actors/publisher/publisher.ts';
 import type { Order } from '../actors/publisher/upload.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { type Supervised, supervise } from '../actors/supervisor.ts';
-import { syncer } from '../actors/syncer/syncer.ts';
-import { validator } from '../actors/validator/validator.ts';
 import { hex } from '../formats/bytes.ts';
 import { asValue, Refusal } from '../refusal.ts';
 import { assemble } from './assembly.ts';
+import { type Cast, startActors } from './cast.ts';
 import { Checkpoints } from './checkpoints.ts';
 import type { DataFolder } from './data-folder.ts';
+import { answerInquiries } from './inquiries.ts';
+import { Metrics } from './metrics.ts';
+import type { Config } from './options.ts';
 import { openSite, type Startup } from './site.ts';
 
 const PEERS_WAIT_MS = 1000;
 
-/** A running node: five supervised actors, and the parts that they share. */
+/** A running node: its supervised actors, and the parts that they share. */
 export class SkepNode {
   readonly checkpoints: Checkpoints;
+  readonly metrics: Metrics;
 
   private constructor(
     readonly parts: Parts,
-    readonly actors: Record<ActorName, Supervised>,
+    readonly actors: Cast,
     readonly natsUrl: string,
-    readonly expiryWarningMs: number,
+    readonly config: Config,
   ) {
     this.checkpoints = new Checkpoints(parts);
+    this.metrics = new Metrics(parts);
   }
 
   /** The teardown stops it again, also after a start that failed. */
   static async start(startup: Startup, folder: DataFolder): Promise<SkepNode> {
-    const { config, logger, teardown } = startup;
+    const { config, teardown } = startup;
     const site = await openSite(startup, folder);
     const parts = await assemble(startup, site);
-    const actors = {
-      validator: supervise(
-        validator,
-        {
-          ...parts,
-          anchorIntervalMs: config.anchorInterval,
-          reserveCapacity: config.reserveCapacity ?? Number.POSITIVE_INFINITY,
-        },
-        logger,
-      ),
-      issuer: supervise(issuer, parts, logger),
-      publisher: supervise(publisher, parts, logger),
-      syncer: supervise(
-        syncer,
-        { ...parts, repairAfterMs: config.repairAfter, scrubIntervalMs: config.scrubInterval },
-        logger,
-      ),
-      collector: supervise(
-        collector,
-        {
-          ...parts,
-          cacheCapacity: config.cacheCapacity,
-          retainedRoots: config.retainRoots,
-          expiryWarningMs: config.expiryWarning,
-          archiveAfterMs: config.archiveAfter,
-          archiveStep: config.archiveStep,
-        },
-        logger,
-      ),
-    };
+    const actors = startActors(parts, config);
     teardown.add(() => {
       for (const actor of Object.values(actors)) actor.stop();
     });
     await Promise.all(Object.values(actors).map((actor) => actor.whenReady()));
     await meetPeers(parts);
     await catchUpOwnShards(parts);
-    return new SkepNode(parts, actors, site.natsUrl, config.expiryWarning);
+    const node = new SkepNode(parts, actors, site.natsUrl, config);
+    teardown.add(node.metrics.start());
+    answerInquiries(node);
+    return node;
   }
 
   /** The same on every node, so that the console works behind a load balancer. */
@@ -110,7 +84,13 @@ export class SkepNode {
   async publish(order: Order): Promise<Buffer> {
     const { obstacle } = this;
     if (obstacle) throw obstacle;
-    return publish(this.actors.publisher.actor, order);
+    const { publisher } = this.actors;
+    if (!publisher)
+      throw new Refusal(
+        'unavailable',
+        'This node runs no publisher. Upload through one that does, or see --roles.',
+      );
+    return publish(publisher.actor, order);
   }
 
   /** So that what one node has acknowledged shows through any other. Without NATS, the last state serves. */

@@ -24,7 +24,7 @@ export async function syncState(
   store: KeyValueStore,
 ): Promise<void> {
   if (!founding || (await store.has(cursorKey(LEDGER)))) return;
-  const messenger = new Messenger(bus, ZERO_HASH);
+  const messenger = new Messenger(bus, ZERO_HASH, []);
   const state = new StateImport(store);
   let resumed = await state.pending();
   for (let attempt = 1; ; attempt++) {

@@ -1,3 +1,4 @@
+import type { ActorName } from '../actors/protocol/roles.ts';
 import { SYNCER } from '../actors/protocol/sync.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import { hex, hex0x } from '../formats/bytes.ts';
@@ -14,6 +15,7 @@ export type MemberStatus = {
   status: Member['status'];
   light: boolean;
   live: boolean;
+  roles: readonly ActorName[];
   /** The fraction of all chunks that it holds a copy of. */
   share: number;
   /** As last heard. Null if it has not been heard from. */
@@ -41,6 +43,7 @@ export type Status = {
   expiringBatches: string[];
   hasher: string;
   natsUrl: string;
+  dataDir: string;
   /** Why the node takes no writes, or null. */
   problem: string | null;
   actors: Record<string, { state: unknown; restarts: number }>;
@@ -51,7 +54,7 @@ export async function statusOf(node: SkepNode): Promise<Status> {
   const { parts } = node;
   const { ledger, localstore, peers, hasher } = parts;
   const { backlog } = await syncProgressOf(parts);
-  const expiring = await ledger.dueBatchIds(parts.messenger.bus.clock.now() + node.expiryWarningMs, 100);
+  const expiring = await ledger.dueBatchIds(parts.messenger.bus.clock.now() + node.config.expiryWarning, 100);
   const { chunks, gcSize, unsynced, lost } = localstore.totals;
   const { name, wallet, replicas } = ledger.cluster;
   return {
@@ -74,6 +77,7 @@ export async function statusOf(node: SkepNode): Promise<Status> {
     expiringBatches: expiring.map(hex),
     hasher: hasher.name,
     natsUrl: node.natsUrl,
+    dataDir: node.config.dataDir,
     problem: node.obstacle?.message ?? null,
     actors: Object.fromEntries(
       Object.entries(node.actors).map(([actor, { state, restarts }]) => [actor, { state, restarts }]),
@@ -94,6 +98,7 @@ export function membersOf({ ledger, localstore, peers }: Parts): MemberStatus[] 
       status,
       light,
       live: peers.isLive(overlay),
+      roles: peers.rolesOf(overlay),
       share: area ? shareOf(area) : 0,
       reserve,
     };

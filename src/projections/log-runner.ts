@@ -58,8 +58,8 @@ const NO_ROOM = new Error('The entry is full');
 
 /** Writes to a log by compare-and-append. Proposals that arrive during one append share the next. */
 export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
-  /** Fires for each entry that this runner appended. */
-  readonly appended = new Subject<void>();
+  /** Fires for each entry that this runner appended, with the milliseconds that it took to land. */
+  readonly appended = new Subject<number>();
   private readonly follower: LogFollower<Event, D>;
   private readonly queue: Submission<Event, D>[] = [];
   private turn: Promise<unknown> = Promise.resolve();
@@ -168,9 +168,10 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
       const deadline = Math.min(...accepted.map(({ submission }) => submission.deadline));
       const isLate = (): boolean => this.closing.signal.aborted || performance.now() > deadline;
       try {
+        const start = performance.now();
         const landed = await landEntry(this.follower, { entry, open, types: [...types] }, isLate);
         if (!landed) return [...accepted.map(({ submission }) => submission), ...unsettled];
-        this.appended.next();
+        this.appended.next(performance.now() - start);
       } catch (error) {
         for (const { submission } of accepted) submission.reject(error);
         return unsettled;

@@ -1,10 +1,10 @@
 import { constants } from 'node:fs';
-import { type FileHandle, mkdir, open, readdir, rm, stat, statfs, truncate } from 'node:fs/promises';
+import { type FileHandle, mkdir, open, readdir, rm, stat, truncate } from 'node:fs/promises';
 import { join } from 'node:path';
 import { trim } from 'fs-native-extensions';
 import { at } from '../collections.ts';
 import { codeOf, Refusal } from '../refusal.ts';
-import { syncDirectory } from './durable-file.ts';
+import { freeDiskBytes, syncDirectory } from './durable-file.ts';
 
 /** One file-system block, so that writing a slot never rewrites its neighbours. */
 export const SLOT_BYTES = 4096;
@@ -126,10 +126,8 @@ export class SlotFiles {
     }
   }
 
-  async freeDiskBytes(): Promise<number> {
-    await mkdir(this.directory, { recursive: true });
-    const { bavail, bsize } = await statfs(this.directory);
-    return bavail * bsize;
+  freeDiskBytes(): Promise<number> {
+    return freeDiskBytes(this.directory);
   }
 
   async close(): Promise<void> {

@@ -79,7 +79,7 @@ test('mistakes get one line, and the exit code of their kind', async () => {
     [['batch', 'buy', '--duration', '30'], 2, 'a duration such as'],
     [['member', 'drain', 'zz'], 2, 'is no overlay address'],
     [['put', join(folder, 'missing')], 1, 'no such file'],
-    [['put', folder], 1, 'is not a plain file'],
+    [['ls', stored], 1, 'manifest'],
     [['put', file, '--batch', unknown], 1, 'Batch not found'],
     [['get', unknown, '-o', file], 1, 'was not found'],
     [['get', stored, '-o', join(folder, 'no', 'such')], 1, 'Cannot write'],

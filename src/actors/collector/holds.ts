@@ -74,7 +74,11 @@ export async function settleUploads(parts: HoldParts, signal: AbortSignal): Prom
 async function statusOf({ issuers, peers }: HoldParts, upload: UploadKey): Promise<UploadStatus | null> {
   const { status, node } = await issuers.ask(upload.batchId, ISSUER.upload, upload);
   if (status !== 'open' || !node) return status;
-  if (peers.isWorthAsking(node) && (await peers.ask(node, PUBLISHER.isUploading, upload)).uploading)
+  if (
+    peers.isWorthAsking(node) &&
+    peers.runs(node, 'publisher') &&
+    (await peers.ask(node, PUBLISHER.isUploading, upload)).uploading
+  )
     return status;
   return (await issuers.ask(upload.batchId, ISSUER.abandon, upload)).status;
 }

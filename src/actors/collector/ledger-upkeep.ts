@@ -1,6 +1,5 @@
 import { hex, hex0x } from '../../formats/bytes.ts';
 import type { PruneReport } from '../../projections/ledger/trie-pruner.ts';
-import { blockAt, blocksLeft } from '../../rules/pricing.ts';
 import { NOTICES } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
 
@@ -43,10 +42,7 @@ export async function warnOfExpiries(
     warned.add(batchID);
     const batch = before.has(batchID) ? null : await ledger.batch(id);
     if (!batch) continue;
-    const { cluster, pricing } = ledger;
-    const expiresAt = new Date(
-      now + Number(blocksLeft(batch, pricing, blockAt(cluster, now))) * cluster.blockTimeMs,
-    ).toISOString();
+    const expiresAt = new Date(now + ledger.secondsLeft(batch, now) * 1000).toISOString();
     logger.warn(
       `Batch ${batchID} expires at about ${expiresAt}. To keep its files, run "skep batch topup" before then.`,
     );

@@ -4,9 +4,7 @@ import { type Codec, decode, decodeJson, encode, type Fields, type Struct } from
 import { struct } from '../../events/composite.ts';
 import { hex } from '../../formats/bytes.ts';
 import { parseJson } from '../../formats/json-shape.ts';
-
-export const ACTOR_NAMES = ['publisher', 'validator', 'issuer', 'syncer', 'collector'] as const;
-export type ActorName = (typeof ACTOR_NAMES)[number];
+import { ACTOR_NAMES, type ActorName } from './roles.ts';
 
 /** A request that an actor answers on `skep.<cluster>.<actor>.<overlay>.<name>`. */
 export type Endpoint<Request, Reply> = {
@@ -15,9 +13,13 @@ export type Endpoint<Request, Reply> = {
   request: Codec<Request>;
   reply: Codec<Reply>;
   timeoutMs: number;
-  /** Answered by any one node, with `any` in place of the overlay. */
+  /** Any one node answers it too, with `any` in place of the overlay. */
   isShared?: boolean;
 };
+
+export function shared<Request, Reply>(endpoint: Endpoint<Request, Reply>): Endpoint<Request, Reply> {
+  return { ...endpoint, isShared: true };
+}
 
 export type RequestOf<E> = E extends { request: Codec<infer Request> } ? Request : never;
 export type ReplyOf<E> = E extends { reply: Codec<infer Reply> } ? Reply : never;
@@ -45,13 +47,15 @@ export class Messenger {
   constructor(
     readonly bus: Bus,
     readonly overlay: Buffer,
+    /** The actors that run in this process. */
+    readonly roles: readonly ActorName[] = ACTOR_NAMES,
   ) {}
 
-  /** Asks this node's own actor, unless another overlay is given. */
+  /** Without an overlay it asks this node's own actor, or for a shared endpoint any other if there is none. */
   async ask<Request, Reply>(
     endpoint: Endpoint<Request, Reply>,
     request: Request,
-    overlay = this.overlay,
+    overlay = endpoint.isShared && !this.roles.includes(endpoint.actor) ? null : this.overlay,
   ): Promise<Reply> {
     const body = encode(endpoint.request, request);
     const reply = await askService(this.bus, this.subjectOf(endpoint, overlay), body, endpoint.timeoutMs);
@@ -64,8 +68,9 @@ export class Messenger {
     handler: (request: Request) => Promise<Reply> | Reply,
   ): ServiceEndpoint {
     return {
-      name: endpoint.isShared ? `any-${endpoint.name}` : endpoint.name,
+      name: endpoint.name,
       subject: this.subjectOf(endpoint, this.overlay),
+      sharedSubject: endpoint.isShared ? this.subjectOf(endpoint, null) : null,
       async handle(body) {
         if ((body[0] ?? 0) >= 0xc0)
           return encode(endpoint.reply, await handler(decode(endpoint.request, body, 'request')));
@@ -81,18 +86,7 @@ export class Messenger {
     };
   }
 
-  /** Answers for this node, and also as one of all that do. */
-  answerAlsoAsAny<Request, Reply>(
-    endpoint: Endpoint<Request, Reply>,
-    handler: (request: Request) => Promise<Reply> | Reply,
-  ): ServiceEndpoint[] {
-    return [this.answer(endpoint, handler), this.answer({ ...endpoint, isShared: true }, handler)];
-  }
-
-  private subjectOf(
-    { actor, name, isShared }: Pick<Endpoint<unknown, unknown>, 'actor' | 'name' | 'isShared'>,
-    overlay: Buffer,
-  ): string {
-    return this.bus.subject(actor, isShared ? 'any' : hex(overlay), name);
+  private subjectOf({ actor, name }: { actor: ActorName; name: string }, overlay: Buffer | null): string {
+    return this.bus.subject(actor, overlay ? hex(overlay) : 'any', name);
   }
 }

@@ -8,8 +8,20 @@ import {
   tagProgress,
   uploadId,
 } from '../../events/catalogue.ts';
-import { blob, bool, bytes, hash32, oneOf, signature, text, uint, uintUpTo } from '../../events/codec.ts';
-import { command, signedCommand } from '../../events/commands.ts';
+import {
+  account,
+  blob,
+  bool,
+  bytes,
+  hash32,
+  oneOf,
+  signature,
+  text,
+  uint,
+  uint256,
+  uintUpTo,
+} from '../../events/codec.ts';
+import { command, label, signedCommand } from '../../events/commands.ts';
 import { list, optional, struct, withDefault } from '../../events/composite.ts';
 import { MESSAGES_PER_REQUEST_MAX, signedMessage } from '../../events/message.ts';
 import { messagePage, pageQuery } from '../../events/message-page.ts';
@@ -19,7 +31,7 @@ import { EMPTY } from '../../formats/bytes.ts';
 import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/stamp.ts';
 import { RANGE_LEAVES_MAX } from '../../formats/trie.ts';
 import { ownerChunkRecord, tagRecord, usageRecord } from '../../projections/stamps/rows.ts';
-import { endpointsOf } from './endpoint.ts';
+import { endpointsOf, shared } from './endpoint.ts';
 import { publications, submittedMessages, verdicts } from './message-requests.ts';
 
 // What the actors ask of one another. The syncer's part, which runs between nodes, is in sync.ts.
@@ -27,13 +39,13 @@ import { publications, submittedMessages, verdicts } from './message-requests.ts
 const publisher = endpointsOf('publisher');
 export const PUBLISHER = {
   /** Stores a file that fits one message. */
-  put: publisher('put', { batchId: hash32, content: blob(8 * 1024 * 1024) }, { reference: hash32 }),
+  put: shared(publisher('put', { batchId: hash32, content: blob(8 * 1024 * 1024) }, { reference: hash32 })),
   isUploading: publisher('uploading', { uploadId }, { uploading: bool }),
   /** Messages that are signed already. */
-  messages: publisher('messages', { messages: submittedMessages }, { verdicts }),
+  messages: shared(publisher('messages', { messages: submittedMessages }, { verdicts })),
   /** Content that the cluster's wallet signs. */
-  publish: publisher('publish', { messages: publications }, { verdicts }, 60_000),
-  read: { ...publisher('read', pageQuery, {}), reply: messagePage },
+  publish: shared(publisher('publish', { messages: publications }, { verdicts }, 60_000)),
+  read: shared({ ...publisher('read', pageQuery, {}), reply: messagePage }),
 };
 
 export const COMMANDS_PER_REQUEST_MAX = 100;
@@ -56,26 +68,35 @@ export const VALIDATOR = {
   /** Any node event that names no slots. The rules decide. */
   record: validator('record', { event: nodeEvent }, {}),
   /** A ledger event that needs no command, such as an expiry. */
-  observe: validator('observe', { event: ledgerEvent }, {}),
-  command: validator('command', { signed: signedCommand }, { event: ledgerEvent }),
+  observe: shared(validator('observe', { event: ledgerEvent }, {})),
+  command: shared(validator('command', { signed: signedCommand }, { event: ledgerEvent })),
   /** Several in order, each with its own verdict: null if it was applied. */
-  commands: validator(
-    'commands',
-    { signed: list(signedCommand, COMMANDS_PER_REQUEST_MAX) },
-    { refusals: list(optional(refusal), COMMANDS_PER_REQUEST_MAX) },
+  commands: shared(
+    validator(
+      'commands',
+      { signed: list(signedCommand, COMMANDS_PER_REQUEST_MAX) },
+      { refusals: list(optional(refusal), COMMANDS_PER_REQUEST_MAX) },
+    ),
   ),
   /** A command in the name of the cluster's wallet. */
-  transact: validator('transact', { command }, { event: ledgerEvent }),
+  transact: shared(validator('transact', { command }, { event: ledgerEvent })),
+  account: shared(validator('account', { address: account }, { nonce: uint, balance: uint256 })),
+  batch: shared(
+    validator(
+      'batch',
+      { batchId: hash32 },
+      { owner: account, label, depth: uint, immutable: bool, secondsLeft: uint },
+    ),
+  ),
   /** The latest ledger entry, vouched for with the cluster key, for a node that starts from its state. */
-  syncPoint: {
-    ...validator(
+  syncPoint: shared(
+    validator(
       'sync-point',
       {},
       { server: hash32, position: uint, hash: hash32, frontier: hashes, signature },
       5000,
     ),
-    isShared: true,
-  },
+  ),
   stateRange: validator(
     'state-range',
     { stateRoot: hash32, root: hash32, from: hash32, limit: uintUpTo(RANGE_LEAVES_MAX) },

@@ -16,6 +16,7 @@ import { TAG_RANGES_MAX } from '../../projections/stamps/rows.ts';
 import { PRIORITIES } from '../shared/scheduler.ts';
 import { endpointsOf } from './endpoint.ts';
 import { chunkBodies, FRAME_CHUNKS_MAX, parcel } from './parcels.ts';
+import { ACTOR_NAMES } from './roles.ts';
 
 export const HOPS_MAX = 2;
 /** How long `next` waits for news on a live stream. */
@@ -98,6 +99,7 @@ export const heartbeat = struct({
   overlay: hash32,
   /** The others answer an arrival at once, with a welcome. Only ticks measure time. */
   occasion: oneOf('tick', 'arrival', 'welcome', 'departure'),
+  roles: list(oneOf(...ACTOR_NAMES), ACTOR_NAMES.length),
   rosterVersion: uint,
   reserve: uint,
   unsynced: uint,

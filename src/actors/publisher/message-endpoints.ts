@@ -42,13 +42,13 @@ export function messageEndpoints({
     return refusedWith(outcome);
   };
   return [
-    ...messenger.answerAlsoAsAny(PUBLISHER.messages, async (request) => ({
+    messenger.answer(PUBLISHER.messages, async (request) => ({
       verdicts: await messages.submit(request.messages),
     })),
-    ...messenger.answerAlsoAsAny(PUBLISHER.publish, async (request) => ({
+    messenger.answer(PUBLISHER.publish, async (request) => ({
       verdicts: await Promise.all(request.messages.map(verdictOn)),
     })),
-    ...messenger.answerAlsoAsAny(PUBLISHER.read, (query) =>
+    messenger.answer(PUBLISHER.read, (query) =>
       messages.read({ ...query, streamId: resolveStreamId(query.streamId, wallet.address) }, { fresh: true }),
     ),
   ];

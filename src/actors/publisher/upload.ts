@@ -11,10 +11,11 @@ import { issuableBatch } from '../../rules/postage.ts';
 import type { Batch } from '../../rules/state.ts';
 import type { RequestOf } from '../protocol/endpoint.ts';
 import { ISSUER, NOTICES, OWNER_CHUNKS, PINS, TAGS } from '../protocol/endpoints.ts';
+import { canStore } from '../protocol/roles.ts';
 import type { Needs } from '../shared/parts.ts';
 
 export type UploadParts = Needs<
-  'hasher' | 'ledger' | 'ledgerRunner' | 'localstore' | 'issuers' | 'replicator'
+  'hasher' | 'ledger' | 'ledgerRunner' | 'localstore' | 'issuers' | 'replicator' | 'throughput'
 >;
 
 /** `deferred` answers once this node has the chunks, and leaves the rest to the push index. */
@@ -214,8 +215,10 @@ export class Upload {
 
   private async store(postage: Postage, bodies: Chunk[], repeats: number): Promise<void> {
     const { replicator, ledger, messenger, localstore } = this.parts;
+    for (const { payload } of bodies) this.parts.throughput.uploaded += payload.length;
     const counts = { split: bodies.length + repeats, seen: repeats };
-    if (!this.order.deferred || ledger.roster.find(messenger.overlay)?.status === 'draining') {
+    const mayHold = canStore(messenger.roles) && ledger.roster.find(messenger.overlay)?.status !== 'draining';
+    if (!this.order.deferred || !mayHold) {
       await replicator.replicate({ postage, bodies });
       return this.report(counts);
     }

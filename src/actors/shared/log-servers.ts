@@ -2,7 +2,9 @@ import { memoized } from '../../collections.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import { isRefusal, Refusal } from '../../refusal.ts';
 import { logAddressOf } from '../../rules/logs.ts';
+import type { Member } from '../../rules/state.ts';
 import type { Endpoint } from '../protocol/endpoint.ts';
+import { type ActorName, canStore } from '../protocol/roles.ts';
 import type { Peers } from './peers.ts';
 
 const SERVERS_TRIED_MAX = 3;
@@ -18,16 +20,24 @@ export class LogServers {
     private readonly peers: Peers,
   ) {}
 
-  /** Overlays, in order of preference. */
-  rankedFor(log: string): Buffer[] {
-    const members = this.ledger.roster.placement.byDistance(
-      memoized(this.addresses, log, () => logAddressOf(log)),
-    );
-    return members.map(({ overlay }) => overlay).filter((overlay) => this.peers.isWorthAsking(overlay));
+  /** The overlays that run the actor, in order of preference. Processes that exist only to serve come first. */
+  rankedFor(log: string, actor: ActorName = log.startsWith('stamps-') ? 'issuer' : 'validator'): Buffer[] {
+    const { roster } = this.ledger;
+    const address = memoized(this.addresses, log, () => logAddressOf(log));
+    const distance = ({ overlay }: Member): number => (overlay.readInt32BE(0) ^ address.readInt32BE(0)) >>> 0;
+    const dedicated = roster.light
+      .filter(({ overlay }) => !canStore(this.peers.rolesOf(overlay)))
+      .sort((one, other) => distance(one) - distance(other));
+    const ranked: Buffer[] = [];
+    for (const { overlay } of [...dedicated, ...roster.placement.byDistance(address)]) {
+      if (ranked.length === SERVERS_TRIED_MAX) break;
+      if (this.peers.isWorthAsking(overlay) && this.peers.runs(overlay, actor)) ranked.push(overlay);
+    }
+    return ranked;
   }
 
-  isServedHere(log: string): boolean {
-    return this.rankedFor(log)[0]?.equals(this.peers.overlay) ?? false;
+  isServedHere(log: string, actor?: ActorName): boolean {
+    return this.rankedFor(log, actor)[0]?.equals(this.peers.overlay) ?? false;
   }
 
   isFollowedHere(log: string): boolean {
@@ -43,7 +53,7 @@ export class LogServers {
     request: Request,
   ): Promise<Reply> {
     let failure: Refusal | undefined;
-    for (const overlay of this.rankedFor(log).slice(0, SERVERS_TRIED_MAX)) {
+    for (const overlay of this.rankedFor(log, endpoint.actor)) {
       try {
         return await this.peers.ask(overlay, endpoint, request);
       } catch (error) {
@@ -53,7 +63,10 @@ export class LogServers {
     }
     throw (
       failure ??
-      new Refusal('unavailable', `No member that serves log ${log} is alive. See "skep member list".`)
+      new Refusal(
+        'unavailable',
+        `No live member runs the ${endpoint.actor} for log ${log}. See "skep member list".`,
+      )
     );
   }
 }

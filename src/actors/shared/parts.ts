@@ -28,7 +28,10 @@ export type Shard = { state: StampShard; runner: LogRunner<StampEvent, StampsDra
 
 export type MessageLog = { state: MessageShard; runner: LogRunner<MessageLogEvent, MessagesDraft> };
 /** What can be asked of a runner without knowing its events. */
-export type AnyRunner = Pick<LedgerRunner, 'log' | 'sync' | 'cursor' | 'advanced' | 'tree'>;
+export type AnyRunner = Pick<LedgerRunner, 'log' | 'sync' | 'cursor' | 'advanced' | 'appended' | 'tree'>;
+
+/** Bytes of chunks that clients have stored and read through this node. */
+export type Throughput = { uploaded: number; downloaded: number };
 
 /** What a node wires up for its actors. These outlive an actor's restart. Each actor picks its few. */
 export type Parts = {
@@ -57,6 +60,7 @@ export type Parts = {
   replicator: Replicator;
   retriever: Retriever;
   tallies: Tallies;
+  throughput: Throughput;
 };
 
 /** Every actor reports and serves. */

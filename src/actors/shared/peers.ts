@@ -7,6 +7,7 @@ import type { PeerAccount } from '../../projections/localstore/rows.ts';
 import { Refusal } from '../../refusal.ts';
 import type { Member } from '../../rules/state.ts';
 import type { Endpoint, Messenger } from '../protocol/endpoint.ts';
+import { ACTOR_NAMES, type ActorName } from '../protocol/roles.ts';
 import type { Heartbeat } from '../protocol/sync.ts';
 
 const SILENT_BEATS_MAX = 5;
@@ -51,6 +52,16 @@ export class Peers {
   isWorthAsking(overlay: Buffer): boolean {
     const { last, silentBeats } = this.presenceOf(overlay);
     return this.isLive(overlay) || (last === null && silentBeats < SILENT_BEATS_MAX);
+  }
+
+  /** A member that has not been heard yet is taken to run every actor. */
+  rolesOf(overlay: Buffer): readonly ActorName[] {
+    if (overlay.equals(this.overlay)) return this.messenger.roles;
+    return this.presenceOf(overlay).last?.roles ?? ACTOR_NAMES;
+  }
+
+  runs(overlay: Buffer, actor: ActorName): boolean {
+    return this.rolesOf(overlay).includes(actor);
   }
 
   presenceOf(overlay: Buffer): Readonly<Presence> {

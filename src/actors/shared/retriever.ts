@@ -9,6 +9,7 @@ import { retrievalPrice } from '../../rules/sync.ts';
 import type { Messenger } from '../protocol/endpoint.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
 import { frameChunks } from '../protocol/parcels.ts';
+import { canStore } from '../protocol/roles.ts';
 import { HOPS_MAX, SYNCER } from '../protocol/sync.ts';
 import type { LocalChunks, LocalRead } from './local-chunks.ts';
 import type { Peers, Tallies } from './peers.ts';
@@ -21,6 +22,7 @@ export type RetrieverParts = {
   chunks: LocalChunks;
   hasher: Hasher;
   tallies: Tallies;
+  throughput: { downloaded: number };
 };
 
 /** The search for one chunk. `silent` counts those of its nearest members that gave no answer. */
@@ -49,11 +51,19 @@ export class Retriever {
 
   /** As `fetch`, but it throws only if the members that could tell do not answer. */
   async find(addresses: Buffer[], { cache }: { cache: boolean }): Promise<LocalRead[]> {
+    const reads = await this.locate(addresses, cache);
+    for (const read of reads)
+      if (typeof read !== 'string') this.parts.throughput.downloaded += read.payload.length;
+    return reads;
+  }
+
+  private async locate(addresses: Buffer[], cache: boolean): Promise<LocalRead[]> {
     const reads = await this.parts.chunks.read(addresses, { touch: true });
     const missing = addresses.filter((_, index) => typeof reads[index] === 'string');
     if (missing.length === 0) return reads;
     const searches = await this.search(missing, { priority: 'top' });
-    if (cache) void this.cache(searches.flatMap(({ chunk }) => chunk ?? []));
+    if (cache && canStore(this.parts.messenger.roles))
+      void this.cache(searches.flatMap(({ chunk }) => chunk ?? []));
     let next = 0;
     return reads.map((read) => {
       if (typeof read !== 'string') return read;
@@ -120,7 +130,8 @@ export class Retriever {
     const nearest = order.slice(0, placement.copies);
     // After the replicas come their stand-ins, and then whoever has chunks still to hand over.
     const mayHave = ({ overlay }: Member): boolean =>
-      current.length <= SMALL_CLUSTER || Boolean(peers.presenceOf(overlay).last?.unsynced);
+      canStore(peers.rolesOf(overlay)) &&
+      (current.length <= SMALL_CLUSTER || Boolean(peers.presenceOf(overlay).last?.unsynced));
     const untried = [
       ...new Set([...order.slice(0, 2 * placement.copies), ...current.filter(mayHave)]),
     ].filter(

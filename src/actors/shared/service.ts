@@ -3,7 +3,8 @@ import { fromEventObservable } from 'xstate';
 import { type RunningService, type ServiceEndpoint, startService } from '../../bus/service.ts';
 import { hex } from '../../formats/bytes.ts';
 import { VERSION } from '../../version.ts';
-import type { ActorName, Messenger } from '../protocol/endpoint.ts';
+import type { Messenger } from '../protocol/endpoint.ts';
+import type { ActorName } from '../protocol/roles.ts';
 
 export type Service = {
   messenger: Messenger;

@@ -16,6 +16,7 @@ import { hex } from '../../formats/bytes.ts';
 import { isRefusal } from '../../refusal.ts';
 import { checkPresence } from '../../rules/members.ts';
 import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
+import { canStore } from '../protocol/roles.ts';
 import { type Heartbeat, heartbeat } from '../protocol/sync.ts';
 import type { Needs } from '../shared/parts.ts';
 
@@ -31,7 +32,7 @@ function beatIntervalMs({ ledger }: PresenceParts): number {
 /** Sends this node's heartbeats and hears everyone's. */
 export function heartbeats(parts: PresenceParts, backlog: () => number): Observable<unknown> {
   const {
-    messenger: { bus, overlay },
+    messenger: { bus, overlay, roles },
     ledger,
     localstore,
     peers,
@@ -45,7 +46,15 @@ export function heartbeats(parts: PresenceParts, backlog: () => number): Observa
     const rosterVersion = ledger.roster.version;
     bus.notify(
       subject,
-      encode(heartbeat, { overlay, occasion, rosterVersion, reserve, unsynced, backlog: backlog() }),
+      encode(heartbeat, {
+        overlay,
+        occasion,
+        roles: [...roles],
+        rosterVersion,
+        reserve,
+        unsynced,
+        backlog: backlog(),
+      }),
     );
   };
   const newcomers = new Subject<void>();
@@ -83,7 +92,8 @@ export async function reviewMembership(parts: PresenceParts): Promise<void> {
   const status = ledger.roster.find(overlay)?.status;
   if (status === 'absent') await observe({ type: 'MemberReturned', overlay });
   const holdsNothing = localstore.reserveSize === 0 && parts.archives.own.freezer.tableNames.length === 0;
-  if (status === 'draining' && holdsNothing) await observe({ type: 'MemberLeft', overlay });
+  if (status === 'draining' && holdsNothing && canStore(messenger.roles))
+    await observe({ type: 'MemberLeft', overlay });
 
   for (const other of peers.others) {
     if (peers.presenceOf(other.overlay).silentBeats * beatIntervalMs(parts) < parts.repairAfterMs) continue;

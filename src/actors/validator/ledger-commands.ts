@@ -3,9 +3,11 @@ import type { LedgerEvent } from '../../events/catalogue.ts';
 import type { SignedCommand } from '../../events/commands.ts';
 import { syncPointDigest } from '../../events/proofs.ts';
 import { proveRange } from '../../formats/trie.ts';
+import { holdingsOf } from '../../projections/ledger/holdings.ts';
 import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import type { Proposal } from '../../projections/log-runner.ts';
 import { isRefusal } from '../../refusal.ts';
+import { batchNotFound } from '../../rules/postage.ts';
 import { ruleBroken } from '../../rules/state.ts';
 import type { ReplyOf } from '../protocol/endpoint.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
@@ -41,6 +43,16 @@ export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
       return submit(() => event);
     }),
 
+    messenger.answer(VALIDATOR.account, async ({ address }) => {
+      await ledgerRunner.sync();
+      return holdingsOf(ledger.stateAt(ledger), address);
+    }),
+    messenger.answer(VALIDATOR.batch, async ({ batchId }) => {
+      await ledgerRunner.sync();
+      const batch = await ledger.batch(batchId);
+      if (!batch) throw batchNotFound(batchId);
+      return { ...batch, secondsLeft: ledger.secondsLeft(batch, messenger.bus.clock.now()) };
+    }),
     messenger.answer(VALIDATOR.syncPoint, () =>
       ledgerRunner.inTurn(async () => {
         const { headPosition: position, head: hash, size } = ledgerRunner.cursor;

@@ -59,7 +59,9 @@ export function anchoring(parts: ProofParts): () => Promise<void> {
   const startedAt = performance.now();
   return async () => {
     if (performance.now() - startedAt < parts.anchorIntervalMs / 2) return;
-    const served = shardLogNames(parts.ledger.cluster).filter((log) => parts.servers.isServedHere(log));
+    const served = shardLogNames(parts.ledger.cluster).filter((log) =>
+      parts.servers.isServedHere(log, 'validator'),
+    );
     await Promise.all([parts.localstore.log, ...served].map((log) => anchor(parts, log)));
   };
 }

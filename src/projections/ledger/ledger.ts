@@ -9,7 +9,7 @@ import { PIN_BATCH } from '../../formats/stamp.ts';
 import { StateReader } from '../../formats/state-proof.ts';
 import { Refusal } from '../../refusal.ts';
 import { pinBatchOf } from '../../rules/postage.ts';
-import { blockAt, payoutAt } from '../../rules/pricing.ts';
+import { blockAt, blocksLeft, payoutAt } from '../../rules/pricing.ts';
 import {
   type Batch,
   type BatchRecord,
@@ -192,6 +192,13 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
     for await (const { value } of this.store.scan({ prefix: keyOf(SPACES.batch) })) {
       yield batchAt(decode(batchRecord, value, 'batch')) as Batch;
     }
+  }
+
+  /** At today's price. */
+  secondsLeft(batch: Batch, time: number): number {
+    const { pricing, cluster } = this;
+    const milliseconds = blocksLeft(batch, pricing, blockAt(cluster, time)) * BigInt(cluster.blockTimeMs);
+    return Math.min(Math.ceil(Number(milliseconds) / 1000), Number.MAX_SAFE_INTEGER);
   }
 
   /** The live batches whose balance runs out by this time at today's price, soonest first. */

@@ -6,6 +6,8 @@ import type { Member, MemberChange } from '../../rules/state.ts';
 /** The members between two changes. `version` is the ledger index of the last change. */
 export class Roster {
   readonly current: Member[];
+  /** The active members that hold no reserve. */
+  readonly light: Member[];
   readonly placement: Placement;
   private readonly currentByKey = new Map<string, Member>();
 
@@ -16,6 +18,7 @@ export class Roster {
     replicas: number,
   ) {
     this.current = all.filter(isCurrent);
+    this.light = this.current.filter(({ light, status }) => light && status === 'active');
     this.placement = new Placement(all, replicas);
     for (const member of this.current) {
       this.currentByKey.set(mapKey(member.signer), member).set(mapKey(member.overlay), member);

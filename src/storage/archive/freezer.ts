@@ -29,7 +29,7 @@ export class Freezer {
   /** Unless it is `readOnly`, torn ends are cut off. */
   static async open(directory: string, options: FreezerOptions = {}): Promise<Freezer> {
     const freezer = new Freezer(directory, options);
-    if (!options.readOnly) await mkdir(directory, { recursive: true, mode: 0o700 });
+
     for (const [name, extent] of (await readHeads(directory)) ?? []) {
       const table = freezer.tableWith(name, extent);
       freezer.tables.set(name, table);
@@ -205,12 +205,14 @@ export class Freezer {
 
   private async writing(work: () => Promise<void>): Promise<void> {
     if (this.options.readOnly) throw new Error('The archive is open for reading only');
-    await this.inTurn(work).catch((cause) => {
-      if (codeOf(cause) !== 'ENOSPC' && codeOf(cause) !== 'EDQUOT') throw cause;
-      throw new Refusal('storage_full', `The disk that holds ${this.directory} is full. Free some space.`, {
-        cause,
-      });
-    });
+    await this.inTurn(() => mkdir(this.directory, { recursive: true, mode: 0o700 }).then(work)).catch(
+      (cause) => {
+        if (codeOf(cause) !== 'ENOSPC' && codeOf(cause) !== 'EDQUOT') throw cause;
+        throw new Refusal('storage_full', `The disk that holds ${this.directory} is full. Free some space.`, {
+          cause,
+        });
+      },
+    );
   }
 
   private inTurn<T>(work: () => Promise<T>): Promise<T> {

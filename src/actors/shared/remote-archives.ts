@@ -1,0 +1,53 @@
+import type { Bus } from '../../bus/bus.ts';
+import { logName } from '../../events/catalogue.ts';
+import { blob, decode, encode, hash32, uint } from '../../events/codec.ts';
+import { list, struct } from '../../events/composite.ts';
+import { StreamLog } from '../../events/log.ts';
+import { asBuffer, hex } from '../../formats/bytes.ts';
+import { messageIn } from '../../projections/log-archive.ts';
+import { asValue, Refusal } from '../../refusal.ts';
+import { ITEM_BYTES_MAX } from '../../storage/archive/table-files.ts';
+
+export const archiveRequest = struct({ log: logName, from: uint, count: uint, except: list(hash32, 64) });
+export const archiveReply = list(blob(ITEM_BYTES_MAX), 4096);
+
+const FIND_TIMEOUT_MS = 1000;
+const READ_TIMEOUT_MS = 5000;
+const HOLDERS_TRIED_MAX = 5;
+
+/** Some items of a log, from whichever archive has them, but for those that are named. */
+export async function fetchArchived(
+  bus: Bus,
+  log: string,
+  from: number,
+  count: number,
+  passedOver: Buffer[] = [],
+): Promise<Buffer[]> {
+  const except = [...passedOver];
+  const ask = (token: string, timeoutMs: number): Promise<Buffer | Refusal> =>
+    bus
+      .request(bus.subject('archive', token), encode(archiveRequest, { log, from, count, except }), timeoutMs)
+      .then(({ data }) => asBuffer(data), asValue);
+  while (except.length <= HOLDERS_TRIED_MAX) {
+    const holder = await ask('find', FIND_TIMEOUT_MS);
+    if (holder instanceof Refusal) break;
+    const answer = await ask(hex(holder), READ_TIMEOUT_MS);
+    const items = answer instanceof Refusal ? [] : decode(archiveReply, answer, 'reply');
+    if (items.length > 0) return items.slice(0, count);
+    except.push(holder);
+  }
+  const problem = `Log ${log} is trimmed past position ${from}, and no running node has that part in its archive.`;
+  throw new Refusal('unavailable', `${problem} Start the other members, or restore from an export.`);
+}
+
+/** A log whole: its stream, and before that the items that `fetch` gives. */
+export function archivedLog(
+  bus: Bus,
+  name: string,
+  fetch: (from: number, count: number) => Promise<Buffer[]>,
+): StreamLog {
+  return new StreamLog(bus, name, async function* (_, from, to) {
+    for (let position = from; position < to; )
+      for (const item of await fetch(position, to - position)) yield messageIn(item, position++);
+  });
+}

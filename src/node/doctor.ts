@@ -1,0 +1,156 @@
+import { ACTOR_NAMES } from '../actors/protocol/roles.ts';
+import type { Bus } from '../bus/bus.ts';
+import type { StreamState } from '../bus/jetstream.ts';
+import { findServerBinary } from '../bus/server-binary.ts';
+import { collect, mapAhead } from '../collections.ts';
+import { logsInNats, StreamLog } from '../events/log.ts';
+import { LEDGER } from '../events/log-names.ts';
+import { type Hasher, loadHasher } from '../formats/hasher.ts';
+import { formatSize } from '../formats/quantities.ts';
+import { asValue, Refusal } from '../refusal.ts';
+import { freeDiskBytes } from '../storage/durable-file.ts';
+import type { Config } from './options.ts';
+import { connectBus } from './site.ts';
+import type { SkepNode } from './skep-node.ts';
+import { statusOf } from './status.ts';
+
+/** A `problem` needs action now. A `warning` is worth a look. */
+export type Check = { name: string; verdict: 'ok' | 'warning' | 'problem'; detail: string };
+
+const SKEW_MS_MAX = 2000;
+const LOW_DISK_BYTES = 5 * 2 ** 30;
+
+function judged(
+  name: string,
+  fine: string,
+  ...faults: [applies: boolean, Check['verdict'], string][]
+): Check {
+  const [, verdict = 'ok', detail = fine] = faults.find(([applies]) => applies) ?? [];
+  return { name, verdict, detail };
+}
+
+export async function examineNode(node: SkepNode): Promise<Check[]> {
+  const { parts, config } = node;
+  const { problem, members, underReplicated, lost, expiringBatches } = await statusOf(node);
+  const silent = members.filter(({ live }) => !live).map(({ overlay }) => overlay.slice(0, 16));
+  const unfilled = ACTOR_NAMES.filter(
+    (actor) => !members.some(({ live, roles }) => live && roles.includes(actor)),
+  );
+  return [
+    judged('Writes', 'Accepted.', [problem !== null, 'problem', String(problem)]),
+    judged(
+      'Members',
+      `${members.length} of ${members.length} are live.`,
+      [unfilled.length > 0, 'problem', `No live member runs the ${unfilled.join(' or the ')}. See --roles.`],
+      [
+        silent.length > 0,
+        'warning',
+        `Silent: ${silent.join(', ')}. Start each again, or give it up with "skep member remove".`,
+      ],
+    ),
+    judged(
+      'Replication',
+      'Complete.',
+      [
+        lost > 0,
+        'problem',
+        `${lost} chunks are damaged here. If no other member has them, upload their files again.`,
+      ],
+      [
+        underReplicated > 0,
+        'warning',
+        `Up to ${underReplicated} copies are missing. They return once all members are live.`,
+      ],
+    ),
+    judged('Batches', 'None expires soon.', [
+      expiringBatches.length > 0,
+      'warning',
+      `${expiringBatches.length} expire soon, first ${expiringBatches[0]}. Run "skep batch topup".`,
+    ]),
+    ...(await examineNats(parts.messenger.bus, config)),
+    ...(await examineMachine(config, parts.hasher)),
+  ];
+}
+
+/** What can be told with no node running, which includes why one does not start. */
+export async function examineSite(config: Config): Promise<Check[]> {
+  const machine = await examineMachine(config, await loadHasher(config.hasher === 'wasm' ? 'wasm' : 'auto'));
+  const failure = ({ message }: Refusal): Check[] => [
+    { name: 'NATS server', verdict: 'problem', detail: message },
+    ...machine,
+  ];
+  if (!config.natsUrl) {
+    const binary = await findServerBinary(() => {}).catch(asValue);
+    return binary instanceof Refusal
+      ? failure(binary)
+      : [judged('NATS server', `The embedded one is ${binary}.`), ...machine];
+  }
+  const bus = await connectBus(config, config.natsUrl, config.cluster ?? 'main').catch(asValue);
+  if (bus instanceof Refusal) return failure(bus);
+  return [...(await examineNats(bus, config).finally(() => bus.close())), ...machine];
+}
+
+async function examineNats(bus: Bus, { natsUrl }: Config): Promise<Check[]> {
+  const syncing = natsUrl ? ' Skep cannot see its sync_interval, which must be "always".' : '';
+  const server = judged('NATS server', `Version ${bus.serverVersion}.${syncing}`);
+  const states = await statesOfLogs(bus).catch(asValue);
+  if (states instanceof Refusal)
+    return [server, { name: 'Streams', verdict: 'problem', detail: states.message }];
+  const unsafe = states.filter(({ unsafeSettings }) => unsafeSettings.length > 0);
+  const fragile = states.filter(({ replicas }) => bus.clustered && replicas < 3);
+  const skew = bus.clock.now() - Date.now();
+  return [
+    server,
+    judged(
+      'Streams',
+      `${states.length} streams, none with a setting that drops entries.`,
+      [
+        unsafe.length > 0,
+        'problem',
+        `${unsafe.map(({ name, unsafeSettings }) => `${name} has ${unsafeSettings.join(', ')}`).join('; ')}. Undo that with "nats stream edit".`,
+      ],
+      [
+        fragile.length > 0,
+        'warning',
+        `${fragile.length} streams, such as ${fragile[0]?.name}, have fewer than 3 replicas. Raise that with "nats stream edit --replicas 3".`,
+      ],
+    ),
+    judged('Clock', `Within ${SKEW_MS_MAX / 1000} s of the NATS server's.`, [
+      Math.abs(skew) > SKEW_MS_MAX,
+      'warning',
+      `This machine is ${Math.round(Math.abs(skew) / 1000)} s ${skew < 0 ? 'ahead of' : 'behind'} the NATS server, whose time decides expiries. Run NTP on both.`,
+    ]),
+  ];
+}
+
+async function statesOfLogs(bus: Bus): Promise<(StreamState & { name: string })[]> {
+  // The ledger is asked for even if it is not listed, since any answer tells the server's time.
+  const states = mapAhead(new Set([LEDGER, ...(await logsInNats(bus))]), 16, async (log) => {
+    const { stream } = new StreamLog(bus, log);
+    const state = await stream.state();
+    return state ? [{ ...state, name: stream.name }] : [];
+  });
+  return (await collect(states)).flat();
+}
+
+async function examineMachine({ dataDir, minFreeDisk }: Config, hasher: Hasher): Promise<Check[]> {
+  const free = await freeDiskBytes(dataDir);
+  const space = `${formatSize(free)} are free for ${dataDir}`;
+  return [
+    judged(
+      'Disk',
+      `${space}.`,
+      [
+        free <= minFreeDisk,
+        'problem',
+        `${space}, and --min-free-disk keeps that back, so uploads are refused. Free some space or add a node.`,
+      ],
+      [free < minFreeDisk + LOW_DISK_BYTES, 'warning', `Only ${space}. Free some space or add a node.`],
+    ),
+    judged('Hasher', `Native, ${hasher.lanes} lanes.`, [
+      hasher.name === 'wasm',
+      'warning',
+      'The slow WebAssembly one is in use. Install gcc or clang, and start the node without --hasher wasm.',
+    ]),
+  ];
+}

@@ -1,0 +1,24 @@
+import { manifest } from '../audit/manifest.ts';
+import { errorBodyOf } from '../bus/service.ts';
+import { hex } from '../formats/bytes.ts';
+import { asValue, Refusal } from '../refusal.ts';
+import { manifestOf } from './log-access.ts';
+import type { SkepNode } from './skep-node.ts';
+import { statusOf } from './status.ts';
+
+/** Questions about a whole node, which is no one actor's business. They are answered in JSON. */
+export function answerInquiries(node: SkepNode): void {
+  const { bus, overlay } = node.parts.messenger;
+  const answers: Record<string, () => Promise<unknown>> = {
+    status: () => statusOf(node),
+    logs: async () => manifest.toJson(await manifestOf(node.parts)),
+  };
+  for (const [name, answer] of Object.entries(answers)) {
+    const reply = async (): Promise<Buffer> => {
+      const outcome = await answer().catch(asValue);
+      return outcome instanceof Refusal ? errorBodyOf(outcome) : Buffer.from(JSON.stringify(outcome));
+    };
+    bus.serve(bus.subject(name, hex(overlay)), reply);
+    bus.serve(bus.subject(name, 'any'), reply, { queue: 'nodes' });
+  }
+}

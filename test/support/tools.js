@@ -1,0 +1,18 @@
+import { scratchFolder } from '../../harness/cleanup.js';
+import { Child } from '../../harness/processes.js';
+
+/** Resolves with the standard output, and throws unless the command succeeds. */
+export async function run(command, args, options) {
+  const child = new Child(command, args, { stdio: ['ignore', 'pipe', 'pipe'], ...options });
+  const code = await child.exited;
+  if (code !== 0)
+    throw new Error(`${command} ${args.join(' ')} exited with ${code}:\n${child.stdout}${child.stderr}`);
+  return child.stdout;
+}
+
+/** The folder that holds the real `nats` tool. */
+export async function installNatsTool() {
+  const GOBIN = scratchFolder();
+  await run('go', ['install', 'github.com/nats-io/natscli/nats@v0.5.0'], { env: { GOBIN } });
+  return GOBIN;
+}
