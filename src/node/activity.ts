@@ -44,10 +44,11 @@ export async function activityOf(
   };
 }
 
-/** The first event of each type stands for all of them. */
+/** The first event of each type stands for all of them. Sync proofs would drown the rest. */
 function inBrief(log: string, { header: { index, time }, events }: ReadEntry): RecentEvent[] {
   const codec = eventCodecOf(log) as Codec<SkepEvent>;
-  return [...groupBy(events, (event) => typesOf(event).at(-1) as string)].map(([type, alike]) => ({
+  const telling = events.filter(({ type }) => type !== 'SectionSynced');
+  return [...groupBy(telling, (event) => typesOf(event).at(-1) as string)].map(([type, alike]) => ({
     log,
     index,
     time,

@@ -25,7 +25,10 @@ export class UnsettledAppend extends Refusal {
 export async function landEntry<Event, D extends Draft<Event>>(
   follower: LogFollower<Event, D>,
   { entry, open, types }: { entry: SealedEntry; open: OpenDraft<D>; types: string[] },
-  isLate: () => boolean,
+  {
+    isLate,
+    pause = delay,
+  }: { isLate(): boolean; pause?: ((milliseconds: number) => Promise<unknown>) | undefined },
 ): Promise<boolean> {
   const { log, replayer } = follower;
   const { position } = replayer.cursor;
@@ -47,7 +50,7 @@ export async function landEntry<Event, D extends Draft<Event>>(
       if (failure && (isLate() || !isRefusal(failure, 'unavailable'))) throw failure;
       if (isLate())
         throw new Refusal('unavailable', `Log ${log.name} has no leader. Check NATS, and try again.`);
-      await delay(Math.min(5 * 2 ** attempt, 250));
+      await pause(Math.min(5 * 2 ** attempt, 250));
     }
   } catch (cause) {
     throw landed ? new UnsettledAppend(log.name, landed, { cause }) : cause;

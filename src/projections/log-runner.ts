@@ -30,6 +30,8 @@ export type RunnerOptions = {
   trimmed(): Promise<number>;
   /** How long a proposal may wait for its entry to land. */
   patienceMs?: number;
+  /** How it waits before sending an entry again. By default on the clock. */
+  pause?(milliseconds: number): Promise<unknown>;
 };
 
 type Submission<Event, D> = {
@@ -169,7 +171,11 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
       const isLate = (): boolean => this.closing.signal.aborted || performance.now() > deadline;
       try {
         const start = performance.now();
-        const landed = await landEntry(this.follower, { entry, open, types: [...types] }, isLate);
+        const landed = await landEntry(
+          this.follower,
+          { entry, open, types: [...types] },
+          { isLate, pause: this.options.pause },
+        );
         if (!landed) return [...accepted.map(({ submission }) => submission), ...unsettled];
         this.appended.next(performance.now() - start);
       } catch (error) {

@@ -49,7 +49,8 @@ export function Events({ feed }: { feed: Feed }): VNode {
         <Empty>No such event yet. New ones appear here by themselves.</Empty>
       )}
       <p class="footnote">
-        A busy log shows only its newest entries. <code>skep events</code> lists them all.
+        A busy log shows only its newest entries, and sync proofs are left out. <code>skep events</code> lists
+        them all.
       </p>
     </Card>
   );

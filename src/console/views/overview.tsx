@@ -61,7 +61,8 @@ function AddressSpace({
 }
 
 function Members({ status }: { status: Status }): VNode {
-  const rows = status.members.slice(0, MEMBERS_SHOWN_MAX).map((member) => {
+  const inOrder = status.members.toSorted((one, other) => one.overlay.localeCompare(other.overlay));
+  const rows = inOrder.slice(0, MEMBERS_SHOWN_MAX).map((member) => {
     const { overlay, live, light, roles, reserve } = member;
     const tone = !live ? 'bad' : member.status === 'active' ? 'good' : 'warn';
     return {
