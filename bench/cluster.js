@@ -1,25 +1,63 @@
 import { randomBytes } from 'node:crypto';
-import { cleanupScope } from '../harness/cleanup.js';
+import { setTimeout as delay } from 'node:timers/promises';
 import { Cluster } from '../harness/cluster.js';
 import { NodeProcess } from '../harness/node.js';
 import { until } from '../harness/processes.js';
-import { median, percentile, randomPieces, rate, result, seconds } from './measure.js';
+import {
+  afterWarmUp,
+  cpuSeconds,
+  inRounds,
+  percentile,
+  randomPieces,
+  rate,
+  result,
+  seconds,
+} from './measure.js';
 
 const ROUNDS = 3;
 
-async function inRounds(measure) {
-  const rounds = [];
-  while (rounds.length < ROUNDS) {
-    const cleanUp = cleanupScope();
-    rounds.push(await measure().finally(cleanUp));
-  }
-  return (name) => median(rounds.map((round) => round[name]));
+/** Each upload starts with both clusters at rest. */
+export async function threeNodes() {
+  const size = 256;
+  const [one, three] = [
+    await Cluster.start(1, { hasher: 'native' }),
+    await Cluster.start(3, { hasher: 'native' }),
+  ];
+  const batches = new Map();
+  for (const cluster of [one, three]) batches.set(cluster, await cluster.nodes[0].buyBatch(24));
+  const typical = await afterWarmUp(5, async () => {
+    const body = [...randomPieces(size)];
+    const time = async (cluster) => {
+      const upload = await seconds(() => cluster.nodes[0].upload(batches.get(cluster), body));
+      await quiet(cluster);
+      return upload;
+    };
+    return { one: await time(one), three: await time(three) };
+  });
+  const [alone, together] = [size / typical('one'), size / typical('three')];
+  return [
+    result('Upload to three nodes with three replicas', rate(together), `one node, ${rate(alone)}`, {
+      ratio: together / alone,
+      atLeast: 0.25,
+    }),
+  ];
+}
+
+/** Resolves once the nodes have settled and use next to no processor time. */
+export async function quiet(cluster) {
+  await cluster.settled();
+  const used = () => cluster.nodes.reduce((sum, { child }) => sum + cpuSeconds(child), 0);
+  await until(async () => {
+    const before = used();
+    await delay(1200);
+    return used() - before < 0.06 * cluster.nodes.length;
+  }, 'the nodes to come to rest');
 }
 
 /** A second node pulls all that the first has stored, beside the rate at which that was uploaded. */
 export async function catchUp() {
   const size = 1024;
-  const typical = await inRounds(async () => {
+  const typical = await inRounds(ROUNDS, async () => {
     const cluster = await Cluster.start(1, { hasher: 'native' });
     const [first] = cluster.nodes;
     const batch = await first.buyBatch(24);
@@ -50,7 +88,7 @@ export async function catchUp() {
  * batch fills the cache, and a restart with a capacity of 0 has all of it collected.
  */
 export async function collection() {
-  const typical = await inRounds(async () => {
+  const typical = await inRounds(ROUNDS, async () => {
     const node = await NodeProcess.start({ hasher: 'native', 'block-time': '1s', 'minimum-validity': 1 });
     const lasting = await node.buyBatch(24);
     await node.upload(await node.buyBatch(24, 24_000n * 20n), randomPieces(512));

@@ -1,4 +1,6 @@
 import { createCipheriv, randomBytes } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { cleanupScope } from '../harness/cleanup.js';
 import { send } from '../harness/http.js';
 
 export const MIB = 2 ** 20;
@@ -36,3 +38,30 @@ export function result(work, figure, baseline, { ratio, atLeast, atMost }) {
 }
 
 export const rate = (mebibytesPerSecond) => `${mebibytesPerSecond.toFixed(0)} MiB/s`;
+
+/** Runs fresh rounds, and gives the median of each figure by its name. */
+export async function inRounds(count, measure) {
+  const rounds = [];
+  while (rounds.length < count) {
+    const cleanUp = cleanupScope();
+    rounds.push(await measure().finally(cleanUp));
+  }
+  return (name) => median(rounds.map((round) => round[name]));
+}
+
+/** The same on what is running already, after one round that warms it up. */
+export async function afterWarmUp(count, measure) {
+  await measure();
+  return inRounds(count, measure);
+}
+
+/** In MiB, as Linux has counted it. */
+export function peakMemory({ process: { pid } }) {
+  return Number(/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1] ?? 0) / 1024;
+}
+
+/** User and system time of all its threads, which Linux counts in hundredths of a second. */
+export function cpuSeconds({ process: { pid } }) {
+  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ');
+  return (Number(fields[11]) + Number(fields[12])) / 100;
+}

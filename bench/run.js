@@ -3,11 +3,26 @@
 import { cpus } from 'node:os';
 import { table } from '../dist/cli/output.js';
 import { withCleanup } from '../harness/cleanup.js';
-import { catchUp, collection } from './cluster.js';
+import { catchUp, collection, threeNodes } from './cluster.js';
+import { audit, scale } from './growth.js';
+import { messages } from './messages.js';
+import { placement, work } from './sizing.js';
 import { tokens } from './tokens.js';
-import { memory, transfer } from './transfer.js';
+import { smallUploads, transfer } from './transfer.js';
 
-const BENCHMARKS = { transfer, memory, tokens, 'catch-up': catchUp, collection };
+const BENCHMARKS = {
+  transfer,
+  small: smallUploads,
+  'three-nodes': threeNodes,
+  messages,
+  tokens,
+  'catch-up': catchUp,
+  collection,
+  audit,
+  scale,
+  work,
+  placement,
+};
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 if (!names.every((name) => Object.hasOwn(BENCHMARKS, name))) {
@@ -15,10 +30,18 @@ if (!names.every((name) => Object.hasOwn(BENCHMARKS, name))) {
   process.exit(2);
 }
 
+if (process.platform !== 'linux') {
+  console.error('The benchmarks read memory and processor time from /proc, so they need Linux.');
+  process.exit(2);
+}
+
 const results = [];
 for (const name of names) {
   console.error(`Running ${name}…`);
-  results.push(...(await withCleanup(BENCHMARKS[name])));
+  const found = await withCleanup(BENCHMARKS[name]);
+  for (const { work, figure, baseline, ratio } of found)
+    console.error(`  ${work}: ${figure}; ${baseline}; ${ratio}`);
+  results.push(...found);
 }
 
 const rows = results.map(({ work, figure, baseline, ratio, target, met }) => [

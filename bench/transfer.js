@@ -1,63 +1,89 @@
-import { readFileSync } from 'node:fs';
+import { randomBytes } from 'node:crypto';
 import { fileURLToPath } from 'node:url';
+import { MerkleTree } from '@ethersphere/bee-js';
 import { scratchFolder } from '../harness/cleanup.js';
 import { call } from '../harness/http.js';
 import { NodeProcess } from '../harness/node.js';
 import { Child } from '../harness/processes.js';
-import { drain, MIB, median, randomPieces, rate, result, seconds } from './measure.js';
+import { afterWarmUp, drain, MIB, randomPieces, rate, result, seconds } from './measure.js';
 
 const SIZE = 256;
 const ROUNDS = 5;
+/** bee-js would take minutes over all of it, and its rate does not depend on the size. */
+const BEE_JS_SIZE = 4;
+const CLIENTS = 64;
+const UPLOADS_EACH = 100;
 
-/** A durable upload and a verified download, each beside the plain server, taking turns. */
-export async function transfer() {
+export async function plainServer() {
   const plain = new Child(process.execPath, [
     fileURLToPath(new URL('plain-server.js', import.meta.url)),
     scratchFolder(),
   ]);
-  const [plainUrl] = await plain.printed(/http\S+/);
-  const node = await NodeProcess.start({ hasher: 'native' });
-  const batch = await node.buyBatch(24);
+  const [url] = await plain.printed(/http\S+/);
+  return {
+    upload: async (body) => (await call(url, { method: 'POST', body })).json.name,
+    drain: (name, bytes) => drain(`${url}/${name}`, bytes),
+  };
+}
 
-  const rounds = [];
-  // The first round warms both servers up, and is not counted.
-  for (let round = 0; round <= ROUNDS; round++) {
-    const body = [...randomPieces(SIZE)];
-    let name;
-    let reference;
-    rounds.push({
-      plainUp: await seconds(async () => ({ name } = (await call(plainUrl, { method: 'POST', body })).json)),
-      up: await seconds(async () => {
-        reference = await node.upload(batch, body);
-      }),
-      plainDown: await seconds(() => drain(`${plainUrl}/${name}`, SIZE * MIB)),
-      down: await seconds(() => drain(`${node.api}/bytes/${reference}`, SIZE * MIB)),
-    });
-  }
-  const speed = (name) => SIZE / median(rounds.slice(1).map((round) => round[name]));
-  const compare = (work, ours, theirs, target) =>
+/** The seconds of one upload and one download, each beside the plain server's. */
+export async function transferRound(plain, node, batch) {
+  const body = [...randomPieces(SIZE)];
+  const stored = {};
+  return {
+    plainUp: await seconds(async () => Object.assign(stored, { name: await plain.upload(body) })),
+    up: await seconds(async () => Object.assign(stored, { reference: await node.upload(batch, body) })),
+    plainDown: await seconds(() => plain.drain(stored.name, SIZE * MIB)),
+    down: await seconds(() => drain(`${node.api}/bytes/${stored.reference}`, SIZE * MIB)),
+  };
+}
+
+export async function transfer() {
+  const [plain, node] = [await plainServer(), await NodeProcess.start({ hasher: 'native' })];
+  const batch = await node.buyBatch(24);
+  const typical = await afterWarmUp(ROUNDS, () => transferRound(plain, node, batch));
+  const hashing = await afterWarmUp(3, async () => ({
+    time: await seconds(() => MerkleTree.root(Buffer.concat([...randomPieces(BEE_JS_SIZE)]))),
+  }));
+  const [speed, beeJs] = [(name) => SIZE / typical(name), BEE_JS_SIZE / hashing('time')];
+  const compare = (work, ours, theirs, atLeast) =>
     result(work, rate(speed(ours)), `plain server, ${rate(speed(theirs))}`, {
       ratio: speed(ours) / speed(theirs),
-      ...target,
+      atLeast,
     });
   return [
-    compare(`Durable ${SIZE} MiB upload`, 'up', 'plainUp', { atLeast: 0.15 }),
-    compare(`Verified ${SIZE} MiB download`, 'down', 'plainDown'),
+    compare(`Durable ${SIZE} MiB upload`, 'up', 'plainUp', 0.3),
+    compare(`Verified ${SIZE} MiB download`, 'down', 'plainDown', 0.4),
+    result('Durable upload', rate(speed('up')), `bee-js only hashing, ${beeJs.toFixed(2)} MiB/s`, {
+      ratio: speed('up') / beeJs,
+      atLeast: 25,
+    }),
   ];
 }
 
-/** The node's peak resident memory, as Linux has counted it, after a 2 GiB upload and its download. */
-export async function memory() {
-  if (process.platform !== 'linux') throw new Error('The memory benchmark reads /proc, so it needs Linux.');
-  const node = await NodeProcess.start({ hasher: 'native' });
-  const reference = await node.upload(await node.buyBatch(24), randomPieces(2048));
-  await drain(`${node.api}/bytes/${reference}`, 2048 * MIB);
-  const peak =
-    Number(/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${node.child.process.pid}/status`, 'utf8'))[1]) / 1024;
+export async function smallUploads() {
+  const [plain, node] = [await plainServer(), await NodeProcess.start({ hasher: 'native' })];
+  const batch = await node.buyBatch(24);
+  const timeOf = (upload) => {
+    const bodies = Array.from({ length: CLIENTS }, () =>
+      Array.from({ length: UPLOADS_EACH }, () => randomBytes(4096)),
+    );
+    const client = async (own) => {
+      for (const body of own) await upload(body);
+    };
+    return seconds(() => Promise.all(bodies.map(client)));
+  };
+  const typical = await afterWarmUp(ROUNDS, async () => ({
+    plain: await timeOf(plain.upload),
+    ours: await timeOf((body) => node.upload(batch, body)),
+  }));
+  const [ours, theirs] = ['ours', 'plain'].map((name) => (CLIENTS * UPLOADS_EACH) / typical(name));
   return [
-    result('Peak memory, 2 GiB up and down', `${peak.toFixed(0)} MiB`, 'limit, 600 MiB', {
-      ratio: peak / 600,
-      atMost: 1,
-    }),
+    result(
+      `4 KiB uploads from ${CLIENTS} clients`,
+      `${ours.toFixed(0)} a second`,
+      `plain server, ${theirs.toFixed(0)} a second`,
+      { ratio: ours / theirs, atLeast: 0.5 },
+    ),
   ];
 }

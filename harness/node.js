@@ -39,10 +39,16 @@ export class NodeProcess {
   /** Also starts a stopped node again. */
   async start(changes = {}, { nodeFlags = [], ...spawnOptions } = {}) {
     const args = [...nodeFlags, SKEP, 'start', ...flagsOf({ ...this.options, ...changes })];
+    this.earlierLog = this.log;
     this.child = new Child(process.execPath, args, { ...spawnOptions, owned: true });
     this.api = (await this.child.printed(/API +(\S+)\n[\s\S]*Ctrl-C/))[1];
     if (!args.includes('--api-token-file')) this.overlay = (await this.json('/addresses')).overlay;
     return this;
+  }
+
+  /** What it has logged, in all its starts. */
+  get log() {
+    return (this.earlierLog ?? '') + (this.child?.stderr ?? '');
   }
 
   /** For a start that is expected to fail. */

@@ -77,7 +77,9 @@ test('each documented command works against a live cluster, which then comes bac
     const name = Object.keys(EXPECTED).find((part) => line.includes(part));
     used.add(name);
     if (!line.startsWith('nats sub')) {
-      expect(await run(...shell(line, env, cwd)), line).toMatch(EXPECTED[name]);
+      // The viewer insists on a terminal.
+      const command = name === 'stream view' ? `yes '' | script -qec '${line}' /dev/null` : line;
+      expect(await run(...shell(command, env, cwd)), line).toMatch(EXPECTED[name]);
       continue;
     }
     const listener = new Child(...shell(`exec ${line}`, env, cwd));

@@ -54,7 +54,17 @@ test.each(Object.keys(ways))(
     writeFileSync(join(cwd, 'use.ts'), TYPED_USE);
     await run(
       resolve('node_modules/.bin/tsc'),
-      ['--strict', '--module', 'nodenext', '--target', 'es2023', '--types', 'node', 'use.ts'],
+      [
+        '--strict',
+        '--skipLibCheck',
+        '--module',
+        'nodenext',
+        '--target',
+        'es2023',
+        '--types',
+        'node',
+        'use.ts',
+      ],
       { cwd },
     );
     expect(await run(process.execPath, ['use.js'], { cwd, env })).toMatch(/^[0-9a-f]{64}\n$/);

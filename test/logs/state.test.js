@@ -92,9 +92,7 @@ test('after 50,000 transfers among 1,000 accounts the pruned trie is small, its 
   }
   const ratio = (await trieBytes(member)) / (await freshlyBuiltBytes(member, roots));
   expect(ratio).toBeLessThanOrEqual(3);
-  await annotate(
-    `pruned trie: ${ratio.toFixed(3)} of a fresh one, ${ledger.nodesWritten} nodes written in ${ledger.size} entries`,
-  );
+  await annotate(`pruned trie: ${ratio.toFixed(3)} of a fresh one, after ${ledger.size} entries`);
 
   const synced = await bareMember({ ...flags, stateSync: true });
   await ledgerRunner.sync();

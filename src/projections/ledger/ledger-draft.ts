@@ -136,13 +136,12 @@ export class LedgerDraft implements Draft<LedgerEvent> {
     this.setAll(nodeRows);
 
     const { cluster } = world;
-    const nodesWritten = (before?.nodesWritten ?? 0) + nodeRows.length;
+
     const record = {
       parameters: before?.parameters ?? cluster,
       foundedAt: cluster.foundedAt,
       pricing,
       stateRoot,
-      nodesWritten,
     };
     this.rows.set(ledgerKeys.ledger, encode(ledgerRecord, record));
     this.changes = { record, members, batches };

@@ -85,10 +85,6 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
     return this.founded().stateRoot;
   }
 
-  get nodesWritten(): number {
-    return this.founded().nodesWritten;
-  }
-
   get pricing(): Pricing {
     return this.founded().pricing;
   }

@@ -18,8 +18,6 @@ export const ledgerRecord = struct({
   foundedAt: uint,
   pricing: pricingRecord,
   stateRoot: hash32,
-  /** Since genesis. It tells when pruning is worth a walk. */
-  nodesWritten: uint,
 });
 
 /** One for each ledger entry. */
@@ -46,8 +44,8 @@ export const transactionRecord = struct({
   effects: list(effect, 16),
 });
 
-/** `oldest` is the first ledger index whose state is whole. */
-export const pruningRecord = struct({ oldest: uint, liveNodes: uint, nodesWritten: uint });
+/** `oldest` is the first ledger index whose state is whole. The rest is as of the last walk. */
+export const pruningRecord = struct({ oldest: uint, liveNodes: uint, ledgerSize: uint });
 
 export type LedgerRecord = Value<typeof ledgerRecord>;
 export type Block = Value<typeof blockRecord>;

@@ -154,12 +154,11 @@ export class StateImport {
           foundedAt,
           pricing: await world.pricing(),
           stateRoot,
-          nodesWritten: 0,
         }),
       },
       {
         key: ledgerKeys.pruning,
-        value: encode(pruningRecord, { oldest: index, liveNodes: 0, nodesWritten: 0 }),
+        value: encode(pruningRecord, { oldest: index, liveNodes: 0, ledgerSize: index }),
       },
       { key: ledgerKeys.genesisHeader, value: genesisHeader },
       { key: PROGRESS_KEY, value: null },

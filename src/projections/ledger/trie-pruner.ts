@@ -9,7 +9,7 @@ import { readRow } from '../rows.ts';
 import type { Chain } from './chain.ts';
 import { ledgerKeys, type Pruning, pruningRecord } from './rows.ts';
 
-export type PrunedLedger = { size: number; nodesWritten: number; chain: Chain; nodes: NodeSource };
+export type PrunedLedger = { size: number; chain: Chain; nodes: NodeSource };
 
 /** Runs work while no ledger entry is being applied. */
 export type InTurn = <T>(work: () => Promise<T>) => Promise<T>;
@@ -17,6 +17,7 @@ export type InTurn = <T>(work: () => Promise<T>) => Promise<T>;
 export type PruneReport = { oldest: number; liveNodes: number; removedNodes: number };
 
 const SWEEP_STEP = 2000;
+const NODES_PER_ENTRY = 6;
 const NODES_WORTH_A_WALK = 10_000;
 /** How long a root stays after a syncing node has last asked for it. */
 const HOLD_MS = 10 * 60_000;
@@ -41,6 +42,8 @@ function probesOf(hash: Buffer): number[] {
 
 /** Marks the nodes under the retained roots and sweeps the rest, while entries go on being applied. */
 export class TriePruner {
+  /** Nodes since the last walk. Refused commands count too, so it is no part of the ledger's rows. */
+  private written = 0;
   private marks: Marks | null = null;
   private running: Promise<PruneReport> | null = null;
   private readonly held = new Map<string, { root: Buffer; until: number }>();
@@ -56,7 +59,7 @@ export class TriePruner {
       (await readRow(store, ledgerKeys.pruning, pruningRecord)) ?? {
         oldest: 0,
         liveNodes: 0,
-        nodesWritten: 0,
+        ledgerSize: 0,
       },
     );
   }
@@ -67,15 +70,15 @@ export class TriePruner {
   }
 
   /** A walk costs as much as there are live nodes, so it waits until as many more have been written. */
-  isDue({ size, nodesWritten }: PrunedLedger, retainedRoots: number): boolean {
-    return (
-      size - retainedRoots > this.oldest &&
-      nodesWritten - this.last.nodesWritten >= Math.max(this.last.liveNodes, NODES_WORTH_A_WALK)
-    );
+  isDue({ size }: PrunedLedger, retainedRoots: number): boolean {
+    // The count starts over with the process. For the time before, each entry stands for a few nodes.
+    const written = Math.max(this.written, (size - this.last.ledgerSize) * NODES_PER_ENTRY);
+    return size - retainedRoots > this.oldest && written >= Math.max(this.last.liveNodes, NODES_WORTH_A_WALK);
   }
 
   /** A node that is written during a sweep may be one that was dead at its start. */
   spare(rows: readonly RowChange[]): void {
+    this.written += rows.length;
     for (const { key } of rows) this.marks?.add(key.subarray(1));
   }
 
@@ -101,9 +104,9 @@ export class TriePruner {
     { retainedRoots, now, inTurn, signal }: Parameters<TriePruner['prune']>[1],
   ): Promise<PruneReport> {
     const marks = new Marks();
-    const { size, nodesWritten } = await inTurn(async () => {
+    const [size, written] = await inTurn(async (): Promise<[number, number]> => {
       this.marks = marks;
-      return { size: ledger.size, nodesWritten: ledger.nodesWritten };
+      return [ledger.size, this.written];
     });
     const oldest = Math.max(this.oldest, size - retainedRoots);
     await this.save({ ...this.last, oldest });
@@ -129,7 +132,8 @@ export class TriePruner {
         await this.store.write(dead.map((key) => ({ key, value: null })));
       });
     }
-    await this.save({ oldest, liveNodes: counts.liveNodes, nodesWritten });
+    await this.save({ oldest, liveNodes: counts.liveNodes, ledgerSize: size });
+    this.written -= written;
     await this.store.compact(prefix);
     return { oldest, ...counts };
   }

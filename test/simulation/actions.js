@@ -1,0 +1,142 @@
+import { proposeAs } from '../../dist/actors/shared/proposals.js';
+import { evictChunks, storeChunks } from '../../dist/actors/validator/chunk-commands.js';
+import { MessageIntake } from '../../dist/actors/validator/message-commands.js';
+import { collect } from '../../dist/collections.js';
+import { signCommand } from '../../dist/events/commands.js';
+import { payloadOf } from '../../dist/events/message.js';
+import { hex0x, word } from '../../dist/formats/bytes.js';
+import { distinctByAddress } from '../../dist/formats/chunk.js';
+import { ethereumMessageDigest } from '../../dist/formats/identity.js';
+import { NO_UPLOAD, signPostage } from '../../dist/formats/stamp.js';
+import { BLOCK_MS, PRICE } from './world.js';
+
+// Each takes the world and the parts of one running member. A refusal is an answer like any other.
+
+async function sendCommand(world, { ledgerRunner }, signed) {
+  world.acknowledged.commands.push(await ledgerRunner.submit((draft) => draft.decide(signed)));
+}
+
+async function sendMessage(world, parts, message) {
+  const bus = { notify() {}, subject() {} };
+  const intake = new MessageIntake({ ...parts, messageLogs: [parts.messages], messenger: { bus } });
+  const [{ position }] = await intake.accept('messages-0', [message]);
+  if (position !== null) world.acknowledged.messages.push({ position, signature: message.signature });
+}
+
+async function upload(world, parts) {
+  const { random, chunkPool } = world;
+  const batch = random.of(
+    [...(await collect(parts.ledger.batches())).filter(({ expired }) => !expired), null].slice(0, 2),
+  );
+  if (!batch) return buyBatch(world, parts);
+  const chunks = distinctByAddress(Array.from({ length: 1 + random.below(3) }, () => random.of(chunkPool)));
+  let slots;
+  await parts.stamps.runner.submit(async (draft) => {
+    const allocation = await draft.allocate(
+      batch.id,
+      chunks.map(({ address }) => address),
+    );
+    ({ slots } = allocation);
+    return allocation.event;
+  });
+  world.acknowledged.slots.push(...slots.map((slot) => ({ ...slot, batch })));
+  const postage = signPostage({ form: 'run', batchId: batch.id, uploadId: NO_UPLOAD, slots }, world.wallet);
+  await parts.chunks.stage(chunks, (ticket) => storeChunks(parts, { ticket, postage, deferred: false }));
+  if (batch.immutable)
+    world.acknowledged.holds.push({ overlay: parts.localstore.overlay, batchId: batch.id, chunks });
+}
+
+function buyBatch({ random, wallet }, { ledgerRunner }) {
+  const command = {
+    type: 'CreateBatch',
+    owner: wallet.address,
+    salt: word(random.below(2 ** 40)),
+    amountPerChunk: PRICE * BigInt(5 + random.below(40)),
+    depth: 17 + random.below(2),
+    immutable: random.below(4) > 0,
+    label: '',
+  };
+  return ledgerRunner.submit((draft) => proposeAs(wallet, draft, command));
+}
+
+async function transfer(world, parts) {
+  const [from, to] = world.random.below(2) ? world.tenants : world.tenants.toReversed();
+  const nonce = Number((await parts.ledger.stateAt(parts.ledger).account(from.address)).nonce);
+  const command = {
+    type: 'Transfer',
+    token: 'token',
+    to: to.address,
+    amount: BigInt(1 + world.random.below(25)),
+  };
+  world.sent.commands.push(signCommand(parts.ledger.genesis, nonce, command, from));
+  await sendCommand(world, parts, world.sent.commands.at(-1));
+}
+
+async function publish(world, parts) {
+  const { wallet, sent } = world;
+  const unsigned = {
+    streamId: `${hex0x(wallet.address)}/readings`,
+    partition: 0,
+    timestamp: sent.messages.length,
+    sequenceNumber: 0,
+    publisherId: wallet.address,
+    msgChainId: 'chain',
+    prevMsgRef: null,
+    contentType: 'binary',
+    content: word(sent.messages.length),
+    keyType: 'ECDSA_SECP256K1_EVM',
+    scheme: 'skep',
+  };
+  sent.messages.push({
+    ...unsigned,
+    signature: wallet.sign(ethereumMessageDigest(payloadOf(parts.ledger.genesis, unsigned))),
+  });
+  await sendMessage(world, parts, sent.messages.at(-1));
+}
+
+async function repeat(world, parts) {
+  const { random, sent } = world;
+  if (sent.commands.length > 0 && random.below(2)) await sendCommand(world, parts, random.of(sent.commands));
+  else if (sent.messages.length > 0) await sendMessage(world, parts, random.of(sent.messages));
+}
+
+/** As a careless collector would, it also tries on what is still paid for. The rules must refuse that. */
+async function collectGarbage(world, parts) {
+  const { ledger, ledgerRunner, localstore, nodeRunner } = parts;
+  const tries = (await collect(ledger.batches()))
+    .filter(({ expired }) => !expired)
+    .map(({ id }) => ledgerRunner.submit(() => ({ type: 'BatchExpired', batchId: id })));
+  await Promise.allSettled(tries);
+  const pages = await localstore.holdPages(Buffer.alloc(0), 8);
+  await Promise.allSettled([
+    ...pages.map((page) => nodeRunner.submit(() => ({ type: 'HoldsReleased', ...page }))),
+    nodeRunner.submit(() => ({
+      type: 'ChunksEvicted',
+      addresses: [world.random.of(world.chunkPool).address],
+    })),
+  ]);
+  if (await evictChunks(parts, { candidates: await localstore.leastRecentlyUsed(2) }, () => false))
+    world.count('eviction');
+}
+
+function passTime(world) {
+  world.time += BLOCK_MS * world.random.below(10);
+  world.random.of(world.members).skewMs = BLOCK_MS * (world.random.below(9) - 4);
+}
+
+function deliverLate({ streams }) {
+  for (const stream of streams.values()) stream.deliverLate();
+}
+
+export const ACTIONS = [
+  upload,
+  upload,
+  upload,
+  upload,
+  transfer,
+  publish,
+  repeat,
+  collectGarbage,
+  passTime,
+  deliverLate,
+];

@@ -1,0 +1,156 @@
+import assert from 'node:assert/strict';
+import { isDeepStrictEqual } from 'node:util';
+import { hex } from '../../dist/formats/bytes.js';
+import { TOKEN_SLOTS } from '../../dist/formats/contracts.js';
+import { keyOf, SPACES } from '../../dist/projections/keys.js';
+import { Ledger } from '../../dist/projections/ledger/ledger.js';
+import { Localstore } from '../../dist/projections/localstore/localstore.js';
+import { MessageShard } from '../../dist/projections/messages/message-shard.js';
+import { Replayer } from '../../dist/projections/replayer.js';
+import { StampShard } from '../../dist/projections/stamps/stamp-shard.js';
+import { Disk, storeOver } from './devices.js';
+import { BLOCK_MS, PRICE, TENANT_FUNDS } from './world.js';
+
+const IMMORTAL = { isOver: () => false };
+
+/** Follows every log as an auditor does, untouched by faults, and holds the members against what it sees. */
+export class Witness {
+  commands = new Set();
+  messages = [];
+  /** By log and size: the state root or the indexDigest that those entries come to. */
+  digests = new Map();
+
+  static async of(world) {
+    const store = storeOver(world.witnessDisk, IMMORTAL);
+    const ledger = await Ledger.open(store);
+    const follow = async (disk, projection) => ({
+      disk,
+      replayer: await Replayer.open(storeOver(disk, IMMORTAL), projection, ledger),
+    });
+    const followers = [];
+    for (const projection of [ledger, new StampShard(store, ledger, 0), new MessageShard(store, ledger, 0)])
+      followers.push(await follow(world.witnessDisk, projection));
+    for (const { overlay } of ledger.roster.all) {
+      const disk = new Disk();
+      followers.push(await follow(disk, await Localstore.open(storeOver(disk, IMMORTAL), ledger, overlay)));
+    }
+    const witness = Object.assign(new Witness(), { world, ledger, followers });
+    witness.digests.set(`ledger ${ledger.size}`, hex(ledger.stateRoot));
+    return witness;
+  }
+
+  async check() {
+    await this.replay();
+    await this.checkAcknowledged();
+    for (const member of this.world.members) if (member.parts) await this.checkMember(member);
+  }
+
+  /** Once all have caught up, a member's rows are those of a replay from nothing. */
+  checkRows() {
+    for (const [number, { disk }] of this.world.members.entries()) {
+      const replayed = new Map([...this.world.witnessDisk.rows, ...this.followers[3 + number].disk.rows]);
+      const differing = [...new Set([...disk.rows.keys(), ...replayed.keys()])].filter(
+        (name) => !isDeepStrictEqual(disk.rows.get(name), replayed.get(name)),
+      );
+      assert.deepEqual(
+        differing.map((name) => hex(Buffer.from(name, 'latin1'))),
+        [],
+        'State is a fold over the logs',
+      );
+    }
+  }
+
+  async replay() {
+    for (const { replayer } of this.followers) {
+      const { projection } = replayer;
+      for (const message of this.world.streams
+        .get(projection.log)
+        ?.messages.slice(replayer.cursor.position) ?? []) {
+        const verdict = await replayer.accept(message);
+        assert.equal(verdict.kind, 'applied', `Every entry replays. ${projection.log}: ${verdict.problem}`);
+        const digest = projection.stateRoot ?? projection.indexDigest;
+        if (digest) this.digests.set(`${projection.log} ${replayer.cursor.size}`, hex(digest));
+        for (const event of verdict.events) await this.note(event, verdict.header);
+      }
+    }
+    assert.deepEqual(this.world.strays, [], 'No member meets a stray');
+  }
+
+  async note(event, { time }) {
+    if (event.type === 'CommandApplied') {
+      assert(!this.commands.has(hex(event.cause.signature)), 'A command is applied once');
+      this.commands.add(hex(event.cause.signature));
+    } else if (event.type === 'MessageAccepted') {
+      assert(!this.messages.includes(hex(event.message.signature)), 'A message is accepted once');
+      assert.equal(
+        this.messages.push(hex(event.message.signature)),
+        event.position + 1,
+        'Positions have no gap',
+      );
+    } else if (event.type === 'BatchExpired') {
+      const { startBlock, amountPerChunk } = await this.ledger.batch(event.batchId);
+      assert(
+        time >= this.ledger.cluster.foundedAt + (startBlock + Number(amountPerChunk / PRICE)) * BLOCK_MS,
+        'No batch expires early',
+      );
+    }
+  }
+
+  async checkAcknowledged() {
+    const { acknowledged, tenants } = this.world;
+    for (const { cause } of acknowledged.commands)
+      assert(this.commands.has(hex(cause.signature)), 'An acknowledged command is in the ledger');
+    for (const { position, signature } of acknowledged.messages)
+      assert.equal(this.messages[position], hex(signature), 'An acknowledged message keeps its position');
+
+    const holders = new Map();
+    for (const { batch, bucket, position, timestamp, address } of acknowledged.slots) {
+      const slot = [hex(batch.id), bucket, position, batch.immutable || timestamp].join();
+      assert.equal(holders.get(slot) ?? hex(address), hex(address), 'No slot is issued twice');
+      holders.set(slot, hex(address));
+    }
+    const balances = await Promise.all(
+      tenants.map(({ address }) => this.ledger.read('token', TOKEN_SLOTS.balance(address))),
+    );
+    assert.equal(balances[0] + balances[1], 2n * TENANT_FUNDS, 'Tokens are conserved');
+  }
+
+  async checkMember({ disk, parts: { runners, ledger, localstore, nodeRunner, chunks } }) {
+    assert.deepEqual([...runners.halts.values()].map(String), [], 'No member halts');
+    assert.equal(
+      hex(ledger.stateRoot),
+      this.digests.get(`ledger ${ledger.size}`),
+      'A member has the state root of the replay',
+    );
+    assert.equal(
+      hex(localstore.indexDigest),
+      this.digests.get(`${localstore.log} ${nodeRunner.cursor.size}`),
+      'A member has the indexDigest of the replay',
+    );
+    const count = (space) => disk.under(keyOf(space)).length;
+    assert.deepEqual(
+      [localstore.totals.gcSize, localstore.totals.chunks],
+      [count(SPACES.gc), count(SPACES.retrieval)],
+      'Counters equal their rows',
+    );
+
+    const named = await localstore.addresses('retrieval', Buffer.alloc(0), 1000);
+    assert(
+      !(await chunks.read(named, { touch: false })).includes('lost'),
+      'Bytes are durable before the event that names them',
+    );
+    for (const hold of this.world.acknowledged.holds) {
+      if (!hold.overlay.equals(localstore.overlay) || (await this.ledger.batch(hold.batchId)).expired)
+        continue;
+      const reads = await chunks.read(
+        hold.chunks.map(({ address }) => address),
+        { touch: false },
+      );
+      assert.deepEqual(
+        reads.map(({ payload }) => payload),
+        hold.chunks.map(({ payload }) => payload),
+        'A paid chunk stays',
+      );
+    }
+  }
+}

@@ -1,0 +1,122 @@
+import { LocalChunks } from '../../dist/actors/shared/local-chunks.js';
+import { proposeArea } from '../../dist/actors/shared/proposals.js';
+import { memoized } from '../../dist/collections.js';
+import { Runners } from '../../dist/node/runners.js';
+import { Disk, logOver, Stream, slotsOver, storeOver } from './devices.js';
+
+/** One in so many of the moments at which each could happen. */
+const ODDS = {
+  crash: 60,
+  'no leader': 25,
+  'read fails': 8,
+  'not sent': 15,
+  delayed: 5,
+  duplicated: 8,
+  'late delivery': 3,
+  'lost acknowledgement': 6,
+};
+
+/** A node's real runners, projections and chunk bookkeeping, on simulated devices. */
+export class Member {
+  skewMs = 0;
+  /** Null while it is down. */
+  parts = null;
+
+  constructor(world, nodeKey, disk = new Disk()) {
+    Object.assign(this, { world, nodeKey, disk, isSpared: false });
+  }
+
+  /** Runs work in this process, and resolves with null if the process dies first. */
+  during(work) {
+    return Promise.race([work(), this.life.ending]);
+  }
+
+  crash() {
+    this.life.end();
+    this.parts = null;
+    this.disk.dropUnsynced(this.world.random.below(6));
+  }
+
+  async openLedger() {
+    const { world, disk, nodeKey } = this;
+    const life = this.beginLife();
+    const startup = {
+      logger: { warn: (problem) => world.strays.push(problem) },
+      teardown: { add() {} },
+      signal: new AbortController().signal,
+    };
+    const site = {
+      archives: {
+        log: (name) =>
+          logOver(
+            name,
+            memoized(world.streams, name, () => new Stream()),
+            life,
+          ),
+      },
+      bus: { clock: { now: () => world.time + this.skewMs } },
+    };
+    return Runners.open(startup, site, storeOver(disk, life), { nodeKey, wallet: world.wallet });
+  }
+
+  async start() {
+    const runners = await this.openLedger();
+    const { ledger, ledgerRunner } = runners;
+    await this.during(async () => {
+      await ledgerRunner.sync();
+      const { localstore, nodeRunner } = await runners.openLocalstore(
+        ledger.roster.find(this.nodeKey.address).overlay,
+      );
+      const [[stamps], [messages]] = [await runners.openShards(), await runners.openMessageLogs()];
+      // No timer runs, so that a seed alone decides the order of everything.
+      for (const runner of runners.byLog.values())
+        Object.assign(runner.options, { pause: async () => {}, patienceMs: 3_600_000 });
+      await nodeRunner.sync();
+      await this.fence(nodeRunner);
+      const chunks = new LocalChunks(
+        localstore,
+        await slotsOver(this.disk, localstore.slotPages(), this.life),
+        this.world.hasher,
+      );
+      this.parts = {
+        runners,
+        ledger,
+        ledgerRunner,
+        localstore,
+        nodeRunner,
+        stamps,
+        messages,
+        chunks,
+        reserveCapacity: 1e9,
+      };
+    });
+  }
+
+  async fence(nodeRunner) {
+    await nodeRunner.submit(() => ({ type: 'NodeStarted', version: 'simulated' }));
+    await nodeRunner.submit(proposeArea);
+  }
+
+  beginLife() {
+    const { world } = this;
+    this.life?.end();
+    const life = {
+      hasEnded: false,
+      now: () => world.time,
+      befalls: (fault) =>
+        world.hasFaults && !this.isSpared && world.random.below(ODDS[fault]) === 0 && world.count(fault),
+      isOver: () => {
+        if (!life.hasEnded && life.befalls('crash')) this.crash();
+        return life.hasEnded;
+      },
+    };
+    life.ending = new Promise((resolve) => {
+      life.end = () => {
+        life.hasEnded = true;
+        resolve(null);
+      };
+    });
+    this.life = life;
+    return life;
+  }
+}

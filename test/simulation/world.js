@@ -1,0 +1,101 @@
+import { proposeAs } from '../../dist/actors/shared/proposals.js';
+import { groupBy } from '../../dist/collections.js';
+import { word } from '../../dist/formats/bytes.js';
+import { loadHasher } from '../../dist/formats/hasher.js';
+import { SigningKey } from '../../dist/formats/identity.js';
+import { checkpointKeyOf } from '../../dist/formats/signed-note.js';
+import { bucketOf } from '../../dist/formats/stamp.js';
+import { dice, seededBytes } from '../support/data.js';
+import { Disk, Stream } from './devices.js';
+import { Member } from './member.js';
+
+export const BLOCK_MS = 1000;
+export const PRICE = 24_000n;
+export const TENANT_FUNDS = 20n;
+
+const keyFrom = (name) => new SigningKey(seededBytes(32, name));
+const [wallet, tenants, nodeKeys] = [
+  keyFrom('wallet'),
+  [0, 1].map((n) => keyFrom(`tenant ${n}`)),
+  [0, 1].map((n) => keyFrom(`node ${n}`)),
+];
+const hasher = await loadHasher();
+
+/** Chunks that crowd into a few buckets, so that they compete for slots. */
+const candidates = await hasher.hash(
+  Array.from({ length: 20_000 }, (_, number) => ({ span: 32n, payload: word(number) })),
+);
+const chunkPool = [...groupBy(candidates, ({ address }) => bucketOf(address)).values()]
+  .filter(({ length }) => length >= 3)
+  .slice(0, 5)
+  .flat();
+
+/** A cluster's streams, disks and clock, and all that it has acknowledged. */
+export class World {
+  time = 1_700_000_000_000;
+  hasFaults = false;
+  streams = new Map();
+  strays = [];
+  counts = {};
+  acknowledged = { commands: [], messages: [], holds: [], slots: [] };
+  /** Whatever was sent may be sent again. */
+  sent = { commands: [], messages: [] };
+
+  constructor(seed, from) {
+    Object.assign(this, { random: dice(`simulation ${seed}`), wallet, tenants, hasher, chunkPool });
+    for (const [name, { messages }] of from?.streams ?? []) this.streams.set(name, new Stream(messages));
+    const diskLike = (member) => new Disk(member?.disk.rows);
+    this.members = nodeKeys.map((key, number) => new Member(this, key, diskLike(from?.members[number])));
+    this.witnessDisk = diskLike(from?.members[0]);
+  }
+
+  count(name) {
+    this.counts[name] = (this.counts[name] ?? 0) + 1;
+    return true;
+  }
+}
+
+/** Every run starts from a copy of this: two members, and one stream of messages. */
+export const founded = new World('genesis');
+const { ledgerRunner } = await founded.members[0].openLedger();
+await ledgerRunner.submit(() => ({
+  type: 'ClusterFounded',
+  parameters: {
+    name: 'simulated',
+    wallet: wallet.address,
+    admin: wallet.address,
+    replicas: 2,
+    stampShards: 1,
+    messageShards: 1,
+    blockTimeMs: BLOCK_MS,
+    minimumValidityBlocks: 1,
+    price: PRICE,
+  },
+  allocation: {
+    balances: [
+      { account: wallet.address, amount: 10n ** 27n },
+      ...tenants.map(({ address }) => ({ account: address, amount: TENANT_FUNDS })),
+    ],
+    legacyBalances: [],
+    minters: [],
+    oracles: [],
+  },
+}));
+for (const command of [
+  ...nodeKeys.map((key) => ({
+    type: 'Join',
+    signer: key.address,
+    overlayNonce: word(0),
+    light: false,
+    checkpointKey: checkpointKeyOf(key),
+  })),
+  {
+    type: 'CreateStream',
+    name: 'readings',
+    partitions: 1,
+    signatures: 'skep',
+    quantumResistant: false,
+    description: '',
+  },
+])
+  await ledgerRunner.submit((draft) => proposeAs(wallet, draft, command));
