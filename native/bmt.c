@@ -25,10 +25,11 @@ static const int ROTATIONS[25] = {0,  1,  62, 28, 27, 36, 44, 6,  55, 20, 3,  10
 
 #define ROTATE(word, bits) (((word) << (bits)) | ((word) >> ((64 - (bits)) & 63)))
 #define EACH(i, count) _Pragma("GCC unroll 25") for (int i = 0; i < (count); i++)
+#define PRAGMA(text) _Pragma(#text)
 
-// Keccak-f[1600] on plain words or on vectors of them.
-#define PERMUTE(type, state)                                                                        \
-  for (int round = 0; round < 24; round++) {                                                        \
+// Keccak-f[1600] on plain words or on vectors of them. Unrolling pays only with 32 vector registers.
+#define PERMUTE(type, state, UNROLLED)                                                              \
+  PRAGMA(GCC unroll UNROLLED) for (int round = 0; round < 24; round++) {                            \
     type moved[25], parity[5];                                                                      \
     EACH(x, 5) parity[x] = state[x] ^ state[x + 5] ^ state[x + 10] ^ state[x + 15] ^ state[x + 20]; \
     EACH(i, 25) {                                                                                   \
@@ -43,33 +44,52 @@ static const int ROTATIONS[25] = {0,  1,  62, 28, 27, 36, 44, 6,  55, 20, 3,  10
     state[0] ^= ROUND_CONSTANTS[round];                                                             \
   }
 
+// Picks from the lanes of two vectors. Clang has no such built-in for a computed order, but sees through the loop.
+#ifdef __clang__
+#define PICK(into, one, other, order, LANES)                                                         \
+  EACH(lane, LANES) into[lane] = order[lane] < LANES ? one[order[lane]] : other[order[lane] - LANES]
+#else
+#define PICK(into, one, other, order, LANES) into = __builtin_shuffle(one, other, order)
+#endif
+
 // Hashes `count` messages, `words` long and 8 words apart. `out` may be `in`. With PADDED for `words`,
 // each message has its first padding bit already.
 enum { PADDED = 9 };
 typedef void (*kernel_fn)(const uint64_t *in, size_t count, int words, uint64_t *out);
 
-#define DEFINE_KERNEL(name, LANES, TARGET)                                                  \
-  TARGET static void name(const uint64_t *in, size_t count, int words, uint64_t *out) {     \
-    typedef uint64_t lanes __attribute__((vector_size(8 * LANES)));                         \
-    for (size_t first = 0; first < count; first += LANES) {                                 \
-      lanes state[25];                                                                      \
-      EACH(i, 25) state[i] = (lanes){0};                                                    \
-      EACH(i, 8) {                                                                          \
-        lanes loaded = {0};                                                                 \
-        EACH(lane, LANES) loaded[lane] = in[(first + lane) * 8 + i];                        \
-        state[i] = i < words ? loaded : (lanes){0} + (uint64_t)(i == words);                \
-      }                                                                                     \
-      state[8] ^= (uint64_t)(words == 8);                                                   \
-      state[16] ^= 0x8000000000000000;                                                      \
-      PERMUTE(lanes, state);                                                                \
-      EACH(lane, LANES) EACH(i, HASH_WORDS) out[(first + lane) * HASH_WORDS + i] = state[i][lane]; \
-    }                                                                                       \
+// Three passes of parting even and odd words give each message a lane. Two of zipping undo that.
+#define DEFINE_KERNEL(name, LANES, UNROLLED, TARGET)                                                   \
+  TARGET static void name(const uint64_t *in, size_t count, int words, uint64_t *out) {                \
+    typedef uint64_t lanes __attribute__((vector_size(8 * LANES)));                                    \
+    lanes evens = {0}, low = {0};                                                                      \
+    EACH(lane, LANES) evens[lane] = 2 * lane, low[lane] = lane / 2 + lane % 2 * LANES;                 \
+    const lanes odds = evens + 1, high = low + LANES / 2;                                              \
+    for (size_t first = 0; first < count; first += LANES) {                                            \
+      lanes state[25], next[8] = {0};                                                                  \
+      EACH(i, 25) state[i] = (lanes){0};                                                               \
+      EACH(i, 8) memcpy(state + i, in + first * 8 + i * LANES, sizeof(lanes));                         \
+      EACH(pass, 3) {                                                                                  \
+        EACH(i, 4) PICK(next[i], state[2 * i], state[2 * i + 1], evens, LANES);                        \
+        EACH(i, 4) PICK(next[4 + i], state[2 * i], state[2 * i + 1], odds, LANES);                     \
+        EACH(i, 8) state[i] = next[i];                                                                 \
+      }                                                                                                \
+      if (words < 8) EACH(i, 8) state[i] = i < words ? state[i] : (lanes){0} + (uint64_t)(i == words); \
+      state[8] ^= (uint64_t)(words == 8);                                                              \
+      state[16] ^= 0x8000000000000000;                                                                 \
+      PERMUTE(lanes, state, UNROLLED);                                                                 \
+      EACH(pass, 2) {                                                                                  \
+        EACH(i, 2) PICK(next[2 * i], state[i], state[2 + i], low, LANES);                              \
+        EACH(i, 2) PICK(next[2 * i + 1], state[i], state[2 + i], high, LANES);                         \
+        EACH(i, HASH_WORDS) state[i] = next[i];                                                        \
+      }                                                                                                \
+      EACH(i, HASH_WORDS) memcpy(out + first * HASH_WORDS + i * LANES, state + i, sizeof(lanes));      \
+    }                                                                                                  \
   }
 
-DEFINE_KERNEL(two_lanes, 2, )
+DEFINE_KERNEL(two_lanes, 2, 2, )
 #if defined(__x86_64__)
-DEFINE_KERNEL(four_lanes, 4, __attribute__((target("avx2"))))
-DEFINE_KERNEL(eight_lanes, 8, __attribute__((target("avx512f"))))
+DEFINE_KERNEL(four_lanes, 4, 2, __attribute__((target("avx2"))))
+DEFINE_KERNEL(eight_lanes, 8, 24, __attribute__((target("avx512f"))))
 #endif
 
 static kernel_fn kernel_with(uint32_t lanes) {
@@ -186,7 +206,7 @@ static napi_value keccak256(napi_env env, napi_callback_info info) {
       ((uint8_t *)block)[BLOCK_BYTES - 1] ^= 0x80;
     }
     EACH(i, BLOCK_BYTES / 8) state[i] ^= block[i];
-    PERMUTE(uint64_t, state);
+    PERMUTE(uint64_t, state, 1);
   }
   memcpy(digest.bytes, state, 32);
   return NULL;

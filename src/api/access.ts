@@ -52,7 +52,10 @@ export class Gate {
     const isListed = this.allowOrigin(request, reply);
     const given = /^Bearer (.*)$/i.exec(headers.authorization ?? '')?.[1];
     const hasToken = token === undefined || isSameSecret(given ?? '', token);
-    const isConsole = consoleKey !== undefined && isSameSecret(String(headers['skep-console']), consoleKey);
+    const isConsole =
+      headers.origin !== undefined &&
+      consoleKey !== undefined &&
+      isSameSecret(String(headers['skep-console']), consoleKey);
     const isForeign = headers.origin !== undefined && !isListed && !isConsole;
     if (hasToken && !isForeign) operators.add(request);
     if (audience === 'anyone' || audience === 'probe') return;

@@ -65,7 +65,7 @@ export async function upload(
     (deferred && order.kind !== 'chunk'
       ? (await node.parts.issuers.ask(PIN_BATCH, TAGS.create, {})).uid
       : undefined);
-  const reference = await node.publish({ ...order, deferred, tag });
+  const reference = await node.publish(Object.assign(order, { deferred, tag }));
   if (isToPin) {
     // A single-owner address may have been pinned with an earlier payload.
     if (order.kind === 'chunk' && order.seal) await unpin(node.parts, reference);

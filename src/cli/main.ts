@@ -22,6 +22,8 @@ import { addTokenCommands } from './token-commands.ts';
 /** Returns the exit code: 0 on success, 1 on a refusal or a failed verification, 2 on bad usage. */
 export async function main(argv: string[]): Promise<number> {
   const signal = interruption();
+  // Each chunk takes several small buffers, and each new pool is a costly allocation.
+  Buffer.poolSize = 64 * 1024;
   // A reader such as `head` may leave early.
   process.stdout.on('error', () => {});
   const program = new Command('skep')

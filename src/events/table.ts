@@ -1,3 +1,4 @@
+import { viewOrSame } from '../formats/bytes.ts';
 import { bytes, type Codec, demand, uint64, uintUpTo } from './codec.ts';
 import { list, struct } from './composite.ts';
 
@@ -9,7 +10,8 @@ type Cells = { bytes: Buffer; view: DataView };
 export interface Column<T> {
   readonly width: number;
   readonly json: Codec<T>;
-  get(cells: Cells, offset: number): T;
+  /** `above` is the cell in the row before. */
+  get(cells: Cells, offset: number, above?: T): T;
   set(cells: Cells, offset: number, value: T): void;
 }
 
@@ -31,7 +33,7 @@ export function bytesColumn(width: number): Column<Buffer> {
   return {
     width,
     json: bytes(width),
-    get: (cells, offset) => cells.bytes.subarray(offset, offset + width),
+    get: (cells, offset, above) => viewOrSame(cells.bytes, offset, width, above),
     set: (cells, offset, value) => cells.bytes.set(value, offset),
   };
 }
@@ -51,51 +53,73 @@ export function table<Row extends object>(
   rowsMax: number,
 ): Codec<Row[]> {
   const named = Object.entries(layout) as [keyof Row & string, Column<Row[keyof Row & string]>][];
-  const json = struct(Object.fromEntries(named.map(([name, { json }]) => [name, json])));
-  const row: Column<Row> = {
-    width: named.reduce((sum, [, { width }]) => sum + width, 0),
-    json: json as Codec<unknown> as Codec<Row>,
-    get(cells, start) {
-      const value = {} as Row;
-      let offset = start;
+  const json = struct(
+    Object.fromEntries(named.map(([name, { json }]) => [name, json])),
+  ) as Codec<unknown> as Codec<Row>;
+  const width = named.reduce((sum, [, column]) => sum + column.width, 0);
+  const blank = Object.fromEntries(named.map(([name]) => [name, null])) as Row;
+  // A column at a time, so that each inner loop sees one kind of cell.
+  return rowsCodec({ width, json }, rowsMax, {
+    write(cells, rows) {
+      let start = 0;
       for (const [name, column] of named) {
-        value[name] = column.get(cells, offset);
-        offset += column.width;
-      }
-      return value;
-    },
-    set(cells, start, value) {
-      let offset = start;
-      for (const [name, column] of named) {
-        column.set(cells, offset, value[name]);
-        offset += column.width;
+        for (let index = 0; index < rows.length; index++)
+          column.set(cells, start + index * width, (rows[index] as Row)[name]);
+        start += column.width;
       }
     },
-  };
-  return packed(row, rowsMax);
+    read(cells, count) {
+      const rows: Row[] = [];
+      while (rows.length < count) rows.push({ ...blank });
+      let start = 0;
+      for (const [name, column] of named) {
+        let above: Row[keyof Row & string] | undefined;
+        for (let index = 0; index < count; index++) {
+          above = column.get(cells, start + index * width, above);
+          (rows[index] as Row)[name] = above;
+        }
+        start += column.width;
+      }
+      return rows;
+    },
+  });
 }
 
 /** Rows of one column. */
 export function packed<T>(column: Column<T>, rowsMax: number): Codec<T[]> {
-  const { toJson, fromJson } = list(column.json, rowsMax);
+  return rowsCodec(column, rowsMax, {
+    write(cells, values) {
+      for (let index = 0; index < values.length; index++)
+        column.set(cells, index * column.width, values[index] as T);
+    },
+    read(cells, count) {
+      const values: T[] = [];
+      while (values.length < count) values.push(column.get(cells, values.length * column.width));
+      return values;
+    },
+  });
+}
+
+function rowsCodec<T>(
+  { width, json }: Pick<Column<T>, 'width' | 'json'>,
+  rowsMax: number,
+  { write, read }: { write(cells: Cells, rows: T[]): void; read(cells: Cells, count: number): T[] },
+): Codec<T[]> {
+  const { toJson, fromJson } = list(json, rowsMax);
   const tooLong = `must have at most ${rowsMax} rows`;
   return {
     toRlp(values) {
       demand(values.length <= rowsMax, tooLong);
-      const cells = cellsOf(Buffer.allocUnsafe(values.length * column.width));
-      for (let index = 0; index < values.length; index++) {
-        column.set(cells, index * column.width, values[index] as T);
-      }
+      const cells = cellsOf(Buffer.allocUnsafe(values.length * width));
+      write(cells, values);
       return cells.bytes;
     },
     read(reader) {
       const cells = cellsOf(reader.string());
-      const count = cells.bytes.length / column.width;
-      demand(Number.isInteger(count), `is truncated: its rows have ${column.width} bytes each`);
+      const count = cells.bytes.length / width;
+      demand(Number.isInteger(count), `is truncated: its rows have ${width} bytes each`);
       demand(count <= rowsMax, tooLong);
-      const values: T[] = [];
-      for (let index = 0; index < count; index++) values.push(column.get(cells, index * column.width));
-      return values;
+      return read(cells, count);
     },
     toJson,
     fromJson,

@@ -66,3 +66,28 @@ export function sha256(...parts: Buffer[]): Buffer {
     ? Buffer.from(nodeCrypto.hash('sha256', message, 'binary'), 'latin1')
     : asBuffer(portableSha256(message));
 }
+
+// Buffer's own methods for 64 bits go through several BigInts, which shows when done for each chunk.
+const wide = new DataView(new ArrayBuffer(8));
+
+export function writeUint64(into: Buffer, value: bigint, offset: number): void {
+  wide.setBigUint64(0, value);
+  for (let index = 0; index < 8; index++) into[offset + index] = wide.getUint8(index);
+}
+
+export function readUint64(from: Buffer, offset: number): bigint {
+  for (let index = 0; index < 8; index++) wide.setUint8(index, from[offset + index] as number);
+  return wide.getBigUint64(0);
+}
+
+/** A view of these bytes, or `earlier` if that is equal to them, which saves an object. */
+export function viewOrSame(
+  from: Buffer,
+  offset: number,
+  length: number,
+  earlier: Buffer | undefined,
+): Buffer {
+  let same = 0;
+  while (earlier && same < length && earlier[same] === from[offset + same]) same++;
+  return earlier && same === length ? earlier : from.subarray(offset, offset + length);
+}

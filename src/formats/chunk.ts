@@ -1,3 +1,4 @@
+import { BytesMap } from '../bytes-map.ts';
 import { Refusal } from '../refusal.ts';
 import { hex, mapKey, parseHex, tryParseHex } from './bytes.ts';
 
@@ -36,8 +37,9 @@ export function proximity(one: Buffer, other: Buffer): number {
 
 /** Keeps the first item for each address. */
 export function distinctByAddress<T extends { address: Buffer }>(items: readonly T[]): T[] {
-  const seen = new Set<string>();
-  return items.filter(({ address }) => seen.size < seen.add(mapKey(address)).size);
+  if (areDistinct(items.map(({ address }) => address))) return [...items];
+  const seen = new BytesMap<null>();
+  return items.filter(({ address }) => seen.set(address, null));
 }
 
 /** A small integer is the cheapest key for a Map or Set. Two addresses seldom share one. */

@@ -1,11 +1,11 @@
 import { rm } from 'node:fs/promises';
-import { parcelsOf, uploadName } from '../actors/protocol/parcels.ts';
+import { parcelsOf } from '../actors/protocol/parcels.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import { proposeArea, proposeAs } from '../actors/shared/proposals.ts';
 import type { ExportFolder, ExportIndex } from '../audit/export-folder.ts';
 import { ExportedChunks } from '../audit/exported-chunks.ts';
 import { withScratchStore } from '../audit/scratch.ts';
-import { at, groupBy } from '../collections.ts';
+import { at } from '../collections.ts';
 import { nodeLogName } from '../events/log-names.ts';
 import { EMPTY, hex, hex0x } from '../formats/bytes.ts';
 import { distinctByAddress } from '../formats/chunk.ts';
@@ -13,6 +13,7 @@ import { Localstore } from '../projections/localstore/localstore.ts';
 import { decodeChunk } from '../projections/localstore/rows.ts';
 import { Replayer } from '../projections/replayer.ts';
 import { Refusal } from '../refusal.ts';
+import { byUpload } from '../rules/localstore.ts';
 import type { Member } from '../rules/state.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { assemble } from './assembly.ts';
@@ -107,7 +108,7 @@ async function takeOverReserve(
 
   for await (const page of theirs.holds()) {
     signal.throwIfAborted();
-    for (const group of groupBy(await localstore.missing(page), uploadName).values()) {
+    for (const group of byUpload(await localstore.missing(page))) {
       const upload = at(group, 0);
       if ((await ledger.batch(upload.batchId))?.expired || (await theirs.fateOf(upload)) === 'dropped')
         continue;

@@ -19,6 +19,8 @@ const PEERS_WAIT_MS = 1000;
 export class SkepNode {
   readonly checkpoints: Checkpoints;
   readonly metrics: Metrics;
+  /** The same on every node, so that the console works behind a load balancer. */
+  readonly consoleKey: string;
 
   private constructor(
     readonly parts: Parts,
@@ -28,6 +30,7 @@ export class SkepNode {
   ) {
     this.checkpoints = new Checkpoints(parts);
     this.metrics = new Metrics(parts);
+    this.consoleKey = hex(parts.wallet.derive('console key'));
   }
 
   /** The teardown stops it again, also after a start that failed. */
@@ -46,11 +49,6 @@ export class SkepNode {
     teardown.add(node.metrics.start());
     answerInquiries(node);
     return node;
-  }
-
-  /** The same on every node, so that the console works behind a load balancer. */
-  get consoleKey(): string {
-    return hex(this.parts.wallet.derive('console key'));
   }
 
   /** Why the node takes no writes now, if it does not. */

@@ -1,5 +1,6 @@
+import { groupBy } from '../collections.ts';
 import type { HoldId, Place } from '../events/catalogue.ts';
-import { hex } from '../formats/bytes.ts';
+import { hex, mapKey } from '../formats/bytes.ts';
 import { NO_UPLOAD, PIN_BATCH } from '../formats/stamp.ts';
 import type { Refusal } from '../refusal.ts';
 import { ruleBroken } from './state.ts';
@@ -74,6 +75,25 @@ export function isCovered(
  */
 export function placed(chunk: StoredChunk | null, { slot, span, length }: Place): StoredChunk {
   return chunk ? { ...chunk, slot } : { slot, span, length, holds: [], accessTick: 0 };
+}
+
+export function withHold({ slot, span, length, holds, accessTick }: StoredChunk, hold: Hold): StoredChunk {
+  return { slot, span, length, holds: holds.length === 0 ? [hold] : [...holds, hold], accessTick };
+}
+
+/** In groups of one upload under one batch. Those of one upload mostly follow one another. */
+export function byUpload<T extends Pick<HoldId, 'batchId' | 'uploadId'>>(holds: readonly T[]): T[][] {
+  let last: { hold: T; name: string } | undefined;
+  const nameOf = (hold: T): string => {
+    if (last?.hold.batchId !== hold.batchId || last.hold.uploadId !== hold.uploadId)
+      last = { hold, name: uploadName(hold) };
+    return last.name;
+  };
+  return [...groupBy(holds, nameOf).values()];
+}
+
+export function uploadName({ batchId, uploadId }: Pick<HoldId, 'batchId' | 'uploadId'>): string {
+  return mapKey(batchId) + mapKey(uploadId);
 }
 
 /** What is left without these holds. With none left it is fresh cache, or gone if it is worthless. */

@@ -1,33 +1,49 @@
+import { BytesMap } from '../bytes-map.ts';
+import { at } from '../collections.ts';
 import type { RowChange, RowSource } from './key-value.ts';
 
 /** Changes on their way into one write batch. Reads see them, and fetch each stored row only once. */
 export class RowDraft implements RowSource {
-  private readonly fetched = new Map<string, Buffer | null>();
-  private readonly changed = new Map<string, RowChange>();
+  private readonly fetched = new BytesMap<Buffer | null>();
+  private readonly changed = new BytesMap<Buffer | null>();
+  private readonly appended: RowChange[] = [];
 
-  constructor(private readonly base: RowSource) {}
+  constructor(readonly base: RowSource) {}
 
   get changes(): RowChange[] {
-    return [...this.changed.values()];
+    return this.appended.concat(this.changed.entries);
   }
 
   async get(key: Buffer): Promise<Buffer | null> {
-    return (await this.getMany([key]))[0] ?? null;
+    const known = this.known(key);
+    return known === undefined ? at(await this.getMany([key]), 0) : known;
   }
 
   async getMany(keys: readonly Buffer[]): Promise<(Buffer | null)[]> {
-    const names = keys.map((key) => key.toString('latin1'));
-    const isUnknown = names.map((name) => !this.changed.has(name) && !this.fetched.has(name));
-    const values = await this.base.getMany(keys.filter((_, index) => isUnknown[index]));
+    const values = keys.map((key) => this.known(key));
+    const unknown = keys.filter((_, index) => values[index] === undefined);
+    if (unknown.length === 0) return values as (Buffer | null)[];
+    const stored = await this.base.getMany(unknown);
     let next = 0;
-    return names.map((name, index) => {
-      if (isUnknown[index]) this.fetched.set(name, values[next++] ?? null);
-      const change = this.changed.get(name);
-      return change ? change.value : (this.fetched.get(name) ?? null);
+    return values.map((value, index) => {
+      if (value !== undefined) return value;
+      const found = stored[next++] ?? null;
+      this.fetched.set(keys[index] as Buffer, found);
+      return found;
     });
   }
 
   set(key: Buffer, value: Buffer | null): void {
-    this.changed.set(key.toString('latin1'), { key, value });
+    this.changed.set(key, value);
+  }
+
+  /** For a caller that keeps track of these rows itself: reads do not see the change. */
+  append(key: Buffer, value: Buffer | null): void {
+    this.appended.push({ key, value });
+  }
+
+  private known(key: Buffer): Buffer | null | undefined {
+    const changed = this.changed.get(key);
+    return changed === undefined ? this.fetched.get(key) : changed;
   }
 }

@@ -2,11 +2,11 @@ import type { ServiceEndpoint } from '../../bus/service.ts';
 import { at } from '../../collections.ts';
 import type { StampEvent } from '../../events/catalogue.ts';
 import { shardOf } from '../../events/log-names.ts';
-import { areDistinct } from '../../formats/chunk.ts';
+import { areDistinct, distinctByAddress } from '../../formats/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/stamp.ts';
 import type { Proposal } from '../../projections/log-runner.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
-import { Refusal } from '../../refusal.ts';
+import { asValue, orThrow, Refusal } from '../../refusal.ts';
 import type { ReplyOf, RequestOf } from '../protocol/endpoint.ts';
 import { ISSUER } from '../protocol/endpoints.ts';
 import type { Needs, Shard } from '../shared/parts.ts';
@@ -24,6 +24,7 @@ export class Issuance implements ShardAccess {
     const { messenger } = this.parts;
     return [
       messenger.answer(ISSUER.stamp, (request) => this.stamp(request)),
+      messenger.answer(ISSUER.stampEach, (request) => this.stampEach(request)),
       messenger.answer(ISSUER.claim, ({ postage }) =>
         this.submit(postage.batchId, (draft) => draft.claim(postage)),
       ),
@@ -32,7 +33,7 @@ export class Issuance implements ShardAccess {
           (await draft.upload(upload.batchId, upload.uploadId)) ? null : { type: 'UploadOpened', ...upload },
         ),
       ),
-      messenger.answer(ISSUER.complete, (file) => this.complete(file)),
+      messenger.answer(ISSUER.complete, (request) => this.complete(request)),
       messenger.answer(ISSUER.abandon, async (upload) => {
         await this.submit(upload.batchId, async (draft) =>
           (await draft.upload(upload.batchId, upload.uploadId))?.status === 'open'
@@ -93,14 +94,68 @@ export class Issuance implements ShardAccess {
     return { postage: signPostage({ form, batchId, uploadId, slots }, this.parts.wallet) };
   }
 
-  private complete(file: RequestOf<typeof ISSUER.complete>): Promise<object> {
-    const { batchId, uploadId, reference } = file;
-    return this.submit(batchId, async (draft) => {
-      const isRecorded = uploadId.equals(NO_UPLOAD)
-        ? await draft.isCompleted(batchId, reference)
-        : (await draft.upload(batchId, uploadId))?.status === 'completed';
-      return isRecorded ? null : { type: 'UploadCompleted', ...file };
-    });
+  private async stampEach({
+    batchId,
+    uploads,
+  }: RequestOf<typeof ISSUER.stampEach>): Promise<ReplyOf<typeof ISSUER.stampEach>> {
+    if (!uploads.every((addresses) => addresses.length > 0 && areDistinct(addresses)))
+      throw new Refusal('malformed', 'Each upload takes distinct addresses, and at least one.');
+    const slots: StampSlot[][] = [];
+    const outcomes = await this.submitEach(
+      batchId,
+      (draft) => draft.prefetchSlots(batchId, uploads.flat()),
+      uploads.map((addresses, index) => async (draft) => {
+        const allocation = await draft.allocate(batchId, addresses);
+        slots[index] = allocation.slots;
+        return allocation.event;
+      }),
+    );
+    const given = distinctByAddress(slots.filter((_, index) => !outcomes[index]).flat());
+    return {
+      postage:
+        given.length > 0
+          ? signPostage({ form: 'run', batchId, uploadId: NO_UPLOAD, slots: given }, this.parts.wallet)
+          : null,
+      refusals: outcomes.map(
+        (refusal) => refusal && { reason: refusal.reason, message: refusal.message, revertData: null },
+      ),
+    };
+  }
+
+  private async complete({ batchId, uploadId, files }: RequestOf<typeof ISSUER.complete>): Promise<object> {
+    const outcomes = await this.submitEach(
+      batchId,
+      (draft) =>
+        draft.prefetchCompletions(
+          batchId,
+          files.map(({ reference }) => reference),
+        ),
+      files.map((file) => async (draft) => {
+        const isRecorded = uploadId.equals(NO_UPLOAD)
+          ? await draft.isCompleted(batchId, file.reference)
+          : (await draft.upload(batchId, uploadId))?.status === 'completed';
+        return isRecorded ? null : { type: 'UploadCompleted', batchId, uploadId, ...file };
+      }),
+    );
+    return orThrow(outcomes.find(Boolean) ?? {});
+  }
+
+  /** Each proposal's refusal, or null. `prefetch` reads in one trip what each would otherwise fetch for itself. */
+  private async submitEach(
+    batchId: Buffer,
+    prefetch: (draft: StampsDraft) => Promise<unknown>,
+    proposals: Proposal<StampEvent, StampsDraft>[],
+  ): Promise<(Refusal | null)[]> {
+    const { runner } = await this.followed(batchId);
+    const prepared = new WeakSet<StampsDraft>();
+    const submissions = proposals.map((propose) =>
+      runner.submit(async (draft) => {
+        if (!prepared.has(draft)) await prefetch(draft);
+        prepared.add(draft);
+        return propose(draft);
+      }),
+    );
+    return Promise.all(submissions.map((submission) => submission.then(() => null, asValue)));
   }
 
   private async uploadState({
@@ -110,11 +165,8 @@ export class Issuance implements ShardAccess {
     return (await (await this.latest(batchId)).upload(batchId, uploadId)) ?? { status: null, node: null };
   }
 
-  /** A node that has not followed this shard catches up first. */
   async submit(batchId: Buffer, propose: Proposal<StampEvent, StampsDraft>): Promise<object> {
-    const shard = this.shardFor(batchId);
-    if (!this.everSynced.has(shard)) await this.sync(shard);
-    await shard.runner.submit(propose);
+    await (await this.followed(batchId)).runner.submit(propose);
     return {};
   }
 
@@ -129,7 +181,10 @@ export class Issuance implements ShardAccess {
     return shard.state;
   }
 
-  private shardFor(batchId: Buffer): Shard {
-    return at(this.parts.shards, shardOf(batchId, this.parts.shards.length));
+  /** A node that has not followed this shard catches up first. */
+  private async followed(batchId: Buffer): Promise<Shard> {
+    const shard = at(this.parts.shards, shardOf(batchId, this.parts.shards.length));
+    if (!this.everSynced.has(shard)) await this.sync(shard);
+    return shard;
   }
 }

@@ -133,6 +133,9 @@ export const VALIDATOR = {
 };
 
 export const USAGE_BATCHES_MAX = 1000;
+/** Together they fit one stamp run. */
+export const BUNDLE_UPLOADS_MAX = 64;
+export const SMALL_UPLOAD_CHUNKS_MAX = 32;
 
 const issuer = endpointsOf('issuer');
 const upload = { batchId: hash32, uploadId };
@@ -140,9 +143,19 @@ const uploadState = { status: optional(oneOf('open', 'completed', 'abandoned')),
 export const ISSUER = {
   /** The addresses must be distinct. Bee's form takes one. */
   stamp: issuer('stamp', { ...upload, addresses, form: oneOf('run', 'bee') }, { postage }),
+  /** One run for several small uploads, but for those that are refused. */
+  stampEach: issuer(
+    'stamp-each',
+    { batchId: hash32, uploads: list(packed(columns.hash32, SMALL_UPLOAD_CHUNKS_MAX), BUNDLE_UPLOADS_MAX) },
+    { postage: optional(postage), refusals: list(optional(refusal), BUNDLE_UPLOADS_MAX) },
+  ),
   claim: issuer('claim', { postage }, {}),
   open: issuer('open', { ...upload, node: hash32 }, {}),
-  complete: issuer('complete', { ...upload, reference: hash32, size: uint }, {}),
+  complete: issuer(
+    'complete',
+    { ...upload, files: list(struct({ reference: hash32, size: uint }), BUNDLE_UPLOADS_MAX) },
+    {},
+  ),
   /** Too late if the upload has completed. The reply says how it ended. */
   abandon: issuer('abandon', upload, uploadState),
   upload: issuer('upload', upload, uploadState),

@@ -3,7 +3,7 @@ import { type HoldId, postage } from '../../events/catalogue.ts';
 import { blob, type Codec, demand, type Value } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { columns, table } from '../../events/table.ts';
-import { EMPTY, mapKey } from '../../formats/bytes.ts';
+import { EMPTY } from '../../formats/bytes.ts';
 import { areDistinct, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import type { SigningKey } from '../../formats/identity.ts';
 import {
@@ -14,7 +14,7 @@ import {
   signPostage,
   stampedAddressOf,
 } from '../../formats/stamp.ts';
-import { type Hold, matches } from '../../rules/localstore.ts';
+import { type Hold, matches, uploadName } from '../../rules/localstore.ts';
 
 export const FRAME_CHUNKS_MAX = 240;
 
@@ -72,11 +72,6 @@ export function partOf(whole: Parcel, indexes: readonly number[], wallet: Signin
     postage: signPostage({ ...whole.postage, slots }, wallet),
     bodies: indexes.map((index) => at(whole.bodies, index)),
   };
-}
-
-/** Names one upload under one batch, for grouping. */
-export function uploadName({ batchId, uploadId }: Pick<HoldId, 'batchId' | 'uploadId'>): string {
-  return mapKey(batchId) + mapKey(uploadId);
 }
 
 /** The runs of each upload as one, where that is a valid run. It is signed anew, so check them first. */

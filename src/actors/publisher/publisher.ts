@@ -1,7 +1,8 @@
-import { assign, fromCallback, sendTo, setup } from 'xstate';
+import { type AnyActorRef, fromCallback, setup } from 'xstate';
 import { Refusal } from '../../refusal.ts';
 import { PUBLISHER } from '../protocol/endpoints.ts';
 import { type Listening, service } from '../shared/service.ts';
+import { Bundler } from './bundler.ts';
 import { type MessageEndpointParts, messageEndpoints } from './message-endpoints.ts';
 import { type Order, Upload, type UploadParts } from './upload.ts';
 
@@ -18,14 +19,16 @@ type Publish = {
   resolve(reference: Buffer): void;
   reject(error: unknown): void;
 };
-type PublisherEvent = Listening | Publish | { type: 'Finished' };
+type PublisherEvent = Listening | { type: 'Filled' | 'Relieved' };
 export type PublisherParts = UploadParts & MessageEndpointParts;
-type Context = { parts: PublisherParts; uploads: Set<Upload>; active: number };
+type Context = { parts: PublisherParts; uploads: Set<Upload> };
 
 /** The way in for the node's own API, whose bodies are streams and fit no NATS message. */
-export function publish(publisher: { send(event: Publish): void } | null, order: Order): Promise<Buffer> {
+export function publish(publisher: AnyActorRef | null, order: Order): Promise<Buffer> {
+  // Straight to the child: a step of the machine for each upload would be a tenth of a small one's cost.
+  const child: AnyActorRef | undefined = publisher?.getSnapshot().children.uploader;
   return new Promise((resolve, reject) => {
-    if (publisher) publisher.send({ type: 'Publish', order, resolve, reject });
+    if (child?.getSnapshot().status === 'active') child.send({ type: 'Publish', order, resolve, reject });
     else reject(notRunning());
   });
 }
@@ -38,15 +41,18 @@ const uploader = fromCallback<Publish, Context>(({ input: { parts, uploads }, re
   const stopped = new AbortController();
   const leavesPerWindow = (): number =>
     Math.max(WINDOW_LEAVES_MIN, Math.min(WINDOW_LEAVES_MAX, Math.floor(WINDOW_LEAVES_IN_ALL / uploads.size)));
+  const host = { signal: stopped.signal, leavesPerWindow, bundler: new Bundler(parts) };
   receive(({ order, resolve, reject }) => {
-    const upload = new Upload(parts, { signal: stopped.signal, leavesPerWindow }, order);
-    uploads.add(upload);
+    if (uploads.size >= UPLOADS_MAX)
+      return reject(new Refusal('overloaded', `${UPLOADS_MAX} uploads are under way. Try again shortly.`));
+    const upload = new Upload(parts, host, order);
+    if (uploads.add(upload).size === UPLOADS_MAX) sendBack({ type: 'Filled' });
     void upload
       .run()
       .then(resolve, reject)
       .finally(() => {
         uploads.delete(upload);
-        if (!stopped.signal.aborted) sendBack({ type: 'Finished' });
+        if (uploads.size === UPLOADS_MAX - 1 && !stopped.signal.aborted) sendBack({ type: 'Relieved' });
       });
   });
   return () => stopped.abort(notRunning());
@@ -58,7 +64,7 @@ export const publisher = setup({
   actors: { service, uploader },
 }).createMachine({
   id: 'publisher',
-  context: ({ input }) => ({ parts: input, uploads: new Set(), active: 0 }),
+  context: ({ input }) => ({ parts: input, uploads: new Set() }),
   invoke: [
     { id: 'uploader', src: 'uploader', input: ({ context }) => context },
     {
@@ -86,35 +92,10 @@ export const publisher = setup({
       }),
     },
   ],
-  on: { Finished: { actions: assign({ active: ({ context }) => context.active - 1 }) } },
   initial: 'starting',
   states: {
-    starting: {
-      on: { Listening: 'accepting', Publish: { actions: ({ event }) => event.reject(notRunning()) } },
-    },
-    accepting: {
-      tags: 'ready',
-      always: { guard: ({ context }) => context.active >= UPLOADS_MAX, target: 'saturated' },
-      on: {
-        Publish: {
-          actions: [
-            assign({ active: ({ context }) => context.active + 1 }),
-            sendTo('uploader', ({ event }) => event),
-          ],
-        },
-      },
-    },
-    saturated: {
-      tags: 'ready',
-      always: { guard: ({ context }) => context.active < UPLOADS_MAX, target: 'accepting' },
-      on: {
-        Publish: {
-          actions: ({ event }) =>
-            event.reject(
-              new Refusal('overloaded', `${UPLOADS_MAX} uploads are under way. Try again shortly.`),
-            ),
-        },
-      },
-    },
+    starting: { on: { Listening: 'accepting' } },
+    accepting: { tags: 'ready', on: { Filled: 'saturated' } },
+    saturated: { tags: 'ready', on: { Relieved: 'accepting' } },
   },
 });

@@ -10,9 +10,10 @@ import { isRefusal, orThrow, Refusal } from '../../refusal.ts';
 import { issuableBatch } from '../../rules/postage.ts';
 import type { Batch } from '../../rules/state.ts';
 import type { RequestOf } from '../protocol/endpoint.ts';
-import { ISSUER, NOTICES, OWNER_CHUNKS, PINS, TAGS } from '../protocol/endpoints.ts';
+import { ISSUER, NOTICES, OWNER_CHUNKS, PINS, SMALL_UPLOAD_CHUNKS_MAX, TAGS } from '../protocol/endpoints.ts';
 import { canStore } from '../protocol/roles.ts';
 import type { Needs } from '../shared/parts.ts';
+import type { Bundler, SmallUpload } from './bundler.ts';
 
 export type UploadParts = Needs<
   'hasher' | 'ledger' | 'ledgerRunner' | 'localstore' | 'issuers' | 'replicator' | 'throughput'
@@ -46,7 +47,7 @@ export type ChunkOrder = UploadTerms & {
 export type Order = FileOrder | TreeOrder | ChunkOrder;
 
 /** What an upload needs of the publisher that runs it. */
-export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number };
+export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number; bundler: Bundler };
 
 const WINDOWS_UNDER_WAY = 3;
 
@@ -83,6 +84,10 @@ export class Upload {
         'unauthorized',
         "Invalid chunk: the signature is not the owner's, for this identifier and payload. Sign it again.",
       );
+    }
+    if (!seal && 'batchId' in payment && this.isSmall(await this.batch(payment.batchId), chunks)) {
+      await this.bundle(payment.batchId, { chunks, ending: null });
+      return reference;
     }
     const postage = await this.postageFor(payment, wrapped, reference);
     await this.store(postage, chunks, 0);
@@ -126,28 +131,33 @@ export class Upload {
     const { batchId } = order;
     const isPin = order.kind === 'tree' && batchId.equals(PIN_BATCH);
     // A bad batch is refused before the body is read.
-    if (!isPin) orThrow(issuableBatch(batchId, await this.batch(batchId), ledger.cluster.wallet));
+    const batch = isPin
+      ? null
+      : orThrow(issuableBatch(batchId, await this.batch(batchId), ledger.cluster.wallet));
     try {
       let root: FileRoot | undefined;
+      let isComplete = false;
       const stored = mapAhead(this.windows(order, isPin), WINDOWS_UNDER_WAY, async (window) => {
         root = window.root ?? root;
         const chunks = distinctByAddress(window.chunks);
-        if (chunks.length > 0)
-          await this.store(
-            await this.stamp(
-              batchId,
-              chunks.map(({ address }) => address),
-            ),
-            chunks,
-            window.chunks.length - chunks.length,
+        if (window.root && this.isSmall(batch, chunks)) {
+          isComplete = true;
+          await this.bundle(batchId, { chunks, ending: endingOf(window.root) });
+        } else if (chunks.length > 0) {
+          const postage = await this.stamp(
+            batchId,
+            chunks.map(({ address }) => address),
           );
+          await this.store(postage, chunks, window.chunks.length - chunks.length);
+        }
       });
       for await (const _ of stored);
-      const { reference, size } = root as FileRoot;
-      // Only the address goes on record: the rest of a reference is its key.
-      const ending = { batchId, uploadId: this.id, reference: addressIn(reference), size };
-      await (isPin ? issuers.ask(batchId, PINS.pin, ending) : issuers.ask(batchId, ISSUER.complete, ending));
-      return reference;
+
+      const [ending, uploadId] = [endingOf(root as FileRoot), this.id];
+      if (isPin) await issuers.ask(batchId, PINS.pin, { uploadId, ...ending });
+      else if (!isComplete)
+        await issuers.ask(batchId, ISSUER.complete, { batchId, uploadId, files: [ending] });
+      return (root as FileRoot).reference;
     } finally {
       // The collectors abandon an upload that is open and no longer running.
       const wasOpened = this.id !== NO_UPLOAD;
@@ -197,6 +207,20 @@ export class Upload {
     yield { chunks: gathered, root };
   }
 
+  private isSmall(batch: Batch | null, { length }: Chunk[]): boolean {
+    const isPlain = this.id === NO_UPLOAD && !this.order.deferred && this.order.tag === undefined;
+    return isPlain && Boolean(batch?.immutable) && length > 0 && length <= SMALL_UPLOAD_CHUNKS_MAX;
+  }
+
+  private bundle(batchId: Buffer, upload: SmallUpload): Promise<void> {
+    this.count(upload.chunks);
+    return this.host.bundler.store(batchId, upload);
+  }
+
+  private count(chunks: Chunk[]): void {
+    for (const { payload } of chunks) this.parts.throughput.uploaded += payload.length;
+  }
+
   private async batch(batchId: Buffer): Promise<Batch | null> {
     const { ledger, ledgerRunner } = this.parts;
     return (await ledger.batch(batchId)) ?? ledgerRunner.sync().then(() => ledger.batch(batchId));
@@ -215,7 +239,7 @@ export class Upload {
 
   private async store(postage: Postage, bodies: Chunk[], repeats: number): Promise<void> {
     const { replicator, ledger, messenger, localstore } = this.parts;
-    for (const { payload } of bodies) this.parts.throughput.uploaded += payload.length;
+    this.count(bodies);
     const counts = { split: bodies.length + repeats, seen: repeats };
     const mayHold = canStore(messenger.roles) && ledger.roster.find(messenger.overlay)?.status !== 'draining';
     if (!this.order.deferred || !mayHold) {
@@ -246,4 +270,9 @@ export class Upload {
       })
       .catch((error) => isRefusal(error, 'not_found') || Promise.reject(error));
   }
+}
+
+/** Only the address goes on record: the rest of a reference is its key. */
+function endingOf({ reference, size }: FileRoot): FileRoot {
+  return { reference: addressIn(reference), size };
 }

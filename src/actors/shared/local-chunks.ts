@@ -14,6 +14,8 @@ import type { SlotStore } from '../../storage/slot-store.ts';
 export type LocalRead = Chunk | 'absent' | 'lost';
 export type Located = Place & { address: Buffer };
 
+const RUN_CHUNKS_MIN = 16;
+
 /** This node's chunk bytes: verified reads, and writes that wait for the event that names them. */
 export class LocalChunks {
   /** Cached chunks that somebody has read. */
@@ -35,6 +37,28 @@ export class LocalChunks {
     return this.reading(async () =>
       this.readVerified(addresses, await this.localstore.locate(addresses), touch),
     );
+  }
+
+  /**
+   * As `read`, for neighbouring leaves of a file. If the first and the last lie as far apart as they
+   * would side by side, the rest are sought between them without the index. Their hashes decide.
+   */
+  async readLeaves(addresses: readonly Buffer[]): Promise<LocalRead[]> {
+    const { length: count } = addresses;
+    const [first, last] =
+      count < RUN_CHUNKS_MIN
+        ? []
+        : await this.localstore.locate([at(addresses, 0), at(addresses, count - 1)]);
+    const start = first?.slot ?? null;
+    if (first && last && start !== null && !first.cached && !last.cached && last.slot === start + count - 1) {
+      const guessed = addresses.map((address, index) => {
+        const { span, length } = index === count - 1 ? last : first;
+        return { address, slot: start + index, span, length };
+      });
+      const chunks = await this.verify(guessed);
+      if (!chunks.includes(null)) return chunks as Chunk[];
+    }
+    return this.read(addresses, { touch: true });
   }
 
   readWithHolds(addresses: readonly Buffer[]): Promise<{ chunk: LocalRead; holds: readonly Hold[] }[]> {

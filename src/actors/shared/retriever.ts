@@ -58,7 +58,7 @@ export class Retriever {
   }
 
   private async locate(addresses: Buffer[], cache: boolean): Promise<LocalRead[]> {
-    const reads = await this.parts.chunks.read(addresses, { touch: true });
+    const reads = await this.parts.chunks.readLeaves(addresses);
     const missing = addresses.filter((_, index) => typeof reads[index] === 'string');
     if (missing.length === 0) return reads;
     const searches = await this.search(missing, { priority: 'top' });

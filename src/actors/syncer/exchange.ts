@@ -1,10 +1,11 @@
-import { at, collect, groupBy, mapAhead, slices } from '../../collections.ts';
+import { at, collect, mapAhead, slices } from '../../collections.ts';
 import type { HoldId } from '../../events/catalogue.ts';
 import { hex } from '../../formats/bytes.ts';
 import { areDistinct, shortKey } from '../../formats/chunk.ts';
 import { isRefusal, Refusal } from '../../refusal.ts';
+import { byUpload } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
-import { frameChunks, joinRuns, type Parcel, parcelsOf, partOf, uploadName } from '../protocol/parcels.ts';
+import { frameChunks, joinRuns, type Parcel, parcelsOf, partOf } from '../protocol/parcels.ts';
 import type { Needs } from '../shared/parts.ts';
 import type { Store } from './echoes.ts';
 
@@ -36,7 +37,7 @@ export class Exchange {
     if (ids.length > this.frameSize)
       throw new Refusal('too_large', `A frame has at most ${this.frameSize} chunks.`);
     const parcels: Parcel[] = [];
-    for (const group of groupBy(ids, uploadName).values()) {
+    for (const group of byUpload(ids)) {
       parcels.push(
         ...parcelsOf(group, await chunks.readWithHolds(group.map(({ address }) => address)), wallet),
       );
@@ -127,7 +128,7 @@ export class Exchange {
   private async stillPaid<Hold extends HoldId>(holds: Hold[]): Promise<Hold[]> {
     const { ledger, localstore } = this.parts;
     const paid: Hold[] = [];
-    for (const group of groupBy(holds, uploadName).values()) {
+    for (const group of byUpload(holds)) {
       const upload = at(group, 0);
       if (!(await ledger.batch(upload.batchId))?.expired && (await localstore.fateOf(upload)) !== 'dropped')
         paid.push(...group);

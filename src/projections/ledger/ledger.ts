@@ -47,6 +47,7 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
   readonly nodes: StoredNodes;
   private readonly cachedSlots = new Map<string, Promise<bigint>>();
   private readonly cachedBatches = new Map<string, BatchRecord>();
+  private readonly latestBatches = new WeakMap<BatchRecord, Batch | null>();
 
   private constructor(
     private readonly store: KeyValueStore,
@@ -176,7 +177,10 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
   /** The batch as it stood at that ledger index, by default the latest. */
   async batch(id: Buffer, ledgerIndex = this.size - 1): Promise<Batch | null> {
     const record = this.cachedBatches.get(mapKey(id)) ?? (await this.loadBatch(id));
-    return record && batchAt(record, ledgerIndex);
+    if (!record || ledgerIndex !== this.size - 1) return record && batchAt(record, ledgerIndex);
+    // A record is replaced whenever its batch changes, so its latest form holds for as long as it does.
+    if (!this.latestBatches.has(record)) this.latestBatches.set(record, batchAt(record, ledgerIndex));
+    return this.latestBatches.get(record) ?? null;
   }
 
   /** As `batch`, for what holds chunks, which pins do too. */

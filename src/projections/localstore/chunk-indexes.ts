@@ -1,25 +1,19 @@
+import { BytesMap } from '../../bytes-map.ts';
 import { at } from '../../collections.ts';
-import { EMPTY, mapKey } from '../../formats/bytes.ts';
+import { EMPTY, hex } from '../../formats/bytes.ts';
 import { proximity } from '../../formats/chunk.ts';
 import { type Hold, isCache, type StoredChunk } from '../../rules/localstore.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { isTaken, PAGE_BYTES, pageOf, setTaken } from '../../storage/slot-map.ts';
 import { numberBytes, trailingNumber } from '../keys.ts';
 import type { DigestedRows } from './digested-rows.ts';
-import { decodeChunk, encodeChunk, encodeHoldId, localKeys, type Totals } from './rows.ts';
+import { PullPages } from './pull-pages.ts';
+import { decodeChunk, encodeChunk, HOLD_ID_BYTES, localKeys, type Totals, writeHoldId } from './rows.ts';
 
 const NO_HOLDS: readonly Hold[] = [];
 
-async function readChunks(rows: RowSource, addresses: readonly Buffer[]): Promise<(StoredChunk | null)[]> {
-  const values = await rows.getMany(addresses.map(localKeys.retrieval));
-  const ticks = await rows.getMany(addresses.filter((_, index) => values[index]).map(localKeys.access));
-  let next = 0;
-  return values.map((value) => {
-    if (!value) return null;
-    const tick = ticks[next++];
-    return decodeChunk(value, tick ? trailingNumber(tick) : 0);
-  });
-}
+/** A chunk as it is stored, and as the entry has left it so far. */
+type Tracked = { key: Buffer; row: Buffer | null; stored: StoredChunk | null; chunk: StoredChunk | null };
 
 /**
  * The one place where chunk rows change. Every index and counter follows from the difference between a
@@ -28,35 +22,48 @@ async function readChunks(rows: RowSource, addresses: readonly Buffer[]): Promis
 export class ChunkIndexes {
   /** Slots that no row names any more. */
   readonly freedSlots: number[] = [];
-  private readonly chunks = new Map<string, StoredChunk | null>();
+  private readonly chunks = new BytesMap<Tracked>();
   private readonly slotPages = new Map<number, { before: Buffer | null; bits: Buffer }>();
+  private readonly pullPages: PullPages;
 
+  /** `store` has the rows as they were before the entry. */
   constructor(
-    private readonly source: RowSource,
+    private readonly store: RowSource,
     private readonly rows: DigestedRows,
     private readonly totals: Totals,
     private readonly overlay: Buffer,
-  ) {}
+  ) {
+    this.pullPages = new PullPages(store);
+  }
 
   /** Chunks must be loaded before they are read or updated, and new slots before they are given. */
   async load(addresses: readonly Buffer[], newSlots: readonly number[] = []): Promise<void> {
-    const missing = addresses.filter((address) => !this.chunks.has(mapKey(address)));
-    const pages = new Set(newSlots.map(pageOf));
-    for (const [index, chunk] of (await readChunks(this.source, missing)).entries()) {
-      this.chunks.set(mapKey(at(missing, index)), chunk);
-      if (typeof chunk?.slot === 'number') pages.add(pageOf(chunk.slot));
-    }
-    const unloaded = [...pages].filter((page) => !this.slotPages.has(page));
-    for (const [index, before] of (await this.source.getMany(unloaded.map(localKeys.slotPage))).entries()) {
-      this.slotPages.set(at(unloaded, index), {
-        before,
-        bits: before ? Buffer.from(before) : Buffer.alloc(PAGE_BYTES),
-      });
-    }
+    const missing = addresses.filter((address) => !this.chunks.get(address));
+    const keys = missing.map(localKeys.retrieval);
+    const bins = [...new Set(missing.map((address) => proximity(this.overlay, address)))];
+    const [values] = await Promise.all([
+      this.store.getMany(keys),
+      this.loadSlotPages(newSlots),
+      this.pullPages.load(bins.map((bin) => ({ bin, pullId: at(this.totals.binCursors, bin) }))),
+    ]);
+    const ticks = await this.store.getMany(missing.filter((_, index) => values[index]).map(localKeys.access));
+
+    const [slots, holds]: [number[], { bin: number; pullId: number }[]] = [[], []];
+    let next = 0;
+    missing.forEach((address, index) => {
+      const row = values[index] ?? null;
+      const tick = row && ticks[next++];
+      const stored = row && decodeChunk(row, tick ? trailingNumber(tick) : 0);
+      this.chunks.set(address, { key: at(keys, index), row, stored, chunk: stored });
+      if (!stored) return;
+      if (stored.slot !== null) slots.push(stored.slot);
+      for (const { pullId } of stored.holds) holds.push({ bin: proximity(this.overlay, address), pullId });
+    });
+    await Promise.all([this.loadSlotPages(slots), this.pullPages.load(holds)]);
   }
 
   get(address: Buffer): StoredChunk | null {
-    return this.chunks.get(mapKey(address)) ?? null;
+    return this.chunks.get(address)?.chunk ?? null;
   }
 
   isSlotTaken(slot: number): boolean {
@@ -76,39 +83,49 @@ export class ChunkIndexes {
 
   /** `change` returns null for a chunk that is not stored. */
   update(address: Buffer, change: (before: StoredChunk | null) => StoredChunk | null): void {
-    const name = mapKey(address);
-    const before = this.chunks.get(name) ?? null;
+    const tracked = this.chunks.get(address);
+    if (!tracked) throw new Error(`Chunk ${hex(address)} is not loaded`);
+    const before = tracked.chunk;
     const after = change(before);
     if (after === before) return;
-    this.chunks.set(name, after);
-    this.rows.replace(
-      localKeys.retrieval(address),
-      before && encodeChunk(before),
-      after && encodeChunk(after),
-    );
+    tracked.chunk = after;
     this.totals.chunks += Number(after !== null) - Number(before !== null);
     this.updateCache(address, before, after);
     this.updateSlot(address, before, after);
+
     const holdsBefore = before?.holds ?? NO_HOLDS;
     const holdsAfter = after?.holds ?? NO_HOLDS;
     const bin = proximity(this.overlay, address);
     this.totals.binSizes[bin] =
       at(this.totals.binSizes, bin) + Math.sign(holdsAfter.length) - Math.sign(holdsBefore.length);
-    for (const hold of holdsBefore) if (!holdsAfter.includes(hold)) this.indexHold(address, hold, false);
-    for (const hold of holdsAfter) if (!holdsBefore.includes(hold)) this.indexHold(address, hold, true);
+    for (const hold of holdsBefore) if (!holdsAfter.includes(hold)) this.indexHold(bin, address, hold, false);
+    for (const hold of holdsAfter) if (!holdsBefore.includes(hold)) this.indexHold(bin, address, hold, true);
   }
 
   finish(): void {
-    for (const [page, { before, bits }] of this.slotPages) {
-      this.rows.replace(localKeys.slotPage(page), before, bits.some(Boolean) ? bits : null);
-    }
+    for (const {
+      value: { key, row, stored, chunk },
+    } of this.chunks.entries)
+      if (chunk !== stored) this.rows.append(key, row, chunk && encodeChunk(chunk));
+    this.pullPages.save(this.rows);
+    for (const [page, { before, bits }] of this.slotPages)
+      this.rows.append(localKeys.slotPage(page), before, bits.some(Boolean) ? bits : null);
+  }
+
+  private async loadSlotPages(slots: readonly number[]): Promise<void> {
+    const unloaded = [...new Set(slots.map(pageOf))].filter((page) => !this.slotPages.has(page));
+    for (const [index, before] of (await this.store.getMany(unloaded.map(localKeys.slotPage))).entries())
+      this.slotPages.set(at(unloaded, index), {
+        before,
+        bits: before ? Buffer.from(before) : Buffer.alloc(PAGE_BYTES),
+      });
   }
 
   private updateCache(address: Buffer, before: StoredChunk | null, after: StoredChunk | null): void {
     if (!before?.accessTick && !after?.accessTick) return;
     const tickOf = (chunk: StoredChunk | null): Buffer | null =>
       chunk?.accessTick ? numberBytes(chunk.accessTick) : null;
-    this.rows.replace(localKeys.access(address), tickOf(before), tickOf(after));
+    this.rows.append(localKeys.access(address), tickOf(before), tickOf(after));
     if (before && isCache(before))
       this.totals.gcSize += this.setRow(localKeys.gc(before.accessTick, address), EMPTY, false);
     if (after && isCache(after))
@@ -127,15 +144,16 @@ export class ChunkIndexes {
     else if (after) setTaken(this.bitsFor(after.slot), after.slot, true);
   }
 
-  private indexHold(address: Buffer, hold: Hold, present: boolean): void {
-    const id = encodeHoldId(address, hold);
-    this.setRow(localKeys.pull(proximity(this.overlay, address), hold.pullId), id, present);
-    if (hold.pushId > 0) this.totals.unsynced += this.setRow(localKeys.push(hold.pushId), id, present);
+  private indexHold(bin: number, address: Buffer, hold: Hold, present: boolean): void {
+    this.pullPages.set(bin, address, hold, present);
+    if (hold.pushId === 0) return;
+    const id = writeHoldId(Buffer.allocUnsafe(HOLD_ID_BYTES), 0, address, hold);
+    this.totals.unsynced += this.setRow(localKeys.push(hold.pushId), id, present);
   }
 
   /** Adds or removes a row, and returns what that does to its index's count. */
   private setRow(key: Buffer, value: Buffer, present: boolean): number {
-    this.rows.replace(key, present ? null : value, present ? value : null);
+    this.rows.append(key, present ? null : value, present ? value : null);
     return present ? 1 : -1;
   }
 

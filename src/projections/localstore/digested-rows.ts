@@ -14,24 +14,37 @@ export class DigestedRows {
 
   /** `before` must be what the row holds now. Null is no row. */
   replace(key: Buffer, before: Buffer | null, after: Buffer | null): void {
-    if (before === after || (before && after?.equals(before))) return;
-    if (before) toggleRow(this.digest, key, before);
-    if (after) toggleRow(this.digest, key, after);
-    this.rows.set(key, after);
+    if (this.toggle(key, before, after)) this.rows.set(key, after);
+  }
+
+  /** The same for a row that is not read back through the draft. */
+  append(key: Buffer, before: Buffer | null, after: Buffer | null): void {
+    if (this.toggle(key, before, after)) this.rows.append(key, after);
   }
 
   async put(key: Buffer, value: Buffer | null): Promise<void> {
     this.replace(key, await this.rows.get(key), value);
   }
+
+  private toggle(key: Buffer, before: Buffer | null, after: Buffer | null): boolean {
+    if (before === after || (before && after?.equals(before))) return false;
+    if (before) toggleRow(this.digest, key, before);
+    if (after) toggleRow(this.digest, key, after);
+    return true;
+  }
 }
 
+/** Most rows in a row are of one length. */
+let scratch = Buffer.alloc(0);
+
 export function toggleRow(digest: Buffer, key: Buffer, value: Buffer): void {
-  const row = Buffer.allocUnsafe(1 + key.length + value.length);
-  row[0] = key.length;
-  row.set(key, 1);
-  row.set(value, 1 + key.length);
+  const length = 1 + key.length + value.length;
+  if (scratch.length !== length) scratch = Buffer.allocUnsafe(length);
+  scratch[0] = key.length;
+  scratch.set(key, 1);
+  scratch.set(value, 1 + key.length);
   // A string result is much cheaper than a new Buffer.
-  const rowHash = hash('sha256', row, 'binary');
+  const rowHash = hash('sha256', scratch, 'binary');
   for (let index = 0; index < 32; index++)
     digest[index] = (digest[index] as number) ^ rowHash.charCodeAt(index);
 }

@@ -6,7 +6,7 @@ import { areDistinct, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import { areaContains } from '../../formats/overlay.ts';
 import { NO_UPLOAD, PIN_BATCH } from '../../formats/stamp.ts';
 import { orThrow, Refusal } from '../../refusal.ts';
-import { isCovered, placed, released, type UploadFate } from '../../rules/localstore.ts';
+import { isCovered, placed, released, type UploadFate, withHold } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
 import { type Batch, ruleBroken } from '../../rules/state.ts';
 import { forgetOverwrites, settleOverwrites } from './overwrites.ts';
@@ -38,19 +38,24 @@ export async function storeChunks(
   const signature = form === 'bee' ? postage.signature : null;
   const held: Buffer[] = [];
   const cursors = [...totals.binCursors];
-  for (const [index, { address, position, timestamp }] of slots.entries()) {
+  slots.forEach(({ address, position, timestamp }, index) => {
     chunks.update(address, (before) => {
       const chunk = placed(before, at(places, index));
-      if (isCovered(before, { batchId, uploadId, timestamp }, batch, fateOf)) return chunk;
+      if (before && isCovered(before, { batchId, uploadId, timestamp }, batch, fateOf)) return chunk;
       held.push(address);
       const pushId = deferred || !areaContains(totals.area, address) ? chunks.nextTick() : 0;
-      const pullId = chunks.nextPullId(address);
-      return {
-        ...chunk,
-        holds: [...chunk.holds, { batchId, uploadId, position, timestamp, signature, pullId, pushId }],
+      const hold = {
+        batchId,
+        uploadId,
+        position,
+        timestamp,
+        signature,
+        pullId: chunks.nextPullId(address),
+        pushId,
       };
+      return withHold(chunk, hold);
     });
-  }
+  });
   space.arrivals.push({ signature: postage.signature, before: cursors, after: [...totals.binCursors] });
   if (!batch.immutable) await settleOverwrites(space, postage);
   if (held.length > 0)

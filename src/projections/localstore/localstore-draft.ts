@@ -45,7 +45,7 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
       totals,
       arrivals: [],
       roster,
-      chunks: new ChunkIndexes(source, rows, totals, overlay),
+      chunks: new ChunkIndexes(source.base, rows, totals, overlay),
       batch: (id) => ledger.holder(id, ledgerIndex),
       syncContext: () => ({
         genesis: ledger.genesis,

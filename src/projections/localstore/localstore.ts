@@ -1,11 +1,11 @@
 import { Subject } from 'rxjs';
-import { at, collect, groupBy } from '../../collections.ts';
+import { at, collect } from '../../collections.ts';
 import { type HoldId, type NodeEvent, nodeEvent } from '../../events/catalogue.ts';
 import { decode, encode } from '../../events/codec.ts';
 import { nodeLogName } from '../../events/log-names.ts';
-import { EMPTY, mapKey, sha256 } from '../../formats/bytes.ts';
+import { EMPTY, sha256 } from '../../formats/bytes.ts';
 import { BINS } from '../../formats/overlay.ts';
-import { isCovered, type UploadFate } from '../../rules/localstore.ts';
+import { byUpload, isCovered, type UploadFate } from '../../rules/localstore.ts';
 import type { EntryContext } from '../../rules/state.ts';
 import type { Interval } from '../../rules/sync.ts';
 import type { KeyValueStore, Row, Scan } from '../../storage/key-value.ts';
@@ -18,22 +18,23 @@ import { cursorKey } from '../replayer.ts';
 import { readRow } from '../rows.ts';
 import { type LocalstoreChanges, LocalstoreDraft } from './localstore-draft.ts';
 import { notOverwritten } from './overwrites.ts';
+import { holdsInPage, pullPageOf } from './pull-pages.ts';
 import {
   type ChunkLocation,
   decodeChunk,
-  decodeHoldId,
   decodeLocation,
+  type IndexedHold,
   intervalsRecord,
   localKeys,
   NO_TOTALS,
   type PeerAccount,
   peerAccountRecord,
+  readHoldId,
   type Totals,
   totalsRecord,
 } from './rows.ts';
 import { readFate, readFates } from './workspace.ts';
 
-export type IndexedHold = HoldId & { id: number };
 export type UploadKey = { batchId: Buffer; uploadId: Buffer };
 export type CacheEntry = { address: Buffer; accessTick: number };
 
@@ -92,7 +93,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   /** Those of the holds that this node lacks, or whose bytes it has lost. An overwritten one is not missed. */
   async missing<T extends HoldId>(holds: readonly T[]): Promise<T[]> {
     const missing: T[] = [];
-    for (const group of groupBy(holds, ({ batchId }) => mapKey(batchId)).values()) {
+    for (const group of byUpload(holds)) {
       const { batchId } = group[0] as T;
       const batch = (await this.ledger.batch(batchId)) ?? { immutable: true };
       const values = await this.store.getMany(group.map(({ address }) => localKeys.retrieval(address)));
@@ -134,11 +135,23 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }
 
   /** One bin of the pull index from this position on. */
-  pullPage(bin: number, from: number, limit: number): Promise<IndexedHold[]> {
-    return this.page(
-      { prefix: keyOf(SPACES.pull, Buffer.of(bin)), start: numberBytes(from), limit },
-      indexedHold,
-    );
+  async pullPage(bin: number, from: number, limit: number): Promise<IndexedHold[]> {
+    const holds: IndexedHold[] = [];
+    for (let page = pullPageOf(from); holds.length < limit; ) {
+      const count = pullPageOf(limit - holds.length) + 2;
+      const rows = await collect(
+        this.store.scan({
+          prefix: keyOf(SPACES.pull, Buffer.of(bin)),
+          start: numberBytes(page),
+          limit: count,
+        }),
+      );
+      for (const { key, value } of rows)
+        holds.push(...holdsInPage(trailingNumber(key), value).filter(({ id }) => id >= from));
+      if (rows.length < count) break;
+      page = trailingNumber(at(rows, count - 1).key) + 1;
+    }
+    return holds.slice(0, limit);
   }
 
   leastRecentlyUsed(limit: number, fromTick = 0): Promise<CacheEntry[]> {
@@ -223,8 +236,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
 }
 
 function indexedHold({ key, value }: Row): IndexedHold {
-  const { address, batchId, uploadId, timestamp } = decodeHoldId(value);
-  return { address, batchId, uploadId, timestamp, id: trailingNumber(key) };
+  return readHoldId(value, 0, trailingNumber(key));
 }
 
 function uploadKeyOf(key: Buffer): UploadKey {

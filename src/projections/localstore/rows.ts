@@ -1,8 +1,9 @@
 import { area, type HoldId } from '../../events/catalogue.ts';
 import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../events/codec.ts';
 import { list, optional, struct } from '../../events/composite.ts';
-import { ZERO_HASH } from '../../formats/bytes.ts';
+import { readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../formats/bytes.ts';
 import { BINS } from '../../formats/overlay.ts';
+import { UPLOAD_ID_BYTES } from '../../formats/stamp.ts';
 import type { Hold, StoredChunk, UploadFate } from '../../rules/localstore.ts';
 import { keyOf, SPACES } from '../keys.ts';
 
@@ -16,8 +17,8 @@ export const localKeys = {
   gc: (accessTick: number, address: Buffer): Buffer => keyOf(SPACES.gc, accessTick, address),
   /** → a hold that its replicas may lack, oldest first */
   push: (pushId: number): Buffer => keyOf(SPACES.push, pushId),
-  /** → a hold, by the chunk's proximity to this node and then in order of arrival */
-  pull: (bin: number, pullId: number): Buffer => keyOf(SPACES.pull, Buffer.of(bin), pullId),
+  /** → a page of holds, by the chunks' proximity to this node and then in order of arrival */
+  pull: (bin: number, page: number): Buffer => keyOf(SPACES.pull, Buffer.of(bin), page),
   lost: (address: Buffer): Buffer => keyOf(SPACES.lost, address),
   /** → the addresses that one event brought under a batch. A row per chunk would cost far more. */
   holdPage: (batchId: Buffer, uploadId: Buffer, page: number): Buffer =>
@@ -92,19 +93,23 @@ export const NO_TOTALS: Totals = {
 //   hold id: address [32] | batch [32] | upload [16] | timestamp [8]
 const CHUNK_BYTES = 16;
 const HOLD_BYTES = 73;
+export const HOLD_ID_BYTES = 88;
+
+/** `id` is its position in the push index, or in its bin of the pull index. */
+export type IndexedHold = HoldId & { id: number };
 
 export function encodeChunk({ slot, span, length, holds }: StoredChunk): Buffer {
   let size = CHUNK_BYTES;
   for (const { signature } of holds) size += HOLD_BYTES + (signature?.length ?? 0);
   const value = Buffer.allocUnsafe(size);
   value.writeUIntBE(slot === null ? 0 : slot + 1, 0, 6);
-  value.writeBigUInt64BE(span, 6);
+  writeUint64(value, span, 6);
   let offset = value.writeUInt16BE(length, 14);
   for (const hold of holds) {
     value.set(hold.batchId, offset);
     value.set(hold.uploadId, offset + 32);
     value.writeUInt32BE(hold.position, offset + 48);
-    value.writeBigUInt64BE(hold.timestamp, offset + 52);
+    writeUint64(value, hold.timestamp, offset + 52);
     value.writeUIntBE(hold.pullId, offset + 60, 6);
     value.writeUIntBE(hold.pushId, offset + 66, 6);
     offset = value.writeUInt8(hold.signature?.length ?? 0, offset + 72);
@@ -120,7 +125,7 @@ export function decodeLocation(value: Buffer): ChunkLocation {
   const slot = value.readUIntBE(0, 6) - 1;
   return {
     slot: slot < 0 ? null : slot,
-    span: value.readBigUInt64BE(6),
+    span: readUint64(value, 6),
     length: value.readUInt16BE(14),
     cached: value.length === CHUNK_BYTES,
     row: value,
@@ -135,7 +140,7 @@ export function decodeChunk(value: Buffer, accessTick: number): StoredChunk {
       batchId: value.subarray(offset, offset + 32),
       uploadId: value.subarray(offset + 32, offset + 48),
       position: value.readUInt32BE(offset + 48),
-      timestamp: value.readBigUInt64BE(offset + 52),
+      timestamp: readUint64(value, offset + 52),
       pullId: value.readUIntBE(offset + 60, 6),
       pushId: value.readUIntBE(offset + 66, 6),
       signature: end > offset + HOLD_BYTES ? value.subarray(offset + HOLD_BYTES, end) : null,
@@ -146,20 +151,26 @@ export function decodeChunk(value: Buffer, accessTick: number): StoredChunk {
   return { slot, span, length, holds, accessTick };
 }
 
-export function encodeHoldId(address: Buffer, { batchId, uploadId, timestamp }: Hold): Buffer {
-  const value = Buffer.allocUnsafe(88);
-  value.writeBigUInt64BE(timestamp, 80);
-  value.set(address);
-  value.set(batchId, 32);
-  value.set(uploadId, 64);
-  return value;
+export function writeHoldId(
+  into: Buffer,
+  offset: number,
+  address: Buffer,
+  { batchId, uploadId, timestamp }: Hold,
+): Buffer {
+  into.set(address, offset);
+  into.set(batchId, offset + 32);
+  into.set(uploadId, offset + 64);
+  writeUint64(into, timestamp, offset + 80);
+  return into;
 }
 
-export function decodeHoldId(value: Buffer): HoldId {
+/** Neighbours mostly come from one upload, and then share its ids with the hold before. */
+export function readHoldId(value: Buffer, offset: number, id: number, before?: HoldId): IndexedHold {
   return {
-    address: value.subarray(0, 32),
-    batchId: value.subarray(32, 64),
-    uploadId: value.subarray(64, 80),
-    timestamp: value.readBigUInt64BE(80),
+    address: value.subarray(offset, offset + 32),
+    batchId: viewOrSame(value, offset + 32, 32, before?.batchId),
+    uploadId: viewOrSame(value, offset + 64, UPLOAD_ID_BYTES, before?.uploadId),
+    timestamp: readUint64(value, offset + 80),
+    id,
   };
 }

@@ -2,7 +2,8 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { filter, firstValueFrom, fromEvent, merge } from 'rxjs';
 import { at } from '../../collections.ts';
 import type { Interval } from '../../rules/sync.ts';
-import type { IndexedHold, Localstore } from './localstore.ts';
+import type { Localstore } from './localstore.ts';
+import type { IndexedHold } from './rows.ts';
 
 // Both subscriptions read stored rows first and then wait for more. They are pulled a page at a time,
 // so a slow subscriber costs no memory.

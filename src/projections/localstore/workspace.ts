@@ -35,7 +35,9 @@ export async function readFates(
   chunks: readonly (StoredChunk | null)[],
 ): Promise<FateOf> {
   const fates = new Map<string, UploadFate | null>();
-  for (const { batchId: held, uploadId } of chunks.flatMap((chunk) => chunk?.holds ?? [])) {
+  for (const { batchId: held, uploadId } of chunks
+    .filter((chunk) => chunk !== null)
+    .flatMap(({ holds }) => holds)) {
     if (!held.equals(batchId) || fates.has(mapKey(uploadId))) continue;
     fates.set(mapKey(uploadId), await readFate(source, batchId, uploadId));
   }

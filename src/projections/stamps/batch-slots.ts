@@ -1,4 +1,4 @@
-import { at } from '../../collections.ts';
+import { at, memoized } from '../../collections.ts';
 import type { EventOf } from '../../events/catalogue.ts';
 import { encode, uint } from '../../events/codec.ts';
 import { bucketOf, NO_UPLOAD, type Postage, type StampSlot } from '../../formats/stamp.ts';
@@ -23,6 +23,7 @@ export type Allocation = { slots: StampSlot[]; event: EventOf<'SlotsIssued'> | n
 /** One batch's slots while an entry is applied: who gets which, and the rows that say so. */
 export class BatchSlots implements Buckets {
   private readonly counts: BucketCounts;
+  private changedUsage: BatchUsage | null = null;
 
   constructor(
     private readonly rows: RowDraft,
@@ -70,9 +71,14 @@ export class BatchSlots implements Buckets {
 
   async issue({ batchId, uploadId, timestamp, slots, renewed }: EventOf<'SlotsIssued'>): Promise<void> {
     const filled: number[] = [];
+    // Few positions occur in one run, so their rows share their values.
+    const values = new Map<number, Buffer>();
     for (const { address, position } of slots) {
       const bucket = bucketOf(address);
-      this.rows.set(stampKeys.issued(batchId, address), issuedValue(position, timestamp));
+      this.rows.set(
+        stampKeys.issued(batchId, address),
+        memoized(values, position, () => issuedValue(position, timestamp)),
+      );
       const former = this.batch.immutable
         ? null
         : await this.occupy({ bucket, position }, { address, uploadId, timestamp });
@@ -111,6 +117,8 @@ export class BatchSlots implements Buckets {
 
   save(): void {
     this.counts.save();
+    if (this.changedUsage)
+      this.rows.set(stampKeys.usage(this.batch.id), encode(usageRecord, this.changedUsage));
   }
 
   /** Returns who had the slot before. */
@@ -129,10 +137,12 @@ export class BatchSlots implements Buckets {
     let { slots, fullestBucket } = await this.usage();
     for (const bucket of buckets) fullestBucket = Math.max(fullestBucket, this.counts.increment(bucket));
     slots += buckets.length;
-    this.rows.set(stampKeys.usage(this.batch.id), encode(usageRecord, { slots, fullestBucket, ...changes }));
+    this.changedUsage = { slots, fullestBucket, ...changes };
   }
 
   private async usage(): Promise<BatchUsage> {
-    return (await readRow(this.rows, stampKeys.usage(this.batch.id), usageRecord)) ?? UNUSED;
+    return (
+      this.changedUsage ?? (await readRow(this.rows, stampKeys.usage(this.batch.id), usageRecord)) ?? UNUSED
+    );
   }
 }

@@ -17,7 +17,7 @@ export class BucketCounts {
   ) {}
 
   async load(buckets: readonly number[]): Promise<void> {
-    const missing = [...new Set(buckets.map(pageOf))].filter((page) => !this.pages[page]);
+    const missing = [...new Set(buckets.map(pageOf).filter((page) => !this.pages[page]))];
     const stored = await this.rows.getMany(missing.map((page) => stampKeys.bucketPage(this.batchId, page)));
     for (const [index, page] of missing.entries()) {
       this.pages[page] = stored[index] ?? Buffer.alloc(BUCKETS_PER_PAGE * COUNT_BYTES);

@@ -2,6 +2,7 @@ import { ownerChunk, unsyncedRange, uploadId } from '../../events/catalogue.ts';
 import { bool, type Codec, encode, hash32, oneOf, uint, uint64, type Value } from '../../events/codec.ts';
 import { list, optional, struct } from '../../events/composite.ts';
 import { bytesColumn, packed } from '../../events/table.ts';
+import { writeUint64 } from '../../formats/bytes.ts';
 import { bucketOf, type StampSlot } from '../../formats/stamp.ts';
 import type { BatchUsage, Occupant } from '../../rules/issuance.ts';
 import { MEMBERS_MAX } from '../../rules/members.ts';
@@ -71,7 +72,7 @@ export const stampKeys = {
 export function issuedValue(position: number, timestamp: bigint): Buffer {
   const value = Buffer.allocUnsafe(12);
   value.writeUInt32BE(position);
-  value.writeBigUInt64BE(timestamp, 4);
+  writeUint64(value, timestamp, 4);
   return value;
 }
 

@@ -4,7 +4,7 @@ import { shardOf } from '../../events/log-names.ts';
 import { mapKey } from '../../formats/bytes.ts';
 import { distinctByAddress } from '../../formats/chunk.ts';
 import { addressOfSealed } from '../../formats/owner-chunk.ts';
-import { NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/stamp.ts';
+import { bucketOf, NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/stamp.ts';
 import { orThrow } from '../../refusal.ts';
 import { checkUploadEnd, type UploadStatus } from '../../rules/issuance.ts';
 import { checkPostage, issuableBatch, liveBatch } from '../../rules/postage.ts';
@@ -15,6 +15,7 @@ import type { Draft } from '../projection.ts';
 import { readRow } from '../rows.ts';
 import { type Allocation, BatchSlots } from './batch-slots.ts';
 import {
+  BUCKETS_PER_PAGE,
   completionRecord,
   countUp,
   ownerChunkRecord,
@@ -38,6 +39,28 @@ export class StampsDraft implements Draft<StampEvent> {
     private readonly ledger: Ledger,
     private readonly shard: number,
   ) {}
+
+  async prepare(events: readonly StampEvent[]): Promise<void> {
+    const keys = events.flatMap((event) => {
+      if (event.type === 'UploadCompleted') return completionKeys(event.batchId, event.reference);
+      // A large run fetches its rows in one trip by itself.
+      return event.type === 'SlotsIssued' && event.slots.length <= BUCKETS_PER_PAGE
+        ? event.slots.flatMap(({ address }) => slotKeys(event.batchId, address))
+        : [];
+    });
+    await this.rows.getMany(keys);
+  }
+
+  prefetchSlots(batchId: Buffer, addresses: readonly Buffer[]): Promise<unknown> {
+    return this.rows.getMany([
+      stampKeys.usage(batchId),
+      ...addresses.flatMap((address) => slotKeys(batchId, address)),
+    ]);
+  }
+
+  prefetchCompletions(batchId: Buffer, references: readonly Buffer[]): Promise<unknown> {
+    return this.rows.getMany(references.flatMap((reference) => completionKeys(batchId, reference)));
+  }
 
   /** A slot for each of these distinct addresses. One that has a slot in the batch keeps it. */
   async allocate(batchId: Buffer, addresses: readonly Buffer[], uploadId = NO_UPLOAD): Promise<Allocation> {
@@ -220,4 +243,15 @@ export class StampsDraft implements Draft<StampEvent> {
     this.batches.set(mapKey(batch.id), slots);
     return slots;
   }
+}
+
+function slotKeys(batchId: Buffer, address: Buffer): Buffer[] {
+  return [
+    stampKeys.issued(batchId, address),
+    stampKeys.bucketPage(batchId, Math.floor(bucketOf(address) / BUCKETS_PER_PAGE)),
+  ];
+}
+
+function completionKeys(batchId: Buffer, reference: Buffer): Buffer[] {
+  return [stampKeys.issued(batchId, reference), stampKeys.completion(batchId, reference)];
 }

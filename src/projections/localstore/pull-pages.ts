@@ -1,0 +1,80 @@
+import { BINS } from '../../formats/overlay.ts';
+import type { Hold } from '../../rules/localstore.ts';
+import type { RowSource } from '../../storage/key-value.ts';
+import type { DigestedRows } from './digested-rows.ts';
+import { HOLD_ID_BYTES, type IndexedHold, localKeys, readHoldId, writeHoldId } from './rows.ts';
+
+// The pull index gains a hold for every chunk, and a row apiece would be a third of an upload's writes.
+// A page is the holds that are left of 32 positions, each as `position in the page [1] | hold id`.
+
+export const PULL_PAGE_HOLDS = 32;
+const ITEM_BYTES = 1 + HOLD_ID_BYTES;
+
+type Page = { key: Buffer; before: Buffer | null; items: Buffer; present: number };
+
+export const pullPageOf = (pullId: number): number => Math.floor(pullId / PULL_PAGE_HOLDS);
+
+export function holdsInPage(page: number, value: Buffer): IndexedHold[] {
+  const holds: IndexedHold[] = [];
+  for (let offset = 0; offset < value.length; offset += ITEM_BYTES)
+    holds.push(
+      readHoldId(value, offset + 1, page * PULL_PAGE_HOLDS + (value[offset] as number), holds.at(-1)),
+    );
+  return holds;
+}
+
+/** The pages that one entry changes. One that was not loaded is taken to be new. */
+export class PullPages {
+  private readonly pages = new Map<number, Page>();
+
+  constructor(private readonly store: RowSource) {}
+
+  async load(places: readonly { bin: number; pullId: number }[]): Promise<void> {
+    const wanted = [...new Set(places.map(({ bin, pullId }) => nameOf(bin, pullId)))].filter(
+      (name) => !this.pages.has(name),
+    );
+    const values = await this.store.getMany(wanted.map(keyOfPage));
+    for (const [index, name] of wanted.entries()) this.open(name, values[index] ?? null);
+  }
+
+  set(bin: number, address: Buffer, hold: Hold, isPresent: boolean): void {
+    const name = nameOf(bin, hold.pullId);
+    const page = this.pages.get(name) ?? this.open(name, null);
+    const position = hold.pullId % PULL_PAGE_HOLDS;
+    page.present = isPresent ? page.present | (1 << position) : page.present & ~(1 << position);
+    page.items[position * ITEM_BYTES] = position;
+    writeHoldId(page.items, position * ITEM_BYTES + 1, address, hold);
+  }
+
+  save(rows: DigestedRows): void {
+    for (const { key, before, items, present } of this.pages.values()) {
+      let length = 0;
+      for (let position = 0; position < PULL_PAGE_HOLDS; position++) {
+        if (!((present >>> position) & 1)) continue;
+        if (length < position * ITEM_BYTES)
+          items.copyWithin(length, position * ITEM_BYTES, (position + 1) * ITEM_BYTES);
+        length += ITEM_BYTES;
+      }
+      rows.append(key, before, length > 0 ? items.subarray(0, length) : null);
+    }
+  }
+
+  private open(name: number, before: Buffer | null): Page {
+    const page = {
+      key: keyOfPage(name),
+      before,
+      items: Buffer.allocUnsafe(PULL_PAGE_HOLDS * ITEM_BYTES),
+      present: 0,
+    };
+    for (let offset = 0; before && offset < before.length; offset += ITEM_BYTES) {
+      const position = before[offset] as number;
+      before.copy(page.items, position * ITEM_BYTES, offset, offset + ITEM_BYTES);
+      page.present |= 1 << position;
+    }
+    this.pages.set(name, page);
+    return page;
+  }
+}
+
+const nameOf = (bin: number, pullId: number): number => pullPageOf(pullId) * BINS + bin;
+const keyOfPage = (name: number): Buffer => localKeys.pull(name % BINS, Math.floor(name / BINS));
