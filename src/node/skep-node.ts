@@ -113,6 +113,6 @@ async function meetPeers({ peers }: Parts): Promise<void> {
 /** After a rebuild this takes a while, and uploads would time out waiting for it. */
 async function catchUpOwnShards({ shards, messageLogs, servers }: Parts): Promise<void> {
   for (const { runner } of [...shards, ...messageLogs]) {
-    if (servers.isServedHere(runner.log.name)) await runner.sync().catch(asValue);
+    if (servers.isServedHere(runner.log.name)) await servers.follow(runner).catch(asValue);
   }
 }

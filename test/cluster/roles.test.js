@@ -33,11 +33,11 @@ test('each actor can run apart from storage', async () => {
 
   const appendsOf = async (node, kind) =>
     new RegExp(`skep_append_seconds_count{log="${kind}`).test((await node.succeed('/metrics')).body);
-  expect([
-    await appendsOf(issuer, 'stamps'),
-    await appendsOf(validator, 'messages'),
-    await appendsOf(storage, '(stamps|messages)'),
-  ]).toEqual([true, true, false]);
+  expect([await appendsOf(issuer, 'stamps'), await appendsOf(storage, 'stamps')]).toEqual([true, false]);
+  // The storing node serves a messages log until the validator says that it has caught up.
+  await expect
+    .poll(() => streams.publish(streamId, {}).then(() => appendsOf(validator, 'messages')))
+    .toBe(true);
   expect((await cluster.settled()).map(({ chunks }) => chunks > 0)).toEqual([true, false, false, false]);
 
   await storage.skep('member', 'drain', publisher.overlay);

@@ -12,12 +12,10 @@ import { ISSUER } from '../protocol/endpoints.ts';
 import type { Needs, Shard } from '../shared/parts.ts';
 import { ownerChunkEndpoints, pinEndpoints, type ShardAccess, tagEndpoints } from './bookkeeping.ts';
 
-export type IssuanceParts = Needs<'shards' | 'wallet'>;
+export type IssuanceParts = Needs<'shards' | 'wallet' | 'servers' | 'peers'>;
 
 /** The issuer's answers. A request that is repeated, here or on another node, changes nothing. */
 export class Issuance implements ShardAccess {
-  private readonly everSynced = new Set<Shard>();
-
   constructor(private readonly parts: IssuanceParts) {}
 
   get endpoints(): ServiceEndpoint[] {
@@ -56,11 +54,6 @@ export class Issuance implements ShardAccess {
         counts: await (await this.latest(batchId)).bucketCounts(batchId),
       })),
     ];
-  }
-
-  async sync(shard: Shard): Promise<void> {
-    await shard.runner.sync();
-    this.everSynced.add(shard);
   }
 
   private async stamp({
@@ -177,14 +170,14 @@ export class Issuance implements ShardAccess {
   private async latestOf(number: number): Promise<Shard['state']> {
     const shard = this.parts.shards[number];
     if (!shard) throw new Refusal('not_found', `There is no stamps shard ${number}.`);
-    await this.sync(shard);
+    await this.parts.servers.follow(shard.runner);
     return shard.state;
   }
 
   /** A node that has not followed this shard catches up first. */
   private async followed(batchId: Buffer): Promise<Shard> {
     const shard = at(this.parts.shards, shardOf(batchId, this.parts.shards.length));
-    if (!this.everSynced.has(shard)) await this.sync(shard);
+    if (!this.parts.peers.replayed.has(shard.state.log)) await this.parts.servers.follow(shard.runner);
     return shard;
   }
 }

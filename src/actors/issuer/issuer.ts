@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import { interval, map, merge } from 'rxjs';
 import { fromEventObservable, setup } from 'xstate';
 import { duty } from '../shared/duty.ts';
@@ -5,7 +6,7 @@ import type { Needs, Shard } from '../shared/parts.ts';
 import { type Listening, service } from '../shared/service.ts';
 import { Issuance, type IssuanceParts } from './issuance.ts';
 
-export type IssuerParts = IssuanceParts & Needs<'servers' | 'peers' | 'ledger' | 'halts'>;
+export type IssuerParts = IssuanceParts & Needs<'ledger' | 'localstore' | 'halts'>;
 
 type Context = { parts: IssuerParts; issuance: Issuance };
 
@@ -13,6 +14,28 @@ const FOLLOW_EVERY_MS = 2000;
 
 function shardsToFollow({ shards, servers, halts }: IssuerParts): Shard[] {
   return shards.filter(({ state }) => halts.has(state.log) || servers.isFollowedHere(state.log));
+}
+
+/** Chunks a second, from which on a node counts as busy storing. */
+const BUSY_RATE = 500;
+/** A standby's backlog prolongs a fail-over. A node that has never had the log is nobody's standby yet. */
+const YIELD_SECONDS_MAX = { standby: 15, newcomer: 600 };
+
+/** Where another node serves the shard, replaying it gives way to chunks that are arriving. */
+async function follow(
+  { servers, peers, localstore }: IssuerParts,
+  { runner }: Shard,
+  signal: AbortSignal,
+): Promise<void> {
+  const { name } = runner.log;
+  const isBehind = !servers.isServedHere(name) && (await runner.log.end()) > runner.cursor.position;
+  const patience = isBehind ? YIELD_SECONDS_MAX[peers.replayed.has(name) ? 'standby' : 'newcomer'] : 0;
+  for (let waited = 0; waited < patience && !servers.isServedHere(name); waited++) {
+    const before = localstore.reserveSize;
+    await delay(1000, null, { signal });
+    if (localstore.reserveSize - before < BUSY_RATE) break;
+  }
+  await servers.follow(runner);
 }
 
 /** Allocates batch slots and signs stamps. */
@@ -53,11 +76,11 @@ export const issuer = setup({
       on: { Review: { guard: 'hasNoShards', target: 'onCall' } },
       invoke: {
         src: 'duty',
-        input: ({ context: { parts, issuance } }) => ({
+        input: ({ context: { parts } }) => ({
           name: 'Following the stamps logs',
           logger: parts.logger,
           restMs: FOLLOW_EVERY_MS,
-          run: () => Promise.all(shardsToFollow(parts).map((shard) => issuance.sync(shard))),
+          run: (signal) => Promise.all(shardsToFollow(parts).map((shard) => follow(parts, shard, signal))),
         }),
       },
     },

@@ -1,4 +1,12 @@
-import { addresses, area, HOLDS_MAX, holdIds, streamSection, unsyncedRange } from '../../events/catalogue.ts';
+import {
+  addresses,
+  area,
+  HOLDS_MAX,
+  holdIds,
+  logName,
+  streamSection,
+  unsyncedRange,
+} from '../../events/catalogue.ts';
 import {
   blob,
   bool,
@@ -13,6 +21,7 @@ import {
 import { list, optional, struct, union } from '../../events/composite.ts';
 import { columns, packed } from '../../events/table.ts';
 import { TAG_RANGES_MAX } from '../../projections/stamps/rows.ts';
+import { SHARDS_MAX } from '../../rules/ledger.ts';
 import { PRIORITIES } from '../shared/scheduler.ts';
 import { endpointsOf } from './endpoint.ts';
 import { chunkBodies, FRAME_CHUNKS_MAX, parcel } from './parcels.ts';
@@ -100,6 +109,7 @@ export const heartbeat = struct({
   /** The others answer an arrival at once, with a welcome. Only ticks measure time. */
   occasion: oneOf('tick', 'arrival', 'welcome', 'departure'),
   roles: list(oneOf(...ACTOR_NAMES), ACTOR_NAMES.length),
+  replayed: list(logName, 2 * SHARDS_MAX),
   rosterVersion: uint,
   reserve: uint,
   unsynced: uint,

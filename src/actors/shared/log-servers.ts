@@ -5,11 +5,14 @@ import { logAddressOf } from '../../rules/logs.ts';
 import type { Member } from '../../rules/state.ts';
 import type { Endpoint } from '../protocol/endpoint.ts';
 import { type ActorName, canStore } from '../protocol/roles.ts';
+import type { AnyRunner } from './parts.ts';
 import type { Peers } from './peers.ts';
 
 const SERVERS_TRIED_MAX = 3;
 /** A shard's server, and one that stands by. Any other catches up when it is first asked. */
 const FOLLOWERS_PER_SHARD = 2;
+
+const servingActorOf = (log: string): ActorName => (log.startsWith('stamps-') ? 'issuer' : 'validator');
 
 /** Finds who serves a shard's log. Any member is safe: sending its work to one only avoids conflicts. */
 export class LogServers {
@@ -20,20 +23,10 @@ export class LogServers {
     private readonly peers: Peers,
   ) {}
 
-  /** The overlays that run the actor, in order of preference. Processes that exist only to serve come first. */
-  rankedFor(log: string, actor: ActorName = log.startsWith('stamps-') ? 'issuer' : 'validator'): Buffer[] {
-    const { roster } = this.ledger;
-    const address = memoized(this.addresses, log, () => logAddressOf(log));
-    const distance = ({ overlay }: Member): number => (overlay.readInt32BE(0) ^ address.readInt32BE(0)) >>> 0;
-    const dedicated = roster.light
-      .filter(({ overlay }) => !canStore(this.peers.rolesOf(overlay)))
-      .sort((one, other) => distance(one) - distance(other));
-    const ranked: Buffer[] = [];
-    for (const { overlay } of [...dedicated, ...roster.placement.byDistance(address)]) {
-      if (ranked.length === SERVERS_TRIED_MAX) break;
-      if (this.peers.isWorthAsking(overlay) && this.peers.runs(overlay, actor)) ranked.push(overlay);
-    }
-    return ranked;
+  /** Overlays, in order of preference. One that is still replaying the log comes after those that have it. */
+  rankedFor(log: string, actor = servingActorOf(log)): Buffer[] {
+    const isCold = (overlay: Buffer): number => Number(!this.peers.hasReplayed(overlay, log));
+    return this.nearest(log, actor).sort((one, other) => isCold(one) - isCold(other));
   }
 
   isServedHere(log: string, actor?: ActorName): boolean {
@@ -41,9 +34,14 @@ export class LogServers {
   }
 
   isFollowedHere(log: string): boolean {
-    return this.rankedFor(log)
-      .slice(0, FOLLOWERS_PER_SHARD)
-      .some((overlay) => overlay.equals(this.peers.overlay));
+    const followers = this.nearest(log, servingActorOf(log)).slice(0, FOLLOWERS_PER_SHARD);
+    return followers.some((overlay) => overlay.equals(this.peers.overlay)) || this.isServedHere(log);
+  }
+
+  /** Catches up with the log, and from then on tells the others that this node has it. */
+  async follow(runner: Pick<AnyRunner, 'log' | 'sync'>): Promise<void> {
+    await runner.sync();
+    this.peers.replayed.add(runner.log.name);
   }
 
   /** Every such request can be repeated without effect, so an unanswered one goes to the next. */
@@ -68,5 +66,21 @@ export class LogServers {
         `No live member runs the ${endpoint.actor} for log ${log}. See "skep member list".`,
       )
     );
+  }
+
+  /** Of the live members that run the actor. Processes that exist only to serve come first. */
+  private nearest(log: string, actor: ActorName): Buffer[] {
+    const { roster } = this.ledger;
+    const address = memoized(this.addresses, log, () => logAddressOf(log));
+    const distance = ({ overlay }: Member): number => (overlay.readInt32BE(0) ^ address.readInt32BE(0)) >>> 0;
+    const dedicated = roster.light
+      .filter(({ overlay }) => !canStore(this.peers.rolesOf(overlay)))
+      .sort((one, other) => distance(one) - distance(other));
+    const nearest: Buffer[] = [];
+    for (const { overlay } of [...dedicated, ...roster.placement.byDistance(address)]) {
+      if (nearest.length === SERVERS_TRIED_MAX) break;
+      if (this.peers.isWorthAsking(overlay) && this.peers.runs(overlay, actor)) nearest.push(overlay);
+    }
+    return nearest;
   }
 }

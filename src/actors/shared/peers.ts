@@ -24,6 +24,8 @@ export class Peers {
   readonly changed = new Subject<Buffer>();
   /** Fires with a member's overlay when it has restarted or reconnected. */
   private readonly arrivals = new Subject<Buffer>();
+  /** The shards' logs that this process has caught up with at least once. */
+  readonly replayed = new Set<string>();
   private readonly presences = new Map<string, Presence>();
 
   constructor(
@@ -62,6 +64,11 @@ export class Peers {
 
   runs(overlay: Buffer, actor: ActorName): boolean {
     return this.rolesOf(overlay).includes(actor);
+  }
+
+  hasReplayed(overlay: Buffer, log: string): boolean {
+    if (overlay.equals(this.overlay)) return this.replayed.has(log);
+    return this.presenceOf(overlay).last?.replayed.includes(log) ?? false;
   }
 
   presenceOf(overlay: Buffer): Readonly<Presence> {

@@ -35,8 +35,8 @@ export class Echoes {
     const listeners = [...this.listeners].filter((listener) => listener.peer.equals(peer));
     return (parcel) => {
       const watch = this.localstore.changed.subscribe(({ arrivals }) => {
-        for (const { signature, before, after } of arrivals) {
-          if (!signature.equals(parcel.postage.signature)) continue;
+        for (const { postage, before, after } of arrivals) {
+          if (!postage.signature.equals(parcel.postage.signature)) continue;
           for (const listener of listeners) {
             const echo = { from: at(before, listener.bin), to: at(after, listener.bin) };
             if (echo.from < echo.to) listener.echoes = withInterval(listener.echoes, echo);

@@ -50,6 +50,7 @@ export function heartbeats(parts: PresenceParts, backlog: () => number): Observa
         overlay,
         occasion,
         roles: [...roles],
+        replayed: [...peers.replayed],
         rosterVersion,
         reserve,
         unsynced,

@@ -9,6 +9,7 @@ import type { Interval } from '../../rules/sync.ts';
 import type { Parcel } from '../protocol/parcels.ts';
 import { Echoes } from './echoes.ts';
 import type { Exchange, FetchFrame } from './exchange.ts';
+import { RecentHolds } from './recent-holds.ts';
 
 export type StreamInfo = { key: string; epoch: Buffer; cursor: number };
 export type StreamPage = Interval & { holds: HoldId[] };
@@ -32,7 +33,11 @@ export interface StreamProvider {
 const LIVE_SETTLE_MS = 1000;
 
 /** The reserve, as one stream for each bin of the pull index. */
-export function reserveProvider(localstore: Localstore, exchange: Exchange): StreamProvider {
+export function reserveProvider(
+  localstore: Localstore,
+  exchange: Exchange,
+  recent = new RecentHolds(),
+): StreamProvider {
   const echoes = new Echoes(localstore);
   return {
     name: 'reserve',
@@ -51,7 +56,13 @@ export function reserveProvider(localstore: Localstore, exchange: Exchange): Str
       }
     },
     pack: (holds) => exchange.pack(holds),
-    absorb: (peer, holds, fetch) => exchange.absorb(peer, holds, fetch, echoes.noting(peer, exchange.store)),
+    absorb: (peer, holds, fetch) =>
+      exchange.absorb(
+        peer,
+        holds.filter((hold) => !recent.has(hold)),
+        fetch,
+        echoes.noting(peer, exchange.store),
+      ),
   };
 }
 

@@ -7,6 +7,7 @@ import {
   type Observable,
   pairwise,
   startWith,
+  tap,
 } from 'rxjs';
 import { setup } from 'xstate';
 import { isSameArea } from '../../formats/overlay.ts';
@@ -18,6 +19,7 @@ import { Exchange, type ExchangeParts } from './exchange.ts';
 import { heartbeats, type PresenceParts, reviewMembership } from './presence.ts';
 import { Puller } from './puller.ts';
 import { pushEndpoints, pushUnsynced, topologyChanges } from './push.ts';
+import { RecentHolds } from './recent-holds.ts';
 import { type RepairParts, repairLost, SCRUB_STEP_MS, Scrubber, sweepArea } from './repair.ts';
 import { type RetrievalParts, retrievalEndpoint } from './retrieval.ts';
 import { reserveProvider } from './stream-provider.ts';
@@ -36,11 +38,12 @@ class Sync {
   private readonly exchange: Exchange;
   private readonly streamServer: StreamServer;
   private readonly scrubber: Scrubber;
+  private readonly recent = new RecentHolds();
   readonly puller: Puller;
 
   constructor(private readonly parts: SyncerParts) {
     this.exchange = new Exchange(parts);
-    const providers = [reserveProvider(parts.localstore, this.exchange)];
+    const providers = [reserveProvider(parts.localstore, this.exchange, this.recent)];
     this.streamServer = new StreamServer(parts, providers, this.scheduler);
     this.puller = new Puller(parts, providers);
     this.scrubber = new Scrubber(parts);
@@ -70,6 +73,13 @@ class Sync {
 
   get presence(): Observable<unknown> {
     return heartbeats(this.parts, () => this.backlog).pipe(finalize(() => this.streamServer.quit()));
+  }
+
+  get pulling(): Observable<unknown> {
+    return merge(
+      this.parts.localstore.changed.pipe(tap((changes) => this.recent.note(changes))),
+      this.puller.run(),
+    );
   }
 
   get duties(): Record<'push' | 'sweep' | 'repair' | 'scrub' | 'membership', Duty> {
@@ -149,7 +159,7 @@ export const syncer = setup({
             { src: 'duty', input: ({ context }) => context.sync.duties.sweep },
           ],
         },
-        pulling: { invoke: { src: 'feed', input: ({ context }) => context.sync.puller.run() } },
+        pulling: { invoke: { src: 'feed', input: ({ context }) => context.sync.pulling } },
         repairing: {
           invoke: [
             { src: 'duty', input: ({ context }) => context.sync.duties.repair },

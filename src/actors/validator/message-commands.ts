@@ -114,5 +114,5 @@ export function followMessageLogs({ messageLogs, servers, halts }: MessageParts)
   const followed = messageLogs.filter(
     ({ state }) => halts.has(state.log) || servers.isFollowedHere(state.log),
   );
-  return Promise.all(followed.map(({ runner }) => runner.sync()));
+  return Promise.all(followed.map(({ runner }) => servers.follow(runner)));
 }

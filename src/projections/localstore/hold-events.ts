@@ -56,7 +56,7 @@ export async function storeChunks(
       return withHold(chunk, hold);
     });
   });
-  space.arrivals.push({ signature: postage.signature, before: cursors, after: [...totals.binCursors] });
+  space.arrivals.push({ postage, before: cursors, after: [...totals.binCursors] });
   if (!batch.immutable) await settleOverwrites(space, postage);
   if (held.length > 0)
     rows.replace(localKeys.holdPage(batchId, uploadId, chunks.nextTick()), null, encode(addressList, held));

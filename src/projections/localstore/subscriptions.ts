@@ -8,6 +8,8 @@ import type { IndexedHold } from './rows.ts';
 // Both subscriptions read stored rows first and then wait for more. They are pulled a page at a time,
 // so a slow subscriber costs no memory.
 
+const SETTLE_ROUNDS_MAX = 4;
+
 export type PullPage = Interval & { holds: IndexedHold[] };
 
 /** Resolves as soon as the condition holds, or the signal aborts. */
@@ -64,8 +66,13 @@ export async function* subscribePull(
     Math.min(at(localstore.totals.binCursors, bin), to ?? Number.POSITIVE_INFINITY);
   for (let { from } = range; from < (to ?? Number.POSITIVE_INFINITY) && !signal.aborted; ) {
     await whenLocalstore(localstore, () => cursor() > from, signal);
-    const end = cursor();
-    if (to === null) await delay(settleMs, null, { signal }).catch(() => {});
+    let end = cursor();
+    // A bin that goes on growing is given a little longer, since every page costs four signatures.
+    for (let round = 1; to === null; round++) {
+      await delay(settleMs, null, { signal }).catch(() => {});
+      if (cursor() === end || round === SETTLE_ROUNDS_MAX) break;
+      end = cursor();
+    }
     while (from < end && !signal.aborted) {
       const start = Math.min(end, range.firstNeeded?.(from) ?? from);
       const rows = await localstore.pullPage(bin, start, Math.min(limit, end - start));

@@ -1,4 +1,5 @@
 import { mapKey } from '../../formats/bytes.ts';
+import type { Postage } from '../../formats/stamp.ts';
 import type { FateOf, StoredChunk, UploadFate } from '../../rules/localstore.ts';
 import type { Batch } from '../../rules/state.ts';
 import type { SyncContext } from '../../rules/sync.ts';
@@ -9,8 +10,8 @@ import type { ChunkIndexes } from './chunk-indexes.ts';
 import type { DigestedRows } from './digested-rows.ts';
 import { fateRecord, localKeys, type Totals } from './rows.ts';
 
-/** The bins' cursors before and after the postage with this signature was stored. */
-export type Arrival = { signature: Buffer; before: number[]; after: number[] };
+/** The bins' cursors before and after this postage was stored. */
+export type Arrival = { postage: Postage; before: number[]; after: number[] };
 
 /** What an event is judged against and applied to. The ledger is as the entry saw it. */
 export type Workspace = {
