@@ -1,3 +1,4 @@
+import { logNamesOf } from '../events/log-names.ts';
 import { hex, hex0x } from '../formats/bytes.ts';
 import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
@@ -105,8 +106,8 @@ class Audit {
     };
   }
 
-  private async auditOtherLogs(): Promise<Replication> {
-    const { auditor, store, ledger, crossCheck } = this;
+  private async auditShards(): Promise<void> {
+    const { store, ledger, crossCheck } = this;
     for (let shard = 0; shard < ledger.cluster.stampShards; shard++) {
       await this.replay(store, new StampShard(store, ledger, shard), {
         check: (entry) => crossCheck.noteStamps(entry),
@@ -120,8 +121,22 @@ class Audit {
         },
       });
     }
-    for (const member of ledger.roster.all)
-      await withScratchStore((nodeStore) => this.auditNode(nodeStore, member));
+  }
+
+  private async auditNodes(): Promise<void> {
+    for (const member of this.ledger.roster.all)
+      await withScratchStore((store) => this.auditNode(store, member));
+  }
+
+  private async auditOtherLogs(): Promise<Replication> {
+    const { auditor, crossCheck, ledger } = this;
+    // Each fills the other's waits. Both must have ended before their stores are closed.
+    const halves = [this.auditShards(), this.auditNodes()];
+    await Promise.allSettled(halves);
+    await Promise.all(halves);
+    const order = logNamesOf(ledger.cluster, ledger.roster.all);
+    auditor.logs.sort((one, other) => order.indexOf(one.name) - order.indexOf(other.name));
+    auditor.findings.all.sort((one, other) => order.indexOf(one.log) - order.indexOf(other.log));
     const frames = auditor.source.exported?.frames();
     const findingsBefore = auditor.findings.all.length;
     if (frames) this.chunksHashed = await auditExportedBytes(auditor, frames, crossCheck.tally);

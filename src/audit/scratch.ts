@@ -3,6 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { RocksStore } from '../storage/rocks-store.ts';
+import { ScratchStore } from '../storage/scratch-store.ts';
 
 /** A temporary folder, which is gone afterwards. */
 export async function withScratchFolder<T>(use: (directory: string) => Promise<T>): Promise<T> {
@@ -12,7 +13,7 @@ export async function withScratchFolder<T>(use: (directory: string) => Promise<T
 
 export function withScratchStore<T>(use: (store: KeyValueStore) => Promise<T>): Promise<T> {
   return withScratchFolder(async (directory) => {
-    const store = await RocksStore.open(directory);
+    const store = new ScratchStore(await RocksStore.open(directory));
     return use(store).finally(() => store.close());
   });
 }

@@ -5,6 +5,7 @@ import { hex, mapKey, parseHex, tryParseHex } from './bytes.ts';
 export const ADDRESS_BYTES = 32;
 export const SPAN_BYTES = 8;
 export const PAYLOAD_BYTES_MAX = 4096;
+export const FULL_SPAN = BigInt(PAYLOAD_BYTES_MAX);
 export const BRANCHES = PAYLOAD_BYTES_MAX / ADDRESS_BYTES;
 export const PROXIMITY_MAX = 31;
 

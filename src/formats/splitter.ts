@@ -1,6 +1,6 @@
 import { at } from '../collections.ts';
 import { asBuffer, EMPTY } from './bytes.ts';
-import { BRANCHES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk.ts';
+import { BRANCHES, type Chunk, type ChunkBody, FULL_SPAN, PAYLOAD_BYTES_MAX } from './chunk.ts';
 import { encryptChunk } from './encryption.ts';
 import type { Hasher } from './hasher.ts';
 
@@ -13,8 +13,6 @@ export type FileRoot = { reference: Buffer; size: number };
 export type FileWindow = { chunks: Chunk[]; root?: FileRoot };
 
 type Child = { reference: Buffer; span: bigint };
-
-const FULL_SPAN = BigInt(PAYLOAD_BYTES_MAX);
 
 /**
  * Cuts a byte stream into Swarm's tree of chunks. Payloads are views of the source's buffers, which must

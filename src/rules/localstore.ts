@@ -1,3 +1,4 @@
+import { isSame } from '../bytes-map.ts';
 import { groupBy } from '../collections.ts';
 import type { HoldId, Place } from '../events/catalogue.ts';
 import { hex, mapKey } from '../formats/bytes.ts';
@@ -45,7 +46,7 @@ export function matches(
   hold: Hold,
   { batchId, uploadId = hold.uploadId, timestamp = hold.timestamp }: HoldPattern,
 ): boolean {
-  return hold.batchId.equals(batchId) && hold.uploadId.equals(uploadId) && hold.timestamp === timestamp;
+  return hold.timestamp === timestamp && isSame(hold.batchId, batchId) && isSame(hold.uploadId, uploadId);
 }
 
 /**

@@ -23,29 +23,12 @@ export interface KeyValueReader extends RowSource {
   scan(scan: Scan): AsyncIterable<Row>;
 }
 
-export interface Snapshot extends KeyValueReader {
-  close(): Promise<void>;
-}
-
-export type StoreStatistics = {
-  /** Since opening. */
-  gets: number;
-  puts: number;
-  deletes: number;
-  batches: number;
-  bytesWritten: number;
-  /** RocksDB's estimates. */
-  keys: number;
-  diskBytes: number;
-  memoryBytes: number;
-};
-
 export interface KeyValueStore extends KeyValueReader {
   /** All or nothing, but not synced: a power cut may undo the latest batches, whole and in order. */
   write(changes: readonly RowChange[]): Promise<void>;
-  snapshot(): Snapshot;
+
   /** Returns the space of deleted rows, under one prefix or everywhere. */
   compact(prefix?: Buffer): Promise<void>;
-  statistics(): Promise<StoreStatistics>;
+
   close(): Promise<void>;
 }

@@ -1,17 +1,26 @@
 import RocksDB from 'rocksdb-native';
 import { at } from '../collections.ts';
 import { messageOf, Refusal } from '../refusal.ts';
-import type {
-  KeyValueReader,
-  KeyValueStore,
-  Row,
-  RowChange,
-  Scan,
-  Snapshot,
-  StoreStatistics,
-} from './key-value.ts';
+import type { KeyValueReader, KeyValueStore, Row, RowChange, Scan } from './key-value.ts';
 
 const SCAN_ROWS_PER_TRIP = 512;
+
+export interface Snapshot extends KeyValueReader {
+  close(): Promise<void>;
+}
+
+export type StoreStatistics = {
+  /** Since opening. */
+  gets: number;
+  puts: number;
+  deletes: number;
+  batches: number;
+  bytesWritten: number;
+  /** RocksDB's estimates. */
+  keys: number;
+  diskBytes: number;
+  memoryBytes: number;
+};
 
 class RocksReader implements KeyValueReader {
   constructor(protected readonly db: RocksDB) {}

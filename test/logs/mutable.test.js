@@ -103,7 +103,7 @@ test('the newest stamp for a slot wins, in whatever order stamps reach a node', 
       for (const rival of [0, 1, 2, 3, 0, 4])
         parcels.push({ postage: await stamp(parts, batchId, [rivals[rival]]), bodies: [rivals[rival]] });
       for (const index of order) await parts.replicator.storeHere(parcels[index], { deferred: false });
-      const stored = await parts.chunks.readWithHolds(rivals.map(({ address }) => address));
+      const stored = await parts.chunks.readHeld(rivals);
       expect(stored.map(({ holds }) => holds.filter((hold) => hold.batchId.equals(batchId)).length)).toEqual([
         1, 0, 0, 0, 1,
       ]);

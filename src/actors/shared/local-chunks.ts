@@ -1,10 +1,13 @@
 import { randomInt } from 'node:crypto';
 import { Subject } from 'rxjs';
+import { isSame } from '../../bytes-map.ts';
 import { at } from '../../collections.ts';
-import type { Place } from '../../events/catalogue.ts';
+import type { HoldId, Place } from '../../events/catalogue.ts';
 import type { Chunk, ChunkBody } from '../../formats/chunk.ts';
+import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import type { Hasher } from '../../formats/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
+import type { PulledHold } from '../../projections/localstore/pull-pages.ts';
 import { type ChunkLocation, decodeChunk } from '../../projections/localstore/rows.ts';
 import { Refusal } from '../../refusal.ts';
 import type { Hold } from '../../rules/localstore.ts';
@@ -12,6 +15,7 @@ import type { SlotStore } from '../../storage/slot-store.ts';
 
 /** `lost` is a reserve chunk whose bytes are gone or damaged. */
 export type LocalRead = Chunk | 'absent' | 'lost';
+export type HeldChunk = { chunk: LocalRead; holds: readonly Hold[] };
 export type Located = Place & { address: Buffer };
 
 const RUN_CHUNKS_MIN = 16;
@@ -61,7 +65,29 @@ export class LocalChunks {
     return this.read(addresses, { touch: true });
   }
 
-  readWithHolds(addresses: readonly Buffer[]): Promise<{ chunk: LocalRead; holds: readonly Hold[] }[]> {
+  /** Each hold's chunk, and the holds that it has here. One from the pull index is first sought where that says. */
+  async readHeld(ids: readonly (HoldId | PulledHold)[]): Promise<HeldChunk[]> {
+    const hinted = ids.filter((id): id is PulledHold & { slot: number } => 'slot' in id && id.slot !== null);
+    const chunks = await this.verify(
+      hinted.map(({ address, slot }) => ({ address, slot, span: FULL_SPAN, length: PAYLOAD_BYTES_MAX })),
+    );
+    let next = 0;
+    const found = ids.map((id): HeldChunk | null => {
+      const chunk = id === hinted[next] && chunks[next++];
+      if (!chunk) return null;
+      const { batchId, uploadId, position, timestamp, id: pullId } = id as PulledHold;
+      return {
+        chunk,
+        holds: [{ batchId, uploadId, position, timestamp, signature: null, pullId, pushId: 0 }],
+      };
+    });
+    const rest = (
+      await this.lookUpHeld(ids.filter((_, index) => !found[index]).map(({ address }) => address))
+    ).reverse();
+    return found.map((held) => held ?? (rest.pop() as HeldChunk));
+  }
+
+  private lookUpHeld(addresses: readonly Buffer[]): Promise<HeldChunk[]> {
     return this.reading(async () => {
       const locations = await this.localstore.locate(addresses);
       const chunks = await this.readVerified(addresses, locations, false);
@@ -81,7 +107,7 @@ export class LocalChunks {
         return { span, payload: length < bytes.length ? bytes.subarray(0, length) : bytes };
       }),
     );
-    return chunks.map((chunk, index) => (chunk.address.equals(at(located, index).address) ? chunk : null));
+    return chunks.map((chunk, index) => (isSame(chunk.address, at(located, index).address) ? chunk : null));
   }
 
   /** Makes the payloads durable and has `record` name them. Unless it takes the ticket, they are freed. */

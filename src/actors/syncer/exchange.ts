@@ -1,3 +1,4 @@
+import { isSame } from '../../bytes-map.ts';
 import { at, collect, mapAhead, slices } from '../../collections.ts';
 import type { HoldId } from '../../events/catalogue.ts';
 import { hex } from '../../formats/bytes.ts';
@@ -16,7 +17,9 @@ export type ExchangeParts = Needs<
 /** Gets one frame of the holds from whoever offered them. */
 export type FetchFrame<Hold> = (wanted: Hold[]) => Promise<Parcel[]>;
 
-const FRAMES_UNDER_WAY = 4;
+const FRAMES_UNDER_WAY = 5;
+const SAMPLED_HOLDS = 32;
+const SAMPLE_STEP_MIN = 16;
 
 /** Stamped chunks on their way out of this node and into it, for push and pull alike. */
 export class Exchange {
@@ -38,9 +41,7 @@ export class Exchange {
       throw new Refusal('too_large', `A frame has at most ${this.frameSize} chunks.`);
     const parcels: Parcel[] = [];
     for (const group of byUpload(ids)) {
-      parcels.push(
-        ...parcelsOf(group, await chunks.readWithHolds(group.map(({ address }) => address)), wallet),
-      );
+      parcels.push(...parcelsOf(group, await chunks.readHeld(group), wallet));
     }
     return parcels;
   }
@@ -92,8 +93,8 @@ export class Exchange {
     fetch: FetchFrame<Hold>,
     store: Store,
   ): Promise<number> {
-    const { localstore, wallet } = this.parts;
-    const frames = slices(await localstore.missing(holds), this.frameSize);
+    const { wallet } = this.parts;
+    const frames = slices(await this.lacking(holds), this.frameSize);
     const sifted = mapAhead(frames, FRAMES_UNDER_WAY, async (frame) =>
       Promise.all((await fetch(frame)).map((parcel) => unlessRefused(this.sift(sender, parcel)))),
     );
@@ -102,6 +103,15 @@ export class Exchange {
       unlessRefused(store(parcel).then(() => parcel.bodies.length)),
     );
     return (await Promise.all(stores)).reduce((sum: number, count) => sum + (count ?? 0), 0);
+  }
+
+  /** Where a sample finds nothing, as on a new node, a chunk too many is cheaper than looking up each. */
+  private async lacking<Hold extends HoldId>(holds: Hold[]): Promise<Hold[]> {
+    const { localstore } = this.parts;
+    const step = Math.floor(holds.length / SAMPLED_HOLDS);
+    const sample = step < SAMPLE_STEP_MIN ? [] : holds.filter((_, index) => index % step === 0);
+    const isAllNew = sample.length > 0 && (await localstore.missing(sample)).length === sample.length;
+    return isAllNew ? holds : localstore.missing(holds);
   }
 
   /** Bad postage is thrown. It and wrong bytes count against the sender, unless the batch has merely expired. */
@@ -119,7 +129,7 @@ export class Exchange {
     const sound: number[] = [];
     const refused: number[] = [];
     for (const [index, { address }] of (await hasher.hash(parcel.bodies)).entries()) {
-      (address.equals(at(slots, index).address) ? sound : refused).push(index);
+      (isSame(address, at(slots, index).address) ? sound : refused).push(index);
     }
     if (refused.length > 0) this.blame(sender, refused.length, 'The bytes do not match the address.');
     return { sound: sound.length > 0 ? partOf(parcel, sound, wallet) : null, refused };

@@ -98,8 +98,8 @@ export class ChunkIndexes {
     const bin = proximity(this.overlay, address);
     this.totals.binSizes[bin] =
       at(this.totals.binSizes, bin) + Math.sign(holdsAfter.length) - Math.sign(holdsBefore.length);
-    for (const hold of holdsBefore) if (!holdsAfter.includes(hold)) this.indexHold(bin, address, hold, false);
-    for (const hold of holdsAfter) if (!holdsBefore.includes(hold)) this.indexHold(bin, address, hold, true);
+    for (const hold of holdsBefore) if (!holdsAfter.includes(hold)) this.indexHold(bin, address, hold, null);
+    for (const hold of holdsAfter) if (!holdsBefore.includes(hold)) this.indexHold(bin, address, hold, after);
   }
 
   finish(): void {
@@ -144,11 +144,11 @@ export class ChunkIndexes {
     else if (after) setTaken(this.bitsFor(after.slot), after.slot, true);
   }
 
-  private indexHold(bin: number, address: Buffer, hold: Hold, present: boolean): void {
-    this.pullPages.set(bin, address, hold, present);
+  private indexHold(bin: number, address: Buffer, hold: Hold, heldChunk: StoredChunk | null): void {
+    this.pullPages.set(bin, address, hold, heldChunk);
     if (hold.pushId === 0) return;
     const id = writeHoldId(Buffer.allocUnsafe(HOLD_ID_BYTES), 0, address, hold);
-    this.totals.unsynced += this.setRow(localKeys.push(hold.pushId), id, present);
+    this.totals.unsynced += this.setRow(localKeys.push(hold.pushId), id, heldChunk !== null);
   }
 
   /** Adds or removes a row, and returns what that does to its index's count. */

@@ -18,7 +18,7 @@ import { cursorKey } from '../replayer.ts';
 import { readRow } from '../rows.ts';
 import { type LocalstoreChanges, LocalstoreDraft } from './localstore-draft.ts';
 import { notOverwritten } from './overwrites.ts';
-import { holdsInPage, pullPageOf } from './pull-pages.ts';
+import { holdsInPage, type PulledHold, pullPageOf } from './pull-pages.ts';
 import {
   type ChunkLocation,
   decodeChunk,
@@ -135,8 +135,8 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }
 
   /** One bin of the pull index from this position on. */
-  async pullPage(bin: number, from: number, limit: number): Promise<IndexedHold[]> {
-    const holds: IndexedHold[] = [];
+  async pullPage(bin: number, from: number, limit: number): Promise<PulledHold[]> {
+    const holds: PulledHold[] = [];
     for (let page = pullPageOf(from); holds.length < limit; ) {
       const count = pullPageOf(limit - holds.length) + 2;
       const rows = await collect(

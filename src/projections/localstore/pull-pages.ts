@@ -1,25 +1,41 @@
+import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import { BINS } from '../../formats/overlay.ts';
-import type { Hold } from '../../rules/localstore.ts';
+import type { Hold, StoredChunk } from '../../rules/localstore.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import type { DigestedRows } from './digested-rows.ts';
 import { HOLD_ID_BYTES, type IndexedHold, localKeys, readHoldId, writeHoldId } from './rows.ts';
 
 // The pull index gains a hold for every chunk, and a row apiece would be a third of an upload's writes.
-// A page is the holds that are left of 32 positions, each as `position in the page [1] | hold id`.
+// A page is the holds that are left of 32 positions, each as
+//   position in the page [1] | hold id | position in its bucket [4] | slot + 1, or 0 [6]
+// The slot is a hint for sending the chunk without a look-up, and only given for a full leaf under a run.
 
 export const PULL_PAGE_HOLDS = 32;
-const ITEM_BYTES = 1 + HOLD_ID_BYTES;
+const [BUCKET_POSITION, SLOT, ITEM_BYTES] = [1 + HOLD_ID_BYTES, 5 + HOLD_ID_BYTES, 11 + HOLD_ID_BYTES];
+
+/** `slot` is where the chunk lay when the hold was indexed. */
+export type PulledHold = IndexedHold & { position: number; slot: number | null };
 
 type Page = { key: Buffer; before: Buffer | null; items: Buffer; present: number };
 
 export const pullPageOf = (pullId: number): number => Math.floor(pullId / PULL_PAGE_HOLDS);
 
-export function holdsInPage(page: number, value: Buffer): IndexedHold[] {
-  const holds: IndexedHold[] = [];
-  for (let offset = 0; offset < value.length; offset += ITEM_BYTES)
-    holds.push(
-      readHoldId(value, offset + 1, page * PULL_PAGE_HOLDS + (value[offset] as number), holds.at(-1)),
-    );
+export function holdsInPage(page: number, value: Buffer): PulledHold[] {
+  const holds: PulledHold[] = [];
+  for (let offset = 0; offset < value.length; offset += ITEM_BYTES) {
+    const pullId = page * PULL_PAGE_HOLDS + (value[offset] as number);
+    const { address, batchId, uploadId, timestamp, id } = readHoldId(value, offset + 1, pullId, holds.at(-1));
+    const slot = value.readUIntBE(offset + SLOT, 6) - 1;
+    holds.push({
+      address,
+      batchId,
+      uploadId,
+      timestamp,
+      id,
+      position: value.readUInt32BE(offset + BUCKET_POSITION),
+      slot: slot < 0 ? null : slot,
+    });
+  }
   return holds;
 }
 
@@ -37,13 +53,19 @@ export class PullPages {
     for (const [index, name] of wanted.entries()) this.open(name, values[index] ?? null);
   }
 
-  set(bin: number, address: Buffer, hold: Hold, isPresent: boolean): void {
+  /** Without a chunk, the hold is removed. */
+  set(bin: number, address: Buffer, hold: Hold, chunk: StoredChunk | null): void {
     const name = nameOf(bin, hold.pullId);
     const page = this.pages.get(name) ?? this.open(name, null);
     const position = hold.pullId % PULL_PAGE_HOLDS;
-    page.present = isPresent ? page.present | (1 << position) : page.present & ~(1 << position);
-    page.items[position * ITEM_BYTES] = position;
-    writeHoldId(page.items, position * ITEM_BYTES + 1, address, hold);
+    page.present = chunk ? page.present | (1 << position) : page.present & ~(1 << position);
+    if (!chunk) return;
+    const offset = position * ITEM_BYTES;
+    const isPlain = chunk.span === FULL_SPAN && chunk.length === PAYLOAD_BYTES_MAX && !hold.signature;
+    page.items[offset] = position;
+    writeHoldId(page.items, offset + 1, address, hold);
+    page.items.writeUInt32BE(hold.position, offset + BUCKET_POSITION);
+    page.items.writeUIntBE(isPlain && chunk.slot !== null ? chunk.slot + 1 : 0, offset + SLOT, 6);
   }
 
   save(rows: DigestedRows): void {
