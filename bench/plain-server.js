@@ -38,4 +38,5 @@ const server = createServer(async (request, response) => {
   }
 });
 
+server.keepAliveTimeout = 0;
 server.listen(0, '127.0.0.1', () => console.log(`http://127.0.0.1:${server.address().port}`));

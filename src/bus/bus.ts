@@ -12,6 +12,7 @@ import {
 import { Observable, Subject } from 'rxjs';
 import { codeOf, messageOf, Refusal } from '../refusal.ts';
 import { ServerClock } from './clock.ts';
+import { reserveForLargeMessages } from './large-messages.ts';
 import { isSupportedServer, SERVER_VERSION_MIN } from './server-version.ts';
 
 export type BusOptions = {
@@ -42,6 +43,7 @@ export class Bus {
     readonly cluster: string,
     readonly payloadBytesMax: number,
   ) {
+    reserveForLargeMessages(connection);
     void this.watchStatus();
   }
 
