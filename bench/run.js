@@ -8,7 +8,7 @@ import { audit, scale } from './growth.js';
 import { messages } from './messages.js';
 import { placement, work } from './sizing.js';
 import { tokens } from './tokens.js';
-import { smallUploads, transfer } from './transfer.js';
+import { overload, smallUploads, transfer } from './transfer.js';
 
 const BENCHMARKS = {
   transfer,
@@ -20,6 +20,7 @@ const BENCHMARKS = {
   collection,
   audit,
   scale,
+  overload,
   work,
   placement,
 };

@@ -2,15 +2,14 @@ import { randomBytes } from 'node:crypto';
 import { fileURLToPath } from 'node:url';
 import { MerkleTree } from '@ethersphere/bee-js';
 import { scratchFolder } from '../harness/cleanup.js';
-import { call } from '../harness/http.js';
+import { call, send } from '../harness/http.js';
 import { NodeProcess } from '../harness/node.js';
 import { Child } from '../harness/processes.js';
-import { afterWarmUp, drain, MIB, randomPieces, rate, result, seconds } from './measure.js';
+import { afterWarmUp, drain, MIB, peakMemory, randomPieces, rate, result, seconds } from './measure.js';
 
 const SIZE = 256;
 const ROUNDS = 5;
-/** bee-js would take minutes over all of it, and its rate does not depend on the size. */
-const BEE_JS_SIZE = 4;
+
 const CLIENTS = 64;
 const UPLOADS_EACH = 100;
 
@@ -42,10 +41,11 @@ export async function transfer() {
   const [plain, node] = [await plainServer(), await NodeProcess.start({ hasher: 'native' })];
   const batch = await node.buyBatch(24);
   const typical = await afterWarmUp(ROUNDS, () => transferRound(plain, node, batch));
-  const hashing = await afterWarmUp(3, async () => ({
-    time: await seconds(() => MerkleTree.root(Buffer.concat([...randomPieces(BEE_JS_SIZE)]))),
-  }));
-  const [speed, beeJs] = [(name) => SIZE / typical(name), BEE_JS_SIZE / hashing('time')];
+  const content = Buffer.concat([...randomPieces(SIZE)]);
+  const [speed, beeJs] = [
+    (name) => SIZE / typical(name),
+    SIZE / (await seconds(() => MerkleTree.root(content))),
+  ];
   const compare = (work, ours, theirs, atLeast) =>
     result(work, rate(speed(ours)), `plain server, ${rate(speed(theirs))}`, {
       ratio: speed(ours) / speed(theirs),
@@ -84,6 +84,31 @@ export async function smallUploads() {
       `${ours.toFixed(0)} a second`,
       `plain server, ${theirs.toFixed(0)} a second`,
       { ratio: ours / theirs, atLeast: 0.5 },
+    ),
+  ];
+}
+
+/** A thousand clients that upload at once, and a thousand that ask for a file and do not read it. */
+export async function overload() {
+  const node = await NodeProcess.start({ hasher: 'native' });
+  const batch = await node.buyBatch(24);
+  const reference = await node.upload(batch, randomPieces(64));
+  const crowd = (request) => Promise.all(Array.from({ length: 1000 }, request));
+  const stalled = await crowd(() => send(`${node.api}/bytes/${reference}`));
+  const uploads = await crowd(() => node.tryUpload(batch, randomPieces(4)));
+  const answers = [...stalled.map(({ statusCode: status, headers }) => ({ status, headers })), ...uploads];
+  const refused = answers.filter(({ status }) => status >= 300);
+  const odd = refused.find(({ status, headers }) => ![429, 503].includes(status) || !headers['retry-after']);
+  if (odd)
+    throw new Error(`A request got ${odd.status}, with the Retry-After ${odd.headers['retry-after']}.`);
+  const memory = peakMemory(node.child);
+  for (const response of stalled) response.destroy();
+  return [
+    result(
+      `Peak memory under overload, ${refused.length} of 2,000 refused`,
+      `${memory.toFixed(0)} MiB`,
+      'limit, 600 MiB',
+      { ratio: memory / 600, atMost: 1 },
     ),
   ];
 }

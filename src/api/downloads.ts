@@ -8,7 +8,12 @@ import type { FetchChunks, StoredFile } from '../formats/joiner.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import type { ByteRange } from '../proofs/file-range.ts';
 import { quote, Refusal } from '../refusal.ts';
+import { beginLargeAnswer } from './large-answers.ts';
 import { BINARY, header, refuseUnbuiltFeatures, switchHeader } from './requests.ts';
+
+const SMALL_BYTES_MAX = 64 * 1024;
+/** Downloads read less far ahead as there are more of them. */
+const PIECES_AHEAD_IN_ALL = 24;
 
 export function fetcherFor({ parts }: SkepNode, request: FastifyRequest): FetchChunks {
   refuseUnbuiltFeatures(request);
@@ -37,7 +42,12 @@ export async function sendFile(
 
   const range = (header(request, 'if-range') ?? etag) === etag ? rangeOf(request, reply, file.size) : null;
   const { start, end } = range ?? { start: 0, end: file.size };
-  const pieces = file.read(start, end);
+  const rivals = end - start > SMALL_BYTES_MAX ? beginLargeAnswer(reply) : 1;
+  const pieces = file.read(
+    start,
+    end,
+    request.method === 'HEAD' ? 1 : Math.ceil(PIECES_AHEAD_IN_ALL / rivals),
+  );
   // Once the status is out, a failure can only cut the connection. So the first piece is read before.
   const first = await pieces.next();
   if (range) reply.code(206).header('content-range', `bytes ${start}-${end - 1}/${file.size}`);

@@ -20,6 +20,7 @@ import { parseSwitch, parseTime, wholeNumber } from '../node/units.ts';
 import { attempt, quote, Refusal } from '../refusal.ts';
 import { permissionDenied, Registry, streamNotFound } from '../rules/registry.ts';
 import { isOperator } from './access.ts';
+import { beginLargeAnswer } from './large-answers.ts';
 import { bodyOf, header, query, withWholeBody } from './requests.ts';
 import { forAnyone, type Routes } from './routes.ts';
 import type { ServedSocket } from './served-socket.ts';
@@ -56,7 +57,8 @@ export const messageRoutes: Routes = {
 
   'GET /skep/messages': {
     audience: 'anyone',
-    async handle(node, request) {
+    async handle(node, request, reply) {
+      beginLargeAnswer(reply);
       const wanted = pageQueryOf(node, request);
       await readerCheck(node, request, wanted.streamId)();
       return messagePage.toJson(await node.parts.messages.read(wanted, { fresh: true }));

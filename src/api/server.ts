@@ -34,6 +34,7 @@ const IDLE_CONNECTION_MS = 120_000;
 const REFUSED_BODY_DRAIN_MS = 30_000;
 
 const STOPPING = 'The node is stopping. Use another, or wait for it to restart.';
+const REQUESTS_UNDER_WAY_MAX = 2000;
 const PROBES = ['/health', '/readiness', '/v1/health', '/v1/readiness'];
 /** Whatever is served runs without an origin, so that an uploaded page is a stranger to the API. */
 const SANDBOX =
@@ -161,6 +162,8 @@ export class ApiServer {
       raw.setHeader('connection', 'close');
       return;
     }
+    if (this.underWay.value >= REQUESTS_UNDER_WAY_MAX)
+      throw new Refusal('overloaded', `${REQUESTS_UNDER_WAY_MAX} requests are under way. Try again shortly.`);
     this.underWay.next(this.underWay.value + 1);
     raw.once('close', () => this.underWay.next(this.underWay.value - 1));
   }

@@ -12,6 +12,7 @@ import { manifestOf, PAGE_MESSAGES_MAX, readLogPage } from '../node/log-access.t
 import { membersOf, statusOf } from '../node/status.ts';
 import { parseSwitch, wholeNumber } from '../node/units.ts';
 import { isRefusal } from '../refusal.ts';
+import { beginLargeAnswer } from './large-answers.ts';
 import { BINARY, bodyOf, header, param, query } from './requests.ts';
 import type { Routes } from './routes.ts';
 import { forReaders } from './routes.ts';
@@ -27,6 +28,7 @@ export const skepRoutes: Routes = {
     const from = query(request, 'from', wholeNumber(0)) ?? 0;
     const limit = query(request, 'limit', wholeNumber(1, PAGE_MESSAGES_MAX)) ?? PAGE_MESSAGES_MAX;
     const isDecoded = query(request, 'decode', parseSwitch);
+    beginLargeAnswer(reply, 8);
     const { messages, end } = await readLogPage(parts, param(request, 'log'), from, limit);
     if (header(request, 'accept') === BINARY) return reply.type(BINARY).send(encode(logPage, messages));
     const entries = messages.map(({ position, receivedAt, bytes }) => ({
@@ -64,6 +66,7 @@ export const skepRoutes: Routes = {
       ),
     );
     const wanted = decode(addresses, writeRlp(body), 'body');
+    beginLargeAnswer(reply, Math.ceil(wanted.length / 128));
     const reads = member
       ? await parts.retriever.readFrom(member, wanted)
       : await parts.retriever.find(wanted, { cache: false });

@@ -9,8 +9,8 @@ export type FetchChunks = (addresses: Buffer[]) => Promise<Chunk[]>;
 
 export interface StoredFile {
   readonly size: number;
-  /** The bytes from `start` up to, and without, `end`. */
-  read(start?: number, end?: number): AsyncGenerator<Buffer>;
+  /** The bytes from `start` up to, and without, `end`, in pieces of up to 512 KiB. */
+  read(start?: number, end?: number, piecesAhead?: number): AsyncGenerator<Buffer>;
   /** The address of each chunk that is new, and of none under one that is not. The leaves are not fetched. */
   addresses(isNew: (address: Buffer) => boolean): AsyncGenerator<Buffer[]>;
 }
@@ -66,12 +66,12 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
   return {
     size: whole.size,
 
-    async *read(start = 0, end = whole.size) {
+    async *read(start = 0, end = whole.size, piecesAhead = GROUPS_AHEAD) {
       if (whole.size <= PAYLOAD_BYTES_MAX) {
         yield content.subarray(start, end);
         return;
       }
-      yield* mapAhead(leafGroups(start, end), GROUPS_AHEAD, async (leaves) => {
+      yield* mapAhead(leafGroups(start, end), Math.min(piecesAhead, GROUPS_AHEAD), async (leaves) => {
         const chunks = await fetch(leaves.map(addressOf));
         const bytes = joined(leaves.map((leaf, index) => contentOf(at(chunks, index), leaf)));
         const { offset } = at(leaves, 0);

@@ -22,7 +22,10 @@ export async function openProjectionStore(directory: string): Promise<KeyValueSt
   else if (version !== LAYOUT_VERSION) {
     await store.close();
     const problem = `The projections have layout ${version}, and this Skep uses ${LAYOUT_VERSION}.`;
-    throw new Refusal('bad_configuration', `${problem} ${remedy}`);
+    throw new Refusal(
+      'bad_configuration',
+      `${problem} ${version > LAYOUT_VERSION ? 'A newer Skep wrote them. Upgrade this one.' : remedy}`,
+    );
   }
   return store;
 }

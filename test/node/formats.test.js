@@ -1,0 +1,76 @@
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { extract } from 'tar';
+import { expect, test } from 'vitest';
+import { scratchFolder } from '../../harness/cleanup.js';
+import { fileWith } from '../../harness/cluster.js';
+import { NodeProcess, skep } from '../../harness/node.js';
+import { encode, uint } from '../../src/events/codec.ts';
+import { keyOf, SPACES } from '../../src/projections/keys.ts';
+import { RocksStore } from '../../src/storage/rocks-store.ts';
+import { digestOf, seededBytes } from '../support/data.js';
+
+const FIXTURES = readdirSync('test/fixtures').filter((name) => name.endsWith('.tar.gz'));
+
+async function unpacked(name) {
+  const cwd = scratchFolder();
+  await extract({ file: join('test/fixtures', name), cwd });
+  return {
+    path: (...parts) => join(cwd, ...parts),
+    ...JSON.parse(readFileSync(join(cwd, 'expected.json'), 'utf8')),
+  };
+}
+
+test.each(FIXTURES)('%s opens whole: its data folder, export, checkpoint and receipt', async (name) => {
+  const { path, genesis, stateRoot, indexDigest, answers } = await unpacked(name);
+  const trusted = ['--genesis', genesis, '--json'];
+  const [audited, verified] = await Promise.all([
+    skep(['audit', '--archive', path('export'), '--since', path('checkpoint.txt'), '--bytes', ...trusted]),
+    skep(['verify', path('receipt.json'), '--content', fileWith(seededBytes(10_000, 'file')), ...trusted]),
+  ]);
+  expect([audited.json, verified.json]).toMatchObject([
+    { findings: [], stateRoot, nodes: [{ indexDigest }] },
+    { ok: true },
+  ]);
+
+  const node = await NodeProcess.start({ 'data-dir': path('data') });
+  expect(await node.status()).toMatchObject({ genesis, stateRoot, indexDigest, problem: null });
+  for (const [route, digest] of Object.entries(answers))
+    expect(digestOf((await node.succeed(route)).body), route).toBe(digest);
+  await node.upload(await node.buyBatch(), 'and it goes on');
+  expect((await node.audit()).findings).toEqual([]);
+});
+
+test('each format that a newer Skep wrote is refused with the remedy', async () => {
+  const bump = (file, field) =>
+    writeFileSync(file, JSON.stringify({ ...JSON.parse(readFileSync(file, 'utf8')), [field]: 99 }));
+  const start = ({ path }) => new NodeProcess({ 'data-dir': path('data') }).tryStart();
+  const cases = {
+    folder: [({ path }) => bump(path('data', 'node.json'), 'version'), start],
+    archive: [({ path }) => bump(path('data', 'archive', 'heads.json'), 'version'), start],
+    projections: [
+      async ({ path }) => {
+        const store = await RocksStore.open(path('data', 'projections'));
+        await store.write([{ key: keyOf(SPACES.meta, Buffer.from('layout')), value: encode(uint, 99) }]);
+        await store.close();
+      },
+      start,
+    ],
+    export: [
+      ({ path }) => bump(path('export', 'export.json'), 'skepExport'),
+      ({ path }) => skep(['audit', '--archive', path('export')]),
+    ],
+    receipt: [
+      ({ path }) => bump(path('receipt.json'), 'skepReceipt'),
+      ({ path, genesis }) => skep(['verify', path('receipt.json'), '--genesis', genesis]),
+    ],
+  };
+  for (const [format, [age, open]] of Object.entries(cases)) {
+    const fixture = await unpacked(FIXTURES.at(-1));
+    await age(fixture);
+    expect(await open(fixture), format).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/^error: .*upgrade/im),
+    });
+  }
+});
