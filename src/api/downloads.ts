@@ -13,7 +13,7 @@ import { BINARY, header, refuseUnbuiltFeatures, switchHeader } from './requests.
 
 const SMALL_BYTES_MAX = 64 * 1024;
 /** Downloads read less far ahead as there are more of them. */
-const PIECES_AHEAD_IN_ALL = 24;
+const BYTES_AHEAD_IN_ALL = 8 * 1024 * 1024;
 
 export function fetcherFor({ parts }: SkepNode, request: FastifyRequest): FetchChunks {
   refuseUnbuiltFeatures(request);
@@ -46,7 +46,7 @@ export async function sendFile(
   const pieces = file.read(
     start,
     end,
-    request.method === 'HEAD' ? 1 : Math.ceil(PIECES_AHEAD_IN_ALL / rivals),
+    Math.max(SMALL_BYTES_MAX, request.method === 'HEAD' ? 0 : BYTES_AHEAD_IN_ALL / rivals),
   );
   // Once the status is out, a failure can only cut the connection. So the first piece is read before.
   const first = await pieces.next();

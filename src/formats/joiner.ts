@@ -1,7 +1,14 @@
-import { at, mapAhead } from '../collections.ts';
+import { at, mapAhead, slices } from '../collections.ts';
 import { Refusal } from '../refusal.ts';
 import { hex } from './bytes.ts';
-import { ADDRESS_BYTES, addressIn, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk.ts';
+import {
+  ADDRESS_BYTES,
+  addressIn,
+  BRANCHES,
+  type Chunk,
+  type ChunkBody,
+  PAYLOAD_BYTES_MAX,
+} from './chunk.ts';
 import { decryptChunk } from './encryption.ts';
 
 /** Returns verified chunks in the order asked for, or throws. */
@@ -9,8 +16,8 @@ export type FetchChunks = (addresses: Buffer[]) => Promise<Chunk[]>;
 
 export interface StoredFile {
   readonly size: number;
-  /** The bytes from `start` up to, and without, `end`, in pieces of up to 512 KiB. */
-  read(start?: number, end?: number, piecesAhead?: number): AsyncGenerator<Buffer>;
+  /** The bytes from `start` up to, and without, `end`. About `bytesAhead` are fetched at a time. */
+  read(start?: number, end?: number, bytesAhead?: number): AsyncGenerator<Buffer>;
   /** The address of each chunk that is new, and of none under one that is not. The leaves are not fetched. */
   addresses(isNew: (address: Buffer) => boolean): AsyncGenerator<Buffer[]>;
 }
@@ -19,7 +26,7 @@ export interface StoredFile {
 type Branch = { reference: Buffer; offset: number; size: number };
 
 export const FILE_BYTES_MAX = 2 ** 40;
-const GROUPS_AHEAD = 6;
+const LEAVES_AHEAD_MAX = 6 * BRANCHES;
 
 const addressOf = ({ reference }: Branch): Buffer => addressIn(reference);
 
@@ -54,24 +61,25 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
     if (inner.length < wanted.length) yield wanted.slice(inner.length);
   }
 
-  async function* leafGroups(start: number, end: number): AsyncGenerator<Branch[]> {
+  async function* leafGroups(start: number, end: number, leavesMax: number): AsyncGenerator<Branch[]> {
     for await (const group of families(
       whole,
       content,
       ({ offset, size }) => offset < end && offset + size > start,
     ))
-      if (at(group, 0).size <= PAYLOAD_BYTES_MAX) yield group;
+      if (at(group, 0).size <= PAYLOAD_BYTES_MAX) yield* slices(group, leavesMax);
   }
 
   return {
     size: whole.size,
 
-    async *read(start = 0, end = whole.size, piecesAhead = GROUPS_AHEAD) {
+    async *read(start = 0, end = whole.size, bytesAhead = Number.POSITIVE_INFINITY) {
       if (whole.size <= PAYLOAD_BYTES_MAX) {
         yield content.subarray(start, end);
         return;
       }
-      yield* mapAhead(leafGroups(start, end), Math.min(piecesAhead, GROUPS_AHEAD), async (leaves) => {
+      const ahead = Math.min(Math.ceil(bytesAhead / PAYLOAD_BYTES_MAX), LEAVES_AHEAD_MAX);
+      yield* mapAhead(leafGroups(start, end, ahead), Math.ceil(ahead / BRANCHES), async (leaves) => {
         const chunks = await fetch(leaves.map(addressOf));
         const bytes = joined(leaves.map((leaf, index) => contentOf(at(chunks, index), leaf)));
         const { offset } = at(leaves, 0);

@@ -247,13 +247,16 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     refused: Judgement<Event, D>['refused'],
     judgedAt: EntryContext,
   ): Promise<Submission<Event, D>[]> {
+    let failure: unknown;
     if (refused.some(({ submission }) => !submission.rechecked)) {
-      await Promise.allSettled([this.follower.catchUp(), this.options.followLedger?.()]);
+      const outcomes = await Promise.allSettled([this.follower.catchUp(), this.options.followLedger?.()]);
+      failure = outcomes.find((outcome) => outcome.status === 'rejected')?.reason;
     }
     const isStale = this.cursor.size > judgedAt.index || this.replayer.ledger.size - 1 > judgedAt.ledgerIndex;
     return refused.flatMap(({ submission, refusal }) => {
-      if (isStale && !submission.rechecked) return { ...submission, rechecked: true };
-      submission.reject(refusal);
+      if (isStale && !failure && !submission.rechecked) return { ...submission, rechecked: true };
+      // A node that cannot read the log cannot tell whether its "no" still holds.
+      submission.reject(failure ?? refusal);
       return [];
     });
   }

@@ -50,6 +50,8 @@ export type Order = FileOrder | TreeOrder | ChunkOrder;
 export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number; bundler: Bundler };
 
 const WINDOWS_UNDER_WAY = 3;
+/** With windows this small, there are enough other uploads to keep the node busy. */
+const CROWDED_LEAVES = 256;
 
 export class Upload {
   /** Set once it proves to need more than one stamp run. */
@@ -137,7 +139,8 @@ export class Upload {
     try {
       let root: FileRoot | undefined;
       let isComplete = false;
-      const stored = mapAhead(this.windows(order, isPin), WINDOWS_UNDER_WAY, async (window) => {
+      const depth = this.host.leavesPerWindow() < CROWDED_LEAVES ? 1 : WINDOWS_UNDER_WAY;
+      const stored = mapAhead(this.windows(order, isPin), depth, async (window) => {
         root = window.root ?? root;
         const chunks = distinctByAddress(window.chunks);
         if (window.root && this.isSmall(batch, chunks)) {
