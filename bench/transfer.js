@@ -88,27 +88,34 @@ export async function smallUploads() {
   ];
 }
 
-/** A thousand clients that upload at once, and a thousand that ask for a file and do not read it. */
-export async function overload() {
+/** So many clients that ask for a file and do not read it, and then as many that upload at once. */
+async function peakUnderCrowd(clients) {
   const node = await NodeProcess.start({ hasher: 'native' });
   const batch = await node.buyBatch(24);
   const reference = await node.upload(batch, randomPieces(64));
-  const crowd = (request) => Promise.all(Array.from({ length: 1000 }, request));
+  const crowd = (request) => Promise.all(Array.from({ length: clients }, request));
   const stalled = await crowd(() => send(`${node.api}/bytes/${reference}`));
-  const uploads = await crowd(() => node.tryUpload(batch, randomPieces(4)));
+  const uploads = await crowd(() => node.tryUpload(batch, randomPieces(2)));
   const answers = [...stalled.map(({ statusCode: status, headers }) => ({ status, headers })), ...uploads];
-  const refused = answers.filter(({ status }) => status >= 300);
-  const odd = refused.find(({ status, headers }) => ![429, 503].includes(status) || !headers['retry-after']);
+  const odd = answers.find(
+    ({ status, headers }) => status >= 300 && !([429, 503].includes(status) && headers['retry-after']),
+  );
   if (odd)
     throw new Error(`A request got ${odd.status}, with the Retry-After ${odd.headers['retry-after']}.`);
   const memory = peakMemory(node.child);
   for (const response of stalled) response.destroy();
+  await node.kill();
+  return memory;
+}
+
+export async function overload() {
+  const [full, overrun] = [await peakUnderCrowd(256), await peakUnderCrowd(1024)];
   return [
     result(
-      `Peak memory under overload, ${refused.length} of 2,000 refused`,
-      `${memory.toFixed(0)} MiB`,
-      'limit, 600 MiB',
-      { ratio: memory / 600, atMost: 1 },
+      'Peak memory under 2,048 clients',
+      `${overrun.toFixed(0)} MiB`,
+      `under 512, at the limits, ${full.toFixed(0)} MiB`,
+      { ratio: overrun / full, atMost: 1.25 },
     ),
   ];
 }

@@ -26,6 +26,7 @@ export interface StoredFile {
 type Branch = { reference: Buffer; offset: number; size: number };
 
 export const FILE_BYTES_MAX = 2 ** 40;
+const INNER_CHUNKS_HELD_MAX = 15;
 const LEAVES_AHEAD_MAX = 6 * BRANCHES;
 
 const addressOf = ({ reference }: Branch): Buffer => addressIn(reference);
@@ -55,9 +56,11 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
     const wanted = branchesOf(parent, children).filter(isWanted);
     const inner = wanted.filter(({ size }) => size > PAYLOAD_BYTES_MAX);
     if (inner.length > 0) yield inner;
-    const chunks = inner.length > 0 ? await fetch(inner.map(addressOf)) : [];
-    for (const [index, branch] of inner.entries())
-      yield* families(branch, contentOf(at(chunks, index), branch), isWanted);
+    for (const some of slices(inner, INNER_CHUNKS_HELD_MAX)) {
+      const chunks = await fetch(some.map(addressOf));
+      for (const [index, branch] of some.entries())
+        yield* families(branch, contentOf(at(chunks, index), branch), isWanted);
+    }
     if (inner.length < wanted.length) yield wanted.slice(inner.length);
   }
 
