@@ -24,11 +24,11 @@ export function isOperator(request: FastifyRequest): boolean {
   return operators.has(request);
 }
 
-export function isSameSecret(given: string, secret: string): boolean {
+function isSameSecret(given: string, secret: string): boolean {
   return timingSafeEqual(sha256(Buffer.from(given)), sha256(Buffer.from(secret)));
 }
 
-export function tokenNeeded(): Refusal {
+function tokenNeeded(): Refusal {
   return new Refusal(
     'unauthorized',
     'This API needs its token: send "Authorization: Bearer …", or use --api-token-file.',

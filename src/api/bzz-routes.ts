@@ -1,7 +1,7 @@
 import { posix } from 'node:path';
 import contentDisposition from 'content-disposition';
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import type { TreeOrder } from '../actors/publisher/upload.ts';
+import type { TreeOrder } from '../actors/publisher/orders.ts';
 import { hex, parseHex } from '../formats/bytes.ts';
 import { type FetchChunks, openFile } from '../formats/joiner.ts';
 import { type ManifestEntry, ManifestReader, nodesFrom } from '../formats/manifest.ts';

@@ -16,7 +16,7 @@ import { forAnyone, type Routes } from './routes.ts';
 const PAGE_ITEMS_MAX = 200;
 
 /** A bare name is one of the wallet's. */
-export function streamQuery({ parts }: SkepNode, request: FastifyRequest): string {
+function streamQuery({ parts }: SkepNode, request: FastifyRequest): string {
   return requiredQuery(request, 'stream', (text) =>
     decodeJson(streamId, resolveStreamId(text, parts.wallet.address), 'stream'),
   );

@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import { TAGS } from '../actors/protocol/endpoints.ts';
-import type { Order, Payment, UploadTerms } from '../actors/publisher/upload.ts';
+import type { Order, Payment, UploadTerms } from '../actors/publisher/orders.ts';
 import { hex, parseHex } from '../formats/bytes.ts';
 import { FILE_BYTES_MAX } from '../formats/joiner.ts';
 import { BEE_STAMP_BYTES, PIN_BATCH } from '../formats/stamp.ts';

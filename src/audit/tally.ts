@@ -29,7 +29,7 @@ export type Fact = {
 const [BATCH, NUMBER, KIND, RUN, LOG, INDEX, SIGNER, RECORD_BYTES] = [32, 64, 68, 69, 85, 89, 95, 115];
 
 /** All that the logs say of one address. Most addresses are in order, so facts are decoded only on request. */
-export class Dossier {
+class Dossier {
   constructor(
     private readonly records: Buffer,
     private readonly offsets: number[],

@@ -112,7 +112,7 @@ export function uintUpTo(max: number): Codec<number> {
 export const uint = uintUpTo(Number.MAX_SAFE_INTEGER);
 
 /** In JSON a decimal string, so that no amount passes through a float. */
-export function bigUint(bits: number): Codec<bigint> {
+function bigUint(bits: number): Codec<bigint> {
   const checked = (value: bigint): bigint => {
     demand(BigInt.asUintN(bits, value) === value, `must fit ${bits} unsigned bits`);
     return value;

@@ -21,7 +21,7 @@ import { list, optional, struct } from './composite.ts';
 import { eventCodecOf } from './log-names.ts';
 import { DecodeError, RlpReader } from './rlp.ts';
 
-export const ENTRY_VERSION = 1;
+const ENTRY_VERSION = 1;
 export const ENTRY_BYTES_MAX = 512 * 1024;
 export const ENTRY_EVENTS_MAX = 1024;
 /** More than a header, a signature and their framing can take. */

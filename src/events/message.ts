@@ -24,7 +24,7 @@ import {
 import { asObject, optional, struct, withDefault } from './composite.ts';
 
 export const CONTENT_BYTES_MAX = 128 * 1024;
-export const CONTENT_DEPTH_MAX = 64;
+const CONTENT_DEPTH_MAX = 64;
 export const PARTITIONS_MAX = 100;
 export const STREAM_NAME_BYTES_MAX = 200;
 export const MESSAGES_PER_REQUEST_MAX = 1000;

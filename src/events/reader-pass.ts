@@ -1,13 +1,12 @@
 import type { Identity } from '../formats/key-pairs.ts';
 import { verifySignature } from '../formats/key-types.ts';
 import { Refusal } from '../refusal.ts';
-import { decode, encode, hash32, uint, type Value } from './codec.ts';
+import { decode, encode, hash32, uint } from './codec.ts';
 import { struct } from './composite.ts';
 import { anySignature, keyType, streamId, userId } from './message.ts';
 
 /** A signed request to read one stream. Whoever has it can use it, so it is short-lived. */
-export const readerPass = struct({ keyType, userId, expiresAt: uint, signature: anySignature });
-export type ReaderPass = Value<typeof readerPass>;
+const readerPass = struct({ keyType, userId, expiresAt: uint, signature: anySignature });
 
 export const PASS_LIFE_MS_MAX = 15 * 60_000;
 

@@ -13,7 +13,7 @@ export function overlayOf(signer: Buffer, genesis: Buffer, nonce: Buffer): Buffe
 }
 
 /** How many of the others lie in each Kademlia bin of `base`. */
-export function binPopulations(base: Buffer, overlays: readonly Buffer[]): number[] {
+function binPopulations(base: Buffer, overlays: readonly Buffer[]): number[] {
   const populations = new Array<number>(BINS).fill(0);
   for (const overlay of overlays) {
     const bin = proximity(base, overlay);

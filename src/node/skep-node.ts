@@ -1,6 +1,6 @@
 import { filter, firstValueFrom, from, map, startWith, timeout } from 'rxjs';
+import type { Order } from '../actors/publisher/orders.ts';
 import { publish } from '../actors/publisher/publisher.ts';
-import type { Order } from '../actors/publisher/upload.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import { hex } from '../formats/bytes.ts';
 import { asValue, Refusal } from '../refusal.ts';

@@ -90,7 +90,7 @@ export async function verifyHead(
   };
 }
 
-export async function wasMemberAt(state: StateSlots, signer: Buffer, ledgerIndex: number): Promise<boolean> {
+async function wasMemberAt(state: StateSlots, signer: Buffer, ledgerIndex: number): Promise<boolean> {
   const { joined, ended } = await tenureOf(state, signer);
   return joined > 0 && joined <= ledgerIndex && (ended === 0 || ended > ledgerIndex);
 }

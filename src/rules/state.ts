@@ -11,7 +11,7 @@ import { type Reason, Refusal } from '../refusal.ts';
 // The ledger's records, and the state as rules see it. Records keep their own history by ledger index,
 // so that old entries of other logs can be judged from the latest state alone.
 
-export const memberRecord = struct({
+const memberRecord = struct({
   signer: account,
   overlay: hash32,
   light: bool,

@@ -26,7 +26,7 @@ function requireAddress(address: Buffer, action: string): void {
 }
 
 /** The contract would take such tokens and strand them. Here these two balances always add up. */
-export function requireOpenAccount(to: Buffer): void {
+function requireOpenAccount(to: Buffer): void {
   if (!to.equals(CONTRACTS.postage) && !to.equals(CONTRACTS.migrator)) return;
   throw reverted(
     'receiver_refused',

@@ -1,7 +1,7 @@
 import { at } from '../collections.ts';
 
 // Slot use is a bitmap in pages. Bit `slot % 8` of byte `slot / 8` is set while the slot is taken.
-export const SLOTS_PER_PAGE = 4096;
+const SLOTS_PER_PAGE = 4096;
 export const PAGE_BYTES = SLOTS_PER_PAGE / 8;
 
 export type SlotPage = { page: number; bits: Buffer };

@@ -175,7 +175,7 @@ export const ISSUER = {
 };
 
 export const LISTED_MAX = 1000;
-export const OWNER_CHUNKS_PER_REQUEST_MAX = 256;
+const OWNER_CHUNKS_PER_REQUEST_MAX = 256;
 const limit = withDefault(uintUpTo(LISTED_MAX), LISTED_MAX);
 
 /** The issuer of the pins' batch keeps all pins and tags. */

@@ -36,7 +36,7 @@ const parcels = list(parcel, FRAME_CHUNKS_MAX);
 /** `proof` is the sender's signature, so that a bad delivery counts against the right member. */
 const signedBy = { sender: hash32, proof: signature };
 
-export const streamStep = union({
+const streamStep = union({
   /** `cursor` is how far the stream reaches now. */
   Offer: [1, { section: streamSection, holds: holdIds, handover: signature, cursor: uint }],
   /** Nothing new yet. Ask again. */

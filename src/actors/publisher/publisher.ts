@@ -4,7 +4,8 @@ import { PUBLISHER } from '../protocol/endpoints.ts';
 import { type Listening, service } from '../shared/service.ts';
 import { Bundler } from './bundler.ts';
 import { type MessageEndpointParts, messageEndpoints } from './message-endpoints.ts';
-import { type Order, Upload, type UploadParts } from './upload.ts';
+import type { Order } from './orders.ts';
+import { Upload, type UploadParts } from './upload.ts';
 
 export const UPLOADS_MAX = 256;
 

@@ -1,9 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { at, mapAhead } from '../../collections.ts';
 import { EMPTY, hex } from '../../formats/bytes.ts';
-import { addressIn, type Chunk, type ChunkBody, distinctByAddress } from '../../formats/chunk.ts';
-import type { SaveFile } from '../../formats/manifest-builder.ts';
-import { addressOfSealed, type Seal, serializeOwnerChunk } from '../../formats/owner-chunk.ts';
+import { addressIn, type Chunk, distinctByAddress } from '../../formats/chunk.ts';
+import { addressOfSealed, serializeOwnerChunk } from '../../formats/owner-chunk.ts';
 import { type ByteSource, type FileRoot, type FileWindow, splitFile } from '../../formats/splitter.ts';
 import { NO_UPLOAD, PIN_BATCH, type Postage, parseBeeStamp, UPLOAD_ID_BYTES } from '../../formats/stamp.ts';
 import { isRefusal, orThrow, Refusal } from '../../refusal.ts';
@@ -14,37 +13,11 @@ import { ISSUER, NOTICES, OWNER_CHUNKS, PINS, SMALL_UPLOAD_CHUNKS_MAX, TAGS } fr
 import { canStore } from '../protocol/roles.ts';
 import type { Needs } from '../shared/parts.ts';
 import type { Bundler, SmallUpload } from './bundler.ts';
+import type { ChunkOrder, FileOrder, Order, Payment, TreeOrder } from './orders.ts';
 
 export type UploadParts = Needs<
   'hasher' | 'ledger' | 'ledgerRunner' | 'localstore' | 'issuers' | 'replicator' | 'throughput'
 >;
-
-/** `deferred` answers once this node has the chunks, and leaves the rest to the push index. */
-export type UploadTerms = { deferred: boolean; tag?: number | undefined };
-export type Payment = { batchId: Buffer } | { stamp: Buffer };
-
-export type FileOrder = UploadTerms & {
-  kind: 'file';
-  source: ByteSource;
-  batchId: Buffer;
-  encrypt?: boolean;
-};
-/** Several files, or chunks that exist already. The pins' batch makes it a pin. */
-export type TreeOrder = UploadTerms & {
-  kind: 'tree';
-  batchId: Buffer;
-  encrypt?: boolean;
-  build(save: SaveFile): AsyncGenerator<FileWindow, FileRoot>;
-};
-/** With a seal it is a single-owner chunk, whose address must be `sealedAs` if that is given. */
-export type ChunkOrder = UploadTerms & {
-  kind: 'chunk';
-  body: ChunkBody;
-  payment: Payment;
-  seal?: Seal;
-  sealedAs?: Buffer;
-};
-export type Order = FileOrder | TreeOrder | ChunkOrder;
 
 /** What an upload needs of the publisher that runs it. */
 export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number; bundler: Bundler };

@@ -35,7 +35,7 @@ export function contentTypeFor(path: string): string {
 }
 
 /** Without `./` and leading slashes. Empty for the collection's own root. */
-export function cleanPath(written: string): string {
+function cleanPath(written: string): string {
   const path = posix.normalize(`./${written}`).replace(/^\.(\/|$)|\/$/g, '');
   if (path === '..' || path.startsWith('../') || path.includes('\0'))
     throw badCollection(`the path ${quote(written)} leads out of it`);

@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 import { Busboy } from '@fastify/busboy';
-import { isRefusal, messageOf } from '../../refusal.ts';
+import { isRefusal, messageOf, type Refusal } from '../../refusal.ts';
 import { badCollection, type CollectionItem } from './tar-reader.ts';
 
 /** Each part is a file, named by its filename or else by its field. */
@@ -21,9 +21,7 @@ export async function* readMultipart(
   const parts = new Readable({ objectMode: true, read() {} });
   let latest: Readable | undefined;
   const fail = (cause: unknown): void => {
-    const refusal = isRefusal(cause)
-      ? cause
-      : badCollection(`the multipart body is broken (${messageOf(cause)})`, cause);
+    const refusal = broken(cause);
     latest?.destroy(refusal);
     parts.destroy(refusal);
   };
@@ -50,8 +48,12 @@ async function* refusing(content: Readable): AsyncGenerator<Buffer> {
   try {
     yield* content;
   } catch (cause) {
-    throw isRefusal(cause)
-      ? cause
-      : badCollection(`the multipart body is broken (${messageOf(cause)})`, cause);
+    throw broken(cause);
   }
+}
+
+function broken(cause: unknown): Refusal {
+  return isRefusal(cause)
+    ? cause
+    : badCollection(`the multipart body is broken (${messageOf(cause)})`, cause);
 }

@@ -8,7 +8,7 @@ export type Methods = Record<string, Method>;
 type Reply = { jsonrpc: '2.0'; id: unknown } & ({ result: unknown } | { error: RpcError });
 type RpcError = { code: number; message: string; data?: string };
 
-export const CALLS_PER_BATCH_MAX = 1000;
+const CALLS_PER_BATCH_MAX = 1000;
 const REPLY_BYTES_MAX = 32 * 1024 * 1024;
 const READS_AT_ONCE = 8;
 

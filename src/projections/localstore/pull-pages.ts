@@ -10,7 +10,7 @@ import { HOLD_ID_BYTES, type IndexedHold, localKeys, readHoldId, writeHoldId } f
 //   position in the page [1] | hold id | position in its bucket [4] | slot + 1, or 0 [6]
 // The slot is a hint for sending the chunk without a look-up, and only given for a full leaf under a run.
 
-export const PULL_PAGE_HOLDS = 32;
+const PULL_PAGE_HOLDS = 32;
 const [BUCKET_POSITION, SLOT, ITEM_BYTES] = [1 + HOLD_ID_BYTES, 5 + HOLD_ID_BYTES, 11 + HOLD_ID_BYTES];
 
 /** `slot` is where the chunk lay when the hold was indexed. */

@@ -69,7 +69,6 @@ export const slotHolderRecord = struct({ address: hash32, timestamp: uint64 });
 export const fateRecord: Codec<UploadFate> = oneOf('open', 'kept', 'dropped');
 
 export type Totals = Value<typeof totalsRecord>;
-export type IntervalsRecord = Value<typeof intervalsRecord>;
 export type PeerAccount = Value<typeof peerAccountRecord>;
 
 export const NO_TOTALS: Totals = {

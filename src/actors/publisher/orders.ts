@@ -1,0 +1,31 @@
+import type { ChunkBody } from '../../formats/chunk.ts';
+import type { SaveFile } from '../../formats/manifest-builder.ts';
+import type { Seal } from '../../formats/owner-chunk.ts';
+import type { ByteSource, FileRoot, FileWindow } from '../../formats/splitter.ts';
+
+/** `deferred` answers once this node has the chunks, and leaves the rest to the push index. */
+export type UploadTerms = { deferred: boolean; tag?: number | undefined };
+export type Payment = { batchId: Buffer } | { stamp: Buffer };
+
+export type FileOrder = UploadTerms & {
+  kind: 'file';
+  source: ByteSource;
+  batchId: Buffer;
+  encrypt?: boolean;
+};
+/** Several files, or chunks that exist already. The pins' batch makes it a pin. */
+export type TreeOrder = UploadTerms & {
+  kind: 'tree';
+  batchId: Buffer;
+  encrypt?: boolean;
+  build(save: SaveFile): AsyncGenerator<FileWindow, FileRoot>;
+};
+/** With a seal it is a single-owner chunk, whose address must be `sealedAs` if that is given. */
+export type ChunkOrder = UploadTerms & {
+  kind: 'chunk';
+  body: ChunkBody;
+  payment: Payment;
+  seal?: Seal;
+  sealedAs?: Buffer;
+};
+export type Order = FileOrder | TreeOrder | ChunkOrder;
