@@ -66,8 +66,10 @@ export async function withSource<T>(
   return use(natsSource(bus)).finally(() => bus.close());
 }
 
-export function readCheckpointFile(path: string): Promise<string> {
-  return readTextFile(path, 'checkpoint', NOTE_BYTES_MAX / 1024);
+/** It may have been pasted from a mail or a terminal, which pad lines. */
+export async function readCheckpointFile(path: string): Promise<string> {
+  const lines = (await readTextFile(path, 'checkpoint', NOTE_BYTES_MAX / 1024)).trimStart().split('\n');
+  return lines.map((line) => line.trim()).join('\n');
 }
 
 export function addAuditCommand(program: Command, signal: AbortSignal): void {

@@ -54,6 +54,7 @@ function secretIn(text: string, path: string): Buffer {
     : secret.length === 32
       ? 'is no secp256k1 key'
       : `has ${secret.length} bytes`;
-  const remedy = 'It must hold 32 bytes as 64 hexadecimal digits, as from "openssl rand -hex 32".';
+  const remedy =
+    'It must hold 32 bytes as 64 hexadecimal digits, as from "openssl rand -hex 32", or only the JSON from "skep identity generate".';
   throw new Refusal('bad_configuration', `The key in ${quote(path, 300)} ${found}. ${remedy}`);
 }

@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { checkServerIdentity } from 'node:tls';
 import { connect } from 'nats';
 import { expect, test } from 'vitest';
 import { onCleanup } from '../../harness/cleanup.js';
@@ -27,7 +28,10 @@ test("a cluster runs over TLS on infra's configuration, where an auditor can aud
       servers: clients,
       user,
       pass: user && passwordOf(user),
-      tls: { caFile: secret('ca.pem') },
+      tls: {
+        caFile: secret('ca.pem'),
+        checkServerIdentity: (_, certificate) => checkServerIdentity('127.0.0.1', certificate),
+      },
     });
     onCleanup(() => connection.close());
     return connection;

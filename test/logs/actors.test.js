@@ -1,7 +1,7 @@
 import { beforeAll, expect, test } from 'vitest';
 import { startNats } from '../../harness/nats.js';
-import { ACTOR_NAMES } from '../../src/actors/protocol/endpoint.ts';
 import { COLLECTOR, VALIDATOR } from '../../src/actors/protocol/endpoints.ts';
+import { ACTOR_NAMES } from '../../src/actors/protocol/roles.ts';
 import { UPLOADS_MAX } from '../../src/actors/publisher/publisher.ts';
 import { collect } from '../../src/collections.ts';
 import { hex, reasonOf } from '../support/data.js';

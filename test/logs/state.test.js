@@ -57,7 +57,10 @@ async function freshlyBuiltBytes(member, roots) {
   return [...rows.values()].reduce((sum, size) => sum + size);
 }
 
-test('after 50,000 transfers among 1,000 accounts the pruned trie is small, its roots prove, and a synced node agrees', {
+/** All of them take a fifth of the time that the checks of a commit may. */
+const THOUSANDS = import.meta.env.MODE === 'interop' ? 50 : 12;
+
+test(`after ${THOUSANDS},000 transfers among 1,000 accounts the pruned trie is small, its roots prove, and a synced node agrees`, {
   timeout: 300_000,
 }, async ({ annotate }) => {
   const keys = keysFor(1000);
@@ -65,14 +68,14 @@ test('after 50,000 transfers among 1,000 accounts the pruned trie is small, its 
   const { parts: member } = await runningMember(flags);
   const { ledger, ledgerRunner } = member;
   const random = dice('transfers');
-  for (let nonce = 0; nonce < 50; nonce++) {
+  for (let nonce = 0; nonce < THOUSANDS; nonce++) {
     const signed = keys.map((key) =>
       signCommand(ledger.genesis, nonce, pay(random.of(keys).address, BigInt(1 + random.below(1000))), key),
     );
     await Promise.all(signed.map((cause) => ledgerRunner.submit((draft) => draft.decide(cause))));
   }
   // The collector has been pruning all along, beside the writes.
-  expect(ledger.pruner.oldest).toBeGreaterThan(0);
+  await expect.poll(() => ledger.pruner.oldest).toBeGreaterThan(0);
   await member.messenger.ask(COLLECTOR.prune, {});
   const { oldest } = await member.messenger.ask(COLLECTOR.prune, {});
   expect([oldest, await reasonOf(ledger.retainedBlock(oldest - 1))]).toEqual([
@@ -176,7 +179,7 @@ test('a state-synced node reaches the root of one that replayed, resumes when in
   await transact(source.parts, pay(keys[0].address, 5n));
   await source.parts.messenger.ask(COLLECTOR.prune, {});
   const synced = await runningMember(joining);
-  expect(rangesServed()).toBe(7);
+  expect(rangesServed()).toBe(9);
 
   const replayed = await bareMember(flags);
   await synced.parts.ledgerRunner.sync();

@@ -51,7 +51,7 @@ function buyBatch({ random, wallet }, { ledgerRunner }) {
     type: 'CreateBatch',
     owner: wallet.address,
     salt: word(random.below(2 ** 40)),
-    amountPerChunk: PRICE * BigInt(5 + random.below(40)),
+    amountPerChunk: PRICE * BigInt(5 + random.below(15)),
     depth: 17 + random.below(2),
     immutable: random.below(4) > 0,
     label: '',
@@ -137,6 +137,8 @@ export const ACTIONS = [
   publish,
   repeat,
   collectGarbage,
+  collectGarbage,
+  passTime,
   passTime,
   deliverLate,
 ];

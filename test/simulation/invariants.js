@@ -35,7 +35,7 @@ export class Witness {
       followers.push(await follow(disk, await Localstore.open(storeOver(disk, IMMORTAL), ledger, overlay)));
     }
     const witness = Object.assign(new Witness(), { world, ledger, followers });
-    witness.digests.set(`ledger ${ledger.size}`, hex(ledger.stateRoot));
+    for (const { replayer } of followers) witness.noteDigest(replayer);
     return witness;
   }
 
@@ -68,12 +68,16 @@ export class Witness {
         ?.messages.slice(replayer.cursor.position) ?? []) {
         const verdict = await replayer.accept(message);
         assert.equal(verdict.kind, 'applied', `Every entry replays. ${projection.log}: ${verdict.problem}`);
-        const digest = projection.stateRoot ?? projection.indexDigest;
-        if (digest) this.digests.set(`${projection.log} ${replayer.cursor.size}`, hex(digest));
+        this.noteDigest(replayer);
         for (const event of verdict.events) await this.note(event, verdict.header);
       }
     }
     assert.deepEqual(this.world.strays, [], 'No member meets a stray');
+  }
+
+  noteDigest({ projection, cursor }) {
+    const digest = projection.stateRoot ?? projection.indexDigest;
+    if (digest) this.digests.set(`${projection.log} ${cursor.size}`, hex(digest));
   }
 
   async note(event, { time }) {
