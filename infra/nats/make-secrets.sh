@@ -46,5 +46,6 @@ YAML
 cat >auditor.yaml <<YAML
 nats-url: $(echo "${urls#,}" | sed "s/node:$node@/auditor:$auditor@/g")
 nats-tls-ca: ca.pem
+nats-js-prefix: SKEP.JS.API
 YAML
 echo "Wrote secrets/. Back up cluster.key, and move ca.key off the servers."

@@ -18,6 +18,7 @@ import { isSupportedServer, SERVER_VERSION_MIN } from './server-version.ts';
 export type BusOptions = {
   urls: string[];
   cluster: string;
+  jetStreamPrefix?: string | undefined;
   user?: string | undefined;
   password?: string | undefined;
   token?: string | undefined;
@@ -42,12 +43,14 @@ export class Bus {
     readonly connection: NatsConnection,
     readonly cluster: string,
     readonly payloadBytesMax: number,
+    readonly jetStreamPrefix = '$JS.API',
   ) {
     reserveForLargeMessages(connection);
     void this.watchStatus();
   }
 
-  static async connect({ urls, cluster, user, password, token, credentials, tls }: BusOptions): Promise<Bus> {
+  static async connect(options: BusOptions): Promise<Bus> {
+    const { urls, cluster, user, password, token, credentials, tls } = options;
     const connection = await connect({
       servers: urls,
       name: `skep-${cluster}`,
@@ -67,7 +70,7 @@ export class Bus {
     });
     const { version = '0', max_payload: payloadBytesMax = 0 } = connection.info ?? {};
     const problem = serverProblem(version, payloadBytesMax);
-    if (!problem) return new Bus(connection, cluster, payloadBytesMax);
+    if (!problem) return new Bus(connection, cluster, payloadBytesMax, options.jetStreamPrefix);
     await connection.close();
     throw new Refusal('bad_configuration', problem);
   }

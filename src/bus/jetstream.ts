@@ -110,7 +110,7 @@ export class JetStream {
   private async call<T>(operation: string, request: object | null): Promise<ApiReply<T>> {
     const body = Buffer.from(request ? JSON.stringify(request) : '');
     const message = await this.bus
-      .request(`$JS.API.STREAM.${operation}`, body, REQUEST_TIMEOUT_MS)
+      .request(`${this.bus.jetStreamPrefix}.STREAM.${operation}`, body, REQUEST_TIMEOUT_MS)
       .catch((cause) => {
         throw this.unavailable(
           this.bus.connected ? 'JetStream does not answer' : 'NATS is unreachable',
@@ -138,7 +138,9 @@ export class JetStream {
 export async function* streamNamesUnder(bus: Bus, subject: string): AsyncGenerator<string> {
   for (let offset = 0; ; ) {
     const request = Buffer.from(JSON.stringify({ subject, offset }));
-    const reply = await bus.request('$JS.API.STREAM.NAMES', request, REQUEST_TIMEOUT_MS).catch(asValue);
+    const reply = await bus
+      .request(`${bus.jetStreamPrefix}.STREAM.NAMES`, request, REQUEST_TIMEOUT_MS)
+      .catch(asValue);
     const {
       streams,
       total = 0,

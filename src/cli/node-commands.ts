@@ -15,7 +15,15 @@ import { note, print, table, withProgress } from './output.ts';
 
 // The node's own modules are imported on use, so that the other commands start quickly.
 
-export const NATS_OPTIONS = ['natsUrl', 'natsCreds', 'natsTlsCa', 'natsTlsCert', 'natsTlsKey', 'cluster'];
+export const NATS_OPTIONS = [
+  'natsUrl',
+  'natsCreds',
+  'natsTlsCa',
+  'natsTlsCert',
+  'natsTlsKey',
+  'natsJsPrefix',
+  'cluster',
+];
 export const REBUILD_OPTIONS = ['keyPasswordFile', 'dataDir', 'natsPort', ...NATS_OPTIONS];
 
 export function addNodeCommands(program: Command, signal: AbortSignal): void {

@@ -68,6 +68,14 @@ function parseOrigins(text: string): string[] {
   });
 }
 
+function parseSubject(text: string): string {
+  if (/^[\w$-]{1,64}(\.[\w$-]{1,64}){0,8}$/.test(text.trim())) return text.trim();
+  throw new Refusal(
+    'malformed',
+    `${quote(text)} is not valid: give a subject without wildcards, such as SKEP.JS.API.`,
+  );
+}
+
 function parseRoles(text: string): ActorName[] {
   const named = text.split(',').map(choice(...ACTOR_NAMES));
   return ACTOR_NAMES.filter((name) => named.includes(name));
@@ -126,6 +134,11 @@ export const OPTIONS = {
   natsTlsCa: { ...path("CA certificate for NATS's TLS"), alsoFrom: 'NATS_CA' },
   natsTlsCert: { ...path('client certificate for NATS'), alsoFrom: 'NATS_CERT' },
   natsTlsKey: { ...path("that certificate's key"), alsoFrom: 'NATS_KEY' },
+  natsJsPrefix: {
+    value: 'subject',
+    help: "where JetStream's API stands, if it is imported from another account (default: $JS.API)",
+    parse: parseSubject,
+  },
   natsPort: {
     value: 'port',
     help: 'port of the embedded server (default: 4222, or a free one)',

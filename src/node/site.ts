@@ -101,6 +101,7 @@ export async function connectBus(config: Config, addresses: NatsAddress[], clust
   return Bus.connect({
     urls: addresses.map(({ url }) => url),
     cluster,
+    jetStreamPrefix: config.natsUrl && config.natsJsPrefix,
     user,
     password,
     token,

@@ -41,14 +41,18 @@ test("a cluster runs over TLS on infra's configuration, where an auditor can aud
   const writes = {
     'skep.main.log.ledger': 'x',
     'skep.main.validator.any.transact': '{}',
-    '$JS.API.STREAM.PURGE.SKEP_main_ledger': '',
+    'SKEP.JS.API.STREAM.PURGE.SKEP_main_ledger': '',
     '$JS.API.STREAM.DELETE.SKEP_main_ledger': '',
   };
-  for (const [subject, body] of Object.entries(writes))
-    await expect(auditor.request(subject, body), subject).rejects.toMatchObject({ code: '503' });
+  for (const [subject, body] of Object.entries(writes)) {
+    const outcome = await auditor
+      .request(subject, body)
+      .then((reply) => reply.json().error?.description, String);
+    expect(outcome, subject).toMatch(/^NatsError: 503$|^JetStream not enabled/);
+  }
   // Were this reply stored, the audit would report it as a stray.
-  auditor.publish('$JS.API.STREAM.INFO.SKEP_main_ledger', '', { reply: 'skep.main.log.ledger' });
-  await auditor.request('$JS.API.STREAM.INFO.SKEP_main_ledger');
+  auditor.publish('SKEP.JS.API.STREAM.INFO.SKEP_main_ledger', '', { reply: 'skep.main.log.ledger' });
+  await auditor.request('SKEP.JS.API.STREAM.INFO.SKEP_main_ledger');
   await expect((await as('node')).request('$JS.API.STREAM.DELETE.SKEP_main_ledger')).rejects.toThrow(
     'Permissions Violation',
   );

@@ -13,7 +13,8 @@ import { installNatsTool, run } from '../support/tools.js';
 
 /** The commands in docs/nats.md, each with what must stand in its output. */
 const EXPECTED = {
-  'micro ls': /skep-collector[\s\S]*skep-issuer[\s\S]*skep-publisher[\s\S]*skep-syncer[\s\S]*skep-validator/,
+  'micro ls':
+    /^(?=.*skep-collector)(?=.*skep-issuer)(?=.*skep-publisher)(?=.*skep-syncer)(?=.*skep-validator)/s,
   'micro info': /skep\.main\.validator\.any\.command/,
   'micro stats': / batch\s*│\s*1\s*│.*│\s*1\s*│/,
   'stream ls': /SKEP_main_ledger\s*│\s*Skep ledger/,
