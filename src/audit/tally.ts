@@ -37,7 +37,10 @@ class Dossier {
   ) {}
 
   count(kind: FactKind): number {
-    return this.of(kind).length;
+    const wanted = KINDS.indexOf(kind);
+    let count = 0;
+    for (const offset of this.offsets) if (this.records[offset + KIND] === wanted) count++;
+    return count;
   }
 
   facts(kind: FactKind): Fact[] {
@@ -46,6 +49,7 @@ class Dossier {
 
   /** Those of one kind that no fact of the other kind matches in batch and number. */
   unmatched(kind: FactKind, other: FactKind): Fact[] {
+    if (this.count(kind) === 0) return [];
     const { records } = this;
     const others = this.of(other);
     const isMatched = (offset: number): boolean =>
@@ -58,7 +62,8 @@ class Dossier {
   }
 
   private of(kind: FactKind): number[] {
-    return this.offsets.filter((offset) => KINDS[this.records[offset + KIND] as number] === kind);
+    const wanted = KINDS.indexOf(kind);
+    return this.offsets.filter((offset) => this.records[offset + KIND] === wanted);
   }
 
   private factAt(offset: number): Fact {

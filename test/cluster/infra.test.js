@@ -74,7 +74,7 @@ test("a cluster runs over TLS on infra's configuration, where an auditor can aud
 
   const refusals = await Promise.all([
     nodes[0].tryStart({ 'nats-url': `tls://node:wrong@${clients[0]}` }),
-    nodes[0].tryStart({ config: undefined, 'nats-url': `tls://${clients[0]}` }),
+    nodes[1].tryStart({ config: undefined, 'nats-url': `tls://${clients[0]}` }),
   ]);
   expect(refusals.map(({ stderr }) => stderr.trim().split('\n'))).toEqual([
     [expect.stringContaining('rejected the credentials')],

@@ -25,11 +25,13 @@ import {
   decodeLocation,
   type IndexedHold,
   intervalsRecord,
+  isCacheRow,
   localKeys,
   NO_TOTALS,
   type PeerAccount,
   peerAccountRecord,
   readHoldId,
+  slotIn,
   type Totals,
   totalsRecord,
 } from './rows.ts';
@@ -206,10 +208,9 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
       );
       const last = rows.at(-1);
       if (!last) return;
-      yield rows.flatMap(({ key, value }) => {
-        const { cached, slot } = decodeLocation(value);
-        return cached ? [] : { address: key.subarray(1), isLost: slot === null };
-      });
+      yield rows
+        .filter(({ value }) => !isCacheRow(value))
+        .map(({ key, value }) => ({ address: key.subarray(1), isLost: slotIn(value) === null }));
       start = Buffer.concat([last.key.subarray(1), Buffer.of(0)]);
     }
   }

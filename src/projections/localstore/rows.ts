@@ -120,13 +120,19 @@ export function encodeChunk({ slot, span, length, holds }: StoredChunk): Buffer 
 /** All that a read needs. `row` is for `decodeChunk`, if the holds are wanted too. */
 export type ChunkLocation = Pick<StoredChunk, 'slot' | 'span' | 'length'> & { cached: boolean; row: Buffer };
 
-export function decodeLocation(value: Buffer): ChunkLocation {
+export const isCacheRow = (value: Buffer): boolean => value.length === CHUNK_BYTES;
+
+export function slotIn(value: Buffer): number | null {
   const slot = value.readUIntBE(0, 6) - 1;
+  return slot < 0 ? null : slot;
+}
+
+export function decodeLocation(value: Buffer): ChunkLocation {
   return {
-    slot: slot < 0 ? null : slot,
+    slot: slotIn(value),
     span: readUint64(value, 6),
     length: value.readUInt16BE(14),
-    cached: value.length === CHUNK_BYTES,
+    cached: isCacheRow(value),
     row: value,
   };
 }
