@@ -8,7 +8,7 @@ import { Cluster } from '../harness/cluster.js';
 import { quiet } from './cluster.js';
 import { cpuSeconds, MIB, randomPieces, result } from './measure.js';
 
-const SIZE = 384;
+const MIB_PER_NODE = 128;
 const mean = (values) => values.reduce((sum, value) => sum + value, 0) / values.length;
 
 async function usageOf({ nodes, nats }) {
@@ -25,18 +25,20 @@ async function usageOf({ nodes, nats }) {
   };
 }
 
-/** What a MiB costs, when uploads are spread over all nodes, until the cluster is at rest again. */
+/** What a MiB costs until the cluster is at rest again. Each node takes in as much, whatever their number. */
 async function costWith(count) {
   const cluster = await Cluster.start(count, { hasher: 'native' });
   const batches = await Promise.all(cluster.nodes.map((node) => node.buyBatch(24)));
-  const spread = async (size) => {
+  const spread = async () => {
     for (const [number, node] of cluster.nodes.entries())
-      await node.upload(batches[number], randomPieces(size / count));
+      await node.upload(batches[number], randomPieces(MIB_PER_NODE));
     await quiet(cluster);
     return usageOf(cluster);
   };
-  const [before, after] = [await spread(96), await spread(SIZE)];
-  return Object.fromEntries(Object.keys(after).map((name) => [name, (after[name] - before[name]) / SIZE]));
+  const [warm, after] = [await spread(), await spread()];
+  return Object.fromEntries(
+    Object.keys(after).map((name) => [name, (after[name] - warm[name]) / (count * MIB_PER_NODE)]),
+  );
 }
 
 export async function work() {
@@ -54,12 +56,12 @@ export async function work() {
   console.log(
     `\nPer stored MiB\n${table([['NODES', 'NATS MESSAGES', 'NATS MiB', 'CPU ms, ALL NODES', 'EACH NODE', 'NATS SERVER'], ...rows])}\n`,
   );
-  const [three, six] = [3, 6].map((count) => (costs[count].nodes * 1000) / count);
+  const [three, six] = [3, 6].map((count) => costs[count].nodes * MIB_PER_NODE);
   return [
     result(
-      "One node's processor time per MiB, among 6",
-      `${six.toFixed(1)} ms`,
-      `among 3, with twice the share, ${three.toFixed(1)} ms`,
+      "One node's processor time, among 6 that store 768 MiB",
+      `${six.toFixed(1)} s`,
+      `the same share, among 3 that store 384 MiB, ${three.toFixed(1)} s`,
       { ratio: six / three },
     ),
   ];

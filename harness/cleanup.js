@@ -19,11 +19,13 @@ export function cleanupScope() {
 /** Runs a script, and cleans up after it also on Ctrl-C. */
 export async function withCleanup(script) {
   const cleanUp = cleanupScope();
-  process.once('SIGINT', () => cleanUp().finally(() => process.exit(130)));
+  const interrupt = () => cleanUp().finally(() => process.exit(130));
+  process.once('SIGINT', interrupt);
   try {
     return await script();
   } finally {
     await cleanUp();
+    process.off('SIGINT', interrupt);
   }
 }
 

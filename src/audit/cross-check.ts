@@ -95,8 +95,11 @@ export class CrossCheck {
   async noteReserve(localstore: Localstore): Promise<void> {
     const place = { log: localstore.log, index: (localstore.cursor?.size ?? 1) - 1 };
     const [held, lost] = [this.tally.noting('held', place), this.tally.noting('lost', place)];
+    // The pull index has a row for every 32 holds, so it is far quicker to read than the chunks' own rows.
+    for await (const page of localstore.holds()) for (const { address } of page) held(address);
+    if (localstore.totals.lost === 0) return;
     for await (const page of localstore.reserve())
-      for (const { address, isLost } of page) (isLost ? lost : held)(address);
+      for (const { address, isLost } of page) if (isLost) lost(address);
   }
 
   async conclude({ hasExportedBytes }: { hasExportedBytes: boolean }): Promise<Replication> {
@@ -126,10 +129,14 @@ export class CrossCheck {
             `Upload ${hex(fact.run)} is treated as ${fact.number === COMPLETED ? 'completed' : 'abandoned'}, which it was not.`,
           );
         }
-        const held = dossier.count('held');
+        const held = dossier.holders();
         replication.chunks += Math.sign(held);
         if (hasExportedBytes && held > 0 && dossier.count('exported') === 0) {
-          const fact = at(dossier.facts('held'), 0);
+          const lost = dossier.facts('lost').map(({ log }) => log);
+          const fact = at(
+            dossier.facts('held').filter(({ log }) => !lost.includes(log)),
+            0,
+          );
           report(fact, `The export lacks the bytes of chunk ${hex(fact.address)}, which this member holds.`);
         }
         if (held >= copies || this.brokenLogs.size > 0 || dossier.count('moving') > 0) continue;

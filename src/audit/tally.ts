@@ -43,6 +43,17 @@ class Dossier {
     return count;
   }
 
+  /** How many members have the bytes. A member's `held` facts, one for each hold, come one after another. */
+  holders(): number {
+    let [count, lastLog] = [-this.count('lost'), -1];
+    for (const offset of this.of('held')) {
+      const log = this.records.readUInt32BE(offset + LOG);
+      if (log !== lastLog) count++;
+      lastLog = log;
+    }
+    return count;
+  }
+
   facts(kind: FactKind): Fact[] {
     return this.of(kind).map((offset) => this.factAt(offset));
   }

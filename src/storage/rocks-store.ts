@@ -3,7 +3,7 @@ import { at } from '../collections.ts';
 import { messageOf, Refusal } from '../refusal.ts';
 import type { KeyValueReader, KeyValueStore, Row, RowChange, Scan } from './key-value.ts';
 
-const SCAN_ROWS_PER_TRIP = 512;
+const SCAN_ROWS_PER_TRIP = 1025;
 
 export interface Snapshot extends KeyValueReader {
   close(): Promise<void>;

@@ -8,7 +8,7 @@ import type { IndexedHold } from './rows.ts';
 // Both subscriptions read stored rows first and then wait for more. They are pulled a page at a time,
 // so a slow subscriber costs no memory.
 
-const SETTLE_ROUNDS_MAX = 4;
+const SETTLE_ROUNDS_MAX = 20;
 
 export type PullPage = Interval & { holds: IndexedHold[] };
 
@@ -62,15 +62,17 @@ export async function* subscribePull(
   signal: AbortSignal,
 ): AsyncGenerator<PullPage> {
   const { bin, to, limit, settleMs } = range;
+  const arrivals = (): number => localstore.totals.binCursors.reduce((sum, count) => sum + count, 0);
   const cursor = (): number =>
     Math.min(at(localstore.totals.binCursors, bin), to ?? Number.POSITIVE_INFINITY);
   for (let { from } = range; from < (to ?? Number.POSITIVE_INFINITY) && !signal.aborted; ) {
     await whenLocalstore(localstore, () => cursor() > from, signal);
     let end = cursor();
-    // A bin that goes on growing is given a little longer, since every page costs four signatures.
+    // Every page costs four signatures and two requests, so on a busy node it gets time to fill.
     for (let round = 1; to === null; round++) {
+      const arrivedBefore = arrivals();
       await delay(settleMs, null, { signal }).catch(() => {});
-      if (cursor() === end || round === SETTLE_ROUNDS_MAX) break;
+      if (arrivals() === arrivedBefore || end - from >= limit || round === SETTLE_ROUNDS_MAX) break;
       end = cursor();
     }
     while (from < end && !signal.aborted) {
