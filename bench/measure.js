@@ -65,3 +65,13 @@ export function cpuSeconds({ process: { pid } }) {
   const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ');
   return (Number(fields[11]) + Number(fields[12])) / 100;
 }
+
+/** The result says what share of a virtual machine's time has since gone to others on its host. */
+export function watchSteal() {
+  const ticks = () => readFileSync('/proc/stat', 'utf8').split(/\s+/, 9).slice(1).map(Number);
+  const before = ticks();
+  return () => {
+    const spent = ticks().map((count, index) => count - before[index]);
+    return spent[7] / spent.reduce((sum, count) => sum + count);
+  };
+}

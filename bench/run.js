@@ -5,6 +5,7 @@ import { table } from '../dist/cli/output.js';
 import { withCleanup } from '../harness/cleanup.js';
 import { catchUp, collection, threeNodes } from './cluster.js';
 import { audit, scale } from './growth.js';
+import { watchSteal } from './measure.js';
 import { messages } from './messages.js';
 import { placement, work } from './sizing.js';
 import { tokens } from './tokens.js';
@@ -25,6 +26,8 @@ const BENCHMARKS = {
   placement,
 };
 
+const STEAL_MAX = 0.05;
+
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 if (!names.every((name) => Object.hasOwn(BENCHMARKS, name))) {
   console.error(`Choose from: ${Object.keys(BENCHMARKS).join(', ')}.`);
@@ -39,7 +42,12 @@ if (process.platform !== 'linux') {
 const results = [];
 for (const name of names) {
   console.error(`Running ${name}…`);
+  const stolen = watchSteal();
   const found = await withCleanup(BENCHMARKS[name]);
+  if (stolen() > STEAL_MAX)
+    console.error(
+      `  The host kept ${(stolen() * 100).toFixed(0)}% of the processors' time, so run this one again.`,
+    );
   for (const { work, figure, baseline, ratio } of found)
     console.error(`  ${work}: ${figure}; ${baseline}; ${ratio}`);
   results.push(...found);

@@ -3,29 +3,33 @@ import { asBuffer, EMPTY } from './bytes.ts';
 import { BRANCHES, type Chunk, type ChunkBody, FULL_SPAN, PAYLOAD_BYTES_MAX } from './chunk.ts';
 import { encryptChunk } from './encryption.ts';
 import type { Hasher } from './hasher.ts';
+import { BLOCK_LEAVES, type LeafBlock, type LeafPool } from './leaf-pool.ts';
 
 export type ByteSource = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
 /** `reference` is the root's address and, if it is encrypted, then its key. */
 export type FileRoot = { reference: Buffer; size: number };
 
-/** Some of a file's chunks, children before parents. Only the last window has the root. */
-export type FileWindow = { chunks: Chunk[]; root?: FileRoot };
+/** Some of a file's chunks, children before parents. Only the last has the root. `blocks` hold its leaves. */
+export type FileWindow = { chunks: Chunk[]; root?: FileRoot; blocks?: LeafBlock[] };
+
+export type SplitOptions = { encrypt?: boolean | undefined; pool?: LeafPool };
 
 type Child = { reference: Buffer; span: bigint };
 
 /**
  * Cuts a byte stream into Swarm's tree of chunks. Payloads are views of the source's buffers, which must
- * not be reused. `leavesPerWindow` is asked again for each window.
+ * not be reused, or copies in the pool after the first window. `leavesPerWindow` is asked again for each.
  */
 export async function* splitFile(
   source: ByteSource,
   hasher: Hasher,
   leavesPerWindow: () => number,
-  { encrypt = false } = {},
+  { encrypt = false, pool }: SplitOptions = {},
 ): AsyncGenerator<FileWindow> {
   const tree = new TreeBuilder(hasher, encrypt);
   let leaves: ChunkBody[] = [];
+  let blocks: LeafBlock[] | undefined;
   let rest = EMPTY;
   let size = 0;
   for await (const piece of source) {
@@ -34,11 +38,13 @@ export async function* splitFile(
     size += bytes.length;
     while (rest.length + bytes.length - offset >= PAYLOAD_BYTES_MAX) {
       if (leaves.length >= leavesPerWindow()) {
-        yield { chunks: await tree.add(leaves) };
-        leaves = [];
+        yield { chunks: await tree.add(leaves), blocks };
+        [leaves, blocks] = [[], pool && []];
       }
       const head = bytes.subarray(offset, offset + PAYLOAD_BYTES_MAX - rest.length);
-      leaves.push({ span: FULL_SPAN, payload: rest.length === 0 ? head : Buffer.concat([rest, head]) });
+      if (pool && leaves.length % BLOCK_LEAVES === 0) blocks?.push(pool.take());
+      const room = blocks?.at(-1)?.[leaves.length % BLOCK_LEAVES];
+      leaves.push({ span: FULL_SPAN, payload: joined(rest, head, room) });
       offset += head.length;
       rest = EMPTY;
     }
@@ -47,7 +53,14 @@ export async function* splitFile(
   if (rest.length > 0 || size === 0) leaves.push({ span: BigInt(rest.length), payload: rest });
   const chunks = await tree.add(leaves);
   const { parents, reference } = await tree.close();
-  yield { chunks: chunks.concat(parents), root: { reference, size } };
+  yield { chunks: chunks.concat(parents), root: { reference, size }, blocks };
+}
+
+function joined(start: Buffer, end: Buffer, room: Buffer | undefined): Buffer {
+  if (!room) return start.length === 0 ? end : Buffer.concat([start, end]);
+  if (start.length > 0) room.set(start);
+  room.set(end, start.length);
+  return room;
 }
 
 export async function referenceOf(source: ByteSource, hasher: Hasher): Promise<Buffer> {

@@ -33,7 +33,7 @@ export async function files(first, random) {
     acknowledged,
     async once(node) {
       const number = ++attempts;
-      const body = seededBytes(number % LARGE_EVERY === 0 ? 10_000_000 : random.of(SIZES), `chaos ${number}`);
+      const body = seededBytes(number % LARGE_EVERY === 0 ? 20_000_000 : random.of(SIZES), `chaos ${number}`);
       const response = await attempt(node, '/bytes', { method: 'POST', headers, body });
       if (response) acknowledged.push({ reference: response.json.reference, digest: digestOf(body) });
       if (acknowledged.length === 0) return;

@@ -1,4 +1,4 @@
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { onCleanup } from '../../harness/cleanup.js';
 import { startNats } from '../../harness/nats.js';
 import { holdsOf } from '../../src/actors/protocol/parcels.ts';
@@ -13,6 +13,7 @@ import { handoverDigest, receiptDigest } from '../../src/events/proofs.ts';
 import { proximity } from '../../src/formats/chunk.ts';
 import { recoverSigner } from '../../src/formats/identity.ts';
 import { openFile } from '../../src/formats/joiner.ts';
+import { countChunks } from '../../src/formats/splitter.ts';
 import { signPostage } from '../../src/formats/stamp.ts';
 import { reasonOf, seededBytes } from '../support/data.js';
 import {
@@ -310,6 +311,34 @@ test("frames are sized from the server's own limit", async () => {
     light.parts.retriever.fetch(addresses, { cache: false }),
   );
   expect(Buffer.concat(await collect(file.read())).equals(seededBytes(400 * 4096, 1))).toBe(true);
+});
+
+test('a replica that lags behind an acknowledged upload is still sent the right bytes', async () => {
+  const flags = newCluster(nats);
+  const [first, , slow] = [
+    await runningMember(flags),
+    await runningMember(flags),
+    await runningMember(flags),
+  ];
+  const batchId = await buyBatch(first.parts);
+  await expect.poll(() => first.parts.peers.isWorthAsking(slow.parts.peers.overlay)).toBe(true);
+  let resume;
+  const paused = new Promise((resolve) => {
+    resume = resolve;
+  });
+  const stage = slow.parts.chunks.stage.bind(slow.parts.chunks);
+  vi.spyOn(slow.parts.chunks, 'stage').mockImplementation((...args) => paused.then(() => stage(...args)));
+  const upload = (source) => first.publish({ kind: 'file', source, batchId, deferred: false });
+  // Other uploads make this one's windows small, so that it wants their memory again while frames wait.
+  async function* stalled() {
+    yield await paused.then(() => Buffer.from('late'));
+  }
+  const others = seeds(15).map(() => upload(stalled()));
+  await upload([seededBytes(3072 * 4096, 'lagging')]);
+  resume();
+  await Promise.all(others);
+  await expect.poll(() => slow.parts.localstore.reserveSize).toBe(countChunks(3072 * 4096) + 1);
+  expect((await slow.parts.localstore.peerAccounts()).filter(({ faults }) => faults > 0)).toEqual([]);
 });
 
 test('a draining member takes no chunk from a peer that has not heard of it', async () => {

@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { collect } from '../../src/collections.ts';
 import { loadHasher } from '../../src/formats/hasher.ts';
 import { openFile } from '../../src/formats/joiner.ts';
+import { LeafPool } from '../../src/formats/leaf-pool.ts';
 import { countChunks, splitFile } from '../../src/formats/splitter.ts';
 import { hex, reasonOf, seededBytes } from '../support/data.js';
 
@@ -49,6 +50,28 @@ test("a file's reference is the one that bee-js computes, however its bytes arri
     },
   );
   await fc.assert(property, { numRuns: 12 });
+});
+
+test('with a pool, the same chunks lie in blocks that are used again once given back', async () => {
+  const property = fc.asyncProperty(
+    size,
+    fc.integer({ min: 100, max: 70_000 }),
+    fc.integer({ min: 1, max: 100 }),
+    async (length, piece, window) => {
+      const [bytes, pool] = [seededBytes(length, piece), new LeafPool()];
+      const [chunks, seen] = [[], new Set()];
+      for await (const made of splitFile(cut(bytes, piece), hasher, () => window, { pool })) {
+        chunks.push(...made.chunks.map(({ address, payload }) => hex(address) + hex(payload)));
+        for (const block of made.blocks ?? []) seen.add(block);
+        pool.giveBack(made.blocks ?? []);
+      }
+      const plain = await split([bytes], window);
+      expect(chunks).toEqual(plain.chunks.map(({ address, payload }) => hex(address) + hex(payload)));
+      expect(seen.size).toBeLessThanOrEqual(2);
+      if (length >= (window + 1) * 4096) expect(seen.size).toBeGreaterThan(0);
+    },
+  );
+  await fc.assert(property, { numRuns: 20 });
 });
 
 test('any range of a split file reads back', async () => {

@@ -1,4 +1,5 @@
 import { type AnyActorRef, fromCallback, setup } from 'xstate';
+import { LeafPool } from '../../formats/leaf-pool.ts';
 import { Refusal } from '../../refusal.ts';
 import { PUBLISHER } from '../protocol/endpoints.ts';
 import { type Listening, service } from '../shared/service.ts';
@@ -42,7 +43,7 @@ const uploader = fromCallback<Publish, Context>(({ input: { parts, uploads }, re
   const stopped = new AbortController();
   const leavesPerWindow = (): number =>
     Math.max(WINDOW_LEAVES_MIN, Math.min(WINDOW_LEAVES_MAX, Math.floor(WINDOW_LEAVES_IN_ALL / uploads.size)));
-  const host = { signal: stopped.signal, leavesPerWindow, bundler: new Bundler(parts) };
+  const host = { signal: stopped.signal, leavesPerWindow, bundler: new Bundler(parts), pool: new LeafPool() };
   receive(({ order, resolve, reject }) => {
     if (uploads.size >= UPLOADS_MAX)
       return reject(new Refusal('overloaded', `${UPLOADS_MAX} uploads are under way. Try again shortly.`));

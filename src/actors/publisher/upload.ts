@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { at, mapAhead } from '../../collections.ts';
 import { EMPTY, hex } from '../../formats/bytes.ts';
 import { addressIn, type Chunk, distinctByAddress } from '../../formats/chunk.ts';
+import type { LeafBlock, LeafPool } from '../../formats/leaf-pool.ts';
 import { addressOfSealed, serializeOwnerChunk } from '../../formats/owner-chunk.ts';
 import { type ByteSource, type FileRoot, type FileWindow, splitFile } from '../../formats/splitter.ts';
 import { NO_UPLOAD, PIN_BATCH, type Postage, parseBeeStamp, UPLOAD_ID_BYTES } from '../../formats/stamp.ts';
@@ -20,7 +21,7 @@ export type UploadParts = Needs<
 >;
 
 /** What an upload needs of the publisher that runs it. */
-export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number; bundler: Bundler };
+export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number; bundler: Bundler; pool: LeafPool };
 
 const WINDOWS_UNDER_WAY = 3;
 /** With windows this small, there are enough other uploads to keep the node busy. */
@@ -124,7 +125,7 @@ export class Upload {
             batchId,
             chunks.map(({ address }) => address),
           );
-          await this.store(postage, chunks, window.chunks.length - chunks.length);
+          await this.store(postage, chunks, window.chunks.length - chunks.length, window.blocks);
         }
       });
       for await (const _ of stored);
@@ -145,7 +146,7 @@ export class Upload {
   /** Gathers the chunks of small files into windows of a useful size. */
   private async *windows(order: FileOrder | TreeOrder, isPin: boolean): AsyncGenerator<FileWindow> {
     const { hasher, issuers, messenger } = this.parts;
-    const { leavesPerWindow, signal } = this.host;
+    const { leavesPerWindow, signal, pool } = this.host;
     const { batchId, encrypt } = order;
     const open = async (): Promise<void> => {
       if (this.id !== NO_UPLOAD) return;
@@ -154,7 +155,7 @@ export class Upload {
     };
     async function* save(source: ByteSource): AsyncGenerator<FileWindow, FileRoot> {
       let root: FileRoot | undefined;
-      for await (const window of splitFile(source, hasher, leavesPerWindow, { encrypt })) {
+      for await (const window of splitFile(source, hasher, leavesPerWindow, { encrypt, pool })) {
         root = window.root;
         yield window;
       }
@@ -166,21 +167,25 @@ export class Upload {
     }
 
     if (isPin) await open();
-    let gathered: Chunk[] = [];
+    let [chunks, blocks]: [Chunk[], LeafBlock[]] = [[], []];
+    const gathered = (): FileWindow => {
+      const window = { chunks, blocks };
+      [chunks, blocks] = [[], []];
+      return window;
+    };
     for await (const window of built()) {
       signal.throwIfAborted();
-      if (gathered.length > 0 && gathered.length + window.chunks.length > leavesPerWindow()) {
+      if (chunks.length > 0 && chunks.length + window.chunks.length > leavesPerWindow()) {
         await open();
-        yield { chunks: gathered };
-        gathered = [];
+        yield gathered();
       }
-      gathered = gathered.length > 0 ? gathered.concat(window.chunks) : window.chunks;
-      if (window.root || gathered.length < leavesPerWindow()) continue;
+      chunks = chunks.length > 0 ? chunks.concat(window.chunks) : window.chunks;
+      blocks.push(...(window.blocks ?? []));
+      if (window.root || chunks.length < leavesPerWindow()) continue;
       await open();
-      yield { chunks: gathered };
-      gathered = [];
+      yield gathered();
     }
-    yield { chunks: gathered, root };
+    yield { ...gathered(), root };
   }
 
   private isSmall(batch: Batch | null, { length }: Chunk[]): boolean {
@@ -213,17 +218,24 @@ export class Upload {
     ).postage;
   }
 
-  private async store(postage: Postage, bodies: Chunk[], repeats: number): Promise<void> {
+  private async store(
+    postage: Postage,
+    bodies: Chunk[],
+    repeats: number,
+    blocks: LeafBlock[] = [],
+  ): Promise<void> {
     const { replicator, ledger, messenger, localstore } = this.parts;
     this.count(bodies);
     const counts = { split: bodies.length + repeats, seen: repeats };
+    const recycle = (): void => this.host.pool.giveBack(blocks);
     const mayHold = canStore(messenger.roles) && ledger.roster.find(messenger.overlay)?.status !== 'draining';
     if (!this.order.deferred || !mayHold) {
-      await replicator.replicate({ postage, bodies });
+      await replicator.replicate({ postage, bodies }, recycle);
       return this.report(counts);
     }
     const after = localstore.totals.tick;
     await replicator.storeHere({ postage, bodies }, { deferred: true });
+    recycle();
     await this.report({
       ...counts,
       unsynced: { node: messenger.overlay, after, last: localstore.totals.tick, count: bodies.length },

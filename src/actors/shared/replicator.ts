@@ -43,8 +43,11 @@ export class Replicator {
     return chunks.stage(bodies, (ticket) => messenger.ask(VALIDATOR.store, { ticket, postage, deferred }));
   }
 
-  /** Resolves once a majority of each chunk's replicas has it. The next-nearest stands in for one that fails. */
-  async replicate(parcel: Parcel): Promise<void> {
+  /**
+   * Resolves once a majority of each chunk's replicas has it. The next-nearest stands in for one that fails.
+   * `onUnused` is called once nothing will read the payloads again, which after a failure is never certain.
+   */
+  async replicate(parcel: Parcel, onUnused?: () => void): Promise<void> {
     const { placement } = this.parts.ledger.roster;
     const { slots } = parcel.postage;
     const groups = [...groupBy(slots.keys(), (index) => placement.byDistance(at(slots, index).address))].map(
@@ -91,6 +94,7 @@ export class Replicator {
     this.straggling += slots.length;
     const settled = everywhere.then(() => {
       this.straggling -= slots.length;
+      if (failures.length === 0) onUnused?.();
     });
     if (this.straggling > STRAGGLING_CHUNKS_MAX) await settled;
   }
