@@ -24,6 +24,8 @@ export default defineConfig(({ mode }) => ({
     testTimeout: mode === 'interop' ? 600_000 : 120_000,
     hookTimeout: mode === 'interop' ? 600_000 : 120_000,
     maxWorkers: 2,
+    // Loading ethers, bee-js and the source anew for each file would add half a minute.
+    isolate: false,
     sequence: { sequencer: ClustersFirst },
     expect: { requireAssertions: true, poll: { timeout: 60_000, interval: 50 } },
   },

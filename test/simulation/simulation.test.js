@@ -32,6 +32,7 @@ const replace = ({ prototype }, method, make) => {
   });
 };
 
+/** The invariant that breaks, the fault, and for a rare one the first of the 200 seeds that finds it. */
 const PLANTED = {
   'appends that ignore their position': [
     'Every entry replays',
@@ -59,11 +60,13 @@ const PLANTED = {
   'a start without its fence': [
     /Bytes are durable|A paid chunk stays/,
     () => replace(Member, 'fence', () => {}),
+    148,
   ],
   'slots that are freed while their append may still land': [
     /Bytes are durable|A paid chunk stays/,
     () =>
       Object.defineProperty(UnsettledAppend, Symbol.hasInstance, { value: () => false, configurable: true }),
+    24,
   ],
   'a chain that forgets where it stands': [
     'A message is accepted once',
@@ -75,7 +78,7 @@ const PLANTED = {
 };
 
 test.each(Object.keys(PLANTED))('it finds %s', async (name) => {
-  const [invariant, plant] = PLANTED[name];
+  const [invariant, plant, firstSeed = 0] = PLANTED[name];
   plant();
-  await expect(simulateMany(200, 0)).rejects.toThrow(invariant);
+  await expect(simulateMany(200, firstSeed)).rejects.toThrow(invariant);
 });
