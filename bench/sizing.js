@@ -41,6 +41,21 @@ async function costWith(count) {
   );
 }
 
+/** An upload of one chunk is three frames, and little but what a frame costs however small it is. */
+async function secondsPerFrame() {
+  const uploads = 1000;
+  const cluster = await Cluster.start(3, { hasher: 'native' });
+  const [node] = cluster.nodes;
+  const batch = await node.buyBatch(24);
+  const round = async () => {
+    for (let count = 0; count < uploads; count++) await node.upload(batch, randomBytes(4096));
+    await quiet(cluster);
+    return (await usageOf(cluster)).nodes;
+  };
+  const [warm, after] = [await round(), await round()];
+  return (after - warm) / uploads / 3;
+}
+
 export async function work() {
   const costs = {};
   for (const count of [1, 3, 6]) {
@@ -56,6 +71,7 @@ export async function work() {
   console.log(
     `\nPer stored MiB\n${table([['NODES', 'NATS MESSAGES', 'NATS MiB', 'CPU ms, ALL NODES', 'EACH NODE', 'NATS SERVER'], ...rows])}\n`,
   );
+  console.log(`A frame of one chunk takes at most ${(1000 * (await secondsPerFrame())).toFixed(1)} ms.\n`);
   const [three, six] = [3, 6].map((count) => costs[count].nodes * MIB_PER_NODE);
   return [
     result(

@@ -6,5 +6,8 @@ if (![runs, firstSeed].every(Number.isSafeInteger) || runs < 1) {
   console.error('Give the number of runs and the first seed, both as whole numbers.');
   process.exit(2);
 }
-console.table(await simulateMany(runs, firstSeed));
+// What no run waits for would otherwise fail without its seed.
+let seed = firstSeed;
+process.on('uncaughtExceptionMonitor', () => console.error(`The last seed was ${seed}.`));
+console.table(await simulateMany(runs, firstSeed, () => seed++));
 console.log(`${runs} runs from seed ${firstSeed} on broke no invariant.`);

@@ -8,6 +8,7 @@ import { decodeAbi, encodeAbi } from '../../src/formats/abi.ts';
 import { formatTokens, parseTokens } from '../../src/formats/amounts.ts';
 import { recoverSigner } from '../../src/formats/identity.ts';
 import { EMPTY_ROOT, leavesFrom, openTrie, proveRange, verifyRange } from '../../src/formats/trie.ts';
+import { StateTrie } from '../../src/projections/ledger/state-trie.ts';
 import { NodeDraft, StoredNodes } from '../../src/projections/ledger/trie-nodes.ts';
 import { RocksStore } from '../../src/storage/rocks-store.ts';
 import { hex, hex0x, publicVectors, reasonOf, seededBytes, unhex } from '../support/data.js';
@@ -202,4 +203,26 @@ describe('range proofs', () => {
     );
     expect(await reasonOf(collect(leavesFrom(nodes, root, Buffer.alloc(32))))).toBe('state_pruned');
   });
+});
+
+test('a storage write that cannot read its trie fails, and does not end the process', async () => {
+  const stored = new Map();
+  const nodes = {
+    get: async (hash) => stored.get(hash) ?? Promise.reject(new Error('The disk failed')),
+    put: (hash, node) => stored.set(hash, node),
+  };
+  const [contract, slot] = [seededBytes(20, 'contract'), seededBytes(32, 'slot')];
+  const first = new StateTrie(nodes, EMPTY_ROOT);
+  await first.setNonce(contract, 1);
+  await first.checkpoint();
+  await first.write(contract, slot, 1n);
+  await first.commit();
+  const root = await first.root();
+
+  const second = new StateTrie(nodes, root);
+  await second.checkpoint();
+  await second.write(contract, slot, 2n);
+  await second.commit();
+  stored.clear();
+  await expect(second.root()).rejects.toThrow('The disk failed');
 });

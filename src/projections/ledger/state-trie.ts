@@ -8,13 +8,28 @@ import { type NodeSource, openTrie } from '../../formats/trie.ts';
 /** The state manager only asks it for the hash function, and would build a new one each time. */
 const common = new Common({ chain: Mainnet, customCrypto: { keccak256 } });
 
+type StorageChange = Parameters<MerkleStateManager['_modifyContractStorage']>;
+
+/** The library drops the promise of a storage write, so a failed one would end the process. */
+class StateManager extends MerkleStateManager {
+  protected override _modifyContractStorage(...[address, account, modify]: StorageChange): Promise<void> {
+    return new Promise((resolve, reject) => {
+      super
+        ._modifyContractStorage(address, account, (trie, done) => {
+          Promise.resolve(modify(trie, done)).catch(reject);
+        })
+        .then(resolve, reject);
+    });
+  }
+}
+
 /** Ethereum state from one root on. Each user opens its own: the library's checkpoints are one stack. */
 export class StateTrie {
   private readonly manager: MerkleStateManager;
   private isOpen = false;
 
   constructor(nodes: NodeSource, root: Buffer) {
-    this.manager = new MerkleStateManager({
+    this.manager = new StateManager({
       trie: openTrie(nodes, root, { hashesKeys: true }),
       caches: new Caches(),
       common,
