@@ -16,14 +16,17 @@ test('among 100,000 events a receipt is under 16 KiB and needs no server, and Go
   const {
     json: { reference },
   } = await node.skep('put', content, '--batch', batch, '--json');
-  // Each is two events in the stamps log, which the receipt's path runs through, and one on each node.
-  const clients = Array.from({ length: 50 }, async (_, client) => {
-    for (let number = 0; number < 400; number++)
-      await cluster.nodes[client % 3].upload(batch, `${client} ${number}`);
-  });
-  await Promise.all(clients);
+  // The receipt's path runs through the stamps log. Uploads that arrive together share some events.
+  const eventCount = async () => (await node.skep('events')).stdout.trimEnd().split('\n').length;
+  for (let round = 0; (await eventCount()) < 100_000; round++) {
+    expect(round).toBeLessThan(10);
+    const clients = Array.from({ length: 50 }, async (_, client) => {
+      for (let number = 0; number < 280; number++)
+        await cluster.nodes[client % 3].upload(batch, `${round} ${client} ${number}`);
+    });
+    await Promise.all(clients);
+  }
   await cluster.settled();
-  expect((await node.skep('events')).stdout.split('\n').length).toBeGreaterThan(100_000);
 
   const receipt = join(scratchFolder(), 'receipt.json');
   const {
