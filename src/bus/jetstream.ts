@@ -1,4 +1,5 @@
 import type { StreamConfig, StreamInfo } from 'nats';
+import { collect } from '../collections.ts';
 import { asValue, isRefusal, Refusal } from '../refusal.ts';
 import { type Bus, bodyOf } from './bus.ts';
 
@@ -70,7 +71,12 @@ export class JetStream {
   /** Null if there is no such stream. */
   async state(): Promise<StreamState | null> {
     const { error, state, config, cluster } = await this.call<StreamInfo>(`INFO.${this.name}`, null);
-    if (error?.err_code === STREAM_NOT_FOUND) return null;
+    if (error?.err_code === STREAM_NOT_FOUND) {
+      // A replica that is still setting the stream up says so too. The list is the cluster leader's word.
+      const isListed = (await collect(streamNamesUnder(this.bus, this.subject))).includes(this.name);
+      if (isListed) throw this.unavailable('it is being created or restored');
+      return null;
+    }
     if (error) throw this.refusalFor(error);
     // Without a leader any replica may answer, with figures that lag.
     if (config.num_replicas > 1 && !cluster?.leader) throw this.unavailable('it has no leader');

@@ -1,4 +1,4 @@
-import { readFileSync, symlinkSync } from 'node:fs';
+import { readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
@@ -9,6 +9,7 @@ import { Child } from '../../harness/processes.js';
 import { signCommand, signedCommand } from '../../src/events/commands.ts';
 import { SigningKey } from '../../src/formats/identity.ts';
 import { clientOf } from '../support/messages.js';
+import { streamsOf } from '../support/streams.js';
 import { installNatsTool, run } from '../support/tools.js';
 
 /** The commands in docs/nats.md, each with what must stand in its output. */
@@ -70,11 +71,12 @@ test('each documented command works against a live cluster, which then comes bac
   const [env, cwd] = [{ SKEP_API: node.api, BATCH, ADDRESS, SIGNED }, scratchFolder()];
   await run(...shell(`nats req skep.main.validator.${node.overlay}.batch '{'`, env, cwd));
 
-  const [backup, restore] = ['backup', 'restore'].map((verb) =>
+  const backupLines = ['backup', 'restore', 'rm'].map((verb) =>
     documented.find((line) => line.includes(`stream ${verb}`)),
   );
+  const [backup, restore, restoreAgain] = backupLines;
   const used = new Set();
-  for (const line of documented.filter((each) => each !== backup && each !== restore)) {
+  for (const line of documented.filter((each) => !backupLines.includes(each))) {
     const name = Object.keys(EXPECTED).find((part) => line.includes(part));
     used.add(name);
     if (!line.startsWith('nats sub')) {
@@ -96,7 +98,22 @@ test('each documented command works against a live cluster, which then comes bac
   await run(...shell(backup, { NATS_URL: cluster.nats.url }, cwd));
   await Promise.all(cluster.nats.servers.map((server) => server.kill()));
   const fresh = await startNats(3);
-  await run(...shell(restore, { NATS_URL: fresh.url }, cwd));
+  const { connection, manager } = await streamsOf(fresh.url);
+  // A restore that never gets its bytes, as when the tool is told "no responders".
+  const begun = await connection.request(
+    '$JS.API.STREAM.RESTORE.SKEP_main_ledger',
+    readFileSync(join(cwd, 'backup/SKEP_main_ledger/backup.json')),
+    { timeout: 30_000 },
+  );
+  expect(begun.json()).toHaveProperty('deliver_subject');
+  await run(...shell(`set +e; ${restore}; true`, { NATS_URL: fresh.url }, cwd));
+  const failed = [];
+  for (const STREAM of readdirSync(join(cwd, 'backup'))) {
+    if (await manager.streams.info(STREAM).catch(() => null)) continue;
+    failed.push(STREAM);
+    await expect.poll(() => run(...shell(restoreAgain, { NATS_URL: fresh.url, STREAM }, cwd))).toBeDefined();
+  }
+  expect(failed).toContain('SKEP_main_ledger');
   await Promise.all(cluster.nodes.map((each) => each.start({ 'nats-url': fresh.url })));
   expect([
     (await cluster.settled())[0].stateRoot,

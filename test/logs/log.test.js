@@ -78,13 +78,25 @@ test("entries are sized from the server's own limit", async () => {
 test('two writers that race on three replicas both get their events in, once each, and agree', async () => {
   const flags = newCluster(await startNats(3));
   const [member, other] = await Promise.all([bareMember(flags), bareMember(flags)]);
-  expect((await member.ledgerRunner.log.stream.state()).replicas).toBe(3);
+  await expect.poll(async () => (await member.ledgerRunner.log.stream.state()).replicas).toBe(3);
   const buyTen = async (buyer) => {
     for (let count = 0; count < 10; count++) await buyBatch(buyer);
   };
   await Promise.all([buyTen(member), buyTen(other)]);
   await Promise.all([member.ledgerRunner.sync(), other.ledgerRunner.sync()]);
   expect([await countBatches(member), other.ledger.stateRoot]).toEqual([20, member.ledger.stateRoot]);
+});
+
+test('a replica that has not set a stream up yet halts nothing', async () => {
+  const { member } = await setUp();
+  const { bus } = member.messenger;
+  const request = bus.request.bind(bus);
+  bus.request = async () => {
+    bus.request = request;
+    return { data: Buffer.from(JSON.stringify({ error: { err_code: 10059, description: 'not found' } })) };
+  };
+  expect(await reasonOf(member.ledgerRunner.sync())).toBe('unavailable');
+  expect(await reasonOf(buyBatch(member))).toBe('accepted');
 });
 
 describe('an append without an acknowledgement', () => {
