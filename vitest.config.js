@@ -21,10 +21,11 @@ export default defineConfig(({ mode }) => ({
     exclude: mode === 'interop' ? [] : [INTEROP],
     globalSetup: ['test/support/global-setup.js'],
     setupFiles: ['test/support/setup.js'],
-    testTimeout: mode === 'interop' ? 600_000 : 120_000,
-    hookTimeout: mode === 'interop' ? 600_000 : 120_000,
+    // These only end a test that hangs. On a busy virtual machine a sound one takes four times as long.
+    testTimeout: 600_000,
+    hookTimeout: 600_000,
     maxWorkers: 2,
-    // Loading ethers, bee-js and the source anew for each file would add half a minute.
+    // Each file would otherwise load ethers, bee-js and the source anew.
     isolate: false,
     sequence: { sequencer: ClustersFirst },
     expect: { requireAssertions: true, poll: { timeout: 60_000, interval: 50 } },

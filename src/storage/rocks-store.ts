@@ -3,6 +3,7 @@ import { at } from '../collections.ts';
 import { messageOf, Refusal } from '../refusal.ts';
 import type { KeyValueReader, KeyValueStore, Row, RowChange, Scan } from './key-value.ts';
 
+/** Only a trip that comes back short ends a scan, so a page of 1,024 rows needs room for one more. */
 const SCAN_ROWS_PER_TRIP = 1025;
 
 export interface Snapshot extends KeyValueReader {

@@ -12,9 +12,10 @@ import { Traffic } from '../support/traffic.js';
 const PAUSE_MS = 30_000;
 
 /** The faults follow one another in one cluster, so that each also meets what the earlier ones left. */
-test('under continuous uploads through all nodes, no fault loses an acknowledged byte', {
-  timeout: 480_000,
-}, async ({ annotate, onTestFailed }) => {
+test('under continuous uploads through all nodes, no fault loses an acknowledged byte', async ({
+  annotate,
+  onTestFailed,
+}) => {
   const cluster = await Cluster.start(3, { servers: 3 });
   onTestFailed(() => console.error(cluster.logs()));
   const { servers } = cluster.nats;

@@ -1,8 +1,10 @@
 import { beforeAll, expect, test } from 'vitest';
+import { createActor } from 'xstate';
 import { startNats } from '../../harness/nats.js';
 import { COLLECTOR, VALIDATOR } from '../../src/actors/protocol/endpoints.ts';
 import { ACTOR_NAMES } from '../../src/actors/protocol/roles.ts';
 import { UPLOADS_MAX } from '../../src/actors/publisher/publisher.ts';
+import { duty } from '../../src/actors/shared/duty.ts';
 import { collect } from '../../src/collections.ts';
 import { hex, reasonOf } from '../support/data.js';
 import { buyBatch, makeChunks, newCluster, runningMember } from '../support/members.js';
@@ -133,4 +135,11 @@ test('the collector starts at the capacity and evicts the least recently used do
   await retriever.keep(chunks.slice(1, 51), { repairsOnly: false });
   expect(await messenger.ask(COLLECTOR.collect, {})).toEqual({ gcSize: 1850, capacity: 2000 });
   await expect.poll(() => localstore.totals.gcSize).toBe(1800);
+});
+
+test('a duty with a rest of months does not spin', async () => {
+  const timers = [];
+  const clock = { setTimeout: (_, milliseconds) => timers.push(milliseconds), clearTimeout() {} };
+  createActor(duty, { clock, input: { run: async () => {}, restMs: 90 * 86_400_000 } }).start();
+  await expect.poll(() => timers).toEqual([2 ** 31 - 1]);
 });

@@ -29,7 +29,8 @@ beforeAll(async () => {
 /** A member with only its validator running, so that nothing syncs or collects unasked. */
 async function startMember(flags = newCluster(nats, { blockTime: '1h', minimumValidity: '1' })) {
   const member = await bareMember(flags);
-  const actor = supervise(validator, { ...member, reserveCapacity: Number.POSITIVE_INFINITY }, member.logger);
+  const input = { ...member, reserveCapacity: Number.POSITIVE_INFINITY, anchorIntervalMs: HOUR };
+  const actor = supervise(validator, input, member.logger);
   member.teardown.add(() => actor.stop());
   await actor.whenReady();
   return member;

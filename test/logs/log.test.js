@@ -83,7 +83,8 @@ test('two writers that race on three replicas both get their events in, once eac
     for (let count = 0; count < 10; count++) await buyBatch(buyer);
   };
   await Promise.all([buyTen(member), buyTen(other)]);
-  await Promise.all([member.ledgerRunner.sync(), other.ledgerRunner.sync()]);
+  for (const { ledgerRunner } of [member, other])
+    await expect.poll(() => reasonOf(ledgerRunner.sync())).toBe('accepted');
   expect([await countBatches(member), other.ledger.stateRoot]).toEqual([20, member.ledger.stateRoot]);
 });
 

@@ -60,9 +60,9 @@ async function freshlyBuiltBytes(member, roots) {
 /** All of them take a fifth of the time that the checks of a commit may. */
 const THOUSANDS = import.meta.env.MODE === 'interop' ? 50 : 12;
 
-test(`after ${THOUSANDS},000 transfers among 1,000 accounts the pruned trie is small, its roots prove, and a synced node agrees`, {
-  timeout: 300_000,
-}, async ({ annotate }) => {
+test(`after ${THOUSANDS},000 transfers among 1,000 accounts the pruned trie is small, its roots prove, and a synced node agrees`, async ({
+  annotate,
+}) => {
   const keys = keysFor(1000);
   const flags = newCluster(nats, { retainRoots: '8', genesisFile: genesisFor(keys) });
   const { parts: member } = await runningMember(flags);

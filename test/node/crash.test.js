@@ -6,9 +6,7 @@ import { until } from '../../harness/processes.js';
 import { diskUse, seededBytes } from '../support/data.js';
 import { Traffic } from '../support/traffic.js';
 
-test('after kill -9 at 20 moments of uploads, every acknowledged file is served and the audit passes', {
-  timeout: 300_000,
-}, async () => {
+test('after kill -9 at 20 moments of uploads, every acknowledged file is served and the audit passes', async () => {
   const node = await NodeProcess.start();
   const traffic = new Traffic(
     await node.buyBatch(24),

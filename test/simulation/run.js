@@ -6,8 +6,13 @@ if (![runs, firstSeed].every(Number.isSafeInteger) || runs < 1) {
   console.error('Give the number of runs and the first seed, both as whole numbers.');
   process.exit(2);
 }
+let lastSeed;
 // What no run waits for would otherwise fail without its seed.
-let seed = firstSeed;
-process.on('uncaughtExceptionMonitor', () => console.error(`The last seed was ${seed}.`));
-console.table(await simulateMany(runs, firstSeed, () => seed++));
+process.on('uncaughtExceptionMonitor', () => console.error(`The last seed was ${lastSeed}.`));
+console.table(
+  await simulateMany(runs, firstSeed, (seed) => {
+    lastSeed = seed;
+    if (seed > firstSeed && seed % 500 === 0) console.error(`The seeds before ${seed} passed.`);
+  }),
+);
 console.log(`${runs} runs from seed ${firstSeed} on broke no invariant.`);

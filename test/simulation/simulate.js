@@ -49,12 +49,12 @@ export async function simulate(seed) {
   return world.counts;
 }
 
-export async function simulateMany(runs, firstSeed, onPassed = () => {}) {
+export async function simulateMany(runs, firstSeed, onStart = () => {}) {
   const totals = {};
   for (let seed = firstSeed; seed < firstSeed + runs; seed++) {
+    onStart(seed);
     for (const [name, count] of Object.entries(await simulate(seed)))
       totals[name] = (totals[name] ?? 0) + count;
-    onPassed();
   }
   return totals;
 }

@@ -13,7 +13,7 @@ afterEach(() => {
   delete UnsettledAppend[Symbol.hasInstance];
 });
 
-test('200 runs meet every fault, and break no invariant', { timeout: 300_000 }, async () => {
+test('200 runs meet every fault, and break no invariant', async () => {
   const totals = await simulateMany(200, 0);
   expect([Object.keys(totals).length, Object.entries(totals).filter(([, count]) => count < 20)]).toEqual([
     13,

@@ -14,6 +14,8 @@ export type Duty = {
 };
 
 const BACK_OFF_MS_MAX = 5000;
+/** Node fires a longer timer at once. */
+const TIMER_MS_MAX = 2 ** 31 - 1;
 /** Elections and restarts cause single failures all the time. */
 const FAILURES_WORTH_A_WARNING = 4;
 
@@ -35,7 +37,7 @@ export const duty = setup({
     round: fromPromise<unknown, Duty>(({ input, signal }) => input.run(signal)),
   },
   delays: {
-    rest: ({ context }) => context.duty.restMs,
+    rest: ({ context }) => Math.min(context.duty.restMs, TIMER_MS_MAX),
     backOff: ({ context }) => backOffMs(context.failures),
   },
 }).createMachine({

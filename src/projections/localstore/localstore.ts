@@ -201,14 +201,13 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
 
   /** Every chunk that has a hold, a page at a time. */
   async *reserve(): AsyncGenerator<{ address: Buffer; isLost: boolean }[]> {
-    const pageFrom = (start: Buffer): Promise<Row[]> =>
-      collect(this.store.scan({ prefix: keyOf(SPACES.retrieval), start, limit: RESERVE_PAGE_CHUNKS }));
-    for (let next = pageFrom(EMPTY); ; ) {
-      const rows = await next;
+    for (let start = EMPTY; ; ) {
+      const rows = await collect(
+        this.store.scan({ prefix: keyOf(SPACES.retrieval), start, limit: RESERVE_PAGE_CHUNKS }),
+      );
       const last = rows.at(-1);
       if (!last) return;
-      next = pageFrom(Buffer.concat([last.key.subarray(1), Buffer.of(0)]));
-      next.catch(() => {}); // Reported when its turn comes.
+      start = Buffer.concat([last.key.subarray(1), Buffer.of(0)]);
       yield rows
         .filter(({ value }) => !isCacheRow(value))
         .map(({ key, value }) => ({ address: key.subarray(1), isLost: slotIn(value) === null }));
