@@ -5,6 +5,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "Keccak words are loaded as little-endian"
@@ -242,6 +245,15 @@ static napi_value crypt_chunk(napi_env env, napi_callback_info info) {
   return NULL;
 }
 
+// glibc learns to keep freed blocks of up to 32 MiB, apart for each thread. RocksDB frees such blocks all
+// the time, so a long replay would creep upwards. A fixed threshold hands them back to the system.
+static napi_value map_large_blocks(napi_env env, napi_callback_info info) {
+#ifdef __GLIBC__
+  mallopt(M_MMAP_THRESHOLD, 512 * 1024);
+#endif
+  return NULL;
+}
+
 NAPI_MODULE_INIT() {
   napi_value function, lanes;
   napi_create_function(env, "hash", NAPI_AUTO_LENGTH, hash, NULL, &function);
@@ -250,6 +262,8 @@ NAPI_MODULE_INIT() {
   napi_set_named_property(env, exports, "keccak256", function);
   napi_create_function(env, "crypt", NAPI_AUTO_LENGTH, crypt_chunk, NULL, &function);
   napi_set_named_property(env, exports, "crypt", function);
+  napi_create_function(env, "mapLargeBlocks", NAPI_AUTO_LENGTH, map_large_blocks, NULL, &function);
+  napi_set_named_property(env, exports, "mapLargeBlocks", function);
   napi_create_uint32(env, lanes_max(), &lanes);
   napi_set_named_property(env, exports, "lanesMax", lanes);
   return exports;

@@ -5,6 +5,7 @@ import type { AuditSource } from '../audit/manifest.ts';
 import { loadHasher } from '../formats/hasher.ts';
 import { counted } from '../formats/quantities.ts';
 import { NOTE_BYTES_MAX, parseCheckpoint } from '../formats/signed-note.ts';
+import { loadAddon } from '../native-addon.ts';
 import type { Flags } from '../node/config.ts';
 import { printable } from '../refusal.ts';
 import { readTextFile } from '../user-files.ts';
@@ -47,7 +48,7 @@ export async function withSource<T>(
   use: (source: AuditSource) => Promise<T>,
 ): Promise<T> {
   // Loading it also puts the native Keccak in place.
-  await loadHasher();
+  if ((await loadHasher()).name === 'native') loadAddon().mapLargeBlocks();
   if (flags.archive)
     return use(
       (await (await import('../audit/export-folder.ts')).ExportFolder.open(flags.archive)).asSource(),

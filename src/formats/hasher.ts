@@ -1,10 +1,5 @@
-import { existsSync } from 'node:fs';
-import { createRequire } from 'node:module';
-import { join } from 'node:path';
-import envPaths from 'env-paths';
-import { at } from '../collections.ts';
+import { loadAddon } from '../native-addon.ts';
 import { Refusal } from '../refusal.ts';
-import { PACKAGE_ROOT, VERSION } from '../version.ts';
 import { useKeccak } from './bytes.ts';
 import { ADDRESS_BYTES, type Chunk, type ChunkBody, SPAN_BYTES } from './chunk.ts';
 import { useCipher } from './encryption.ts';
@@ -18,19 +13,6 @@ export interface Hasher {
 }
 
 export type HasherChoice = 'auto' | Hasher['name'];
-
-type Addon = {
-  lanesMax: number;
-  hash(payloads: Buffer[], spans: Buffer, addresses: Buffer, lanes: number): Promise<void> | undefined;
-  keccak256(message: Uint8Array, digest: Buffer): void;
-  crypt(key: Buffer, firstCounter: number, input: Buffer, output: Buffer): void;
-};
-
-/** A checkout builds it beside the source. An installed package may be read-only, and uses the cache. */
-export function addonPlaces(): string[] {
-  const name = `bmt-${VERSION}-${process.platform}-${process.arch}.node`;
-  return [join(PACKAGE_ROOT, 'build', 'bmt.node'), join(envPaths('skep', { suffix: '' }).cache, name)];
-}
 
 export async function loadHasher(choice: HasherChoice = 'auto'): Promise<Hasher> {
   const wasmHasher = async (): Promise<Hasher> => (await import('./wasm-hasher.ts')).wasmHasher();
@@ -46,7 +28,7 @@ export async function loadHasher(choice: HasherChoice = 'auto'): Promise<Hasher>
 
 /** Uses the widest vectors that this CPU has, up to `lanesWanted`. It also speeds up all other Keccak. */
 export function nativeHasher(lanesWanted: 2 | 4 | 8 = 8): Hasher {
-  const addon: Addon = createRequire(import.meta.url)(addonPlaces().find(existsSync) ?? at(addonPlaces(), 0));
+  const addon = loadAddon();
   useKeccak(addon.keccak256);
   useCipher(addon.crypt);
   const lanes = Math.min(lanesWanted, addon.lanesMax);

@@ -3,8 +3,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import type { Logger } from 'pino';
-import { at } from '../collections.ts';
-import { addonPlaces } from '../formats/hasher.ts';
+import { addonPlaces } from '../native-addon.ts';
 import { messageOf } from '../refusal.ts';
 import { PACKAGE_ROOT } from '../version.ts';
 
@@ -13,7 +12,7 @@ export async function buildNativeHasherOnce(logger: Logger): Promise<void> {
   const places = addonPlaces();
   if (places.some(existsSync)) return;
   const script = join(PACKAGE_ROOT, 'native', 'build.js');
-  const { stderr } = await promisify(execFile)(process.execPath, [script, at(places, 1)]).catch((error) => ({
+  const { stderr } = await promisify(execFile)(process.execPath, [script, places[1]]).catch((error) => ({
     stderr: messageOf(error),
   }));
   if (stderr) logger.warn(stderr.trim());
