@@ -312,8 +312,8 @@ describe('subscriptions', () => {
       addressesOf(some.filter(({ address }) => proximity(address, member.peers.overlay) === 0));
     await put(member, batchId, chunks.slice(0, 50));
     const stop = new AbortController();
-    const pull = (from, to) =>
-      subscribePull(member.localstore, { bin: 0, from, to, limit: 3, settleMs: 1 }, stop.signal);
+    const pull = (from, to, isWanted = () => true) =>
+      subscribePull(member.localstore, { bin: 0, from, to, limit: 3, settleMs: 1, isWanted }, stop.signal);
 
     const pages = await collect(pull(1, 8));
     expect(pages.map(({ from, to }) => [from, to])).toEqual([
@@ -322,6 +322,12 @@ describe('subscriptions', () => {
       [7, 8],
     ]);
     expect(addressesOf(pages.flatMap(({ holds }) => holds))).toEqual(inBin(chunks).slice(1, 8));
+
+    const sparse = await collect(pull(0, 10, ({ id }) => id % 3 === 0));
+    expect(sparse.map(({ from, to, holds }) => [from, to, holds.map(({ id }) => id)])).toEqual([
+      [0, 7, [0, 3, 6]],
+      [7, 10, [9]],
+    ]);
 
     const received = [];
     const receiving = (async () => {

@@ -50,10 +50,9 @@ export function reserveProvider(
     async *read(key, { peer, from, to, area }, signal) {
       const bin = Number(key);
       const firstNeeded = to === null ? echoes.listen(peer, bin, signal) : undefined;
-      const range = { bin, from, to, limit: HOLDS_MAX, settleMs: LIVE_SETTLE_MS, firstNeeded };
-      for await (const page of subscribePull(localstore, range, signal)) {
-        yield { ...page, holds: page.holds.filter(({ address }) => areaContains(area, address)) };
-      }
+      const isWanted = ({ address }: HoldId): boolean => areaContains(area, address);
+      const range = { bin, from, to, limit: HOLDS_MAX, settleMs: LIVE_SETTLE_MS, isWanted, firstNeeded };
+      yield* subscribePull(localstore, range, signal);
     },
     pack: (holds) => exchange.pack(holds),
     absorb: (peer, holds, fetch) =>

@@ -9,6 +9,8 @@ import type { IndexedHold } from './rows.ts';
 // so a slow subscriber costs no memory.
 
 const SETTLE_ROUNDS_MAX = 20;
+/** A subscriber may want few of a bin's holds, so a page draws on several pages' worth of them. */
+const READS_PER_PAGE_MAX = 8;
 
 export type PullPage = Interval & { holds: IndexedHold[] };
 
@@ -51,6 +53,7 @@ export type PullRange = {
   limit: number;
   /** How long new holds wait before they are given out, which also gathers them into fewer pages. */
   settleMs: number;
+  isWanted(hold: IndexedHold): boolean;
   /** The first position from this one on that the subscriber may need. */
   firstNeeded?: (from: number) => number;
 };
@@ -72,15 +75,32 @@ export async function* subscribePull(
     for (let round = 1; to === null; round++) {
       const arrivedBefore = arrivals();
       await delay(settleMs, null, { signal }).catch(() => {});
-      if (arrivals() === arrivedBefore || end - from >= limit || round === SETTLE_ROUNDS_MAX) break;
+      const isFull = end - from >= limit * READS_PER_PAGE_MAX;
+      if (arrivals() === arrivedBefore || isFull || round === SETTLE_ROUNDS_MAX) break;
       end = cursor();
     }
     while (from < end && !signal.aborted) {
       const start = Math.min(end, range.firstNeeded?.(from) ?? from);
-      const rows = await localstore.pullPage(bin, start, Math.min(limit, end - start));
-      const pageEnd = rows.length < limit ? end : Math.min(end, at(rows, limit - 1).id + 1);
-      yield { from, to: pageEnd, holds: rows.filter(({ id }) => id < pageEnd) };
-      from = pageEnd;
+      const page = { ...(await gatherPage(localstore, range, start, end)), from };
+      yield page;
+      from = page.to;
     }
   }
+}
+
+async function gatherPage(
+  localstore: Localstore,
+  { bin, limit, isWanted }: PullRange,
+  from: number,
+  end: number,
+): Promise<PullPage> {
+  const page: PullPage = { from, to: from, holds: [] };
+  for (let reads = 0; reads < READS_PER_PAGE_MAX && page.to < end; reads++) {
+    const room = limit - page.holds.length;
+    if (room < limit / 4) break;
+    const rows = await localstore.pullPage(bin, page.to, Math.min(room, end - page.to));
+    page.to = rows.length < room ? end : Math.min(end, at(rows, room - 1).id + 1);
+    page.holds.push(...rows.filter((hold) => hold.id < end && isWanted(hold)));
+  }
+  return page;
 }
