@@ -61,14 +61,9 @@ class Dossier {
   /** Those of one kind that no fact of the other kind matches in batch and number. */
   unmatched(kind: FactKind, other: FactKind): Fact[] {
     if (this.count(kind) === 0) return [];
-    const { records } = this;
     const others = this.of(other);
-    const isMatched = (offset: number): boolean =>
-      others.some(
-        (rival) => records.compare(records, rival + BATCH, rival + KIND, offset + BATCH, offset + KIND) === 0,
-      );
     return this.of(kind)
-      .filter((offset) => !isMatched(offset))
+      .filter((offset) => !others.some((rival) => agree(this.records, offset, rival, BATCH, KIND)))
       .map((offset) => this.factAt(offset));
   }
 
@@ -131,4 +126,11 @@ export class Tally {
       yield Array.from(byAddress.values(), (offsets) => new Dossier(records, offsets, this.logs));
     }
   }
+}
+
+/** Whether two records have the same bytes from `start` to `end`. A loop beats the call into `Buffer.compare`. */
+function agree(records: Buffer, one: number, other: number, start: number, end: number): boolean {
+  for (let index = start; index < end; index++)
+    if (records[one + index] !== records[other + index]) return false;
+  return true;
 }

@@ -28,8 +28,9 @@ export class ScratchStore implements KeyValueStore {
   }
 
   async getMany(keys: readonly Buffer[]): Promise<(Buffer | null)[]> {
-    const values = keys.map((key) => {
-      const value = this.probe(key, false) ? this.unwritten.get(key) : null;
+    const mayExist = this.probe(keys, false);
+    const values = keys.map((key, index) => {
+      const value = mayExist[index] ? this.unwritten.get(key) : null;
       // A reader may change what it is given.
       return value && Buffer.from(value);
     });
@@ -47,10 +48,11 @@ export class ScratchStore implements KeyValueStore {
   async write(changes: readonly RowChange[]): Promise<void> {
     if (changes.length === 0) return;
     const unwritten = new BytesMap<Buffer | null>();
-    for (const { key, value } of changes) {
-      this.probe(key, true);
-      unwritten.set(key, value);
-    }
+    for (const { key, value } of changes) unwritten.set(key, value);
+    this.probe(
+      changes.map(({ key }) => key),
+      true,
+    );
     await this.writing;
     this.unwritten = unwritten;
     this.writing = this.empty.write(changes);
@@ -61,15 +63,20 @@ export class ScratchStore implements KeyValueStore {
     await this.writing.finally(() => this.empty.close());
   }
 
-  /** Whether the key may have been written. Its four bits share a word, so that this is one memory access. */
-  private probe(key: Buffer, isAdding: boolean): boolean {
-    const hash = hashOfTail(key);
-    const mixed = Math.imul(hash ^ (hash >>> 15), 0x85ebca6b);
-    const bits =
-      (1 << (mixed >>> 27)) | (1 << (mixed >>> 22)) | (1 << (mixed >>> 17)) | (1 << (mixed >>> 12));
-    const word = (hash >>> 0) % FILTER_WORDS;
-    const before = this.filter[word] as number;
-    if (isAdding) this.filter[word] = before | bits;
-    return (before & bits) === bits;
+  /**
+   * Which keys may have been written. A key's four bits share a word, so it costs one memory access.
+   * Those miss the cache, and in a loop of their own they overlap.
+   */
+  private probe(keys: readonly Buffer[], isAdding: boolean): boolean[] {
+    const { filter } = this;
+    return keys.map(hashOfTail).map((hash) => {
+      const mixed = Math.imul(hash ^ (hash >>> 15), 0x85ebca6b);
+      const bits =
+        (1 << (mixed >>> 27)) | (1 << (mixed >>> 22)) | (1 << (mixed >>> 17)) | (1 << (mixed >>> 12));
+      const word = hash & (FILTER_WORDS - 1);
+      const before = filter[word] as number;
+      if (isAdding) filter[word] = before | bits;
+      return (before & bits) === bits;
+    });
   }
 }
