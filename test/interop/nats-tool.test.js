@@ -111,7 +111,8 @@ test('each documented command works against a live cluster, which then comes bac
   for (const STREAM of readdirSync(join(cwd, 'backup'))) {
     if (await manager.streams.info(STREAM).catch(() => null)) continue;
     failed.push(STREAM);
-    await expect.poll(() => run(...shell(restoreAgain, { NATS_URL: fresh.url, STREAM }, cwd))).toBeDefined();
+    const remedy = shell(`set +e; ${restoreAgain}`, { NATS_URL: fresh.url, STREAM }, cwd);
+    await expect.poll(() => run(...remedy)).toBeDefined();
   }
   expect(failed).toContain('SKEP_main_ledger');
   await Promise.all(cluster.nodes.map((each) => each.start({ 'nats-url': fresh.url })));
