@@ -3,7 +3,8 @@ import { SlotMap } from '../../dist/storage/slot-map.js';
 
 // What stands in for NATS, RocksDB and the chunk files. Each promises no more than the real one does.
 
-const FOREVER = new Promise(() => {});
+// A new promise each time: a shared one would keep every dead process in memory.
+const forever = () => new Promise(() => {});
 
 /** A JetStream stream, and the appends that are still on their way to it. */
 export class Stream {
@@ -31,7 +32,7 @@ export function logOver(name, stream, life) {
     start: 0,
     entryBytesMax: 512 * 1024,
     async end() {
-      if (life.isOver()) return FOREVER;
+      if (life.isOver()) return forever();
       if (life.befalls('no leader')) throw new Refusal('unavailable', 'An election is under way.');
       if (life.befalls('read fails')) throw new Refusal('no_answer', 'The read got no answer.');
       return stream.messages.length;
@@ -40,14 +41,14 @@ export function logOver(name, stream, life) {
       yield* stream.messages.slice(from, to);
     },
     async append(position, bytes) {
-      if (life.isOver()) return FOREVER;
+      if (life.isOver()) return forever();
       if (life.befalls('late delivery')) stream.deliverLate();
       if (life.befalls('not sent')) return 'not_sent';
       const append = { position, bytes, receivedAt: life.now() };
       const isDelayed = life.befalls('delayed');
       if (isDelayed || life.befalls('duplicated')) stream.inFlight.push(append);
       const landed = !isDelayed && stream.take(append);
-      if (life.isOver()) return FOREVER;
+      if (life.isOver()) return forever();
       return isDelayed || life.befalls('lost acknowledgement') ? 'unknown' : landed ? 'appended' : 'conflict';
     },
   };
@@ -102,7 +103,7 @@ export function storeOver(disk, life) {
         .slice(0, limit))
         yield { key: Buffer.from(name, 'latin1'), value: Buffer.from(value) };
     },
-    write: async (changes) => (life.isOver() ? FOREVER : disk.write(changes)),
+    write: async (changes) => (life.isOver() ? forever() : disk.write(changes)),
   };
 }
 
@@ -111,7 +112,7 @@ export async function slotsOver(disk, recorded, life) {
   const map = await SlotMap.load(recorded, () => {});
   return {
     async put(payloads) {
-      if (life.isOver()) return FOREVER;
+      if (life.isOver()) return forever();
       const slots = map.take(payloads.length);
       for (const [index, slot] of slots.entries()) disk.slots.set(slot, payloads[index]);
       return slots;
