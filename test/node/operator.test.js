@@ -151,6 +151,8 @@ test('the doctor finds unsafe streams, a wrong clock, a low disk, the slow hashe
 
   const old = createServer((socket) =>
     socket
+      // The doctor may exit with an answer unread, which resets the connection.
+      .on('error', () => socket.destroy())
       .on('data', () => socket.write('PONG\r\n'))
       .write('INFO {"version":"2.9.10","max_payload":1048576}\r\n'),
   ).listen(0, '127.0.0.1');
