@@ -12,7 +12,7 @@ import {
 import { Observable, Subject } from 'rxjs';
 import { codeOf, messageOf, Refusal } from '../refusal.ts';
 import { ServerClock } from './clock.ts';
-import { reserveForLargeMessages } from './large-messages.ts';
+import { spareCopies } from './large-messages.ts';
 import { isSupportedServer, SERVER_VERSION_MIN } from './server-version.ts';
 
 export type BusOptions = {
@@ -45,7 +45,7 @@ export class Bus {
     readonly payloadBytesMax: number,
     readonly jetStreamPrefix = '$JS.API',
   ) {
-    reserveForLargeMessages(connection);
+    spareCopies(connection);
     void this.watchStatus();
   }
 

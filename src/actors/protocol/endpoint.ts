@@ -1,5 +1,6 @@
 import type { Bus } from '../../bus/bus.ts';
 import { askService, type ServiceEndpoint } from '../../bus/service.ts';
+import { discard } from '../../discard.ts';
 import { type Codec, decode, decodeJson, encode, type Fields, type Struct } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { hex } from '../../formats/bytes.ts';
@@ -59,29 +60,36 @@ export class Messenger {
   ): Promise<Reply> {
     const body = encode(endpoint.request, request);
     const reply = await askService(this.bus, this.subjectOf(endpoint, overlay), body, endpoint.timeoutMs);
+    // Only a reply proves that the socket is done with it.
+    discard(body);
     return decode(endpoint.reply, reply, 'reply');
   }
 
-  /** Nodes speak RLP. A request in JSON, as from `nats req`, gets its reply in JSON. */
+  /**
+   * Nodes speak RLP. A request in JSON, as from `nats req`, gets its reply in JSON.
+   * `onEncoded` may free what the reply was made of.
+   */
   answer<Request, Reply>(
     endpoint: Endpoint<Request, Reply>,
     handler: (request: Request) => Promise<Reply> | Reply,
+    onEncoded?: (reply: Reply) => void,
   ): ServiceEndpoint {
     return {
       name: endpoint.name,
       subject: this.subjectOf(endpoint, this.overlay),
       sharedSubject: endpoint.isShared ? this.subjectOf(endpoint, null) : null,
       async handle(body) {
-        if ((body[0] ?? 0) >= 0xc0)
-          return encode(endpoint.reply, await handler(decode(endpoint.request, body, 'request')));
+        const isRlp = (body[0] ?? 0) >= 0xc0;
         const reply = await handler(
-          decodeJson(
-            endpoint.request,
-            body.toString().trim() ? parseJson(body, 'The request, which is no RLP list,') : {},
-            'request',
-          ),
+          isRlp
+            ? decode(endpoint.request, body, 'request')
+            : decodeJson(endpoint.request, jsonOf(body), 'request'),
         );
-        return Buffer.from(JSON.stringify(endpoint.reply.toJson(reply)));
+        const encoded = isRlp
+          ? encode(endpoint.reply, reply)
+          : Buffer.from(JSON.stringify(endpoint.reply.toJson(reply)));
+        onEncoded?.(reply);
+        return encoded;
       },
     };
   }
@@ -89,4 +97,8 @@ export class Messenger {
   private subjectOf({ actor, name }: { actor: ActorName; name: string }, overlay: Buffer | null): string {
     return this.bus.subject(actor, overlay ? hex(overlay) : 'any', name);
   }
+}
+
+function jsonOf(body: Buffer): unknown {
+  return body.toString().trim() ? parseJson(body, 'The request, which is no RLP list,') : {};
 }

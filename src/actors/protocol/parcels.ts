@@ -1,4 +1,5 @@
 import { at, groupBy } from '../../collections.ts';
+import { discard } from '../../discard.ts';
 import { type HoldId, postage } from '../../events/catalogue.ts';
 import { blob, type Codec, demand, type Value } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
@@ -59,6 +60,11 @@ export const chunkBodies: Codec<ChunkBody[]> = {
 /** Chunks on their way to a replica. `bodies` runs parallel to the postage's slots. */
 export type Parcel = { postage: Postage; bodies: ChunkBody[] };
 export const parcel: Codec<Parcel> = struct({ postage, bodies: chunkBodies });
+
+/** Frees the frames that their payloads are views of. */
+export function discardParcels({ parcels }: { parcels: readonly Parcel[] }): void {
+  for (const { bodies } of parcels) if (bodies[0]) discard(bodies[0].payload);
+}
 
 export function holdsOf({ batchId, uploadId, slots }: Postage): HoldId[] {
   return slots.map(({ address, timestamp }) => ({ address, batchId, uploadId, timestamp }));

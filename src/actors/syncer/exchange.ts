@@ -6,7 +6,14 @@ import { areDistinct, shortKey } from '../../formats/chunk.ts';
 import { isRefusal, Refusal } from '../../refusal.ts';
 import { byUpload } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
-import { frameChunks, joinRuns, type Parcel, parcelsOf, partOf } from '../protocol/parcels.ts';
+import {
+  discardParcels,
+  frameChunks,
+  joinRuns,
+  type Parcel,
+  parcelsOf,
+  partOf,
+} from '../protocol/parcels.ts';
 import type { Needs } from '../shared/parts.ts';
 import type { Store } from './echoes.ts';
 
@@ -14,7 +21,7 @@ export type ExchangeParts = Needs<
   'ledger' | 'ledgerRunner' | 'localstore' | 'chunks' | 'hasher' | 'wallet' | 'replicator' | 'tallies'
 >;
 
-/** Gets one frame of the holds from whoever offered them. */
+/** Gets one frame of the holds from whoever offered them. It is discarded once it is stored. */
 export type FetchFrame<Hold> = (wanted: Hold[]) => Promise<Parcel[]>;
 
 const FRAMES_UNDER_WAY = 5;
@@ -95,14 +102,19 @@ export class Exchange {
   ): Promise<number> {
     const { wallet } = this.parts;
     const frames = slices(await this.lacking(holds), this.frameSize);
-    const sifted = mapAhead(frames, FRAMES_UNDER_WAY, async (frame) =>
-      Promise.all((await fetch(frame)).map((parcel) => unlessRefused(this.sift(sender, parcel)))),
-    );
+    const fetched: Parcel[] = [];
+    const sifted = mapAhead(frames, FRAMES_UNDER_WAY, async (frame) => {
+      const parcels = await fetch(frame);
+      fetched.push(...parcels);
+      return Promise.all(parcels.map((parcel) => unlessRefused(this.sift(sender, parcel))));
+    });
     const sound = (await collect(sifted)).flat().flatMap((parcel) => parcel?.sound ?? []);
     const stores = joinRuns(sound, wallet).map((parcel) =>
       unlessRefused(store(parcel).then(() => parcel.bodies.length)),
     );
-    return (await Promise.all(stores)).reduce((sum: number, count) => sum + (count ?? 0), 0);
+    const counts = await Promise.all(stores);
+    discardParcels({ parcels: fetched });
+    return counts.reduce((sum: number, count) => sum + (count ?? 0), 0);
   }
 
   /** Where a sample finds nothing, as on a new node, a chunk too many is cheaper than looking up each. */

@@ -26,7 +26,8 @@ type Range = {
 };
 type Offer = Extract<StreamStep, { type: 'Offer' }>;
 
-const HISTORY_STREAMS_AT_ONCE = 3;
+/** Shared out among the neighbours. Each stream holds an offer's chunks in memory. */
+const HISTORY_STREAMS = { inAll: 6, perPeerMin: 2 };
 /** Half of all chunks lie in one bin, so long gaps are cut into ranges that can run side by side. */
 const HISTORY_RANGE_MAX = 16_384;
 
@@ -62,7 +63,7 @@ export class PullSession {
         for (let range = history.shift(); range; range = history.shift()) await follow(range);
       };
       await Promise.all([
-        ...Array.from({ length: HISTORY_STREAMS_AT_ONCE }, workThroughHistory),
+        ...Array.from({ length: this.historyStreams }, workThroughHistory),
         ...ranges.filter(({ to }) => to === null).map(follow),
       ]);
     } finally {
@@ -70,6 +71,12 @@ export class PullSession {
       end();
       signal.removeEventListener('abort', end);
     }
+  }
+
+  private get historyStreams(): number {
+    const { ledger, peers } = this.parts;
+    const neighbours = Math.max(1, ledger.roster.placement.neighboursOf(peers.overlay).length);
+    return Math.max(HISTORY_STREAMS.perPeerMin, Math.ceil(HISTORY_STREAMS.inAll / neighbours));
   }
 
   private async plan(): Promise<Range[]> {

@@ -9,7 +9,7 @@ import { subscribePush } from '../../projections/localstore/subscriptions.ts';
 import { isRefusal } from '../../refusal.ts';
 import type { Member } from '../../rules/state.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
-import { holdsOf } from '../protocol/parcels.ts';
+import { discardParcels, holdsOf } from '../protocol/parcels.ts';
 import { SYNCER } from '../protocol/sync.ts';
 import type { Needs } from '../shared/parts.ts';
 import type { Scheduler } from '../shared/scheduler.ts';
@@ -29,10 +29,9 @@ export function pushEndpoints(parts: PushParts, exchange: Exchange, scheduler: S
       const { overlay } = await peers.senderOf(signed, parcel.postage.signature);
       const receiving = scheduler.run('high', () => exchange.receive(overlay, parcel));
       const refused = await exchange.expecting(parcel.postage.slots, receiving);
-      return {
-        receipt: receiptFor(holdsOf(parcel.postage).filter((_, index) => !refused.includes(index))),
-        refused,
-      };
+      const receipt = receiptFor(holdsOf(parcel.postage).filter((_, index) => !refused.includes(index)));
+      discardParcels({ parcels: [parcel] });
+      return { receipt, refused };
     }),
     messenger.answer(SYNCER.offer, async ({ holds, ...signed }) => {
       const { overlay } = await peers.senderOf(signed, encode(holdIds, holds));
@@ -50,9 +49,13 @@ export function pushEndpoints(parts: PushParts, exchange: Exchange, scheduler: S
     messenger.answer(SYNCER.unsynced, async ({ ranges }) => ({
       counts: await collect(mapAhead(ranges, 1, (range) => localstore.countUnsynced(range))),
     })),
-    messenger.answer(SYNCER.deliver, async ({ holds }) => ({
-      parcels: await scheduler.run('mid', () => exchange.pack(holds)),
-    })),
+    messenger.answer(
+      SYNCER.deliver,
+      async ({ holds }) => ({
+        parcels: await scheduler.run('mid', () => exchange.pack(holds)),
+      }),
+      discardParcels,
+    ),
   ];
 }
 

@@ -24,6 +24,7 @@ export interface StreamProvider {
   streams(): StreamInfo[];
   /** Pages that cover the range without a gap, with the holds that concern the subscriber's area. */
   read(key: string, range: StreamRange, signal: AbortSignal): AsyncIterator<StreamPage>;
+  /** The parcels are discarded once they are sent, so they must be made for the purpose. */
   pack(holds: HoldId[]): Promise<Parcel[]>;
   /** Takes what this node needs of an offer, and returns how many chunks that was. */
   absorb<Hold extends HoldId>(peer: Buffer, holds: Hold[], fetch: FetchFrame<Hold>): Promise<number>;

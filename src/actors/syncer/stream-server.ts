@@ -6,6 +6,7 @@ import { handoverDigest } from '../../events/proofs.ts';
 import { mapKey, sha256 } from '../../formats/bytes.ts';
 import { quote, Refusal } from '../../refusal.ts';
 import type { RequestOf } from '../protocol/endpoint.ts';
+import { discardParcels } from '../protocol/parcels.ts';
 import { LONG_POLL_MS, type StreamStep, SYNCER } from '../protocol/sync.ts';
 import type { Needs } from '../shared/parts.ts';
 import type { Priority, Scheduler } from '../shared/scheduler.ts';
@@ -60,12 +61,16 @@ export class StreamServer {
         subscription: await this.subscribe(request),
       })),
       messenger.answer(SYNCER.next, async ({ subscription }) => ({ step: await this.next(subscription) })),
-      messenger.answer(SYNCER.want, async ({ subscription, wanted }) => {
-        const { provider, offered, priority } = this.find(subscription);
-        return {
-          parcels: await this.scheduler.run(priority, () => provider.pack(selectByBits(offered, wanted))),
-        };
-      }),
+      messenger.answer(
+        SYNCER.want,
+        async ({ subscription, wanted }) => {
+          const { provider, offered, priority } = this.find(subscription);
+          return {
+            parcels: await this.scheduler.run(priority, () => provider.pack(selectByBits(offered, wanted))),
+          };
+        },
+        discardParcels,
+      ),
       messenger.answer(SYNCER.unsubscribe, ({ subscription }) => {
         this.end(mapKey(subscription));
         return {};
