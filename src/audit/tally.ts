@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { addTo, at } from '../collections.ts';
+import { at } from '../collections.ts';
 import { EMPTY, ZERO_HASH } from '../formats/bytes.ts';
 import { NO_UPLOAD } from '../formats/stamp.ts';
 import type { Whereabouts } from './findings.ts';
@@ -28,24 +28,38 @@ export type Fact = {
 // address [32] | batch [32] | number [4] | kind [1] | run [16] | log [4] | index [6] | signer [20]
 const [BATCH, NUMBER, KIND, RUN, LOG, INDEX, SIGNER, RECORD_BYTES] = [32, 64, 68, 69, 85, 89, 95, 115];
 
+const NONE: readonly number[] = [];
+
 /** All that the logs say of one address. Most addresses are in order, so facts are decoded only on request. */
 class Dossier {
+  /** Its records' offsets, by kind. */
+  private readonly kinds: (number[] | undefined)[] = new Array(KINDS.length);
+
   constructor(
     private readonly records: Buffer,
-    private readonly offsets: number[],
+    private readonly first: number,
     private readonly logs: string[],
   ) {}
 
+  isAbout(offset: number): boolean {
+    return agree(this.records, this.first, offset, 0, BATCH);
+  }
+
+  add(offset: number): void {
+    const kind = this.records[offset + KIND] as number;
+    const offsets = this.kinds[kind];
+    if (offsets) offsets.push(offset);
+    else this.kinds[kind] = [offset];
+  }
+
   count(kind: FactKind): number {
-    const wanted = KINDS.indexOf(kind);
-    let count = 0;
-    for (const offset of this.offsets) if (this.records[offset + KIND] === wanted) count++;
-    return count;
+    return this.of(kind).length;
   }
 
   /** How many members have the bytes. A member's `held` facts, one for each hold, come one after another. */
   holders(): number {
-    let [count, lastLog] = [-this.count('lost'), -1];
+    let count = -this.count('lost');
+    let lastLog = -1;
     for (const offset of this.of('held')) {
       const log = this.records.readUInt32BE(offset + LOG);
       if (log !== lastLog) count++;
@@ -60,16 +74,18 @@ class Dossier {
 
   /** Those of one kind that no fact of the other kind matches in batch and number. */
   unmatched(kind: FactKind, other: FactKind): Fact[] {
-    if (this.count(kind) === 0) return [];
-    const others = this.of(other);
-    return this.of(kind)
-      .filter((offset) => !others.some((rival) => agree(this.records, offset, rival, BATCH, KIND)))
-      .map((offset) => this.factAt(offset));
+    const facts: Fact[] = [];
+    for (const offset of this.of(kind)) if (!this.isMatched(offset, other)) facts.push(this.factAt(offset));
+    return facts;
   }
 
-  private of(kind: FactKind): number[] {
-    const wanted = KINDS.indexOf(kind);
-    return this.offsets.filter((offset) => this.records[offset + KIND] === wanted);
+  private isMatched(offset: number, kind: FactKind): boolean {
+    for (const rival of this.of(kind)) if (agree(this.records, offset, rival, BATCH, KIND)) return true;
+    return false;
+  }
+
+  private of(kind: FactKind): readonly number[] {
+    return this.kinds[KINDS.indexOf(kind)] ?? NONE;
   }
 
   private factAt(offset: number): Fact {
@@ -120,10 +136,22 @@ export class Tally {
 
   async *dossiers(): AsyncGenerator<Dossier[]> {
     for await (const records of this.spill.groups()) {
-      const byAddress = new Map<string, number[]>();
-      for (let offset = 0; offset < records.length; offset += RECORD_BYTES)
-        addTo(byAddress, records.toString('latin1', offset, offset + BATCH), offset);
-      yield Array.from(byAddress.values(), (offsets) => new Dossier(records, offsets, this.logs));
+      // Keyed by a few bytes of the address, as a string for each costs more. Only a clash takes the string.
+      const dossiers = new Map<number | string, Dossier>();
+      for (let offset = 0; offset < records.length; offset += RECORD_BYTES) {
+        let key: number | string = records.readInt32BE(offset + BATCH - 4) >> 2;
+        let dossier = dossiers.get(key);
+        if (dossier && !dossier.isAbout(offset)) {
+          key = records.toString('latin1', offset, offset + BATCH);
+          dossier = dossiers.get(key);
+        }
+        if (!dossier) {
+          dossier = new Dossier(records, offset, this.logs);
+          dossiers.set(key, dossier);
+        }
+        dossier.add(offset);
+      }
+      yield [...dossiers.values()];
     }
   }
 }

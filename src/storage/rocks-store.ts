@@ -2,6 +2,7 @@ import RocksDB from 'rocksdb-native';
 import { at } from '../collections.ts';
 import { messageOf, Refusal } from '../refusal.ts';
 import type { KeyValueReader, KeyValueStore, Row, RowChange, Scan } from './key-value.ts';
+import { readKeys } from './rocks-reads.ts';
 
 /** Only a trip that comes back short ends a scan, so a page of 1,024 rows needs room for one more. */
 const SCAN_ROWS_PER_TRIP = 1025;
@@ -35,16 +36,7 @@ class RocksReader implements KeyValueReader {
   }
 
   async getMany(keys: readonly Buffer[]): Promise<(Buffer | null)[]> {
-    if (keys.length === 0) return [];
-    const batch = this.db.read({ capacity: keys.length });
-    const values = Promise.all(keys.map((key) => batch.get(key)));
-    values.catch(() => {}); // The flush reports the same failure.
-    try {
-      await batch.flush();
-      return await values;
-    } finally {
-      batch.destroy();
-    }
+    return keys.length === 0 ? [] : readKeys(this.db, keys);
   }
 
   async *scan({

@@ -64,7 +64,8 @@ async function recordStaged(
 ): Promise<void> {
   const places = chunks.take(ticket);
   let proposed: Placing | null = null;
-  const settle = (landed: boolean): Promise<void> => {
+  const settle = async (landed: boolean): Promise<void> => {
+    if (landed && proposed?.places === places) return;
     const named = new Set(landed ? proposed?.places : []);
     return chunks.free(places.filter((place) => !named.has(place)).map(({ slot }) => slot));
   };
