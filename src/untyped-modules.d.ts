@@ -21,6 +21,7 @@ declare module 'rocksdb-native' {
       tryDelete(key: Buffer): void;
     };
     iterator(range: Range): AsyncIterable<{ key: Buffer; value: Buffer }>;
+    keys(range: { gt: Buffer; limit: number; capacity: number }): AsyncIterable<Buffer>;
     flush(): Promise<void>;
     compactRange(start: Buffer | null, end: Buffer | null): Promise<void>;
     getProperty(name: string): Promise<string | null>;

@@ -1,11 +1,18 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import RocksDB from 'rocksdb-native';
-import { at } from '../collections.ts';
+import { at, collect } from '../collections.ts';
 import { messageOf, Refusal } from '../refusal.ts';
+import { FILTER_KEYS_MAX, KeyFilter } from './key-filter.ts';
 import type { KeyValueReader, KeyValueStore, Row, RowChange, Scan } from './key-value.ts';
 import { readKeys } from './rocks-reads.ts';
 
 /** Only a trip that comes back short ends a scan, so a page of 1,024 rows needs room for one more. */
 const SCAN_ROWS_PER_TRIP = 1025;
+
+/** About 20,000 keys a second, for a twentieth of one core. */
+const LEARNING = { keysPerStep: 512, restMs: 25 };
+
+const NO_BOUND: Buffer = Buffer.alloc(0);
 
 export interface Snapshot extends KeyValueReader {
   close(): Promise<void>;
@@ -56,7 +63,16 @@ class RocksReader implements KeyValueReader {
   }
 }
 
+/**
+ * Nearly all that an upload looks up is absent, and RocksDB's own filters do not cover its memory tables.
+ * So the store keeps a filter of its keys, and consults it once it has learnt those that it opened with.
+ */
 export class RocksStore extends RocksReader implements KeyValueStore {
+  /** Whether the filter is complete. Never true of a store that is too large for one. */
+  isFiltered = false;
+  private readonly filter = new KeyFilter();
+  private readonly closing = new AbortController();
+  private learning: Promise<void> = Promise.resolve();
   private bytesWritten = 0;
 
   static async open(directory: string): Promise<RocksStore> {
@@ -67,11 +83,23 @@ export class RocksStore extends RocksReader implements KeyValueStore {
       maxOpenFiles: 512,
     });
     await db.ready();
-    return new RocksStore(db);
+    const store = new RocksStore(db);
+    // Without the filter reads are only slower, and they report a damaged store themselves.
+    store.learning = store.learnKeys().catch(() => {});
+    return store;
+  }
+
+  override async getMany(keys: readonly Buffer[]): Promise<(Buffer | null)[]> {
+    if (!this.isFiltered) return super.getMany(keys);
+    const mayExist = this.filter.mayHave(keys);
+    const values = await super.getMany(keys.filter((_, index) => mayExist[index]));
+    let next = 0;
+    return mayExist.map((isRead) => (isRead ? (values[next++] ?? null) : null));
   }
 
   async write(changes: readonly RowChange[]): Promise<void> {
     if (changes.length === 0) return;
+    this.filter.add(changes.map(({ key }) => key));
     const batch = this.db.write({ capacity: changes.length });
     for (const { key, value } of changes) {
       if (value === null) batch.tryDelete(key);
@@ -113,6 +141,25 @@ export class RocksStore extends RocksReader implements KeyValueStore {
       diskBytes: await property('live-sst-files-size'),
       memoryBytes: await property('size-all-mem-tables'),
     };
+  }
+
+  override async close(): Promise<void> {
+    this.closing.abort();
+    await this.learning;
+    await super.close();
+  }
+
+  /** What is written meanwhile enters the filter by itself. */
+  private async learnKeys(): Promise<void> {
+    if ((await this.statistics()).keys > FILTER_KEYS_MAX) return;
+    const { keysPerStep: limit, restMs } = LEARNING;
+    for (let gt = NO_BOUND; ; await delay(restMs, null, { signal: this.closing.signal, ref: false })) {
+      const keys = await collect(this.db.keys({ gt, limit, capacity: limit + 1 }));
+      this.filter.add(keys);
+      if (keys.length < limit) break;
+      gt = at(keys, limit - 1);
+    }
+    this.isFiltered = true;
   }
 }
 

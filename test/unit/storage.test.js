@@ -56,6 +56,28 @@ describe('the key-value store', () => {
     await fc.assert(property, { numRuns: 200 });
   });
 
+  test('finds every row while it learns its keys and afterwards, and then looks up few that are absent', async () => {
+    const folder = scratchFolder();
+    const keysOf = (name) => Array.from({ length: 3072 }, (_, index) => seededBytes(33, `${name} ${index}`));
+    const [earlier, meanwhile, absent] = ['earlier', 'meanwhile', 'absent'].map(keysOf);
+    const put = (store, keys) => store.write(keys.map((key) => ({ key, value: key })));
+    const first = await RocksStore.open(folder);
+    await put(first, earlier);
+    await first.close();
+
+    const store = await RocksStore.open(folder);
+    onCleanup(() => store.close());
+    expect(store.isFiltered).toBe(false);
+    const [early] = await Promise.all([store.getMany(earlier), put(store, meanwhile)]);
+    expect(early.map(hex)).toEqual(earlier.map(hex));
+    await expect.poll(() => store.isFiltered).toBe(true);
+    const stored = [...earlier, ...meanwhile];
+    expect((await store.getMany(stored)).map(hex)).toEqual(stored.map(hex));
+    const { gets } = await store.statistics();
+    expect(await store.getMany(absent)).toEqual(absent.map(() => null));
+    expect((await store.statistics()).gets - gets).toBeLessThan(10);
+  });
+
   test('a snapshot does not see later writes', async () => {
     const store = await openStore();
     await store.write([{ key: unhex('01'), value: unhex('aa') }]);
