@@ -103,7 +103,8 @@ export function uintUpTo(max: number): Codec<number> {
   };
   return {
     toRlp: checked,
-    read: (reader) => checked(readInteger(reader, 7).reduce((sum, digit) => sum * 256 + digit, 0)),
+    read: (reader) =>
+      checked(reader.smallNumber() ?? readInteger(reader, 7).reduce((sum, digit) => sum * 256 + digit, 0)),
     toJson: (value) => value,
     fromJson: checked,
   };

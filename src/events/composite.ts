@@ -3,7 +3,10 @@ import { type Codec, demand, type Fields, inField, type Json, type Struct, uint 
 import { DecodeError, type RlpItem, type RlpReader } from './rlp.ts';
 
 type Members = Record<string, unknown>;
-type FieldList = [name: string, codec: Codec<unknown>][];
+type Field = { name: string; codec: Codec<unknown> };
+type FieldList = Field[];
+
+const listOf = (named: Fields): FieldList => Object.entries(named).map(([name, codec]) => ({ name, codec }));
 
 export function list<T>(item: Codec<T>, countMax: number): Codec<T[]> {
   const tooLong = `must be a list of at most ${countMax} items`;
@@ -17,7 +20,11 @@ export function list<T>(item: Codec<T>, countMax: number): Codec<T[]> {
       const values: T[] = [];
       while (!items.done) {
         demand(values.length < countMax, tooLong);
-        values.push(inField(`[${values.length}]`, () => item.read(items)));
+        try {
+          values.push(item.read(items));
+        } catch (error) {
+          throw DecodeError.within(`[${values.length}]`, error);
+        }
       }
       return values;
     },
@@ -42,7 +49,7 @@ export function optional<T>(item: Codec<T>): Codec<T | null> {
 
 /** In RLP a list of the fields in the order written. */
 export function struct<F extends Fields>(named: F): Codec<Struct<F>> {
-  const fields = Object.entries(named);
+  const fields = listOf(named);
   return {
     toRlp: (value) => fieldsToRlp(fields, value),
     read: (reader) => readFields(fields, reader.list(), {}) as Struct<F>,
@@ -61,7 +68,7 @@ export function union<const V extends Variants>(variants: V): Codec<Variant<V>> 
   const all = Object.entries(variants).map(([type, [tag, fields]]) => ({
     type,
     tag,
-    fields: Object.entries(fields),
+    fields: listOf(fields),
   }));
   const byType = new Map<unknown, (typeof all)[number]>(all.map((variant) => [variant.type, variant]));
   const byTag = new Map(all.map((variant) => [variant.tag, variant]));
@@ -75,7 +82,7 @@ export function union<const V extends Variants>(variants: V): Codec<Variant<V>> 
     types: Object.keys(variants),
     toRlp(value) {
       const { tag, fields } = named(value.type);
-      return [tag, ...fieldsToRlp(fields, value)];
+      return fieldsToRlp(fields, value, [tag]);
     },
     read(reader) {
       const items = reader.list();
@@ -100,51 +107,46 @@ export function asObject(json: unknown): Members {
   return json as Members;
 }
 
-function eachField(fields: FieldList, visit: (name: string, codec: Codec<unknown>) => unknown): void {
-  for (const [name, codec] of fields) {
+function fill(into: Members, fields: FieldList, convert: (field: Field) => unknown): Members {
+  for (const field of fields) {
     try {
-      visit(name, codec);
+      into[field.name] = convert(field);
+    } catch (error) {
+      throw DecodeError.within(`.${field.name}`, error);
+    }
+  }
+  return into;
+}
+
+function fieldsToRlp(fields: FieldList, value: Members, items: RlpItem[] = []): RlpItem[] {
+  for (const { name, codec } of fields) {
+    try {
+      items.push(codec.toRlp(value[name]));
     } catch (error) {
       throw DecodeError.within(`.${name}`, error);
     }
   }
-}
-
-function fill(
-  into: Members,
-  fields: FieldList,
-  convert: (name: string, codec: Codec<unknown>) => unknown,
-): Members {
-  eachField(fields, (name, codec) => {
-    into[name] = convert(name, codec);
-  });
-  return into;
-}
-
-function fieldsToRlp(fields: FieldList, value: Members): RlpItem[] {
-  const items: RlpItem[] = [];
-  eachField(fields, (name, codec) => items.push(codec.toRlp(value[name])));
   return items;
 }
 
 function readFields(fields: FieldList, items: RlpReader, into: Members): Members {
-  fill(into, fields, (_, codec) => codec.read(items));
+  fill(into, fields, (field) => field.codec.read(items));
   items.end();
   return into;
 }
 
 function fieldsToJson(fields: FieldList, value: Members): Record<string, Json> {
-  return fill({}, fields, (name, codec) => codec.toJson(value[name])) as Record<string, Json>;
+  return fill({}, fields, ({ name, codec }) => codec.toJson(value[name])) as Record<string, Json>;
 }
 
 function fieldsFromJson(fields: FieldList, json: Members): Members {
-  const unknown = Object.keys(json).find((name) => !fields.some(([known]) => known === name));
+  const unknown = Object.keys(json).find((name) => !fields.some((field) => field.name === name));
   if (unknown !== undefined) {
     throw new DecodeError(
-      `has an unknown member ${quote(unknown)}; it takes ${fields.map(([name]) => name).join(', ') || 'none'}`,
+      `has an unknown member ${quote(unknown)}; it takes ${fields.map(({ name }) => name).join(', ') || 'none'}`,
     );
   }
-  return fill({}, fields, (name, codec) => codec.fromJson(json[name]));
+  return fill({}, fields, ({ name, codec }) => codec.fromJson(json[name]));
 }
 
 /** JSON may leave the value out. */

@@ -1,5 +1,4 @@
 import { at } from '../collections.ts';
-import { EMPTY } from '../formats/bytes.ts';
 import { Refusal } from '../refusal.ts';
 
 // @ethereumjs/rlp recurses without limit, cannot say where it failed, and copies every item once for
@@ -45,6 +44,14 @@ export class RlpReader {
     return content;
   }
 
+  /** A number from 0 to 127, which most are. It is null, and nothing is read, before any other item. */
+  smallNumber(): number | null {
+    const first = this.peek();
+    if (first === 0 || first > STRING_BASE) return null;
+    this.offset++;
+    return first % STRING_BASE;
+  }
+
   list(): RlpReader {
     if (this.peek() < LIST_BASE) throw new DecodeError('holds bytes where a list belongs');
     return new RlpReader(this.content(LIST_BASE));
@@ -81,39 +88,71 @@ export class RlpReader {
 /** `pieces` are one string, so that a frame's payloads need not be joined first. */
 export type RlpItem = Buffer | number | bigint | RlpItem[] | { pieces: readonly Buffer[] };
 
+/** Measures first, and then writes from the end, so that an item's length is known when its header is due. */
 export function writeRlp(root: RlpItem): Buffer {
-  const parts: Buffer[] = [];
-  /** Returns the length of what it added. */
-  function add(item: RlpItem): number {
-    const headerIndex = parts.push(EMPTY) - 1;
-    let length = 0;
-    if (Array.isArray(item)) {
-      for (const child of item) length += add(child);
-    } else {
-      const pieces =
-        typeof item !== 'object' ? [bigEndian(item)] : Buffer.isBuffer(item) ? [item] : item.pieces;
-      for (const piece of pieces) length += piece.length;
-      parts.push(...pieces);
-      if (length === 1 && pieces.some((piece) => (piece[0] ?? STRING_BASE) < STRING_BASE)) return 1;
+  const bytes = Buffer.allocUnsafe(sizeOf(root));
+  writeBefore(bytes, bytes.length, root);
+  return bytes;
+}
+
+function sizeOf(item: RlpItem): number {
+  if (typeof item === 'number') return item < STRING_BASE ? 1 : 1 + digitsIn(item);
+  if (typeof item === 'bigint') return sizeOf(bigEndian(item));
+  let length = 0;
+  if (Array.isArray(item)) for (const child of item) length += sizeOf(child);
+  else if (item instanceof Uint8Array) length = item.length;
+  else for (const piece of item.pieces) length += piece.length;
+  if (length === 1 && standsForItself(item)) return 1;
+  return length + (length <= SHORT_LENGTH_MAX ? 1 : 1 + digitsIn(length));
+}
+
+/** Returns where the item starts. */
+function writeBefore(bytes: Buffer, end: number, item: RlpItem): number {
+  if (typeof item === 'bigint') return writeBefore(bytes, end, bigEndian(item));
+  let start = end;
+  if (typeof item === 'number') {
+    start = writeDigits(bytes, end, item);
+  } else if (Array.isArray(item)) {
+    for (let index = item.length - 1; index >= 0; index--) start = writeBefore(bytes, start, at(item, index));
+    return writeHeader(bytes, start, LIST_BASE, end - start);
+  } else if (item instanceof Uint8Array) {
+    start -= item.length;
+    bytes.set(item, start);
+  } else {
+    for (const piece of item.pieces.toReversed()) {
+      start -= piece.length;
+      bytes.set(piece, start);
     }
-    const header = headerOf(Array.isArray(item) ? LIST_BASE : STRING_BASE, length);
-    parts[headerIndex] = header;
-    return header.length + length;
   }
-  const length = add(root);
-  return Buffer.concat(parts, length);
+  if (end - start === 1 && at(bytes, start) < STRING_BASE) return start;
+  return writeHeader(bytes, start, STRING_BASE, end - start);
 }
 
-const SINGLE_BYTES = Array.from({ length: 256 }, (_, byte) => Buffer.of(byte));
-
-function headerOf(base: number, length: number): Buffer {
-  if (length <= SHORT_LENGTH_MAX) return at(SINGLE_BYTES, base + length);
-  const digits = bigEndian(length);
-  return Buffer.concat([at(SINGLE_BYTES, base + SHORT_LENGTH_MAX + digits.length), digits]);
+/** For an item of one byte. */
+function standsForItself(item: Exclude<RlpItem, number | bigint>): boolean {
+  if (Array.isArray(item)) return false;
+  return at(item instanceof Uint8Array ? item : Buffer.concat(item.pieces), 0) < STRING_BASE;
 }
 
-function bigEndian(value: number | bigint): Buffer {
-  if (value < 256) return value > 0 ? at(SINGLE_BYTES, Number(value)) : EMPTY;
-  const digits = value.toString(16);
+function writeHeader(bytes: Buffer, end: number, base: number, length: number): number {
+  const start = length <= SHORT_LENGTH_MAX ? end : writeDigits(bytes, end, length);
+  bytes[start - 1] = base + (start === end ? length : SHORT_LENGTH_MAX + end - start);
+  return start - 1;
+}
+
+function writeDigits(bytes: Buffer, end: number, value: number): number {
+  let start = end;
+  for (let rest = value; rest > 0; rest = Math.floor(rest / 256)) bytes[--start] = rest % 256;
+  return start;
+}
+
+function digitsIn(value: number): number {
+  let count = 0;
+  for (let rest = value; rest > 0; rest = Math.floor(rest / 256)) count++;
+  return count;
+}
+
+function bigEndian(value: bigint): Buffer {
+  const digits = value === 0n ? '' : value.toString(16);
   return Buffer.from(digits.length % 2 === 0 ? digits : `0${digits}`, 'hex');
 }
