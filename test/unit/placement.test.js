@@ -1,5 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { LogServers } from '../../src/actors/shared/log-servers.ts';
+import { Peers } from '../../src/actors/shared/peers.ts';
 import { Scheduler } from '../../src/actors/shared/scheduler.ts';
 import { proximity } from '../../src/formats/chunk.ts';
 import {
@@ -121,4 +123,19 @@ test('repair never starves a download, and its queue is bounded', async () => {
   await expect.poll(() => started).toEqual(['low', 'low', 'mid', 'high', 'top']);
   await expect.poll(() => finishers.shift()?.() ?? started.length).toBe(10);
   expect(started.slice(5)).toEqual(['top', 'mid', 'low', 'low', 'low']);
+});
+
+test('a newcomer that is nearest to a log serves it only once it has replayed it, or nobody else has', () => {
+  const members = [1, 2].map((byte) => ({ overlay: Buffer.alloc(32, byte) }));
+  const roster = { current: members, light: [], placement: { byDistance: () => members }, find: () => true };
+  const peers = new Peers({ overlay: members[0].overlay, roles: ['issuer'] }, { roster });
+  const servers = new LogServers({ roster }, peers);
+  const hear = (replayed) => peers.hear({ ...members[1], occasion: 'welcome', roles: ['issuer'], replayed });
+
+  const steps = [() => {}, () => hear([]), () => hear(['stamps-0']), () => peers.replayed.add('stamps-0')];
+  const served = steps.map((step) => {
+    step();
+    return servers.isServedHere('stamps-0');
+  });
+  expect(served).toEqual([false, true, false, true]);
 });

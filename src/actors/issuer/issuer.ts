@@ -18,8 +18,14 @@ function shardsToFollow({ shards, servers, halts }: IssuerParts): Shard[] {
 
 /** Chunks a second, from which on a node counts as busy storing. */
 const BUSY_RATE = 500;
-/** A standby's backlog prolongs a fail-over. A node that has never had the log is nobody's standby yet. */
-const YIELD_SECONDS_MAX = { standby: 15, newcomer: 600 };
+/**
+ * A standby's backlog prolongs a fail-over. A node that has never had the log is nobody's standby yet,
+ * and its first chunks can take more than a second to arrive.
+ */
+const YIELDING = {
+  standby: { secondsMax: 15, calmSeconds: 1 },
+  newcomer: { secondsMax: 600, calmSeconds: 3 },
+};
 
 /** Where another node serves the shard, replaying it gives way to chunks that are arriving. */
 async function follow(
@@ -29,11 +35,12 @@ async function follow(
 ): Promise<void> {
   const { name } = runner.log;
   const isBehind = !servers.isServedHere(name) && (await runner.log.end()) > runner.cursor.position;
-  const patience = isBehind ? YIELD_SECONDS_MAX[peers.replayed.has(name) ? 'standby' : 'newcomer'] : 0;
-  for (let waited = 0; waited < patience && !servers.isServedHere(name); waited++) {
+  const { secondsMax, calmSeconds } = YIELDING[peers.replayed.has(name) ? 'standby' : 'newcomer'];
+  let calm = isBehind ? 0 : calmSeconds;
+  for (let waited = 0; waited < secondsMax && calm < calmSeconds && !servers.isServedHere(name); waited++) {
     const before = localstore.reserveSize;
     await delay(1000, null, { signal });
-    if (localstore.reserveSize - before < BUSY_RATE) break;
+    calm = localstore.reserveSize - before < BUSY_RATE ? calm + 1 : 0;
   }
   await servers.follow(runner);
 }

@@ -23,10 +23,12 @@ export class LogServers {
     private readonly peers: Peers,
   ) {}
 
-  /** Overlays, in order of preference. One that is still replaying the log comes after those that have it. */
+  /** Overlays: first those that have replayed the log, then those not heard yet, then those that lack it. */
   rankedFor(log: string, actor = servingActorOf(log)): Buffer[] {
-    const isCold = (overlay: Buffer): number => Number(!this.peers.hasReplayed(overlay, log));
-    return this.nearest(log, actor).sort((one, other) => isCold(one) - isCold(other));
+    const { peers } = this;
+    const rankOf = (overlay: Buffer): number =>
+      peers.hasReplayed(overlay, log) ? 0 : peers.isLive(overlay) ? 2 : 1;
+    return this.nearest(log, actor).sort((one, other) => rankOf(one) - rankOf(other));
   }
 
   isServedHere(log: string, actor?: ActorName): boolean {
