@@ -50,6 +50,20 @@ export async function* mapAhead<In, Out>(
   }
 }
 
+/** Asks for each item while the one before is in use. Leaving early does not wait for the one on its way. */
+export async function* oneAhead<T>(items: AsyncGenerator<T>): AsyncGenerator<T> {
+  try {
+    for (let step = await items.next(); !step.done; ) {
+      const next = items.next();
+      next.catch(() => {}); // Reported when its turn comes.
+      yield step.value;
+      step = await next;
+    }
+  } finally {
+    items.return(undefined).catch(() => {});
+  }
+}
+
 /** Slices of bounded count and size. An item that is too large by itself gets a slice of its own. */
 export function* slicesBySize<T>(
   items: Iterable<T>,

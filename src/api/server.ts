@@ -201,7 +201,8 @@ export class ApiServer {
     // A client that is still sending reads our answer only if we take the rest, or at least seem to.
     if (!request.raw.complete) {
       const impatience = setTimeout(() => request.raw.destroy(), REFUSED_BODY_DRAIN_MS).unref();
-      request.raw.once('close', () => clearTimeout(impatience)).resume();
+      // Unlike `resume`, a listener also takes over from a read-ahead that is still under way.
+      request.raw.once('close', () => clearTimeout(impatience)).on('data', () => {});
     }
     for (const name of ['content-length', 'content-disposition', 'etag']) reply.removeHeader(name);
     return reply.code(code).type('application/json').send({ code, message, reason });

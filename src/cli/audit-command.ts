@@ -8,6 +8,7 @@ import { NOTE_BYTES_MAX, parseCheckpoint } from '../formats/signed-note.ts';
 import { loadAddon } from '../native-addon.ts';
 import type { Flags } from '../node/config.ts';
 import { printable } from '../refusal.ts';
+import { favourMainThread } from '../thread-priority.ts';
 import { readTextFile } from '../user-files.ts';
 import {
   type ApiFlags,
@@ -49,6 +50,7 @@ export async function withSource<T>(
 ): Promise<T> {
   // Loading it also puts the native Keccak in place.
   if ((await loadHasher()).name === 'native') loadAddon().mapLargeBlocks();
+  await favourMainThread();
   if (flags.archive)
     return use(
       (await (await import('../audit/export-folder.ts')).ExportFolder.open(flags.archive)).asSource(),

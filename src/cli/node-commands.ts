@@ -8,6 +8,7 @@ import { flagOf, OPTIONS, type OptionName, type Option as Setting } from '../nod
 import type { Startup } from '../node/site.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { Teardown } from '../node/teardown.ts';
+import { favourMainThread } from '../thread-priority.ts';
 import { readTokenFile } from '../user-files.ts';
 import { VERSION } from '../version.ts';
 import { asUsageError } from './arguments.ts';
@@ -82,6 +83,7 @@ async function start(startup: Startup): Promise<void> {
   const folder = await DataFolder.lock(config.dataDir);
   teardown.add(() => folder.unlock());
   if (config.hasher !== 'wasm') await buildNativeHasherOnce(logger);
+  await favourMainThread();
   const api = await ApiServer.listen({
     ...config.apiAddr,
     token,

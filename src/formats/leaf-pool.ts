@@ -1,7 +1,7 @@
 import { PAYLOAD_BYTES_MAX } from './chunk.ts';
 
 export const BLOCK_LEAVES = 64;
-const SPARE_BLOCKS_MAX = 128;
+const SPARE_BLOCKS_MAX = 192;
 
 /** Room for the payloads of some full leaves. */
 export type LeafBlock = readonly Buffer[];

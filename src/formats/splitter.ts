@@ -1,4 +1,4 @@
-import { at } from '../collections.ts';
+import { at, oneAhead } from '../collections.ts';
 import { asBuffer, EMPTY } from './bytes.ts';
 import { BRANCHES, type Chunk, type ChunkBody, FULL_SPAN, PAYLOAD_BYTES_MAX } from './chunk.ts';
 import { encryptChunk } from './encryption.ts';
@@ -13,9 +13,13 @@ export type FileRoot = { reference: Buffer; size: number };
 /** Some of a file's chunks, children before parents. Only the last has the root. `blocks` hold its leaves. */
 export type FileWindow = { chunks: Chunk[]; root?: FileRoot; blocks?: LeafBlock[] };
 
-export type SplitOptions = { encrypt?: boolean | undefined; pool?: LeafPool };
+/** With `readAhead`, a window's leaves are hashed while the next one's are read. */
+export type SplitOptions = { encrypt?: boolean | undefined; pool?: LeafPool; readAhead?: boolean };
 
 type Child = { reference: Buffer; span: bigint };
+
+/** Only the last has the file's `size`. */
+type LeafWindow = { leaves: ChunkBody[]; blocks: LeafBlock[] | undefined; size?: number };
 
 /**
  * Cuts a byte stream into Swarm's tree of chunks. Payloads are views of the source's buffers, which must
@@ -25,9 +29,26 @@ export async function* splitFile(
   source: ByteSource,
   hasher: Hasher,
   leavesPerWindow: () => number,
-  { encrypt = false, pool }: SplitOptions = {},
+  { encrypt = false, pool, readAhead = false }: SplitOptions = {},
 ): AsyncGenerator<FileWindow> {
   const tree = new TreeBuilder(hasher, encrypt);
+  const windows = cutLeaves(source, leavesPerWindow, pool);
+  for await (const { leaves, blocks, size } of readAhead ? oneAhead(windows) : windows) {
+    const chunks = await tree.add(leaves);
+    if (size === undefined) {
+      yield { chunks, blocks };
+    } else {
+      const { parents, reference } = await tree.close();
+      yield { chunks: chunks.concat(parents), root: { reference, size }, blocks };
+    }
+  }
+}
+
+async function* cutLeaves(
+  source: ByteSource,
+  leavesPerWindow: () => number,
+  pool: LeafPool | undefined,
+): AsyncGenerator<LeafWindow> {
   let leaves: ChunkBody[] = [];
   let blocks: LeafBlock[] | undefined;
   let rest = EMPTY;
@@ -38,7 +59,7 @@ export async function* splitFile(
     size += bytes.length;
     while (rest.length + bytes.length - offset >= PAYLOAD_BYTES_MAX) {
       if (leaves.length >= leavesPerWindow()) {
-        yield { chunks: await tree.add(leaves), blocks };
+        yield { leaves, blocks };
         [leaves, blocks] = [[], pool && []];
       }
       const head = bytes.subarray(offset, offset + PAYLOAD_BYTES_MAX - rest.length);
@@ -51,9 +72,7 @@ export async function* splitFile(
     rest = rest.length === 0 ? bytes.subarray(offset) : Buffer.concat([rest, bytes.subarray(offset)]);
   }
   if (rest.length > 0 || size === 0) leaves.push({ span: BigInt(rest.length), payload: rest });
-  const chunks = await tree.add(leaves);
-  const { parents, reference } = await tree.close();
-  yield { chunks: chunks.concat(parents), root: { reference, size }, blocks };
+  yield { leaves, blocks, size };
 }
 
 function joined(start: Buffer, end: Buffer, room: Buffer | undefined): Buffer {

@@ -1,4 +1,5 @@
-import { existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { getPriority } from 'node:os';
 import { join } from 'node:path';
 import { connect } from 'nats';
 import { expect, test } from 'vitest';
@@ -35,6 +36,17 @@ test('Ctrl-C stops the node and its server, which took no anonymous client', asy
   for (const path of secrets) expect(node.child.stdout).not.toContain(readFileSync(path, 'utf8').trim());
   expect(readFileSync(join(node.dataDir, 'nats', 'server.conf'), 'utf8')).toContain('sync_interval: always');
 });
+
+test.runIf(process.platform === 'linux')(
+  'only the helper threads of a node are nicer than their parent',
+  async () => {
+    const node = await NodeProcess.start();
+    const { pid } = node.child.process;
+    const threads = readdirSync(`/proc/${pid}/task`).map((id) => getPriority(Number(id)));
+    expect([getPriority(pid), getPriority(serverPidOf(node))]).toEqual([getPriority(), getPriority()]);
+    expect(Math.max(...threads)).toBe(Math.min(getPriority() + 5, 19));
+  },
+);
 
 test('a killed node takes its server along, and one that hangs on does not block the restart', async () => {
   const node = await NodeProcess.start({

@@ -57,17 +57,18 @@ test('with a pool, the same chunks lie in blocks that are used again once given 
     size,
     fc.integer({ min: 100, max: 70_000 }),
     fc.integer({ min: 1, max: 100 }),
-    async (length, piece, window) => {
+    fc.boolean(),
+    async (length, piece, window, readAhead) => {
       const [bytes, pool] = [seededBytes(length, piece), new LeafPool()];
       const [chunks, seen] = [[], new Set()];
-      for await (const made of splitFile(cut(bytes, piece), hasher, () => window, { pool })) {
+      for await (const made of splitFile(cut(bytes, piece), hasher, () => window, { pool, readAhead })) {
         chunks.push(...made.chunks.map(({ address, payload }) => hex(address) + hex(payload)));
         for (const block of made.blocks ?? []) seen.add(block);
         pool.giveBack(made.blocks ?? []);
       }
       const plain = await split([bytes], window);
       expect(chunks).toEqual(plain.chunks.map(({ address, payload }) => hex(address) + hex(payload)));
-      expect(seen.size).toBeLessThanOrEqual(2);
+      expect(seen.size).toBeLessThanOrEqual(readAhead ? 4 : 2);
       if (length >= (window + 1) * 4096) expect(seen.size).toBeGreaterThan(0);
     },
   );

@@ -4,6 +4,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { onCleanup, scratchFolder } from '../../harness/cleanup.js';
 import { collect } from '../../src/collections.ts';
+import { discard } from '../../src/discard.ts';
 import { RocksStore } from '../../src/storage/rocks-store.ts';
 import { PAGE_BYTES, SlotMap, setTaken } from '../../src/storage/slot-map.ts';
 import { SlotStore } from '../../src/storage/slot-store.ts';
@@ -202,4 +203,11 @@ describe('the slot store', () => {
     rmSync(join(folder, '000000.slots'));
     expect(await reasonOf(store.put(payloads))).toBe('unavailable');
   });
+});
+
+test('discarding frees a large buffer, and leaves the pool that small ones share', () => {
+  const [large, small, neighbour] = [Buffer.alloc(100_000), Buffer.from('small'), Buffer.from('neighbour')];
+  discard(large.subarray(10, 20));
+  discard(small);
+  expect([large.length, String(small), String(neighbour)]).toEqual([0, 'small', 'neighbour']);
 });

@@ -113,7 +113,7 @@ export class Upload {
     try {
       let root: FileRoot | undefined;
       let isComplete = false;
-      const depth = this.host.leavesPerWindow() < CROWDED_LEAVES ? 1 : WINDOWS_UNDER_WAY;
+      const depth = this.isCrowded() ? 1 : WINDOWS_UNDER_WAY;
       const stored = mapAhead(this.windows(order, isPin), depth, async (window) => {
         root = window.root ?? root;
         const chunks = distinctByAddress(window.chunks);
@@ -148,6 +148,7 @@ export class Upload {
     const { hasher, issuers, messenger } = this.parts;
     const { leavesPerWindow, signal, pool } = this.host;
     const { batchId, encrypt } = order;
+    const options = { encrypt, pool, readAhead: !this.isCrowded() };
     const open = async (): Promise<void> => {
       if (this.id !== NO_UPLOAD) return;
       this.id = randomBytes(UPLOAD_ID_BYTES);
@@ -155,7 +156,7 @@ export class Upload {
     };
     async function* save(source: ByteSource): AsyncGenerator<FileWindow, FileRoot> {
       let root: FileRoot | undefined;
-      for await (const window of splitFile(source, hasher, leavesPerWindow, { encrypt, pool })) {
+      for await (const window of splitFile(source, hasher, leavesPerWindow, options)) {
         root = window.root;
         yield window;
       }
@@ -186,6 +187,10 @@ export class Upload {
       yield gathered();
     }
     yield { ...gathered(), root };
+  }
+
+  private isCrowded(): boolean {
+    return this.host.leavesPerWindow() < CROWDED_LEAVES;
   }
 
   private isSmall(batch: Batch | null, { length }: Chunk[]): boolean {
