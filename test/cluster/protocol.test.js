@@ -3,6 +3,7 @@ import { onCleanup } from '../../harness/cleanup.js';
 import { startNats } from '../../harness/nats.js';
 import { holdsOf } from '../../src/actors/protocol/parcels.ts';
 import { SYNCER } from '../../src/actors/protocol/sync.ts';
+import { heartbeats } from '../../src/actors/syncer/presence.ts';
 import { toBitVector } from '../../src/actors/syncer/stream-provider.ts';
 import { STREAMS_PER_PEER_MAX } from '../../src/actors/syncer/stream-server.ts';
 import { startService } from '../../src/bus/service.ts';
@@ -104,7 +105,9 @@ describe('push sync', () => {
 });
 
 describe('retrieval', () => {
-  async function serve({ messenger }, handler) {
+  /** Beats once it listens, as a syncer does, so an asker that has heard it can reach it. */
+  async function serve(peer, asker, handler) {
+    const { messenger } = peer;
     const endpoints = [messenger.answer(SYNCER.retrieve, handler)];
     const service = await startService(messenger.bus, {
       name: 'peer',
@@ -113,13 +116,16 @@ describe('retrieval', () => {
       onFault: console.error,
       endpoints,
     });
+    const beating = heartbeats(peer, () => 0).subscribe();
     onCleanup(() => service.stop());
+    onCleanup(() => beating.unsubscribe());
+    await expect.poll(() => asker.peers.isLive(messenger.overlay)).toBe(true);
   }
 
   test('never passes on wrong bytes, and counts them against the sender', async () => {
     const { parts, peer, faults } = await setUp();
     const [wanted, other] = await makeChunks(peer, seeds(2));
-    await serve(peer, () => ({ found: [0], bodies: [other], lost: false }));
+    await serve(peer, parts, () => ({ found: [0], bodies: [other], lost: false }));
     expect(await reasonOf(parts.retriever.fetch([wanted.address], { cache: true }))).toBe('chunk_damaged');
     await expect.poll(faults).toBe(1);
   });
@@ -130,7 +136,11 @@ describe('retrieval', () => {
     await parts.ledgerRunner.sync();
     const [chunk] = await makeChunks(peer, [batchId.toString('hex')]);
     const hopsSeen = [];
-    await serve(third, ({ hops }) => hopsSeen.push(hops) && { found: [0], bodies: [chunk], lost: false });
+    await serve(
+      third,
+      parts,
+      ({ hops }) => hopsSeen.push(hops) && { found: [0], bodies: [chunk], lost: false },
+    );
     const retrieve = async (hops, ledgerSize) =>
       (
         await ask(
