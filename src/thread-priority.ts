@@ -1,8 +1,11 @@
-import { readdir } from 'node:fs/promises';
+import { readdir, readFile } from 'node:fs/promises';
 import { constants, getPriority, setPriority } from 'node:os';
 
 /** A third of the main thread's share: on a busy machine the helpers slow down, and never starve. */
-const NICER_BY = 5;
+const HELPERS_NICER_BY = 5;
+
+/** No request waits for these. If they fall far behind, RocksDB slows the writes, which frees a core. */
+const COMPACTION = { threadName: 'rocksdb:low', nicerBy: 15 };
 
 /**
  * The main thread hands out all hashing and storage work, so while it waits for a core the other threads
@@ -14,7 +17,9 @@ export async function favourMainThread(): Promise<void> {
   if (!threads.includes(process.pid)) return;
   for (const thread of threads.filter((id) => id !== process.pid)) {
     try {
-      setPriority(thread, Math.min(getPriority() + NICER_BY, constants.priority.PRIORITY_LOW));
+      const name = (await readFile(`/proc/self/task/${thread}/comm`, 'utf8')).trim();
+      const nicerBy = name === COMPACTION.threadName ? COMPACTION.nicerBy : HELPERS_NICER_BY;
+      setPriority(thread, Math.min(getPriority() + nicerBy, constants.priority.PRIORITY_LOW));
     } catch {}
   }
 }

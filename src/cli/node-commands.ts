@@ -83,7 +83,6 @@ async function start(startup: Startup): Promise<void> {
   const folder = await DataFolder.lock(config.dataDir);
   teardown.add(() => folder.unlock());
   if (config.hasher !== 'wasm') await buildNativeHasherOnce(logger);
-  await favourMainThread();
   const api = await ApiServer.listen({
     ...config.apiAddr,
     token,
@@ -100,6 +99,8 @@ async function start(startup: Startup): Promise<void> {
     signal.throwIfAborted();
     const node = await SkepNode.start({ ...startup, signal: starting.signal }, folder);
     signal.removeEventListener('abort', abortStart);
+    // By now RocksDB has started its threads.
+    await favourMainThread();
     api.node = node;
     process.stdout.write(welcome(node, api.url, startup));
     const ending = signal.aborted

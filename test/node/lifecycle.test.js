@@ -38,13 +38,13 @@ test('Ctrl-C stops the node and its server, which took no anonymous client', asy
 });
 
 test.runIf(process.platform === 'linux')(
-  'only the helper threads of a node are nicer than their parent',
+  'only the helper threads of a node are nicer than their parent, and compaction most',
   async () => {
     const node = await NodeProcess.start();
     const { pid } = node.child.process;
     const threads = readdirSync(`/proc/${pid}/task`).map((id) => getPriority(Number(id)));
     expect([getPriority(pid), getPriority(serverPidOf(node))]).toEqual([getPriority(), getPriority()]);
-    expect(Math.max(...threads)).toBe(Math.min(getPriority() + 5, 19));
+    expect(new Set(threads)).toEqual(new Set([0, 5, 15].map((by) => Math.min(getPriority() + by, 19))));
   },
 );
 
