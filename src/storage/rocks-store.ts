@@ -149,15 +149,20 @@ export class RocksStore extends RocksReader implements KeyValueStore {
     await super.close();
   }
 
-  /** What is written meanwhile enters the filter by itself. */
+  /** From a snapshot: what is written meanwhile enters the filter by itself, and would outrun the scan. */
   private async learnKeys(): Promise<void> {
     if ((await this.statistics()).keys > FILTER_KEYS_MAX) return;
     const { keysPerStep: limit, restMs } = LEARNING;
-    for (let gt = NO_BOUND; ; await delay(restMs, null, { signal: this.closing.signal, ref: false })) {
-      const keys = await collect(this.db.keys({ gt, limit, capacity: limit + 1 }));
-      this.filter.add(keys);
-      if (keys.length < limit) break;
-      gt = at(keys, limit - 1);
+    const opened = this.db.snapshot();
+    try {
+      for (let gt = NO_BOUND; ; await delay(restMs, null, { signal: this.closing.signal, ref: false })) {
+        const keys = await collect(opened.keys({ gt, limit, capacity: limit + 1 }));
+        this.filter.add(keys);
+        if (keys.length < limit) break;
+        gt = at(keys, limit - 1);
+      }
+    } finally {
+      await opened.close();
     }
     this.isFiltered = true;
   }

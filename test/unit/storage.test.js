@@ -79,6 +79,26 @@ describe('the key-value store', () => {
     expect((await store.statistics()).gets - gets).toBeLessThan(10);
   });
 
+  test('finishes learning its keys under writes that outrun it', async () => {
+    const folder = scratchFolder();
+    let written = 0;
+    const writeNext = (store) =>
+      store.write(
+        Array.from({ length: 2048 }, () => Buffer.from(String(written++).padStart(9, '0'))).map((key) => ({
+          key,
+          value: key,
+        })),
+      );
+    const first = await RocksStore.open(folder);
+    await writeNext(first);
+    await first.close();
+
+    const store = await RocksStore.open(folder);
+    onCleanup(() => store.close());
+    while (!store.isFiltered && written < 4_000_000) await writeNext(store);
+    expect(store.isFiltered).toBe(true);
+  });
+
   test('a snapshot does not see later writes', async () => {
     const store = await openStore();
     await store.write([{ key: unhex('01'), value: unhex('aa') }]);
