@@ -11,6 +11,7 @@ import {
 } from 'nats';
 import { Observable, Subject } from 'rxjs';
 import { codeOf, messageOf, Refusal } from '../refusal.ts';
+import { hangUpAbandonedDials } from './abandoned-dials.ts';
 import { ServerClock } from './clock.ts';
 import { spareCopies } from './large-messages.ts';
 import { isSupportedServer, SERVER_VERSION_MIN } from './server-version.ts';
@@ -46,6 +47,7 @@ export class Bus {
     readonly jetStreamPrefix = '$JS.API',
   ) {
     spareCopies(connection);
+    hangUpAbandonedDials(connection);
     void this.watchStatus();
   }
 

@@ -1,5 +1,10 @@
+import { once } from 'node:events';
+import { connect as connectTcp, createServer } from 'node:net';
+import { firstValueFrom } from 'rxjs';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { onCleanup } from '../../harness/cleanup.js';
 import { startNats } from '../../harness/nats.js';
+import { Bus } from '../../src/bus/bus.ts';
 import { ledgerEvent } from '../../src/events/catalogue.ts';
 import { encode } from '../../src/events/codec.ts';
 import { sealEntry } from '../../src/events/entry.ts';
@@ -327,4 +332,29 @@ test('the connection outlasts many more than ten failed reconnects', async () =>
   await expect.poll(() => link.refusals).toBeGreaterThan(12);
   link.heal();
   await expect.poll(() => reasonOf(buyBatch(member))).toBe('accepted');
+});
+
+test('a dial that timed out does not disturb the connection when its server wakes and goes', async () => {
+  const dials = [];
+  const server = createServer((near) => {
+    near.on('error', () => {});
+    onCleanup(() => near.destroy());
+    if (dials.push(near) === 2) return void near.resume();
+    const far = connectTcp(nats.servers[0].port, '127.0.0.1').on('error', () => {});
+    near.on('close', () => far.destroy());
+    near.pipe(far).pipe(near);
+  }).listen(0, '127.0.0.1');
+  onCleanup(() => server.close());
+  await once(server, 'listening');
+  const bus = await Bus.connect({ urls: [`nats://127.0.0.1:${server.address().port}`], cluster: 'dials' });
+  onCleanup(() => bus.close());
+  const reconnected = firstValueFrom(bus.reconnects);
+  dials[0].destroy();
+  await reconnected;
+
+  const [, silent] = dials;
+  silent.end(`INFO ${JSON.stringify(bus.connection.info)}\r\n`);
+  await expect.poll(() => silent.closed).toBe(true);
+  await bus.connection.flush();
+  expect([dials.length, bus.connected]).toEqual([3, true]);
 });
