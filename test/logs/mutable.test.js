@@ -82,12 +82,14 @@ test('a full bucket is overwritten oldest first, as an event, and the loser beco
 });
 
 test('an upload never evicts its own chunks: in one run, across runs, or those it found stamped', async () => {
-  const { upload, states, findings } = await setUp();
+  const { upload, states, findings, parts } = await setUp();
   const filler = Buffer.alloc(2048 * 4096);
   expect(await reasonOf(upload(...rivals.slice(0, 3)))).toBe('bucket_full');
   expect(await reasonOf(upload(rivals[0], rivals[1], filler, rivals[2]))).toBe('bucket_full');
   expect(await reasonOf(upload(rivals[0], rivals[1], filler, rivals[2]))).toBe('bucket_full');
 
+  // A chunk that is overwritten before its failed upload is cleared would become cache.
+  await expect.poll(() => parts.localstore.openUploads(1)).toEqual([]);
   await upload(rivals[0], filler, rivals[3]);
   await expect.poll(states).toEqual(['reserve', null, null, 'reserve', null]);
   expect(await findings()).toEqual([]);
