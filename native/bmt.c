@@ -5,9 +5,7 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
-#ifdef __GLIBC__
-#include <malloc.h>
-#endif
+#include "memory.h"
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "Keccak words are loaded as little-endian"
@@ -245,25 +243,16 @@ static napi_value crypt_chunk(napi_env env, napi_callback_info info) {
   return NULL;
 }
 
-// glibc learns to keep freed blocks of up to 32 MiB, apart for each thread. RocksDB frees such blocks all
-// the time, so a long replay would creep upwards. A fixed threshold hands them back to the system.
-static napi_value map_large_blocks(napi_env env, napi_callback_info info) {
-#ifdef __GLIBC__
-  mallopt(M_MMAP_THRESHOLD, 512 * 1024);
-#endif
-  return NULL;
-}
-
 NAPI_MODULE_INIT() {
-  napi_value function, lanes;
-  napi_create_function(env, "hash", NAPI_AUTO_LENGTH, hash, NULL, &function);
-  napi_set_named_property(env, exports, "hash", function);
-  napi_create_function(env, "keccak256", NAPI_AUTO_LENGTH, keccak256, NULL, &function);
-  napi_set_named_property(env, exports, "keccak256", function);
-  napi_create_function(env, "crypt", NAPI_AUTO_LENGTH, crypt_chunk, NULL, &function);
-  napi_set_named_property(env, exports, "crypt", function);
-  napi_create_function(env, "mapLargeBlocks", NAPI_AUTO_LENGTH, map_large_blocks, NULL, &function);
-  napi_set_named_property(env, exports, "mapLargeBlocks", function);
+  const napi_property_descriptor functions[] = {
+      {.utf8name = "hash", .method = hash},
+      {.utf8name = "keccak256", .method = keccak256},
+      {.utf8name = "crypt", .method = crypt_chunk},
+      {.utf8name = "mapLargeBlocks", .method = skep_map_large_blocks},
+      {.utf8name = "uncache", .method = skep_uncache},
+  };
+  napi_value lanes;
+  napi_define_properties(env, exports, sizeof(functions) / sizeof(*functions), functions);
   napi_create_uint32(env, lanes_max(), &lanes);
   napi_set_named_property(env, exports, "lanesMax", lanes);
   return exports;

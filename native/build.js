@@ -1,4 +1,4 @@
-// Compiles bmt.c into the given file, or build/bmt.node. Failure is not fatal: Skep then hashes in WebAssembly.
+// Compiles the addon into the given file, or build/bmt.node. Failure is not fatal: Skep then hashes in WebAssembly.
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, renameSync } from 'node:fs';
 import { dirname } from 'node:path';
@@ -13,7 +13,8 @@ const linking = process.platform === 'darwin' ? ['-undefined', 'dynamic_lookup']
 
 mkdirSync(dirname(output), { recursive: true });
 const flags = ['-O3', '-shared', '-fPIC', ...linking, '-I', headers.include_dir];
-const result = spawnSync(compiler, [...flags, pathOf('bmt.c'), '-o', partial], { encoding: 'utf8' });
+const sources = ['bmt.c', 'memory.c'].map(pathOf);
+const result = spawnSync(compiler, [...flags, ...sources, '-o', partial], { encoding: 'utf8' });
 
 if (result.status === 0) {
   renameSync(partial, output);

@@ -4,13 +4,14 @@ import { join } from 'node:path';
 import envPaths from 'env-paths';
 import { PACKAGE_ROOT, VERSION } from './version.ts';
 
-/** What native/bmt.c exports. */
+/** What the C files in native/ export. */
 type Addon = {
   lanesMax: number;
   hash(payloads: Buffer[], spans: Buffer, addresses: Buffer, lanes: number): Promise<void> | undefined;
   keccak256(message: Uint8Array, digest: Buffer): void;
   crypt(key: Buffer, firstCounter: number, input: Buffer, output: Buffer): void;
   mapLargeBlocks(): void;
+  uncache(fd: number, offset: number, length: number): void;
 };
 
 /** A checkout builds it beside the source. An installed package may be read-only, and uses the cache. */

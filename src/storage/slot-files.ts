@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { trim } from 'fs-native-extensions';
 import { at } from '../collections.ts';
 import { codeOf, Refusal } from '../refusal.ts';
+import { CachedWrites, type WrittenRange } from './cached-writes.ts';
 import { freeDiskBytes, syncDirectory } from './durable-file.ts';
 
 /** One file-system block, so that writing a slot never rewrites its neighbours. */
@@ -23,6 +24,7 @@ type Extent = { first: number; count: number; index: number };
 /** Numbered 4 KiB slots in files of 1 GiB. It does not know which slots are in use. */
 export class SlotFiles {
   private readonly handles = new Map<number, Promise<FileHandle>>();
+  private readonly cachedWrites = new CachedWrites();
 
   /** How long each file must be, by what is recorded or has been written. */
   private readonly lengths = new Map<number, number>();
@@ -36,7 +38,7 @@ export class SlotFiles {
 
   /** Resolves once every payload is synced to disk. */
   async write(slots: readonly number[], payloads: readonly Buffer[]): Promise<void> {
-    const written = new Set<FileHandle>();
+    const written: WrittenRange[] = [];
     try {
       for (const { first, count, index } of extentsOf(slots)) {
         const handle = await this.handleFor(first);
@@ -47,14 +49,15 @@ export class SlotFiles {
           );
         const { bytesWritten } = await handle.writev(pieces, offsetOf(first));
         if (bytesWritten < count * SLOT_BYTES) throw this.diskFull();
-        written.add(handle);
+        written.push({ handle, offset: offsetOf(first), length: bytesWritten });
         this.expect(first + count - 1);
       }
-      for (const handle of written) {
+      for (const handle of new Set(written.map((range) => range.handle))) {
         const [, { nlink }] = await Promise.all([handle.datasync(), handle.stat()]);
         if (nlink === 0)
           throw new Refusal('unavailable', 'A chunk file was deleted under this node. Try again.');
       }
+      for (const range of written) this.cachedWrites.add(range);
     } catch (cause) {
       throw ['ENOSPC', 'EDQUOT', 'EFBIG'].includes(String(codeOf(cause))) ? this.diskFull(cause) : cause;
     }

@@ -1,10 +1,14 @@
-import { rmSync, statSync, truncateSync } from 'node:fs';
+import { spawnSync } from 'node:child_process';
+import { rmSync, statfsSync, statSync, truncateSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { onCleanup, scratchFolder } from '../../harness/cleanup.js';
 import { collect } from '../../src/collections.ts';
 import { discard } from '../../src/discard.ts';
+import { CachedWrites } from '../../src/storage/cached-writes.ts';
 import { RocksStore } from '../../src/storage/rocks-store.ts';
 import { PAGE_BYTES, SlotMap, setTaken } from '../../src/storage/slot-map.ts';
 import { SlotStore } from '../../src/storage/slot-store.ts';
@@ -230,4 +234,27 @@ test('discarding frees a large buffer, and leaves the pool that small ones share
   discard(large.subarray(10, 20));
   discard(small);
   expect([large.length, String(small), String(neighbour)]).toEqual([0, 'small', 'neighbour']);
+});
+
+const TMPFS = 0x01021994;
+// fincore is part of util-linux. A scratch folder in memory has no disk to fall back on.
+const canSeeCache = !spawnSync('fincore', ['--version']).error && statfsSync(tmpdir()).type !== TMPFS;
+
+test.runIf(canSeeCache)('older bulk writes leave the page cache, and read back from disk', async () => {
+  const path = join(scratchFolder(), 'file');
+  const handle = await open(path, 'w+');
+  onCleanup(() => handle.close());
+  const cachedBytes = () =>
+    Number(spawnSync('fincore', ['--bytes', '--noheadings', '-o', 'RES', path]).stdout);
+  const [short, bulk] = [seededBytes(8192, 1), seededBytes(2 ** 20, 2)];
+  const writes = new CachedWrites(2 * bulk.length);
+  for (const [index, bytes] of [short, bulk, bulk, bulk, bulk, bulk].entries()) {
+    const offset = index * bulk.length;
+    await handle.write(bytes, 0, bytes.length, offset);
+    await handle.datasync();
+    writes.add({ handle, offset, length: bytes.length });
+  }
+  // The system may drop more by itself.
+  expect(cachedBytes()).toBeLessThanOrEqual(short.length + 2 * bulk.length);
+  expect((await handle.readFile()).subarray(bulk.length, 2 * bulk.length).equals(bulk)).toBe(true);
 });
