@@ -3,6 +3,8 @@ import { keccak_256 } from '@noble/hashes/sha3.js';
 import { quote, Refusal } from '../refusal.ts';
 import { nodeCrypto } from './platform.ts';
 
+export type ByteSource = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+
 export const EMPTY: Buffer = Buffer.alloc(0);
 export const ZERO_HASH: Buffer = Buffer.alloc(32);
 

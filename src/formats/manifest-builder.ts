@@ -1,5 +1,5 @@
 import { Refusal } from '../refusal.ts';
-import { asBuffer, EMPTY, mapKey, ZERO_HASH } from './bytes.ts';
+import { asBuffer, type ByteSource, EMPTY, mapKey, ZERO_HASH } from './bytes.ts';
 import {
   FORK_TYPES,
   type Fork,
@@ -8,7 +8,7 @@ import {
   PREFIX_BYTES_MAX,
   serializeNode,
 } from './mantaray.ts';
-import type { ByteSource, FileRoot, FileWindow } from './splitter.ts';
+import type { FileRoot, FileWindow } from './splitter.ts';
 
 export const PATH_BYTES_MAX = 4096;
 export const MANIFEST_FILES_MAX = 100_000;

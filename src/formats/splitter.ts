@@ -1,11 +1,10 @@
 import { at, oneAhead } from '../collections.ts';
-import { asBuffer, EMPTY } from './bytes.ts';
-import { BRANCHES, type Chunk, type ChunkBody, FULL_SPAN, PAYLOAD_BYTES_MAX } from './chunk.ts';
+import { asBuffer, type ByteSource, EMPTY } from './bytes.ts';
+import { BRANCHES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk.ts';
 import { encryptChunk } from './encryption.ts';
 import type { Hasher } from './hasher.ts';
-import { BLOCK_LEAVES, type LeafBlock, type LeafPool } from './leaf-pool.ts';
-
-export type ByteSource = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+import type { LeafBlock, LeafPool } from './leaf-pool.ts';
+import { cutLeaves } from './leaves.ts';
 
 /** `reference` is the root's address and, if it is encrypted, then its key. */
 export type FileRoot = { reference: Buffer; size: number };
@@ -17,9 +16,6 @@ export type FileWindow = { chunks: Chunk[]; root?: FileRoot; blocks?: LeafBlock[
 export type SplitOptions = { encrypt?: boolean | undefined; pool?: LeafPool; readAhead?: boolean };
 
 type Child = { reference: Buffer; span: bigint };
-
-/** Only the last has the file's `size`. */
-type LeafWindow = { leaves: ChunkBody[]; blocks: LeafBlock[] | undefined; size?: number };
 
 /**
  * Cuts a byte stream into Swarm's tree of chunks. Payloads are views of the source's buffers, which must
@@ -42,44 +38,6 @@ export async function* splitFile(
       yield { chunks: chunks.concat(parents), root: { reference, size }, blocks };
     }
   }
-}
-
-async function* cutLeaves(
-  source: ByteSource,
-  leavesPerWindow: () => number,
-  pool: LeafPool | undefined,
-): AsyncGenerator<LeafWindow> {
-  let leaves: ChunkBody[] = [];
-  let blocks: LeafBlock[] | undefined;
-  let rest = EMPTY;
-  let size = 0;
-  for await (const piece of source) {
-    const bytes = asBuffer(piece);
-    let offset = 0;
-    size += bytes.length;
-    while (rest.length + bytes.length - offset >= PAYLOAD_BYTES_MAX) {
-      if (leaves.length >= leavesPerWindow()) {
-        yield { leaves, blocks };
-        [leaves, blocks] = [[], pool && []];
-      }
-      const head = bytes.subarray(offset, offset + PAYLOAD_BYTES_MAX - rest.length);
-      if (pool && leaves.length % BLOCK_LEAVES === 0) blocks?.push(pool.take());
-      const room = blocks?.at(-1)?.[leaves.length % BLOCK_LEAVES];
-      leaves.push({ span: FULL_SPAN, payload: joined(rest, head, room) });
-      offset += head.length;
-      rest = EMPTY;
-    }
-    rest = rest.length === 0 ? bytes.subarray(offset) : Buffer.concat([rest, bytes.subarray(offset)]);
-  }
-  if (rest.length > 0 || size === 0) leaves.push({ span: BigInt(rest.length), payload: rest });
-  yield { leaves, blocks, size };
-}
-
-function joined(start: Buffer, end: Buffer, room: Buffer | undefined): Buffer {
-  if (!room) return start.length === 0 ? end : Buffer.concat([start, end]);
-  if (start.length > 0) room.set(start);
-  room.set(end, start.length);
-  return room;
 }
 
 export async function referenceOf(source: ByteSource, hasher: Hasher): Promise<Buffer> {

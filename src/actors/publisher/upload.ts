@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { at, mapAhead } from '../../collections.ts';
-import { EMPTY, hex } from '../../formats/bytes.ts';
+import { type ByteSource, EMPTY, hex } from '../../formats/bytes.ts';
 import { addressIn, type Chunk, distinctByAddress } from '../../formats/chunk.ts';
 import type { LeafBlock, LeafPool } from '../../formats/leaf-pool.ts';
 import { addressOfSealed, serializeOwnerChunk } from '../../formats/owner-chunk.ts';
-import { type ByteSource, type FileRoot, type FileWindow, splitFile } from '../../formats/splitter.ts';
+import { type FileRoot, type FileWindow, splitFile } from '../../formats/splitter.ts';
 import { NO_UPLOAD, PIN_BATCH, type Postage, parseBeeStamp, UPLOAD_ID_BYTES } from '../../formats/stamp.ts';
 import { isRefusal, orThrow, Refusal } from '../../refusal.ts';
 import { issuableBatch } from '../../rules/postage.ts';
@@ -23,7 +23,7 @@ export type UploadParts = Needs<
 /** What an upload needs of the publisher that runs it. */
 export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number; bundler: Bundler; pool: LeafPool };
 
-const WINDOWS_UNDER_WAY = 3;
+const WINDOWS_UNDER_WAY = 4;
 /** With windows this small, there are enough other uploads to keep the node busy. */
 const CROWDED_LEAVES = 256;
 

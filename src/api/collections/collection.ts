@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
 import { lookup } from 'mime-types';
-import { EMPTY, hex } from '../../formats/bytes.ts';
+import { type ByteSource, EMPTY, hex } from '../../formats/bytes.ts';
 import { addressIn } from '../../formats/chunk.ts';
 import {
   MANIFEST_FILES_MAX,
@@ -12,7 +12,7 @@ import {
   type SaveFile,
 } from '../../formats/manifest-builder.ts';
 import type { Metadata } from '../../formats/mantaray.ts';
-import type { ByteSource, FileRoot, FileWindow } from '../../formats/splitter.ts';
+import type { FileRoot, FileWindow } from '../../formats/splitter.ts';
 import { quote, Refusal } from '../../refusal.ts';
 import { badCollection, type CollectionItem } from './tar-reader.ts';
 

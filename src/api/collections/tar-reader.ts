@@ -1,7 +1,6 @@
 import { Header } from 'tar/header';
 import { collect } from '../../collections.ts';
-import { EMPTY } from '../../formats/bytes.ts';
-import type { ByteSource } from '../../formats/splitter.ts';
+import { type ByteSource, EMPTY } from '../../formats/bytes.ts';
 import { Refusal } from '../../refusal.ts';
 
 const BLOCK_BYTES = 512;
