@@ -1,4 +1,6 @@
 import { randomBytes } from 'node:crypto';
+import { readdirSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { MerkleTree } from '@ethersphere/bee-js';
 import { scratchFolder } from '../harness/cleanup.js';
@@ -14,14 +16,19 @@ const CLIENTS = 64;
 const UPLOADS_EACH = 100;
 
 export async function plainServer() {
+  const folder = scratchFolder();
   const plain = new Child(process.execPath, [
     fileURLToPath(new URL('plain-server.js', import.meta.url)),
-    scratchFolder(),
+    folder,
   ]);
   const [url] = await plain.printed(/http\S+/);
   return {
     upload: async (body) => (await call(url, { method: 'POST', body })).json.name,
     drain: (name, bytes) => drain(`${url}/${name}`, bytes),
+    /** Its next file then reuses their pages. Untouched ones would slow it fourfold on some virtual machines. */
+    deleteFiles() {
+      for (const name of readdirSync(folder)) rmSync(join(folder, name));
+    },
   };
 }
 
@@ -29,6 +36,7 @@ export async function plainServer() {
 export async function transferRound(plain, node, batch) {
   const body = [...randomPieces(SIZE)];
   const stored = {};
+  plain.deleteFiles();
   return {
     plainUp: await seconds(async () => Object.assign(stored, { name: await plain.upload(body) })),
     up: await seconds(async () => Object.assign(stored, { reference: await node.upload(batch, body) })),
