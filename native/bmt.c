@@ -28,21 +28,28 @@ static const int ROTATIONS[25] = {0,  1,  62, 28, 27, 36, 44, 6,  55, 20, 3,  10
 #define EACH(i, count) _Pragma("GCC unroll 25") for (int i = 0; i < (count); i++)
 #define PRAGMA(text) _Pragma(#text)
 
-// Keccak-f[1600] on plain words or on vectors of them. Unrolling pays only with 32 vector registers.
-#define PERMUTE(type, state, UNROLLED)                                                              \
-  PRAGMA(GCC unroll UNROLLED) for (int round = 0; round < 24; round++) {                            \
-    type moved[25], parity[5];                                                                      \
-    EACH(x, 5) parity[x] = state[x] ^ state[x + 5] ^ state[x + 10] ^ state[x + 15] ^ state[x + 20]; \
-    EACH(i, 25) {                                                                                   \
-      int x = i % 5, y = i / 5;                                                                     \
-      type mixed = state[i] ^ parity[(x + 4) % 5] ^ ROTATE(parity[(x + 1) % 5], 1);                 \
-      moved[y + 5 * ((2 * x + 3 * y) % 5)] = ROTATE(mixed, ROTATIONS[i]);                           \
-    }                                                                                               \
-    EACH(i, 25) {                                                                                   \
-      int row = i - i % 5;                                                                          \
-      state[i] = moved[i] ^ (~moved[row + (i + 1) % 5] & moved[row + (i + 2) % 5]);                 \
-    }                                                                                               \
-    state[0] ^= ROUND_CONSTANTS[round];                                                             \
+// Keccak-f[1600] on plain words or on vectors of them. A round makes one row at a time and alternates
+// between two states, so that 16 registers suffice. With 32, unrolling keeps both states in registers.
+#define PERMUTE(type, state, UNROLLED)                                                       \
+  type spare[25], parity[5], *from = state, *into = spare;                                   \
+  EACH(x, 5) parity[x] = from[x] ^ from[x + 5] ^ from[x + 10] ^ from[x + 15] ^ from[x + 20]; \
+  PRAGMA(GCC unroll UNROLLED) for (int round = 0; round < 24; round++) {                     \
+    type mix[5], row[5], *const spent = from;                                                \
+    EACH(x, 5) mix[x] = parity[(x + 4) % 5] ^ ROTATE(parity[(x + 1) % 5], 1);                \
+    EACH(y, 5) {                                                                             \
+      EACH(x, 5) {                                                                           \
+        int column = (x + 3 * y) % 5;                                                        \
+        type mixed = from[column + 5 * x] ^ mix[column];                                     \
+        row[x] = ROTATE(mixed, ROTATIONS[column + 5 * x]);                                   \
+      }                                                                                      \
+      EACH(x, 5) {                                                                           \
+        type word = row[x] ^ (~row[(x + 1) % 5] & row[(x + 2) % 5]);                         \
+        if (x + y == 0) word ^= ROUND_CONSTANTS[round];                                      \
+        into[x + 5 * y] = word;                                                              \
+        parity[x] = y == 0 ? word : parity[x] ^ word;                                        \
+      }                                                                                      \
+    }                                                                                        \
+    from = into, into = spent;                                                               \
   }
 
 // Picks from the lanes of two vectors. Clang has no such built-in for a computed order, but sees through the loop.
@@ -87,9 +94,9 @@ typedef void (*kernel_fn)(const uint64_t *in, size_t count, int words, uint64_t 
     }                                                                                                  \
   }
 
-DEFINE_KERNEL(two_lanes, 2, 2, )
+DEFINE_KERNEL(two_lanes, 2, 1, )
 #if defined(__x86_64__)
-DEFINE_KERNEL(four_lanes, 4, 2, __attribute__((target("avx2"))))
+DEFINE_KERNEL(four_lanes, 4, 1, __attribute__((target("avx2"))))
 DEFINE_KERNEL(eight_lanes, 8, 24, __attribute__((target("avx512f"))))
 #endif
 
