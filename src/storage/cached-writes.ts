@@ -4,7 +4,7 @@ import { loadAddon } from '../native-addon.ts';
 export type WrittenRange = { handle: FileHandle; offset: number; length: number };
 
 /** Peers and clients mostly read what has just arrived. */
-const CACHED_BYTES_MAX = Number(64) * 2 ** 20;
+const CACHED_BYTES_MAX = 384 * 2 ** 20;
 
 /** Shorter writes stay cached: they are small files, or fill gaps. */
 const RANGE_BYTES_MIN = 128 * 1024;
