@@ -1,5 +1,5 @@
-import { appendFileSync, createReadStream } from 'node:fs';
-import { readFile, rm, stat } from 'node:fs/promises';
+import { appendFileSync, createReadStream, readFileSync } from 'node:fs';
+import { rm, stat } from 'node:fs/promises';
 import { at } from '../collections.ts';
 
 const BUFFER_BYTES = 32 * 1024;
@@ -39,7 +39,7 @@ export class Spill {
       this.flush(part);
       const path = `${this.stem}-${part}`;
       if ((await stat(path)).size <= GROUP_BYTES_MAX || this.depth + 1 >= SPLIT_BYTES_MAX)
-        yield await readFile(path);
+        yield readFileSync(path);
       else yield* (await this.split(path)).groups();
       await rm(path);
     }
