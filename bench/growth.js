@@ -58,6 +58,7 @@ export async function scale() {
     result(`${work} with 10 GiB`, rate(large[name]), `with 1 GiB, ${rate(small[name])}`, {
       ratio: large[name] / small[name],
       atLeast: 0.75,
+      atMost: 1.33,
     });
   return [compare('Upload', 'up'), compare('Download', 'down'), ...small.results, ...large.results];
 }

@@ -32,7 +32,7 @@ export async function drain(url, expectedBytes) {
 
 /** One line of the report. `met` is undefined where there is no target. */
 export function result(work, figure, baseline, { ratio, atLeast, atMost }) {
-  const target = atLeast ? `≥ ${atLeast}` : atMost ? `≤ ${atMost}` : '';
+  const target = [atLeast && `≥ ${atLeast}`, atMost && `≤ ${atMost}`].filter(Boolean).join(', ');
   const met = target ? ratio >= (atLeast ?? 0) && ratio <= (atMost ?? Number.POSITIVE_INFINITY) : undefined;
   return { work, figure, baseline, ratio: ratio.toFixed(2), target, met };
 }
