@@ -8,6 +8,7 @@ import type { FetchChunks, StoredFile } from '../formats/joiner.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import type { ByteRange } from '../proofs/file-range.ts';
 import { quote, Refusal } from '../refusal.ts';
+import { reuseReadBuffer } from '../storage/read-buffers.ts';
 import { beginLargeAnswer } from './large-answers.ts';
 import { BINARY, header, refuseUnbuiltFeatures, switchHeader } from './requests.ts';
 
@@ -56,9 +57,28 @@ export async function sendFile(
     await pieces.return(undefined);
     return reply.send(request.method === 'HEAD' ? undefined : first.value);
   }
-  const body = Readable.from(pieces, { objectMode: false });
+  const unsentBytes = (): number => body.readableLength + reply.raw.writableLength;
+  const body: Readable = Readable.from(reusedOnceSent(pieces, unsentBytes), { objectMode: false });
   body.unshift(first.value);
   return reply.send(body);
+}
+
+/** Each piece comes from a read of its own, whose memory is free once the socket has taken its last byte. */
+async function* reusedOnceSent(
+  pieces: AsyncIterable<Buffer>,
+  unsentBytes: () => number,
+): AsyncGenerator<Buffer> {
+  const waiting: Buffer[] = [];
+  let waitingBytes = 0;
+  for await (const piece of pieces) {
+    while (waiting[0] && waitingBytes - waiting[0].length >= unsentBytes()) {
+      waitingBytes -= waiting[0].length;
+      reuseReadBuffer(waiting.shift() as Buffer);
+    }
+    waiting.push(piece);
+    waitingBytes += piece.length;
+    yield piece;
+  }
 }
 
 /** Null for the whole file, which HTTP also allows in answer to several ranges or an unknown unit. */

@@ -6,6 +6,7 @@ import { at } from '../collections.ts';
 import { codeOf, Refusal } from '../refusal.ts';
 import { CachedWrites, type WrittenRange } from './cached-writes.ts';
 import { freeDiskBytes, syncDirectory } from './durable-file.ts';
+import { takeReadBuffer } from './read-buffers.ts';
 
 /** One file-system block, so that writing a slot never rewrites its neighbours. */
 export const SLOT_BYTES = 4096;
@@ -65,7 +66,7 @@ export class SlotFiles {
 
   /** Whole slots, unverified. What is missing or unreadable comes back as zeros. */
   async read(slots: readonly number[]): Promise<Buffer[]> {
-    const bytes = Buffer.allocUnsafe(slots.length * SLOT_BYTES);
+    const bytes = takeReadBuffer(slots.length * SLOT_BYTES);
     const reads = sweepsOf(extentsOf(slots)).map(async (sweep) => {
       const { first } = at(sweep, 0);
       let end = first;

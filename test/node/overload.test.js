@@ -39,6 +39,23 @@ test('past its limits a node says when to try again, and then recovers', async (
   expect([contents.map(String), (await node.audit()).findings]).toEqual([times(UPLOADS_MAX, String), []]);
 });
 
+test('a download that stalls keeps its own bytes while others reuse memory', async () => {
+  const node = await NodeProcess.start();
+  const batch = await node.buyBatch();
+  const [slow, quick] = [seededBytes(24 * 2 ** 20, 'slow'), seededBytes(8 * 2 ** 20, 'quick')];
+  const [slowReference, quickReference] = [await node.upload(batch, slow), await node.upload(batch, quick)];
+  const received = [];
+  let sinceStall = Number.POSITIVE_INFINITY;
+  for await (const piece of await send(`${node.api}/bytes/${slowReference}`)) {
+    received.push(piece);
+    sinceStall += piece.length;
+    if (sinceStall < 2 * 2 ** 20) continue;
+    sinceStall = 0;
+    expect((await node.download(quickReference)).equals(quick)).toBe(true);
+  }
+  expect(Buffer.concat(received).equals(slow)).toBe(true);
+});
+
 test('among small uploads that share a bundle, a full bucket refuses only its own', async () => {
   const node = await NodeProcess.start();
   const batch = await node.buyBatch(17);

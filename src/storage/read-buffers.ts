@@ -1,0 +1,19 @@
+/** What a long download reads at a time. Other sizes are left to the garbage collector. */
+const REUSED_BYTES = 512 * 1024;
+const SPARE_MAX = 24;
+
+const spare: ArrayBufferLike[] = [];
+const lent = new WeakSet<ArrayBufferLike>();
+
+/** Not cleared. Fresh memory for every read would cost a full garbage collection for every 64 MiB. */
+export function takeReadBuffer(bytes: number): Buffer {
+  if (bytes !== REUSED_BYTES) return Buffer.allocUnsafe(bytes);
+  const memory = spare.pop() ?? Buffer.allocUnsafeSlow(bytes).buffer;
+  lent.add(memory);
+  return Buffer.from(memory);
+}
+
+/** Takes any view. If it lies in a read buffer, nothing may use that whole buffer afterwards. */
+export function reuseReadBuffer({ buffer }: Buffer): void {
+  if (lent.delete(buffer) && spare.length < SPARE_MAX) spare.push(buffer);
+}
