@@ -3,7 +3,7 @@ import { type ChunkBody, FULL_SPAN, PAYLOAD_BYTES_MAX } from './chunk.ts';
 import { BLOCK_LEAVES, type LeafBlock, type LeafPool } from './leaf-pool.ts';
 
 /** Only the last has the file's `size`. */
-type LeafWindow = { leaves: ChunkBody[]; blocks: LeafBlock[] | undefined; size?: number };
+export type LeafWindow = { leaves: ChunkBody[]; blocks: LeafBlock[] | undefined; size?: number };
 
 /** Cuts a byte stream into a file's leaves. After the first window they are copied into the pool. */
 export async function* cutLeaves(

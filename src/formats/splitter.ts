@@ -4,7 +4,7 @@ import { BRANCHES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk
 import { encryptChunk } from './encryption.ts';
 import type { Hasher } from './hasher.ts';
 import type { LeafBlock, LeafPool } from './leaf-pool.ts';
-import { cutLeaves } from './leaves.ts';
+import { cutLeaves, type LeafWindow } from './leaves.ts';
 
 /** `reference` is the root's address and, if it is encrypted, then its key. */
 export type FileRoot = { reference: Buffer; size: number };
@@ -12,10 +12,11 @@ export type FileRoot = { reference: Buffer; size: number };
 /** Some of a file's chunks, children before parents. Only the last has the root. `blocks` hold its leaves. */
 export type FileWindow = { chunks: Chunk[]; root?: FileRoot; blocks?: LeafBlock[] };
 
-/** With `readAhead`, a window's leaves are hashed while the next one's are read. */
+/** With `readAhead`, the next window is read, and its hashing begun, while one is in use. */
 export type SplitOptions = { encrypt?: boolean | undefined; pool?: LeafPool; readAhead?: boolean };
 
 type Child = { reference: Buffer; span: bigint };
+type Sealed = { chunks: Chunk[]; children: Child[] };
 
 /**
  * Cuts a byte stream into Swarm's tree of chunks. Payloads are views of the source's buffers, which must
@@ -28,9 +29,15 @@ export async function* splitFile(
   { encrypt = false, pool, readAhead = false }: SplitOptions = {},
 ): AsyncGenerator<FileWindow> {
   const tree = new TreeBuilder(hasher, encrypt);
-  const windows = cutLeaves(source, leavesPerWindow, pool);
-  for await (const { leaves, blocks, size } of readAhead ? oneAhead(windows) : windows) {
-    const chunks = await tree.add(leaves);
+  async function* windows(): AsyncGenerator<LeafWindow & { sealing: Promise<Sealed> }> {
+    for await (const window of cutLeaves(source, leavesPerWindow, pool)) {
+      const sealing = tree.seal(window.leaves);
+      sealing.catch(() => {}); // Reported when its turn comes.
+      yield { ...window, sealing };
+    }
+  }
+  for await (const { sealing, blocks, size } of readAhead ? oneAhead(windows()) : windows()) {
+    const chunks = await tree.add(await sealing);
     if (size === undefined) {
       yield { chunks, blocks };
     } else {
@@ -73,20 +80,15 @@ class TreeBuilder {
   ) {}
 
   /** Returns the leaves and every parent that they complete. */
-  async add(leaves: ChunkBody[]): Promise<Chunk[]> {
-    let made: Chunk[] = [];
-    for (let level = 0, bodies = leaves; bodies.length > 0; level++) {
-      const { chunks, children } = await this.seal(bodies);
-      made = made.concat(chunks);
-      const waiting = this.levels[level] ?? [];
-      this.levels[level] = waiting;
-      bodies = [];
-      for (const child of children) {
-        if (waiting.push(child) * child.reference.length === PAYLOAD_BYTES_MAX)
-          bodies.push(parentOf(waiting.splice(0)));
-      }
+  async add({ chunks, children }: Sealed, level = 0): Promise<Chunk[]> {
+    const waiting = this.levels[level] ?? [];
+    this.levels[level] = waiting;
+    const parents: ChunkBody[] = [];
+    for (const child of children) {
+      if (waiting.push(child) * child.reference.length === PAYLOAD_BYTES_MAX)
+        parents.push(parentOf(waiting.splice(0)));
     }
-    return made;
+    return parents.length === 0 ? chunks : chunks.concat(await this.add(await this.seal(parents), level + 1));
   }
 
   /** Wraps up the right edge. A lone child moves up a level unwrapped, as in Bee. */
@@ -104,7 +106,7 @@ class TreeBuilder {
   }
 
   /** Each encrypted chunk has a random key of its own, which only its parent holds. */
-  private async seal(bodies: ChunkBody[]): Promise<{ chunks: Chunk[]; children: Child[] }> {
+  async seal(bodies: ChunkBody[]): Promise<Sealed> {
     const keys = this.encrypt ? bodies.map(() => asBuffer(crypto.getRandomValues(new Uint8Array(32)))) : null;
     const chunks = await this.hasher.hash(
       keys ? bodies.map((body, index) => encryptChunk(body, at(keys, index))) : bodies,
