@@ -1,5 +1,5 @@
-import { appendFileSync, createReadStream, readFileSync } from 'node:fs';
-import { rm, stat } from 'node:fs/promises';
+import { appendFileSync, createReadStream, readFileSync, statSync } from 'node:fs';
+import { unlink } from 'node:fs/promises';
 import { at } from '../collections.ts';
 
 const BUFFER_BYTES = 32 * 1024;
@@ -38,10 +38,13 @@ export class Spill {
       }
       this.flush(part);
       const path = `${this.stem}-${part}`;
-      if ((await stat(path)).size <= GROUP_BYTES_MAX || this.depth + 1 >= SPLIT_BYTES_MAX)
-        yield readFileSync(path);
-      else yield* (await this.split(path)).groups();
-      await rm(path);
+      const isSmall = statSync(path).size <= GROUP_BYTES_MAX || this.depth + 1 >= SPLIT_BYTES_MAX;
+      const content = isSmall ? readFileSync(path) : await this.split(path);
+      // It goes while its records are worked on. If it cannot, it goes with its folder.
+      const removal = unlink(path).catch(() => {});
+      if (content instanceof Spill) yield* content.groups();
+      else yield content;
+      await removal;
     }
   }
 
