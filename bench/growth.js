@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { NodeProcess, SKEP } from '../harness/node.js';
 import { Child, until } from '../harness/processes.js';
-import { afterWarmUp, median, peakMemory, randomPieces, rate, result, seconds } from './measure.js';
+import { afterWarmUp, inRounds, median, peakMemory, randomPieces, rate, result, seconds } from './measure.js';
 import { plainServer, transferRound } from './transfer.js';
 
 const ROUNDS = 3;
@@ -85,10 +85,10 @@ export async function audit() {
     return { time, memory };
   }
   let uploads = await fill(node, batch, size);
-  const short = await runAudit();
+  const short = await inRounds(ROUNDS, runAudit);
   uploads += await fill(node, batch, 9 * size);
-  const long = await runAudit();
-  const [made, replayed] = [(10 * size) / uploads, (10 * size) / long.time];
+  const long = await inRounds(ROUNDS, runAudit);
+  const [made, replayed] = [(10 * size) / uploads, (10 * size) / long('time')];
   return [
     result('Audit of 5 GiB of uploads', rate(replayed), `as they were made, ${rate(made)}`, {
       ratio: replayed / made,
@@ -96,9 +96,9 @@ export async function audit() {
     }),
     result(
       "The audit's peak memory",
-      mebibytes(long.memory),
-      `at a tenth of the history, ${mebibytes(short.memory)}`,
-      { ratio: long.memory / short.memory, atMost: 1.25 },
+      mebibytes(long('memory')),
+      `at a tenth of the history, ${mebibytes(short('memory'))}`,
+      { ratio: long('memory') / short('memory'), atMost: 1.25 },
     ),
   ];
 }
