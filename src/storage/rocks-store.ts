@@ -122,6 +122,7 @@ export class RocksStore extends RocksReader implements KeyValueStore {
     return new RocksReader(this.db.snapshot());
   }
 
+  /** Rows that an open snapshot sees keep their space, and `learnKeys` holds one until it ends. */
   async compact(prefix?: Buffer): Promise<void> {
     await this.db.flush();
     await this.db.compactRange(prefix ?? null, prefix ? keyAfter(prefix) : null);

@@ -120,6 +120,8 @@ describe('the key-value store', () => {
 
   test('compaction returns the space of deleted rows, and statistics show it', async () => {
     const store = await openStore();
+    // Until then a snapshot may hold on to the rows.
+    await expect.poll(() => store.isFiltered).toBe(true);
     const keys = Array.from({ length: 2000 }, (_, index) =>
       Buffer.concat([unhex('07'), seededBytes(8, index)]),
     );
