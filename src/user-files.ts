@@ -12,11 +12,22 @@ const SYSTEM_ERRORS: Record<string, string> = {
   ENOTDIR: 'part of the path is not a folder',
   EEXIST: 'a file is in the way',
   ENOSPC: 'the disk is full',
+  EDQUOT: 'the disk quota is used up',
+  EFBIG: 'the file would be larger than its size limit allows',
+  EIO: 'the device reports an input/output error',
+  EBADF: 'it is not open for that',
+  ELOOP: 'its links form a loop',
+  ENAMETOOLONG: 'the name is too long',
   EROFS: 'the file system is read-only',
 };
 
+/** Says in plain words why the system refused to read or write. */
+export function fileProblem(cause: unknown): string {
+  return SYSTEM_ERRORS[String(codeOf(cause))] ?? messageOf(cause);
+}
+
 export function fileRefusal(action: string, path: string, cause: unknown): Refusal {
-  const problem = SYSTEM_ERRORS[String(codeOf(cause))] ?? messageOf(cause);
+  const problem = fileProblem(cause);
   return new Refusal('bad_configuration', `Cannot ${action} ${quote(path, 300)}: ${problem}.`, { cause });
 }
 

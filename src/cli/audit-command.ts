@@ -20,7 +20,8 @@ import {
   VerificationFailed,
 } from './arguments.ts';
 import { NATS_OPTIONS, withOptions } from './node-commands.ts';
-import { print, table, withProgress, writeOutput } from './output.ts';
+import { print, table, withProgress } from './output.ts';
+import { replaceFile } from './output-file.ts';
 
 type AuditFlags = SourceFlags & { genesis?: Buffer; since?: string; bytes?: boolean; html?: string };
 
@@ -96,7 +97,7 @@ export function addAuditCommand(program: Command, signal: AbortSignal): void {
         ),
       );
       print(flags.json, report, () => describe(report));
-      if (flags.html) await writeOutput(flags.html, htmlReportOf(report));
+      if (flags.html) await replaceFile(flags.html, htmlReportOf(report));
       if (!report.ok) throw new VerificationFailed();
     });
 }

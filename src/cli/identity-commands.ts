@@ -5,8 +5,10 @@ import { encryptKeystore } from '../formats/keystore.ts';
 import { readIdentityFile, readPassword } from '../node/key-files.ts';
 import { quote } from '../refusal.ts';
 import { checked, UsageError } from './arguments.ts';
-import { note, print, writeOutput } from './output.ts';
+import { note, print } from './output.ts';
+import { createSecretFile } from './output-file.ts';
 import { withPasswordOption } from './signer.ts';
+import { isStandardOutput } from './standard-streams.ts';
 
 type GenerateFlags = {
   keyType: KeyType;
@@ -41,13 +43,19 @@ async function generate(flags: GenerateFlags): Promise<void> {
     throw new UsageError('A keystore needs a password. Give it in --key-password-file or SKEP_KEY_PASSWORD.');
   const identity = generateIdentity(flags.keyType);
   const content = password ? encryptKeystore(identity, password) : identity.exportKeys();
-  if (!flags.output) return print(true, content, String);
-  await writeOutput(flags.output, `${JSON.stringify(content, null, 2)}\n`, { mode: 0o600, flag: 'wx' });
+  if (!flags.output || isStandardOutput(flags.output))
+    return print(
+      true,
+      content,
+      String,
+      'The new key was not saved anywhere. Do not use any part of it; generate another.',
+    );
+  await createSecretFile(flags.output, `${JSON.stringify(content, null, 2)}\n`);
   if (!flags.json) note(`Wrote the key to ${quote(flags.output, 300)}. Its public key is:`);
-  show(identity, flags);
+  show(identity, flags, `The key is saved in ${quote(flags.output, 300)}.`);
 }
 
 /** `user` is short for every key type, and does as well in a grant. */
-function show({ keyType, userId, publicKey }: Identity, { json }: { json?: boolean }): void {
-  print(json, { keyType, publicKey: userId, user: showUserKey(userKeyOf(publicKey)) }, () => userId);
+function show({ keyType, userId, publicKey }: Identity, { json }: { json?: boolean }, done?: string): void {
+  print(json, { keyType, publicKey: userId, user: showUserKey(userKeyOf(publicKey)) }, () => userId, done);
 }

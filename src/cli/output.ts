@@ -1,19 +1,21 @@
-import { writeFile } from 'node:fs/promises';
 import { Presets, SingleBar } from 'cli-progress';
 import { formatSize } from '../formats/quantities.ts';
 import { printable } from '../refusal.ts';
-import { fileRefusal } from '../user-files.ts';
+import { standardError, standardOutput } from './standard-streams.ts';
 
 // Results go to standard output. Notes and progress go to standard error, so that results can be piped.
 
-export function print(json: boolean | undefined, result: object, asText: () => string): void {
-  process.stdout.write(
-    `${json ? JSON.stringify(result, null, 2).replace(/[^\n]+/g, printable) : asText()}\n`,
-  );
+/**
+ * If the result cannot be written, the command exits with 1 once it has finished. A command that has
+ * changed something gives `done`, a sentence for that error message which says what it did.
+ */
+export function print(json: boolean | undefined, result: object, asText: () => string, done?: string): void {
+  const text = json ? JSON.stringify(result, null, 2).replace(/[^\n]+/g, printable) : asText();
+  standardOutput.send(`${text}\n`, done);
 }
 
 export function note(message: string): void {
-  process.stderr.write(`${printable(message)}\n`);
+  standardError.send(`${printable(message)}\n`);
 }
 
 /** Aligns columns. Cells may be a user's text. */
@@ -60,17 +62,7 @@ export async function withProgress<T>(
   }
 }
 
-export function writeOutput(
-  path: string,
-  content: string,
-  options?: { mode: number; flag: string },
-): Promise<void> {
-  return writeFile(path, content, options).catch((cause) => {
-    throw fileRefusal('write', path, cause);
-  });
-}
-
-/** Waits for a slow reader. False once the reader has gone. */
-export function printLine(line: string): Promise<boolean> {
-  return new Promise((resolve) => process.stdout.write(`${printable(line)}\n`, (error) => resolve(!error)));
+/** Waits for a slow reader. False once the reader has gone. Throws if the line cannot be written. */
+export function printLine(line: string, done?: string): Promise<boolean> {
+  return standardOutput.write(`${printable(line)}\n`, done);
 }

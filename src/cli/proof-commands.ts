@@ -20,8 +20,10 @@ import {
 } from './arguments.ts';
 import { readCheckpointFile } from './audit-command.ts';
 import { partitionOption } from './message-commands.ts';
-import { note, print, table, writeOutput } from './output.ts';
+import { note, print, table } from './output.ts';
+import { replaceFile } from './output-file.ts';
 import { signedApiCommand } from './signer.ts';
+import { isStandardOutput } from './standard-streams.ts';
 
 type ReceiptFlags = SignerFlags & {
   output?: string;
@@ -42,8 +44,9 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
       const saved = await (await skepFor(flags, signal)).proofs.checkpoint({ since });
       for (const log of saved.unanchored)
         note(`warning: The latest entries of log ${log} are not covered, because its node did not answer.`);
-      const output = flags.output ?? path;
-      if (output) await writeOutput(output, saved.checkpoint);
+      const named = flags.output ?? path;
+      const output = named && !isStandardOutput(named) ? named : undefined;
+      if (output) await replaceFile(output, saved.checkpoint);
       const signers = `${saved.verifierKeys.length} of ${counted(saved.members, 'member')}`;
       print(flags.json, saved, () =>
         output
@@ -86,8 +89,8 @@ async function writeReceipt(
   const text = await (reference
     ? skep.proofs.fileReceipt(reference, flags.range)
     : skep.proofs.messageReceipt({ streamId: String(streamId), partition, position: Number(position) }));
-  if (!output || output === '-') return void process.stdout.write(text);
-  await writeOutput(output, text);
+  if (!output || isStandardOutput(output)) return replaceFile('-', text);
+  await replaceFile(output, text);
   const result = { path: output, size: Buffer.byteLength(text), genesis: await skep.genesis() };
   print(
     flags.json,

@@ -35,9 +35,8 @@ export async function sendAndPrint(
   done: string,
 ): Promise<void> {
   const signer = await signerFor(flags, signal);
-  print(
-    flags.json,
-    await signer.send(typeof command === 'function' ? command(await signer.address()) : command),
-    () => printable(done),
+  const receipt = await signer.send(
+    typeof command === 'function' ? command(await signer.address()) : command,
   );
+  print(flags.json, receipt, () => printable(done), `The command took effect, so do not repeat it. ${done}`);
 }

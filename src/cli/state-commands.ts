@@ -30,7 +30,9 @@ import {
   withBlockOption,
   withStateOptions,
 } from './arguments.ts';
-import { note, print, table, writeOutput } from './output.ts';
+import { note, print, table } from './output.ts';
+import { replaceFile } from './output-file.ts';
+import { isStandardOutput } from './standard-streams.ts';
 
 type DumpFlags = ApiFlags & StateFlags & { from?: Buffer; limit: number };
 type ProofFlags = ApiFlags & StateFlags & { balance?: Buffer; output?: string };
@@ -144,8 +146,8 @@ async function prove(
   );
   const where = { block: state.block, stateRoot: hex0x(state.root) };
   const content = { ...proofToJson(proof), ...where, ...(holder ? { holder: hex0x(holder) } : {}) };
-  if (!output) return print(true, content, String);
-  await writeOutput(output, `${JSON.stringify(content, null, 2)}\n`);
+  if (!output || isStandardOutput(output)) return print(true, content, String);
+  await replaceFile(output, `${JSON.stringify(content, null, 2)}\n`);
   print(
     flags.json,
     { path: output, ...where },

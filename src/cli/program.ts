@@ -1,0 +1,58 @@
+import { Command } from 'commander';
+import { printable } from '../refusal.ts';
+import { VERSION } from '../version.ts';
+import { addAuditCommand } from './audit-command.ts';
+import { addBatchCommands } from './batch-commands.ts';
+import { addClusterCommands } from './cluster-commands.ts';
+import { addExportCommands } from './export-commands.ts';
+import { addFileCommands } from './file-commands.ts';
+import { addHistoryCommands } from './history-commands.ts';
+import { addIdentityCommands } from './identity-commands.ts';
+import { addMessageCommands } from './message-commands.ts';
+import { addNodeCommands } from './node-commands.ts';
+import { addOperatorCommands } from './operator-commands.ts';
+import { addProofCommands } from './proof-commands.ts';
+import { standardError, standardOutput } from './standard-streams.ts';
+import { addStateCommands } from './state-commands.ts';
+import { addStreamCommands } from './stream-commands.ts';
+import { addTokenCommands } from './token-commands.ts';
+
+const COMMAND_GROUPS: ((program: Command, signal: AbortSignal) => void)[] = [
+  addNodeCommands,
+  addFileCommands,
+  addStreamCommands,
+  addMessageCommands,
+  addIdentityCommands,
+  addBatchCommands,
+  addTokenCommands,
+  addStateCommands,
+  addClusterCommands,
+  addAuditCommand,
+  addProofCommands,
+  addHistoryCommands,
+  addExportCommands,
+  addOperatorCommands,
+];
+
+/** Builds the `skep` program with all of its commands. `signal` interrupts whichever one runs. */
+export function createProgram(signal: AbortSignal): Command {
+  const program = new Command('skep')
+    .description('A self-hosted store that can prove what it holds.')
+    .version(VERSION)
+    .configureOutput({
+      writeOut: (text) => standardOutput.send(text),
+      writeErr: (text) => standardError.send(text),
+      outputError: (text, write) => write(`${usageMessage(text)}\n`),
+    })
+    .exitOverride();
+  for (const addCommands of COMMAND_GROUPS) addCommands(program, signal);
+  return program;
+}
+
+/** Puts commander's message on one line, and points to the help where it has no better advice. */
+function usageMessage(text: string): string {
+  const line = printable(text.trim().replace('\n(Did you mean', ' (Did you mean'));
+  return /unknown (option|command)/.test(line) && !line.includes('Did you mean')
+    ? `${line}. See --help.`
+    : line;
+}
