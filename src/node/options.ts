@@ -149,6 +149,11 @@ export const OPTIONS = {
     help: 'JetStream replicas of new logs (default: up to 3)',
     parse: wholeNumber(1, 5),
   },
+  logMaxBytes: {
+    value: 'size',
+    help: 'max_bytes of new logs, which some NATS accounts require (default: as the ledger, or none)',
+    parse: parseSize,
+  },
 
   cluster: { value: 'name', help: 'name in subjects and streams (default: main)', parse: parseClusterName },
   clusterKeyFile: path('key that all nodes of the cluster share (default: generated in keys/)'),
@@ -257,6 +262,7 @@ export const OPTIONS = {
     parse: parseDuration,
     default: '3d',
   },
+  renewBatches: { help: "top up the wallet's batches before they lapse", parse: parseSwitch },
   hasher: {
     value: 'kind',
     help: 'auto, native or wasm',
