@@ -4,6 +4,7 @@ import type { SkepNode } from '../node/skep-node.ts';
 import { Refusal } from '../refusal.ts';
 import type { Audience } from './access.ts';
 import { ServedSocket } from './served-socket.ts';
+import type { Upgrades } from './upgrades.ts';
 
 export type Handler = (node: SkepNode, request: FastifyRequest, reply: FastifyReply) => unknown;
 
@@ -23,7 +24,10 @@ export const forAnyone = (handle: Handler): Route => ({ audience: 'anyone', hand
 export const forReaders = (handle: Handler): Route => ({ audience: 'readers', handle });
 
 const socketOnly: Handler = () => {
-  throw new Refusal('malformed', 'This route is a WebSocket. Connect with an upgrade.');
+  throw new Refusal(
+    'malformed',
+    'This route is a WebSocket. Connect with an upgrade. A proxy must pass on the Upgrade and Connection headers.',
+  );
 };
 
 export function addRoutes(
@@ -31,6 +35,7 @@ export function addRoutes(
   prefix: string,
   routes: Routes,
   runningNode: () => SkepNode,
+  upgrades: Upgrades,
 ): void {
   for (const [name, route] of Object.entries(routes)) {
     const [method, path] = name.split(' ') as [HTTPMethods, string];
@@ -44,6 +49,7 @@ export function addRoutes(
       config: { audience },
       handler: async (request: FastifyRequest, reply: FastifyReply) => handle(runningNode(), request, reply),
     };
+    if (socket) upgrades.allow(plain.url);
     if (method === 'GET') app.route({ ...plain, method: 'HEAD' });
     app.route({ ...plain, method, ...(socket ? socketOptions(socket, runningNode) : {}) });
   }

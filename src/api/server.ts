@@ -5,7 +5,6 @@ import type { Logger } from 'pino';
 import { BehaviorSubject, filter, firstValueFrom, timeout } from 'rxjs';
 import type { SkepNode } from '../node/skep-node.ts';
 import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
-import { VERSION } from '../version.ts';
 import { type AccessOptions, type Audience, Gate } from './access.ts';
 import { bzzRoutes } from './bzz-routes.ts';
 import { chainRoutes } from './chain-routes.ts';
@@ -16,6 +15,7 @@ import { messageRoutes } from './message-routes.ts';
 import { nodeRoutes } from './node-routes.ts';
 import { operatorRoutes } from './operator-routes.ts';
 import { ownerChunkRoutes } from './owner-chunk-routes.ts';
+import { addProbes } from './probes.ts';
 import { proofRoutes } from './proof-routes.ts';
 import { hideContentType } from './requests.ts';
 import { addRoutes, type Routes } from './routes.ts';
@@ -25,17 +25,22 @@ import { skepRoutes } from './skep-routes.ts';
 import { stampRoutes } from './stamp-routes.ts';
 import { streamRoutes } from './stream-routes.ts';
 import { topologyRoutes } from './topology-routes.ts';
+import { Upgrades } from './upgrades.ts';
 
-export type ApiOptions = AccessOptions & { host: string; port: number; logger: Logger };
+export type ApiOptions = AccessOptions & {
+  host: string;
+  port: number;
+  logger: Logger;
+  /** Given if the node has left its cluster. Every request but a probe is then refused with this message. */
+  departure?: string;
+};
 
-/** The version of Bee's API that these routes follow. */
-const BEE_API_VERSION = '8.1.0';
 const IDLE_CONNECTION_MS = 120_000;
 const REFUSED_BODY_DRAIN_MS = 30_000;
 
+const STARTING = 'The node is starting. Try again once /readiness answers 200.';
 const STOPPING = 'The node is stopping. Use another, or wait for it to restart.';
 const REQUESTS_UNDER_WAY_MAX = 2000;
-const PROBES = ['/health', '/readiness', '/v1/health', '/v1/readiness'];
 /** Whatever is served runs without an origin, so that an uploaded page is a stranger to the API. */
 const SANDBOX =
   'sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads allow-pointer-lock';
@@ -64,11 +69,13 @@ const SKEP_ROUTES: Routes = {
 export class ApiServer {
   node: SkepNode | null = null;
   private readonly app: FastifyInstance;
+  private readonly upgrades = new Upgrades();
   private isStopping = false;
   private readonly underWay = new BehaviorSubject(0);
 
   private constructor(private readonly options: ApiOptions) {
     this.app = fastify({
+      http: { IncomingMessage: this.upgrades.requestClass() },
       connectionTimeout: IDLE_CONNECTION_MS,
       exposeHeadRoutes: false,
       return503OnClosing: false,
@@ -129,10 +136,9 @@ export class ApiServer {
       reply.headers({ 'x-content-type-options': 'nosniff', 'content-security-policy': SANDBOX });
       hideContentType(request);
       if (request.method === 'OPTIONS') return gate.preflight(request, reply);
-      const { url = '', config } = request.routeOptions;
-      const audience = PROBES.includes(url)
-        ? 'probe'
-        : ((config as { audience?: Audience }).audience ?? 'operator');
+      const { audience = 'operator' } = request.routeOptions.config as { audience?: Audience };
+      if (this.options.departure && audience !== 'probe')
+        throw new Refusal('unavailable', this.options.departure);
       gate.admit(request, reply, audience, this.node?.consoleKey);
       if (audience !== 'probe' && !request.ws) this.begin(reply);
     });
@@ -148,13 +154,13 @@ export class ApiServer {
     const runningNode = (): SkepNode => {
       if (this.isStopping) throw new Refusal('unavailable', STOPPING);
       if (this.node) return this.node;
-      throw new Refusal('unavailable', 'The node is starting. Try again once /readiness answers 200.');
+      throw new Refusal('unavailable', this.options.departure ?? STARTING);
     };
     for (const prefix of ['', '/v1']) {
-      this.addProbes(prefix);
-      addRoutes(app, prefix, BEE_ROUTES, runningNode);
+      addProbes(app, prefix, runningNode);
+      addRoutes(app, prefix, BEE_ROUTES, runningNode, this.upgrades);
     }
-    addRoutes(app, '', SKEP_ROUTES, runningNode);
+    addRoutes(app, '', SKEP_ROUTES, runningNode, this.upgrades);
   }
 
   private begin({ raw }: FastifyReply): void {
@@ -166,30 +172,6 @@ export class ApiServer {
       throw new Refusal('overloaded', `${REQUESTS_UNDER_WAY_MAX} requests are under way. Try again shortly.`);
     this.underWay.next(this.underWay.value + 1);
     raw.once('close', () => this.underWay.next(this.underWay.value - 1));
-  }
-
-  private addProbes(prefix: string): void {
-    const versions = { version: VERSION, apiVersion: BEE_API_VERSION };
-    const method = ['GET', 'HEAD'];
-    this.app.route({
-      method,
-      url: `${prefix}/health`,
-      handler: async () => ({ status: this.node?.parts.halts.size ? 'nok' : 'ok', ...versions }),
-    });
-    this.app.route({
-      method,
-      url: `${prefix}/readiness`,
-      handler: async (_request, reply) => {
-        const message = this.isStopping
-          ? STOPPING
-          : this.node
-            ? this.node.obstacle?.message
-            : 'The node is starting.';
-        return message
-          ? reply.code(400).send({ status: 'notReady', ...versions, code: 400, message })
-          : { status: 'ready', ...versions };
-      },
-    });
   }
 
   /** Bee's error body, with Skep's stable `reason` added. */

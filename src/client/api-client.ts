@@ -4,6 +4,7 @@ import type { Readable } from 'node:stream';
 import { setTimeout as delay } from 'node:timers/promises';
 import { at } from '../collections.ts';
 import { codeOf, isRefusal, messageOf, Refusal } from '../refusal.ts';
+import { Misrouted, proxyRefusal } from './proxy-answers.ts';
 
 export type RequestOptions = {
   headers?: Record<string, string>;
@@ -57,13 +58,16 @@ export class ApiClient {
 
   /** For work that can be repeated without effect. Each node is tried once, and then again while patience lasts. */
   async retrying<T>(work: () => Promise<T>, patienceMs = 0): Promise<T> {
-    for (let failures = 0, deadline = performance.now() + patienceMs; ; failures++) {
+    for (let failures = 0, misrouted = 0, deadline = performance.now() + patienceMs; ; failures++) {
       const node = this.base;
       try {
         return await work();
       } catch (error) {
-        const isSpent = failures + 1 >= this.nodes.length && performance.now() >= deadline;
-        if (!isRefusal(error) || !error.isTransient || isSpent || this.signal?.aborted) throw error;
+        misrouted = error instanceof Misrouted ? misrouted + 1 : 0;
+        const isSpent =
+          misrouted >= this.nodes.length ||
+          (failures + 1 >= this.nodes.length && performance.now() >= deadline);
+        if (!isWorthRetrying(error) || isSpent || this.signal?.aborted) throw error;
         this.leave(node);
         if (failures + 1 >= this.nodes.length) await delay(retryPauseMs(failures));
       }
@@ -75,13 +79,12 @@ export class ApiClient {
   }
 
   async json<T>(method: string, path: string, options?: RequestOptions): Promise<T> {
-    const body = await this.bodyOf(await this.send(method, path, options));
+    const response = await this.send(method, path, options);
+    const body = (await this.bodyOf(response)).toString();
     try {
-      return JSON.parse(body.toString());
-    } catch (cause) {
-      throw new Refusal('no_answer', `${this.base.origin} does not answer like a Skep node. Check --api.`, {
-        cause,
-      });
+      return JSON.parse(body);
+    } catch {
+      throw this.foreignAnswer(response, body);
     }
   }
 
@@ -98,7 +101,10 @@ export class ApiClient {
       signal: this.signal,
     });
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
-      request.on('response', resolve).on('error', (cause) => reject(unreachable(url, cause)));
+      request.on('response', resolve).on('error', (cause) => {
+        const isCutOff = !request.writableFinished && ['EPIPE', 'ECONNRESET'].includes(String(codeOf(cause)));
+        reject(isCutOff && body !== undefined ? cutOff(url, cause) : unreachable(url, cause));
+      });
       request.on('timeout', () => request.destroy(new Error(`it has been silent for ${silenceMs / 1000} s`)));
       if (body === undefined || typeof body === 'string' || Buffer.isBuffer(body))
         return void request.end(body);
@@ -108,7 +114,8 @@ export class ApiClient {
       });
       body.pipe(request);
     });
-    if ((response.statusCode ?? 0) < 300) return response;
+    // No route that the client uses answers with a page.
+    if ((response.statusCode ?? 0) < 300 && !isHtml(response)) return response;
     const refusal = await this.refusalIn(response);
     request.destroy();
     throw refusal;
@@ -130,17 +137,38 @@ export class ApiClient {
   }
 
   async refusalIn(response: IncomingMessage): Promise<Refusal> {
+    const body = await this.bodyOf(response).then(String, () => '');
     try {
-      const { reason, message } = JSON.parse((await this.bodyOf(response)).toString());
-      if (typeof message === 'string') return Refusal.revive(reason, message);
+      // A gateway's own JSON error has a message too, but neither Skep's reason nor Bee's code.
+      const { reason, code, message } = JSON.parse(body);
+      if (typeof message === 'string' && (typeof reason === 'string' || code === response.statusCode))
+        return Refusal.revive(reason, message);
     } catch {
       // Not Bee's error body, so not from a node.
     }
-    return new Refusal(
-      'no_answer',
-      `${this.base.origin} answered ${response.statusCode}, unlike a Skep node. Check --api.`,
-    );
+    return this.foreignAnswer(response, body);
   }
+
+  private foreignAnswer({ statusCode: status = 0, headers }: IncomingMessage, page: string): Refusal {
+    const { server, location } = headers;
+    return proxyRefusal(this.base.origin, { status, server: server?.toString(), location, page });
+  }
+}
+
+/** Whether the same request may succeed later, or through another node. */
+export function isWorthRetrying(error: unknown): error is Refusal {
+  return error instanceof Misrouted || (isRefusal(error) && error.isTransient);
+}
+
+export function isHtml({ headers }: IncomingMessage): boolean {
+  return /^text\/html\b/i.test(headers['content-type'] ?? '');
+}
+
+/** A proxy may hang up on a large body before its 413 can be read. */
+function cutOff({ origin }: URL, cause: unknown): Refusal {
+  const problem = `${origin} closed the connection while the request was being sent (${messageOf(cause)}).`;
+  const remedy = "Check the node and try again. If it is behind a proxy, check the proxy's body limit.";
+  return new Refusal('no_answer', `${problem} ${remedy}`, { cause });
 }
 
 export function unreachable({ origin }: URL, cause: unknown): Refusal {

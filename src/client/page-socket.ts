@@ -1,6 +1,7 @@
 import { Refusal } from '../refusal.ts';
-import { type ApiClient, unreachable } from './api-client.ts';
+import { type ApiClient, isHtml, unreachable } from './api-client.ts';
 import { framesOf } from './frames.ts';
+import { missingUpgrade } from './proxy-answers.ts';
 
 /** A node pings every five seconds. */
 const SILENCE_MS_MAX = 15_000;
@@ -23,7 +24,15 @@ export async function* pagesFrom(
   const frames = framesOf(socket);
   let cause: Refusal | undefined;
   const drop = (): void => socket.terminate();
-  const watchdog = setTimeout(() => (socket.isPaused ? watchdog.refresh() : drop()), SILENCE_MS_MAX);
+  const watchdog = setTimeout(() => {
+    if (socket.isPaused) return void watchdog.refresh();
+    const what =
+      socket.readyState === WebSocket.CONNECTING
+        ? 'the upgrade to a WebSocket got no answer'
+        : 'it was silent';
+    cause ??= unreachable(url, new Error(`${what} for ${SILENCE_MS_MAX / 1000} s`));
+    drop();
+  }, SILENCE_MS_MAX);
   socket.on('ping', () => watchdog.refresh());
   socket.on('error', (error) => {
     cause ??= unreachable(url, error);
@@ -33,7 +42,9 @@ export async function* pagesFrom(
     if (code >= 4000 && message) cause ??= Refusal.revive(reason, message);
   });
   socket.on('unexpected-response', async (_, response) => {
-    cause = await api.refusalIn(response);
+    const { statusCode: status = 0 } = response;
+    const isPlainAnswer = status === 426 || (status < 300 && !isHtml(response));
+    cause = isPlainAnswer ? missingUpgrade(url.origin, status) : await api.refusalIn(response);
     drop();
   });
   signal.addEventListener('abort', drop);

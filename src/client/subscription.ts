@@ -4,12 +4,17 @@ import { Observable } from 'rxjs';
 import { interleave } from '../collections.ts';
 import { badProof } from '../events/entry-excerpt.ts';
 import type { MessageRef } from '../events/message.ts';
-import { isRefusal, Refusal } from '../refusal.ts';
-import { retryPauseMs, withQuery } from './api-client.ts';
+import { Refusal } from '../refusal.ts';
+import { isWorthRetrying, retryPauseMs, withQuery } from './api-client.ts';
 import { pagesFrom } from './page-socket.ts';
 import { type Message, PageVerifier } from './page-verifier.ts';
+import { Misrouted } from './proxy-answers.ts';
 import type { Session } from './session.ts';
 import type { TrustedState } from './trusted-state.ts';
+
+/** A switch to another node is not worth a warning. With pauses of two seconds, one follows each minute. */
+const FAILURES_BEFORE_WARNING = 3;
+const WARN_EVERY_FAILURES = 30;
 
 /** `chain`: the publisher's messages before this one never reached the cluster. `positions`: these were not delivered. */
 export type Gap = { streamId: string; partition: number } & (
@@ -21,7 +26,7 @@ export type SubscriptionEvents = {
   /** A message that failed verification, and was not delivered. The subscription goes on. */
   error: [Refusal];
   gap: [Gap];
-  /** The connection was lost, and is being made again. */
+  /** The connection was lost, and is being made again. Without a listener, a lasting loss is a process warning. */
   reconnect: [Refusal];
 };
 
@@ -99,7 +104,8 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
     const { api } = session;
     const verifier = new PageVerifier(await session.genesis(), this.state, { streamId, partition });
     const isOver = (): boolean => signal.aborted || (to !== null && next >= to);
-    let [next, failures, nodesDoubted] = [from, 0, 0];
+    let [next, failures, nodesDoubted, nodesMisrouted] = [from, 0, 0, 0];
+    let hasConnected = false;
     /** Another node may have what this one spoils or withholds. */
     const doubt = (refusal: Refusal): void => {
       if (++nodesDoubted < api.nodes.length)
@@ -110,6 +116,7 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
       try {
         const path = withQuery('/skep/messages', { stream: streamId, partition, from: next, proofs: true });
         for await (const frame of pagesFrom(api, path, await session.readerHeaders(streamId), signal)) {
+          hasConnected = true;
           for (const outcome of await verifier.verify(frame)) {
             if (outcome instanceof Refusal || outcome.position < next) {
               const refusal =
@@ -130,12 +137,23 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
         }
       } catch (error) {
         if (signal.aborted) return;
-        if (!isRefusal(error) || !error.isTransient) throw error;
-        this.events.emit('reconnect', error);
+        if (!isWorthRetrying(error)) throw error;
+        // Once a connection has worked, a proxy's odd answer may be only its page for an outage.
+        if (error instanceof Misrouted && !hasConnected && ++nodesMisrouted >= api.nodes.length) throw error;
+        this.reportReconnect(error, failures);
         api.leave(node);
         await delay(retryPauseMs(failures++), null, { signal }).catch(() => {});
       }
     }
+  }
+
+  private reportReconnect(cause: Refusal, failures: number): void {
+    if (this.events.emit('reconnect', cause) || failures % WARN_EVERY_FAILURES !== FAILURES_BEFORE_WARNING)
+      return;
+    process.emitWarning(
+      `The subscription to ${this.streamId} is reconnecting. ${cause.message}`,
+      'SkepWarning',
+    );
   }
 
   private reportGaps(
