@@ -3,7 +3,9 @@ import { spawnSync } from 'node:child_process';
 import { existsSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { requireSupportedNode } from '../bin/node-version.js';
 
+requireSupportedNode();
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
 function modifiedAt(path) {
