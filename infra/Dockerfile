@@ -1,4 +1,8 @@
-# From the repository's root: docker build -f infra/Dockerfile -t skep .
+# From the repository's root, with a token that user 1000 can read in api.token:
+#
+#   docker build -f infra/Dockerfile -t skep .
+#   docker run -p 127.0.0.1:1633:1633 -v skep:/data -v "$PWD/api.token:/etc/skep/api.token:ro" \
+#     -e SKEP_API_TOKEN_FILE=/etc/skep/api.token --stop-timeout 30 skep
 FROM node:20-bookworm AS build
 WORKDIR /opt/skep
 COPY package.json package-lock.json tsconfig.json ./
@@ -9,6 +13,8 @@ COPY src src
 RUN npm run build && npm prune --omit=dev --ignore-scripts && test -f build/bmt.node
 
 FROM node:20-bookworm-slim
+# RocksDB's library links against libatomic, which the slim image lacks.
+RUN apt-get update && apt-get install -y --no-install-recommends libatomic1 && rm -rf /var/lib/apt/lists/*
 # For a single node, which runs its own server.
 COPY --from=nats:2.14-alpine /usr/local/bin/nats-server /usr/local/bin/
 COPY --from=build /opt/skep /opt/skep
@@ -17,6 +23,6 @@ USER node
 ENV SKEP_DATA_DIR=/data SKEP_API_ADDR=0.0.0.0:1633
 VOLUME /data
 EXPOSE 1633
-HEALTHCHECK CMD ["node", "-e", "fetch('http://127.0.0.1:1633/readiness').then(({ ok }) => process.exit(ok ? 0 : 1))"]
+HEALTHCHECK --start-period=60s CMD ["node", "-e", "fetch('http://127.0.0.1:1633/readiness/reads').then(({ ok }) => process.exit(ok ? 0 : 1))"]
 ENTRYPOINT ["skep"]
 CMD ["start"]

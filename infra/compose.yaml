@@ -3,7 +3,9 @@
 #   (cd infra/nats && ./make-secrets.sh nats-0 nats-1 nats-2)
 #   docker compose -f infra/compose.yaml up --build
 #
-# The nodes run as user 1000, who must be able to read infra/nats/secrets.
+# The nodes run as user 1000. If that is not you, give that user their four files first:
+#
+#   (cd infra/nats/secrets && sudo chown 1000 skep.yaml cluster.key api.token ca.pem)
 name: skep
 
 x-nats: &nats
@@ -11,6 +13,11 @@ x-nats: &nats
   restart: unless-stopped
   working_dir: /etc/skep-nats
   command: [nats-server, --config, nats.conf]
+  secrets:
+    - { source: passwords, target: /etc/skep-nats/secrets/passwords.conf }
+    - { source: server-certificate, target: /etc/skep-nats/secrets/server.pem }
+    - { source: server-key, target: /etc/skep-nats/secrets/server.key }
+    - { source: ca-certificate, target: /etc/skep-nats/secrets/ca.pem }
 
 x-nats-environment: &nats-environment
   STORE_DIR: '"/data"'
@@ -23,32 +30,52 @@ x-node: &node
   restart: unless-stopped
   stop_grace_period: 30s
   depends_on: [nats-0, nats-1, nats-2]
-  environment: { SKEP_CONFIG: /etc/skep/skep.yaml }
+  environment:
+    SKEP_CONFIG: /etc/skep/skep.yaml
+    # For "docker compose exec node-0 skep status".
+    SKEP_API_TOKEN_FILE: /etc/skep/api.token
+    # Docker would otherwise restart a drained node for ever.
+    SKEP_IDLE_AFTER_LEAVING: "true"
+  secrets:
+    - { source: node-config, target: /etc/skep/skep.yaml }
+    - { source: cluster-key, target: /etc/skep/cluster.key }
+    - { source: api-token, target: /etc/skep/api.token }
+    - { source: ca-certificate, target: /etc/skep/ca.pem }
 
 services:
   nats-0:
     <<: *nats
     environment: { <<: *nats-environment, SERVER_NAME: nats-0 }
-    volumes: [./nats:/etc/skep-nats:ro, nats-0:/data]
+    volumes: [./nats/nats.conf:/etc/skep-nats/nats.conf:ro, nats-0:/data]
   nats-1:
     <<: *nats
     environment: { <<: *nats-environment, SERVER_NAME: nats-1 }
-    volumes: [./nats:/etc/skep-nats:ro, nats-1:/data]
+    volumes: [./nats/nats.conf:/etc/skep-nats/nats.conf:ro, nats-1:/data]
   nats-2:
     <<: *nats
     environment: { <<: *nats-environment, SERVER_NAME: nats-2 }
-    volumes: [./nats:/etc/skep-nats:ro, nats-2:/data]
+    volumes: [./nats/nats.conf:/etc/skep-nats/nats.conf:ro, nats-2:/data]
   node-0:
     <<: *node
     ports: [127.0.0.1:1633:1633]
-    volumes: [./nats/secrets:/etc/skep:ro, node-0:/data]
+    volumes: [node-0:/data]
   node-1:
     <<: *node
     ports: [127.0.0.1:1634:1633]
-    volumes: [./nats/secrets:/etc/skep:ro, node-1:/data]
+    volumes: [node-1:/data]
   node-2:
     <<: *node
     ports: [127.0.0.1:1635:1633]
-    volumes: [./nats/secrets:/etc/skep:ro, node-2:/data]
+    volumes: [node-2:/data]
 
 volumes: { nats-0: {}, nats-1: {}, nats-2: {}, node-0: {}, node-1: {}, node-2: {} }
+
+# No container gets ca.key or auditor.yaml.
+secrets:
+  passwords: { file: ./nats/secrets/passwords.conf }
+  server-certificate: { file: ./nats/secrets/server.pem }
+  server-key: { file: ./nats/secrets/server.key }
+  ca-certificate: { file: ./nats/secrets/ca.pem }
+  node-config: { file: ./nats/secrets/skep.yaml }
+  cluster-key: { file: ./nats/secrets/cluster.key }
+  api-token: { file: ./nats/secrets/api.token }

@@ -21,6 +21,7 @@ spec:
   template:
     metadata: { labels: { app: nats } }
     spec:
+      automountServiceAccountToken: false
       securityContext: { runAsUser: 1000, runAsNonRoot: true, fsGroup: 1000 }
       topologySpreadConstraints:
         - maxSkew: 1

@@ -6,7 +6,7 @@ spec:
   ports:
     - { name: api, port: 1633 }
 ---
-# Before lowering "replicas", run "skep member drain" on the last pod's overlay.
+# Before lowering "replicas", drain the last pod's member: see "Retiring a node" in docs/deployment.md.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata: { name: skep }
@@ -18,6 +18,9 @@ spec:
   template:
     metadata: { labels: { app: skep } }
     spec:
+      automountServiceAccountToken: false
+      # The variables that describe the service "skep" would look like Skep's own settings.
+      enableServiceLinks: false
       terminationGracePeriodSeconds: 30
       securityContext:
         { runAsUser: 1000, runAsNonRoot: true, fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch }
@@ -31,9 +34,14 @@ spec:
           image: skep
           env:
             - { name: SKEP_CONFIG, value: /etc/skep/skep.yaml }
+            # For "kubectl exec skep-0 -- skep status".
+            - { name: SKEP_API_TOKEN_FILE, value: /etc/skep/api.token }
+            # A StatefulSet restarts a pod that exits, so a drained one waits to be scaled away.
+            - { name: SKEP_IDLE_AFTER_LEAVING, value: "true" }
           ports:
             - { name: api, containerPort: 1633 }
-          readinessProbe: { httpGet: { path: /readiness, port: api }, periodSeconds: 2 }
+          # With NATS down every pod fails /readiness, which is about writes, but can still serve reads.
+          readinessProbe: { httpGet: { path: /readiness/reads, port: api }, periodSeconds: 2 }
           livenessProbe: { httpGet: { path: /health, port: api }, timeoutSeconds: 5, failureThreshold: 6 }
           resources: { requests: { cpu: "1", memory: 1Gi } }
           securityContext: { allowPrivilegeEscalation: false, readOnlyRootFilesystem: true }
