@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { findServerBinary } from '../dist/bus/server-binary.js';
@@ -22,14 +22,19 @@ export async function freePort() {
 }
 
 class NatsServer {
-  constructor(name, port, settings) {
+  constructor(name, port, settings, { storeDir, jetStream = [] }) {
     const folder = scratchFolder();
     this.name = name;
     this.port = port;
     this.url = `nats://127.0.0.1:${port}`;
     this.folder = folder;
     this.config = join(folder, 'server.conf');
-    const store = `jetstream { store_dir: ${JSON.stringify(folder)}, sync_interval: always }`;
+    const options = [
+      `store_dir: ${JSON.stringify(storeDir ?? folder)}`,
+      'sync_interval: always',
+      ...jetStream,
+    ];
+    const store = `jetstream { ${options.join(', ')} }`;
     writeFileSync(
       this.config,
       [`server_name: ${name}`, `listen: 127.0.0.1:${port}`, store, ...settings].join('\n'),
@@ -47,13 +52,22 @@ class NatsServer {
     await this.child.printed(/Server is ready/);
   }
 
+  /** Replaces text in its configuration, and has it load that again. */
+  reconfigure(text, replacement) {
+    writeFileSync(this.config, readFileSync(this.config, 'utf8').replace(text, replacement));
+    this.child.signal('SIGHUP');
+  }
+
   kill() {
     return this.child.kill();
   }
 }
 
-/** One nats-server, or a JetStream cluster of several, on loopback. */
-export async function startNats(count = 1, settings = []) {
+/**
+ * One nats-server, or a JetStream cluster of several, on loopback. `store` may have a `storeDir` for a
+ * single server, and more settings for the `jetStream` block.
+ */
+export async function startNats(count = 1, settings = [], store = {}) {
   const routePorts = [];
   while (routePorts.length < count) routePorts.push(await freePort());
   const routes = routePorts.map((port) => `nats://127.0.0.1:${port}`).join(', ');
@@ -66,6 +80,7 @@ export async function startNats(count = 1, settings = []) {
         `nats-${servers.length}`,
         await freePort(),
         count > 1 ? [cluster, ...settings] : settings,
+        store,
       ),
     );
   }

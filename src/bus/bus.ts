@@ -7,14 +7,17 @@ import {
   headers,
   type Msg,
   type NatsConnection,
+  type NatsError,
   type TlsOptions,
 } from 'nats';
 import { Observable, Subject } from 'rxjs';
-import { codeOf, messageOf, Refusal } from '../refusal.ts';
+import { codeOf, isRefusal, messageOf, Refusal } from '../refusal.ts';
 import { hangUpAbandonedDials } from './abandoned-dials.ts';
 import { ServerClock } from './clock.ts';
 import { spareCopies } from './large-messages.ts';
-import { isSupportedServer, SERVER_VERSION_MIN } from './server-version.ts';
+import { type Read, ReadBudget } from './read-budget.ts';
+import { CRASH_SAFE_VERSION_MIN, isSupportedServer } from './server-version.ts';
+import { WriteFailures } from './write-failures.ts';
 
 export type BusOptions = {
   urls: string[];
@@ -28,7 +31,20 @@ export type BusOptions = {
   tls?: { caFile?: string; certFile?: string; keyFile?: string } | undefined;
 };
 
+/** The name that a node gives to the server which it runs itself. */
+export const EMBEDDED_SERVER_NAME = 'skep-embedded';
+
 const PAYLOAD_BYTES_MIN = 256 * 1024;
+
+/** A request that the NATS user's permissions forbid. */
+export class Denial extends Refusal {
+  constructor(subject: string, cause: NatsError) {
+    const isReply = cause.permissionContext?.operation === 'subscription';
+    const action = isReply ? 'subscribe to _INBOX.>' : `publish to ${subject}`;
+    const message = `NATS denies this user the permission to ${action}. Allow it in the user's permissions.`;
+    super(isReply ? 'no_answer' : 'no_responder', message, { cause });
+  }
+}
 
 /** One cluster's share of a NATS connection. */
 export class Bus {
@@ -36,6 +52,8 @@ export class Bus {
   readonly reconnects = new Subject<void>();
   /** The error replies of this connection's services. */
   readonly refusals = new Subject<Refusal>();
+  readonly writeFailures = new WriteFailures();
+  private readonly reads = new ReadBudget();
   private online = true;
   /** How to fail each request that awaits its reply. */
   private readonly pending = new Set<(cause: Error) => void>();
@@ -86,7 +104,23 @@ export class Bus {
   }
 
   get clustered(): boolean {
-    return Boolean(this.connection.info?.cluster);
+    return Boolean(this.connection.info?.cluster) && !this.isLeaf;
+  }
+
+  /** Whether this is a single leaf server with its own JetStream. It names a cluster after itself. */
+  get isLeaf(): boolean {
+    const { cluster, server_name: name, jetstream } = this.connection.info ?? {};
+    return Boolean(jetstream && cluster) && cluster === name;
+  }
+
+  /** Whether JetStream could have several servers, here or behind a leaf. Only JetStream knows for sure. */
+  get mayBeClustered(): boolean {
+    const { cluster, jetstream } = this.connection.info ?? {};
+    return Boolean(cluster) || !jetstream;
+  }
+
+  get isEmbedded(): boolean {
+    return this.connection.info?.server_name === EMBEDDED_SERVER_NAME;
   }
 
   /** Tokens are Skep's own names and hex. A user's text goes through `subjectToken`. */
@@ -117,8 +151,24 @@ export class Bus {
       if (codeOf(cause) === ErrorCode.NoResponders) {
         throw new Refusal('no_responder', `Nothing answers on ${subject}. Try again shortly.`, { cause });
       }
+      if (codeOf(cause) === ErrorCode.PermissionsViolation) throw new Denial(subject, cause as NatsError);
       const problem = `No answer came on ${subject} (${messageOf(cause)}). Try again shortly.`;
       throw new Refusal('no_answer', problem, { cause });
+    }
+  }
+
+  /** A request whose reply may be large. It waits until the connection's budget has room for that reply. */
+  async read(subject: string, body: Buffer, timeoutMs: number, expected: Read): Promise<Msg> {
+    const release = await this.reads.reserve(subject, expected);
+    try {
+      const reply = await this.request(subject, body, timeoutMs);
+      release();
+      return reply;
+    } catch (error) {
+      // A late reply may be queued on the server still. The answer to a ping comes after it.
+      if (this.connected && isRefusal(error, 'no_answer')) this.connection.flush().then(release, release);
+      else release();
+      throw error;
     }
   }
 
@@ -192,7 +242,7 @@ function identityCheckFor(urls: string[]): typeof checkServerIdentity {
 
 function serverProblem(version: string, payloadBytesMax: number): string | null {
   if (!isSupportedServer(version)) {
-    return `The NATS server is version ${version}. Upgrade it to ${SERVER_VERSION_MIN} or later.`;
+    return `The NATS server is version ${version}. Upgrade it to ${CRASH_SAFE_VERSION_MIN} or later.`;
   }
   if (payloadBytesMax < PAYLOAD_BYTES_MIN) {
     return `The NATS server's max_payload is ${payloadBytesMax} bytes. Raise it to at least 256KB.`;

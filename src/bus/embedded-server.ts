@@ -1,32 +1,40 @@
-import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { closeSync, openSync } from 'node:fs';
-import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
+import { closeSync } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
 import { createServer } from 'node:net';
-import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
-import { tryLock } from 'fs-native-extensions';
 import type { Logger } from 'pino';
 import { messageOf, Refusal } from '../refusal.ts';
+import { EMBEDDED_SERVER_NAME } from './bus.ts';
+import { DiskReserve } from './disk-reserve.ts';
 import { findServerBinary } from './server-binary.ts';
+import { forgetPid, lockStore, passwordIn, saveConfig, savePid } from './server-files.ts';
 import { ServerProcess } from './server-process.ts';
 
 const HOST = '127.0.0.1';
 const DEFAULT_PORT = 4222;
 const RESTART_DELAY_MS_MAX = 10_000;
-const LEFTOVER_WAIT_MS = 15_000;
+const DISK_CHECK_MS = 500;
+/** No limit but the disk. By default the server allows itself a share of what is free when it starts. */
+const STORE_BYTES_MAX = 2n ** 60n;
+/** After these lines the server stores no more in a stream, or in any, until it is restarted. */
+const STORE_FAILURE = /critical write error|failed to store a msg|will be DISABLED|disabling JetStream/i;
+const STREAM_NOT_LOADED = /Error recreating stream.*(no space left|quota exceeded|not writable)/i;
 
 /** A supervised nats-server child on loopback, with JetStream and generated credentials. */
 export class EmbeddedServer {
   readonly user = 'skep';
   private running: ServerProcess | null = null;
   private supervision: Promise<void> = Promise.resolve();
+  /** Set from when the running server reports a failed store until it has been stopped for that. */
+  private recovery: Promise<void> | null = null;
   private readonly stopping = new AbortController();
 
   private constructor(
     private readonly directory: string,
     private readonly binary: string,
     private readonly lock: number,
+    private readonly reserve: DiskReserve,
     private readonly logger: Logger,
     readonly password: string,
     private port: number,
@@ -38,9 +46,15 @@ export class EmbeddedServer {
     await mkdir(directory, { recursive: true, mode: 0o700 });
     const lock = await lockStore(directory);
     try {
-      const chosen = await choosePort(port);
-      const server = new EmbeddedServer(directory, binary, lock, logger, await passwordIn(directory), chosen);
+      const reserve = new DiskReserve(directory);
+      if (await reserve.releaseIfNeeded())
+        logger.warn(
+          `The disk that holds ${directory} is full, so the node starts on its reserve. Free some space.`,
+        );
+      const [chosen, password] = [await choosePort(port), await passwordIn(directory)];
+      const server = new EmbeddedServer(directory, binary, lock, reserve, logger, password, chosen);
       await server.launch();
+      await reserve.refillIfAmple();
       server.supervision = server.supervise();
       return server;
     } catch (error) {
@@ -56,25 +70,45 @@ export class EmbeddedServer {
   async stop(): Promise<void> {
     this.stopping.abort();
     await this.running?.stop();
-    await this.supervision;
-    await rm(join(this.directory, 'server.pid'), { force: true });
+    await Promise.all([this.supervision, this.recovery]);
+    await forgetPid(this.directory);
+    await this.reserve.refill();
     closeSync(this.lock);
   }
 
   private async launch(): Promise<void> {
-    const configFile = join(this.directory, 'server.conf');
-    const config = [
+    const configFile = await saveConfig(this.directory, [
+      `server_name: ${EMBEDDED_SERVER_NAME}`,
       `host: ${HOST}`,
-      `port: ${this.port || -1}`,
-      `pid_file: ${JSON.stringify(join(this.directory, 'server.pid'))}`,
       `authorization { user: ${this.user}, password: "${this.password}" }`,
-      `jetstream { store_dir: ${JSON.stringify(this.directory)}, sync_interval: always }`,
-    ];
-    await writeFile(configFile, `${config.join('\n')}\n`, { mode: 0o600 });
+      `jetstream { store_dir: ${JSON.stringify(this.directory)}, sync_interval: always, max_file_store: ${STORE_BYTES_MAX} }`,
+    ]);
     this.stopping.signal.throwIfAborted();
-    const warn = (line: string): void => this.logger.warn(`nats-server: ${line}`);
-    this.running = new ServerProcess(this.binary, configFile, this.lock, warn);
-    this.port = await this.running.ready;
+    // The port is an argument, so that the file need not change on a disk that may be full.
+    const args = ['--config', configFile, '--port', String(this.port || -1)];
+    const notLoaded: string[] = [];
+    const server = new ServerProcess(this.binary, args, this.lock, (line) => {
+      this.logger.warn(`nats-server: ${line}`);
+      if (STREAM_NOT_LOADED.test(line)) notLoaded.push(line);
+      else if (STORE_FAILURE.test(line)) this.recovery ??= this.recover(server);
+    });
+    this.running = server;
+    [this.port] = await Promise.all([server.ready, savePid(this.directory, server.pid)]);
+    if (notLoaded.length === 0) return;
+    // It would run on without that stream, which every node would take for a lost log.
+    await server.stop();
+    const problem = `nats-server cannot load a stream in ${this.directory} (${notLoaded[0]}).`;
+    throw new Refusal('storage_full', `${problem} Free some space, and check that it may write there.`);
+  }
+
+  /** Lets reads go on until the disk takes writes, and then stops the server, which `supervise` restarts. */
+  private async recover(server: ServerProcess): Promise<void> {
+    const { signal } = this.stopping;
+    this.logger.error('The embedded nats-server failed to write. It restarts once its disk takes writes.');
+    do await delay(DISK_CHECK_MS, null, { signal }).catch(() => {});
+    while (!signal.aborted && this.running === server && !(await this.reserve.takesWrites()));
+    await server.stop();
+    this.recovery = null;
   }
 
   private async supervise(): Promise<void> {
@@ -93,34 +127,6 @@ export class EmbeddedServer {
       }
     }
   }
-}
-
-/** The server inherits this lock. So if it is held, a killed node's server still lives under its pid. */
-async function lockStore(directory: string): Promise<number> {
-  const lock = openSync(join(directory, 'lock'), 'a+');
-  const pidFile = join(directory, 'server.pid');
-  for (let waited = 0; !tryLock(lock); waited += 25) {
-    if (waited === 2000) {
-      const pid = Number(await readFile(pidFile, 'utf8').catch(() => ''));
-      if (pid > 1 && !tryLock(lock)) process.kill(pid, 'SIGKILL');
-    }
-    if (waited >= LEFTOVER_WAIT_MS) {
-      closeSync(lock);
-      throw new Refusal('unavailable', `A nats-server still uses ${directory}. Stop it and start again.`);
-    }
-    await delay(25);
-  }
-  await rm(pidFile, { force: true });
-  return lock;
-}
-
-async function passwordIn(directory: string): Promise<string> {
-  const file = join(directory, 'password');
-  const stored = await readFile(file, 'utf8').catch(() => '');
-  if (/^[0-9a-f]{48}$/.test(stored)) return stored;
-  const password = randomBytes(24).toString('hex');
-  await writeFile(file, password, { mode: 0o600 });
-  return password;
 }
 
 async function choosePort(wanted: number | undefined): Promise<number> {

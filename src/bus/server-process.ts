@@ -9,6 +9,10 @@ import { Refusal } from '../refusal.ts';
 // Windows ends a process's children by itself.
 const LIFELINE = '(read -r _ <&3 || kill $$) >/dev/null 2>&1 4>&- & exec "$@" 3>&-';
 const KILL_AFTER_MS = 10_000;
+/** The server cuts off a slow consumer with a mere notice. */
+const PROBLEM = /\[(WRN|ERR)\]|Slow Consumer/;
+/** Under this number the server has the descriptor that it was given to hold. */
+export const HELD_DESCRIPTOR = 4;
 
 /** One run of nats-server, which never outlives this process. */
 export class ServerProcess {
@@ -18,8 +22,7 @@ export class ServerProcess {
   private readonly child: ChildProcess;
 
   /** The server keeps `heldDescriptor` open, and with it any lock, for as long as it lives. */
-  constructor(binary: string, configFile: string, heldDescriptor: number, onProblem: (line: string) => void) {
-    const args = ['--config', configFile];
+  constructor(binary: string, args: string[], heldDescriptor: number, onProblem: (line: string) => void) {
     this.child =
       process.platform === 'win32'
         ? spawn(binary, args, { stdio: ['ignore', 'ignore', 'pipe'] })
@@ -43,7 +46,7 @@ export class ServerProcess {
         lastLine = line.replace(/^.*\[[A-Z]{3}\] /, '');
         port = Number(/client connections on .*:(\d+)$/.exec(line)?.[1] ?? port);
         if (line.endsWith('Server is ready')) resolve(port);
-        if (/\[(WRN|ERR)\]/.test(line) && !line.includes('Plaintext passwords')) onProblem(lastLine);
+        if (PROBLEM.test(line) && !line.includes('Plaintext passwords')) onProblem(lastLine);
       });
       lines.on('close', () => reject(new Refusal('unavailable', `nats-server did not start: ${lastLine}`)));
     });

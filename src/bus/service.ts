@@ -1,6 +1,7 @@
 import { headers, type NamedEndpointStats, type ServiceMsg } from 'nats';
 import { messageOf, Refusal } from '../refusal.ts';
 import { type Bus, bodyOf } from './bus.ts';
+import type { Read } from './read-budget.ts';
 
 export type ServiceEndpoint = {
   name: string;
@@ -107,8 +108,11 @@ export async function askService(
   subject: string,
   request: Buffer,
   timeoutMs: number,
+  largeReply?: Read,
 ): Promise<Buffer> {
-  const reply = await bus.request(subject, request, timeoutMs);
+  const reply = await (largeReply
+    ? bus.read(subject, request, timeoutMs, largeReply)
+    : bus.request(subject, request, timeoutMs));
   if (!reply.headers?.has(ERROR_CODE_HEADER)) return bodyOf(reply);
   const { reason, message, revertData } = JSON.parse(bodyOf(reply).toString());
   throw Refusal.revive(reason, String(message), revertData);

@@ -4,6 +4,8 @@ import { collect, mapAhead } from '../collections.ts';
 import { Refusal } from '../refusal.ts';
 import { ENTRY_BYTES_MAX } from './entry.ts';
 
+export { UnconfirmedAppend } from '../bus/jetstream.ts';
+
 /** A message's position counts from 0. It equals the entry's index unless strangers wrote before it. */
 export type LogMessage = {
   position: number;
@@ -23,6 +25,8 @@ export interface Log extends LogReader {
   readonly entryBytesMax: number;
   /** The first position that is still in the stream, as `end` last saw it. */
   readonly start: number;
+  /** Why the latest append did not land, if that is known and none has landed since. */
+  readonly appendFailure?: Refusal | undefined;
   /** The position of the next message. A read can lag: only an append proves the head. */
   end(): Promise<number>;
   /** Compare-and-append: it lands only at exactly this position. */
@@ -50,9 +54,18 @@ export class StreamLog implements Log {
     readonly name: string,
     private readonly readArchived?: ReadArchived,
   ) {
-    this.stream = new JetStream(bus, `SKEP_${bus.cluster}_${name}`, bus.subject('log', name));
+    this.stream = new JetStream(
+      bus,
+      `SKEP_${bus.cluster}_${name}`,
+      bus.subject('log', name),
+      ENTRY_BYTES_MAX,
+    );
     // Reads return an entry in base64, and that reply must fit the server's limit too.
     this.entryBytesMax = Math.min(ENTRY_BYTES_MAX, Math.floor((bus.payloadBytesMax * 3) / 4) - 4096);
+  }
+
+  get appendFailure(): Refusal | undefined {
+    return this.stream.failure?.refusal;
   }
 
   async end(): Promise<number> {
@@ -60,7 +73,7 @@ export class StreamLog implements Log {
     if (!state) throw logHalted(this.name, `is missing: NATS has no stream ${this.stream.name}.`);
     if (state.unsafeSettings.length > 0) {
       const settings = state.unsafeSettings.join(', ');
-      const remedy = `Undo that with "nats stream edit ${this.stream.name}".`;
+      const remedy = `Undo that with "nats stream edit ${this.stream.name}". If NATS does not allow it, export the cluster and restore it into new streams.`;
       throw new Refusal(
         'log_halted',
         `Log ${this.name} could lose entries: its stream has ${settings}. ${remedy}`,

@@ -1,6 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { firstValueFrom, map } from 'rxjs';
 import type { SealedEntry } from '../events/entry.ts';
+import { UnconfirmedAppend } from '../events/log.ts';
 import { isRefusal, Refusal } from '../refusal.ts';
 import type { LogFollower } from './log-follower.ts';
 import type { Draft } from './projection.ts';
@@ -13,8 +14,10 @@ export class UnsettledAppend extends Refusal {
     readonly landed: Promise<boolean>,
     options?: ErrorOptions,
   ) {
-    const remedy = 'Check that NATS has a quorum, and try again.';
-    super('outcome_unknown', `The write to log ${log} was not confirmed. ${remedy}`, options);
+    const cause = options?.cause;
+    const why = isRefusal(cause) ? cause.message : 'Check that NATS has a quorum, and try again.';
+    const reason = isRefusal(cause, 'storage_full') ? 'storage_full' : 'outcome_unknown';
+    super(reason, `The write to log ${log} was not confirmed. ${why}`, options);
   }
 }
 
@@ -48,11 +51,15 @@ export async function landEntry<Event, D extends Draft<Event>>(
       if (replayer.cursor.size > entry.header.index) return (await landed) ?? false;
       if (replayer.cursor.position > position) return false;
       if (failure && (isLate() || !isRefusal(failure, 'unavailable'))) throw failure;
-      if (isLate())
-        throw new Refusal('unavailable', `Log ${log.name} has no leader. Check NATS, and try again.`);
+      if (isLate()) throw log.appendFailure ?? noLeader(log.name);
       await pause(Math.min(5 * 2 ** attempt, 250));
     }
   } catch (cause) {
+    if (cause instanceof UnconfirmedAppend) landed ??= watch();
     throw landed ? new UnsettledAppend(log.name, landed, { cause }) : cause;
   }
+}
+
+function noLeader(log: string): Refusal {
+  return new Refusal('unavailable', `Log ${log} has no leader. Check that NATS has a quorum, and try again.`);
 }

@@ -1,0 +1,26 @@
+/** What each way of asking says about a node's writes. */
+export async function healthOf(node) {
+  const [
+    readiness,
+    { problem },
+    {
+      json: { checks },
+    },
+    { body: metrics },
+  ] = await Promise.all([
+    node.call('/readiness'),
+    node.status(),
+    node.call('/skep/doctor'),
+    node.call('/metrics'),
+  ]);
+  return {
+    readiness: readiness.status,
+    problem,
+    doctor: checks.find(({ name }) => name === 'Writes').verdict,
+    metric: Number(/^skep_ready\S* (\d)/m.exec(metrics.toString())[1]),
+  };
+}
+
+export const HEALTHY = { readiness: 200, problem: null, doctor: 'ok', metric: 1 };
+
+export const readinessOf = async (node) => (await node.call('/readiness')).status;
