@@ -5,12 +5,18 @@ import type { TreeOrder } from '../actors/publisher/orders.ts';
 import { hex, parseHex } from '../formats/bytes.ts';
 import { type FetchChunks, openFile } from '../formats/joiner.ts';
 import { type ManifestEntry, ManifestReader, nodesFrom } from '../formats/manifest.ts';
-import { META, PATH_BYTES_MAX } from '../formats/manifest-builder.ts';
+import { CONTENT_TYPE_BYTES_MAX, META, PATH_BYTES_MAX } from '../formats/manifest-builder.ts';
+import { resolvePath } from '../formats/manifest-links.ts';
 import { feedIndexBytes } from '../formats/owner-chunk.ts';
 import { contentOfUpdate, latestFeedUpdate } from '../node/owner-chunks.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { quote, Refusal } from '../refusal.ts';
-import { contentTypeFor, saveCollection, saveNamedFile } from './collections/collection.ts';
+import {
+  type CollectionOptions,
+  contentTypeFor,
+  saveCollection,
+  saveNamedFile,
+} from './collections/collection.ts';
 import { readMultipart } from './collections/multipart-reader.ts';
 import { readTar } from './collections/tar-reader.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
@@ -28,20 +34,30 @@ import {
 import { forReaders, type Routes } from './routes.ts';
 import { fileBodyOf, isEncrypted, upload } from './uploads.ts';
 
-const CONTENT_TYPE_BYTES_MAX = 256;
+/** The answer names this many of the members that were left out, and counts all. */
+const LEFT_OUT_NAMED_MAX = 100;
 
 export const bzzRoutes: Routes = {
-  'POST /bzz': (node, request, reply) =>
-    upload(node, request, reply, {
-      kind: 'tree',
-      batchId: batchHeader(request),
-      encrypt: isEncrypted(request),
-      build: builderFor(request),
-    }),
+  'POST /bzz': store,
   'GET /bzz/*': forReaders(serve),
 };
 
-function builderFor(request: FastifyRequest): TreeOrder['build'] {
+function store(node: SkepNode, request: FastifyRequest, reply: FastifyReply): Promise<FastifyReply> {
+  const leftOut: { path: string; reason: string }[] = [];
+  let leftOutCount = 0;
+  const batchId = batchHeader(request);
+  const build = builderFor(request, (path, reason) => {
+    if (++leftOutCount <= LEFT_OUT_NAMED_MAX) leftOut.push({ path, reason });
+  });
+  return upload(node, request, reply, { kind: 'tree', batchId, encrypt: isEncrypted(request), build }, () =>
+    leftOutCount > 0 ? { leftOut, leftOutCount } : {},
+  );
+}
+
+function builderFor(
+  request: FastifyRequest,
+  onLeftOut: NonNullable<CollectionOptions['onLeftOut']>,
+): TreeOrder['build'] {
   const [body, encrypt, labelled] = [fileBodyOf(request), isEncrypted(request), contentTypeOf(request) ?? ''];
   if (labelled.length > CONTENT_TYPE_BYTES_MAX)
     throw new Refusal('malformed', `A content type has at most ${CONTENT_TYPE_BYTES_MAX} bytes.`);
@@ -67,6 +83,8 @@ function builderFor(request: FastifyRequest): TreeOrder['build'] {
     errorDocument: documentHeader(request, 'swarm-error-document'),
     encrypt,
     faithful: switchHeader(request, 'skep-faithful', false),
+    keepModes: switchHeader(request, 'skep-keep-modes', false),
+    onLeftOut,
   };
   if (options.indexDocument?.includes('/'))
     throw new Refusal(
@@ -99,14 +117,17 @@ async function serve(node: SkepNode, request: FastifyRequest, reply: FastifyRepl
   if (path === '' && !address.endsWith('/')) return intoFolder();
 
   const documents = await manifest.rootMetadata();
+  const found = await resolvePath(manifest, path);
+  if (found.type === 'folder' && !address.endsWith('/')) return intoFolder();
   const fileAt = async (wanted: string | undefined): Promise<ManifestEntry | null> => {
-    const entry = wanted ? await manifest.lookup(wanted) : null;
-    return entry && !entry.metadata[META.folder] && entry.metadata[META.link] === undefined ? entry : null;
+    const document = wanted ? await resolvePath(manifest, wanted) : null;
+    return document?.type === 'file' ? document.entry : null;
   };
-  const [index, isFolder] = [documents[META.indexDocument], path === '' || path.endsWith('/')];
-  let entry = (await fileAt(path)) ?? (isFolder ? await fileAt(index && path + index) : null);
-  if (!entry && !isFolder && (await manifest.hasPrefix(`${path}/`))) return intoFolder();
+  const index = documents[META.indexDocument];
+  let entry = found.type === 'file' ? found.entry : null;
+  if (address.endsWith('/')) entry ??= await fileAt(index && path + index);
   entry ??= path === '' ? null : await fileAt(documents[META.errorDocument]);
+  if (!entry && found.type === 'missing' && found.brokenLink) throw found.brokenLink;
   if (!entry)
     throw new Refusal(
       'not_found',

@@ -11,9 +11,19 @@ import { openFile } from '../formats/joiner.ts';
 import { addressOfSealed, parseOwnerChunk, SEAL_BYTES, serializeOwnerChunk } from '../formats/owner-chunk.ts';
 import { BEE_STAMP_BYTES } from '../formats/stamp.ts';
 import { readOwnerChunk } from '../node/owner-chunks.ts';
-import { isRefusal, Refusal } from '../refusal.ts';
+import { isRefusal, orThrow, Refusal } from '../refusal.ts';
+import { issuableBatch } from '../rules/postage.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
-import { BINARY, batchHeader, bodyOf, header, referenceParam } from './requests.ts';
+import {
+  BINARY,
+  batchHeader,
+  bodyOf,
+  header,
+  notBuilt,
+  referenceParam,
+  refuseUnbuiltFeatures,
+  switchHeader,
+} from './requests.ts';
 import { forReaders, type Routes } from './routes.ts';
 import { fileBodyOf, isEncrypted, paymentOf, refuseEncryption, tagOf, upload } from './uploads.ts';
 
@@ -73,7 +83,17 @@ export const dataRoutes: Routes = {
   /** Without a batch in the header, each frame begins with its stamp. */
   'GET /chunks/stream': {
     async socket(node, request) {
+      refuseEncryption(request);
+      refuseUnbuiltFeatures(request);
+      if (switchHeader(request, 'swarm-pin', false)) throw notBuilt('Pins of streamed chunks', 'swarm-pin');
       const batchId = header(request, 'swarm-postage-batch-id') === undefined ? null : batchHeader(request);
+      // The client should hear now, with a status, what would refuse every frame.
+      if (node.obstacle) throw node.obstacle;
+      if (batchId) {
+        await node.freshenLedger();
+        const { ledger } = node.parts;
+        orThrow(issuableBatch(batchId, await ledger.batch(batchId), ledger.cluster.wallet));
+      }
       const tag = await tagOf(node, request);
       const store = async (frame: Buffer): Promise<unknown> => {
         const payment = batchId ? { batchId } : { stamp: frame.subarray(0, BEE_STAMP_BYTES) };

@@ -39,7 +39,14 @@ export const keepingRoutes: Routes = {
     return reply.code(201).send({ code: 201, message: 'Created' });
   },
 
-  'DELETE /pins/:reference': ({ parts }, request) => unpin(parts, referenceParam(request)).then(() => OK),
+  /** Unpinning can be repeated, so what has no pin gets a 200 too, which says so. */
+  'DELETE /pins/:reference': async ({ parts }, request) => {
+    const reference = referenceParam(request);
+    if (!(await isPinned(parts, reference))) return { ...OK, wasPinned: false };
+    // The pin goes because its owner asks for that, and the `Unpinned` event is durable before the answer.
+    await unpin(parts, reference);
+    return { ...OK, wasPinned: true };
+  },
 
   'GET /pins/:reference': async ({ parts }, request) => {
     const reference = referenceParam(request);

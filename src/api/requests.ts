@@ -4,7 +4,7 @@ import { parseHex } from '../formats/bytes.ts';
 import { parseReference } from '../formats/chunk.ts';
 import { parseJson } from '../formats/json-shape.ts';
 import { parseSwitch, wholeNumber } from '../node/units.ts';
-import { messageOf, Refusal } from '../refusal.ts';
+import { messageOf, quote, Refusal } from '../refusal.ts';
 
 // Reading what a request says, with a 400 that names the part that is wrong.
 
@@ -39,7 +39,21 @@ export function switchHeader(request: FastifyRequest, name: string, fallback: bo
 export function query<T>(request: FastifyRequest, name: string, parse: (text: string) => T): T | undefined {
   const text = (request.query as Record<string, string | string[] | undefined>)[name];
   if (Array.isArray(text)) throw new Refusal('malformed', `The query gives ${name} twice. Give it once.`);
+  if (text?.includes('%')) requireDecoded(request, name, text);
   return text === undefined ? undefined : parsed(`query parameter ${name}`, text, parse);
+}
+
+/** The router leaves a value undecoded if its escapes are not UTF-8, and it would be stored with them. */
+function requireDecoded({ url }: FastifyRequest, name: string, text: string): void {
+  const written = url
+    .slice(url.indexOf('?') + 1)
+    .replaceAll('+', ' ')
+    .split('&');
+  if (/%[0-9a-f]{2}/i.test(text) && written.includes(`${name}=${text}`))
+    throw new Refusal(
+      'malformed',
+      `Invalid query parameter ${name}: ${quote(text)} is not percent-encoded UTF-8. Encode it so, with %25 for a percent sign.`,
+    );
 }
 
 export function referenceParam(request: FastifyRequest): Buffer {
@@ -94,6 +108,10 @@ export function bodyOf(
   if (Number(headers['content-length']) > bytesMax) throw tooLarge();
   if ((headers['content-encoding'] ?? 'identity') !== 'identity')
     throw notBuilt('Compressed bodies', 'content-encoding');
+  if (/gzip|deflate|compress|br/i.test(headers['transfer-encoding'] ?? ''))
+    throw notBuilt('Compressed bodies', 'transfer-encoding');
+  // A part of a file would be stored as if it were the whole.
+  if (headers['content-range'] !== undefined) throw notBuilt('Uploads in parts', 'content-range');
   return (async function* () {
     let size = 0;
     try {

@@ -48,12 +48,16 @@ export async function tagOf({ parts }: SkepNode, request: FastifyRequest): Promi
   return uid ? (await findTag(parts, uid)).uid : undefined;
 }
 
-/** Runs the order, pins the result if that is asked for, and answers 201. A deferred file gets a tag by itself. */
+/**
+ * Runs the order, pins the result if that is asked for, and answers 201. A deferred file gets a tag by itself.
+ * `remarks` gives more members for the answer, once the order has run.
+ */
 export async function upload(
   node: SkepNode,
   request: FastifyRequest,
   reply: FastifyReply,
   order: DistributiveOmit<Order, keyof UploadTerms>,
+  remarks?: () => object,
 ): Promise<FastifyReply> {
   refuseUnbuiltFeatures(request);
   const [deferred, isToPin] = [
@@ -75,7 +79,7 @@ export async function upload(
   return reply
     .code(201)
     .header('etag', `"${hex(reference)}"`)
-    .send({ reference: hex(reference) });
+    .send({ reference: hex(reference), ...remarks?.() });
 }
 
 type DistributiveOmit<T, Key extends PropertyKey> = T extends unknown ? Omit<T, Key> : never;

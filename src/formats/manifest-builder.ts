@@ -11,6 +11,7 @@ import {
 import type { FileRoot, FileWindow } from './splitter.ts';
 
 export const PATH_BYTES_MAX = 4096;
+export const CONTENT_TYPE_BYTES_MAX = 256;
 export const MANIFEST_FILES_MAX = 100_000;
 /** Long paths take a node for each 30 bytes. */
 export const MANIFEST_NODES_MAX = 300_000;
@@ -27,6 +28,7 @@ export const META = {
   link: 'skep-link',
   executable: 'skep-executable',
   folder: 'skep-folder',
+  mode: 'skep-mode',
 } as const;
 
 /** Where a manifest says things of itself. */
@@ -67,13 +69,6 @@ export class ManifestBuilder {
       rest = rest.slice(node.prefix.length);
     }
     Object.assign(node, { entry, metadata });
-  }
-
-  find(path: string): Buffer | null {
-    let node: Node | undefined = this.root;
-    for (let rest = mapKey(Buffer.from(path)); node && rest !== ''; rest = rest.slice(node?.prefix.length))
-      node = node.forks.find(({ prefix }) => rest.startsWith(prefix));
-    return node?.entry ?? null;
   }
 
   /** Encrypted manifests are obfuscated too, as Bee's are. */

@@ -1,6 +1,6 @@
 import { collect, mapAhead, memoized } from '../collections.ts';
 import { Refusal } from '../refusal.ts';
-import { EMPTY, mapKey } from './bytes.ts';
+import { EMPTY, hex, mapKey } from './bytes.ts';
 import { type FetchChunks, openFile, type StoredFile } from './joiner.ts';
 import { MANIFEST_FILES_MAX, MANIFEST_NODES_MAX, PATH_BYTES_MAX, ROOT_PATH } from './manifest-builder.ts';
 import {
@@ -13,7 +13,8 @@ import {
   parseNode,
 } from './mantaray.ts';
 
-export type ManifestEntry = { path: string; reference: Buffer; metadata: Metadata };
+/** `pathHex` has the bytes of a path that is not UTF-8, which `path` can only approximate. */
+export type ManifestEntry = { path: string; pathHex?: string; reference: Buffer; metadata: Metadata };
 /** Gives the bytes of a manifest node. */
 export type LoadNode = (reference: Buffer) => Promise<Buffer>;
 
@@ -76,7 +77,14 @@ export class ManifestReader {
       if (!hasFile(node)) continue;
       if (++files > MANIFEST_FILES_MAX)
         throw badManifest(this.reference, `it lists more than ${MANIFEST_FILES_MAX} files`);
-      yield { path: path.toString(), reference: node.entry, metadata: metadata ?? {} };
+      const text = path.toString();
+      const isExact = !text.includes('\ufffd') || Buffer.from(text).equals(path);
+      yield {
+        path: text,
+        ...(!isExact && { pathHex: hex(path) }),
+        reference: node.entry,
+        metadata: metadata ?? {},
+      };
     }
   }
 

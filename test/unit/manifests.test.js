@@ -74,10 +74,15 @@ test('any set of paths is found again, and no other path', async () => {
       path,
       fc.boolean(),
       async (paths, other, encrypt) => {
-        const reference = await stored(
+        const storing = stored(
           paths.map((each) => ({ kind: 'file', path: each, content: [Buffer.from(each)] })),
           { encrypt },
         );
+        if (paths.some((file) => paths.some((each) => each.startsWith(`${file}/`))))
+          return expect(storing)
+            .rejects.toThrow('is both a file and a folder')
+            .then(() => {});
+        const reference = await storing;
         expect(await filesOf(reference)).toEqual(Object.fromEntries(paths.map((each) => [each, each])));
         expect((await new ManifestReader(reference, nodesFrom(chunks.fetch)).lookup(other)) !== null).toBe(
           paths.includes(other),

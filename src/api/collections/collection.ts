@@ -1,7 +1,9 @@
+import { createHash, type Hash } from 'node:crypto';
 import { posix } from 'node:path';
 import { lookup } from 'mime-types';
-import { type ByteSource, EMPTY, hex } from '../../formats/bytes.ts';
+import { type ByteSource, EMPTY, hex, mapKey } from '../../formats/bytes.ts';
 import { addressIn } from '../../formats/chunk.ts';
+import { modeMetadata } from '../../formats/file-modes.ts';
 import {
   MANIFEST_FILES_MAX,
   MANIFEST_NODES_MAX,
@@ -14,14 +16,19 @@ import {
 import type { Metadata } from '../../formats/mantaray.ts';
 import type { FileRoot, FileWindow } from '../../formats/splitter.ts';
 import { quote, Refusal } from '../../refusal.ts';
-import { badCollection, type CollectionItem } from './tar-reader.ts';
+import { badCollection, type CollectionItem } from './collection-item.ts';
+import { cleanPath, type Member, Members } from './members.ts';
 
-/** With `faithful`, symbolic links, empty folders and the executable bit are kept too, which Bee drops. */
 export type CollectionOptions = {
   indexDocument?: string | undefined;
   errorDocument?: string | undefined;
   encrypt: boolean;
+  /** Keeps symbolic links, empty folders and the executable bit, which Bee drops. */
   faithful: boolean;
+  /** With `faithful`, also keeps permissions that are narrower than the usual ones. */
+  keepModes?: boolean;
+  /** Hears of each link or special file that the manifest will not hold. */
+  onLeftOut?(path: string, reason: string): void;
 };
 
 /** A manifest is built in memory, so all that are under way share one budget. */
@@ -34,37 +41,27 @@ export function contentTypeFor(path: string): string {
   return type.startsWith('text/') ? `${type}; charset=utf-8` : type;
 }
 
-/** Without `./` and leading slashes. Empty for the collection's own root. */
-function cleanPath(written: string): string {
-  const path = posix.normalize(`./${written}`).replace(/^\.(\/|$)|\/$/g, '');
-  if (path === '..' || path.startsWith('../') || path.includes('\0'))
-    throw badCollection(`the path ${quote(written)} leads out of it`);
-  if (Buffer.byteLength(path) > PATH_BYTES_MAX)
-    throw badCollection(`the path ${quote(written)} is longer than ${PATH_BYTES_MAX} bytes`);
-  return path;
-}
-
 export async function* saveCollection(
   items: AsyncIterable<CollectionItem>,
   save: SaveFile,
   options: CollectionOptions,
 ): AsyncGenerator<FileWindow, FileRoot> {
-  const manifest = new ManifestBuilder();
+  const [manifest, members] = [new ManifestBuilder(), new Members()];
   let [files, counted] = [0, 0];
   try {
     for await (const item of items) {
       const path = cleanPath(item.path);
       if (path === '' && item.kind !== 'folder') throw badCollection('a file in it has no name');
-      if (path === '' || (!options.faithful && (item.kind === 'folder' || item.kind === 'symbolicLink')))
-        continue;
+      if (path === '') continue;
+      const member = yield* memberOf(item, members, save, options);
+      const isNew = members.add(path, member);
+      if (member.kind === 'special' && isNew) options.onLeftOut?.(path, `it is ${member.what}`);
+      if (member.kind === 'special' || (member.kind === 'folder' && !options.faithful)) continue;
       if (++files > MANIFEST_FILES_MAX)
         throw new Refusal('too_large', `A collection has at most ${MANIFEST_FILES_MAX} files. Split it.`);
-      const reference =
-        item.kind === 'hardLink'
-          ? manifest.find(cleanPath(item.target))
-          : (yield* save(item.kind === 'file' ? item.content : [])).reference;
-      if (!reference) throw badCollection(`${quote(path)} is a link to a file that does not come before it`);
-      manifest.add(path, Buffer.from(reference), metadataOf(item, path, options));
+      const reference = member.kind === 'file' ? member.reference : (yield* save([])).reference;
+      // An entry that this replaces has the same content, since `members` refuses any other.
+      manifest.add(path, reference, metadataOf(item, member, path, options));
       nodesUnderWay += manifest.nodeCount - counted;
       counted = manifest.nodeCount;
       if (nodesUnderWay > NODES_UNDER_WAY_MAX)
@@ -72,27 +69,85 @@ export async function* saveCollection(
     }
     if (files === 0)
       throw new Refusal('invalid_collection', 'There are no files in the collection. Add at least one.');
-    const { indexDocument, errorDocument } = options;
-    const documents = {
-      ...(indexDocument && { [META.indexDocument]: indexDocument }),
-      ...(errorDocument && { [META.errorDocument]: errorDocument }),
-    };
-    if (indexDocument || errorDocument) manifest.add(ROOT_PATH, EMPTY, documents);
+    const documents = documentsOf(members, options);
+    if (Object.keys(documents).length > 0) manifest.add(ROOT_PATH, EMPTY, documents);
     return yield* manifest.save(save, options);
   } finally {
     nodesUnderWay -= counted;
   }
 }
 
-function metadataOf(item: CollectionItem, path: string, { faithful }: CollectionOptions): Metadata {
-  const metadata: Metadata = {
-    [META.contentType]: (item.kind === 'file' && item.contentType?.slice(0, 256)) || contentTypeFor(path),
+/** Stores a file's content. A hard link is whatever its target is. */
+async function* memberOf(
+  item: CollectionItem,
+  members: Members,
+  save: SaveFile,
+  { encrypt, faithful }: CollectionOptions,
+): AsyncGenerator<FileWindow, Member> {
+  if (item.kind === 'file') {
+    const hash = encrypt ? createHash('sha256') : null;
+    const { reference } = yield* save(hash ? hashing(item.content, hash) : item.content);
+    // The copy keeps the manifest from holding on to a whole window's memory.
+    return { kind: 'file', reference: Buffer.from(reference), digest: mapKey(hash?.digest() ?? reference) };
+  }
+  if (item.kind === 'hardLink') {
+    const target = members.get(cleanPath(item.target));
+    if (target && target.kind !== 'folder') return target;
+    throw badCollection(`${quote(item.path, 300)} is a link to a file that does not come before it`);
+  }
+  if (item.kind !== 'symbolicLink') return item;
+  if (!faithful) return { kind: 'special', what: 'a symbolic link, which takes the header skep-faithful' };
+  if (Buffer.byteLength(item.target) <= PATH_BYTES_MAX) return item;
+  throw badCollection(
+    `the target of the link ${quote(item.path, 300)} has more than ${PATH_BYTES_MAX} bytes`,
+  );
+}
+
+async function* hashing(content: ByteSource, hash: Hash): AsyncGenerator<Uint8Array> {
+  for await (const piece of content) {
+    hash.update(piece);
+    yield piece;
+  }
+}
+
+function metadataOf(
+  item: CollectionItem,
+  member: Member,
+  path: string,
+  { faithful, keepModes }: CollectionOptions,
+): Metadata {
+  const names = {
+    [META.contentType]: (item.kind === 'file' && item.contentType) || contentTypeFor(path),
     [META.filename]: posix.basename(path),
   };
-  if (item.kind === 'folder') metadata[META.folder] = 'true';
-  else if (item.kind === 'symbolicLink') metadata[META.link] = item.target.slice(0, PATH_BYTES_MAX);
-  else if (faithful && item.isExecutable) metadata[META.executable] = 'true';
-  return metadata;
+  if (member.kind === 'symbolicLink') return { ...names, [META.link]: member.target };
+  const isFolder = member.kind === 'folder';
+  return {
+    ...names,
+    ...(isFolder && { [META.folder]: 'true' }),
+    ...(faithful && !isFolder && ((item.mode ?? 0) & 0o100) !== 0 && { [META.executable]: 'true' }),
+    ...(faithful && keepModes && item.mode !== undefined && modeMetadata(item.mode, isFolder)),
+  };
+}
+
+/** A document that the collection lacks would never be served. */
+function documentsOf(members: Members, { indexDocument, errorDocument }: CollectionOptions): Metadata {
+  const missing = (role: string, name: string): Refusal =>
+    new Refusal(
+      'invalid_collection',
+      `The ${role} document ${quote(name, 300)} is not in the collection. Add it, or name another or none.`,
+    );
+  const documents: Metadata = {};
+  if (indexDocument) {
+    if (!members.hasFileNamed(indexDocument)) throw missing('index', indexDocument);
+    documents[META.indexDocument] = indexDocument;
+  }
+  if (errorDocument) {
+    const path = cleanPath(errorDocument);
+    if (!members.isFile(path)) throw missing('error', errorDocument);
+    documents[META.errorDocument] = path;
+  }
+  return documents;
 }
 
 /** One file under its name, as its manifest's index document. Without a name it takes its reference. */
