@@ -1,14 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { asBuffer, hex, parseHex } from '../formats/bytes.ts';
-import {
-  DEFAULT_BATCH_BYTES,
-  DEFAULT_DURATION_MS,
-  depthThatFits,
-  longestThatFits,
-  roomFor,
-} from '../formats/capacity.ts';
+import { DEFAULT_BATCH_BYTES, DEFAULT_DURATION_MS, depthThatFits } from '../formats/capacity.ts';
 import { countChunks } from '../formats/splitter.ts';
 import { batchIdOf } from '../rules/batches.ts';
+import { FilePayer } from './file-payer.ts';
 import type { Session } from './session.ts';
 
 /** Bee's fields, and then Skep's own two. `remainingChunks` is what still fits, with 99.9% certainty. */
@@ -52,6 +47,22 @@ export type Purchase = {
 
 /** Postage batches, which pay for storage. */
 export class Batches {
+  /** @internal */
+  readonly payer = new FilePayer({
+    list: () => this.list(),
+    get: (batchId) => this.get(batchId),
+    chainState: () => this.chainState(),
+    buy: async ({ depth, amountPerChunk: amount }, salt) =>
+      this.create({ depth, amount, label: 'skep put', owner: await this.session.wallet() }, salt),
+    topUp: async ({ batch, amountPerChunk }) => {
+      await this.session.send({
+        type: 'TopUp',
+        batchId: parseHex(batch.batchID, 32, 'batch id'),
+        amountPerChunk,
+      });
+    },
+  });
+
   constructor(
     private readonly session: Session,
     private readonly onBought: (batch: BatchReport) => void = () => {},
@@ -66,8 +77,20 @@ export class Batches {
     return (await this.session.api.get<{ stamps: BatchReport[] }>('/stamps')).stamps;
   }
 
-  async buy(purchase: Purchase = {}): Promise<BatchReport> {
-    const [address, salt] = [await this.session.address(), randomBytes(32)];
+  buy(purchase: Purchase = {}): Promise<BatchReport> {
+    return this.create(purchase);
+  }
+
+  /**
+   * A batch of the wallet that fits so many bytes and lasts the duration, by default a year, but not far
+   * longer. If there is none, one is topped up or bought.
+   */
+  async fitting(size: number, duration?: number): Promise<BatchReport> {
+    return (await this.payer.choose({ bytes: size, durationMs: duration })).batch;
+  }
+
+  private async create(purchase: Purchase, salt: Buffer = randomBytes(32)): Promise<BatchReport> {
+    const address = await this.session.address();
     await this.session.send({
       type: 'CreateBatch',
       owner: purchase.owner ? asBuffer(purchase.owner) : address,
@@ -84,22 +107,13 @@ export class Batches {
     return batch;
   }
 
-  /** The wallet's longest-lasting immutable batch that fits so many bytes, or a new one with room to spare. */
-  async fitting(size: number, duration?: number): Promise<BatchReport> {
-    const found = longestThatFits(await this.list(), countChunks(size), duration);
-    // A tenth more time than was asked for, so that the next file with the same wish finds this batch.
-    const purchase = {
-      size: roomFor(size),
-      duration: duration && duration * 1.1,
-      label: 'skep put',
-    };
-    return found ?? this.buy({ ...purchase, owner: await this.session.wallet() });
+  private chainState(): Promise<ChainState> {
+    return this.session.api.get('/chainstate');
   }
 
   /** Per chunk. A batch's whole life is never less than the cluster's minimum. */
   async amountFor(durationMs: number, { isWholeLife }: { isWholeLife: boolean }): Promise<bigint> {
-    const { currentPrice, blockTimeMs, minimumValidityBlocks } =
-      await this.session.api.get<ChainState>('/chainstate');
+    const { currentPrice, blockTimeMs, minimumValidityBlocks } = await this.chainState();
     return (
       BigInt(Math.max(Math.ceil(durationMs / blockTimeMs), isWholeLife ? minimumValidityBlocks : 0)) *
       BigInt(currentPrice)

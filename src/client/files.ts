@@ -4,28 +4,32 @@ import { asBuffer, hex } from '../formats/bytes.ts';
 import { addressIn, parseLocation, parseReference } from '../formats/chunk.ts';
 import { type FetchChunks, openFile, type StoredFile } from '../formats/joiner.ts';
 import { ManifestReader, nodesFrom } from '../formats/manifest.ts';
+import { type Resolved, resolvePath } from '../formats/manifest-links.ts';
 import type { Metadata } from '../formats/mantaray.ts';
 import type { ByteRange } from '../proofs/file-range.ts';
 import { quote, Refusal } from '../refusal.ts';
-import type { Batches, BatchReport } from './batches.ts';
+import type { Batches } from './batches.ts';
 import { verifiedChunks } from './chunk-source.ts';
+import type { PaidUpload } from './file-payer.ts';
 import type { Session } from './session.ts';
 
 export type PutOptions = {
-  /** By default one that fits is found or bought. */
+  /** By default one that fits and lasts is found, topped up or bought. */
   batch?: string | undefined;
-  /** How long it must be paid for, in milliseconds, when no batch is named. */
+  /** How long it must be paid for, in milliseconds. By default a year, unless a batch is named. */
   duration?: number | undefined;
-  /** How much a stream will bring, when no batch is named. By default up to 1 GiB. */
+  /** How much a stream will bring, when no batch is named. By default up to 512 MiB. */
   size?: number | undefined;
   deferred?: boolean | undefined;
   pin?: boolean | undefined;
   encrypt?: boolean | undefined;
 };
 
-export type StoredReport = { reference: string; batch: BatchReport };
+/** `pathHex` has the bytes of a path that is not UTF-8. */
+export type FileEntry = { path: string; pathHex?: string; reference: string; metadata: Metadata };
 
-export type FileEntry = { path: string; reference: string; metadata: Metadata };
+/** Encrypted references are twice as long, so the tree has twice as many inner chunks. */
+const ENCRYPTED_SIZE_FACTOR = 1.01;
 
 /** Files by their references. One in a collection is named as `reference/path`. */
 export class Files {
@@ -43,9 +47,7 @@ export class Files {
   ): Promise<string> {
     const body =
       typeof data === 'string' ? Buffer.from(data) : data instanceof Uint8Array ? asBuffer(data) : data;
-    return (
-      await this.upload('/bytes', body, { size: Buffer.isBuffer(body) ? body.length : undefined, ...options })
-    ).reference;
+    return (await this.upload('/bytes', body, options)).reference;
   }
 
   async get(location: string, range?: Partial<ByteRange>): Promise<Buffer> {
@@ -57,11 +59,24 @@ export class Files {
     yield* (await this.open(location)).read(start, end);
   }
 
+  /** Links inside a collection are followed, and a folder is refused. */
   async open(location: string): Promise<StoredFile> {
     const { reference, path } = parseLocation(location);
-    const entry = path ? await (await this.manifest(reference)).lookup(path) : { reference };
-    if (!entry) throw new Refusal('not_found', `The manifest has no file ${quote(path)}. See "skep ls".`);
-    return openFile(entry.reference, await this.fetcher());
+    const found = path ? await this.resolve(location) : ({ type: 'file', entry: { reference } } as const);
+    if (found.type === 'folder')
+      throw new Refusal('not_found', `${quote(path, 300)} is a folder, and no file. See "skep ls".`);
+    return openFile(found.entry.reference, await this.fetcher());
+  }
+
+  /** @internal */
+  async resolve(location: string): Promise<Exclude<Resolved, { type: 'missing' }>> {
+    const { reference, path } = parseLocation(location);
+    const found = await resolvePath(await this.manifest(reference), path);
+    if (found.type !== 'missing') return found;
+    throw (
+      found.brokenLink ??
+      new Refusal('not_found', `The manifest has no file or folder ${quote(path, 300)}. See "skep ls".`)
+    );
   }
 
   /** The files of a collection, in order of their paths. */
@@ -75,8 +90,11 @@ export class Files {
     await this.session.api.json('POST', `/pins/${hex(parseReference(reference))}`);
   }
 
-  async unpin(reference: string): Promise<void> {
-    await this.session.api.json('DELETE', `/pins/${hex(addressIn(parseReference(reference)))}`);
+  /** Resolves with false if nothing was pinned. */
+  async unpin(reference: string): Promise<boolean> {
+    const path = `/pins/${hex(addressIn(parseReference(reference)))}`;
+    const { wasPinned } = await this.session.api.json<{ wasPinned?: boolean }>('DELETE', path);
+    return wasPinned !== false;
   }
 
   private async manifest(reference: Buffer): Promise<ManifestReader> {
@@ -89,28 +107,30 @@ export class Files {
   }
 
   /** @internal */
-  async upload(
+  upload(
     path: string,
     source: Buffer | AsyncIterable<Uint8Array>,
     options: PutOptions,
     more: Record<string, string> = {},
-  ): Promise<StoredReport> {
+  ): Promise<PaidUpload> {
     const { api } = this.session;
-    const batch = await (options.batch
-      ? this.batches.get(options.batch)
-      : this.batches.fitting(options.size ?? 2 ** 29, options.duration));
-    const headers = {
-      'swarm-postage-batch-id': batch.batchID,
-      'swarm-deferred-upload': String(Boolean(options.deferred)),
-      'swarm-pin': String(Boolean(options.pin)),
-      'swarm-encrypt': String(Boolean(options.encrypt)),
-      ...more,
-    };
-    const post = (body: Buffer | Readable): Promise<{ reference: string }> =>
-      api.json('POST', path, { headers, body });
-    const { reference } = await (Buffer.isBuffer(source)
-      ? api.retrying(() => post(source))
-      : post(Readable.from(source, { objectMode: false })));
-    return { reference, batch };
+    const size = Buffer.isBuffer(source) ? Math.max(source.length, options.size ?? 0) : options.size;
+    const bytes = size && options.encrypt ? size * ENCRYPTED_SIZE_FACTOR : size;
+    const terms = { bytes, durationMs: options.duration, batch: options.batch };
+    return this.batches.payer.store(terms, async (batchId) => {
+      const headers = {
+        'swarm-postage-batch-id': batchId,
+        'swarm-deferred-upload': String(Boolean(options.deferred)),
+        'swarm-pin': String(Boolean(options.pin)),
+        'swarm-encrypt': String(Boolean(options.encrypt)),
+        ...more,
+      };
+      const post = (body: Buffer | Readable): Promise<{ reference: string }> =>
+        api.json('POST', path, { headers, body });
+      const { reference } = await (Buffer.isBuffer(source)
+        ? api.retrying(() => post(source))
+        : post(Readable.from(source, { objectMode: false })));
+      return reference;
+    });
   }
 }

@@ -1,4 +1,5 @@
 import { useEffect, useState } from 'preact/hooks';
+import { proxyRefusal } from '../client/proxy-answers.ts';
 import { Refusal } from '../refusal.ts';
 
 const TOKEN_ITEM = 'skep-token';
@@ -42,12 +43,13 @@ export async function call<T>(method: string, path: string, options?: Call): Pro
   return JSON.parse(await send(method, path, options));
 }
 
-function refusalIn({ responseText }: XMLHttpRequest): Refusal {
+function refusalIn({ responseText, status }: XMLHttpRequest): Refusal {
   try {
     const { reason, message } = JSON.parse(responseText);
     return Refusal.revive(reason, String(message));
   } catch {
-    return new Refusal('no_answer', 'The node does not answer.');
+    if (status === 0) return new Refusal('no_answer', 'The node does not answer.');
+    return proxyRefusal(location.origin, { status });
   }
 }
 

@@ -1,30 +1,21 @@
-import type { BatchReport, ChainState } from '../client/batches.ts';
-import { DEFAULT_DURATION_MS, depthThatFits, longestThatFits, roomFor } from '../formats/capacity.ts';
-import { countChunks } from '../formats/splitter.ts';
+import type { BatchReport } from '../client/batches.ts';
+import { FilePayer, timeAfter } from '../client/file-payer.ts';
 import type { Statement } from '../proofs/receipt.ts';
 import { call, send } from './api.ts';
 import { verifyHere } from './receipts.ts';
 
-export type Stored = { statement: Statement; receiptUrl: string };
+export type Stored = { statement: Statement; receiptUrl: string; paidUntil: string };
 
-/** As `skep put` does: a batch that fits, or a new one for a year. */
-async function batchFor(size: number): Promise<string> {
-  const found = longestThatFits(
-    (await call<{ stamps: BatchReport[] }>('GET', 'stamps')).stamps,
-    countChunks(size),
-  );
-  if (found) return found.batchID;
-  const { currentPrice, blockTimeMs, minimumValidityBlocks } = await call<ChainState>('GET', 'chainstate');
-  const amount =
-    BigInt(Math.max(Math.ceil(DEFAULT_DURATION_MS / blockTimeMs), minimumValidityBlocks)) *
-    BigInt(currentPrice);
-  return (
-    await call<{ batchID: string }>(
-      'POST',
-      `stamps/${amount}/${depthThatFits(countChunks(roomFor(size)))}?label=console`,
-    )
-  ).batchID;
-}
+const getBatch = (batchId: string): Promise<BatchReport> => call('GET', `stamps/${batchId}`);
+
+const payer = new FilePayer({
+  list: async () => (await call<{ stamps: BatchReport[] }>('GET', 'stamps')).stamps,
+  get: getBatch,
+  chainState: () => call('GET', 'chainstate'),
+  buy: async ({ amountPerChunk, depth }) =>
+    getBatch((await call<BatchReport>('POST', `stamps/${amountPerChunk}/${depth}?label=console`)).batchID),
+  topUp: ({ batch, amountPerChunk }) => call('PATCH', `stamps/topup/${batch.batchID}/${amountPerChunk}`),
+});
 
 export async function uploadAndProve(
   file: File,
@@ -32,12 +23,22 @@ export async function uploadAndProve(
   onStep: (step: string, fraction?: number) => void,
 ): Promise<Stored> {
   onStep('Finding a batch');
-  const { reference } = await call<{ reference: string }>('POST', 'bytes', {
-    headers: { 'swarm-postage-batch-id': await batchFor(file.size) },
-    body: file,
-    onProgress: (fraction) => onStep('Uploading', fraction),
+  const { time } = await call<{ time: number }>('GET', 'skep/info');
+  const clockOffset = time - Date.now();
+  const { reference, paidMs } = await payer.store({ bytes: file.size }, async (batchId) => {
+    const stored = await call<{ reference: string }>('POST', 'bytes', {
+      headers: { 'swarm-postage-batch-id': batchId },
+      body: file,
+      onProgress: (fraction) => onStep('Uploading', fraction),
+    });
+    return stored.reference;
   });
+  const paidUntil = timeAfter(Date.now() + clockOffset, paidMs);
   onStep(`Stored as ${reference.slice(0, 12)}. Checking its receipt`);
   const receipt = new Blob([await send('GET', `skep/receipts/${reference}`)], { type: 'application/json' });
-  return { statement: await verifyHere(receipt, genesis, file), receiptUrl: URL.createObjectURL(receipt) };
+  return {
+    statement: await verifyHere(receipt, genesis, file),
+    receiptUrl: URL.createObjectURL(receipt),
+    paidUntil,
+  };
 }

@@ -36,22 +36,4 @@ function poissonTail(mean: number, count: number): number {
 }
 
 export const DEFAULT_BATCH_BYTES = 2 ** 30;
-const HOUR_MS = 3_600_000;
-export const DEFAULT_DURATION_MS = 365 * 24 * HOUR_MS;
-
-/** The size of batch to buy for an upload that no batch fits. */
-export function roomFor(bytes: number): number {
-  return Math.max(2 * bytes, DEFAULT_BATCH_BYTES);
-}
-
-/** Only an immutable batch will do, since any other may overwrite older files. */
-export function longestThatFits<
-  Batch extends { immutableFlag: boolean; remainingChunks: number; batchTTL: number },
->(batches: Batch[], chunks: number, durationMs = HOUR_MS): Batch | undefined {
-  return batches
-    .filter(
-      ({ immutableFlag, remainingChunks, batchTTL }) =>
-        immutableFlag && remainingChunks >= chunks && batchTTL * 1000 >= durationMs,
-    )
-    .sort((one, other) => other.batchTTL - one.batchTTL)[0];
-}
+export const DEFAULT_DURATION_MS = 365 * 86_400_000;

@@ -66,7 +66,7 @@ function JobCard({ job: { name, step, fraction, stored, failure } }: { job: Job 
       )}
       {stored && (
         <>
-          <Facts facts={factsOf(stored.statement)} />
+          <Facts facts={[...factsOf(stored.statement), ['Paid until', stored.paidUntil]]} />
           <a class="button primary" href={stored.receiptUrl} download={`${name}.receipt.json`}>
             Save the receipt
           </a>
@@ -82,7 +82,7 @@ export function Upload({ uploads, genesis }: { uploads: Uploads; genesis: string
       <Card title="Upload" aside="Each file gets a receipt that anyone can check">
         <DropZone
           label="Drop files here, or choose some"
-          hint="They are paid from a batch that fits. If there is none, one is bought for a year."
+          hint="Each is paid for at least a year. If no batch lasts that long, one is topped up or bought."
           multiple
           onFiles={(files) => uploads.add(files, genesis)}
         />
