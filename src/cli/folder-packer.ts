@@ -1,94 +1,124 @@
-import { createReadStream, type Stats } from 'node:fs';
-import { lstat, readdir, readFile, readlink } from 'node:fs/promises';
-import { join } from 'node:path';
+import { constants } from 'node:fs';
+import { type FileHandle, open, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
 import { Header } from 'tar/header';
 import { Pax } from 'tar/pax';
-import { mapAhead } from '../collections.ts';
-import { MANIFEST_FILES_MAX } from '../formats/manifest-builder.ts';
-import { quote, Refusal } from '../refusal.ts';
-import { note } from './output.ts';
+import { collect, mapAhead, oneAhead } from '../collections.ts';
+import { codeOf } from '../refusal.ts';
+import { fileRefusal } from '../user-files.ts';
+import { type FolderItem, type FolderScan, hasVanished } from './folder-scan.ts';
+import { partialBeside } from './output-file.ts';
+import { changeBetween } from './source-changes.ts';
+import { contentOf, READ_BYTES } from './source-files.ts';
 
-export const READ_BYTES = 1024 * 1024;
 const BLOCK_BYTES = 512;
+const FILES_AHEAD = 16;
+/** A file may have become a link or a FIFO since the scan. Neither is followed or waited for. */
+const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
-/** `path` counts from the folder, with forward slashes. */
-export type FolderItem = {
-  path: string;
-  stats: Pick<Stats, 'size' | 'mode'>;
-  type: 'File' | 'SymbolicLink' | 'Directory';
-};
+type FileItem = Extract<FolderItem, { type: 'File' }>;
+type OpenFile = { handle: FileHandle; size: number };
 
-/** Its files, symbolic links and empty folders, in an order that does not depend on the file system. */
-export async function itemsOfFolder(folder: string): Promise<FolderItem[]> {
-  const items: FolderItem[] = [];
-  async function visit(prefix: string): Promise<void> {
-    const names = (await readdir(join(folder, prefix))).sort();
-    if (names.length === 0 && prefix)
-      items.push({ path: prefix, stats: { size: 0, mode: 0 }, type: 'Directory' });
-    for await (const { path, stats } of mapAhead(names, 16, async (name) => ({
-      path: prefix + name,
-      stats: await lstat(join(folder, prefix, name)),
-    }))) {
-      if (stats.isDirectory()) await visit(`${path}/`);
-      else if (stats.isFile() || stats.isSymbolicLink())
-        items.push({
-          path,
-          stats: { size: stats.isFile() ? stats.size : 0, mode: stats.mode },
-          type: stats.isFile() ? 'File' : 'SymbolicLink',
-        });
-      else note(`warning: ${quote(path, 300)} is no file, folder or link, and is left out.`);
-      if (items.length > MANIFEST_FILES_MAX)
-        throw new Refusal(
-          'too_large',
-          `A folder has at most ${MANIFEST_FILES_MAX} files. Store its parts, or an archive of it.`,
-        );
+/** A tar states a file's size before its content, so the archive cannot go on after this. */
+export class ShrankWhileSent extends Error {}
+
+/** Packs a scanned folder as a PAX archive, and records the files that have changed since the scan. */
+export class FolderPacker {
+  /** With `copiesLargeFiles` each is sent from a temporary copy, which cannot shrink. */
+  constructor(
+    private readonly scan: FolderScan,
+    private readonly onBytes: (count: number) => void,
+    private readonly copiesLargeFiles: boolean,
+  ) {}
+
+  async *pack(): AsyncGenerator<Buffer> {
+    const prepared = mapAhead(this.scan.items, FILES_AHEAD, async (item) =>
+      item.type === 'File' ? this.prepare(item) : [headerOf(item, 0)],
+    );
+    for await (const member of prepared) yield* member;
+    yield Buffer.alloc(2 * BLOCK_BYTES);
+  }
+
+  /** A small file is read whole and ahead of its turn. A large one is opened when its turn comes. */
+  private async prepare(item: FileItem): Promise<Buffer[] | AsyncGenerator<Buffer>> {
+    const file = await this.open(item);
+    if (!file) return [];
+    try {
+      if (file.size > READ_BYTES) return this.largeMember(item);
+      const pieces = await collect(contentOf(file.handle, file.size));
+      await this.recordChange(item, file);
+      const size = pieces.reduce((sum, { length }) => sum + length, 0);
+      this.onBytes(size);
+      return [headerOf(item, size), ...pieces, paddingAfter(size)];
+    } finally {
+      await file.handle.close();
     }
   }
-  await visit('');
-  return items;
-}
 
-/** As a PAX archive. Links are not followed. */
-export async function* packFolder(
-  folder: string,
-  items: FolderItem[],
-  onBytes: (count: number) => void,
-): AsyncGenerator<Buffer> {
-  for await (const { item, head, content } of mapAhead(items, 16, (item) => prepare(folder, item))) {
-    const { size } = item.stats;
-    yield head;
-    let read = 0;
-    for await (const piece of content ??
-      createReadStream(join(folder, item.path), { highWaterMark: READ_BYTES })) {
-      read += piece.length;
-      if (read > size) break;
-      onBytes(piece.length);
-      yield piece;
+  private async *largeMember(item: FileItem): AsyncGenerator<Buffer> {
+    const file = await this.open(item);
+    if (!file) return;
+    let copy: OpenFile | undefined;
+    try {
+      await this.recordChange(item, file);
+      if (this.copiesLargeFiles) copy = await temporaryCopy(file);
+      const { handle, size } = copy ?? file;
+      yield headerOf(item, size);
+      let read = 0;
+      for await (const piece of oneAhead(contentOf(handle, size))) {
+        const fitting = piece.subarray(0, size - read);
+        this.onBytes(fitting.length);
+        yield fitting;
+        read += piece.length;
+        if (read > size) break;
+      }
+      if (read !== size) this.scan.changes.record(item.path, read < size ? 'shrank' : 'grew');
+      if (read < size) throw new ShrankWhileSent();
+      await this.recordChange(item, file);
+      yield paddingAfter(size);
+    } finally {
+      await Promise.all([file.handle.close(), copy?.handle.close()]);
     }
-    if (read !== size)
-      throw new Refusal('malformed', `${quote(item.path, 300)} changed while it was read. Try again.`);
-    yield Buffer.alloc((BLOCK_BYTES - (size % BLOCK_BYTES)) % BLOCK_BYTES);
   }
-  yield Buffer.alloc(2 * BLOCK_BYTES);
+
+  /** Null if the path no longer names a file. */
+  private async open({ path }: FileItem): Promise<OpenFile | null> {
+    const handle = await open(this.scan.onDisk(path), READ_FLAGS).catch((error) =>
+      hasVanished(error) || codeOf(error) === 'ELOOP' ? null : Promise.reject(error),
+    );
+    const stats = await handle?.stat();
+    if (handle && stats?.isFile()) return { handle, size: stats.size };
+    await handle?.close();
+    this.scan.changes.record(path, 'vanished');
+    return null;
+  }
+
+  private async recordChange({ path, version }: FileItem, { handle }: OpenFile): Promise<void> {
+    this.scan.changes.record(path, changeBetween(version, await handle.stat()));
+  }
 }
 
-/** Small files are read ahead. */
-async function prepare(
-  folder: string,
-  item: FolderItem,
-): Promise<{ item: FolderItem; head: Buffer; content: Buffer[] | null }> {
-  const {
-    path,
-    type,
-    stats: { size, mode },
-  } = item;
-  const linkpath = type === 'SymbolicLink' ? await readlink(join(folder, path)) : undefined;
-  const header = new Header({ path: 'member', type, size, mode: mode & 0o777 });
+async function temporaryCopy({ handle, size }: OpenFile): Promise<OpenFile> {
+  const path = partialBeside(`${tmpdir()}/copy`);
+  try {
+    await writeFile(path, contentOf(handle, size), { flag: 'wx', mode: 0o600 });
+    const copy = await open(path);
+    return { handle: copy, size: (await copy.stat()).size };
+  } catch (cause) {
+    throw fileRefusal('write a temporary copy to', path, cause);
+  } finally {
+    // It is this process's own copy, and stays readable while it is open.
+    await rm(path, { force: true });
+  }
+}
+
+function headerOf(item: FolderItem, size: number): Buffer {
+  const header = new Header({ path: 'member', type: item.type, size, mode: item.mode & 0o777 });
   header.encode();
-  const content = type !== 'File' ? [] : size <= READ_BYTES ? [await readFile(join(folder, path))] : null;
-  return {
-    item,
-    head: Buffer.concat([new Pax({ path, linkpath }).encode(), header.block as Buffer]),
-    content,
-  };
+  const linkpath = item.type === 'SymbolicLink' ? item.target : undefined;
+  return Buffer.concat([new Pax({ path: item.path, linkpath }).encode(), header.block as Buffer]);
+}
+
+function paddingAfter(size: number): Buffer {
+  return Buffer.alloc((BLOCK_BYTES - (size % BLOCK_BYTES)) % BLOCK_BYTES);
 }

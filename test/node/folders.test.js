@@ -97,7 +97,7 @@ test('get never writes outside its folder', async () => {
   symlinkSync(join(outside, 'escaped'), join(target, 'file'));
   expect((await get(['door/escaped'])).stderr).toContain('is a link or a file where a folder belongs');
   expect(await get(['file'], ['up', { 'skep-link': '..' }])).toMatchObject({
-    code: 0,
+    code: 1,
     stderr: expect.stringContaining('leads out of the folder'),
   });
   expect([readdirSync(outside), readdirSync(target), readFileSync(join(target, 'file'), 'utf8')]).toEqual([
