@@ -29,6 +29,19 @@ groups:
         labels: { severity: warning }
         annotations:
           { summary: 'Batch {{ $labels.batch }} expires within three days. Run "skep batch topup".' }
+      - alert: SkepBatchLapsed
+        expr: delta(skep_lapsed_batches[1d]) > 0
+        labels: { severity: critical }
+        annotations: { summary: 'A batch has expired, and its files may be evicted. Run "skep doctor".' }
+      - alert: SkepRenewalFailing
+        expr: skep_renewal_failing == 1
+        labels: { severity: critical }
+        annotations: { summary: 'The wallet cannot renew its batches. Run "skep doctor".' }
+      - alert: SkepClockJumped
+        expr: skep_clock_jump_seconds != 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: '{{ $labels.instance }} holds back a jump of the clock. Run "skep doctor".' }
       - alert: SkepUnderReplicated
         expr: max(skep_under_replicated_chunks) > 0
         for: 30m

@@ -4,6 +4,7 @@ import { sha256 } from '../formats/bytes.ts';
 import { activityOf } from '../node/activity.ts';
 import { examineNode } from '../node/doctor.ts';
 import { expositionOf } from '../node/exposition.ts';
+import { acceptEverywhere } from '../node/time/acceptance.ts';
 import { wholeNumber } from '../node/units.ts';
 import { PACKAGE_ROOT, VERSION } from '../version.ts';
 import { header, query } from './requests.ts';
@@ -71,6 +72,8 @@ export const operatorRoutes: Routes = {
     reply.type(node.metrics.registry.contentType).send(await expositionOf(node)),
 
   'GET /skep/doctor': async (node) => ({ checks: await examineNode(node) }),
+
+  'POST /skep/clock/accept': ({ parts }) => acceptEverywhere(parts),
 
   'GET /skep/activity': async ({ parts, metrics }, request) => ({
     ...(await activityOf(

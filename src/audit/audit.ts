@@ -37,6 +37,8 @@ export type AuditReport = {
   /** The size of the saved checkpoint that the history was held against. */
   since: number | null;
   messages: number;
+  /** How many entries were dated ahead of the NATS server's clock, which therefore does not confirm their time. */
+  entriesAhead: number;
   replication: Replication | null;
   /** Null unless bytes were asked for. */
   chunksHashed: number | null;
@@ -87,9 +89,10 @@ class Audit {
   async run(): Promise<AuditReport> {
     const {
       ledger,
-      auditor: { findings, logs, manifest, options },
+      auditor: { findings, logs, manifest, options, times },
     } = this;
     const replication = (await this.ledgerAudit.replay()) ? await this.auditOtherLogs() : null;
+    times.conclude();
     return {
       ok: findings.all.length === 0,
       genesis: ledger.size > 0 ? hex(ledger.genesis) : null,
@@ -98,6 +101,7 @@ class Audit {
       asOf: new Date(Math.min(manifest.takenAt, 8e15)).toISOString(),
       since: options.since?.size ?? null,
       messages: this.messages,
+      entriesAhead: times.ahead,
       replication,
       chunksHashed: options.bytes ? this.chunksHashed : null,
       logs,

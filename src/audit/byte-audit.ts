@@ -1,4 +1,5 @@
 import { at, mapAhead } from '../collections.ts';
+import { entriesOf } from '../events/read-entries.ts';
 import { hex, mapKey } from '../formats/bytes.ts';
 import type { Chunk } from '../formats/chunk.ts';
 import { loadHasher } from '../formats/hasher.ts';
@@ -7,7 +8,6 @@ import type { Localstore } from '../projections/localstore/localstore.ts';
 import { decodeChunk } from '../projections/localstore/rows.ts';
 import { asValue } from '../refusal.ts';
 import type { Member } from '../rules/state.ts';
-import { entriesOf } from './entries.ts';
 import type { LogAuditor } from './log-auditor.ts';
 import type { Tally } from './tally.ts';
 

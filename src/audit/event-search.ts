@@ -3,10 +3,10 @@ import { type SkepEvent, typesOf } from '../events/catalogue.ts';
 import type { Codec, Json } from '../events/codec.ts';
 import type { LogReader } from '../events/log.ts';
 import { eventCodecOf } from '../events/log-names.ts';
+import { entriesOf } from '../events/read-entries.ts';
 import { hex0x, word } from '../formats/bytes.ts';
 import { ACCOUNT_BYTES } from '../formats/identity.ts';
 import { quote, Refusal } from '../refusal.ts';
-import { entriesOf } from './entries.ts';
 import type { AuditSource } from './manifest.ts';
 
 export type EventFilter = {

@@ -31,6 +31,7 @@ export function scopeOf({
   asOf,
   since,
   messages,
+  entriesAhead,
   replication,
   chunksHashed,
 }: AuditReport): [string, string][] {
@@ -44,6 +45,12 @@ export function scopeOf({
       since === null
         ? 'none was given, so a rewrite with every key would not show'
         : `held against one of ${count(since)} entries`,
+    ],
+    [
+      'Times',
+      entriesAhead === 0
+        ? "none is ahead of the NATS server's clock"
+        : `${count(entriesAhead)} entries were ahead of the NATS server's clock, which does not confirm them`,
     ],
     ['Messages', `${count(messages)} verified`],
     [

@@ -8,6 +8,7 @@ import { isRefusal } from '../refusal.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { Findings } from './findings.ts';
 import type { AuditSource, Manifest } from './manifest.ts';
+import { TimeCheck } from './time-check.ts';
 
 export type AuditOptions = {
   /** The hash that the auditor knows the cluster by. */
@@ -31,11 +32,10 @@ export type LogChecks<Event> = {
 
 export type LogReport = { name: string; entries: number; root: string | null; anchored: number };
 
-const CLOCK_TOLERANCE_MS = 60_000;
-
 /** Replays one log after another, and gathers the findings. */
 export class LogAuditor {
   readonly findings = new Findings();
+  readonly times = new TimeCheck(this.findings);
   readonly logs: LogReport[] = [];
   private done = 0;
   private readonly total: number;
@@ -104,9 +104,7 @@ export class LogAuditor {
       }
       const { header } = verdict;
       this.findings.add(header, ...((await check?.(verdict)) ?? []));
-      const lead = header.time - message.receivedAt;
-      if (lead > CLOCK_TOLERANCE_MS)
-        this.findings.add(header, `Its time is ${Math.round(lead / 1000)} s ahead of the NATS server's.`);
+      this.times.note(header, message.receivedAt, verdict.events);
     }
     const { size } = replayer.cursor;
     return (

@@ -3,8 +3,10 @@ import { ACTOR_NAMES } from '../actors/protocol/roles.ts';
 import type { ApiClient } from '../client/api-client.ts';
 import { counted } from '../formats/quantities.ts';
 import type { MemberStatus, Status } from '../node/status.ts';
+import { describeJump } from '../node/time/held-jump.ts';
 import { Refusal } from '../refusal.ts';
 import { type ApiFlags, apiCommand, clientFor, type SignerFlags } from './arguments.ts';
+import { addClockCommand } from './clock-command.ts';
 import { print, table } from './output.ts';
 import { signedApiCommand, signerFor } from './signer.ts';
 
@@ -29,7 +31,11 @@ export function addClusterCommands(program: Command, signal: AbortSignal): void 
       'hand its chunks over to the others, after which it leaves and stops',
       'is draining. It stops by itself once it is empty',
     ],
-    ['Remove', 'give up a member that is gone for good', 'is removed. The others restore its copies'],
+    [
+      'Remove',
+      'give up a member that is gone for good',
+      'is removed. The others restore its copies, and "skep status" says if it held the only one of any chunk',
+    ],
   ] as const;
   for (const [type, description, outcome] of departures) {
     signedApiCommand(member, type.toLowerCase(), description)
@@ -38,13 +44,11 @@ export function addClusterCommands(program: Command, signal: AbortSignal): void 
         const signer = await signerFor(flags, signal);
         const overlay = await findMember(signer.api, prefix);
         await signer.send({ type, overlay: Buffer.from(overlay, 'hex') });
-        print(
-          flags.json,
-          { overlay, status: type === 'Drain' ? 'draining' : 'removed' },
-          () => `Member ${overlay} ${outcome}.`,
-        );
+        const done = `Member ${overlay} ${outcome}.`;
+        print(flags.json, { overlay, status: type === 'Drain' ? 'draining' : 'removed' }, () => done, done);
       });
   }
+  addClockCommand(program, signal);
 }
 
 function parseOverlayPrefix(text: string): string {
@@ -80,16 +84,23 @@ function describeStatus(status: Status): string {
       `${count(status.chunks)}: ${count(status.reserve)} reserve, ${count(status.gcSize)} cache (gcSize)`,
     ],
     ['indexDigest', status.indexDigest],
-    [
-      'Replication',
-      status.underReplicated === 0
-        ? 'complete'
-        : `up to ${counted(status.underReplicated, 'copy', 'copies')} missing`,
-    ],
+    ['Replication', describeReplication(status)],
     ...status.expiringBatches.map((batch) => ['Expires soon', `batch ${batch}`]),
+    // A node of an earlier version does not send these.
+    ...(status.lapsedBatches ?? []).map(({ batchID, expiredAt }) => [
+      'Expired',
+      `batch ${batchID}, at ${expiredAt}`,
+    ]),
+    ...(status.renewalProblem ? [['Renewal', status.renewalProblem]] : []),
+    ...(status.heldJump ? [['Clock', describeJump(status.heldJump)]] : []),
     ['Hasher', status.hasher],
     ['NATS', status.natsUrl],
   ]);
+}
+
+function describeReplication({ lost, underReplicated }: Status): string {
+  if (lost > 0) return `${counted(lost, 'chunk')} lost or damaged. See "skep doctor".`;
+  return underReplicated === 0 ? 'complete' : `up to ${counted(underReplicated, 'copy', 'copies')} missing`;
 }
 
 function describeMembers(members: MemberStatus[]): string {

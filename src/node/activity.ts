@@ -1,10 +1,10 @@
 import type { Parts } from '../actors/shared/parts.ts';
-import { entriesOf, type ReadEntry } from '../audit/entries.ts';
 import { at, collect, groupBy } from '../collections.ts';
 import { type SkepEvent, typesOf } from '../events/catalogue.ts';
 import type { Codec } from '../events/codec.ts';
 import { StreamLog } from '../events/log.ts';
 import { eventCodecOf, LEDGER, logNamesOf } from '../events/log-names.ts';
+import { entriesOf, type ReadEntry } from '../events/read-entries.ts';
 import { summaryOf } from '../events/summary.ts';
 
 export type RecentEvent = {

@@ -6,9 +6,8 @@ import { Issuers } from '../actors/shared/issuers.ts';
 import { LocalChunks } from '../actors/shared/local-chunks.ts';
 import { LogServers } from '../actors/shared/log-servers.ts';
 import { MessageRouter } from '../actors/shared/message-router.ts';
-import type { NodeRunner, Parts } from '../actors/shared/parts.ts';
+import type { Parts } from '../actors/shared/parts.ts';
 import { Peers, type Tallies } from '../actors/shared/peers.ts';
-import { proposeArea } from '../actors/shared/proposals.ts';
 import { Replicator } from '../actors/shared/replicator.ts';
 import { Retriever } from '../actors/shared/retriever.ts';
 import { hex } from '../formats/bytes.ts';
@@ -17,15 +16,19 @@ import { openProjectionStore } from '../projections/rows.ts';
 import { isRefusal, Refusal } from '../refusal.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { SlotStore } from '../storage/slot-store.ts';
-import { VERSION } from '../version.ts';
 import { type Admission, checkWallet, found, join } from './admission.ts';
+import { Renewal } from './batches/renewal.ts';
+import { fence } from './fence.ts';
 import { readKeyFile } from './key-files.ts';
 import { type NodeKeys, Runners } from './runners.ts';
 import { patiently, type Site, type Startup } from './site.ts';
 import { syncState } from './state-sync.ts';
+import { Timekeeper } from './time/timekeeper.ts';
+
+export type Assembly = Parts & { timekeeper: Timekeeper; renewal: Renewal | null };
 
 /** Brings the node into its cluster and level with its logs, and wires up what the actors need. */
-export async function assemble(startup: Startup, site: Site): Promise<Parts> {
+export async function assemble(startup: Startup, site: Site): Promise<Assembly> {
   const { config, logger, teardown } = startup;
   const { folder, bus } = site;
   const hasher = await loadHasher(config.hasher);
@@ -34,19 +37,26 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
   teardown.add(() => store.close());
   if (config.stateSync) await syncState(startup, site, store);
 
-  const runners = await Runners.open(startup, site, store, keys);
+  const runners = await Runners.open(startup, site, store, keys, () => timekeeper.entryTime());
   const { ledger, ledgerRunner, halts } = runners;
+  const timed = { logger, ledger, ledgerRunner, ...keys };
+  const renewal = config.renewBatches
+    ? new Renewal({ ...timed, expiryWarningMs: config.expiryWarning })
+    : null;
+  const timekeeper: Timekeeper = new Timekeeper({ ...timed, bus, renewal });
   const admission: Admission = { startup, site, runners, keys };
   if (!site.identity && !site.founding) await found(admission);
   await patiently(startup, () => ledgerRunner.sync()).catch((error) => {
     const isKnown = ledger.size > 0 && ledger.roster.find(keys.nodeKey.address);
     if (!isKnown || !isRefusal(error, 'log_halted')) throw error;
   });
+  await timekeeper.begin();
   const { overlay, signer } = await join(admission);
   if (!site.identity) await folder.saveIdentity({ cluster: bus.cluster, genesis: ledger.genesis, signer });
 
   const { localstore, nodeRunner } = await runners.openLocalstore(overlay);
-  const isWritable = await fence(startup, runners, nodeRunner);
+  await timekeeper.follow(nodeRunner);
+  const isWritable = await fence(startup, bus, halts, nodeRunner);
   const slots = await SlotStore.open(folder.pathOf('chunks'), localstore.slotPages(), {
     freeDiskBytesMin: config.minFreeDisk,
     reclaim: isWritable,
@@ -76,6 +86,9 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
   };
   return {
     ...base,
+    store,
+    timekeeper,
+    renewal,
     shards: await runners.openShards(),
     messageLogs: await runners.openMessageLogs(),
     runners: runners.byLog,
@@ -87,7 +100,10 @@ export async function assemble(startup: Startup, site: Site): Promise<Parts> {
   };
 }
 
-/** A start that never joined may have left the projections of some other ledger. */
+/**
+ * A start that never joined may have left the projections of some other ledger. They may be deleted,
+ * since projections hold nothing that the logs do not yield again.
+ */
 async function openStore({ folder, identity, founding }: Site): Promise<KeyValueStore> {
   const directory = folder.pathOf('projections');
   if (identity) return openProjectionStore(directory);
@@ -116,25 +132,4 @@ async function loadKeys({ config }: Startup, { folder, identity, founding }: Sit
   await cluster.save();
   await node.save();
   return keys;
-}
-
-/**
- * Appends to the node's log before any slot is reused, since an append of the last process could still
- * land and name one. With a damaged log the node starts for reading only, so that it can be audited.
- */
-async function fence(startup: Startup, { halts }: Runners, nodeRunner: NodeRunner): Promise<boolean> {
-  try {
-    await patiently(startup, async () => {
-      await nodeRunner.sync();
-      await Promise.all([
-        nodeRunner.submit(() => ({ type: 'NodeStarted', version: VERSION })),
-        nodeRunner.submit(proposeArea),
-      ]);
-    });
-    return true;
-  } catch (cause) {
-    if (!isRefusal(cause, 'log_halted')) throw cause;
-    halts.set('start', new Refusal('log_halted', `${cause.message} Then restart this node.`, { cause }));
-    return false;
-  }
 }

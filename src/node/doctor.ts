@@ -1,18 +1,22 @@
 import { ACTOR_NAMES } from '../actors/protocol/roles.ts';
 import type { Bus } from '../bus/bus.ts';
 import type { StreamState } from '../bus/jetstream.ts';
-import { findServerBinary } from '../bus/server-binary.ts';
+import { describeServerBinary } from '../bus/server-binary.ts';
+import { crashRiskOf } from '../bus/server-version.ts';
 import { collect, mapAhead } from '../collections.ts';
 import { logsInNats, StreamLog } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
 import { type Hasher, loadHasher } from '../formats/hasher.ts';
-import { formatSize } from '../formats/quantities.ts';
-import { asValue, Refusal } from '../refusal.ts';
+import { counted, formatDuration, formatSize } from '../formats/quantities.ts';
+import { asValue, attempt, Refusal } from '../refusal.ts';
 import { freeDiskBytes } from '../storage/durable-file.ts';
+import { loadRocksDB } from '../storage/rocks-library.ts';
+import { remedyForLapse } from './batches/lapses.ts';
 import type { Config } from './options.ts';
 import { connectBus } from './site.ts';
 import type { SkepNode } from './skep-node.ts';
-import { statusOf } from './status.ts';
+import { type Status, statusOf } from './status.ts';
+import { describeJump, type HeldJump } from './time/held-jump.ts';
 
 /** A `problem` needs action now. A `warning` is worth a look. */
 export type Check = { name: string; verdict: 'ok' | 'warning' | 'problem'; detail: string };
@@ -31,7 +35,8 @@ function judged(
 
 export async function examineNode(node: SkepNode): Promise<Check[]> {
   const { parts, config } = node;
-  const { problem, members, underReplicated, lost, expiringBatches } = await statusOf(node);
+  const status = await statusOf(node);
+  const { problem, members } = status;
   const silent = members.filter(({ live }) => !live).map(({ overlay }) => overlay.slice(0, 16));
   const unfilled = ACTOR_NAMES.filter(
     (actor) => !members.some(({ live, roles }) => live && roles.includes(actor)),
@@ -48,28 +53,72 @@ export async function examineNode(node: SkepNode): Promise<Check[]> {
         `Silent: ${silent.join(', ')}. Start each again, or give it up with "skep member remove".`,
       ],
     ),
-    judged(
-      'Replication',
-      'Complete.',
-      [
-        lost > 0,
-        'problem',
-        `${lost} chunks are damaged here. If no other member has them, upload their files again.`,
-      ],
-      [
-        underReplicated > 0,
-        'warning',
-        `Up to ${underReplicated} copies are missing. They return once all members are live.`,
-      ],
-    ),
-    judged('Batches', 'None expires soon.', [
-      expiringBatches.length > 0,
-      'warning',
-      `${expiringBatches.length} expire soon, first ${expiringBatches[0]}. Run "skep batch topup".`,
-    ]),
-    ...(await examineNats(parts.messenger.bus, config)),
+    examineReplication(status),
+    examineBatches(status),
+    ...(await examineNats(parts.messenger.bus, config, status.heldJump)),
     ...(await examineMachine(config, parts.hasher)),
   ];
+}
+
+function examineReplication({ losses, underReplicated }: Status): Check {
+  const { withRemovedMembers, example, damagedHere, damagedElsewhere } = losses;
+  const uploadAgain = 'If no other member has them, upload their files again.';
+  return judged(
+    'Replication',
+    'Complete.',
+    [
+      withRemovedMembers > 0,
+      'problem',
+      `${withRemovedMembers} paid chunks, such as ${example}, are lost: only a removed member had them. "skep audit" names the entries that paid for them. Upload their files again.`,
+    ],
+    [damagedHere > 0, 'problem', `${damagedHere} chunks are damaged here. ${uploadAgain}`],
+    [
+      damagedElsewhere > 0,
+      'problem',
+      `${damagedElsewhere} chunks are damaged on other members. ${uploadAgain}`,
+    ],
+    [
+      underReplicated > 0,
+      'warning',
+      `Up to ${underReplicated} copies are missing. They return once all members are live.`,
+    ],
+  );
+}
+
+/** All three can apply at once, and none may hide another. */
+function examineBatches({ renewalProblem, lapsedBatches, expiringBatches }: Status): Check {
+  const [lapse] = lapsedBatches;
+  const faults = [
+    renewalProblem,
+    lapse &&
+      `${counted(lapsedBatches.length, 'batch', 'batches')} expired in the last 30 days, the latest at ${lapse.expiredAt}. ${remedyForLapse(lapse.batchID)}`,
+    expiringBatches.length > 0 &&
+      `${expiringBatches.length} expire soon, first ${expiringBatches[0]}. Run "skep batch topup", or start with --renew-batches.`,
+  ].filter(Boolean);
+  return judged('Batches', 'None expires soon.', [
+    faults.length > 0,
+    renewalProblem ? 'problem' : 'warning',
+    faults.join(' '),
+  ]);
+}
+
+function examineClock({ clock }: Bus, heldJump: HeldJump | null): Check {
+  const skew = clock.reported() - Date.now();
+  return judged(
+    'Clock',
+    `Within ${SKEW_MS_MAX / 1000} s of the NATS server's.`,
+    [heldJump !== null, 'problem', heldJump ? describeJump(heldJump) : ''],
+    [
+      clock.isBehind,
+      'warning',
+      `The NATS server's clock is ${formatDuration((clock.recorded - clock.steady()) / 1000)} behind the last entry. Until it gets there, the ledger's time stands still and nothing expires. Check that clock.`,
+    ],
+    [
+      Math.abs(skew) > SKEW_MS_MAX,
+      'warning',
+      `This machine is ${Math.round(Math.abs(skew) / 1000)} s ${skew < 0 ? 'ahead of' : 'behind'} the NATS server, whose time decides expiries. Run NTP on both.`,
+    ],
+  );
 }
 
 /** What can be told with no node running, which includes why one does not start. */
@@ -80,25 +129,33 @@ export async function examineSite(config: Config): Promise<Check[]> {
     ...machine,
   ];
   if (!config.natsUrl) {
-    const binary = await findServerBinary(() => {}).catch(asValue);
-    return binary instanceof Refusal
-      ? failure(binary)
-      : [judged('NATS server', `The embedded one is ${binary}.`), ...machine];
+    const server = await describeServerBinary().catch(asValue);
+    if (server instanceof Refusal) return failure(server);
+    const { description, isThirdParty } = server;
+    return [judged('NATS server', description, [isThirdParty, 'warning', description]), ...machine];
   }
   const bus = await connectBus(config, config.natsUrl, config.cluster ?? 'main').catch(asValue);
   if (bus instanceof Refusal) return failure(bus);
   return [...(await examineNats(bus, config).finally(() => bus.close())), ...machine];
 }
 
-async function examineNats(bus: Bus, { natsUrl }: Config): Promise<Check[]> {
+async function examineNats(
+  bus: Bus,
+  { natsUrl }: Config,
+  heldJump: HeldJump | null = null,
+): Promise<Check[]> {
   const syncing = natsUrl ? ' Skep cannot see its sync_interval, which must be "always".' : '';
-  const server = judged('NATS server', `Version ${bus.serverVersion}.${syncing}`);
+  const risk = crashRiskOf(bus.serverVersion);
+  const server = judged('NATS server', `Version ${bus.serverVersion}.${syncing}`, [
+    risk !== null,
+    'warning',
+    `${risk}${syncing}`,
+  ]);
   const states = await statesOfLogs(bus).catch(asValue);
   if (states instanceof Refusal)
     return [server, { name: 'Streams', verdict: 'problem', detail: states.message }];
   const unsafe = states.filter(({ unsafeSettings }) => unsafeSettings.length > 0);
   const fragile = states.filter(({ replicas }) => bus.clustered && replicas < 3);
-  const skew = bus.clock.now() - Date.now();
   return [
     server,
     judged(
@@ -115,11 +172,7 @@ async function examineNats(bus: Bus, { natsUrl }: Config): Promise<Check[]> {
         `${fragile.length} streams, such as ${fragile[0]?.name}, have fewer than 3 replicas. Raise that with "nats stream edit --replicas 3".`,
       ],
     ),
-    judged('Clock', `Within ${SKEW_MS_MAX / 1000} s of the NATS server's.`, [
-      Math.abs(skew) > SKEW_MS_MAX,
-      'warning',
-      `This machine is ${Math.round(Math.abs(skew) / 1000)} s ${skew < 0 ? 'ahead of' : 'behind'} the NATS server, whose time decides expiries. Run NTP on both.`,
-    ]),
+    examineClock(bus, heldJump),
   ];
 }
 
@@ -136,7 +189,11 @@ async function statesOfLogs(bus: Bus): Promise<(StreamState & { name: string })[
 async function examineMachine({ dataDir, minFreeDisk }: Config, hasher: Hasher): Promise<Check[]> {
   const free = await freeDiskBytes(dataDir);
   const space = `${formatSize(free)} are free for ${dataDir}`;
+  const rocks = attempt(loadRocksDB);
   return [
+    ...(rocks instanceof Refusal
+      ? [{ name: 'RocksDB', verdict: 'problem', detail: rocks.message } as const]
+      : []),
     judged(
       'Disk',
       `${space}.`,

@@ -59,7 +59,22 @@ export async function expositionOf(node: SkepNode): Promise<string> {
     ],
     ['skep_reserve_chunks', 'Paid or pinned chunks on this node', status.reserve],
     ['skep_unsynced_chunks', 'Holds in the push index', status.unsynced],
-    ['skep_lost_chunks', 'Reserve chunks whose bytes are damaged here', status.lost],
+    ['skep_lost_chunks', 'Paid chunks that are damaged here, or were lost with removed members', status.lost],
+    [
+      'skep_clock_jump_seconds',
+      "The jump of the NATS server's clock that is held back, or 0",
+      (status.heldJump?.jumpMs ?? 0) / 1000,
+    ],
+    [
+      'skep_lapsed_batches',
+      'Batches with files that expired in the last 30 days',
+      status.lapsedBatches.length,
+    ],
+    [
+      'skep_renewal_failing',
+      'Whether the wallet lacks the tokens to renew its batches',
+      Number(status.renewalProblem !== null),
+    ],
     ['skep_gc_size_chunks', 'Cached chunks, which stand in the GC index', status.gcSize],
     ['skep_cache_capacity_chunks', 'The gcSize at which collection starts', config.cacheCapacity],
     ['skep_disk_free_bytes', 'Free space where the chunks lie', await freeDiskBytes(config.dataDir)],

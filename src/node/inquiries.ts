@@ -5,13 +5,17 @@ import { asValue, Refusal } from '../refusal.ts';
 import { manifestOf } from './log-access.ts';
 import type { SkepNode } from './skep-node.ts';
 import { statusOf } from './status.ts';
+import { type AcceptReply, CLOCK_SUBJECTS, clockReplyOf } from './time/peer-clocks.ts';
 
 /** Questions about a whole node, which is no one actor's business. They are answered in JSON. */
 export function answerInquiries(node: SkepNode): void {
   const { bus, overlay } = node.parts.messenger;
+  const { timekeeper } = node.parts;
   const answers: Record<string, () => Promise<unknown>> = {
     status: () => statusOf(node),
     logs: async () => manifest.toJson(await manifestOf(node.parts)),
+    [CLOCK_SUBJECTS.time]: async () => clockReplyOf(bus, timekeeper.heldJump),
+    [CLOCK_SUBJECTS.accept]: async (): Promise<AcceptReply> => ({ accepted: await timekeeper.accept() }),
   };
   for (const [name, answer] of Object.entries(answers)) {
     const reply = async (): Promise<Buffer> => {

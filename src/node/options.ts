@@ -171,6 +171,10 @@ export const OPTIONS = {
     parse: parseDuration,
     default: '20s',
   },
+  idleAfterLeaving: {
+    help: 'stay up, idle, once drained or removed, for supervisors that restart whatever exits',
+    parse: parseSwitch,
+  },
   genesisFile: path('at genesis: balances and roles, in YAML or JSON'),
   admin: {
     value: 'address',

@@ -26,12 +26,20 @@ export class Runners {
     private readonly site: Site,
     private readonly store: KeyValueStore,
     private readonly keys: NodeKeys,
+    private readonly now: () => number,
     readonly ledger: Ledger,
   ) {}
 
-  static async open(startup: Startup, site: Site, store: KeyValueStore, keys: NodeKeys): Promise<Runners> {
+  /** `now` gives the time of new entries. */
+  static async open(
+    startup: Startup,
+    site: Site,
+    store: KeyValueStore,
+    keys: NodeKeys,
+    now = (): number => site.bus.clock.now(),
+  ): Promise<Runners> {
     const ledger = await Ledger.open(store);
-    const runners = new Runners(startup, site, store, keys, ledger);
+    const runners = new Runners(startup, site, store, keys, now, ledger);
     // Until the node has been admitted, the cluster key signs for it.
     const hasJoined = (): boolean =>
       ledger.size > 0 && ledger.roster.all.some(({ signer }) => signer.equals(keys.nodeKey.address));
@@ -75,7 +83,7 @@ export class Runners {
       await Replayer.open(this.store, projection, this.ledger),
       {
         key: () => this.keys.nodeKey,
-        now: () => this.site.bus.clock.now(),
+        now: this.now,
         trimmed: async () => (this.ledger.size > 0 ? trimmedOf(this.ledger, projection.log) : 0),
         halts: this.halts,
         followLedger: () => this.ledgerRunner.sync(),

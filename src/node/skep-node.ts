@@ -4,7 +4,8 @@ import { publish } from '../actors/publisher/publisher.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import { hex } from '../formats/bytes.ts';
 import { asValue, Refusal } from '../refusal.ts';
-import { assemble } from './assembly.ts';
+import { type Assembly, assemble } from './assembly.ts';
+import { Lapses } from './batches/lapses.ts';
 import { type Cast, startActors } from './cast.ts';
 import { Checkpoints } from './checkpoints.ts';
 import type { DataFolder } from './data-folder.ts';
@@ -12,6 +13,8 @@ import { answerInquiries } from './inquiries.ts';
 import { Metrics } from './metrics.ts';
 import type { Config } from './options.ts';
 import { openSite, type Startup } from './site.ts';
+import { keepTime } from './time/upkeep.ts';
+import { watchLogs } from './write-health.ts';
 
 const PEERS_WAIT_MS = 1000;
 
@@ -23,10 +26,11 @@ export class SkepNode {
   readonly consoleKey: string;
 
   private constructor(
-    readonly parts: Parts,
+    readonly parts: Assembly,
     readonly actors: Cast,
     readonly natsUrl: string,
     readonly config: Config,
+    readonly lapses: Lapses,
   ) {
     this.checkpoints = new Checkpoints(parts);
     this.metrics = new Metrics(parts);
@@ -38,6 +42,10 @@ export class SkepNode {
     const { config, teardown } = startup;
     const site = await openSite(startup, folder);
     const parts = await assemble(startup, site);
+    const lapses = new Lapses(parts);
+    teardown.add(lapses.watch());
+    parts.timekeeper.serve();
+    teardown.add(keepTime(parts));
     const actors = startActors(parts, config);
     teardown.add(() => {
       for (const actor of Object.values(actors)) actor.stop();
@@ -45,14 +53,20 @@ export class SkepNode {
     await Promise.all(Object.values(actors).map((actor) => actor.whenReady()));
     await meetPeers(parts);
     await catchUpOwnShards(parts);
-    const node = new SkepNode(parts, actors, site.natsUrl, config);
+    const node = new SkepNode(parts, actors, site.natsUrl, config, lapses);
     teardown.add(node.metrics.start());
+    teardown.add(watchLogs(parts));
     answerInquiries(node);
     return node;
   }
 
   /** Why the node takes no writes now, if it does not. */
   get obstacle(): Refusal | null {
+    return this.outage ?? this.parts.messenger.bus.writeFailures.problem;
+  }
+
+  /** Why no write is even tried. While appends merely fail, each upload finds out for itself. */
+  private get outage(): Refusal | null {
     const [halt] = this.parts.halts.values();
     if (halt) return halt;
     if (!this.parts.messenger.bus.connected) {
@@ -61,6 +75,8 @@ export class SkepNode {
         'This node has lost its connection to NATS. Use another, or try again later.',
       );
     }
+    const { obstacle } = this.parts.timekeeper;
+    if (obstacle) return obstacle;
     const [down] = Object.entries(this.actors).find(([, { ready }]) => !ready) ?? [];
     return down ? new Refusal('unavailable', `The ${down} is restarting. Try again shortly.`) : null;
   }
@@ -80,8 +96,8 @@ export class SkepNode {
   }
 
   async publish(order: Order): Promise<Buffer> {
-    const { obstacle } = this;
-    if (obstacle) throw obstacle;
+    const { outage } = this;
+    if (outage) throw outage;
     const { publisher } = this.actors;
     if (!publisher)
       throw new Refusal(

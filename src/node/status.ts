@@ -7,7 +7,10 @@ import { isRefusal } from '../refusal.ts';
 import { isStoring } from '../rules/members.ts';
 import type { Member } from '../rules/state.ts';
 import { VERSION } from '../version.ts';
+import type { Lapse } from './batches/lapses.ts';
+import { type Losses, lossesOf } from './losses.ts';
 import type { SkepNode } from './skep-node.ts';
+import type { HeldJump } from './time/held-jump.ts';
 
 export type MemberStatus = {
   overlay: string;
@@ -34,13 +37,20 @@ export type Status = {
   reserve: number;
   gcSize: number;
   unsynced: number;
+  /** Paid chunks that are damaged on this node, or were lost with removed members. */
   lost: number;
+  losses: Losses;
   indexDigest: string;
   members: MemberStatus[];
   replicas: number;
   underReplicated: number;
   /** Batches that run out within --expiry-warning, soonest first. */
   expiringBatches: string[];
+  /** Batches with files that expired in the last 30 days, latest first. */
+  lapsedBatches: Lapse[];
+  /** Why --renew-batches cannot renew what is due, or null. */
+  renewalProblem: string | null;
+  heldJump: HeldJump | null;
   hasher: string;
   natsUrl: string;
   dataDir: string;
@@ -53,8 +63,14 @@ export async function statusOf(node: SkepNode): Promise<Status> {
   await node.freshenLedger();
   const { parts } = node;
   const { ledger, localstore, peers, hasher } = parts;
-  const { backlog } = await syncProgressOf(parts);
-  const expiring = await ledger.dueBatchIds(parts.messenger.bus.clock.now() + node.config.expiryWarning, 100);
+  const now = parts.messenger.bus.clock.now();
+  const [{ backlog }, losses, lapsedBatches, renewalProblem = null] = await Promise.all([
+    syncProgressOf(parts),
+    lossesOf(parts),
+    node.lapses.recent(),
+    parts.renewal?.problemAt(now),
+  ]);
+  const expiring = await ledger.dueBatchIds(now + node.config.expiryWarning, 100);
   const { chunks, gcSize, unsynced, lost } = localstore.totals;
   const { name, wallet, replicas } = ledger.cluster;
   return {
@@ -69,12 +85,16 @@ export async function statusOf(node: SkepNode): Promise<Status> {
     reserve: localstore.reserveSize,
     gcSize,
     unsynced,
-    lost,
+    lost: lost + losses.withRemovedMembers,
+    losses,
     indexDigest: hex(localstore.indexDigest),
     members: membersOf(parts),
     replicas,
     underReplicated: peers.others.reduce((sum, member) => sum + missingCopiesOf(parts, member), backlog),
     expiringBatches: expiring.map(hex),
+    lapsedBatches,
+    renewalProblem,
+    heldJump: parts.timekeeper.heldJump,
     hasher: hasher.name,
     natsUrl: node.natsUrl,
     dataDir: node.config.dataDir,
@@ -117,10 +137,15 @@ export async function syncProgressOf({
   }
 }
 
-/** A member that is silent, or has not seen the latest change of members, counts with a whole reserve. */
+/**
+ * A member that is silent, or has not seen the latest change of members, counts with a whole reserve.
+ * A silent one may have stored chunks since it was last heard, so it never counts as empty.
+ */
 function missingCopiesOf({ ledger, localstore, peers }: Parts, member: Member): number {
   const { last } = peers.presenceOf(member.overlay);
   const isLive = peers.isLive(member.overlay);
   if (last && isLive && last.rosterVersion >= ledger.roster.version) return last.backlog;
-  return isLive || isStoring(member) ? Math.max(last?.reserve ?? 0, localstore.reserveSize) : 0;
+  return isLive || isStoring(member)
+    ? Math.max(last?.reserve ?? 0, localstore.reserveSize, isLive ? 0 : 1)
+    : 0;
 }

@@ -45,6 +45,8 @@ export const SPACES = {
   peerAccount: 0x3c,
   slotHolder: 0x3d,
   overwritten: 0x3e,
+  /** What this node has found in the logs of members that have gone. A search makes it again. */
+  strandedSearch: 0x40,
   partitionHead: 0x50,
   messageRun: 0x51,
   chainHead: 0x52,

@@ -129,7 +129,11 @@ async function paidBatch(
   const pricing = await pricingNow(state);
   const remaining = remainingBalance(batch, pricing.payout);
   if (remaining === 0n)
-    throw reverted('batch_not_usable', 'batch already expired', 'Buy a new one, and upload again.');
+    throw reverted(
+      'batch_not_usable',
+      'batch already expired',
+      'It cannot be paid for again. Its files stay as cache until they are evicted: keep each with "skep pin REFERENCE", or upload it again.',
+    );
   return { batch, pricing, remaining };
 }
 

@@ -34,7 +34,10 @@ test.each(FIXTURES)('%s opens whole: its data folder, export, checkpoint and rec
   ]);
 
   const node = await NodeProcess.start({ 'data-dir': path('data') });
-  expect(await node.status()).toMatchObject({ genesis, stateRoot, indexDigest, problem: null });
+  expect(await node.status()).toMatchObject({ genesis, stateRoot, indexDigest });
+  // Once the fixture is a year old, its age is a jump of the clock.
+  await node.succeed('/skep/clock/accept', { method: 'POST' });
+  expect((await node.status()).problem).toBe(null);
   for (const [route, digest] of Object.entries(answers))
     expect(digestOf((await node.succeed(route)).body), route).toBe(digest);
   await node.upload(await node.buyBatch(), 'and it goes on');

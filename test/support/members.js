@@ -81,8 +81,11 @@ export async function buyBatch(member, changes) {
 
 /** Moves this member's idea of the server's time forward, as if that much had passed. */
 export function skipAhead({ messenger: { bus } }, milliseconds) {
-  const now = bus.clock.now.bind(bus.clock);
-  bus.clock.now = () => now() + milliseconds;
+  const { clock } = bus;
+  const observe = clock.observe.bind(clock);
+  clock.observe = (time) => observe(new Date(Date.parse(time) + milliseconds).toISOString());
+  clock.reportedOffset += milliseconds;
+  clock.accept();
 }
 
 export function makeChunks({ hasher }, seeds) {

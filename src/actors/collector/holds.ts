@@ -6,15 +6,22 @@ import type { UploadStatus } from '../../rules/issuance.ts';
 import { ISSUER, LISTED_MAX, PINS, PUBLISHER, VALIDATOR } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
 
-export type HoldParts = Needs<'ledger' | 'localstore' | 'issuers' | 'peers'>;
+export type HoldParts = Needs<'ledger' | 'ledgerRunner' | 'localstore' | 'issuers' | 'peers'>;
 
 const STEP = 64;
 /** Sorts after every upload id and page of a batch. */
 const PAST_THE_BATCH = Buffer.alloc(32, 0xff);
 
-/** Every node notices a due batch. The first records it, and the rules refuse the others. */
-export async function expireDueBatches({ ledger, messenger }: HoldParts): Promise<void> {
-  const due = await ledger.dueBatchIds(messenger.bus.clock.now(), STEP);
+/**
+ * Every node notices a due batch. The first records it, and the rules refuse the others. What allows it
+ * is the ledger's time, and only while the NATS server's clock agrees with that.
+ */
+export async function expireDueBatches({ ledger, ledgerRunner, messenger }: HoldParts): Promise<void> {
+  const { clock } = messenger.bus;
+  const due = clock.isCertain ? await ledger.dueBatchIds(clock.now(), STEP) : [];
+  // This reads the server's clock anew.
+  if (due.length > 0) await ledgerRunner.sync();
+  if (!clock.isCertain) return;
   const expiries = due.map((batchId) =>
     messenger.ask(VALIDATOR.observe, { event: { type: 'BatchExpired', batchId } }).catch((error) => {
       if (!isRefusal(error, 'rule_broken')) throw error;
@@ -23,7 +30,10 @@ export async function expireDueBatches({ ledger, messenger }: HoldParts): Promis
   await Promise.all(expiries);
 }
 
-/** Turns the chunks of expired batches into cache. It looks at one row of each batch that is held here. */
+/**
+ * Turns the chunks of expired batches into cache, which `BatchExpired` in the ledger allows. It looks at
+ * one row of each batch that is held here.
+ */
 export async function releaseExpired(parts: HoldParts, signal: AbortSignal): Promise<void> {
   for (let start = EMPTY; !signal.aborted; ) {
     const [first] = await parts.localstore.holdPages(start, 1);
@@ -33,7 +43,10 @@ export async function releaseExpired(parts: HoldParts, signal: AbortSignal): Pro
   }
 }
 
-/** Drops the pins that were removed from the n-th on, and returns where to go on. It must not run beside `settleUploads`. */
+/**
+ * Drops the pins that were removed from the n-th on, which `Unpinned` in the stamps log allows. It returns
+ * where to go on, and must not run beside `settleUploads`.
+ */
 export async function dropRemovedPins(
   { localstore, issuers, messenger }: HoldParts,
   from: number,
@@ -52,7 +65,10 @@ export async function dropRemovedPins(
   }
 }
 
-/** Keeps what completed uploads brought, and drops what abandoned ones did. */
+/**
+ * Keeps what completed uploads brought, and drops what abandoned ones did. `UploadAbandoned` in the stamps
+ * log allows that, since such an upload can never be acknowledged.
+ */
 export async function settleUploads(parts: HoldParts, signal: AbortSignal): Promise<void> {
   const { localstore, messenger } = parts;
   for (const upload of await localstore.openUploads(1024)) {

@@ -10,6 +10,7 @@ export type UpkeepParts = Needs<'ledger' | 'ledgerRunner'> & {
 
 const WARNED_BATCHES_MAX = 1000;
 
+/** Pruning loses nothing, because the ledger's log yields every earlier state again. */
 export function prune(
   { ledger, ledgerRunner, retainedRoots }: UpkeepParts,
   signal: AbortSignal,

@@ -5,6 +5,7 @@ import { type Codec, decode, decodeJson, encode, type Fields, type Struct } from
 import { struct } from '../../events/composite.ts';
 import { hex } from '../../formats/bytes.ts';
 import { parseJson } from '../../formats/json-shape.ts';
+import { largeReplyOf } from './large-replies.ts';
 import { ACTOR_NAMES, type ActorName } from './roles.ts';
 
 /** A request that an actor answers on `skep.<cluster>.<actor>.<overlay>.<name>`. */
@@ -59,7 +60,14 @@ export class Messenger {
     overlay = endpoint.isShared && !this.roles.includes(endpoint.actor) ? null : this.overlay,
   ): Promise<Reply> {
     const body = encode(endpoint.request, request);
-    const reply = await askService(this.bus, this.subjectOf(endpoint, overlay), body, endpoint.timeoutMs);
+    const large = largeReplyOf(endpoint, request, this.bus.payloadBytesMax);
+    const reply = await askService(
+      this.bus,
+      this.subjectOf(endpoint, overlay),
+      body,
+      endpoint.timeoutMs,
+      large,
+    );
     // Only a reply proves that the socket is done with it.
     discard(body);
     return decode(endpoint.reply, reply, 'reply');

@@ -73,11 +73,16 @@ export function holdsOf({ batchId, uploadId, slots }: Postage): HoldId[] {
 /** Some of a parcel's chunks, by ascending index. A run is signed anew, so check its signature first. */
 export function partOf(whole: Parcel, indexes: readonly number[], wallet: SigningKey): Parcel {
   if (indexes.length === whole.bodies.length) return whole;
-  const slots = indexes.map((index) => at(whole.postage.slots, index));
   return {
-    postage: signPostage({ ...whole.postage, slots }, wallet),
+    postage: postageFor(whole.postage, indexes, wallet),
     bodies: indexes.map((index) => at(whole.bodies, index)),
   };
+}
+
+/** As `partOf`, for the postage alone. */
+export function postageFor(whole: Postage, indexes: readonly number[], wallet: SigningKey): Postage {
+  if (indexes.length === whole.slots.length) return whole;
+  return signPostage({ ...whole, slots: indexes.map((index) => at(whole.slots, index)) }, wallet);
 }
 
 /** The runs of each upload as one, where that is a valid run. It is signed anew, so check them first. */

@@ -53,6 +53,8 @@ const syncer = endpointsOf('syncer');
 export const SYNCER = {
   ping: syncer('ping', {}, {}, 3000),
   progress: syncer('progress', {}, { backlog: uint, pulledPerMinute: uint, rosterVersion: uint }, 1000),
+  /** The paid chunks whose bytes are damaged here, and those that were lost with removed members. */
+  losses: syncer('losses', {}, { damaged: uint, stranded: uint, example: optional(hash32) }, 1000),
 
   /** How many holds of each range are still in the push index, up to its count. */
   unsynced: syncer(

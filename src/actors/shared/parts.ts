@@ -12,6 +12,7 @@ import type { MessageShard } from '../../projections/messages/message-shard.ts';
 import type { MessagesDraft } from '../../projections/messages/messages-draft.ts';
 import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
+import type { KeyValueStore } from '../../storage/key-value.ts';
 import type { Messenger } from '../protocol/endpoint.ts';
 import type { Archives } from './archives.ts';
 import type { Issuers } from './issuers.ts';
@@ -41,6 +42,8 @@ export type Parts = {
   nodeKey: SigningKey;
   wallet: SigningKey;
 
+  /** Holds the projections, which alone write their rows. */
+  store: KeyValueStore;
   ledger: Ledger;
   localstore: Localstore;
   ledgerRunner: LedgerRunner;

@@ -6,6 +6,7 @@ import { areDistinct, shortKey } from '../../formats/chunk.ts';
 import { isRefusal, Refusal } from '../../refusal.ts';
 import { byUpload } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
+import { VALIDATOR } from '../protocol/endpoints.ts';
 import {
   discardParcels,
   frameChunks,
@@ -58,6 +59,19 @@ export class Exchange {
     const { sound, refused } = await this.sift(sender, parcel);
     if (sound) await this.store(sound);
     return refused;
+  }
+
+  /**
+   * Rereads what this node has of the holds, and records any damage. A peer may give its copy up against
+   * this node's receipt, so that receipt must rest on the bytes and not on the index.
+   */
+  async recheck(holds: readonly HoldId[]): Promise<void> {
+    const { chunks, messenger } = this.parts;
+    const reads = await chunks.read(
+      holds.map(({ address }) => address),
+      { touch: false },
+    );
+    if (reads.includes('lost')) await messenger.ask(VALIDATOR.recordDamage, {});
   }
 
   /** Fetches and stores those of the offered holds that this node lacks. Returns how many arrived. */

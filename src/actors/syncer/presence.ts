@@ -92,6 +92,7 @@ export async function reviewMembership(parts: PresenceParts): Promise<void> {
   const observe = (event: LedgerEvent): Promise<unknown> => messenger.ask(VALIDATOR.observe, { event });
   const status = ledger.roster.find(overlay)?.status;
   if (status === 'absent') await observe({ type: 'MemberReturned', overlay });
+  // The node's log shows receipts for all that it gave up, so its data folder may go once it has left.
   const holdsNothing = localstore.reserveSize === 0 && parts.archives.own.freezer.tableNames.length === 0;
   if (status === 'draining' && holdsNothing && canStore(messenger.roles))
     await observe({ type: 'MemberLeft', overlay });

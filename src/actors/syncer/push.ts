@@ -35,6 +35,7 @@ export function pushEndpoints(parts: PushParts, exchange: Exchange, scheduler: S
     }),
     messenger.answer(SYNCER.offer, async ({ holds, ...signed }) => {
       const { overlay } = await peers.senderOf(signed, encode(holdIds, holds));
+      await exchange.recheck(holds);
       await exchange.absorb(
         overlay,
         holds,
@@ -111,6 +112,7 @@ async function pushGroup({ ledger, peers, messenger }: PushParts, holds: HoldId[
       .map(({ overlay }) => peers.ask(overlay, SYNCER.offer, { ...peers.signFor(overlay, content), holds }));
     const receipts = (await Promise.all(offers)).flatMap(({ receipt }) => receipt ?? []);
     if (receipts.length < replicas.filter(isOther).length) return false;
+    // A copy is given up only against every replica's signed receipt, which the event keeps.
     await messenger.ask(VALIDATOR.record, {
       event: { type: 'ChunksSynced', holds, receipts, handedOver: replicas.every(isOther) },
     });

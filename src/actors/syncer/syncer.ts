@@ -22,10 +22,11 @@ import { pushEndpoints, pushUnsynced, topologyChanges } from './push.ts';
 import { RecentHolds } from './recent-holds.ts';
 import { type RepairParts, repairLost, SCRUB_STEP_MS, Scrubber, sweepArea } from './repair.ts';
 import { type RetrievalParts, retrievalEndpoint } from './retrieval.ts';
+import { StrandedChunks, type StrandedParts } from './stranded.ts';
 import { reserveProvider } from './stream-provider.ts';
 import { StreamServer } from './stream-server.ts';
 
-export type SyncerParts = ExchangeParts & PresenceParts & RepairParts & RetrievalParts;
+export type SyncerParts = ExchangeParts & PresenceParts & RepairParts & RetrievalParts & StrandedParts;
 
 /** Frames that are read or stored for peers at once, and that may wait at each priority. */
 const FRAMES_UNDER_WAY = 10;
@@ -38,6 +39,7 @@ class Sync {
   private readonly exchange: Exchange;
   private readonly streamServer: StreamServer;
   private readonly scrubber: Scrubber;
+  private readonly stranded: StrandedChunks;
   private readonly recent = new RecentHolds();
   readonly puller: Puller;
 
@@ -47,6 +49,7 @@ class Sync {
     this.streamServer = new StreamServer(parts, providers, this.scheduler);
     this.puller = new Puller(parts, providers);
     this.scrubber = new Scrubber(parts);
+    this.stranded = new StrandedChunks(parts);
   }
 
   get service(): Service {
@@ -59,6 +62,10 @@ class Sync {
         rosterVersion: parts.ledger.roster.version,
         pulledPerMinute: Math.round(this.puller.chunksPerSecond * 60),
       })),
+      messenger.answer(SYNCER.losses, () => {
+        const { chunks, example } = this.stranded.lost;
+        return { damaged: parts.localstore.totals.lost, stranded: chunks, example };
+      }),
       retrievalEndpoint(parts, scheduler),
       ...pushEndpoints(parts, exchange, scheduler),
       ...this.streamServer.endpoints,
@@ -82,7 +89,7 @@ class Sync {
     );
   }
 
-  get duties(): Record<'push' | 'sweep' | 'repair' | 'scrub' | 'membership', Duty> {
+  get duties(): Record<'push' | 'sweep' | 'repair' | 'scrub' | 'stranded' | 'membership', Duty> {
     const { parts } = this;
     const { logger, localstore } = parts;
     const totals = localstore.changed.pipe(map((changes) => changes.totals));
@@ -117,6 +124,12 @@ class Sync {
         restMs: SCRUB_STEP_MS,
         run: (signal) => this.scrubber.step(signal),
       },
+      stranded: {
+        name: 'Searching for stranded chunks',
+        logger,
+        restMs: 500,
+        run: (signal) => this.stranded.round({ isPulling: this.puller.backlog > 0 }, signal),
+      },
       membership: { name: 'Reviewing the members', logger, restMs: 1000, run: () => reviewMembership(parts) },
     };
   }
@@ -128,7 +141,7 @@ class Sync {
     const isSettled =
       sweptVersion === areaVersion && isSameArea(area, ledger.roster.placement.areaOf(peers.overlay));
     const unchecked = isSettled && !this.scrubber.isAssessingLoss ? 0 : localstore.reserveSize;
-    return lost + unsynced + unchecked + this.puller.backlog;
+    return lost + unsynced + unchecked + this.puller.backlog + this.stranded.backlog;
   }
 }
 
@@ -164,6 +177,7 @@ export const syncer = setup({
           invoke: [
             { src: 'duty', input: ({ context }) => context.sync.duties.repair },
             { src: 'duty', input: ({ context }) => context.sync.duties.scrub },
+            { src: 'duty', input: ({ context }) => context.sync.duties.stranded },
           ],
         },
       },

@@ -89,7 +89,10 @@ const EVICTIONS_PER_ENTRY = 50;
 const REST_PER_WORK = 2;
 const REST_MS_MAX = 50;
 
-/** `isTouched` knows of reads that have not been recorded yet. */
+/**
+ * Evicts only chunks that the node's log shows without any hold, and their slots are reused only once
+ * `ChunksEvicted` stands in that log. `isTouched` knows of reads that have not been recorded yet.
+ */
 export async function evictChunks(
   { nodeRunner, localstore }: ChunkCommandParts,
   { candidates }: RequestOf<typeof VALIDATOR.evict>,

@@ -17,7 +17,7 @@ import { type Cursor, cursorRecord, type Projection } from '../projection.ts';
 import { cursorKey } from '../replayer.ts';
 import { readRow } from '../rows.ts';
 import { type LocalstoreChanges, LocalstoreDraft } from './localstore-draft.ts';
-import { notOverwritten } from './overwrites.ts';
+import { notOverwritten, withoutNewerStamp } from './overwrites.ts';
 import { holdsInPage, type PulledHold, pullPageOf } from './pull-pages.ts';
 import {
   type ChunkLocation,
@@ -108,6 +108,10 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
       missing.push(...(batch.immutable ? lacking : await notOverwritten(this.store, lacking)));
     }
     return missing;
+  }
+
+  withoutNewerStamp<T extends HoldId & { position: number }>(stamps: T[]): Promise<T[]> {
+    return withoutNewerStamp(this.store, stamps);
   }
 
   /** The push index from this id on. */

@@ -10,7 +10,10 @@ import type { Workspace } from './workspace.ts';
 // In a mutable batch the newest stamp for a slot wins, in whatever order stamps arrive. Chunks of one
 // bucket share their first 16 bits and so their replicas: whoever has the winner has the loser.
 
-/** Releases the older stamp of each of these slots, which may be the one that has just been stored. */
+/**
+ * Releases the older stamp of each of these slots, which may be the one that has just been stored. The
+ * newer stamp in the node's log allows that, and the released chunk stays as cache.
+ */
 export async function settleOverwrites(
   { source, rows, chunks }: Workspace,
   { batchId, slots }: Postage,
@@ -61,5 +64,19 @@ export async function notOverwritten<T extends HoldId>(source: RowSource, holds:
   return holds.filter(({ timestamp }, index) => {
     const value = values[index];
     return !value || timestamp > decode(uint64, value, 'timestamp');
+  });
+}
+
+/** Those of the stamps whose slot no later stamp has taken, as far as this node has seen. */
+export async function withoutNewerStamp<T extends HoldId & { position: number }>(
+  source: RowSource,
+  stamps: T[],
+): Promise<T[]> {
+  const values = await source.getMany(
+    stamps.map(({ batchId, address, position }) => localKeys.slotHolder(batchId, address, position)),
+  );
+  return stamps.filter(({ timestamp }, index) => {
+    const value = values[index];
+    return !value || timestamp >= decode(slotHolderRecord, value, 'row').timestamp;
   });
 }

@@ -1,0 +1,180 @@
+import { at } from '../../collections.ts';
+import { decode, encode, hash32, uint, type Value } from '../../events/codec.ts';
+import { optional, struct } from '../../events/composite.ts';
+import { nodeLogName } from '../../events/log-names.ts';
+import { entriesOf } from '../../events/read-entries.ts';
+import { hex, mapKey } from '../../formats/bytes.ts';
+import { areaContains, isSameArea } from '../../formats/overlay.ts';
+import { NO_UPLOAD, type Postage } from '../../formats/stamp.ts';
+import { keyOf, SPACES } from '../../projections/keys.ts';
+import { isStoring } from '../../rules/members.ts';
+import { checkPostage } from '../../rules/postage.ts';
+import type { Member } from '../../rules/state.ts';
+import { ISSUER } from '../protocol/endpoints.ts';
+import { holdsOf, postageFor } from '../protocol/parcels.ts';
+import type { Needs } from '../shared/parts.ts';
+
+export type StrandedParts = Needs<
+  'ledger' | 'localstore' | 'store' | 'archives' | 'peers' | 'issuers' | 'retriever' | 'replicator' | 'wallet'
+>;
+
+/**
+ * What a member's log has shown up to the position `end`, for one area of this node. The entries from
+ * `from` up to `to` name `chunks` stranded chunks.
+ */
+const searchRecord = struct({
+  areaVersion: uint,
+  end: uint,
+  from: uint,
+  to: uint,
+  chunks: uint,
+  example: optional(hash32),
+});
+type Search = Value<typeof searchRecord>;
+
+const NOTHING = { from: 0, to: 0, chunks: 0, example: null };
+/** A search that found something is repeated, but takes at most a tenth of the time. */
+const REST_PER_WORK = 9;
+const REST_MS_MIN = 2000;
+
+/**
+ * Finds stranded chunks: those that are paid for and belong on this node, but that only a member had
+ * which has gone. No live member knows of them, so it reads the log of the one that has gone.
+ */
+export class StrandedChunks {
+  private readonly searches = new Map<string, Search & { repeatAt: number }>();
+
+  constructor(private readonly parts: StrandedParts) {}
+
+  /** A member whose log has not been searched yet counts with its whole reserve. */
+  get backlog(): number {
+    const unsearched = ({ overlay }: Member): number =>
+      Math.max(1, this.parts.peers.presenceOf(overlay).last?.reserve ?? 0);
+    return this.goneMembers().reduce(
+      (sum, member) => sum + (this.searchOf(member)?.chunks ?? unsearched(member)),
+      0,
+    );
+  }
+
+  /** The stranded chunks of removed members, who cannot bring them back. */
+  get lost(): { chunks: number; example: Buffer | null } {
+    const found = this.goneMembers()
+      .filter(({ status }) => status === 'removed')
+      .flatMap((member) => this.searchOf(member) ?? []);
+    return {
+      chunks: found.reduce((sum, { chunks }) => sum + chunks, 0),
+      example: found.find(({ example }) => example)?.example ?? null,
+    };
+  }
+
+  /** `isPulling` defers it, since until pull sync is done most of a grown area is missing here. */
+  async round({ isPulling }: { isPulling: boolean }, signal: AbortSignal): Promise<void> {
+    const { ledger, localstore, peers } = this.parts;
+    const gone = this.goneMembers();
+    // A member that is back may write more, so its log is read on when it goes again.
+    for (const name of this.searches.keys()) if (!gone.map(nameOf).includes(name)) this.searches.delete(name);
+    if (isPulling || !isSameArea(localstore.totals.area, ledger.roster.placement.areaOf(peers.overlay)))
+      return;
+    for (const member of gone) {
+      if (performance.now() >= (this.searchOf(member)?.repeatAt ?? 0)) await this.search(member, signal);
+    }
+  }
+
+  /** A member that has left handed everything over. A storing one that is silent is still counted on. */
+  private goneMembers(): Member[] {
+    const { ledger, peers } = this.parts;
+    const hasGone = (member: Member): boolean => {
+      if (member.status === 'left' || isStoring(member)) return false;
+      if (member.status === 'absent') return !peers.isLive(member.overlay);
+      return member.status === 'removed' || !peers.isWorthAsking(member.overlay);
+    };
+    const self = ledger.roster.find(peers.overlay);
+    return self && isStoring(self) ? ledger.roster.all.filter(hasGone) : [];
+  }
+
+  private searchOf(member: Member): (Search & { repeatAt: number }) | undefined {
+    const { ledger, localstore, peers } = this.parts;
+    const { area, areaVersion } = localstore.totals;
+    const search = this.searches.get(nameOf(member));
+    const isCurrent =
+      search?.areaVersion === areaVersion && isSameArea(area, ledger.roster.placement.areaOf(peers.overlay));
+    return isCurrent ? search : undefined;
+  }
+
+  private async search(member: Member, signal: AbortSignal): Promise<void> {
+    const { localstore, store, archives, logger } = this.parts;
+    const startedAt = performance.now();
+    const { areaVersion } = localstore.totals;
+    const key = keyOf(SPACES.strandedSearch, member.overlay);
+    const row = await store.get(key);
+    const stored = row && decode(searchRecord, row, 'row');
+    const before = stored?.areaVersion === areaVersion ? stored : { ...NOTHING, end: 0 };
+    const log = archives.log(nodeLogName(member.overlay));
+    const search: Search = { ...NOTHING, areaVersion, end: await log.end() };
+    for (const [from, to] of [
+      [before.from, before.to],
+      [before.end, search.end],
+    ] as const) {
+      for await (const { position, events } of entriesOf(log, from, to)) {
+        if (signal.aborted) return;
+        for (const event of events) {
+          const stranded = event.type === 'ChunksStored' ? await this.recover(event.postage) : [];
+          if (stranded.length === 0) continue;
+          if (search.chunks === 0) Object.assign(search, { from: position, example: at(stranded, 0) });
+          search.to = position + 1;
+          search.chunks += stranded.length;
+        }
+      }
+    }
+    await store.write([{ key, value: encode(searchRecord, search) }]);
+    const restMs = Math.max(REST_MS_MIN, (performance.now() - startedAt) * REST_PER_WORK);
+    const repeatAt = search.chunks > 0 ? performance.now() + restMs : Number.POSITIVE_INFINITY;
+    if (search.example && !this.searches.get(nameOf(member))?.chunks) {
+      const whose = `member ${hex(member.overlay)}, which ${member.status === 'removed' ? 'was removed' : 'is silent'}`;
+      logger.error(`${search.chunks} paid chunks, such as ${hex(search.example)}, were only on ${whose}.`);
+    }
+    this.searches.set(nameOf(member), { ...search, repeatAt });
+  }
+
+  /** Stores those of the owed chunks whose bytes any member still has, as cache say. It returns the others. */
+  private async recover(postage: Postage): Promise<Buffer[]> {
+    const { retriever, replicator, wallet } = this.parts;
+    const indexes = await this.owed(postage);
+    const addresses = indexes.map((index) => at(postage.slots, index).address);
+    const reads = await retriever.find(addresses, { cache: false });
+    const found = new Map(
+      indexes.flatMap((index, place) => {
+        const read = at(reads, place);
+        return typeof read === 'string' ? [] : [[index, read] as const];
+      }),
+    );
+    if (found.size > 0) {
+      const part = postageFor(postage, [...found.keys()], wallet);
+      await replicator.storeHere({ postage: part, bodies: [...found.values()] }, { deferred: false });
+    }
+    return addresses.filter((_, place) => !found.has(at(indexes, place)));
+  }
+
+  /** The indexes of the slots that this node should hold, and does not. */
+  private async owed(postage: Postage): Promise<number[]> {
+    const { ledger, localstore, issuers } = this.parts;
+    const { batchId, uploadId, slots } = postage;
+    const batch = await ledger.holder(batchId);
+    if (!batch || batch.expired) return [];
+    const here = holdsOf(postage)
+      .map((hold, index) => ({ ...hold, index, position: at(slots, index).position }))
+      .filter(({ address }) => areaContains(localstore.totals.area, address));
+    const lacking = await localstore.missing(here);
+    const owed = batch.immutable ? lacking : await localstore.withoutNewerStamp(lacking);
+    if (owed.length === 0 || checkPostage(postage, batch)) return [];
+    // An upload that did not complete was never acknowledged. A pin that was removed counts as one.
+    const isAcknowledged =
+      uploadId.equals(NO_UPLOAD) ||
+      (await issuers.ask(batchId, ISSUER.upload, { batchId, uploadId })).status === 'completed';
+    return isAcknowledged ? owed.map(({ index }) => index) : [];
+  }
+}
+
+function nameOf({ overlay, status }: Member): string {
+  return `${mapKey(overlay)} ${status}`;
+}

@@ -1,0 +1,22 @@
+import { duty } from '../../actors/shared/duty.ts';
+import { supervise } from '../../actors/supervisor.ts';
+import type { Assembly } from '../assembly.ts';
+
+const ROUND_EVERY_MS = 500;
+
+/** Watches the clock and renews batches, whatever actors the process runs. The result stops it again. */
+export function keepTime({ logger, timekeeper, renewal, messenger: { bus } }: Assembly): () => void {
+  const watch = async (): Promise<void> => {
+    await timekeeper.review().finally(() => timekeeper.announce());
+  };
+  const renew = async (): Promise<void> => {
+    if (!bus.clock.isSuspended) await renewal?.round(bus.clock.now());
+  };
+  const tasks = [
+    { name: 'Watching the clock', run: watch },
+    ...(renewal ? [{ name: 'Renewing batches', run: renew }] : []),
+  ].map((task) => supervise(duty, { ...task, logger, restMs: ROUND_EVERY_MS }, logger));
+  return () => {
+    for (const task of tasks) task.stop();
+  };
+}
