@@ -18,21 +18,25 @@ export async function startInfraNats() {
   execFileSync(join(source, 'make-secrets.sh'), clients, { cwd: folder });
 
   const binary = await findServerBinary(console.error);
-  const servers = clients.map((address, number) => {
+  const startServer = async (number, listen, routeListen) => {
     const env = {
       SERVER_NAME: `nats-${number}`,
       STORE_DIR: JSON.stringify(scratchFolder()),
-      LISTEN: address,
-      ROUTE_LISTEN: routes[number],
+      LISTEN: listen,
+      ROUTE_LISTEN: routeListen,
       ROUTES: `[${routes.map((route) => `nats://${route}`).join(', ')}]`,
     };
-    return new Child(binary, ['--config', 'nats.conf'], { cwd: folder, env });
-  });
-  await Promise.all(servers.map((server) => server.printed(/Server is ready/)));
+    const server = new Child(binary, ['--config', 'nats.conf'], { cwd: folder, env });
+    await server.printed(/Server is ready/);
+    return server;
+  };
+  const servers = await Promise.all(
+    clients.map((address, number) => startServer(number, address, routes[number])),
+  );
   await until(() => servers.some(({ stderr }) => /metadata leader/.test(stderr)), 'a JetStream leader');
 
   const secret = (name) => join(folder, 'secrets', name);
   const passwords = readFileSync(secret('passwords.conf'), 'utf8');
   const passwordOf = (user) => new RegExp(`${user}_PASSWORD: "(.*)"`, 'i').exec(passwords)[1];
-  return { clients, secret, passwordOf };
+  return { clients, folder, servers, startServer, secret, passwordOf };
 }

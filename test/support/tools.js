@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { scratchFolder } from '../../harness/cleanup.js';
 import { Child } from '../../harness/processes.js';
 
@@ -15,4 +16,20 @@ export async function installNatsTool() {
   const GOBIN = scratchFolder();
   await run('go', ['install', 'github.com/nats-io/natscli/nats@v0.5.0'], { env: { GOBIN } });
   return GOBIN;
+}
+
+/** Installs packages from conda-forge with micromamba, and returns the folder that holds their programs. */
+export async function installFromCondaForge(...packages) {
+  const prefix = join(scratchFolder(), 'env');
+  await run('micromamba', [
+    'create',
+    '--yes',
+    '--prefix',
+    prefix,
+    '--override-channels',
+    '--channel',
+    'conda-forge',
+    ...packages,
+  ]);
+  return join(prefix, 'bin');
 }
