@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify';
 import { BehaviorSubject, filter, firstValueFrom, fromEvent, merge, timeout } from 'rxjs';
 import { PUBLISHER } from '../actors/protocol/endpoints.ts';
-import { publication, verdicts } from '../actors/protocol/message-requests.ts';
+import { parseMessagesJson, publication, verdicts } from '../actors/protocol/message-requests.ts';
 import { growthSubject, sliceBytesOf } from '../actors/shared/message-router.ts';
 import { slicesBySize } from '../collections.ts';
 import { decodeJson, type Json } from '../events/codec.ts';
@@ -13,7 +13,6 @@ import {
 } from '../events/message.ts';
 import { messagePage, nextAfter, PAGE_MESSAGES_DEFAULT, type PageQuery } from '../events/message-page.ts';
 import { readerOf } from '../events/reader-pass.ts';
-import { parseJson } from '../formats/json-shape.ts';
 import { PUBLIC, userKeyOf } from '../formats/key-types.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { parseSwitch, parseTime, wholeNumber } from '../node/units.ts';
@@ -90,7 +89,7 @@ function messagesBodyOf(request: FastifyRequest): AsyncIterable<Buffer> {
 }
 
 function itemsIn(body: Buffer): unknown[] {
-  const json = parseJson(body, 'The body');
+  const json = parseMessagesJson(body, 'The body');
   if (!Array.isArray(json))
     throw new Refusal('malformed', 'The body must be a list of messages, also if there is only one.');
   if (json.length > MESSAGES_PER_REQUEST_MAX)

@@ -16,6 +16,7 @@ import { asValue, orThrow, Refusal } from '../refusal.ts';
 import type { PermissionReport, StreamReport } from '../rules/registry.ts';
 import { streamIdOf } from '../rules/streams.ts';
 import { type Query, withQuery } from './api-client.ts';
+import { jsonTextOf } from './json-content.ts';
 import { ANSWER_MS_MAX, type Session } from './session.ts';
 import { Subscription } from './subscription.ts';
 import type { TrustedState } from './trusted-state.ts';
@@ -133,13 +134,10 @@ export class Streams {
 
   /** Bytes go as binary content, and anything else as JSON. Calls keep their order, awaited or not. */
   async publish(stream: string, data: unknown, options: PublishOptions = {}): Promise<{ position: number }> {
-    const text = data instanceof Uint8Array ? null : JSON.stringify(data);
-    if (text === undefined)
-      throw new Refusal('malformed', 'That has no JSON form. Publish a JSON value, or bytes.');
     const content =
-      text === null
-        ? ({ contentType: 'binary', content: Buffer.from(data as Uint8Array) } as const)
-        : ({ contentType: 'json', content: Buffer.from(text) } as const);
+      data instanceof Uint8Array
+        ? ({ contentType: 'binary', content: Buffer.from(data) } as const)
+        : ({ contentType: 'json', content: Buffer.from(jsonTextOf(data)) } as const);
     return { position: orThrow(at(await this.publishAll(stream, [{ ...options, ...content }]), 0)) };
   }
 

@@ -1,4 +1,5 @@
 import { hex, hex0x, toBigInt, tryParseHex } from '../formats/bytes.ts';
+import { hasLoneSurrogate } from '../formats/text.ts';
 import { DecodeError, type RlpItem, RlpReader, writeRlp } from './rlp.ts';
 
 export type Json = null | boolean | number | string | Json[] | { [key: string]: Json };
@@ -157,6 +158,7 @@ export function text(bytesMax: number): Codec<string> {
     toJson: (value) => value,
     fromJson(json) {
       demand(typeof json === 'string', 'must be a string');
+      demand(!hasLoneSurrogate(json), 'has half of a surrogate pair, which is no character');
       demand(Buffer.byteLength(json) <= bytesMax, `must have at most ${bytesMax} bytes`);
       return json;
     },

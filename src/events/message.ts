@@ -1,4 +1,5 @@
 import { hex0x, mapKey } from '../formats/bytes.ts';
+import { syntaxErrorIn } from '../formats/json-reader.ts';
 import { jsonShapeOf } from '../formats/json-shape.ts';
 import {
   ANY_SIGNATURE_BYTES_MAX,
@@ -149,12 +150,17 @@ export function checkContent({
       throw new Error(`it is nested more than ${CONTENT_DEPTH_MAX} deep`);
     JSON.parse(utf8.decode(content));
     return null;
-  } catch (error) {
-    return new Refusal(
-      'malformed',
-      `The content is not JSON: ${messageOf(error).slice(0, 200)}. Mend it, or send it as binary.`,
-    );
+  } catch (cause) {
+    const problem = cause instanceof SyntaxError ? syntaxProblemIn(content.toString()) : messageOf(cause);
+    return new Refusal('malformed', `The content is not JSON: ${problem}. Mend it, or send it as binary.`, {
+      cause,
+    });
   }
+}
+
+function syntaxProblemIn(json: string): string {
+  const error = syntaxErrorIn(json);
+  return error ? `at character ${error.offset + 1}, ${error.message}` : 'it cannot be parsed';
 }
 
 /** Where a message stands in its partition, and when the cluster took it. */

@@ -1,4 +1,4 @@
-import { base64Blob, type Codec, text } from '../../events/codec.ts';
+import { base64Blob, type Codec, demand, text } from '../../events/codec.ts';
 import { asObject, list, optional, struct, withDefault } from '../../events/composite.ts';
 import {
   CONTENT_BYTES_MAX,
@@ -11,6 +11,8 @@ import {
   signedMessage,
   streamId,
 } from '../../events/message.ts';
+import { type JsonPath, JsonSource } from '../../formats/json-reader.ts';
+import { parseJsonKeeping } from '../../formats/json-shape.ts';
 import type { Refusal } from '../../refusal.ts';
 
 /** In JSON, a message that is malformed is refused alone. */
@@ -32,13 +34,26 @@ export const publication: typeof publicationFields = {
   ...publicationFields,
   fromJson(json) {
     const { data, ...fields } = asObject(json);
-    const content =
-      data === undefined
-        ? {}
-        : { contentType: 'json', content: Buffer.from(JSON.stringify(data)).toString('base64') };
-    return publicationFields.fromJson({ ...fields, ...content });
+    if (data === undefined) return publicationFields.fromJson(fields);
+    demand(
+      fields.content === undefined && (fields.contentType ?? 'json') === 'json',
+      'has data, which is JSON content, beside other content or another contentType; give one',
+    );
+    const content = Buffer.from(data instanceof JsonSource ? data.text : JSON.stringify(data));
+    return publicationFields.fromJson({
+      ...fields,
+      contentType: 'json',
+      content: content.toString('base64'),
+    });
   },
 };
+
+/** Parses a list of messages, or a request that holds one as `messages`. Each `data` stays as it was written. */
+export function parseMessagesJson(json: Buffer | string, what: string): unknown {
+  const isAt = (path: JsonPath): boolean =>
+    typeof path.at(-2) === 'number' && path.length === (path[0] === 'messages' ? 3 : 2);
+  return parseJsonKeeping(json, what, { name: 'data', isAt });
+}
 
 export const submittedMessages = list(messageOrRefusal, MESSAGES_PER_REQUEST_MAX);
 export const publications = list(publication, MESSAGES_PER_REQUEST_MAX);
