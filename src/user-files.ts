@@ -1,6 +1,7 @@
 import { open } from 'node:fs/promises';
+import { characterAt, characterHint, MISLEADING } from './formats/characters.ts';
 import { decodeText } from './formats/text.ts';
-import { codeOf, messageOf, quote, Refusal } from './refusal.ts';
+import { codeOf, isRefusal, messageOf, quote, Refusal } from './refusal.ts';
 
 const FILE_KIB_MAX = 64;
 const TOKEN_LENGTH_MIN = 16;
@@ -38,15 +39,35 @@ export async function readTextFile(path: string, what: string, kibibytesMax = FI
     const pieces: Buffer[] = await handle.createReadStream({ end: kibibytesMax * 1024 }).toArray();
     const bytes = Buffer.concat(pieces);
     if (bytes.length > kibibytesMax * 1024) throw new Error(`it is larger than ${kibibytesMax} KiB`);
-    return decodeText(bytes).replace(/\r\n?/g, '\n');
+    return decodeText(bytes, `The ${what} ${quote(path, 300)}`).replace(/\r\n?/g, '\n');
   } catch (cause) {
+    if (isRefusal(cause)) throw new Refusal('bad_configuration', cause.message, { cause });
     throw fileRefusal(`read the ${what}`, path, cause);
   }
 }
 
 export async function readTokenFile(path: string): Promise<string> {
-  const token = (await readTextFile(path, 'API token file')).trim();
-  if (token.length >= TOKEN_LENGTH_MIN && /^[!-~]+$/.test(token)) return token;
-  const remedy = `It must be at least ${TOKEN_LENGTH_MIN} ASCII characters without spaces, as from "openssl rand -hex 32".`;
-  throw new Refusal('bad_configuration', `The API token in ${quote(path, 300)} is not usable. ${remedy}`);
+  const text = await readTextFile(path, 'API token file');
+  const token = text.trim();
+  const stray = token.search(/[^!-~]/);
+  if (token.length >= TOKEN_LENGTH_MIN && stray < 0) return token;
+  const problem = stray < 0 ? `${token.length} characters` : characterAt(text, text.indexOf(token) + stray);
+  throw new Refusal(
+    'bad_configuration',
+    `The API token in ${quote(path, 300)} is not usable: it has ${problem}. It must be one line of at least ${TOKEN_LENGTH_MIN} ASCII characters without spaces.`,
+  );
+}
+
+/** Runs `read` on a file's text. If that finds it malformed, the refusal also names a misleading character. */
+export async function explainingText<T>(
+  text: string,
+  read: (text: string) => T | Promise<T>,
+  suspects: RegExp = MISLEADING,
+): Promise<T> {
+  try {
+    return await read(text);
+  } catch (cause) {
+    if (!isRefusal(cause, 'malformed', 'bad_configuration') || cause.message.includes('(U+')) throw cause;
+    throw new Refusal(cause.reason, cause.message + characterHint(text, suspects), { cause });
+  }
 }

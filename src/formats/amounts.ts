@@ -15,6 +15,11 @@ export function parseTokens(text: string): bigint {
   );
 }
 
+/** True for an amount such as 1.000 or 2.500, which much of the world reads as thousands. */
+export function mayGroupThousands(text: string): boolean {
+  return /^[1-9]\d{0,2}\.\d\d0$/.test(text.trim());
+}
+
 export function formatTokens(amount: bigint): string {
   const digits = amount.toString().padStart(TOKEN_DECIMALS + 1, '0');
   return `${digits.slice(0, -TOKEN_DECIMALS)}.${digits.slice(-TOKEN_DECIMALS)}`.replace(/\.?0*$/, '');

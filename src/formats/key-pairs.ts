@@ -154,6 +154,6 @@ function readKey(keyType: KeyType, part: 'publicKey' | 'privateKey', text: unkno
 function badKey(part: string, problem: string): Refusal {
   return new Refusal(
     'bad_configuration',
-    `The ${part} ${problem}. Check it and its keyType, or make a pair with "skep identity generate".`,
+    `The ${part} ${problem}. Check it and its keyType, and compare the key with your backup.`,
   );
 }

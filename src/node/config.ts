@@ -1,9 +1,10 @@
 import { readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { canStore } from '../actors/protocol/roles.ts';
+import { nameOfCharacter } from '../formats/characters.ts';
 import { messageOf, quote, Refusal } from '../refusal.ts';
 import { type Config, flagOf, OPTIONS, type Option, type OptionName } from './options.ts';
-import { readYamlFile } from './yaml-file.ts';
+import { YamlFile } from './yaml-file.ts';
 
 export type Flags = Partial<Record<OptionName | 'config', string | boolean>>;
 
@@ -84,25 +85,46 @@ function checkConflicts(config: Config): void {
 async function readConfigFile(path: string): Promise<Map<OptionName, Setting>> {
   const where = `configuration file ${quote(path, 300)}`;
   const refusal = (problem: string): Refusal => new Refusal('malformed', `The ${where} ${problem}`);
-  const content = await readYamlFile(path, 'configuration file');
+  const file = await YamlFile.read(path, 'configuration file');
+  const { content } = file;
   if (typeof content !== 'object' || Array.isArray(content))
-    throw refusal('must hold lines such as "cache-capacity: 100000".');
+    throw refusal(`must hold lines such as "cache-capacity: 100000".${file.hint()}`);
 
   const settings = new Map<OptionName, Setting>();
   const plain = (key: string): string => key.replace(/[-_]/g, '').toLowerCase();
   for (const [key, value] of Object.entries(content as object)) {
     const name = NAMES.find((candidate) => plain(candidate) === plain(key));
-    if (!name)
-      throw refusal(`has the unknown key ${quote(key)}. Its keys are the flags of "skep start --help".`);
-    if (settings.has(name)) throw refusal(`sets ${flagOf(name)} twice. Keep one.`);
+    const line = `line ${file.lineOf([key])}`;
+    if (!name) {
+      throw refusal(
+        `has the unknown key ${quote(key)} on ${line}.${file.hint([key]) || ' Its keys are the flags of "skep start --help".'}`,
+      );
+    }
+    if (settings.has(name)) throw refusal(`sets ${flagOf(name)} twice, again on ${line}. Keep one.`);
     const items: unknown[] = LISTS.includes(name) && Array.isArray(value) ? value : [value];
     if (items.some((item) => typeof item !== 'string'))
-      throw refusal(`must give ${quote(key)} one plain value.`);
+      throw refusal(`must give ${quote(key)} one plain value on ${line}.`);
+    const text = items.join(',');
+    // Other options refuse such text by themselves, but any text would do as a path or a name.
+    const isFreeText = (OPTIONS[name] as Option<unknown>).value === 'path' || name === 'cluster';
+    const doubt = isFreeText && file.isUnquoted([key]) && secondReadingOf(text);
+    if (doubt)
+      throw refusal(
+        `gives ${flagOf(name)} a value on ${line} that ${doubt}. Correct it, or put it in straight quotes if it is meant so.`,
+      );
     settings.set(name, {
-      text: items.join(','),
-      origin: `${flagOf(name)} in the ${where}`,
+      text,
+      origin: `${flagOf(name)} in the ${where}, ${line}`,
       base: dirname(resolve(path)),
     });
   }
   return settings;
+}
+
+/** Why unquoted text may mean something else to its writer than it does to Skep. Null if it does not. */
+function secondReadingOf(text: string): string | null {
+  if (/^(~|null|Null|NULL)$/.test(text)) return 'stands for "nothing" in YAML';
+  if (/^(\$\{?\w|%\w+%)/.test(text)) return 'starts with a variable, which is not expanded here';
+  const offset = text.search(/^[\s\p{Cf}\u2018-\u201f]|[\s\p{Cf}]$|\s#/u);
+  return offset < 0 ? null : `has ${nameOfCharacter(text, offset)}`;
 }

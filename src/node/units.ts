@@ -1,15 +1,22 @@
+import { MISLEADING, nameOfCharacter } from '../formats/characters.ts';
+import { parseIsoTime } from '../formats/iso-time.ts';
 import { quote, Refusal } from '../refusal.ts';
 
 // Quantities as people write them in options.
 
-const MILLISECONDS: Record<string, number> = {
-  ms: 1,
-  s: 1000,
-  m: 60_000,
-  h: 3_600_000,
-  d: 86_400_000,
-  y: 365 * 86_400_000,
-};
+const DAY_MS = 86_400_000;
+const DURATION_UNITS: [names: string, milliseconds: number][] = [
+  ['ms', 1],
+  ['s sec second seconds', 1000],
+  ['m min minute minutes', 60_000],
+  ['h hour hours', 3_600_000],
+  ['d day days', DAY_MS],
+  ['w week weeks', 7 * DAY_MS],
+  ['y year years', 365 * DAY_MS],
+];
+const MILLISECONDS: Record<string, number> = Object.fromEntries(
+  DURATION_UNITS.flatMap(([names, length]) => names.split(' ').map((name) => [name, length])),
+);
 const BYTES: Record<string, number> = {
   '': 1,
   b: 1,
@@ -24,7 +31,9 @@ const BYTES: Record<string, number> = {
 };
 
 function invalid(text: string, remedy: string): Refusal {
-  return new Refusal('malformed', `${quote(text)} is not valid: give ${remedy}.`);
+  const offset = text.search(MISLEADING);
+  const cause = offset < 0 ? '' : `, since it has ${nameOfCharacter(text, offset)}`;
+  return new Refusal('malformed', `${quote(text)} is not valid${cause}: give ${remedy}.`);
 }
 
 function parseQuantity(text: string, units: Record<string, number>): number | null {
@@ -33,21 +42,30 @@ function parseQuantity(text: string, units: Record<string, number>): number | nu
   return Number.isSafeInteger(value) ? value : null;
 }
 
+/** Null if the text is no duration. */
+function durationIn(text: string): number | null {
+  // Many tools read a capital M as months, whose length varies.
+  if (/^[\d.]+\s*(M|[Mm][Oo][A-Za-z]*)$/.test(text.trim()))
+    throw invalid(text, 'months in days, such as 30d, and minutes as 10m or 10min');
+  return parseQuantity(text, MILLISECONDS);
+}
+
 export function parseDuration(text: string): number {
-  const milliseconds = parseQuantity(text, MILLISECONDS);
+  const milliseconds = durationIn(text);
   if (!milliseconds) throw invalid(text, 'a duration such as 500ms, 5s, 10m, 12h, 30d or 1y');
   return milliseconds;
 }
 
 export function parseSize(text: string): number {
   const bytes = parseQuantity(text, BYTES);
-  if (bytes === null) throw invalid(text, 'a size such as 500MB or 2GiB');
+  // A fraction of a byte is a forgotten unit, or a point that groups thousands.
+  if (bytes === null || /\.\d+\s*b?$/i.test(text.trim())) throw invalid(text, 'a size such as 500MB or 2GiB');
   return bytes;
 }
 
 export function wholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): (text: string) => number {
   return (text) => {
-    const value = /^(\d+|\d{1,3}([,_]\d{3})+)$/.test(text.trim())
+    const value = /^(\d+|[1-9]\d{0,2}([,_]\d{3})+)$/.test(text.trim())
       ? Number(text.replace(/[,_]/g, ''))
       : Number.NaN;
     if (value >= min && value <= max) return value;
@@ -81,18 +99,24 @@ export function parseHostAndPort(text: string): { host: string; port: number } {
 /** Milliseconds since 1970, from such a number, an ISO 8601 time, or a duration before now. */
 export function parseTime(text: string): number {
   const written = text.trim();
-  const ago = parseQuantity(written, MILLISECONDS);
-  const time = /^\d{1,15}$/.test(written)
-    ? Number(written)
-    : /^\d{4}-\d\d-\d\d/.test(written)
-      ? Date.parse(written)
-      : Date.now() - (ago ?? Number.NaN);
+  if (/^\d{1,15}$/.test(written)) return Number(written);
+  const time = parseIsoTime(written) ?? Date.now() - (durationIn(written) ?? Number.NaN);
   if (!Number.isFinite(time))
     throw invalid(
       text,
       'a time such as 2026-01-31T12:00:00Z, milliseconds since 1970, or how long ago, such as 10m',
     );
   return Math.max(0, time);
+}
+
+/** As `parseTime`, for a time that a person typed, who is unlikely to mean the early 1970s by a short number. */
+export function parseTypedTime(text: string): number {
+  if (/^0*[1-9]\d{0,10}$/.test(text.trim()))
+    throw invalid(
+      text,
+      'a date such as 2026-01-31, or a duration with its unit, such as 30d. A bare number counts milliseconds since 1970, not seconds',
+    );
+  return parseTime(text);
 }
 
 /** First and last byte, both included, as in HTTP. */
