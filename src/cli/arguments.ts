@@ -10,6 +10,7 @@ import { wholeNumber } from '../node/units.ts';
 import { isRefusal, messageOf } from '../refusal.ts';
 import { readTokenFile } from '../user-files.ts';
 import { note } from './output.ts';
+import { orShort } from './short-ids.ts';
 
 export type ApiFlags = { api: URL[]; apiTokenFile?: string; json?: boolean };
 
@@ -23,8 +24,9 @@ export function asUsageError(cause: unknown): never {
 /** The command has printed its result, and the result is a failure. */
 export class VerificationFailed extends Error {}
 
-export const locationArgument = checked((text) => parseLocation(text) && text);
-export const referenceArgument = checked((text) => hex(parseReference(text)));
+export const locationArgument = checked(orShort('file', (text) => parseLocation(text) && text));
+export const referenceArgument = checked(orShort('file', (text) => hex(parseReference(text))));
+export const batchArgument = checked(orShort('batch', (text) => parseHex(text, 32, 'batch id')));
 
 export function checked<T>(parse: (text: string) => T): (text: string) => T {
   return (text) => {
@@ -36,10 +38,11 @@ export function checked<T>(parse: (text: string) => T): (text: string) => T {
   };
 }
 
+/** For a hash that the user trusts. It is never taken cut short, since the node would then supply the rest. */
 export const hashArgument = (what: string): ((text: string) => Buffer) =>
   checked((text) => parseHex(text, 32, what));
 
-export const addressArgument = checked((text) => parseHex(text, 20, 'address'));
+export const addressArgument = checked(orShort('account', (text) => parseHex(text, 20, 'address')));
 
 export type StateFlags = { block?: number; root?: Buffer };
 

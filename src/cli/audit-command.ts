@@ -7,9 +7,10 @@ import { counted } from '../formats/quantities.ts';
 import { NOTE_BYTES_MAX, parseCheckpoint } from '../formats/signed-note.ts';
 import { loadAddon } from '../native-addon.ts';
 import type { Flags } from '../node/config.ts';
+import { flagOf } from '../node/options.ts';
 import { printable } from '../refusal.ts';
 import { favourMainThread } from '../thread-priority.ts';
-import { readTextFile } from '../user-files.ts';
+import { explainingText, readTextFile } from '../user-files.ts';
 import {
   type ApiFlags,
   apiCommand,
@@ -22,8 +23,12 @@ import {
 import { NATS_OPTIONS, withOptions } from './node-commands.ts';
 import { print, table, withProgress } from './output.ts';
 import { replaceFile } from './output-file.ts';
+import { isStandardOutput } from './standard-streams.ts';
 
 type AuditFlags = SourceFlags & { genesis?: Buffer; since?: string; bytes?: boolean; html?: string };
+
+/** A checkpoint is ASCII, but for the em dash that starts each signature, which mail turns into a hyphen. */
+const FOREIGN_TO_CHECKPOINTS = /[^\t\n -~—]|(?<=^[ \t]*)[-?]/mu;
 
 export type SourceFlags = ApiFlags & Flags & { archive?: string; fromNats?: boolean };
 
@@ -37,7 +42,15 @@ export function historyCommand(program: Command, name: string, description: stri
         'read the logs from NATS_URL or --nats-url, and not through a node',
       ).conflicts('archive'),
     );
-  return withOptions(command, NATS_OPTIONS);
+  return withOptions(command, NATS_OPTIONS).hook('preAction', () => requireOneSource(command.opts()));
+}
+
+/** Otherwise the command would report on another history than the one that its flags describe. */
+function requireOneSource(flags: SourceFlags): void {
+  const natsOption = [...NATS_OPTIONS, 'config'].find((name) => name in flags);
+  if (!natsOption || !(flags.archive || isThroughNode(flags))) return;
+  const remedy = flags.archive ? 'Leave it or --archive out' : 'Add --from-nats, or leave it out';
+  throw new UsageError(`--${flagOf(natsOption)} is for reading the logs from NATS. ${remedy}.`);
 }
 
 export function isThroughNode({ archive, fromNats, natsUrl }: SourceFlags): boolean {
@@ -72,8 +85,11 @@ export async function withSource<T>(
 
 /** It may have been pasted from a mail or a terminal, which pad lines. */
 export async function readCheckpointFile(path: string): Promise<string> {
-  const lines = (await readTextFile(path, 'checkpoint', NOTE_BYTES_MAX / 1024)).trimStart().split('\n');
-  return lines.map((line) => line.trim()).join('\n');
+  const text = await readTextFile(path, 'checkpoint', NOTE_BYTES_MAX / 1024);
+  const lines = text.trimStart().split('\n');
+  const note = lines.map((line) => line.trim()).join('\n');
+  await explainingText(text, () => parseCheckpoint(note), FOREIGN_TO_CHECKPOINTS);
+  return note;
 }
 
 export function addAuditCommand(program: Command, signal: AbortSignal): void {
@@ -96,7 +112,9 @@ export function addAuditCommand(program: Command, signal: AbortSignal): void {
           audit(source, { genesis, since, bytes, signal, onProgress }),
         ),
       );
-      print(flags.json, report, () => describe(report));
+      const verdict = `The audit ${report.ok ? 'passed' : 'FAILED'}.`;
+      if (!flags.html || !isStandardOutput(flags.html))
+        print(flags.json, report, () => describe(report), verdict);
       if (flags.html) await replaceFile(flags.html, htmlReportOf(report));
       if (!report.ok) throw new VerificationFailed();
     });

@@ -14,15 +14,15 @@ import {
   type ApiFlags,
   addressArgument,
   apiCommand,
+  batchArgument,
   checked,
   clientFor,
-  hashArgument,
   type SignerFlags,
   skepFor,
   UsageError,
 } from './arguments.ts';
 import { print, table } from './output.ts';
-import { sendAndPrint, signedApiCommand, signerFor } from './signer.ts';
+import { afterEffect, sendAndPrint, signedApiCommand, signerFor, tookEffect } from './signer.ts';
 
 const amountArgument = checked((text) => decodeJson(uint256, text, 'amount'));
 const depthArgument = checked(wholeNumber(DEPTH_MIN, DEPTH_MAX));
@@ -35,7 +35,7 @@ const amountOption = (): Option =>
 export function addBatchCommands(program: Command, signal: AbortSignal): void {
   const batch = program.command('batch').description('buy and manage postage batches, which pay for storage');
   const changeCommand = (name: string, description: string): Command =>
-    signedApiCommand(batch, name, description).argument('<id>', 'the batch', hashArgument('batch id'));
+    signedApiCommand(batch, name, description).argument('<id>', 'the batch', batchArgument);
 
   signedApiCommand(batch, 'buy', 'buy a batch')
     .option('--size <size>', 'data that must fit (default: 1GiB)', checked(parseSize))
@@ -49,7 +49,7 @@ export function addBatchCommands(program: Command, signal: AbortSignal): void {
     .option('--owner <address>', 'who signs its stamps (default: the buyer)', addressArgument)
     .action(async (flags: SignerFlags & Purchase) => {
       const bought = await (await skepFor(flags, signal)).batches.buy(flags);
-      print(flags.json, bought, () => bought.batchID);
+      print(flags.json, bought, () => bought.batchID, tookEffect(`It bought the batch ${bought.batchID}.`));
     });
 
   changeCommand('topup', 'make a batch last longer')
@@ -62,7 +62,7 @@ export function addBatchCommands(program: Command, signal: AbortSignal): void {
       const amountPerChunk =
         flags.amount ?? (await batches.amountFor(flags.duration ?? 0, { isWholeLife: false }));
       await signer.send({ type: 'TopUp', batchId, amountPerChunk });
-      await showBatch(signer.api, batchId, flags);
+      await showBatch(signer.api, batchId, flags, 'The batch is topped up.');
     });
 
   changeCommand('dilute', 'make more room: each step of depth doubles it and halves the time left')
@@ -70,7 +70,7 @@ export function addBatchCommands(program: Command, signal: AbortSignal): void {
     .action(async (batchId: Buffer, depth: number, flags: SignerFlags) => {
       const signer = await signerFor(flags, signal);
       await signer.send({ type: 'Dilute', batchId, depth });
-      await showBatch(signer.api, batchId, flags);
+      await showBatch(signer.api, batchId, flags, `The batch now has depth ${depth}.`);
     });
 
   changeCommand('label', 'rename a batch')
@@ -80,7 +80,7 @@ export function addBatchCommands(program: Command, signal: AbortSignal): void {
     );
 
   apiCommand(batch, 'show', "show one batch, a tenant's too")
-    .argument('<id>', 'the batch', hashArgument('batch id'))
+    .argument('<id>', 'the batch', batchArgument)
     .action(async (batchId: Buffer, flags: ApiFlags) =>
       showBatch(await clientFor(flags, signal), batchId, flags),
     );
@@ -102,6 +102,7 @@ export function addBatchCommands(program: Command, signal: AbortSignal): void {
         state,
         () =>
           `A chunk costs ${state.currentPrice} a block. The pot holds ${formatTokens(BigInt(state.pot))} tokens.`,
+        price === undefined ? undefined : tookEffect('The price is set.'),
       );
     });
 }
@@ -120,9 +121,15 @@ function describeBatches(stamps: BatchReport[]): string {
   return table([['BATCH', 'DEPTH', 'USED', 'STILL FITS', 'TIME LEFT', 'LABEL'], ...rows]);
 }
 
-async function showBatch(client: ApiClient, batchId: Buffer, { json }: ApiFlags): Promise<void> {
-  const report = await client.get<BatchReport>(`/stamps/${hex(batchId)}`);
-  print(json, report, () => describeBatches([report]));
+async function showBatch(
+  client: ApiClient,
+  batchId: Buffer,
+  { json }: ApiFlags,
+  change?: string,
+): Promise<void> {
+  const reading = client.get<BatchReport>(`/stamps/${hex(batchId)}`);
+  const report = await (change ? afterEffect(change, reading) : reading);
+  print(json, report, () => describeBatches([report]), change && tookEffect(change));
 }
 
 async function listOwn(client: ApiClient, { json }: ApiFlags): Promise<void> {

@@ -9,11 +9,12 @@ import { readData } from '../formats/ethereum-json.ts';
 import type { FetchChunks } from '../formats/joiner.ts';
 import { addressesUnder } from '../formats/manifest.ts';
 import { counted, formatSize } from '../formats/quantities.ts';
-import { parseTime, wholeNumber } from '../node/units.ts';
+import { parseTypedTime, wholeNumber } from '../node/units.ts';
 import { asValue, quote } from '../refusal.ts';
-import { checked, clientFor, hashArgument, referenceArgument } from './arguments.ts';
+import { batchArgument, checked, clientFor, referenceArgument, UsageError } from './arguments.ts';
 import { historyCommand, isThroughNode, type SourceFlags, withSource } from './audit-command.ts';
 import { note, print, printLine, table } from './output.ts';
+import { orShort } from './short-ids.ts';
 
 type EventFlags = SourceFlags & {
   log?: string;
@@ -36,17 +37,19 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
       'such as BatchCreated; several with commas',
       checked((text) => text.split(',').map(eventTypeNamed)),
     )
-    .option('--since <time>', 'from this time on, or this long ago', checked(parseTime))
-    .option('--until <time>', 'up to this time', checked(parseTime))
+    .option('--since <time>', 'from this time on, or this long ago', checked(parseTypedTime))
+    .option('--until <time>', 'up to this time; a date alone is its start, in UTC', checked(parseTypedTime))
     .option(
       '--account <address>',
       'that name this account, or that it signed',
-      checked((text) => readData(text, 'account')),
+      checked(orShort('signer', (text) => readData(text, 'account'))),
     )
-    .option('--batch <id>', 'that name this batch', hashArgument('batch id'))
+    .option('--batch <id>', 'that name this batch', batchArgument)
     .option('--reference <hash>', 'that name this file or chunk', referenceArgument)
     .option('--limit <n>', 'stop after this many', checked(wholeNumber(1)))
     .action(async (flags: EventFlags) => {
+      if (Number(flags.since) > Number(flags.until))
+        throw new UsageError('--since is later than --until, so no event can match. Swap them.');
       const mentions = [
         flags.account,
         flags.batch,

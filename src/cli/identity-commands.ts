@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { generateIdentity, type Identity, parseKeyType } from '../formats/key-pairs.ts';
 import { KEY_TYPES, type KeyType, showUserKey, userKeyOf } from '../formats/key-types.ts';
 import { encryptKeystore } from '../formats/keystore.ts';
-import { readIdentityFile, readPassword } from '../node/key-files.ts';
+import { doubtAbout, readIdentityFile, readPassword } from '../node/key-files.ts';
 import { quote } from '../refusal.ts';
 import { checked, UsageError } from './arguments.ts';
 import { note, print } from './output.ts';
@@ -41,6 +41,8 @@ async function generate(flags: GenerateFlags): Promise<void> {
     flags.encrypt || flags.keyPasswordFile ? await readPassword(flags.keyPasswordFile) : undefined;
   if (password === null || password === '')
     throw new UsageError('A keystore needs a password. Give it in --key-password-file or SKEP_KEY_PASSWORD.');
+  const doubt = password && doubtAbout(password, flags.keyPasswordFile);
+  if (doubt) note(`warning: ${doubt}`);
   const identity = generateIdentity(flags.keyType);
   const content = password ? encryptKeystore(identity, password) : identity.exportKeys();
   if (!flags.output || isStandardOutput(flags.output))

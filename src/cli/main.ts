@@ -5,6 +5,7 @@ import { INTERRUPTED_EXIT_CODE, interruption } from './interruption.ts';
 import { note, print } from './output.ts';
 import { createProgram } from './program.ts';
 import { OutputFailed, standardError, standardOutput } from './standard-streams.ts';
+import { requireUtf8Arguments } from './strict-arguments.ts';
 
 /** Returns the exit code: 0 on success, 1 on a refusal, a failed check or lost output, 2 on bad usage. */
 export async function main(argv: string[]): Promise<number> {
@@ -26,7 +27,8 @@ export async function main(argv: string[]): Promise<number> {
 
 async function run(argv: string[], signal: AbortSignal): Promise<number> {
   try {
-    await createProgram(signal).parseAsync(argv);
+    requireUtf8Arguments(argv.slice(2));
+    await createProgram(argv, signal).parseAsync(argv);
     return 0;
   } catch (error) {
     if (signal.aborted) return INTERRUPTED_EXIT_CODE;

@@ -1,6 +1,6 @@
 import { Presets, SingleBar } from 'cli-progress';
 import { formatSize } from '../formats/quantities.ts';
-import { printable } from '../refusal.ts';
+import { printable, quote } from '../refusal.ts';
 import { standardError, standardOutput } from './standard-streams.ts';
 
 // Results go to standard output. Notes and progress go to standard error, so that results can be piped.
@@ -16,6 +16,16 @@ export function print(json: boolean | undefined, result: object, asText: () => s
 
 export function note(message: string): void {
   standardError.send(`${printable(message)}\n`);
+}
+
+/** A `done` for a command whose work was to write this file. */
+export function wroteFile(path: string): string {
+  return `The file ${quote(path, 300)} was written whole.`;
+}
+
+/** Quotes text, if it needs that, so that a printed command can be pasted into a POSIX shell. */
+export function shellWord(text: string): string {
+  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 }
 
 /** Aligns columns. Cells may be a user's text. */

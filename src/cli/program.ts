@@ -1,7 +1,7 @@
 import { Command } from 'commander';
 import { printable } from '../refusal.ts';
 import { VERSION } from '../version.ts';
-import { addAuditCommand } from './audit-command.ts';
+import { addAuditCommand, type SourceFlags, withSource } from './audit-command.ts';
 import { addBatchCommands } from './batch-commands.ts';
 import { addClusterCommands } from './cluster-commands.ts';
 import { addExportCommands } from './export-commands.ts';
@@ -12,9 +12,11 @@ import { addMessageCommands } from './message-commands.ts';
 import { addNodeCommands } from './node-commands.ts';
 import { addOperatorCommands } from './operator-commands.ts';
 import { addProofCommands } from './proof-commands.ts';
+import { completeShortIds } from './short-ids.ts';
 import { standardError, standardOutput } from './standard-streams.ts';
 import { addStateCommands } from './state-commands.ts';
 import { addStreamCommands } from './stream-commands.ts';
+import { makeStrict } from './strict-arguments.ts';
 import { addTokenCommands } from './token-commands.ts';
 
 const COMMAND_GROUPS: ((program: Command, signal: AbortSignal) => void)[] = [
@@ -34,8 +36,8 @@ const COMMAND_GROUPS: ((program: Command, signal: AbortSignal) => void)[] = [
   addOperatorCommands,
 ];
 
-/** Builds the `skep` program with all of its commands. `signal` interrupts whichever one runs. */
-export function createProgram(signal: AbortSignal): Command {
+/** Builds the `skep` program with all of its commands, to parse `argv`. `signal` interrupts whichever one runs. */
+export function createProgram(argv: readonly string[], signal: AbortSignal): Command {
   const program = new Command('skep')
     .description('A self-hosted store that can prove what it holds.')
     .version(VERSION)
@@ -44,8 +46,14 @@ export function createProgram(signal: AbortSignal): Command {
       writeErr: (text) => standardError.send(text),
       outputError: (text, write) => write(`${usageMessage(text)}\n`),
     })
+    // Otherwise a stray --version after a command would print the version and exit with 0, with nothing done.
+    .enablePositionalOptions()
     .exitOverride();
   for (const addCommands of COMMAND_GROUPS) addCommands(program, signal);
+  makeStrict(program, argv);
+  program.hook('preAction', (_, command) =>
+    completeShortIds(command, (use) => withSource(command.opts<SourceFlags>(), signal, use)),
+  );
   return program;
 }
 

@@ -7,7 +7,7 @@ import { parseByteRange, wholeNumber } from '../node/units.ts';
 import type { ByteRange, Content } from '../proofs/file-range.ts';
 import { factsOf, RECEIPT_KIB_MAX } from '../proofs/receipt.ts';
 import { asValue, printable } from '../refusal.ts';
-import { fileRefusal, readTextFile } from '../user-files.ts';
+import { explainingText, fileRefusal, readTextFile } from '../user-files.ts';
 import {
   apiCommand,
   checked,
@@ -20,8 +20,9 @@ import {
 } from './arguments.ts';
 import { readCheckpointFile } from './audit-command.ts';
 import { partitionOption } from './message-commands.ts';
-import { note, print, table } from './output.ts';
+import { note, print, shellWord, table, wroteFile } from './output.ts';
 import { replaceFile } from './output-file.ts';
+import { streamArgument } from './short-ids.ts';
 import { signedApiCommand } from './signer.ts';
 import { isStandardOutput } from './standard-streams.ts';
 
@@ -40,6 +41,8 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
     .option('--since <checkpoint>', 'fail unless the ledger extends this earlier one')
     .addOption(genesisOption('fail unless the cluster has this genesis hash'))
     .action(async (path: string | undefined, flags: SignerFlags & { output?: string; since?: string }) => {
+      if (path && flags.output && path !== flags.output)
+        throw new UsageError('Name the file once: as the argument, or with -o.');
       const since = flags.since && (await readCheckpointFile(flags.since));
       const saved = await (await skepFor(flags, signal)).proofs.checkpoint({ since });
       for (const log of saved.unanchored)
@@ -48,10 +51,14 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
       const output = named && !isStandardOutput(named) ? named : undefined;
       if (output) await replaceFile(output, saved.checkpoint);
       const signers = `${saved.verifierKeys.length} of ${counted(saved.members, 'member')}`;
-      print(flags.json, saved, () =>
-        output
-          ? `Wrote a checkpoint of ${counted(saved.size, 'ledger entry', 'ledger entries')}, signed by ${signers}.`
-          : saved.checkpoint.trimEnd(),
+      print(
+        flags.json,
+        saved,
+        () =>
+          output
+            ? `Wrote a checkpoint of ${counted(saved.size, 'ledger entry', 'ledger entries')}, signed by ${signers}.`
+            : saved.checkpoint.trimEnd(),
+        output && wroteFile(output),
       );
     });
 
@@ -59,7 +66,11 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
     .argument('[reference]', 'of the file, or REFERENCE/PATH for one in a folder', locationArgument)
     .option('-o, --output <path>', 'where to write it (default: print it)')
     .option('--range <first-last>', 'only for these bytes, such as 0-499', checked(parseByteRange))
-    .addOption(new Option('--stream <id>', 'for a message of this stream').conflicts('range'))
+    .addOption(
+      new Option('--stream <id>', 'for a message of this stream')
+        .argParser(streamArgument)
+        .conflicts('range'),
+    )
     .addOption(partitionOption("the message's partition (default: 0)"))
     .option('--position <n>', "the message's position", checked(wholeNumber(0)))
     .addOption(genesisOption('fail unless the cluster has this genesis hash'))
@@ -85,6 +96,8 @@ async function writeReceipt(
   const { stream: streamId, partition, position, output } = flags;
   if (!reference === !streamId || !streamId !== (position === undefined))
     throw new UsageError('Give a reference, or else --stream and --position.');
+  if (reference && partition !== undefined)
+    throw new UsageError('--partition is for a message. Leave it out.');
   const skep = await skepFor(flags, signal);
   const text = await (reference
     ? skep.proofs.fileReceipt(reference, flags.range)
@@ -96,7 +109,8 @@ async function writeReceipt(
     flags.json,
     result,
     () =>
-      `Wrote a receipt of ${formatSize(result.size)}. Anyone can check it with:\n\n  skep verify ${printable(output)} --genesis ${result.genesis}`,
+      `Wrote a receipt of ${formatSize(result.size)}. Anyone can check it with:\n\n  skep verify ${printable(shellWord(output))} --genesis ${result.genesis}`,
+    wroteFile(output),
   );
 }
 
@@ -106,10 +120,9 @@ async function verify(
 ): Promise<void> {
   const file = flags.content === undefined ? undefined : await openContent(flags.content);
   try {
-    const statement = await verifyReceipt(await readTextFile(path, 'receipt', RECEIPT_KIB_MAX), {
-      genesis: hex(flags.genesis),
-      content: file?.content,
-    });
+    const statement = await explainingText(await readTextFile(path, 'receipt', RECEIPT_KIB_MAX), (text) =>
+      verifyReceipt(text, { genesis: hex(flags.genesis), content: file?.content }),
+    );
     print(flags.json, { ok: true, ...statement }, () => `The receipt holds.\n\n${table(factsOf(statement))}`);
   } catch (error) {
     const { reason, message } = asValue(error);

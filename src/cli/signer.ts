@@ -2,8 +2,8 @@ import type { Command as Program } from 'commander';
 import { Option } from 'commander';
 import type { Session } from '../client/session.ts';
 import type { Command } from '../events/commands.ts';
-import { printable } from '../refusal.ts';
-import { apiCommand, type SignerFlags, skepFor } from './arguments.ts';
+import { isRefusal, printable, Refusal } from '../refusal.ts';
+import { apiCommand, type SignerFlags, skepFor, UsageError } from './arguments.ts';
 import { print } from './output.ts';
 
 export function withPasswordOption(command: Program): Program {
@@ -20,11 +20,33 @@ export function signedApiCommand(parent: Program, name: string, description: str
       '--key-file <path>',
       "sign with this key (default: the cluster's wallet signs)",
     ),
-  );
+  ).hook('preAction', (command) => {
+    const { keyFile, keyPasswordFile } = command.opts<SignerFlags>();
+    // A forgotten key would have the cluster's wallet sign and pay.
+    if (keyPasswordFile && !keyFile && command.getOptionValueSource('keyPasswordFile') === 'cli')
+      throw new UsageError('--key-password-file is the password of --key-file. Give both, or neither.');
+  });
 }
 
 export async function signerFor(flags: SignerFlags, signal: AbortSignal): Promise<Session> {
   return (await skepFor(flags, signal)).session;
+}
+
+/** What an error says when a command has been applied, and only the report of it has failed. */
+export function tookEffect(what: string): string {
+  return `The command took effect, so do not repeat it. ${what}`;
+}
+
+/** For a command that reads back what it has changed. If that read fails, the change still stands. */
+export async function afterEffect<T>(what: string, reading: Promise<T>): Promise<T> {
+  try {
+    return await reading;
+  } catch (cause) {
+    if (!isRefusal(cause)) throw cause;
+    throw new Refusal(cause.reason, `${tookEffect(what)} Its result cannot be shown: ${cause.message}`, {
+      cause,
+    });
+  }
 }
 
 /** For a command whose whole work is to send one. */
@@ -38,5 +60,5 @@ export async function sendAndPrint(
   const receipt = await signer.send(
     typeof command === 'function' ? command(await signer.address()) : command,
   );
-  print(flags.json, receipt, () => printable(done), `The command took effect, so do not repeat it. ${done}`);
+  print(flags.json, receipt, () => printable(done), tookEffect(done));
 }

@@ -13,11 +13,12 @@ import {
   readProof,
   readSlot,
 } from '../formats/ethereum-json.ts';
+import { parseJson } from '../formats/json-shape.ts';
 import { StateReader } from '../formats/state-proof.ts';
 import { decodeAccount, decodeStorage, type Leaf, RANGE_LEAVES_MAX, verifyRange } from '../formats/trie.ts';
 import { wholeNumber } from '../node/units.ts';
-import { isRefusal, messageOf, quote, Refusal } from '../refusal.ts';
-import { readTextFile } from '../user-files.ts';
+import { quote } from '../refusal.ts';
+import { explainingText, readTextFile } from '../user-files.ts';
 import {
   type ApiFlags,
   addressArgument,
@@ -30,8 +31,9 @@ import {
   withBlockOption,
   withStateOptions,
 } from './arguments.ts';
-import { note, print, table } from './output.ts';
+import { note, print, table, wroteFile } from './output.ts';
 import { replaceFile } from './output-file.ts';
+import { orShort } from './short-ids.ts';
 import { isStandardOutput } from './standard-streams.ts';
 
 type DumpFlags = ApiFlags & StateFlags & { from?: Buffer; limit: number };
@@ -39,10 +41,12 @@ type ProofFlags = ApiFlags & StateFlags & { balance?: Buffer; output?: string };
 
 const PROOF_FILE_KIB_MAX = 4096;
 
-const contractArgument = checked((text) => {
-  const name = CONTRACT_NAMES.find((candidate) => candidate.toLowerCase() === text.toLowerCase());
-  return name ? CONTRACTS[name] : parseHex(text, 20, `address (or one of ${CONTRACT_NAMES.join(', ')})`);
-});
+const contractArgument = checked(
+  orShort('account', (text) => {
+    const name = CONTRACT_NAMES.find((candidate) => candidate.toLowerCase() === text.toLowerCase());
+    return name ? CONTRACTS[name] : parseHex(text, 20, `address (or one of ${CONTRACT_NAMES.join(', ')})`);
+  }),
+);
 
 const slotsArgument = (text: string, earlier: Buffer[] = []): Buffer[] => [
   ...earlier,
@@ -152,21 +156,17 @@ async function prove(
     flags.json,
     { path: output, ...where },
     () => `Wrote a proof for block ${where.block}, root ${where.stateRoot}.`,
+    wroteFile(output),
   );
 }
 
 async function verify(path: string, flags: { root: Buffer; json?: boolean }): Promise<void> {
   const text = await readTextFile(path, 'proof', PROOF_FILE_KIB_MAX);
-  let json: Record<string, unknown>;
-  try {
-    const parsed = readObject(JSON.parse(text), 'proof');
-    json = readObject(parsed.result ?? parsed, 'proof');
-  } catch (cause) {
-    throw isRefusal(cause)
-      ? cause
-      : new Refusal('malformed', `${quote(path, 300)} is not JSON: ${messageOf(cause)}`, { cause });
-  }
-  const proof = readProof(json);
+  const { json, proof } = await explainingText(text, () => {
+    const parsed = readObject(parseJson(text, `The proof ${quote(path, 300)}`), 'proof');
+    const json = readObject(parsed.result ?? parsed, 'proof');
+    return { json, proof: readProof(json) };
+  });
   const state = await StateReader.fromProofs(flags.root, [proof]);
   // Read from the proven nodes, so that a false `holder` fails.
   const holder = json.holder === undefined ? null : readData(json.holder, 'holder', 20);

@@ -5,12 +5,13 @@ import { decodeJson } from '../events/codec.ts';
 import { description, PERMISSIONS, type Permission } from '../events/commands.ts';
 import { PARTITIONS_MAX } from '../events/message.ts';
 import { parseUserKey, showUserKey } from '../formats/key-types.ts';
-import { choice, parseDuration, parseSwitch, parseTime, wholeNumber } from '../node/units.ts';
+import { choice, parseDuration, parseSwitch, parseTypedTime, wholeNumber } from '../node/units.ts';
 import { printable } from '../refusal.ts';
 import type { PermissionReport, StreamReport } from '../rules/registry.ts';
-import { type ApiFlags, apiCommand, checked, type SignerFlags, skepFor } from './arguments.ts';
+import { type ApiFlags, apiCommand, checked, type SignerFlags, skepFor, UsageError } from './arguments.ts';
 import { print, table } from './output.ts';
-import { signedApiCommand } from './signer.ts';
+import { orShort, streamArgument } from './short-ids.ts';
+import { afterEffect, signedApiCommand, tookEffect } from './signer.ts';
 
 type SettingsFlags = SignerFlags & StreamOptions;
 
@@ -19,12 +20,19 @@ const STREAM_HELP = 'its id, or the bare name of one of your own';
 const permissionsArgument = checked((text) =>
   text.trim().toLowerCase() === 'all' ? [...PERMISSIONS] : text.split(',').map(choice(...PERMISSIONS)),
 );
-const userArgument = checked((text) => showUserKey(parseUserKey(text)));
+const userArgument = checked(orShort('signer', (text) => showUserKey(parseUserKey(text))));
 
 /** A duration counts from now. */
-const expiryArgument = checked((text) =>
-  /^[\d.]+\s*[a-z]+$/i.test(text.trim()) ? Date.now() + parseDuration(text) : parseTime(text),
-);
+const expiryArgument = checked((text) => {
+  const isDuration = /^[\d.]+\s*[a-z]+$/i.test(text.trim());
+  const time = isDuration ? Date.now() + parseDuration(text) : parseTypedTime(text);
+  if (Number.isNaN(new Date(time).getTime()))
+    throw new Error('That is too far ahead. For no end, leave --expires out.');
+  if (time > Date.now()) return time;
+  throw new Error(
+    `${new Date(time).toISOString()} has passed, so this would grant nothing. Give a later time.`,
+  );
+});
 
 function withSettings(command: Command): Command {
   return command
@@ -45,13 +53,19 @@ function withSettings(command: Command): Command {
 export function addStreamCommands(program: Command, signal: AbortSignal): void {
   const stream = program.command('stream').description('create message streams, and say who may use them');
   const streamCommand = (name: string, help: string): Command =>
-    signedApiCommand(stream, name, help).argument('<stream>', STREAM_HELP);
-  const show = async (flags: SignerFlags, { streams }: SkepClient, id: string): Promise<void> => {
+    signedApiCommand(stream, name, help).argument('<stream>', STREAM_HELP, streamArgument);
+  const show = async (
+    flags: SignerFlags,
+    { streams }: SkepClient,
+    id: string,
+    done?: string,
+  ): Promise<void> => {
     const result = { ...(await streams.get(id)), permissions: await streams.permissions(id) };
     print(
       flags.json,
       result,
       () => `${describeStreams([result])}\n\n${describePermissions(result.permissions)}`,
+      done,
     );
   };
 
@@ -59,14 +73,19 @@ export function addStreamCommands(program: Command, signal: AbortSignal): void {
     signedApiCommand(stream, 'create', 'create a private stream, and print its id').argument('<name>'),
   ).action(async (name: string, flags: SettingsFlags) => {
     const streamId = await (await skepFor(flags, signal)).streams.create(name, flags);
-    print(flags.json, { streamId }, () => printable(streamId));
+    print(flags.json, { streamId }, () => printable(streamId), tookEffect(`It created ${streamId}.`));
   });
 
   withSettings(streamCommand('update', "change a stream's settings")).action(
     async (id: string, flags: SettingsFlags) => {
+      if ((flags.partitions ?? flags.signatures ?? flags.quantumResistant ?? flags.description) === undefined)
+        throw new UsageError(
+          'Say what to change, with --partitions, --signatures, --quantum-resistant or --description.',
+        );
       const skep = await skepFor(flags, signal);
       await skep.streams.update(id, flags);
-      await show(flags, skep, id);
+      const done = 'The stream is changed.';
+      await afterEffect(done, show(flags, skep, id, tookEffect(done)));
     },
   );
 
@@ -74,7 +93,8 @@ export function addStreamCommands(program: Command, signal: AbortSignal): void {
     async (id: string, flags: SignerFlags) => {
       const { streams, session } = await skepFor(flags, signal);
       await streams.delete(id);
-      print(flags.json, { streamId: await session.streamId(id) }, () => 'The stream is deleted.');
+      const done = 'The stream is deleted.';
+      print(flags.json, { streamId: await session.streamId(id) }, () => done, tookEffect(done));
     },
   );
 
@@ -105,10 +125,13 @@ export function addStreamCommands(program: Command, signal: AbortSignal): void {
         const { streams, session } = await skepFor(flags, signal);
         await streams[verb](id, permissions, user, { expiresAt: flags.expires });
         const who = user === 'public' ? 'The public' : user;
+        const until = flags.expires ? ` until ${new Date(flags.expires).toISOString()}` : '';
+        const done = `${who} may ${verb === 'grant' ? 'now' : 'no longer'} ${permissions.join(', ')}${until}.`;
         print(
           flags.json,
           { streamId: await session.streamId(id), user, permissions },
-          () => `${who} may ${verb === 'grant' ? 'now' : 'no longer'} ${permissions.join(', ')}.`,
+          () => done,
+          tookEffect(done),
         );
       },
     );

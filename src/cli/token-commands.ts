@@ -14,6 +14,7 @@ import {
   clientFor,
   type SignerFlags,
   type StateFlags,
+  UsageError,
   withStateOptions,
 } from './arguments.ts';
 import { print, table } from './output.ts';
@@ -79,6 +80,7 @@ function addQueries(token: Command, signal: AbortSignal): void {
     .option('--key-file <path>', "show this key's balance (default: the wallet's)")
     .option('--legacy', 'of the legacy token')
     .action(async (given: Buffer | undefined, flags: TokenFlags & StateFlags) => {
+      if (given && flags.keyFile) throw new UsageError('Give an address or --key-file, not both.');
       const signer = await signerFor(flags, signal);
       const address = given ?? (await signer.address());
       const state = await ProvenState.open(signer.api, flags);

@@ -42,8 +42,8 @@ type Outbox = { waiting: Waiting[]; isSending: boolean; chains: Map<number, Chai
 
 const WAITING_MAX = 100_000;
 const WAITING_BYTES_MAX = 64 * 1024 * 1024;
-const BATCH_MESSAGES_MAX = 250;
-const BATCH_BYTES_MAX = 1024 * 1024;
+export const BATCH_MESSAGES_MAX = 250;
+export const BATCH_BYTES_MAX = 1024 * 1024;
 const IDLE_OUTBOXES_MAX = 1000;
 
 /** As Streamr maps them. */
