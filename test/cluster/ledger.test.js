@@ -68,6 +68,7 @@ test("expiry turns a batch's chunks into cache on every node, a state-synced one
   const reference = await first.upload(await first.buyBatch(20, 24_000n * 1000n), content);
   const synced = await cluster.add({ 'state-sync': true });
   await expect.poll(async () => (await synced.status()).reserve).toBe(26);
+  expect((await synced.rpc('eth_getBlockByNumber', '0x0', false)).error.code).toBe(4444);
   expect((await synced.rpc('eth_getLogs', { fromBlock: '0x0' })).error.message).toContain(
     'began from a synced state',
   );

@@ -23,6 +23,7 @@ import { onCleanup } from '../../harness/cleanup.js';
 import { keyFile } from '../../harness/cluster.js';
 import { DAY_AMOUNT, NodeProcess } from '../../harness/node.js';
 import { DATA_V2 } from '../../harness/token.js';
+import { logsBloomOf } from '../../src/api/rpc/logs-bloom.ts';
 import { hex0x, seededBytes, unhex } from '../support/data.js';
 import { flipByte } from '../support/streams.js';
 
@@ -397,4 +398,127 @@ test("bee-js tops up, dilutes and labels a batch, and reads the wallet and the b
     await bee.getAllPendingTransactions(),
     (await bee.getPendingTransaction(txHash)).description,
   ]).toEqual([[], 'Transferred, BatchCreated']);
+});
+
+describe('as ethereum/execution-apis has it', () => {
+  const result = async (...call) => {
+    const reply = await node.rpc(...call);
+    return 'result' in reply ? reply.result : reply.error.code;
+  };
+  let block;
+  let future;
+  let raw;
+  beforeAll(async () => {
+    const { chainId } = await provider.getNetwork();
+    const nonce = Number(await result('eth_getTransactionCount', admin.address, 'latest'));
+    const transfer = await token.transfer.populateTransaction(tenant.address, 1n);
+    raw = await Promise.all(
+      [0, 1].map((ahead) => admin.signTransaction({ ...transfer, chainId, nonce: nonce + ahead })),
+    );
+    // The transactions of one batch share a block.
+    const calls = raw.map((each, id) => ({
+      jsonrpc: '2.0',
+      id,
+      method: 'eth_sendRawTransaction',
+      params: [each],
+    }));
+    const [sent] = await node.json('/rpc', { method: 'POST', body: JSON.stringify(calls) });
+    const { blockNumber } = await result('eth_getTransactionReceipt', sent.result);
+    block = await result('eth_getBlockByNumber', blockNumber, true);
+    future = toBeHex(Number(block.number) + 1000);
+  });
+
+  test('a range of logs that was not searched is an error, and never an empty list', async () => {
+    const { number, hash } = block;
+    const refused = [
+      { fromBlock: number, toBlock: '0x0' },
+      { toBlock: '0x0' },
+      { fromBlock: number, toBlock: future },
+      { fromBlock: future, toBlock: future },
+      { fromBlock: future, toBlock: 'latest' },
+      { blockHash: hash, fromBlock: number },
+      { blockHash: 'latest' },
+    ];
+    for (const filter of refused)
+      expect(await result('eth_getLogs', filter), JSON.stringify(filter)).toBe(-32602);
+    const logs = await result('eth_getLogs', { fromBlock: number, toBlock: number });
+    expect(logs.map(({ blockTimestamp }) => blockTimestamp)).toEqual([block.timestamp, block.timestamp]);
+    expect(await result('eth_getLogs', { blockHash: hash })).toEqual(logs);
+  });
+
+  test("a block has a size, and gives its transactions and receipts by the block's number or hash", async () => {
+    const { number, hash, transactions, size } = block;
+    expect(transactions.map((each) => each.hash)).toEqual(raw.map(keccak256));
+    const headerBytes = Number(size) - raw.reduce((sum, each) => sum + unhex(each).length, 0);
+    const { entries } = await node.json(`/skep/logs/ledger/entries?from=${Number(number)}&limit=1`);
+    expect(headerBytes).toBe(unhex(decodeRlp(Buffer.from(entries[0].bytes, 'base64'))[0]).length);
+
+    const receipts = await Promise.all(
+      transactions.map((each) => result('eth_getTransactionReceipt', each.hash)),
+    );
+    const answers = [
+      ['eth_getBlockReceipts', [number], receipts],
+      ['eth_getBlockReceipts', [hash], receipts],
+      ['eth_getBlockReceipts', ['earliest'], []],
+      ['eth_getBlockReceipts', [future], null],
+      ['eth_getBlockReceipts', [keccak256(hash)], null],
+      ['eth_getBlockTransactionCountByNumber', [number], '0x2'],
+      ['eth_getBlockTransactionCountByHash', [hash], '0x2'],
+      ['eth_getBlockTransactionCountByHash', [number], -32602],
+      ['eth_getTransactionByBlockNumberAndIndex', [number, '0x1'], transactions[1]],
+      ['eth_getTransactionByBlockHashAndIndex', [hash, '0x0'], transactions[0]],
+      ['eth_getTransactionByBlockHashAndIndex', [hash, '0x2'], null],
+      ['eth_getUncleCountByBlockHash', [hash], '0x0'],
+      ['eth_getUncleCountByBlockNumber', [future], null],
+    ];
+    for (const [method, params, expected] of answers)
+      expect(await result(method, ...params), `${method} ${params}`).toEqual(expected);
+  });
+
+  test("bloom filters are Ethereum's", async () => {
+    const bloomOf = (logs) =>
+      logsBloomOf(
+        logs.map(({ address, topics }) => ({ address: unhex(address), topics: topics.map(unhex) })),
+      );
+    // The log and the filter's bits are those of the specification's test "get-dynamic-fee".
+    const known = {
+      address: '0x7dcd17433742f4c0ca53122ab541d0ba67fc27df',
+      topics: [
+        zeroPadValue('0x656d6974', 32),
+        '0xf4da19d6c17928e683661a52829cf391d3dc26d581152b81ce595a1207944f09',
+      ],
+    };
+    const bits = [708, 711, 1070, 1177, 1285, 1401, 1454, 1823, 1847];
+    expect(BigInt(bloomOf([known]))).toBe(bits.reduce((all, bit) => all | (1n << BigInt(bit)), 0n));
+    const receipts = await result('eth_getBlockReceipts', block.hash);
+    expect([block.logsBloom, receipts[0].logsBloom]).toEqual([
+      bloomOf(receipts.flatMap(({ logs }) => logs)),
+      bloomOf(receipts[0].logs),
+    ]);
+  });
+
+  test('a parameter that would be ignored, or read in another sense, is refused', async () => {
+    const call = await token.totalSupply.populateTransaction();
+    const refused = [
+      ['eth_call', call, 'latest', { [contracts.token]: { stateDiff: {} } }],
+      ['eth_estimateGas', call, 'latest', null, { time: '0x1' }],
+      ['eth_call', { ...call, input: '0x06fdde03' }],
+      ['eth_getBalance', admin.address, { blockHash: block.hash, blockNumber: '0x0' }],
+      ['eth_getBlockByNumber', 'latest', 'true'],
+      ['eth_feeHistory', '0x1', future, []],
+      ['eth_feeHistory', -1, 'latest', []],
+      ['eth_feeHistory', '0x1', 'latest', [50, 10]],
+      ['eth_feeHistory', '0x1', 'latest', [101]],
+    ];
+    for (const request of refused) expect(await result(...request), JSON.stringify(request)).toBe(-32602);
+    expect(BigInt(await result('eth_call', { ...call, input: call.data }, 'latest', {}))).toBe(
+      await token.totalSupply(),
+    );
+    expect(await result('eth_feeHistory', 2, block.number, [10, 50])).toMatchObject({
+      reward: [
+        ['0x0', '0x0'],
+        ['0x0', '0x0'],
+      ],
+    });
+  });
 });

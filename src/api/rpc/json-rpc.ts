@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import { mapAhead } from '../../collections.ts';
 import { messageOf, quote, Refusal } from '../../refusal.ts';
+import { HistoryPruned } from './block-tags.ts';
 
 export type Method = (params: unknown[]) => unknown;
 export type Methods = Record<string, Method>;
@@ -21,6 +22,7 @@ const CODES = {
   refused: -32000,
   limit: -32005,
   reverted: 3,
+  pruned: 4444,
 };
 
 /** JSON-RPC 2.0. Returns the reply's text, or null if all that was asked were notifications. */
@@ -95,7 +97,9 @@ async function run(
 }
 
 /** As geth reports them, which is what ethers and viem recognise. */
-function errorOf({ reason, message, revertData }: Refusal): RpcError {
+function errorOf(refusal: Refusal): RpcError {
+  const { reason, message, revertData } = refusal;
+  if (refusal instanceof HistoryPruned) return { code: CODES.pruned, message };
   if (revertData !== undefined)
     return { code: CODES.reverted, message: `execution reverted: ${message}`, data: revertData };
   const isLimit = reason === 'too_large' || reason === 'overloaded';

@@ -1,9 +1,12 @@
+import { encode } from '../../events/codec.ts';
+import { signedCommand } from '../../events/commands.ts';
 import { parseTransaction } from '../../events/ethereum-transaction.ts';
 import { EMPTY, hex0x, keccak256, toBigInt, ZERO_HASH } from '../../formats/bytes.ts';
 import { CONTRACTS } from '../../formats/contracts.ts';
 import { quantity } from '../../formats/ethereum-json.ts';
 import type { Block, Transaction } from '../../projections/ledger/rows.ts';
-import { countLogs, ethereumLogsOf } from '../../rules/contract-logs.ts';
+import { ethereumLogsOf } from '../../rules/contract-logs.ts';
+import { logsBloomOf } from './logs-bloom.ts';
 
 // Ledger entries and commands in the shapes that Ethereum tools expect. Gas is free, so none is used.
 
@@ -13,9 +16,16 @@ const NO_UNCLES = hex0x(keccak256(Buffer.of(0xc0)));
 
 export type LogJson = { address: string; topics: string[] } & Record<string, unknown>;
 
-/** A bloom filter may claim too much but never too little, and this one claims all or nothing. */
-function bloom(mayHaveLogs: boolean): string {
-  return `0x${(mayHaveLogs ? 'ff' : '00').repeat(256)}`;
+function timestampOf({ time }: Block): string {
+  return quantity(Math.floor(time / 1000));
+}
+
+/** As in Ethereum, the bytes of the header and of the signed transactions. Effects stand for receipts, and do not count. */
+function sizeOf({ header }: Block, transactions: Transaction[]): number {
+  return transactions.reduce(
+    (sum, { cause }) => sum + (cause.type === 'Ethereum' ? cause.raw : encode(signedCommand, cause)).length,
+    header.length,
+  );
 }
 
 function placeOf({ position }: Transaction, block: Block): object {
@@ -26,18 +36,19 @@ function placeOf({ position }: Transaction, block: Block): object {
   };
 }
 
-export function blockJson(block: Block, transactions: unknown[]): object {
+export function blockJson(block: Block, transactions: Transaction[], inFull: boolean): object {
   return {
     number: quantity(block.index),
     hash: hex0x(block.hash),
     parentHash: hex0x(block.previous),
-    timestamp: quantity(Math.floor(block.time / 1000)),
+    timestamp: timestampOf(block),
     miner: hex0x(block.signer),
     stateRoot: hex0x(block.stateRoot),
     transactionsRoot: hex0x(block.eventsRoot),
     receiptsRoot: hex0x(block.eventsRoot),
-    logsBloom: bloom(transactions.length > 0),
-    transactions,
+    logsBloom: logsBloomOf(transactions.flatMap(({ effects }) => ethereumLogsOf(effects))),
+    size: quantity(sizeOf(block, transactions)),
+    transactions: transactions.map((each) => (inFull ? transactionJson(each, block) : hex0x(each.hash))),
     gasLimit: quantity(GAS_LIMIT),
     gasUsed: '0x0',
     baseFeePerGas: '0x0',
@@ -89,6 +100,7 @@ export function transactionJson(transaction: Transaction, block: Block): object 
   }));
   return {
     ...placeOf(transaction, block),
+    blockTimestamp: timestampOf(block),
     hash: hex0x(transaction.hash),
     type: quantity(type),
     from: hex0x(transaction.sender),
@@ -111,6 +123,7 @@ export function logsJson(transaction: Transaction, block: Block): LogJson[] {
   return ethereumLogsOf(transaction.effects).map(({ address, topics, data }, index) => ({
     ...placeOf(transaction, block),
     transactionHash: hex0x(transaction.hash),
+    blockTimestamp: timestampOf(block),
     logIndex: quantity(transaction.firstLog + index),
     address: hex0x(address),
     topics: topics.map(hex0x),
@@ -130,7 +143,7 @@ export function receiptJson(transaction: Transaction, block: Block): object {
     to: hex0x(to),
     status: '0x1',
     logs: logsJson(transaction, block),
-    logsBloom: bloom(countLogs(transaction.effects) > 0),
+    logsBloom: logsBloomOf(ethereumLogsOf(transaction.effects)),
     gasUsed: '0x0',
     cumulativeGasUsed: '0x0',
     effectiveGasPrice: '0x0',

@@ -1,18 +1,17 @@
 import { hex0x } from '../../formats/bytes.ts';
 import { CONTRACTS, chainIdOf } from '../../formats/contracts.ts';
-import { quantity, readData, readList, readQuantity } from '../../formats/ethereum-json.ts';
+import { quantity, readData } from '../../formats/ethereum-json.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import { VERSION } from '../../version.ts';
 import { textBodyOf } from '../requests.ts';
 import type { Routes } from '../routes.ts';
-import { indexOfTag } from './block-tags.ts';
 import { chainMethods } from './chain-methods.ts';
+import { feeHistory } from './fee-history.ts';
 import { answerRpc, type Methods } from './json-rpc.ts';
 import { stateMethods } from './state-methods.ts';
 import { TransactionSender } from './transaction-sender.ts';
 
 const BODY_KIB_MAX = 1024;
-const FEE_HISTORY_BLOCKS_MAX = 1024;
 
 const methodsByNode = new WeakMap<SkepNode, Methods>();
 
@@ -51,21 +50,7 @@ function methodsOf({ parts }: SkepNode): Methods {
     eth_accounts: () => [],
     eth_gasPrice: () => '0x0',
     eth_maxPriorityFeePerGas: () => '0x0',
-    async eth_feeHistory([wanted, newest, percentiles]) {
-      const last = Math.min(await indexOfTag(ledger, newest), ledger.size - 1);
-      const asked = Number.isSafeInteger(wanted)
-        ? Math.max(0, wanted as number)
-        : Number(readQuantity(wanted, 'block count'));
-      const count = Math.min(asked, last + 1, FEE_HISTORY_BLOCKS_MAX);
-      const rewards = readList(percentiles ?? [], 'percentiles', 100).map(() => '0x0');
-      const each = <T>(value: T, length = count): T[] => new Array(length).fill(value);
-      return {
-        oldestBlock: quantity(last + 1 - count),
-        baseFeePerGas: each('0x0', count + 1),
-        gasUsedRatio: each(0),
-        reward: each(rewards),
-      };
-    },
+    eth_feeHistory: (params) => feeHistory(ledger, params),
     skep_contracts: () => ({
       token: hex0x(token),
       postage: hex0x(postage),

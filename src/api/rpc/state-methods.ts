@@ -34,8 +34,12 @@ export function stateMethods({ ledger, messenger }: Parts, sender: TransactionSe
     return ledger.worldAt(block, isPresent ? Math.max(block.time, messenger.bus.clock.now()) : block.time);
   }
 
-  async function tryCall([request, tag]: unknown[]): Promise<Buffer> {
+  async function tryCall([request, tag, ...overrides]: unknown[]): Promise<Buffer> {
+    if (overrides.some((override) => Object.keys(readObject(override ?? {}, 'override')).length > 0))
+      throw new Refusal('malformed', 'State and block overrides are not built. Call without them.');
     const { from, to, value, data, input } = readObject(request, 'call');
+    if (data && input && !readData(data, 'data').equals(readData(input, 'input')))
+      throw new Refusal('malformed', 'The call has both data and input, and they differ. Give only one.');
     const fields = {
       to: readData(to ?? '', 'to', to ? 20 : 0),
       value: readQuantity(value ?? '0x0', 'value'),
