@@ -8,6 +8,7 @@ import { checkpointKeyOf } from '../formats/signed-note.ts';
 import { asValue, Refusal } from '../refusal.ts';
 import { isCurrent } from '../rules/members.ts';
 import type { Cluster, Member } from '../rules/state.ts';
+import { DepartedRefusal } from './departure.ts';
 import { checkAllocation, readAllocation } from './genesis-file.ts';
 import { createLedger, createLog } from './log-streams.ts';
 import { type Config, flagOf, GENESIS_DEFAULTS } from './options.ts';
@@ -83,7 +84,7 @@ export async function join(admission: Admission): Promise<Member> {
   const member = record() as Member;
   if (!isCurrent(member)) {
     const problem = `This node, ${hex(member.overlay)}, ${member.status === 'left' ? 'has left' : 'was removed from'} the cluster.`;
-    throw new Refusal('wrong_cluster', `${problem} To join again, start with an empty --data-dir.`);
+    throw new DepartedRefusal(`${problem} To join again, start with an empty --data-dir.`);
   }
   if ((config.light ?? member.light) !== member.light) {
     const problem = `This node joined as a ${member.light ? 'light' : 'full'} node, and stays one.`;

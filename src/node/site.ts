@@ -15,6 +15,7 @@ import { isRefusal, Refusal } from '../refusal.ts';
 import { Freezer } from '../storage/archive/freezer.ts';
 import { readTextFile } from '../user-files.ts';
 import type { DataFolder, NodeIdentity } from './data-folder.ts';
+import { moveObstacle } from './move/move-journal.ts';
 import { saveNatsVariables } from './nats-variables.ts';
 import type { Config, NatsAddress } from './options.ts';
 import type { Teardown } from './teardown.ts';
@@ -57,7 +58,7 @@ export async function openSite(startup: Startup, folder: DataFolder): Promise<Si
   return { folder, identity, bus, natsUrl, archives, founding: founding === 'empty' ? null : founding };
 }
 
-/** Connects to the configured servers, or starts the folder's own. */
+/** Connects to the configured servers, or starts the folder's own. It refuses if a move stands in the way. */
 export async function reachNats(
   startup: Startup,
   folder: DataFolder | null,
@@ -66,6 +67,8 @@ export async function reachNats(
   const addresses = startup.config.natsUrl ?? [await startEmbedded(startup, folder as DataFolder)];
   const bus = await connectBus(startup.config, addresses, cluster);
   startup.teardown.add(() => bus.close());
+  const obstacle = await patiently(startup, () => moveObstacle(bus));
+  if (obstacle) throw obstacle;
   if (folder) startup.teardown.add(await saveNatsVariables(folder, startup.config, addresses));
   return { bus, natsUrl: addresses.map(({ url }) => url).join(',') };
 }
@@ -85,7 +88,7 @@ export async function patiently<T>({ logger, signal }: Startup, attempt: () => P
   }
 }
 
-async function startEmbedded(
+export async function startEmbedded(
   { config, logger, teardown }: Startup,
   folder: DataFolder,
 ): Promise<NatsAddress> {

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { connect } from 'nats';
 import { expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
+import { keyFile } from '../../harness/cluster.js';
 import { freePort, startNats } from '../../harness/nats.js';
 import { NodeProcess, skep } from '../../harness/node.js';
 import { digestOf, seededBytes } from '../support/data.js';
@@ -158,4 +159,24 @@ test('a batch that runs out is warned of first, then listed as expired, errors s
   await node.start({ 'cache-capacity': 1 });
   await expect.poll(async () => (await node.status()).chunks).toBe(0);
   expect([(await node.call(`/bytes/${reference}`)).status, (await node.audit()).findings]).toEqual([404, []]);
+});
+
+test('a start says whether it founded a cluster, joined one or resumed', async () => {
+  const options = { 'nats-url': (await startNats()).url, 'cluster-key-file': keyFile() };
+  const greetingOf = ({ child }) => /is running\. It (\w+)[\s\S]*Genesis +(\w+)/.exec(child.stdout)?.slice(1);
+  const together = await Promise.all([NodeProcess.start(options), NodeProcess.start(options)]);
+  const { genesis } = await together[0].status();
+  expect(together.map(greetingOf).sort()).toEqual([
+    ['founded', genesis],
+    ['joined', genesis],
+  ]);
+  await together[0].stop();
+  expect(greetingOf(await together[0].start())).toEqual(['resumed', genesis]);
+
+  const alone = await NodeProcess.start({ 'cluster-key-file': options['cluster-key-file'] });
+  await alone.stop();
+  expect(greetingOf(alone)[0]).toBe('founded');
+  expect(alone.log).toMatch(/warning: This node founded a new cluster of its own.*no --nats-url.*skep move/);
+  await (await alone.start()).stop();
+  expect([alone.child.stderr, ...together.map(({ log }) => log)].join()).not.toContain('of its own');
 });
