@@ -10,6 +10,7 @@ import { OPTIONS } from '../node/options.ts';
 import type { Startup } from '../node/site.ts';
 import { favourMainThread } from '../thread-priority.ts';
 import { readTokenFile } from '../user-files.ts';
+import { runThenIdle } from './idle-after-leaving.ts';
 import { addMoveCommand } from './move-command.ts';
 import { note, print, table, withProgress } from './output.ts';
 import { standardOutput } from './standard-streams.ts';
@@ -22,7 +23,10 @@ export { NATS_OPTIONS, REBUILD_OPTIONS, withOptions, withStartup };
 
 export function addNodeCommands(program: Command, signal: AbortSignal): void {
   withOptions(program.command('start').description('run a node'), Object.keys(OPTIONS)).action(
-    (flags: Flags) => withStartup(flags, signal, start),
+    (flags: Flags) =>
+      withStartup(flags, signal, (startup) =>
+        startup.config.idleAfterLeaving ? runThenIdle(startup, start) : start(startup),
+      ),
   );
   withOptions(
     program.command('rebuild').description("drop a stopped node's projections and replay them"),
