@@ -52,7 +52,10 @@ export function addClusterCommands(program: Command, signal: AbortSignal): void 
 }
 
 function parseOverlayPrefix(text: string): string {
-  const digits = text.trim().toLowerCase().replace(/^0x/, '');
+  const digits = text
+    .trim()
+    .toLowerCase()
+    .replace(/^0x|(…|\.\.\.)$/g, '');
   if (/^[0-9a-f]{4,64}$/.test(digits)) return digits;
   throw new InvalidArgumentError('That is no overlay address: give 4 to 64 hexadecimal digits.');
 }

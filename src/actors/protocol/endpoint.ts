@@ -4,8 +4,8 @@ import { discard } from '../../discard.ts';
 import { type Codec, decode, decodeJson, encode, type Fields, type Struct } from '../../events/codec.ts';
 import { struct } from '../../events/composite.ts';
 import { hex } from '../../formats/bytes.ts';
-import { parseJson } from '../../formats/json-shape.ts';
 import { largeReplyOf } from './large-replies.ts';
+import { parseMessagesJson } from './message-requests.ts';
 import { ACTOR_NAMES, type ActorName } from './roles.ts';
 
 /** A request that an actor answers on `skep.<cluster>.<actor>.<overlay>.<name>`. */
@@ -108,5 +108,5 @@ export class Messenger {
 }
 
 function jsonOf(body: Buffer): unknown {
-  return body.toString().trim() ? parseJson(body, 'The request, which is no RLP list,') : {};
+  return body.toString().trim() ? parseMessagesJson(body, 'The request, which is no RLP list,') : {};
 }
