@@ -1,13 +1,13 @@
 import { closeSync, existsSync, openSync } from 'node:fs';
-import { mkdir, readdir } from 'node:fs/promises';
-import { join } from 'node:path';
+import { readdir, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { tryLock } from 'fs-native-extensions';
 import { account, decodeJson, hash32, text, uint, type Value } from '../events/codec.ts';
 import { struct } from '../events/composite.ts';
 import { hex } from '../formats/bytes.ts';
 import { SigningKey } from '../formats/identity.ts';
-import { messageOf, Refusal } from '../refusal.ts';
-import { writeDurably } from '../storage/durable-file.ts';
+import { codeOf, isRefusal, messageOf, Refusal } from '../refusal.ts';
+import { makeDirectory, syncExisting, writeDurably } from '../storage/durable-file.ts';
 import { fileRefusal, readTextFile } from '../user-files.ts';
 import { readKeyFile } from './key-files.ts';
 
@@ -21,6 +21,19 @@ export type NodeIdentity = Omit<Value<typeof identityRecord>, 'version'>;
 /** A generated key reaches the disk only through `save`, so that a refused start leaves nothing behind. */
 export type FolderKey = { key: SigningKey; save(): Promise<void> };
 
+type Part =
+  | 'chunks'
+  | 'projections'
+  | 'projections.new'
+  | 'projections.old'
+  | 'archive'
+  | 'nats'
+  | 'set-aside'
+  | 'node.json'
+  | 'node-log.json'
+  | 'restoring'
+  | 'restored';
+
 /** A node's data folder, locked against a second node. The lock ends with the process. */
 export class DataFolder {
   private constructor(
@@ -28,13 +41,26 @@ export class DataFolder {
     private readonly lock: number,
   ) {}
 
+  /** For anything but a restore. It refuses a folder whose restore broke off, since that lacks data. */
   static async lock(path: string): Promise<DataFolder> {
+    const folder = await DataFolder.lockForRestore(path);
+    if (existsSync(folder.pathOf('restoring'))) {
+      folder.unlock();
+      const remedy = 'Run the same "skep restore" again.';
+      throw new Refusal('bad_configuration', `The restore into ${path} did not finish. ${remedy}`);
+    }
+    // From now on the folder may come to hold more than the export that it was restored from.
+    await rm(folder.pathOf('restored'), { force: true });
+    return folder;
+  }
+
+  static async lockForRestore(path: string): Promise<DataFolder> {
     let lock: number;
     try {
-      await mkdir(path, { recursive: true, mode: 0o700 });
+      await makeDirectory(path);
       lock = openSync(join(path, 'lock'), 'a+');
     } catch (cause) {
-      throw fileRefusal('use the data folder', path, cause);
+      throw fileRefusal('use the data folder', path, isRefusal(cause) ? cause.cause : cause);
     }
     if (tryLock(lock)) return new DataFolder(path, lock);
     closeSync(lock);
@@ -48,20 +74,25 @@ export class DataFolder {
     return existsSync(join(path, 'node.json'));
   }
 
-  pathOf(part: 'chunks' | 'projections' | 'projections.new' | 'archive' | 'nats'): string {
+  pathOf(part: Part): string {
     return join(this.path, part);
   }
 
   async hasChunks(): Promise<boolean> {
-    return (await readdir(this.pathOf('chunks')).catch(() => [])).length > 0;
+    const path = this.pathOf('chunks');
+    const files = await readdir(path).catch((cause) =>
+      codeOf(cause) === 'ENOENT' ? [] : Promise.reject(fileRefusal('read', path, cause)),
+    );
+    return files.length > 0;
   }
 
   async key(name: 'node' | 'cluster', passwordFile?: string): Promise<FolderKey> {
     const path = join(this.path, 'keys', `${name}.key`);
-    if (existsSync(path)) return { key: await readKeyFile(path, passwordFile), save: async () => {} };
+    if (existsSync(path))
+      return { key: await readKeyFile(path, passwordFile), save: () => syncExisting(path) };
     const secret = SigningKey.randomSecret();
     const save = async (): Promise<void> => {
-      await mkdir(join(this.path, 'keys'), { recursive: true, mode: 0o700 });
+      await makeDirectory(dirname(path));
       await writeDurably(path, `${hex(secret)}\n`);
     };
     return { key: new SigningKey(secret), save };
@@ -70,7 +101,7 @@ export class DataFolder {
   /** Null until the node has joined a cluster. */
   async identity(): Promise<NodeIdentity | null> {
     if (!DataFolder.isNodeFolder(this.path)) return null;
-    const path = join(this.path, 'node.json');
+    const path = this.pathOf('node.json');
     const content = await readTextFile(path, "node's identity");
     try {
       const json = JSON.parse(content);
@@ -83,7 +114,7 @@ export class DataFolder {
 
   saveIdentity(identity: NodeIdentity): Promise<void> {
     const json = identityRecord.toJson({ ...identity, version: FOLDER_VERSION });
-    return writeDurably(join(this.path, 'node.json'), `${JSON.stringify(json, null, 2)}\n`);
+    return writeDurably(this.pathOf('node.json'), `${JSON.stringify(json, null, 2)}\n`);
   }
 
   unlock(): void {

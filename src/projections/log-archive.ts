@@ -28,6 +28,11 @@ export class LogArchive {
     return this.freezer.head(log);
   }
 
+  /** How many messages would outlast a power cut. */
+  syncedLength(log: string): number {
+    return this.freezer.syncedHead(log);
+  }
+
   async *read(log: string, from: number, to: number): AsyncGenerator<KeptMessage> {
     for (let position = from; position < to; ) {
       for (const item of await this.freezer.read(log, position, to - position))
@@ -43,15 +48,15 @@ export class LogArchive {
 
   /** The messages must go on where the archive ends. They are not synced. */
   async append(log: string, messages: AsyncIterable<LogMessage>): Promise<void> {
-    let [items, bytes]: [Buffer[], number] = [[], 0];
-    const flush = (): Promise<void> => this.freezer.modify((append) => append(log, this.length(log), items));
+    let [first, items, bytes]: [number, Buffer[], number] = [this.length(log), [], 0];
+    const flush = (): Promise<void> => this.freezer.modify((append) => append(log, first, items));
     for await (const message of messages) {
       if (!message.bytes) throw logHalted(log, `has a gap at position ${message.position}.`);
       items.push(itemOf(message as KeptMessage));
       bytes += message.bytes.length;
       if (bytes < APPEND_BYTES) continue;
       await flush();
-      [items, bytes] = [[], 0];
+      [first, items, bytes] = [first + items.length, [], 0];
     }
     await flush();
   }

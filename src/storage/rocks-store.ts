@@ -75,12 +75,13 @@ export class RocksStore extends RocksReader implements KeyValueStore {
   private learning: Promise<void> = Promise.resolve();
   private bytesWritten = 0;
 
-  static async open(directory: string): Promise<RocksStore> {
+  static async open(directory: string, { readOnly = false } = {}): Promise<RocksStore> {
     const db = new RocksDB(directory, {
       writeBufferSize: 32 * 1024 * 1024,
       tableBlockSize: 4096,
       maxBackgroundJobs: 2,
       maxOpenFiles: 512,
+      readOnly,
     });
     await db.ready();
     const store = new RocksStore(db);
@@ -116,6 +117,11 @@ export class RocksStore extends RocksReader implements KeyValueStore {
     } finally {
       batch.destroy();
     }
+  }
+
+  /** Makes all that was written durable, as table files. */
+  sync(): Promise<void> {
+    return this.db.flush();
   }
 
   snapshot(): Snapshot {

@@ -5,6 +5,7 @@ const SLOTS_PER_PAGE = 4096;
 export const PAGE_BYTES = SLOTS_PER_PAGE / 8;
 
 export type SlotPage = { page: number; bits: Buffer };
+export type SlotPages = AsyncIterable<SlotPage> | Iterable<SlotPage>;
 
 export function pageOf(slot: number): number {
   return Math.floor(slot / SLOTS_PER_PAGE);
@@ -30,10 +31,7 @@ export class SlotMap {
   loadedEnd = 0;
 
   /** Takes the stored pages in ascending order, and reports each one's last taken slot. */
-  static async load(
-    pages: AsyncIterable<SlotPage> | Iterable<SlotPage>,
-    onTaken: (slot: number) => void,
-  ): Promise<SlotMap> {
+  static async load(pages: SlotPages, onTaken: (slot: number) => void): Promise<SlotMap> {
     const map = new SlotMap();
     for await (const { page, bits } of pages) {
       const lastByte = bits.findLastIndex((byte) => byte !== 0);

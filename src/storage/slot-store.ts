@@ -1,10 +1,11 @@
 import { existsSync } from 'node:fs';
-import { mkdir, rm } from 'node:fs/promises';
+import { rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { Refusal } from '../refusal.ts';
-import { writeDurably } from './durable-file.ts';
+import { changingFiles } from './disk-errors.ts';
+import { makeDirectory, writeDurably } from './durable-file.ts';
 import { SLOT_BYTES, SlotFiles } from './slot-files.ts';
-import { SlotMap, type SlotPage } from './slot-map.ts';
+import { SlotMap, type SlotPages } from './slot-map.ts';
 
 /** Shorter runs of free slots are only reused: a hole apiece would shred the files' extents. */
 const HOLE_SLOTS_MIN = 16;
@@ -13,6 +14,7 @@ const DISK_CHECK_MS = 1000;
 /** Slot files with their free space. What is taken but never recorded is free again after a restart. */
 export class SlotStore {
   private diskCheck = { at: Number.NEGATIVE_INFINITY, freeBytes: 0 };
+  private isLossUnmarked = false;
 
   private constructor(
     private readonly lossMarker: string,
@@ -24,12 +26,13 @@ export class SlotStore {
   /** With `reclaim`, `recorded` must name every slot in use: the rest goes back to the file system. */
   static async open(
     directory: string,
-    recorded: AsyncIterable<SlotPage> | Iterable<SlotPage>,
+    recorded: SlotPages,
     { freeDiskBytesMin, reclaim }: { freeDiskBytesMin: number; reclaim: boolean },
   ): Promise<SlotStore> {
     const files = await SlotFiles.open(directory);
     const map = await SlotMap.load(recorded, (slot) => files.expect(slot));
-    if (reclaim) await files.truncate(map.loadedEnd);
+    // The caller vouches that the node's log is whole, and the log names none of the slots that go here.
+    if (reclaim) await changingFiles(directory, () => files.truncate(map.loadedEnd));
     for (const slots of reclaim ? map.freeSlots() : []) {
       await files.punchHoles(
         slots.filter((slot) => slot < map.loadedEnd),
@@ -63,6 +66,7 @@ export class SlotStore {
     return this.files.read(slots);
   }
 
+  /** The node's log must have freed these slots, or be certain never to name them. */
   async free(slots: readonly number[]): Promise<void> {
     const ascending = slots.toSorted((one, other) => one - other);
     // The hole comes first, or it could hit the next owner's bytes.
@@ -72,13 +76,16 @@ export class SlotStore {
 
   /** Whether files went missing since `lossAssessed`. A marker file remembers it across restarts. */
   async hasLoss(): Promise<boolean> {
-    if (await this.files.detectLoss()) {
-      await mkdir(dirname(this.lossMarker), { recursive: true });
+    if (await this.files.detectLoss()) this.isLossUnmarked = true;
+    if (this.isLossUnmarked) {
+      await makeDirectory(dirname(this.lossMarker));
       await writeDurably(this.lossMarker, '');
+      this.isLossUnmarked = false;
     }
     return existsSync(this.lossMarker);
   }
 
+  /** Call it once the node's log names every chunk that was lost. */
   lossAssessed(): Promise<void> {
     return rm(this.lossMarker, { force: true });
   }

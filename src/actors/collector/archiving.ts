@@ -5,7 +5,7 @@ import { logNamesOf } from '../../events/log-names.ts';
 import { LOG_SLOTS } from '../../formats/contracts.ts';
 import { ChainCheck } from '../../projections/chain-check.ts';
 import { itemOf } from '../../projections/log-archive.ts';
-import { asValue, type Refusal } from '../../refusal.ts';
+import { asValue, isRefusal, type Refusal } from '../../refusal.ts';
 import { archivedOf, logAddressOf, trimmedOf } from '../../rules/logs.ts';
 import type { Member } from '../../rules/state.ts';
 import { COLLECTOR, VALIDATOR } from '../protocol/endpoints.ts';
@@ -31,6 +31,7 @@ export class Archivist {
     let failure: Refusal | undefined;
     for (const log of logNamesOf(ledger.cluster, ledger.roster.all)) {
       const rank = this.archivistsOf(log).findIndex(({ overlay }) => overlay.equals(peers.overlay));
+      if (rank < 0) archives.incomplete.delete(log);
       const work =
         rank >= 0
           ? this.keep(log, rank === 0, signal)
@@ -39,6 +40,10 @@ export class Archivist {
             : null;
       failure = (await work?.catch(asValue)) ?? failure;
     }
+    const writeFailure = isRefusal(failure, 'internal', 'storage_full') ? failure : null;
+    if (writeFailure && !archives.writeFailure)
+      this.parts.logger.warn(`Old entries stay in NATS until they can be archived. ${writeFailure.message}`);
+    archives.writeFailure = writeFailure;
     if (failure) throw failure;
   }
 
@@ -46,8 +51,13 @@ export class Archivist {
     const { archives, ledger, nodeKey } = this.parts;
     await this.scrub(log);
     const stream = archives.log(log);
-    await this.copy(stream, signal);
-    const messages = archives.own.length(log);
+    await this.copy(stream, signal).catch(async (error) => {
+      if (archives.own.length(log) < (await trimmedOf(ledger, log))) archives.incomplete.add(log);
+      throw error;
+    });
+    archives.incomplete.delete(log);
+    if (archives.own.syncedLength(log) < archives.own.length(log)) await archives.own.freezer.sync();
+    const messages = archives.own.syncedLength(log);
     if (BigInt(messages) !== (await ledger.read('logs', LOG_SLOTS.archived(log, nodeKey.address))))
       await this.record({ type: 'LogArchived', log, messages });
     if (isFirst) await this.trim(stream);
@@ -65,8 +75,9 @@ export class Archivist {
     const [from, end] = [own.length(log), await stream.end()];
     // What has left the stream must be copied at once, however little or young it is.
     const owed = await trimmedOf(ledger, log);
+    // A message that NATS took while its clock was far ahead must not hold up the log until that time.
     const isDue = ({ position, receivedAt }: LogMessage): boolean =>
-      position <= owed || receivedAt <= messenger.bus.clock.now() - archiveAfterMs;
+      position <= owed || Math.abs(messenger.bus.clock.now() - receivedAt) >= archiveAfterMs;
     if (
       from >= owed &&
       (end < from + archiveStep ||
@@ -86,6 +97,7 @@ export class Archivist {
       // It is the copy on disk that is verified.
       for await (const message of own.read(log, from, own.length(log))) chain.add(message);
     } finally {
+      // What goes was appended in this round, so nobody has been told of it.
       await own.freezer.truncateHead(log, chain.verified);
       await own.freezer.sync();
     }
@@ -96,9 +108,12 @@ export class Archivist {
     const { ledger } = this.parts;
     const log = stream.name;
     // The last archived entry stays, so that a stream is never empty.
-    const messages = (await archivedOf(ledger, ledger.roster.placement, log)) - 1;
-    if (messages <= stream.start || (await this.heldByAll(log)) <= messages) return;
+    const recorded = await archivedOf(ledger, ledger.roster.placement, log);
+    if (recorded - 1 <= stream.start) return;
+    const messages = Math.min(recorded, await this.heldByAll(log)) - 1;
+    if (messages <= stream.start) return;
     if (messages > (await trimmedOf(ledger, log))) await this.record({ type: 'LogTrimmed', log, messages });
+    // Every archivist has read these back from synced files, and the ledger now allows the gap.
     await stream.stream.trim(messages);
   }
 
@@ -109,8 +124,12 @@ export class Archivist {
     const isStillOurs = this.archivistsOf(log).some(({ overlay }) =>
       overlay.equals(this.parts.peers.overlay),
     );
-    if (!isStillOurs && (await this.heldByAll(log)) >= (await trimmedOf(ledger, log)))
-      await archives.own.freezer.remove(log);
+    const stream = archives.log(log);
+    if (isStillOurs || (await stream.end()) < archives.own.length(log)) return;
+    if ((await this.heldByAll(log)) < Math.max(stream.start, await trimmedOf(ledger, log))) return;
+    // Each of its messages is either still in the stream, or synced in the archive of every archivist.
+    await archives.own.freezer.remove(log);
+    archives.damaged.delete(log);
   }
 
   /** Rereads a little in each round, and mends what is damaged from the stream or another archive. */

@@ -18,6 +18,9 @@ export type LocalRead = Chunk | 'absent' | 'lost';
 export type HeldChunk = { chunk: LocalRead; holds: readonly Hold[] };
 export type Located = Place & { address: Buffer };
 
+/** Verified chunks by address. Null stands for one that is not there. */
+export type ChunkLookup = { get(addresses: readonly Buffer[]): Promise<(Chunk | null)[]> };
+
 const RUN_CHUNKS_MIN = 16;
 
 /** This node's chunk bytes: verified reads, and writes that wait for the event that names them. */
@@ -32,15 +35,20 @@ export class LocalChunks {
     private readonly localstore: Localstore,
     readonly slots: SlotStore,
     private readonly hasher: Hasher,
+    private readonly setAside: ChunkLookup | null = null,
   ) {
+    // The entry that frees these slots is in the log, and NATS has acknowledged it.
     localstore.changed.subscribe(({ freedSlots }) => void this.free(freedSlots));
   }
 
-  /** `touch` counts the read as a use of the cache. */
+  /** `touch` counts the read as a use of the cache. What a restore has set aside is found too. */
   read(addresses: readonly Buffer[], { touch }: { touch: boolean }): Promise<LocalRead[]> {
-    return this.reading(async () =>
-      this.readVerified(addresses, await this.localstore.locate(addresses), touch),
-    );
+    return this.reading(async () => {
+      const reads = await this.readVerified(addresses, await this.localstore.locate(addresses), touch);
+      if (!this.setAside || !reads.includes('absent')) return reads;
+      const setAside = await this.setAside.get(addresses);
+      return reads.map((read, index) => (read === 'absent' ? (setAside[index] ?? read) : read));
+    });
   }
 
   /**
@@ -98,16 +106,8 @@ export class LocalChunks {
     });
   }
 
-  /** Null where the bytes in a slot are not those of the address. */
-  async verify(located: readonly Located[]): Promise<(Chunk | null)[]> {
-    const slots = await this.slots.read(located.map(({ slot }) => slot));
-    const chunks = await this.hasher.hash(
-      located.map(({ span, length }, index) => {
-        const bytes = at(slots, index);
-        return { span, payload: length < bytes.length ? bytes.subarray(0, length) : bytes };
-      }),
-    );
-    return chunks.map((chunk, index) => (isSame(chunk.address, at(located, index).address) ? chunk : null));
+  verify(located: readonly Located[]): Promise<(Chunk | null)[]> {
+    return verifySlots(this.slots, this.hasher, located);
   }
 
   /** Makes the payloads durable and has `record` name them. Unless it takes the ticket, they are freed. */
@@ -121,6 +121,7 @@ export class LocalChunks {
     try {
       await record(ticket);
     } finally {
+      // No event can name slots whose ticket was never taken.
       if (this.staged.delete(ticket)) await this.free(slots);
     }
   }
@@ -172,4 +173,20 @@ export class LocalChunks {
       return (location.slot === null ? null : chunks[next++]) ?? (location.cached ? 'absent' : 'lost');
     });
   }
+}
+
+/** Null where the bytes in a slot are not those of the address. */
+export async function verifySlots(
+  files: Pick<SlotStore, 'read'>,
+  hasher: Hasher,
+  located: readonly Located[],
+): Promise<(Chunk | null)[]> {
+  const slots = await files.read(located.map(({ slot }) => slot));
+  const chunks = await hasher.hash(
+    located.map(({ span, length }, index) => {
+      const bytes = at(slots, index);
+      return { span, payload: length < bytes.length ? bytes.subarray(0, length) : bytes };
+    }),
+  );
+  return chunks.map((chunk, index) => (isSame(chunk.address, at(located, index).address) ? chunk : null));
 }

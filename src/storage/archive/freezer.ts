@@ -1,8 +1,10 @@
-import { mkdir } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { memoized } from '../../collections.ts';
-import { codeOf, quote, Refusal } from '../../refusal.ts';
-import { syncDirectory } from '../durable-file.ts';
-import { type Extent, isTableName, readHeads, writeHeads } from './heads-file.ts';
+import { quote, Refusal } from '../../refusal.ts';
+import { changingFiles } from '../disk-errors.ts';
+import { makeDirectory, syncDirectory } from '../durable-file.ts';
+import { type Extent, headsFromIndexes, isTableName, readHeads, writeHeads } from './heads-file.ts';
 import { ITEM_BYTES_MAX, type Location, TableFiles } from './table-files.ts';
 
 export type FreezerOptions = { readOnly?: boolean; segmentBytes?: number };
@@ -14,11 +16,18 @@ type Table = Extent & { files: TableFiles; end: Location };
 const SEGMENT_BYTES = 256 * 1024 * 1024;
 const READ_ITEMS_MAX = 4096;
 
-/** Append-only tables of numbered, checksummed items. A crash takes all of them back to the last `sync`. */
+/**
+ * Append-only tables of numbered, checksummed items. A crash takes all of them back to the last `sync`,
+ * and so does a failure to sync their items.
+ */
 export class Freezer {
   /** What opening had to give up, beyond what was never synced. */
   readonly repairs: string[] = [];
-  private readonly tables = new Map<string, Table>();
+  private tables = new Map<string, Table>();
+  /** The tables as they stood when their items were last synced. */
+  private flushed = new Map<string, Table>();
+  /** What the heads file is known to say, even after a power cut. Null if there is no such file yet. */
+  private committed: Map<string, Extent> | null = null;
   private turn: Promise<unknown> = Promise.resolve();
 
   private constructor(
@@ -26,16 +35,13 @@ export class Freezer {
     private readonly options: FreezerOptions,
   ) {}
 
-  /** Unless it is `readOnly`, torn ends are cut off. */
+  /** Unless it is `readOnly`, what was never synced is cut off, and so is a damaged end. */
   static async open(directory: string, options: FreezerOptions = {}): Promise<Freezer> {
     const freezer = new Freezer(directory, options);
-
-    for (const [name, extent] of (await readHeads(directory)) ?? []) {
-      const table = freezer.tableWith(name, extent);
-      freezer.tables.set(name, table);
-      if (!options.readOnly) await freezer.repair(name, table);
-    }
-    if (freezer.repairs.length > 0) await freezer.sync();
+    const heads = await readHeads(directory);
+    for (const [name, extent] of heads ?? []) freezer.tables.set(name, freezer.tableWith(name, extent));
+    freezer.committed = heads;
+    if (!options.readOnly && existsSync(directory)) await changingFiles(directory, () => freezer.recover());
     return freezer;
   }
 
@@ -46,6 +52,11 @@ export class Freezer {
   /** The number of the next item. */
   head(table: string): number {
     return this.tables.get(table)?.head ?? 0;
+  }
+
+  /** How far the table would reach after a power cut. Only this may be reported to others. */
+  syncedHead(table: string): number {
+    return Math.min(this.head(table), this.committed?.get(table)?.head ?? 0);
   }
 
   /** The number of the first item that is kept. */
@@ -76,6 +87,8 @@ export class Freezer {
   /** All of the appends show, or if `work` throws, none. It must not read from this freezer. */
   modify(work: (append: Append) => Promise<void>): Promise<void> {
     return this.writing(async () => {
+      // The heads file comes before any item, so that items without one always mean that it was lost.
+      if (!this.committed) await this.commit();
       const staged = new Map<string, Table>();
       await work(async (name, first, items) => {
         const table = memoized(staged, name, () => ({
@@ -101,8 +114,10 @@ export class Freezer {
     return this.changing(name, async (table) => {
       if (head >= table.head) return;
       table.head = Math.max(head, table.tail);
+      table.end = await this.endOf(table);
       await this.commit();
-      await this.cutAtHead(table);
+      // The heads file now ends the table here.
+      await table.files.cut(table.head, table.end);
     });
   }
 
@@ -112,6 +127,7 @@ export class Freezer {
       if (Math.min(tail, table.head) <= table.tail) return;
       table.tail = Math.min(tail, table.head);
       await this.commit();
+      // The heads file now begins the table here.
       const kept = table.tail < table.head ? await table.files.endOf(table.tail) : table.end;
       await table.files.removeSegments((segment) => segment < kept.segment);
     });
@@ -121,6 +137,7 @@ export class Freezer {
     return this.changing(name, async ({ files }) => {
       this.tables.delete(name);
       await this.commit();
+      // The heads file no longer names the table.
       await files.remove();
     });
   }
@@ -132,6 +149,7 @@ export class Freezer {
   ): Promise<void> {
     return this.changing(name, async (old) => {
       const fresh = this.tableWith(name, { generation: old.generation + 1, tail: old.tail, head: old.tail });
+      // No heads file names this generation, so its files are those of a migration that broke off.
       await fresh.files.remove();
       while (fresh.head < old.head) {
         const items: Buffer[] = [];
@@ -147,35 +165,63 @@ export class Freezer {
       }
       this.tables.set(name, fresh);
       await this.commit();
+      // The heads file now names the new generation.
       await old.files.remove();
     });
   }
 
-  private async repair(name: string, table: Table): Promise<void> {
+  private async recover(): Promise<void> {
+    for (const [name, extent] of this.committed ? [] : await headsFromIndexes(this.directory)) {
+      this.tables.set(name, this.tableWith(name, extent));
+      this.repairs.push(
+        `Table ${name} in ${this.directory} had no heads file, and was recovered from its index.`,
+      );
+    }
+    for (const [name, table] of this.tables) await this.findEnd(name, table);
+    // The last process may have replaced the heads file and then failed to sync its name.
+    await makeDirectory(this.directory);
+    await (this.repairs.length > 0 ? this.commit() : syncDirectory(this.directory));
+    // What lies past the heads file's heads was never reported as synced, or has been copied by `findEnd`.
+    for (const { files, head, end } of this.tables.values()) await files.cut(head, end);
+    this.flushed = copyOf(this.tables);
+  }
+
+  /** Synced items that cannot be read may be the only copy, so their files are saved before the head moves back. */
+  private async findEnd(name: string, table: Table): Promise<void> {
     const synced = table.head;
     table.head = Math.max(table.tail, Math.min(synced, await table.files.indexed()));
     while (table.head > table.tail && !(await table.files.read(table.head - 1, 1, 0))[0]) table.head--;
-    if (table.head < synced)
-      this.repairs.push(
-        `Table ${name} in ${this.directory} had a torn end, and lost its items from ${table.head} on.`,
-      );
-    await this.cutAtHead(table);
+    table.end = await this.endOf(table);
+    if (table.head === synced) return;
+    const saved = join(this.directory, 'damaged', `${name}-${Date.now()}`);
+    await table.files.copyInto(saved, table.end.segment);
+    this.repairs.push(
+      `Table ${name} in ${this.directory} had a damaged end, and lost its items from ${table.head} on. What was left of them is in ${saved}.`,
+    );
   }
 
-  private async cutAtHead(table: Table): Promise<void> {
-    table.end = table.head > table.tail ? await table.files.endOf(table.head - 1) : { segment: 0, offset: 0 };
-    await table.files.cut(table.head, table.end);
+  private async endOf({ files, head, tail }: Table): Promise<Location> {
+    return head > tail ? files.endOf(head - 1) : { segment: 0, offset: 0 };
   }
 
   private async commit(): Promise<void> {
-    for (const { files } of this.tables.values()) await files.sync();
-    await syncDirectory(this.directory);
-    await writeHeads(
-      this.directory,
-      new Map(
-        [...this.tables].map(([name, { generation, tail, head }]) => [name, { generation, tail, head }]),
-      ),
+    try {
+      for (const { files } of this.tables.values()) await files.sync();
+    } catch (error) {
+      // Linux marks the pages clean, so a second sync would succeed without writing them.
+      this.tables = copyOf(this.flushed);
+      throw error;
+    }
+    this.flushed = copyOf(this.tables);
+    const extents = new Map(
+      [...this.tables].map(([name, { generation, tail, head }]) => [name, { generation, tail, head }]),
     );
+    // Until the new heads file is durable, a power cut may leave either one.
+    for (const [name, extent] of this.committed ?? [])
+      extent.head = Math.min(extent.head, extents.get(name)?.head ?? 0);
+    await syncDirectory(this.directory);
+    await writeHeads(this.directory, extents);
+    this.committed = extents;
   }
 
   private tableWith(name: string, extent: Extent): Table {
@@ -205,14 +251,10 @@ export class Freezer {
 
   private async writing(work: () => Promise<void>): Promise<void> {
     if (this.options.readOnly) throw new Error('The archive is open for reading only');
-    await this.inTurn(() => mkdir(this.directory, { recursive: true, mode: 0o700 }).then(work)).catch(
-      (cause) => {
-        if (codeOf(cause) !== 'ENOSPC' && codeOf(cause) !== 'EDQUOT') throw cause;
-        throw new Refusal('storage_full', `The disk that holds ${this.directory} is full. Free some space.`, {
-          cause,
-        });
-      },
-    );
+    await this.inTurn(async () => {
+      if (!this.committed || !existsSync(this.directory)) await makeDirectory(this.directory);
+      await changingFiles(this.directory, work);
+    });
   }
 
   private inTurn<T>(work: () => Promise<T>): Promise<T> {
@@ -220,4 +262,8 @@ export class Freezer {
     this.turn = result.catch(() => {});
     return result;
   }
+}
+
+function copyOf(tables: Map<string, Table>): Map<string, Table> {
+  return new Map([...tables].map(([name, table]) => [name, { ...table }]));
 }

@@ -1,8 +1,9 @@
-import { readFile, stat } from 'node:fs/promises';
+import { readdir, readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
-import { messageOf, quote, Refusal } from '../../refusal.ts';
+import { codeOf, messageOf, quote, Refusal } from '../../refusal.ts';
 import { writeDurably } from '../durable-file.ts';
+import { RECORD_BYTES } from './table-files.ts';
 
 const ARCHIVE_VERSION = 1;
 const FILE_BYTES_MAX = 16 * 1024 * 1024;
@@ -24,9 +25,8 @@ export function writeHeads(directory: string, extents: Map<string, Extent>): Pro
 /** Null if there is no such file. */
 export async function readHeads(directory: string): Promise<Map<string, Extent> | null> {
   const path = join(directory, 'heads.json');
-  const stats = await stat(path).catch(() => null);
-  if (!stats) return null;
   try {
+    const stats = await stat(path);
     if (!stats.isFile() || stats.size > FILE_BYTES_MAX) throw new Error('it is too large, or no file');
     const { version, tables, checksum } = JSON.parse(await readFile(path, 'utf8'));
     if (version !== ARCHIVE_VERSION)
@@ -43,10 +43,27 @@ export async function readHeads(directory: string): Promise<Map<string, Extent> 
     }
     return extents;
   } catch (cause) {
+    if (codeOf(cause) === 'ENOENT') return null;
     throw new Refusal(
       'archive_damaged',
       `${quote(path, 300)} cannot be used: ${messageOf(cause).slice(0, 200)}. Take another copy of it.`,
       { cause },
     );
   }
+}
+
+/** What the index files say, for a folder whose heads file is lost. A migration that broke off has fewer items. */
+export async function headsFromIndexes(directory: string): Promise<Map<string, Extent>> {
+  const extents = new Map<string, Extent>();
+  const files = await readdir(directory).catch((error) =>
+    codeOf(error) === 'ENOENT' ? [] : Promise.reject(error),
+  );
+  for (const file of files) {
+    const [, name = '', generation] = /^(.+)\.(\d+)\.index$/.exec(file) ?? [];
+    if (!isTableName(name)) continue;
+    const head = Math.floor((await stat(join(directory, file))).size / RECORD_BYTES);
+    if (head > (extents.get(name)?.head ?? 0))
+      extents.set(name, { generation: Number(generation), tail: 0, head });
+  }
+  return extents;
 }

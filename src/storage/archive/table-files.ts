@@ -1,12 +1,13 @@
 import { constants } from 'node:fs';
-import { type FileHandle, open, readdir, rm, stat, truncate } from 'node:fs/promises';
+import { copyFile, type FileHandle, open, readdir, rm, stat, truncate } from 'node:fs/promises';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { codeOf } from '../../refusal.ts';
+import { makeDirectory, syncDirectory, writeWhole } from '../durable-file.ts';
 
 export const ITEM_BYTES_MAX = 4 * 1024 * 1024;
 /** `segment[4] | offset[4] | length[4] | checksum[4]`, big-endian. Item n has the n-th. */
-const RECORD_BYTES = 16;
+export const RECORD_BYTES = 16;
 
 /** Where in the data files an item lies. */
 export type Location = { segment: number; offset: number };
@@ -22,7 +23,7 @@ function checksumOf(number: number, item: Buffer): number {
 /** The index and the data segments of one generation of one table. It knows nothing of heads and tails. */
 export class TableFiles {
   /** Written and not yet synced. */
-  readonly dirty = new Set<string>();
+  private readonly dirty = new Set<string>();
   private readonly stem: string;
 
   constructor(
@@ -100,11 +101,7 @@ export class TableFiles {
 
   async removeSegments(isUnwanted: (segment: number) => boolean): Promise<void> {
     for (const file of await readdir(this.directory)) {
-      if (
-        !file.startsWith(this.stem) ||
-        !file.endsWith('.data') ||
-        !isUnwanted(Number.parseInt(file.slice(this.stem.length), 10))
-      )
+      if (!file.startsWith(this.stem) || !file.endsWith('.data') || !isUnwanted(this.segmentOf(file)))
         continue;
       this.dirty.delete(join(this.directory, file));
       await rm(join(this.directory, file));
@@ -113,12 +110,31 @@ export class TableFiles {
 
   async remove(): Promise<void> {
     await this.removeSegments(() => true);
+    this.dirty.delete(this.pathOf('index'));
     await rm(this.pathOf('index'), { force: true });
   }
 
+  /** If it fails, all that was written since the last sync must be written again. */
   async sync(): Promise<void> {
-    for (const path of this.dirty) await withFile(path, 'r+', (file) => file.datasync());
+    const paths = [...this.dirty];
     this.dirty.clear();
+    for (const path of paths) await withFile(path, 'r+', (file) => file.datasync());
+  }
+
+  /** Saves the index, and the data segments from this one on, in another folder. */
+  async copyInto(folder: string, firstSegment: number): Promise<void> {
+    await makeDirectory(folder);
+    for (const file of await readdir(this.directory)) {
+      if (!file.startsWith(this.stem) || this.segmentOf(file) < firstSegment) continue;
+      await copyFile(join(this.directory, file), join(folder, file), constants.COPYFILE_FICLONE);
+      await withFile(join(folder, file), 'r+', (copy) => copy.sync());
+    }
+    await syncDirectory(folder);
+  }
+
+  /** NaN for the index. */
+  private segmentOf(file: string): number {
+    return Number.parseInt(file.slice(this.stem.length), 10);
   }
 
   private async records(start: number, count: number): Promise<IndexRecord[]> {
@@ -145,10 +161,9 @@ export class TableFiles {
 
   private writeAt(suffix: string, position: number, bytes: Buffer): Promise<void> {
     this.dirty.add(this.pathOf(suffix));
-    return withFile(this.pathOf(suffix), constants.O_RDWR | constants.O_CREAT, async (file) => {
-      for (let done = 0; done < bytes.length; )
-        done += (await file.write(bytes, done, bytes.length - done, position + done)).bytesWritten;
-    });
+    return withFile(this.pathOf(suffix), constants.O_RDWR | constants.O_CREAT, (file) =>
+      writeWhole(file, bytes, position),
+    );
   }
 
   private pathOf(suffix: string): string {
