@@ -1,6 +1,7 @@
 import { appendFileSync, createReadStream, readFileSync, statSync } from 'node:fs';
 import { unlink } from 'node:fs/promises';
 import { at } from '../collections.ts';
+import { diskFailure } from '../storage/disk-errors.ts';
 
 const BUFFER_BYTES = 32 * 1024;
 const GROUP_BYTES_MAX = 8 * 1024 * 1024;
@@ -59,7 +60,11 @@ export class Spill {
 
   private flush(part: number): void {
     const buffer = at(this.buffers, part);
-    appendFileSync(`${this.stem}-${part}`, buffer.bytes.subarray(0, buffer.used));
+    try {
+      appendFileSync(`${this.stem}-${part}`, buffer.bytes.subarray(0, buffer.used));
+    } catch (cause) {
+      throw diskFailure(this.stem, cause, 'Free some space, or name another folder in TMPDIR.');
+    }
     this.written.add(part);
     buffer.used = 0;
   }

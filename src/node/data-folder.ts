@@ -1,13 +1,14 @@
 import { closeSync, existsSync, openSync } from 'node:fs';
 import { readdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { tryLock } from 'fs-native-extensions';
 import { account, decodeJson, hash32, text, uint, type Value } from '../events/codec.ts';
 import { struct } from '../events/composite.ts';
 import { hex } from '../formats/bytes.ts';
 import { SigningKey } from '../formats/identity.ts';
+import { tryLock } from '../native-packages.ts';
 import { codeOf, isRefusal, messageOf, Refusal } from '../refusal.ts';
 import { makeDirectory, syncExisting, writeDurably } from '../storage/durable-file.ts';
+import { loadRocksDB } from '../storage/rocks-library.ts';
 import { fileRefusal, readTextFile } from '../user-files.ts';
 import { readKeyFile } from './key-files.ts';
 
@@ -55,6 +56,8 @@ export class DataFolder {
   }
 
   static async lockForRestore(path: string): Promise<DataFolder> {
+    // A system that cannot run RocksDB is refused before anything in the folder changes.
+    loadRocksDB();
     let lock: number;
     try {
       await makeDirectory(path);

@@ -1,5 +1,4 @@
 import { audit } from '../audit/audit.ts';
-import { entriesOf } from '../audit/entries.ts';
 import { ExportFolder, type ExportIndex } from '../audit/export-folder.ts';
 import type { AuditSource } from '../audit/manifest.ts';
 import type { Bus } from '../bus/bus.ts';
@@ -9,6 +8,7 @@ import type { Codec } from '../events/codec.ts';
 import { eventsOf, openEntry } from '../events/entry.ts';
 import { StreamLog } from '../events/log.ts';
 import { eventCodecOf, LEDGER } from '../events/log-names.ts';
+import { entriesOf } from '../events/read-entries.ts';
 import { EMPTY, hex0x } from '../formats/bytes.ts';
 import type { SigningKey } from '../formats/identity.ts';
 import { attempt, Refusal } from '../refusal.ts';

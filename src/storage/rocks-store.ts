@@ -1,9 +1,10 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import RocksDB from 'rocksdb-native';
+import type RocksDB from 'rocksdb-native';
 import { at, collect } from '../collections.ts';
 import { messageOf, Refusal } from '../refusal.ts';
 import { FILTER_KEYS_MAX, KeyFilter } from './key-filter.ts';
 import type { KeyValueReader, KeyValueStore, Row, RowChange, Scan } from './key-value.ts';
+import { loadRocksDB } from './rocks-library.ts';
 import { readKeys } from './rocks-reads.ts';
 
 /** Only a trip that comes back short ends a scan, so a page of 1,024 rows needs room for one more. */
@@ -74,17 +75,20 @@ export class RocksStore extends RocksReader implements KeyValueStore {
   private readonly closing = new AbortController();
   private learning: Promise<void> = Promise.resolve();
   private bytesWritten = 0;
+  private flushesOnClose = true;
 
-  static async open(directory: string, { readOnly = false } = {}): Promise<RocksStore> {
-    const db = new RocksDB(directory, {
+  static async open(directory: string, { readOnly = false, isScratch = false } = {}): Promise<RocksStore> {
+    const Database = loadRocksDB();
+    const db = new Database(directory, {
       writeBufferSize: 32 * 1024 * 1024,
       tableBlockSize: 4096,
       maxBackgroundJobs: 2,
       maxOpenFiles: 512,
       readOnly,
     });
-    await db.ready();
+    await db.ready().catch(throwFullDisk);
     const store = new RocksStore(db);
+    store.flushesOnClose = !isScratch;
     // Without the filter reads are only slower, and they report a damaged store themselves.
     store.learning = store.learnKeys().catch(() => {});
     return store;
@@ -110,10 +114,7 @@ export class RocksStore extends RocksReader implements KeyValueStore {
     try {
       await batch.flush();
     } catch (cause) {
-      if (!(cause instanceof Error && /no space|quota/i.test(messageOf(cause.cause)))) throw cause;
-      throw new Refusal('storage_full', 'The disk that holds the indexes is full. Free some space.', {
-        cause,
-      });
+      throwFullDisk(cause);
     } finally {
       batch.destroy();
     }
@@ -121,7 +122,7 @@ export class RocksStore extends RocksReader implements KeyValueStore {
 
   /** Makes all that was written durable, as table files. */
   sync(): Promise<void> {
-    return this.db.flush();
+    return this.db.flush().catch(throwFullDisk);
   }
 
   snapshot(): Snapshot {
@@ -153,6 +154,8 @@ export class RocksStore extends RocksReader implements KeyValueStore {
   override async close(): Promise<void> {
     this.closing.abort();
     await this.learning;
+    // Otherwise the next start has to write this table, and the disk may be full by then. The log has the rows too.
+    if (this.flushesOnClose && this.bytesWritten > 0) await this.sync().catch(() => {});
     await super.close();
   }
 
@@ -173,6 +176,13 @@ export class RocksStore extends RocksReader implements KeyValueStore {
     }
     this.isFiltered = true;
   }
+}
+
+/** Throws the error, as a refusal if the disk is full. */
+function throwFullDisk(cause: unknown): never {
+  const said = cause instanceof Error ? `${cause.message} ${messageOf(cause.cause)}` : '';
+  if (!/no space|quota exceeded/i.test(said)) throw cause;
+  throw new Refusal('storage_full', 'The disk that holds the indexes is full. Free some space.', { cause });
 }
 
 /** The first key past all that begin with the prefix. Empty, which means no bound, if there is none. */

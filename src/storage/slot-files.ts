@@ -1,8 +1,8 @@
 import { constants } from 'node:fs';
 import { type FileHandle, open, readdir, rm, stat, truncate } from 'node:fs/promises';
 import { join } from 'node:path';
-import { trim } from 'fs-native-extensions';
 import { at, memoized } from '../collections.ts';
+import { trim } from '../native-packages.ts';
 import { codeOf, Refusal } from '../refusal.ts';
 import { CachedWrites, type WrittenRange } from './cached-writes.ts';
 import { changingFiles, diskFailure } from './disk-errors.ts';

@@ -7,12 +7,14 @@ import { asBuffer, hex } from '../../formats/bytes.ts';
 import { messageIn } from '../../projections/log-archive.ts';
 import { asValue, Refusal } from '../../refusal.ts';
 import { ITEM_BYTES_MAX } from '../../storage/archive/table-files.ts';
+import { ARCHIVE_DEPTH } from '../protocol/large-replies.ts';
 
 export const archiveRequest = struct({ log: logName, from: uint, count: uint, except: list(hash32, 64) });
 export const archiveReply = list(blob(ITEM_BYTES_MAX), 4096);
 
 const FIND_TIMEOUT_MS = 1000;
 const READ_TIMEOUT_MS = 5000;
+const ARCHIVE_ID_BYTES = 32;
 const HOLDERS_TRIED_MAX = 5;
 
 /** Some items of a log, from whichever archive has them, but for those that are named. */
@@ -24,14 +26,17 @@ export async function fetchArchived(
   passedOver: Buffer[] = [],
 ): Promise<Buffer[]> {
   const except = [...passedOver];
-  const ask = (token: string, timeoutMs: number): Promise<Buffer | Refusal> =>
+  const ask = (token: string, timeoutMs: number, bytes: number): Promise<Buffer | Refusal> =>
     bus
-      .request(bus.subject('archive', token), encode(archiveRequest, { log, from, count, except }), timeoutMs)
+      .read(bus.subject('archive', token), encode(archiveRequest, { log, from, count, except }), timeoutMs, {
+        bytes,
+        depth: ARCHIVE_DEPTH,
+      })
       .then(({ data }) => asBuffer(data), asValue);
   while (except.length <= HOLDERS_TRIED_MAX) {
-    const holder = await ask('find', FIND_TIMEOUT_MS);
+    const holder = await ask('find', FIND_TIMEOUT_MS, ARCHIVE_ID_BYTES);
     if (holder instanceof Refusal) break;
-    const answer = await ask(hex(holder), READ_TIMEOUT_MS);
+    const answer = await ask(hex(holder), READ_TIMEOUT_MS, bus.payloadBytesMax);
     const items = answer instanceof Refusal ? [] : decode(archiveReply, answer, 'reply');
     if (items.length > 0) return items.slice(0, count);
     except.push(holder);

@@ -39,6 +39,7 @@ export function writeLogMark(folder: DataFolder, head: LogHead): Promise<void> {
 export class LogMark {
   /** Whether the folder remembers anything of its log, here or in the projections. */
   readonly isKnown: boolean;
+  private isReached = false;
 
   private constructor(
     private readonly folder: DataFolder,
@@ -57,10 +58,12 @@ export class LogMark {
   async requireReached(): Promise<void> {
     const { saved, runner } = this;
     if (saved && !(await hasReplayed(runner, saved))) throw olderLog(saved, 'Writes are halted.');
+    this.isReached = true;
   }
 
-  /** Moves the mark now, at most once a second while the log grows, and when the node stops. */
+  /** Moves the mark now, at most once a second while the log grows, and when the node stops. One that was not reached stays. */
   async follow({ logger, teardown }: Startup): Promise<void> {
+    if (!this.isReached) return;
     let saving = Promise.resolve();
     const save = (): Promise<void> => {
       // An older mark is still true, so a failure must not stop the node.

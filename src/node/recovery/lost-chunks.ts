@@ -1,6 +1,6 @@
 import { type Located, verifySlots } from '../../actors/shared/local-chunks.ts';
 import type { NodeRunner } from '../../actors/shared/parts.ts';
-import { entriesOf } from '../../audit/entries.ts';
+import { entriesOf } from '../../events/read-entries.ts';
 import { distinctByAddress } from '../../formats/chunk.ts';
 import type { Hasher } from '../../formats/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';

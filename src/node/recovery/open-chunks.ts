@@ -27,10 +27,8 @@ type Opening = {
 export async function openChunks(startup: Startup, opening: Opening): Promise<LocalChunks> {
   const { config, teardown } = startup;
   const { folder, localstore, hasher, mark, isWritable } = opening;
-  if (isWritable) {
-    await saveWhatIsInDoubt(startup, opening);
-    await mark.follow(startup);
-  }
+  if (isWritable) await saveWhatIsInDoubt(startup, opening);
+  await mark.follow(startup);
   const slots = await SlotStore.open(folder.pathOf('chunks'), localstore.slotPages(), {
     freeDiskBytesMin: config.minFreeDisk,
     reclaim: isWritable,
