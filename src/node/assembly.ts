@@ -3,7 +3,6 @@ import { Subject } from 'rxjs';
 import { Messenger } from '../actors/protocol/endpoint.ts';
 import { ACTOR_NAMES } from '../actors/protocol/roles.ts';
 import { Issuers } from '../actors/shared/issuers.ts';
-import { LocalChunks } from '../actors/shared/local-chunks.ts';
 import { LogServers } from '../actors/shared/log-servers.ts';
 import { MessageRouter } from '../actors/shared/message-router.ts';
 import type { Parts } from '../actors/shared/parts.ts';
@@ -15,11 +14,12 @@ import { loadHasher } from '../formats/hasher.ts';
 import { openProjectionStore } from '../projections/rows.ts';
 import { isRefusal, Refusal } from '../refusal.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
-import { SlotStore } from '../storage/slot-store.ts';
 import { type Admission, checkWallet, found, join } from './admission.ts';
 import { Renewal } from './batches/renewal.ts';
 import { fence } from './fence.ts';
 import { readKeyFile } from './key-files.ts';
+import { LogMark } from './recovery/log-mark.ts';
+import { openChunks } from './recovery/open-chunks.ts';
 import { type NodeKeys, Runners } from './runners.ts';
 import { patiently, type Site, type Startup } from './site.ts';
 import { syncState } from './state-sync.ts';
@@ -55,17 +55,13 @@ export async function assemble(startup: Startup, site: Site): Promise<Assembly> 
   if (!site.identity) await folder.saveIdentity({ cluster: bus.cluster, genesis: ledger.genesis, signer });
 
   const { localstore, nodeRunner } = await runners.openLocalstore(overlay);
+  const mark = await LogMark.open(folder, nodeRunner);
   await timekeeper.follow(nodeRunner);
-  const isWritable = await fence(startup, bus, halts, nodeRunner);
-  const slots = await SlotStore.open(folder.pathOf('chunks'), localstore.slotPages(), {
-    freeDiskBytesMin: config.minFreeDisk,
-    reclaim: isWritable,
-  });
-  teardown.add(() => slots.close());
+  const isWritable = await fence(startup, bus, halts, nodeRunner, mark);
+  const chunks = await openChunks(startup, { folder, localstore, nodeRunner, hasher, mark, isWritable });
 
   const messenger = new Messenger(bus, overlay, config.roles ?? ACTOR_NAMES);
   const peers = new Peers(messenger, ledger, keys.nodeKey, () => ledgerRunner.sync());
-  const chunks = new LocalChunks(localstore, slots, hasher);
   const tallies: Tallies = new Subject();
   const servers = new LogServers(ledger, peers);
   const base = {

@@ -37,6 +37,7 @@ export async function examineNode(node: SkepNode): Promise<Check[]> {
   const { parts, config } = node;
   const status = await statusOf(node);
   const { problem, members } = status;
+  const archiveProblem = parts.archives.problem();
   const silent = members.filter(({ live }) => !live).map(({ overlay }) => overlay.slice(0, 16));
   const unfilled = ACTOR_NAMES.filter(
     (actor) => !members.some(({ live, roles }) => live && roles.includes(actor)),
@@ -54,6 +55,7 @@ export async function examineNode(node: SkepNode): Promise<Check[]> {
       ],
     ),
     examineReplication(status),
+    judged('Archive', 'No fault found.', [archiveProblem !== null, 'problem', String(archiveProblem)]),
     examineBatches(status),
     ...(await examineNats(parts.messenger.bus, config, status.heldJump)),
     ...(await examineMachine(config, parts.hasher)),

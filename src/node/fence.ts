@@ -5,6 +5,7 @@ import type { Bus } from '../bus/bus.ts';
 import type { Halts } from '../projections/log-follower.ts';
 import { asValue, isRefusal, Refusal } from '../refusal.ts';
 import { VERSION } from '../version.ts';
+import type { LogMark } from './recovery/log-mark.ts';
 import { patiently, type Startup } from './site.ts';
 
 const RETRY_MS = 1000;
@@ -18,8 +19,11 @@ export async function fence(
   bus: Bus,
   halts: Halts,
   nodeRunner: NodeRunner,
+  mark: LogMark,
 ): Promise<boolean> {
   try {
+    await patiently(startup, () => nodeRunner.sync());
+    await mark.requireReached();
     await patiently(startup, () => recordStart(nodeRunner));
     return true;
   } catch (cause) {

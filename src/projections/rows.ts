@@ -15,6 +15,7 @@ export async function readRow<T>(rows: RowSource, key: Buffer, codec: Codec<T>):
 export async function openProjectionStore(directory: string): Promise<KeyValueStore> {
   const remedy = 'Run "skep rebuild" to replay them from the logs.';
   const store = await RocksStore.open(directory).catch((cause: Error) => {
+    if (cause instanceof Refusal) throw cause;
     throw new Refusal('internal', `The projections do not open (${cause.message}). ${remedy}`, { cause });
   });
   const version = await readRow(store, LAYOUT_KEY, uint);

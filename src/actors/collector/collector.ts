@@ -123,8 +123,8 @@ export const collector = setup({
         actor: 'collector',
         description: 'Expires batches, evicts cache, prunes the state trie and archives old entries',
         endpoints: [
-          parts.messenger.answer(COLLECTOR.archived, ({ log }) => ({
-            messages: parts.archives.damaged.has(log) ? 0 : parts.archives.own.length(log),
+          parts.messenger.answer(COLLECTOR.archived, async ({ log }) => ({
+            messages: await parts.archives.confirmedLength(log),
           })),
           parts.messenger.answer(COLLECTOR.prune, () =>
             prune(parts, AbortSignal.timeout(COLLECTOR.prune.timeoutMs)),
