@@ -12,8 +12,8 @@ import { messageOf, printable } from '../refusal.ts';
 import { writeDurably } from '../storage/durable-file.ts';
 import { fileRefusal } from '../user-files.ts';
 import { UsageError } from './arguments.ts';
-import { programName, shellWord } from './next-command.ts';
-import { note, print, table, withProgress } from './output.ts';
+import { note, print, shellWord, table, withProgress } from './output.ts';
+import { programName } from './program-name.ts';
 import { NATS_OPTIONS, withOptions, withStartup } from './startup.ts';
 
 type MoveFlags = Flags & { json?: boolean; despiteEarlierMove?: boolean };

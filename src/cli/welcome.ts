@@ -5,8 +5,8 @@ import type { Config } from '../node/options.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { quote } from '../refusal.ts';
 import { VERSION } from '../version.ts';
-import { programName, shellWord } from './next-command.ts';
-import { table } from './output.ts';
+import { shellWord, table } from './output.ts';
+import { programName } from './program-name.ts';
 
 /** How a start came to its cluster. */
 export type Arrival = 'founded' | 'joined' | 'resumed';

@@ -8,17 +8,24 @@ import { asBuffer, EMPTY, ZERO_HASH } from '../formats/bytes.ts';
 import { SIGNATURE_BYTES } from '../formats/identity.ts';
 import { parseJson } from '../formats/json-shape.ts';
 import { asValue, attempt, Refusal } from '../refusal.ts';
+import { MovedAway, moveObstacle } from './move/move-journal.ts';
 import { readFounding } from './site.ts';
 
 const CLAIMS_TIMEOUT_MS = 30_000;
 
 /** The logs as NATS itself has them. It only reads, and needs no node unless entries are archived. */
-export function natsSource(bus: Bus): AuditSource {
+export function natsSource(bus: Bus, warn: (problem: string) => void = () => {}): AuditSource {
   const log = (name: string): StreamLog =>
     archivedLog(bus, name, (from, count) => fetchArchived(bus, name, from, count));
   return {
     log,
-    manifest: async () => withTrueEnds(bus, (await claimsOfNodes(bus)) ?? (await noClaims(bus, log(LEDGER)))),
+    async manifest() {
+      // Logs that have moved away are whole up to that moment. Logs that are still arriving are not.
+      const obstacle = await moveObstacle(bus);
+      if (obstacle instanceof MovedAway) warn(obstacle.message);
+      else if (obstacle) throw obstacle;
+      return withTrueEnds(bus, (await claimsOfNodes(bus)) ?? (await noClaims(bus, log(LEDGER))));
+    },
   };
 }
 

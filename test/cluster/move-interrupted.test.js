@@ -121,7 +121,9 @@ test('a write to the source stops a move until the last moment, and the next run
   await expect(moveInProcess(dataDir, from, to)).rejects.toThrow('The source is still being written');
   expect(await openSides('late')).toEqual([true, false]);
   const fresh = new NodeProcess({ 'nats-url': target.url, cluster: 'late' });
+  const auditing = skep(['audit', '--from-nats', '--nats-url', target.url, '--cluster', 'late']);
   for (const refused of await Promise.all([
+    auditing,
     fresh.tryStart(),
     stored.node.tryStart({ 'nats-url': target.url }),
   ]))

@@ -9,6 +9,7 @@ import { NodeProcess, SKEP, skep } from '../../harness/node.js';
 import { Child } from '../../harness/processes.js';
 import { seededBytes } from '../support/data.js';
 import { FEW_SHARDS, logsIn, moveInProcess, withNats } from '../support/moves.js';
+import { wrongClock } from '../support/wrong-clock.js';
 
 const move = (dataDir, to, ...flags) => skep(['move', '--data-dir', dataDir, '--nats-url', to, ...flags]);
 const refusal = (cause, code = 1) => ({
@@ -186,6 +187,18 @@ describe('a move that would lose or fork history', () => {
     await expectRefused(empty, 'has a gap at position 1', damaged);
     await withNats(damaged, ({ streams }) => streams.purge('SKEP_main_ledger', { seq: 3 }));
     await expectRefused(empty, 'has lost its first 2 messages', damaged);
+  });
+
+  test('is refused into a NATS whose clock is wrong, and warns of entries that are dated ahead', async () => {
+    const [[url], from] = [await startServers(1), await serverWith(() => {})];
+    const clockOf = (address) => wrongClock(Number(new URL(address).port));
+    const [target, origin] = [await clockOf(url), await clockOf(from)];
+    target.set(-3_600_000);
+    await expect(moveTo(target.url, from)).rejects.toThrow("is 60 minutes behind the source's");
+    expect(await logsIn(url)).toEqual({});
+    origin.set(-3_600_000);
+    const { warnings, messages } = await moveTo(target.url, origin.url);
+    expect(warnings).toEqual([expect.stringContaining(`For ${messages - 1} entries that changes`)]);
   });
 
   test('may go to a second target only if the user gives the first one up', async () => {

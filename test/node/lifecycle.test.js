@@ -6,7 +6,8 @@ import { expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
 import { keyFile } from '../../harness/cluster.js';
 import { freePort, startNats } from '../../harness/nats.js';
-import { NodeProcess, skep } from '../../harness/node.js';
+import { flagsOf, NodeProcess, SKEP, skep } from '../../harness/node.js';
+import { Child } from '../../harness/processes.js';
 import { digestOf, seededBytes } from '../support/data.js';
 
 const serverPidOf = (node) => Number(readFileSync(join(node.dataDir, 'nats', 'server.pid'), 'utf8'));
@@ -180,3 +181,23 @@ test('a start says whether it founded a cluster, joined one or resumed', async (
   await (await alone.start()).stop();
   expect([alone.child.stderr, ...together.map(({ log }) => log)].join()).not.toContain('of its own');
 });
+
+test.runIf(existsSync('/dev/full'))(
+  'a start that cannot print its address stops again, and exits 1',
+  async () => {
+    const node = new NodeProcess();
+    const script = 'exec "$@" >/dev/full';
+    const child = new Child('sh', [
+      '-c',
+      script,
+      'sh',
+      process.execPath,
+      SKEP,
+      'start',
+      ...flagsOf(node.options),
+    ]);
+    expect(await child.exited).toBe(1);
+    expect(child.stderr).toMatch(/error: Cannot write to standard output: the disk is full.*data is intact/);
+    expect((await node.start()).child.stdout).toContain('It resumed');
+  },
+);

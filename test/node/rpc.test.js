@@ -475,6 +475,18 @@ describe('as ethereum/execution-apis has it', () => {
       expect(await result(method, ...params), `${method} ${params}`).toEqual(expected);
   });
 
+  test('an id comes back as it was written, and a name that is given twice is refused', async () => {
+    const post = async (body) => String((await node.call('/rpc', { method: 'POST', body })).body);
+    const call = (id) => `{"jsonrpc":"2.0","id":${id},"method":"eth_gasPrice"}`;
+    const reply = (id) => `{"jsonrpc":"2.0","id":${id},"result":"0x0"}`;
+    const ids = ['9007199254740993', '"a"', '7'];
+    expect([await post(call(ids[0])), await post(`[${ids.map(call)}]`)]).toEqual([
+      reply(ids[0]),
+      `[${ids.map(reply)}]`,
+    ]);
+    expect(JSON.parse(await post(call('1,"method":"eth_chainId"'))).error.code).toBe(-32700);
+  });
+
   test("bloom filters are Ethereum's", async () => {
     const bloomOf = (logs) =>
       logsBloomOf(

@@ -1,12 +1,16 @@
 import type { Logger } from 'pino';
 import { mapAhead } from '../../collections.ts';
-import { messageOf, quote, Refusal } from '../../refusal.ts';
+import { JsonSource } from '../../formats/json-reader.ts';
+import { parseJson, parseJsonKeeping } from '../../formats/json-shape.ts';
+import { attempt, quote, Refusal } from '../../refusal.ts';
 import { HistoryPruned } from './block-tags.ts';
 
 export type Method = (params: unknown[]) => unknown;
 export type Methods = Record<string, Method>;
 
-type Reply = { jsonrpc: '2.0'; id: unknown } & ({ result: unknown } | { error: RpcError });
+type Outcome = { result: unknown } | { error: RpcError };
+/** `id` is the JSON text that the reply repeats. */
+type Call = { request: unknown; id: string };
 type RpcError = { code: number; message: string; data?: string };
 
 const CALLS_PER_BATCH_MAX = 1000;
@@ -31,39 +35,30 @@ export async function answerRpc(
   methods: Methods,
   { write, beforeRead, logger }: { write: string; beforeRead(): Promise<void>; logger: Logger },
 ): Promise<string | null> {
-  let parsed: unknown;
-  try {
-    parsed = JSON.parse(body);
-  } catch (error) {
-    return JSON.stringify(failure(null, CODES.parse, `The body is not JSON: ${messageOf(error)}`));
-  }
-  const calls: unknown[] = Array.isArray(parsed) ? parsed : [parsed];
-  if (calls.length === 0 || calls.length > CALLS_PER_BATCH_MAX) {
-    return JSON.stringify(
-      failure(null, CODES.request, `A batch has from 1 to ${CALLS_PER_BATCH_MAX} calls.`),
-    );
-  }
+  const parsed = attempt(() => readCalls(body));
+  if (parsed instanceof Refusal) return replyText('null', failure(CODES.parse, parsed.message));
+  const { calls, isBatch } = parsed;
+  if (calls.length === 0 || calls.length > CALLS_PER_BATCH_MAX)
+    return replyText('null', failure(CODES.request, `A batch has from 1 to ${CALLS_PER_BATCH_MAX} calls.`));
 
   let bytes = 0;
-  const answer = async (call: unknown): Promise<string | null> => {
-    const { id = null, method, params = [] } = (call ?? {}) as Record<string, unknown>;
+  const answer = async (call: Call): Promise<string | null> => {
+    const { id = null, method, params = [] } = membersOf(call.request);
     const isValid =
       typeof method === 'string' && Array.isArray(params) && (id === null || typeof id !== 'object');
     if (!isValid)
-      return JSON.stringify(failure(null, CODES.request, 'A call needs a method, and its params as a list.'));
+      return replyText('null', failure(CODES.request, 'A call needs a method, and its params as a list.'));
     if (method !== write) await beforeRead();
-    const reply =
+    const outcome =
       bytes > REPLY_BYTES_MAX && method !== write
-        ? failure(id, CODES.limit, 'The replies to this batch are too large. Send fewer calls at once.')
-        : await run(methods, { id, method, params }, logger);
-    const text = JSON.stringify(reply);
+        ? failure(CODES.limit, 'The replies to this batch are too large. Send fewer calls at once.')
+        : await run(methods, method, params, logger);
+    const text = replyText(call.id, outcome);
     bytes += text.length;
-    return 'id' in (call as object) ? text : null;
+    return 'id' in membersOf(call.request) ? text : null;
   };
   // Writes start together and in order, so that they share a ledger entry. Reads take turns.
-  const started = calls.map((call) =>
-    (call as { method?: unknown } | null)?.method === write ? answer(call) : null,
-  );
+  const started = calls.map((call) => (membersOf(call.request).method === write ? answer(call) : null));
   const replies: string[] = [];
   for await (const reply of mapAhead(
     calls.entries(),
@@ -72,27 +67,47 @@ export async function answerRpc(
   )) {
     if (reply !== null) replies.push(reply);
   }
-  return Array.isArray(parsed) && replies.length > 0 ? `[${replies.join(',')}]` : (replies[0] ?? null);
+  return isBatch && replies.length > 0 ? `[${replies.join(',')}]` : (replies[0] ?? null);
 }
 
-async function run(
-  methods: Methods,
-  { id, method, params }: { id: unknown; method: string; params: unknown[] },
-  logger: Logger,
-): Promise<Reply> {
+function readCalls(body: string): { calls: Call[]; isBatch: boolean } {
+  // The size of the body is limit enough for the number of its values.
+  const parsed = parseJson(body, 'The body', body.length + 1);
+  const requests = [parsed].flat();
+  const ids = requests.map((request) => membersOf(request).id ?? null);
+  // A client matches replies by their ids, and parsing rounds a number of more than 53 bits.
+  const isRounded = (id: unknown): boolean => typeof id === 'number' && !Number.isSafeInteger(id);
+  const exact = ids.some(isRounded)
+    ? [parseJsonKeeping(body, 'The body', { name: 'id', isAt: (path) => path.length <= 2 })].flat()
+    : [];
+  const calls = requests.map((request, index) => {
+    const { id } = membersOf(exact[index]);
+    return { request, id: id instanceof JsonSource ? id.text : JSON.stringify(ids[index]) };
+  });
+  return { calls, isBatch: Array.isArray(parsed) };
+}
+
+function membersOf(request: unknown): Record<string, unknown> {
+  return (request ?? {}) as Record<string, unknown>;
+}
+
+function replyText(id: string, outcome: Outcome): string {
+  return `{"jsonrpc":"2.0","id":${id},${JSON.stringify(outcome).slice(1)}`;
+}
+
+async function run(methods: Methods, method: string, params: unknown[], logger: Logger): Promise<Outcome> {
   const handle = Object.hasOwn(methods, method) ? methods[method] : undefined;
   if (!handle)
     return failure(
-      id,
       CODES.method,
       `The method ${quote(method)} does not exist here. See docs/ledger.md for those that do.`,
     );
   try {
-    return { jsonrpc: '2.0', id, result: (await handle(params)) ?? null };
+    return { result: (await handle(params)) ?? null };
   } catch (error) {
-    if (error instanceof Refusal) return { jsonrpc: '2.0', id, error: errorOf(error) };
+    if (error instanceof Refusal) return { error: errorOf(error) };
     logger.error({ err: error }, 'A JSON-RPC call failed');
-    return failure(id, CODES.internal, "The call failed unexpectedly. The node's log has the cause.");
+    return failure(CODES.internal, "The call failed unexpectedly. The node's log has the cause.");
   }
 }
 
@@ -106,6 +121,6 @@ function errorOf(refusal: Refusal): RpcError {
   return { code: reason === 'malformed' ? CODES.params : isLimit ? CODES.limit : CODES.refused, message };
 }
 
-function failure(id: unknown, code: number, message: string): Reply {
-  return { jsonrpc: '2.0', id, error: { code, message } };
+function failure(code: number, message: string): Outcome {
+  return { error: { code, message } };
 }

@@ -10,7 +10,7 @@ export type Comparison = {
   /** The size of the source's largest message that could be an entry, and of its largest of any kind. */
   entryBytesMax: number;
   messageBytesMax: number;
-  /** How many entries are dated ahead of their arrival on one side only, so that audits of the two differ. */
+  /** How many entries are dated ahead of their arrival on one side only, so that audits of the two may differ. */
   redated: number;
 };
 

@@ -69,13 +69,16 @@ function bodyOf(record: MoveRecord): Buffer {
   );
 }
 
+/** The logs in this NATS are the copy that a move has left behind. */
+export class MovedAway extends Refusal {}
+
 /** Why no node may use the cluster's logs in this NATS, if a move stands in the way. */
 export async function moveObstacle(bus: Bus): Promise<Refusal | null> {
   const { stream, exists, last } = await MoveJournal.read(bus);
   if (last?.stage === 'left') {
     const problem = `The logs of the cluster "${bus.cluster}" were moved to NATS at ${printable(last.to)}, and the copy here is out of date.`;
-    const remedy = `Give --nats-url ${printable(last.to)}, with its credentials if it has any.`;
-    return new Refusal('wrong_cluster', `${problem} ${remedy}`);
+    const remedy = `Give --nats-url ${printable(last.to)}, with its credentials if it has any. If that NATS is lost, see docs/growing.md.`;
+    return new MovedAway('wrong_cluster', `${problem} ${remedy}`);
   }
   // A move that was cut off before its first record has left an empty journal, and no ledger.
   const isArriving = last

@@ -180,7 +180,7 @@ async function verify({
   const { redated } = await compareLogs(startup, target, [plan.originals, copies], advance);
   const warning =
     `NATS has given each copy a new time of arrival. For ${counted(redated, 'entry', 'entries')} that changes ` +
-    "whether the audit finds it ahead of the server's clock. The source keeps the first times.";
+    'whether the entry is dated ahead of its arrival, which the audit checks. The source keeps the first times.';
   return { copies, warnings: redated > 0 ? [warning] : [] };
 }
 

@@ -110,7 +110,7 @@ export function sourceInUse(problem: string): Refusal {
 
 /** The target stamps each copy with its own time, and the audit holds the entry's time against that. */
 export function requireSameTime({ source, target }: Sides): void {
-  const leadMs = target.bus.clock.now() - source.bus.clock.now();
+  const leadMs = target.bus.clock.reported() - source.bus.clock.reported();
   if (Math.abs(leadMs) <= CLOCK_TOLERANCE_MS) return;
   const gap = `${formatDuration(Math.abs(leadMs) / 1000)} ${leadMs > 0 ? 'ahead of' : 'behind'}`;
   const problem = `The clock of NATS at ${target.name} is ${gap} the source's.`;
