@@ -36,7 +36,8 @@ function judged(
 export async function examineNode(node: SkepNode): Promise<Check[]> {
   const { parts, config } = node;
   const status = await statusOf(node);
-  const { problem, members } = status;
+  const { members } = status;
+  const problem = status.problem ?? (await node.uploadHealth.examine())?.message ?? null;
   const archiveProblem = parts.archives.problem();
   const silent = members.filter(({ live }) => !live).map(({ overlay }) => overlay.slice(0, 16));
   const unfilled = ACTOR_NAMES.filter(

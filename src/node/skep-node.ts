@@ -14,6 +14,7 @@ import { Metrics } from './metrics.ts';
 import type { Config } from './options.ts';
 import { openSite, type Startup } from './site.ts';
 import { keepTime } from './time/upkeep.ts';
+import { UploadHealth } from './upload-health.ts';
 import { watchLogs } from './write-health.ts';
 
 const PEERS_WAIT_MS = 1000;
@@ -22,6 +23,7 @@ const PEERS_WAIT_MS = 1000;
 export class SkepNode {
   readonly checkpoints: Checkpoints;
   readonly metrics: Metrics;
+  readonly uploadHealth: UploadHealth;
   /** The same on every node, so that the console works behind a load balancer. */
   readonly consoleKey: string;
 
@@ -34,6 +36,7 @@ export class SkepNode {
   ) {
     this.checkpoints = new Checkpoints(parts);
     this.metrics = new Metrics(parts);
+    this.uploadHealth = new UploadHealth(parts, config.reserveCapacity);
     this.consoleKey = hex(parts.wallet.derive('console key'));
   }
 
@@ -56,13 +59,14 @@ export class SkepNode {
     const node = new SkepNode(parts, actors, site.natsUrl, config, lapses);
     teardown.add(node.metrics.start());
     teardown.add(watchLogs(parts));
+    teardown.add(node.uploadHealth.watch());
     answerInquiries(node);
     return node;
   }
 
   /** Why the node takes no writes now, if it does not. */
   get obstacle(): Refusal | null {
-    return this.outage ?? this.parts.messenger.bus.writeFailures.problem;
+    return this.outage ?? this.parts.messenger.bus.writeFailures.problem ?? this.uploadHealth.problem;
   }
 
   /** Why no write is even tried. While appends merely fail, each upload finds out for itself. */
@@ -104,7 +108,12 @@ export class SkepNode {
         'unavailable',
         'This node runs no publisher. Upload through one that does, or see --roles.',
       );
-    return publish(publisher.actor, order);
+    try {
+      return await publish(publisher.actor, order);
+    } catch (error) {
+      await this.uploadHealth.noteFailure(error);
+      throw error;
+    }
   }
 
   /** So that what one node has acknowledged shows through any other. Without NATS, the last state serves. */

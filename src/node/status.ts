@@ -98,7 +98,7 @@ export async function statusOf(node: SkepNode): Promise<Status> {
     hasher: hasher.name,
     natsUrl: node.natsUrl,
     dataDir: node.config.dataDir,
-    problem: node.obstacle?.message ?? null,
+    problem: (node.obstacle ?? node.uploadHealth.missingMembers)?.message ?? null,
     actors: Object.fromEntries(
       Object.entries(node.actors).map(([actor, { state, restarts }]) => [actor, { state, restarts }]),
     ),

@@ -40,7 +40,10 @@ export function pinBatchOf({ wallet }: Cluster): Batch {
 
 export function liveBatch(batchId: Buffer, batch: Batch | null): Batch | Refusal {
   if (!batch) return batchNotFound(batchId);
-  if (!batch.expired) return batch;
+  return batch.expired ? batchExpired(batchId) : batch;
+}
+
+export function batchExpired(batchId: Buffer): Refusal {
   return new Refusal('batch_not_usable', `Batch not usable: ${hex(batchId)} has expired. Buy a new one.`);
 }
 

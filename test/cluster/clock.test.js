@@ -63,6 +63,20 @@ test('a jump that comes while the node runs is held back, writes go on, and the 
   expect((await node.skep('clock', 'accept', '--json')).json).toEqual({ accepted: null, unconfirmed: [] });
 });
 
+test('a batch that runs out during a jump takes no upload, and expires only once the clock is right', async () => {
+  const { clock, node } = await setUp(1, { 'block-time': '100ms' });
+  clock.set(HOUR);
+  await expect.poll(heldAt(node)).toBe('running');
+  const batch = await node.buyBatch(17, 24_000n);
+  await expect.poll(() => node.json(`/stamps/${batch}`)).toMatchObject({ batchTTL: 0 });
+  expect([
+    (await node.tryUpload(batch, 'unpaid')).status,
+    (await node.json(`/stamps/${batch}`)).exists,
+  ]).toEqual([422, true]);
+  clock.set(0);
+  await expect.poll(() => node.json(`/stamps/${batch}`)).toMatchObject({ exists: false });
+});
+
 test('after a start two years off, reads go on and writes get 503 until the clock is right', async () => {
   const { clock, node, batch, isKept } = await setUp();
   for (const offset of [730 * DAY, -730 * DAY]) {

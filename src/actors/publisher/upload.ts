@@ -7,7 +7,7 @@ import { addressOfSealed, serializeOwnerChunk } from '../../formats/owner-chunk.
 import { type FileRoot, type FileWindow, splitFile } from '../../formats/splitter.ts';
 import { NO_UPLOAD, PIN_BATCH, type Postage, parseBeeStamp, UPLOAD_ID_BYTES } from '../../formats/stamp.ts';
 import { isRefusal, orThrow, Refusal } from '../../refusal.ts';
-import { issuableBatch } from '../../rules/postage.ts';
+import { batchExpired, issuableBatch } from '../../rules/postage.ts';
 import type { Batch } from '../../rules/state.ts';
 import type { RequestOf } from '../protocol/endpoint.ts';
 import { ISSUER, NOTICES, OWNER_CHUNKS, PINS, SMALL_UPLOAD_CHUNKS_MAX, TAGS } from '../protocol/endpoints.ts';
@@ -208,8 +208,14 @@ export class Upload {
   }
 
   private async batch(batchId: Buffer): Promise<Batch | null> {
-    const { ledger, ledgerRunner } = this.parts;
-    return (await ledger.batch(batchId)) ?? ledgerRunner.sync().then(() => ledger.batch(batchId));
+    const { ledger, ledgerRunner, messenger } = this.parts;
+    const batch =
+      (await ledger.batch(batchId)) ?? (await ledgerRunner.sync().then(() => ledger.batch(batchId)));
+    const { clock } = messenger.bus;
+    // While the clock is in doubt, a batch that has run out is not recorded as expired. It pays for nothing.
+    if (batch && !clock.isCertain && ledger.secondsLeft(batch, clock.now()) === 0)
+      throw batchExpired(batchId);
+    return batch;
   }
 
   private async stamp(batchId: Buffer, addresses: Buffer[]): Promise<Postage> {
