@@ -12,6 +12,7 @@ import { asValue, attempt, Refusal } from '../refusal.ts';
 import { freeDiskBytes } from '../storage/durable-file.ts';
 import { loadRocksDB } from '../storage/rocks-library.ts';
 import { remedyForLapse } from './batches/lapses.ts';
+import { moveObstacle } from './move/move-journal.ts';
 import type { Config } from './options.ts';
 import { connectBus } from './site.ts';
 import type { SkepNode } from './skep-node.ts';
@@ -147,6 +148,8 @@ async function examineNats(
   { natsUrl }: Config,
   heldJump: HeldJump | null = null,
 ): Promise<Check[]> {
+  const obstacle = await moveObstacle(bus).catch(asValue);
+  if (obstacle) return [{ name: 'Streams', verdict: 'problem', detail: obstacle.message }];
   const syncing = natsUrl ? ' Skep cannot see its sync_interval, which must be "always".' : '';
   const risk = crashRiskOf(bus.serverVersion);
   const server = judged('NATS server', `Version ${bus.serverVersion}.${syncing}`, [
