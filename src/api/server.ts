@@ -36,6 +36,8 @@ export type ApiOptions = AccessOptions & {
 };
 
 const IDLE_CONNECTION_MS = 120_000;
+/** Node fires a longer timer at once. */
+const TIMER_MS_MAX = 2 ** 31 - 1;
 const REFUSED_BODY_DRAIN_MS = 30_000;
 
 const STARTING = 'The node is starting. Try again once /readiness answers 200.';
@@ -116,7 +118,7 @@ export class ApiServer {
     await firstValueFrom(
       this.underWay.pipe(
         filter((count) => count === 0),
-        timeout({ first: patienceMs, with: () => [0] }),
+        timeout({ first: Math.min(patienceMs, TIMER_MS_MAX), with: () => [0] }),
       ),
     );
     const closing = this.app.close();
