@@ -20,7 +20,7 @@ type FoundServer = ServerChoice & { path: string };
 const PLATFORM = `${process.platform}-${process.arch}`;
 const MAKERS_SOURCE = `${GO_MODULE.path} ${GO_MODULE.version}`;
 const REMEDY = `Install nats-server ${CRASH_SAFE_VERSION_MIN} or later on PATH, name one in SKEP_NATS_SERVER, or use --nats-url.`;
-const NO_GO = 'Go is not installed';
+const NO_GO = 'there is no working Go on PATH';
 
 const goBuild = (): CachedBinary => new CachedBinary(`nats-server-${GO_MODULE.version}-go-${PLATFORM}`);
 const failureFile = (): string => `${goBuild().path}.failed`;

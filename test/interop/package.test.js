@@ -1,9 +1,11 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { expect, test } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
+import { call } from '../../harness/http.js';
 import { Child } from '../../harness/processes.js';
-import { run } from '../support/tools.js';
+import { findServerBinary } from '../../src/bus/server-binary.ts';
+import { installFromCondaForge, run } from '../support/tools.js';
 
 const TYPED_USE = `import { SkepClient } from 'skep';
 const reference: string = await new SkepClient({ url: process.env.SKEP_API }).files.put('typed');
@@ -11,29 +13,41 @@ const reference: string = await new SkepClient({ url: process.env.SKEP_API }).fi
 const mistake = () => new SkepClient().files.put(1);
 console.log(reference);`;
 
-const ways = {
-  'the tarball, with no compiler': async () => {
-    const folder = scratchFolder();
-    const name = (await run('npm', ['pack', '--pack-destination', folder])).trim().split('\n').at(-1);
-    return { source: join(folder, name), hasher: 'wasm', CC: 'no-such-compiler' };
-  },
-  'a git URL of the last commit': async () => ({
-    source: `git+file://${resolve('.')}`,
-    hasher: 'native',
-    CC: 'cc',
-  }),
-};
+let tarball;
 
-test.each(Object.keys(ways))(
-  'installed from %s, it starts, stores, fetches and audits, and its library is typed',
-  async (way) => {
-    const { source, hasher, CC } = await ways[way]();
+beforeAll(async () => {
+  const folder = scratchFolder();
+  tarball = join(
+    folder,
+    (await run('npm', ['pack', '--pack-destination', folder])).trim().split('\n').at(-1),
+  );
+});
+
+test.each([
+  { way: 'the tarball, with no compiler', major: 20, hasher: 'wasm' },
+  { way: 'the tarball', major: 22, hasher: 'native' },
+  { way: 'the tarball', major: 24, hasher: 'native' },
+  { way: 'a git URL of the last commit', major: 20, hasher: 'native' },
+])(
+  'installed on Node $major from $way, it warns of no engine, stores, fetches and audits, and its library is typed',
+  async ({ way, major, hasher }) => {
     const cwd = scratchFolder();
+    const env = {
+      PATH: `${await installFromCondaForge(`nodejs=${major}`)}:${process.env.PATH}`,
+      CC: hasher === 'wasm' ? 'no-such-compiler' : 'cc',
+      XDG_CACHE_HOME: scratchFolder(),
+      SKEP_NATS_SERVER: await findServerBinary(() => {}),
+    };
+    expect(await run('node', ['--version'], { env })).toMatch(`v${major}.`);
     writeFileSync(join(cwd, 'package.json'), '{"type":"module"}');
-    await run('npm', ['install', source], { cwd });
+    const source = way.includes('git') ? `git+file://${resolve('.')}` : tarball;
+    const install = new Child('npm', ['install', source], { cwd, env });
+    expect([await install.exited, install.stderr]).toEqual([
+      0,
+      expect.not.stringMatching(/EBADENGINE|deprecated/),
+    ]);
 
     const bin = join(cwd, 'node_modules', '.bin', 'skep');
-    const env = { CC, XDG_CACHE_HOME: scratchFolder() };
     const node = new Child(
       bin,
       ['start', '--data-dir', 'data', '--api-addr', '127.0.0.1:0', '--nats-port', '0'],
@@ -67,7 +81,10 @@ test.each(Object.keys(ways))(
       ],
       { cwd },
     );
-    expect(await run(process.execPath, ['use.js'], { cwd, env })).toMatch(/^[0-9a-f]{64}\n$/);
-    await node.stop();
+    expect(await run('node', ['use.js'], { cwd, env })).toMatch(/^[0-9a-f]{64}\n$/);
+    const h2c = { connection: 'Upgrade', upgrade: 'h2c' };
+    const rpc = { method: 'POST', headers: h2c, body: '{"jsonrpc":"2.0","id":1,"method":"eth_chainId"}' };
+    expect((await call(`${env.SKEP_API}/rpc`, rpc)).json).toHaveProperty('result');
+    expect([await node.stop(), node.stderr]).toEqual([0, expect.not.stringContaining('Warning:')]);
   },
 );
