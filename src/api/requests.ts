@@ -3,6 +3,7 @@ import { collect } from '../collections.ts';
 import { parseHex } from '../formats/bytes.ts';
 import { parseReference } from '../formats/chunk.ts';
 import { parseJson } from '../formats/json-shape.ts';
+import { decodeText } from '../formats/text.ts';
 import { parseSwitch, wholeNumber } from '../node/units.ts';
 import { messageOf, quote, Refusal } from '../refusal.ts';
 
@@ -133,7 +134,7 @@ export async function textBodyOf(request: FastifyRequest, kibibytesMax: number):
   const pieces = await collect(
     bodyOf(request, kibibytesMax * 1024, `this route takes at most ${kibibytesMax} KiB`),
   );
-  return new TextDecoder().decode(Buffer.concat(pieces));
+  return decodeText(Buffer.concat(pieces), 'The body');
 }
 
 export async function jsonBodyOf(request: FastifyRequest): Promise<unknown> {

@@ -5,8 +5,8 @@ import { fileRefusal } from '../user-files.ts';
 import {
   type ApiFlags,
   apiCommand,
+  batchArgument,
   checked,
-  hashArgument,
   locationArgument,
   referenceArgument,
   skepFor,
@@ -22,7 +22,7 @@ export function addFileCommands(program: Command, signal: AbortSignal): void {
     .option(
       '--batch <id>',
       'the batch that pays (default: one that fits and lasts is found, topped up or bought)',
-      hashArgument('batch id'),
+      batchArgument,
     )
     .addOption(
       new Option('--duration <duration>', 'pay for at least this long (default: a year)')

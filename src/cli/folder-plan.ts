@@ -32,7 +32,8 @@ export async function planFolder(
     if (folders.has(path)) return 'a folder has the same name. Fetch it as REFERENCE/PATH';
     const target = targets.get(path);
     if (target === '' || target?.includes('\0')) return 'it is a link without a usable target';
-    if (outside.has(path)) return 'it is a link that leads out of the folder. Add --outside-links to make it';
+    if (outside.has(path))
+      return 'it is a link that leads out of the folder. Add --outside-links to allow that';
     return undefined;
   }
 

@@ -69,7 +69,7 @@ export async function resolvePath(manifest: ManifestReader, path: string): Promi
   if (found || destination.link === undefined) return found ?? { type: 'missing' };
   const problem =
     'path' in destination
-      ? `to ${quote(destination.path, 300)}, which the folder does not have`
+      ? `to ${quote(destination.path, 300)}, where there is no ${path.endsWith('/') ? 'folder' : 'file or folder'}`
       : PROBLEMS[destination.problem];
   const link = `${quote(destination.link, 300)} -> ${quote((await targetOf(destination.link)) ?? '', 300)}`;
   const brokenLink = new Refusal('not_found', `The link ${link} leads ${problem}. See "skep ls".`);

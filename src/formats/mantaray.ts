@@ -3,7 +3,7 @@ import { attempt, Refusal } from '../refusal.ts';
 import { asBuffer, EMPTY, hex, keccak256, ZERO_HASH } from './bytes.ts';
 import { addressIn } from './chunk.ts';
 import { readObject } from './ethereum-json.ts';
-import { parseJson } from './json-shape.ts';
+import { parseStoredJson } from './json-shape.ts';
 
 // Mantaray 0.2, Bee's manifest: a trie over paths in which each node is a file of its own.
 //   node: obfuscation key [32] | version [31] | reference length [1] | entry | bitmap of forks [32] | forks
@@ -91,7 +91,7 @@ export function parseNode(bytes: Buffer, reference: Buffer): ManifestNode {
 }
 
 function parseMetadata(bytes: Buffer, reference: Buffer): Metadata {
-  const json = attempt(() => readObject(parseJson(bytes, 'It') ?? {}, 'metadata'));
+  const json = attempt(() => readObject(parseStoredJson(bytes, 'It') ?? {}, 'metadata'));
   if (json instanceof Refusal) throw badManifest(reference, "a fork's metadata is no JSON object");
   return Object.fromEntries(
     Object.entries(json).filter((pair): pair is [string, string] => typeof pair[1] === 'string'),

@@ -11,6 +11,7 @@ import { EMPTY, hex } from '../formats/bytes.ts';
 import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../formats/chunk.ts';
 import { type FetchChunks, fileUnder, openFile } from '../formats/joiner.ts';
 import { ManifestReader, nodesFrom } from '../formats/manifest.ts';
+import { entryType } from '../formats/manifest-links.ts';
 import { leafHash } from '../formats/merkle.ts';
 import { nodesReadBy } from '../formats/trie.ts';
 import type { StreamPart } from '../projections/messages/rows.ts';
@@ -72,6 +73,13 @@ async function provePathIn(
   }).lookup(path);
   if (entry?.reference.length !== ADDRESS_BYTES)
     throw new Refusal('not_found', `The manifest has no unencrypted file ${quote(path)}. See "skep ls".`);
+  // The entry of a link or a folder points to empty content, and a receipt would say that it is an empty file.
+  const type = entryType(entry.metadata);
+  if (type !== 'file')
+    throw new Refusal(
+      'not_found',
+      `${quote(path)} is a ${type}, and a receipt is for a file. See "skep ls".`,
+    );
   const root = at(await fetch([entry.reference]), 0);
   const { size } = fileUnder(entry.reference, root, fetch);
   return {

@@ -84,6 +84,12 @@ describe('links and folders', () => {
       await expect(files.get(`${reference}/${path}`)).rejects.toThrow(cause);
   });
 
+  test('a link or a folder gets no receipt as an empty file', async () => {
+    const { proofs } = clientOf(node);
+    await expect(proofs.fileReceipt(`${reference}/link`)).rejects.toThrow('is a link');
+    await expect(proofs.fileReceipt(`${reference}/hollow`)).rejects.toThrow('is a folder');
+  });
+
   test('an empty folder comes back as one', async () => {
     const output = freshPath();
     expect((await node.skep('get', `${reference}/hollow`, '-o', output)).code).toBe(0);
