@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { appendFile, rm, stat, statfs, writeFile } from 'node:fs/promises';
+import { appendFile, rm, stat, statfs, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 
-const RESERVE_BYTES = 4 * 2 ** 20;
+const RESERVE_BYTES = 8 * 2 ** 20;
 /** Enough for a few of the largest entries, so that a restarted server does not fail again at once. */
 const TRIAL_BYTES = 2 ** 20;
 
@@ -17,10 +17,12 @@ export class DiskReserve {
     this.file = join(directory, 'reserve');
   }
 
-  /** True if the disk was so full that the reserve had to go. */
+  /** True if the disk was full. Half of what is left stays, for a start after this run has crashed. */
   async releaseIfNeeded(): Promise<boolean> {
-    if ((await this.size()) === 0 || (await this.freeBytes()) >= RESERVE_BYTES) return false;
-    await rm(this.file, { force: true });
+    const size = await this.size();
+    if (size === 0 || (await this.freeBytes()) >= RESERVE_BYTES / 2) return false;
+    // A file system that copies on write may need space to shorten a file.
+    await truncate(this.file, Math.floor(size / 2)).catch(() => rm(this.file, { force: true }));
     return true;
   }
 

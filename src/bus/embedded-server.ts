@@ -26,8 +26,7 @@ export class EmbeddedServer {
   readonly user = 'skep';
   private running: ServerProcess | null = null;
   private supervision: Promise<void> = Promise.resolve();
-  /** Set from when the running server reports a failed store until it has been stopped for that. */
-  private recovery: Promise<void> | null = null;
+  private recovery: Promise<void> = Promise.resolve();
   private readonly stopping = new AbortController();
 
   private constructor(
@@ -87,10 +86,13 @@ export class EmbeddedServer {
     // The port is an argument, so that the file need not change on a disk that may be full.
     const args = ['--config', configFile, '--port', String(this.port || -1)];
     const notLoaded: string[] = [];
+    let hasFailed = false;
     const server = new ServerProcess(this.binary, args, this.lock, (line) => {
       this.logger.warn(`nats-server: ${line}`);
       if (STREAM_NOT_LOADED.test(line)) notLoaded.push(line);
-      else if (STORE_FAILURE.test(line)) this.recovery ??= this.recover(server);
+      if (hasFailed || !STORE_FAILURE.test(line)) return;
+      hasFailed = true;
+      this.recovery = this.recover(server);
     });
     this.running = server;
     [this.port] = await Promise.all([server.ready, savePid(this.directory, server.pid)]);
@@ -108,7 +110,6 @@ export class EmbeddedServer {
     do await delay(DISK_CHECK_MS, null, { signal }).catch(() => {});
     while (!signal.aborted && this.running === server && !(await this.reserve.takesWrites()));
     await server.stop();
-    this.recovery = null;
   }
 
   private async supervise(): Promise<void> {

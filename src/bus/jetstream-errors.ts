@@ -29,7 +29,10 @@ const LIMITS: Record<number, [reason: 'storage_full' | 'unavailable', remedy: st
   10113: ['unavailable', 'The NATS account has max_bytes_required, so give --log-max-bytes, such as 1GiB.'],
   10122: ['unavailable', "Lower --log-max-bytes, or raise the NATS account's disk_max_stream_bytes."],
   10120: ['unavailable', 'Give the NATS account limits for this many replicas, or set --log-replicas.'],
-  10054: ['unavailable', 'Remove the limit with "nats stream edit --max-msg-size=-1".'],
+  10054: [
+    'unavailable',
+    'If "skep move" has frozen it, start the node on the NATS that the logs were moved to. Otherwise remove the limit with "nats stream edit --max-msg-size=-1".',
+  ],
   10065: [
     'unavailable',
     'Another stream takes its subject. Narrow that stream, or choose another --cluster.',

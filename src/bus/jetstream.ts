@@ -159,10 +159,11 @@ export class JetStream {
   async append(lastSequence: number, body: Buffer, headers: Record<string, string>): Promise<AppendOutcome> {
     const startedAt = performance.now();
     const { outcome, failure } = await this.attempt(lastSequence, body, headers);
-    if (outcome === 'appended') this.bus.writeFailures.clear(this.name);
-    if (!failure) return outcome;
+    if (!failure && !this.failure) return outcome;
     const headerBytes = JSON.stringify(expecting(lastSequence, headers)).length;
     const bytes = body.length + headerBytes + this.subject.length + RECORD_OVERHEAD_BYTES;
+    if (outcome === 'appended') this.bus.writeFailures.recordSuccess(this.name, bytes);
+    if (!failure) return outcome;
     this.bus.writeFailures.record(this.name, { ...failure, bytes }, startedAt);
     if (!failure.isLasting) return outcome;
     const { refusal } = failure;

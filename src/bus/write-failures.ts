@@ -18,13 +18,19 @@ export type RecordedFailure = WriteFailure & { since: number; latestAt: number }
 /** Most elections are over by then, and the writes that waited for them succeed. */
 const ELECTION_MS = 5000;
 
-/** The streams of one connection whose writes are failing, by name. */
+/** The writes of one node that are failing, each under the name of its stream or other destination. */
 export class WriteFailures {
   private readonly byStream = new Map<string, RecordedFailure>();
 
   record(stream: string, failure: WriteFailure, startedAt: number): void {
     const since = this.byStream.get(stream)?.since ?? startedAt;
     this.byStream.set(stream, { ...failure, since, latestAt: performance.now() });
+  }
+
+  /** That a small message still fits does not show that there is room for the one that was refused. */
+  recordSuccess(stream: string, bytes: number): void {
+    const failure = this.byStream.get(stream);
+    if (failure?.refusal.reason !== 'storage_full' || bytes >= failure.bytes) this.clear(stream);
   }
 
   clear(stream: string): void {

@@ -2,7 +2,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { firstValueFrom, map } from 'rxjs';
 import type { SealedEntry } from '../events/entry.ts';
 import { UnconfirmedAppend } from '../events/log.ts';
-import { isRefusal, Refusal } from '../refusal.ts';
+import { isRefusal, messageOf, Refusal } from '../refusal.ts';
 import type { LogFollower } from './log-follower.ts';
 import type { Draft } from './projection.ts';
 import type { OpenDraft } from './replayer.ts';
@@ -15,7 +15,7 @@ export class UnsettledAppend extends Refusal {
     options?: ErrorOptions,
   ) {
     const cause = options?.cause;
-    const why = isRefusal(cause) ? cause.message : 'Check that NATS has a quorum, and try again.';
+    const why = isRefusal(cause) ? cause.message : `This node failed at it: ${messageOf(cause)}.`;
     const reason = isRefusal(cause, 'storage_full') ? 'storage_full' : 'outcome_unknown';
     super(reason, `The write to log ${log} was not confirmed. ${why}`, options);
   }
@@ -43,7 +43,7 @@ export async function landEntry<Event, D extends Draft<Event>>(
       const outcome = await log.append(position, entry.bytes, types);
       if (outcome === 'appended') {
         landed = Promise.resolve(true);
-        await replayer.commit(open, entry.header, entry.hash);
+        await follower.applying(replayer.commit(open, entry.header, entry.hash));
         return true;
       }
       if (outcome === 'unknown') landed ??= watch();

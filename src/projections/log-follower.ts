@@ -1,7 +1,7 @@
 import { Subject } from 'rxjs';
 import { openEntry } from '../events/entry.ts';
 import { type Log, logHalted } from '../events/log.ts';
-import { isRefusal, type Refusal } from '../refusal.ts';
+import { isRefusal, messageOf, Refusal } from '../refusal.ts';
 import type { Draft } from './projection.ts';
 import type { Replayer } from './replayer.ts';
 
@@ -11,6 +11,8 @@ export type Halts = Map<string, Refusal>;
 /** Keeps a projection level with its log, and notices when the log is not what it was. */
 export class LogFollower<Event, D extends Draft<Event>> {
   readonly strays = new Subject<string>();
+  /** Why the projection cannot be written, from when that failed until it is level with the log again. */
+  storeFailure: Refusal | null = null;
   private headConfirmed = false;
 
   constructor(
@@ -29,10 +31,27 @@ export class LogFollower<Event, D extends Draft<Event>> {
     try {
       await this.readToEnd();
       this.options.halts.delete(this.log.name);
+      this.storeFailure = null;
     } catch (error) {
       this.headConfirmed = false;
       if (isRefusal(error, 'log_halted')) this.options.halts.set(this.log.name, error);
       throw error;
+    }
+  }
+
+  /** Notes a failure of this node's own store in a step that applies an entry, and throws it on. */
+  async applying<T>(step: Promise<T>): Promise<T> {
+    try {
+      return await step;
+    } catch (cause) {
+      if (isRefusal(cause, 'storage_full')) this.storeFailure = cause;
+      if (!isRefusal(cause)) {
+        const problem = `This node cannot apply log ${this.log.name} (${messageOf(cause)}).`;
+        this.storeFailure = new Refusal('unavailable', `${problem} Check its disk, and restart it.`, {
+          cause,
+        });
+      }
+      throw cause;
     }
   }
 
@@ -49,7 +68,7 @@ export class LogFollower<Event, D extends Draft<Event>> {
     for await (const message of this.log.read(position, end)) {
       signal.throwIfAborted();
       const index = this.replayer.cursor.size;
-      const verdict = await this.replayer.accept(message, followLedger);
+      const verdict = await this.applying(this.replayer.accept(message, followLedger));
       if (verdict.kind === 'stray') this.strays.next(`Log ${name} has a stray message. ${verdict.problem}`);
       if (verdict.kind === 'broken') throw logHalted(name, `is broken at index ${index}. ${verdict.problem}`);
     }

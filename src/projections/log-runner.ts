@@ -93,6 +93,11 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     return this.follower.strays;
   }
 
+  /** Why this node cannot apply the log's entries, until a `sync` succeeds. */
+  get storeFailure(): Refusal | null {
+    return this.follower.storeFailure;
+  }
+
   /** Resolves once everything that was in the log at the time of the call has been applied. */
   sync(): Promise<void> {
     this.queuedSync ??= this.inTurn(() => {

@@ -1,3 +1,5 @@
+import { bareMember } from './members.js';
+
 /** What each way of asking says about a node's writes. */
 export async function healthOf(node) {
   const [
@@ -24,3 +26,10 @@ export async function healthOf(node) {
 export const HEALTHY = { readiness: 200, problem: null, doctor: 'ok', metric: 1 };
 
 export const readinessOf = async (node) => (await node.call('/readiness')).status;
+
+/** The message with which a member refuses to start, or "none". */
+export const foundingProblem = (flags) =>
+  bareMember(flags).then(
+    () => 'none',
+    ({ message }) => message,
+  );
