@@ -87,6 +87,8 @@ async function sourceAt(
 ): Promise<Source> {
   await requireIntactPath(path);
   const stats = path === '-' ? null : await stat(path);
+  if (flags.size !== undefined && (stats?.isFile() || stats?.isDirectory()))
+    note('warning: --size is for pipes. The size of a file or folder is measured, so it has no effect here.');
   if (stats?.isDirectory()) return folderSource(path, flags, changes);
   if (flags.indexDocument ?? flags.errorDocument)
     throw new UsageError('--index-document and --error-document are for folders.');
@@ -149,7 +151,6 @@ function folderHeaders(
   const paths = items.filter(({ type }) => type !== 'Directory').map(({ path }) => path);
   const missing = (flag: string, name: string): Refusal =>
     new Refusal('malformed', `The folder has no file ${quote(name, 300)}. Give another to ${flag}, or none.`);
-  // The node checks these too, but only once a batch has been paid for and the whole folder sent.
   if (
     indexDocument &&
     !indexDocument.includes('/') &&

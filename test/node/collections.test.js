@@ -62,13 +62,19 @@ test.each([
     '"l" has more',
     FAITHFUL,
   ],
-  ['no index document', tarOf(a), '"index.html" is not in', { 'swarm-index-document': 'index.html' }],
-  ['no error document', tarOf(a), '"404.html" is not in', { 'swarm-error-document': '404.html' }],
 ])('a tar with %s is refused, with the cause', async (_, body, cause, headers) => {
   expect((await post(body, headers)).json).toMatchObject({
     code: 400,
     message: expect.stringContaining(cause),
   });
+});
+
+test('an index or error document that was not sent is reported, and the files are stored', async () => {
+  const { status, json } = await post(tarOf(a), {
+    'swarm-index-document': 'index.html',
+    'swarm-error-document': '404.html',
+  });
+  expect([status, json.leftOut.map(({ path }) => path)]).toEqual([201, ['index.html', '404.html']]);
 });
 
 const first = part('a', 'one');

@@ -27,7 +27,7 @@ export type CollectionOptions = {
   faithful: boolean;
   /** With `faithful`, also keeps permissions that are narrower than the usual ones. */
   keepModes?: boolean;
-  /** Hears of each link or special file that the manifest will not hold. */
+  /** Hears of each link, special file or named document that the manifest will not hold. */
   onLeftOut?(path: string, reason: string): void;
 };
 
@@ -130,21 +130,20 @@ function metadataOf(
   };
 }
 
-/** A document that the collection lacks would never be served. */
-function documentsOf(members: Members, { indexDocument, errorDocument }: CollectionOptions): Metadata {
-  const missing = (role: string, name: string): Refusal =>
-    new Refusal(
-      'invalid_collection',
-      `The ${role} document ${quote(name, 300)} is not in the collection. Add it, or name another or none.`,
-    );
+/** Bee's clients name a document whether or not it is there, so a missing one is reported and not refused. */
+function documentsOf(
+  members: Members,
+  { indexDocument, errorDocument, onLeftOut }: CollectionOptions,
+): Metadata {
   const documents: Metadata = {};
   if (indexDocument) {
-    if (!members.hasFileNamed(indexDocument)) throw missing('index', indexDocument);
+    if (!members.hasFileNamed(indexDocument))
+      onLeftOut?.(indexDocument, 'it is named as the index document, but was not sent');
     documents[META.indexDocument] = indexDocument;
   }
   if (errorDocument) {
     const path = cleanPath(errorDocument);
-    if (!members.isFile(path)) throw missing('error', errorDocument);
+    if (!members.isFile(path)) onLeftOut?.(path, 'it is named as the error document, but was not sent');
     documents[META.errorDocument] = path;
   }
   return documents;
