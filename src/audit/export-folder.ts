@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { mkdir, readdir } from 'node:fs/promises';
+import { open, readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { at } from '../collections.ts';
 import { addresses, logName } from '../events/catalogue.ts';
@@ -9,10 +9,11 @@ import { type Chunk, PAYLOAD_BYTES_MAX } from '../formats/chunk.ts';
 import { readObject } from '../formats/ethereum-json.ts';
 import { parseJson } from '../formats/json-shape.ts';
 import { NOTE_BYTES_MAX } from '../formats/signed-note.ts';
+import { tryLock } from '../native-packages.ts';
 import { LogArchive } from '../projections/log-archive.ts';
 import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
 import { Freezer } from '../storage/archive/freezer.ts';
-import { writeDurably } from '../storage/durable-file.ts';
+import { makeDirectory, writeDurably } from '../storage/durable-file.ts';
 import { fileRefusal, readTextFile } from '../user-files.ts';
 import { type AuditSource, manifest } from './manifest.ts';
 
@@ -30,6 +31,9 @@ const exportIndex = struct({
 });
 export type ExportIndex = Omit<Value<typeof exportIndex>, 'skepExport'>;
 
+/** A folder that holds a finished export. */
+export type Export = ExportFolder & { index: ExportIndex };
+
 const frameBodies = list(struct({ span: uint64, payload: blob(PAYLOAD_BYTES_MAX) }), FRAME_CHUNKS);
 
 /** What `skep export` writes: `export.json`, `checkpoints/`, and the logs and chunks in `tables/`. */
@@ -44,33 +48,54 @@ export class ExportFolder {
     this.logs = new LogArchive(freezer);
   }
 
-  /** To write to. It may be empty or missing. */
-  static async prepare(path: string): Promise<ExportFolder> {
-    const files = await readdir(path).catch((cause) =>
+  /**
+   * Locks the folder and lets `write` add to it. It may be empty or missing. If it holds an export,
+   * `requireFit` can refuse that before any file has changed.
+   */
+  static async extend<T>(
+    path: string,
+    requireFit: (index: ExportIndex) => void,
+    write: (folder: ExportFolder) => Promise<T>,
+  ): Promise<T> {
+    const files: string[] = await readdir(path).catch((cause) =>
       codeOf(cause) === 'ENOENT' ? [] : Promise.reject(fileRefusal('use', path, cause)),
     );
-    if (files.length > 0 && !(files as string[]).includes('tables'))
+    if (files.length > 0 && !files.includes('tables'))
       throw new Refusal(
         'bad_configuration',
         `${quote(path, 300)} holds other files. Name an empty folder, or an earlier export.`,
       );
-    await mkdir(join(path, 'tables'), { recursive: true, mode: 0o700 }).catch((cause) =>
+    const fittingIndex = async (): Promise<ExportIndex | null> => {
+      const index = await readIndex(path);
+      if (index) requireFit(index);
+      return index;
+    };
+    await fittingIndex();
+    const tables = join(path, 'tables');
+    for (const folder of [path, tables]) await makeDirectory(folder);
+    const lock = await open(join(tables, 'lock'), 'a+').catch((cause) =>
       Promise.reject(fileRefusal('write to', path, cause)),
     );
-    const freezer = await Freezer.open(join(path, 'tables'));
-    const index = await readIndex(path);
-    const frames = Math.min(freezer.head(CHUNKS), freezer.head(CHUNK_ADDRESSES));
-    for (const table of [CHUNKS, CHUNK_ADDRESSES]) await freezer.truncateHead(table, frames);
-    // A torn end may have taken chunks that count as exported.
-    return new ExportFolder(
-      path,
-      freezer,
-      index?.chunksThrough && freezer.repairs.length > 0 ? { ...index, chunksThrough: [] } : index,
-    );
+    try {
+      if (!tryLock(lock.fd))
+        throw new Refusal(
+          'unavailable',
+          `Another export is writing to ${quote(path, 300)}. Wait for it to end.`,
+        );
+      // Another export may have ended just before the lock was taken.
+      const index = await fittingIndex();
+      const freezer = await Freezer.open(tables);
+      // A frame that has lost its other half cannot be read, and its chunks are fetched again.
+      const frames = Math.min(freezer.head(CHUNKS), freezer.head(CHUNK_ADDRESSES));
+      for (const table of [CHUNKS, CHUNK_ADDRESSES]) await freezer.truncateHead(table, frames);
+      return await write(new ExportFolder(path, freezer, index));
+    } finally {
+      await lock.close();
+    }
   }
 
   /** To read. Nothing in it is changed, also if it is damaged. */
-  static async open(path: string): Promise<ExportFolder & { index: ExportIndex }> {
+  static async open(path: string): Promise<Export> {
     const index = await readIndex(path);
     if (!index)
       throw new Refusal(
@@ -81,7 +106,17 @@ export class ExportFolder {
       path,
       await Freezer.open(join(path, 'tables'), { readOnly: true }),
       index,
-    ) as ExportFolder & { index: ExportIndex };
+    ) as Export;
+  }
+
+  /** Reads back what earlier exports wrote. The chunks' bytes are nearly all of it. */
+  async requireIntact({ bytes }: { bytes: boolean }): Promise<void> {
+    for (const table of this.freezer.tableNames.filter((name) => bytes || name !== CHUNKS)) {
+      const cause = await this.freezer.damageIn(table);
+      if (!cause) continue;
+      const problem = `The export in ${quote(this.path, 300)} is damaged in its table ${table}, and could not be restored.`;
+      throw new Refusal('archive_damaged', `${problem} Keep it, and export into a new folder.`, { cause });
+    }
   }
 
   get frameCount(): number {
@@ -123,11 +158,13 @@ export class ExportFolder {
   /** The index goes last, so an export that is cut off leaves the one before it whole. */
   async commit(index: ExportIndex, checkpoint: { size: number; checkpoint: string } | null): Promise<void> {
     await this.freezer.sync();
+    // The logs that the new index describes are synced, and were checked to extend those of the old one.
     await writeDurably(
       join(this.path, 'export.json'),
       `${JSON.stringify(exportIndex.toJson({ skepExport: EXPORT_VERSION, ...index }), null, 2)}\n`,
     );
-    await mkdir(join(this.path, 'checkpoints'), { recursive: true });
+    await makeDirectory(join(this.path, 'checkpoints'));
+    // An earlier one of this size has the same root, since the history is the same.
     if (checkpoint)
       await writeDurably(join(this.path, 'checkpoints', `${checkpoint.size}.txt`), checkpoint.checkpoint);
   }

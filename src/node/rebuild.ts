@@ -1,10 +1,14 @@
-import { rename, rm } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import type { AnyRunner } from '../actors/shared/parts.ts';
 import { loadHasher } from '../formats/hasher.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
 import { openProjectionStore } from '../projections/rows.ts';
 import { Refusal } from '../refusal.ts';
+import { renameDurably } from '../storage/durable-file.ts';
 import { DataFolder } from './data-folder.ts';
+import { hasReplayed, type LogHead, withOldProjections } from './recovery/log-heads.ts';
+import { olderLog, readLogMark } from './recovery/log-mark.ts';
 import { Runners } from './runners.ts';
 import { openSite, patiently, type Site, type Startup } from './site.ts';
 import { Teardown } from './teardown.ts';
@@ -30,16 +34,24 @@ export async function rebuild(startup: Startup, onProgress: RebuildProgress): Pr
   await loadHasher();
   const site = await openSite(startup, folder);
   const [current, fresh] = [site.folder.pathOf('projections'), site.folder.pathOf('projections.new')];
-  const removeFresh = (): Promise<void> => rm(fresh, { recursive: true, force: true });
-  await removeFresh();
-  startup.teardown.add(removeFresh);
+  const old = folder.pathOf('projections.old');
+  // No node reads these two. They are left by a rebuild that has not finished, or are no longer needed.
+  const removeLeftovers = async (): Promise<void> => {
+    for (const path of [fresh, old]) await rm(path, { recursive: true, force: true });
+  };
+  await removeLeftovers();
+  startup.teardown.add(removeLeftovers);
+  const mark = await readLogMark(folder);
+  const seen = await withOldProjections(folder, async (projections) => projections?.heads ?? []);
+  if (mark) seen.push(mark);
 
   const teardown = new Teardown((error) => startup.logger.error(error));
-  const rebuilt = await replayInto(fresh, { ...startup, teardown }, site, onProgress).finally(() =>
+  const rebuilt = await replayInto(fresh, { ...startup, teardown }, site, seen, onProgress).finally(() =>
     teardown.run(),
   );
-  await rm(current, { recursive: true, force: true });
-  await rename(fresh, current);
+  // The replay has reached every entry that the old projections had seen. Without any, a start replays too.
+  if (existsSync(current)) await renameDurably(current, old);
+  await renameDurably(fresh, current);
   return rebuilt;
 }
 
@@ -47,6 +59,7 @@ async function replayInto(
   directory: string,
   startup: Startup,
   site: Site,
+  seen: LogHead[],
   onProgress: RebuildProgress,
 ): Promise<Rebuilt> {
   const store = await openProjectionStore(directory);
@@ -59,6 +72,8 @@ async function replayInto(
     const total = await patiently(startup, () => runner.log.end());
     runner.advanced.subscribe(({ position }) => onProgress(position, total));
     await patiently(startup, () => runner.sync());
+    for (const head of seen.filter(({ log }) => log === runner.log.name))
+      if (!(await hasReplayed(runner, head))) throw olderLog(head, 'The projections are left as they were.');
     entries += runner.cursor.size;
   };
 

@@ -1,21 +1,20 @@
-import { rm } from 'node:fs/promises';
 import { parcelsOf } from '../actors/protocol/parcels.ts';
+import type { ChunkLookup } from '../actors/shared/local-chunks.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import { proposeArea, proposeAs } from '../actors/shared/proposals.ts';
-import type { ExportFolder, ExportIndex } from '../audit/export-folder.ts';
+import type { Export } from '../audit/export-folder.ts';
 import { ExportedChunks } from '../audit/exported-chunks.ts';
+import { withExportedLocalstore } from '../audit/exported-state.ts';
 import { withScratchStore } from '../audit/scratch.ts';
 import { at } from '../collections.ts';
 import { nodeLogName } from '../events/log-names.ts';
 import { EMPTY, hex, hex0x } from '../formats/bytes.ts';
-import { distinctByAddress } from '../formats/chunk.ts';
-import { Localstore } from '../projections/localstore/localstore.ts';
+import { type Chunk, distinctByAddress } from '../formats/chunk.ts';
+import { chunksMatching } from '../formats/verified-chunks.ts';
+import type { Localstore } from '../projections/localstore/localstore.ts';
 import { decodeChunk } from '../projections/localstore/rows.ts';
-import { Replayer } from '../projections/replayer.ts';
 import { Refusal } from '../refusal.ts';
 import { byUpload } from '../rules/localstore.ts';
-import type { Member } from '../rules/state.ts';
-import type { KeyValueStore } from '../storage/key-value.ts';
 import { assemble } from './assembly.ts';
 import type { RestoreOptions } from './restore.ts';
 import type { Site, Startup } from './site.ts';
@@ -23,8 +22,7 @@ import type { Site, Startup } from './site.ts';
 /** `replaced` counts the lost members that a new node has taken the place of. */
 export type RestoredNode = { overlay: string; chunks: number; missing: number; replaced: number };
 
-type Export = ExportFolder & { index: ExportIndex };
-type Filling = { parts: Parts; bytes: ExportedChunks; counts: RestoredNode; signal: AbortSignal };
+type Filling = { parts: Parts; bytes: ChunkLookup; counts: RestoredNode; signal: AbortSignal };
 
 /**
  * With a member's key in `keys/node.key`, the folder becomes that member again. Without one it joins as
@@ -36,17 +34,17 @@ export async function fillNode(
   exported: Export,
   { adminKey }: RestoreOptions,
 ): Promise<RestoredNode> {
-  // They may have seen entries that the export lacks.
-  await rm(site.folder.pathOf('projections'), { recursive: true, force: true });
   const parts = await assemble(startup, site);
   const { ledger, localstore } = parts;
+  const [halt] = parts.halts.values();
+  if (halt) throw halt;
   const wasExported = ({ overlay }: { overlay: Buffer }): boolean =>
     exported.index.manifest.logs.some(({ name }) => name === nodeLogName(overlay));
   const counts = { overlay: hex(localstore.overlay), chunks: 0, missing: 0, replaced: 0 };
   await withScratchStore(async (store) => {
     const filling = {
       parts,
-      bytes: await ExportedChunks.index(exported, store),
+      bytes: soundChunksOf(parts, await ExportedChunks.index(exported, store)),
       counts,
       signal: startup.signal,
     };
@@ -59,19 +57,33 @@ export async function fillNode(
         `Replacing the lost members takes the admin, ${hex0x(ledger.cluster.admin)}. Run this again with --admin-key-file.`,
       );
     }
+    // `requireMembersLost` has passed, and a removed member's data folder is left as it is.
     for (const { overlay } of lost)
       await parts.ledgerRunner.submit((draft) => proposeAs(admin, draft, { type: 'Remove', overlay }));
     counts.replaced = lost.length;
     await parts.nodeRunner.submit(proposeArea);
     const exportedRoster = ledger.rosterAt(exported.index.manifest.ledger.size - 1);
-    for (const member of exportedRoster.current)
-      await withScratchStore((scratch) => takeOverReserve(filling, exported, member, scratch));
+    for (const { overlay } of exportedRoster.current)
+      await withExportedLocalstore(exported, ledger, overlay, (theirs) => takeOverReserve(filling, theirs));
   });
   return counts;
 }
 
+/** From the export, or else from what was set aside. Only bytes that hash to their address are given. */
+function soundChunksOf({ hasher, chunks }: Parts, exported: ExportedChunks): ChunkLookup {
+  return {
+    async get(addresses) {
+      const found = await chunksMatching(hasher, addresses, await exported.get([...addresses]));
+      if (!found.includes(null)) return found;
+      const own = await chunks.readSetAside(addresses);
+      return found.map((chunk, index) => chunk ?? own[index] ?? null);
+    },
+  };
+}
+
 /** The log says which slot each chunk lies in, so putting the bytes back is no event. */
-async function refillSlots({ parts: { localstore, chunks }, bytes, counts, signal }: Filling): Promise<void> {
+async function refillSlots({ parts, bytes, counts, signal }: Filling): Promise<void> {
+  const { localstore, chunks } = parts;
   for await (const holds of localstore.holds()) {
     signal.throwIfAborted();
     const addresses = distinctByAddress(holds).map(({ address }) => address);
@@ -80,9 +92,14 @@ async function refillSlots({ parts: { localstore, chunks }, bytes, counts, signa
       const slot = locations[index]?.slot ?? null;
       return body && slot !== null ? { slot, payload: body.payload } : [];
     });
+    // The log gives these slots to these addresses, and whatever else they held has been set aside.
     await chunks.slots.refill(
       found.map(({ slot }) => slot),
       found.map(({ payload }) => payload),
+    );
+    await storeLost(
+      parts,
+      bodies.flatMap((body, index) => (body && locations[index]?.slot === null ? body : [])),
     );
   }
   for await (const page of localstore.reserve()) {
@@ -94,18 +111,17 @@ async function refillSlots({ parts: { localstore, chunks }, bytes, counts, signa
   }
 }
 
-async function takeOverReserve(
-  { parts, bytes, counts, signal }: Filling,
-  exported: Export,
-  member: Member,
-  scratch: KeyValueStore,
-): Promise<void> {
-  const { ledger, localstore, wallet } = parts;
-  const theirs = await Localstore.open(scratch, ledger, member.overlay);
-  const replayer = await Replayer.open(scratch, theirs, ledger);
-  const end = exported.index.manifest.logs.find(({ name }) => name === theirs.log)?.messages ?? 0;
-  for await (const message of exported.logs.read(theirs.log, 0, end)) await replayer.accept(message);
+/** Chunks that the log has as lost have no slot any more, so they get new ones. */
+async function storeLost({ chunks, nodeRunner }: Parts, lost: Chunk[]): Promise<void> {
+  if (lost.length === 0) return;
+  await chunks.stage(lost, (ticket) => {
+    const [addresses, places] = [lost.map(({ address }) => address), chunks.take(ticket)];
+    return nodeRunner.submit(() => ({ type: 'ChunksFetched', addresses, places }));
+  });
+}
 
+async function takeOverReserve({ parts, bytes, counts, signal }: Filling, theirs: Localstore): Promise<void> {
+  const { ledger, localstore, wallet } = parts;
   for await (const page of theirs.holds()) {
     signal.throwIfAborted();
     for (const group of byUpload(await localstore.missing(page))) {

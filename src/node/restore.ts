@@ -1,20 +1,22 @@
+import { readFile } from 'node:fs/promises';
 import { audit } from '../audit/audit.ts';
-import { ExportFolder, type ExportIndex } from '../audit/export-folder.ts';
-import type { AuditSource } from '../audit/manifest.ts';
+import { type Export, ExportFolder } from '../audit/export-folder.ts';
+import { exportedLength } from '../audit/exported-state.ts';
 import type { Bus } from '../bus/bus.ts';
-import { collect } from '../collections.ts';
-import { type ClusterParameters, type EventOf, type SkepEvent, typesOf } from '../events/catalogue.ts';
-import type { Codec } from '../events/codec.ts';
-import { eventsOf, openEntry } from '../events/entry.ts';
-import { StreamLog } from '../events/log.ts';
-import { eventCodecOf, LEDGER } from '../events/log-names.ts';
+import type { ClusterParameters, EventOf } from '../events/catalogue.ts';
+import { LEDGER } from '../events/log-names.ts';
 import { entriesOf } from '../events/read-entries.ts';
-import { EMPTY, hex0x } from '../formats/bytes.ts';
+import { hex, hex0x } from '../formats/bytes.ts';
 import type { SigningKey } from '../formats/identity.ts';
-import { attempt, Refusal } from '../refusal.ts';
+import { Refusal } from '../refusal.ts';
+import { renameDurably, writeDurably } from '../storage/durable-file.ts';
 import { DataFolder } from './data-folder.ts';
 import { readKeyFile } from './key-files.ts';
-import { createLedger, createLog } from './log-streams.ts';
+import { clearFolder, folderAhead, isLaterDataInNats, type SetAside } from './recovery/clear-folder.ts';
+import { type Comparison, findLaterData, isAhead, type LaterData } from './recovery/later-data.ts';
+import { isNodeLog } from './recovery/log-heads.ts';
+import { requireMembersLost } from './recovery/lost-members.ts';
+import { compareLogs, writeLogs } from './recovery/restore-logs.ts';
 import { fillNode, type RestoredNode } from './restore-node.ts';
 import { openSite, patiently, reachNats, type Startup } from './site.ts';
 import { Teardown } from './teardown.ts';
@@ -24,6 +26,8 @@ export type RestoreOptions = {
   genesis: Buffer | undefined;
   fillsNode: boolean;
   despiteFindings: boolean;
+  setAside: boolean;
+  removeMembers: boolean;
   adminKey: SigningKey | undefined;
   onProgress(done: number, total: number): void;
 };
@@ -32,63 +36,131 @@ export type RestoreReport = {
   stateRoot: string;
   cluster: string;
   entries: number;
+  /** Entries of the logs that all members share, which NATS had beyond the export's. They are kept. */
+  laterEntries: number;
+  setAside: SetAside | null;
   node: RestoredNode | null;
 };
 
+/** A data folder to fill. `isRepeat` means that no node has run in it since a restore of the same export. */
+type Target = Comparison & { later: LaterData; isRepeat: boolean };
+
 /** Audits an export, writes its logs into NATS, and with `fillsNode` its chunks into the data folder. It can be run again. */
 export async function restore(startup: Startup, options: RestoreOptions): Promise<RestoreReport> {
-  const { config, signal, teardown } = startup;
+  const { config, teardown } = startup;
   const exported = await ExportFolder.open(options.from);
-  const source = exported.asSource();
-  const { parameters } = await foundingOf(source);
-  const folder = options.fillsNode ? await DataFolder.lock(config.dataDir) : null;
+  const { parameters } = await foundingOf(exported);
+  const folder = options.fillsNode ? await DataFolder.lockForRestore(config.dataDir) : null;
   teardown.add(() => folder?.unlock());
   if (folder) await requireFit(startup, folder, exported, parameters);
+  const { genesis, stateRoot, entries } = await requireSound(startup, exported, options);
+  const target = folder && (await examineTarget(startup, folder, exported));
+  if (target && isAhead(target.later) && !options.setAside && !target.isRepeat)
+    throw folderAhead(target.folder, target.later);
 
-  const { onProgress, genesis } = options;
-  const report = await audit(source, { genesis, signal, onProgress });
+  const cluster = config.cluster ?? (await folder?.identity())?.cluster ?? parameters.name;
+  const writing = new Teardown((error) => startup.logger.error(error));
+  const written = await reachNats({ ...startup, teardown: writing }, folder, cluster)
+    .then(({ bus }) => restoreLogs(startup, bus, exported, target, options))
+    .finally(() => writing.run());
+
+  const site = folder && (await openSite({ ...startup, config: { ...config, cluster } }, folder));
+  const node = site && (await fillNode(startup, site, exported, options));
+  if (folder) await renameDurably(folder.pathOf('restoring'), folder.pathOf('restored'));
+  return { genesis: String(genesis), stateRoot: String(stateRoot), cluster, entries, ...written, node };
+}
+
+/** Makes the checks that need NATS, and then the first changes. */
+async function restoreLogs(
+  startup: Startup,
+  bus: Bus,
+  exported: Export,
+  target: Target | null,
+  options: RestoreOptions,
+): Promise<Pick<RestoreReport, 'laterEntries' | 'setAside'>> {
+  const surplus = await compareLogs(startup, bus, exported);
+  if (target) {
+    const { folder, later, ownLog, isRepeat } = target;
+    if (
+      isAhead(later) &&
+      !options.setAside &&
+      !(await patiently(startup, () => isLaterDataInNats(bus, later)))
+    )
+      throw folderAhead(folder, later);
+    const hasJoined = !isRepeat && DataFolder.isNodeFolder(folder.path);
+    if (!ownLog)
+      await requireMembersLost(bus, exported, { surplus, hasJoined, isSure: options.removeMembers });
+    await writeDurably(folder.pathOf('restoring'), nameOf(exported));
+  }
+  await writeLogs(startup, bus, exported, options.onProgress);
+  return {
+    laterEntries: [...surplus].reduce((sum, [log, count]) => sum + (isNodeLog({ log }) ? 0 : count), 0),
+    setAside: target && (await clearFolder(bus, target, target.later)),
+  };
+}
+
+/** The manifest's signature covers where every log ends. */
+function nameOf({ index }: Export): string {
+  return `${hex(index.manifest.signature)}\n`;
+}
+
+async function examineTarget({ config }: Startup, folder: DataFolder, exported: Export): Promise<Target> {
+  const { key } = await folder.key('node', config.keyPasswordFile);
+  const comparison = { folder, exported, ownLog: await nodeLogOf(exported, key.address) };
+  const read = (part: 'restoring' | 'restored'): Promise<string> =>
+    readFile(folder.pathOf(part), 'utf8').catch(() => '');
+  const isRepeat = ((await read('restoring')) || (await read('restored'))) === nameOf(exported);
+  return { ...comparison, later: await findLaterData(comparison), isRepeat };
+}
+
+/** Only its owner signs the entries of a node's log. */
+async function nodeLogOf(exported: Export, signer: Buffer): Promise<string | null> {
+  for (const { name, messages } of exported.index.manifest.logs.filter(({ name }) =>
+    isNodeLog({ log: name }),
+  )) {
+    for await (const { header } of entriesOf(exported.asSource().log(name), 0, messages ?? 0)) {
+      if (header.signer.equals(signer)) return name;
+      break;
+    }
+  }
+  return null;
+}
+
+async function foundingOf(exported: Export): Promise<EventOf<'ClusterFounded'>> {
+  for await (const { events } of entriesOf(
+    exported.asSource().log(LEDGER),
+    0,
+    exportedLength(exported, LEDGER),
+  ))
+    if (events[0]?.type === 'ClusterFounded') return events[0];
+  throw new Refusal('archive_damaged', 'The export has no genesis. See "skep audit --archive".');
+}
+
+async function requireSound(
+  { signal }: Startup,
+  exported: Export,
+  { genesis, onProgress, despiteFindings }: RestoreOptions,
+): ReturnType<typeof audit> {
+  const report = await audit(exported.asSource(), { genesis, signal, onProgress });
   // A stray, or a chunk that was lost before, is no reason to give up the rest.
   const fatal =
     report.logs.some(({ root }) => root === null) || report.findings.some(({ log }) => log === 'chunks');
   const [first] = report.findings;
-  if (first && (fatal || !options.despiteFindings)) {
+  if (first && (fatal || !despiteFindings)) {
     const remedy = `See "skep audit --archive"${fatal ? '' : ', or restore it as it is with --despite-findings'}.`;
     throw new Refusal(
       'archive_damaged',
       `The export does not pass its audit, at index ${first.index} of ${first.log}. ${first.problem} ${remedy}`,
     );
   }
-
-  const cluster = config.cluster ?? parameters.name;
-  const writing = new Teardown((error) => startup.logger.error(error));
-  const connected = reachNats({ ...startup, teardown: writing }, folder, cluster);
-  await connected
-    .then(({ bus }) => writeLogs(startup, bus, exported, onProgress))
-    .finally(() => writing.run());
-
-  const site = folder && (await openSite({ ...startup, config: { ...config, cluster } }, folder));
-  const node = site && (await fillNode(startup, site, exported, options));
-  return {
-    genesis: String(report.genesis),
-    stateRoot: String(report.stateRoot),
-    cluster,
-    entries: report.entries,
-    node,
-  };
-}
-
-async function foundingOf(source: AuditSource): Promise<EventOf<'ClusterFounded'>> {
-  const end = (await source.manifest()).logs.find(({ name }) => name === LEDGER)?.messages ?? 0;
-  for await (const { events } of entriesOf(source.log(LEDGER), 0, end))
-    if (events[0]?.type === 'ClusterFounded') return events[0];
-  throw new Refusal('archive_damaged', 'The export has no genesis. See "skep audit --archive".');
+  return report;
 }
 
 /** Before anything is written. */
 async function requireFit(
   { config }: Startup,
   folder: DataFolder,
-  exported: ExportFolder & { index: ExportIndex },
+  exported: Export,
   { wallet }: ClusterParameters,
 ): Promise<void> {
   const identity = await folder.identity();
@@ -97,6 +169,14 @@ async function requireFit(
       'wrong_cluster',
       `${folder.path} holds the data of another cluster. Name an empty --data-dir.`,
     );
+  }
+  if (identity && (config.cluster ?? identity.cluster) !== identity.cluster) {
+    const problem = `${folder.path} belongs to a cluster that is named "${identity.cluster}".`;
+    throw new Refusal('wrong_cluster', `${problem} Leave --cluster out, or name an empty --data-dir.`);
+  }
+  if (identity && !identity.signer.equals((await folder.key('node', config.keyPasswordFile)).key.address)) {
+    const problem = `keys/node.key in ${folder.path} is missing or is another node's.`;
+    throw new Refusal('wrong_cluster', `${problem} Put it back, or name an empty --data-dir.`);
   }
   const key = config.clusterKeyFile
     ? await readKeyFile(config.clusterKeyFile, config.keyPasswordFile)
@@ -107,57 +187,4 @@ async function requireFit(
       `An export holds no keys. Give the cluster key, whose address is ${hex0x(wallet)}, with --cluster-key-file.`,
     );
   }
-}
-
-/** The ledger goes last, so that no node starts on logs that are not whole yet. */
-async function writeLogs(
-  startup: Startup,
-  bus: Bus,
-  exported: ExportFolder & { index: ExportIndex },
-  onProgress: RestoreOptions['onProgress'],
-): Promise<void> {
-  const logs = exported.index.manifest.logs
-    .map(({ name, messages }) => ({ log: new StreamLog(bus, name), end: messages ?? 0 }))
-    .reverse();
-  const total = logs.reduce((sum, { end }) => sum + end, 0);
-  for (const { log, end } of logs) await patiently(startup, () => resumePoint(log, exported, end));
-  await patiently(startup, () => createLedger(startup, bus));
-  let done = 0;
-  for (const { log, end } of logs) {
-    await patiently(startup, async () => {
-      await createLog(startup.config, bus, log.name);
-      for await (const { position, bytes } of exported.logs.read(
-        log.name,
-        await resumePoint(log, exported, end),
-        end,
-      )) {
-        startup.signal.throwIfAborted();
-        const events = attempt(() => eventsOf(openEntry(bytes), eventCodecOf(log.name) as Codec<SkepEvent>));
-        const outcome = await log.append(
-          position,
-          bytes,
-          events instanceof Refusal ? [] : events.flatMap(typesOf),
-        );
-        if (outcome !== 'appended')
-          throw new Refusal(
-            'unavailable',
-            `Log ${log.name} did not take entry ${position}. Check NATS, and run this again.`,
-          );
-        onProgress(Math.min(++done, total), total);
-      }
-    });
-  }
-}
-
-/** How much of the log the stream has already. Whatever it has must be the export's. */
-async function resumePoint(log: StreamLog, exported: ExportFolder, end: number): Promise<number> {
-  const { lastSequence = 0, dropped = 0 } = (await log.stream.state()) ?? {};
-  const shared = Math.min(lastSequence, end);
-  if (shared <= dropped) return shared;
-  const [ours] = await collect(exported.logs.read(log.name, shared - 1, shared));
-  if ((await log.stream.get(shared))?.bytes.equals(ours?.bytes ?? EMPTY)) return shared;
-  throw new Refusal(
-    'wrong_cluster',
-    `NATS holds another history in ${log.stream.name}. Restore into an empty NATS, or under another --cluster.`,
-  );
 }

@@ -46,9 +46,13 @@ export class LocalChunks {
     return this.reading(async () => {
       const reads = await this.readVerified(addresses, await this.localstore.locate(addresses), touch);
       if (!this.setAside || !reads.includes('absent')) return reads;
-      const setAside = await this.setAside.get(addresses);
+      const setAside = await this.readSetAside(addresses);
       return reads.map((read, index) => (read === 'absent' ? (setAside[index] ?? read) : read));
     });
+  }
+
+  async readSetAside(addresses: readonly Buffer[]): Promise<(Chunk | null)[]> {
+    return (await this.setAside?.get(addresses)) ?? addresses.map(() => null);
   }
 
   /**

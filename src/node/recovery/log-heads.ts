@@ -22,6 +22,10 @@ export function isNodeLog({ log }: Pick<LogHead, 'log'>): boolean {
   return log.startsWith('node-');
 }
 
+export function overlayIn(nodeLog: string): Buffer {
+  return Buffer.from(nodeLog.slice('node-'.length), 'hex');
+}
+
 export function isEntryOf({ head }: LogHead, message: Buffer | null | undefined): boolean {
   const entry = attempt(() => openEntry(message ?? EMPTY));
   return !(entry instanceof Refusal) && entry.hash.equals(head);

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { memoized } from '../../collections.ts';
-import { quote, Refusal } from '../../refusal.ts';
+import { asValue, quote, Refusal } from '../../refusal.ts';
 import { changingFiles } from '../disk-errors.ts';
 import { makeDirectory, syncDirectory } from '../durable-file.ts';
 import { type Extent, headsFromIndexes, isTableName, readHeads, writeHeads } from './heads-file.ts';
@@ -82,6 +82,16 @@ export class Freezer {
       }
       return items;
     });
+  }
+
+  /** Reads a whole table back. Returns the refusal for its first damaged item, if it has one. */
+  async damageIn(name: string): Promise<Refusal | null> {
+    for (let next = this.tail(name); next < this.head(name); ) {
+      const items = await this.read(name, next, READ_ITEMS_MAX).catch(asValue);
+      if (items instanceof Refusal) return items;
+      next += items.length;
+    }
+    return null;
   }
 
   /** All of the appends show, or if `work` throws, none. It must not read from this freezer. */

@@ -1,0 +1,53 @@
+import { nodeLogName } from '../events/log-names.ts';
+import { Ledger } from '../projections/ledger/ledger.ts';
+import { Localstore } from '../projections/localstore/localstore.ts';
+import type { LogArchive } from '../projections/log-archive.ts';
+import type { Projection } from '../projections/projection.ts';
+import { Replayer } from '../projections/replayer.ts';
+import type { KeyValueStore } from '../storage/key-value.ts';
+import type { Manifest } from './manifest.ts';
+import { withScratchStore } from './scratch.ts';
+
+/** An export's logs, and where they end. Its tables reach further after an export that was cut off. */
+export type ExportedLogs = { logs: LogArchive; index: { manifest: Manifest } };
+
+export function exportedLength({ index }: Pick<ExportedLogs, 'index'>, log: string): number {
+  return index.manifest.logs.find(({ name }) => name === log)?.messages ?? 0;
+}
+
+export function withExportedLedger<T>(
+  exported: ExportedLogs,
+  use: (ledger: Ledger) => Promise<T>,
+): Promise<T> {
+  return withScratchStore(async (store) => {
+    const ledger = await Ledger.open(store);
+    await replay(exported, store, ledger, ledger);
+    return use(ledger);
+  });
+}
+
+/** What one member held when the export was made. It is empty for a member that the export does not know. */
+export function withExportedLocalstore<T>(
+  exported: ExportedLogs,
+  ledger: Ledger,
+  overlay: Buffer,
+  use: (localstore: Localstore) => Promise<T>,
+): Promise<T> {
+  return withScratchStore(async (store) => {
+    const localstore = await Localstore.open(store, ledger, overlay);
+    if (exportedLength(exported, nodeLogName(overlay)) > 0) await replay(exported, store, localstore, ledger);
+    return use(localstore);
+  });
+}
+
+/** Up to the first broken entry. Judging that is the audit's work. */
+async function replay<Event>(
+  exported: ExportedLogs,
+  store: KeyValueStore,
+  projection: Projection<Event>,
+  ledger: Ledger,
+): Promise<void> {
+  const replayer = await Replayer.open(store, projection, ledger);
+  for await (const message of exported.logs.read(projection.log, 0, exportedLength(exported, projection.log)))
+    if ((await replayer.accept(message)).kind === 'broken') return;
+}
