@@ -1,6 +1,7 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { isRefusal, messageOf, quote, Refusal } from '../refusal.ts';
 import { changingFiles } from '../storage/disk-errors.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { RocksStore } from '../storage/rocks-store.ts';
@@ -15,7 +16,13 @@ export async function withScratchFolder<T>(use: (directory: string) => Promise<T
 
 export function withScratchStore<T>(use: (store: KeyValueStore) => Promise<T>): Promise<T> {
   return withScratchFolder(async (directory) => {
-    const store = new ScratchStore(await RocksStore.open(directory, { isScratch: true }));
+    const rocks = await RocksStore.open(directory, { isScratch: true }).catch((cause) => {
+      if (isRefusal(cause, 'bad_configuration')) throw cause;
+      const problem = `Cannot keep temporary files in ${quote(tmpdir(), 300)}. ${messageOf(cause)}`;
+      const reason = isRefusal(cause) ? cause.reason : 'internal';
+      throw new Refusal(reason, `${problem} TMPDIR can name another folder.`, { cause });
+    });
+    const store = new ScratchStore(rocks);
     return use(store).finally(() => store.close());
   });
 }

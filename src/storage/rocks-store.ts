@@ -178,11 +178,15 @@ export class RocksStore extends RocksReader implements KeyValueStore {
   }
 }
 
-/** Throws the error, as a refusal if the disk is full. */
+/** Throws the error, as a refusal if the disk is full. RocksDB resumes by itself, but only with ample room. */
 function throwFullDisk(cause: unknown): never {
   const said = cause instanceof Error ? `${cause.message} ${messageOf(cause.cause)}` : '';
-  if (!/no space|quota exceeded/i.test(said)) throw cause;
-  throw new Refusal('storage_full', 'The disk that holds the indexes is full. Free some space.', { cause });
+  if (!/no space|quota exceeded|file too large/i.test(said)) throw cause;
+  throw new Refusal(
+    'storage_full',
+    'The disk that holds the indexes is full. Free some space, at least 256 MiB.',
+    { cause },
+  );
 }
 
 /** The first key past all that begin with the prefix. Empty, which means no bound, if there is none. */
