@@ -1,19 +1,16 @@
 import { existsSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
 import type { Command } from 'commander';
 import { counted } from '../formats/quantities.ts';
 import type { Flags } from '../node/config.ts';
 import type { MoveReport } from '../node/move/move.ts';
 import type { ConnectionSettings } from '../node/move/sides.ts';
-import { natsUrlOf } from '../node/nats-variables.ts';
 import { type Config, flagOf, OPTIONS } from '../node/options.ts';
 import type { Startup } from '../node/site.ts';
 import { messageOf, printable } from '../refusal.ts';
-import { writeDurably } from '../storage/durable-file.ts';
-import { fileRefusal } from '../user-files.ts';
 import { UsageError } from './arguments.ts';
-import { note, print, shellWord, table, withProgress } from './output.ts';
-import { programName } from './program-name.ts';
+import { note, print, table, withProgress } from './output.ts';
+import { startCommandLine } from './start-command-line.ts';
 import { NATS_OPTIONS, withOptions, withStartup } from './startup.ts';
 
 type MoveFlags = Flags & { json?: boolean; despiteEarlierMove?: boolean };
@@ -82,32 +79,10 @@ async function runMove(startup: Startup, from: ConnectionSettings, flags: MoveFl
   print(flags.json, { ...report, next }, () => summary(report, next), done);
 }
 
-/** It names all that the start needs of this command's settings, whether from flags or from variables. */
 async function startCommand(config: Config, flags: MoveFlags): Promise<string> {
-  const words = [programName(), 'start'];
-  const file = flags.config ?? process.env.SKEP_CONFIG;
-  if (file) words.push('--config', shellWord(resolve(String(file))));
-  words.push('--data-dir', shellWord(config.dataDir));
-  // What a configuration file may have given is left to it.
-  const isNamed = (name: keyof Config): boolean => config[name] !== undefined && (!file || name in flags);
-  if (isNamed('natsUrl')) words.push('--nats-url', await urlWord(config));
-  for (const name of [...CONNECTION_OPTIONS, ...KEY_OPTIONS])
-    if (name !== 'natsUrl' && isNamed(name)) words.push(`--${flagOf(name)}`, shellWord(String(config[name])));
-  if (!config.clusterKeyFile && !existsSync(join(config.dataDir, 'keys', 'cluster.key')))
-    words.push('--cluster-key-file', KEY_PLACEHOLDER);
-  return words.join(' ');
-}
-
-/** Output ends up in logs, so a URL with a password goes into a file that only this user can read. */
-async function urlWord({ natsUrl: addresses = [], dataDir }: Config): Promise<string> {
-  const url = natsUrlOf(addresses);
-  if (addresses.every(({ user, token }) => (user ?? token) === undefined)) return shellWord(url);
-  const path = join(dataDir, 'nats-url');
-  // The file that this replaces named a NATS which the logs have now left, or the same one.
-  await writeDurably(path, `${url}\n`).catch((cause) => {
-    throw fileRefusal('save the address of the moved logs in', path, cause);
-  });
-  return `"$(cat ${shellWord(path)})"`;
+  const line = await startCommandLine(config, flags, [...CONNECTION_OPTIONS, ...KEY_OPTIONS]);
+  const hasKey = config.clusterKeyFile || existsSync(join(config.dataDir, 'keys', 'cluster.key'));
+  return hasKey ? line : `${line} --cluster-key-file ${KEY_PLACEHOLDER}`;
 }
 
 function summary(report: MoveReport, next: string): string {

@@ -219,13 +219,13 @@ describe('a move that would lose or fork history', () => {
       [['--from-nats-url', closed], refusal('The source: Cannot reach NATS.*--from-nats-url')],
       [['--from-nats-url', 'http://skep:hush@127.0.0.1'], refusal('--from-nats-url: Give URLs', 2)],
       [['--from-nats-url', source, '--cluster-key-file', keyFile()], refusal("is not this cluster's key")],
-      [['--data-dir', join(node.dataDir, 'typo')], refusal("is no node's data folder")],
     ];
     for (const [flags, expected] of cases) {
       const result = await move(node.dataDir, empty, ...flags);
       expect(result).toMatchObject(expected);
       expect(result.stderr).not.toContain('hush');
     }
+    expect(await move(join(node.dataDir, 'typo'), empty)).toMatchObject(refusal("is no node's data folder"));
     expect([await streamsIn(empty), existsSync(join(node.dataDir, 'typo'))]).toEqual([[], false]);
   });
 });
