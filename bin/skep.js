@@ -11,7 +11,9 @@ if (!existsSync(program)) {
 }
 
 // Old versions of Node cannot parse a top-level await. As with one, a command that never finishes is a failure.
-process.exitCode = 1;
+process.once('beforeExit', () => {
+  if (process.exitCode === undefined) process.exitCode = 1;
+});
 import(program)
   .then(({ main }) => main(process.argv))
   .then((exitCode) => {
