@@ -21,7 +21,7 @@ import {
   VerificationFailed,
 } from './arguments.ts';
 import { NATS_OPTIONS, withOptions } from './node-commands.ts';
-import { print, table, withProgress } from './output.ts';
+import { note, print, table, withProgress } from './output.ts';
 import { replaceFile } from './output-file.ts';
 import { isStandardOutput } from './standard-streams.ts';
 
@@ -80,16 +80,16 @@ export async function withSource<T>(
   const config = await readSettings(flags, process.env).catch(asUsageError);
   if (!config.natsUrl) throw new UsageError('--from-nats needs NATS_URL or --nats-url. See "skep nats-env".');
   const bus = await connectBus(config, config.natsUrl, config.cluster ?? 'main');
-  return use(natsSource(bus)).finally(() => bus.close());
+  return use(natsSource(bus, (problem) => note(`warning: ${problem}`))).finally(() => bus.close());
 }
 
 /** It may have been pasted from a mail or a terminal, which pad lines. */
 export async function readCheckpointFile(path: string): Promise<string> {
   const text = await readTextFile(path, 'checkpoint', NOTE_BYTES_MAX / 1024);
   const lines = text.trimStart().split('\n');
-  const note = lines.map((line) => line.trim()).join('\n');
-  await explainingText(text, () => parseCheckpoint(note), FOREIGN_TO_CHECKPOINTS);
-  return note;
+  const checkpoint = lines.map((line) => line.trim()).join('\n');
+  await explainingText(text, () => parseCheckpoint(checkpoint), FOREIGN_TO_CHECKPOINTS);
+  return checkpoint;
 }
 
 export function addAuditCommand(program: Command, signal: AbortSignal): void {

@@ -42,7 +42,7 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
     .option(
       '--account <address>',
       'that name this account, or that it signed',
-      checked(orShort('signer', (text) => readData(text, 'account'))),
+      checked(orShort('user', (text) => readData(text, 'account'))),
     )
     .option('--batch <id>', 'that name this batch', batchArgument)
     .option('--reference <hash>', 'that name this file or chunk', referenceArgument)
@@ -103,7 +103,13 @@ function eventTypeNamed(text: string): string {
 }
 
 function describeEvent({ time, log, index, event }: FoundEvent): string {
-  return `${time}  ${log.slice(0, 13).padEnd(13)} ${String(index).padStart(6)}  ${summaryOf(event).slice(0, SUMMARY_LENGTH_MAX)}`;
+  return `${time}  ${log.slice(0, 13).padEnd(13)} ${String(index).padStart(6)}  ${clipped(summaryOf(event))}`;
+}
+
+/** Cuts between words, so that no id loses more of its digits. */
+function clipped(summary: string): string {
+  if (summary.length <= SUMMARY_LENGTH_MAX) return summary;
+  return `${summary.slice(0, summary.lastIndexOf(' ', SUMMARY_LENGTH_MAX))} …`;
 }
 
 function describeStory({ reference, size, chunks, isSampled, uploads, holders, story }: Story): string {

@@ -52,7 +52,10 @@ class LineSplitter {
     if (this.encoding && this.unread.length > 0) return [{ number: ++this.number, text: notText() }];
     const last = this.rest + this.unread.toString('latin1');
     const isOnlyMark = this.number === 0 && this.decode(last) === '\ufeff';
-    return last === '' || isOnlyMark ? [] : this.linesOf([last]);
+    if (last === '' || isOnlyMark) return [];
+    // In input with no line feed at all, carriage returns are the line ends.
+    const isOnlyLine = this.number === 0 && last.length <= LINE_UNITS_MAX;
+    return this.linesOf(isOnlyLine ? last.replace(/\r$/, '').split('\r') : [last]);
   }
 
   private unitsOf(bytes: Buffer): string {

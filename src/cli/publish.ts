@@ -64,7 +64,10 @@ export async function publish(
     });
   }
   if (!flags.json) note(report.summary());
-  if (report.counts.refused > 0) throw new VerificationFailed();
+  if (report.counts.refused === 0) return;
+  if (/^\p{L}/u.test(flags.content ?? '') && !flags.text && !flags.binary && !flags.json)
+    note('If that is plain text, add --text.');
+  throw new VerificationFailed();
 }
 
 /** However `work` ends early, the user learns how far it got. The signal that it gets ends the reading. */

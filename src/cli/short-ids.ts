@@ -2,19 +2,41 @@ import type { Command } from 'commander';
 import type { AuditSource } from '../audit/manifest.ts';
 import { LEDGER } from '../events/log-names.ts';
 import { hex } from '../formats/bytes.ts';
+import { showUserKey } from '../formats/key-types.ts';
 import { Refusal } from '../refusal.ts';
 import { note } from './output.ts';
 
 // Tables print the first digits of an id. An argument that is given so is parsed into a `ShortId`,
 // and completed from the cluster's history before the command runs.
 
+type Kind = {
+  /** The usual length of a whole id. */
+  bytes: number;
+  /** The starts of the names of the logs that hold such ids. */
+  logs: string[];
+  /** Whether the bytes in an event's field of this name are such an id. */
+  isId(value: Buffer, field: string): boolean;
+  listedBy: string;
+};
+
 const KINDS = {
-  batch: { bytes: 32, logs: [LEDGER], fields: ['batchId'], listedBy: 'batch list --all' },
-  file: { bytes: 32, logs: ['stamps-'], fields: ['reference'], listedBy: 'events --type UploadCompleted' },
-  account: { bytes: 20, logs: [LEDGER], fields: null, listedBy: 'events --json' },
-  /** Also whoever only published a message, or signed an entry. */
-  signer: { bytes: 20, logs: [''], fields: null, listedBy: 'events --json' },
-} satisfies Record<string, { bytes: number; logs: string[]; fields: string[] | null; listedBy: string }>;
+  batch: { bytes: 32, logs: [LEDGER], isId: (_, field) => field === 'batchId', listedBy: 'batch list --all' },
+  file: {
+    bytes: 32,
+    logs: ['stamps-'],
+    isId: (_, field) => field === 'reference',
+    listedBy: 'events --type UploadCompleted',
+  },
+  account: { bytes: 20, logs: [LEDGER], isId: (value) => value.length === 20, listedBy: 'events --json' },
+  /** An account, or a key of any type that has a permission or has published. */
+  user: {
+    bytes: 20,
+    logs: [LEDGER, 'messages-'],
+    isId: (value, field) =>
+      (value.length === 20 && field !== 'content') || ['user', 'publisherId'].includes(field),
+    listedBy: 'events --json',
+  },
+} satisfies Record<string, Kind>;
 
 export type IdKind = keyof typeof KINDS;
 
@@ -63,12 +85,14 @@ export async function completeShortIds(
 /** It reads the logs to their ends, because only that shows that no second id starts the same way. */
 async function findWholeId(source: AuditSource, { kind, digits }: ShortId): Promise<string> {
   const { entriesOf } = await import('../audit/entries.ts');
-  const { bytes, logs, fields, listedBy } = KINDS[kind];
+  const { bytes, logs, isId, listedBy }: Kind = KINDS[kind];
   const matches = new Set<string>();
+  // Slots are the bulk of a stamps log, and hold only the addresses of chunks.
   const search = (value: unknown, field: string): void => {
     if (Buffer.isBuffer(value)) {
-      if (value.length === bytes && (!fields || fields.includes(field)) && hex(value).startsWith(digits))
-        matches.add(hex(value));
+      if (!isId(value, field)) return;
+      const id = field === 'user' ? showUserKey(value).replace(/^0x/, '') : hex(value);
+      if (id.startsWith(digits)) matches.add(id);
     } else if (typeof value === 'object' && value !== null && field !== 'slots') {
       for (const [name, member] of Object.entries(value)) search(member, name);
     }
@@ -81,7 +105,7 @@ async function findWholeId(source: AuditSource, { kind, digits }: ShortId): Prom
   if (id === undefined) {
     throw new Refusal(
       kind === 'batch' ? 'batch_not_found' : 'not_found',
-      `No ${kind} in the history starts with ${digits}. Give all ${2 * bytes} digits, or see "skep ${listedBy}".`,
+      `No ${kind} in the history starts with ${digits}. Give the whole id, or see "skep ${listedBy}".`,
     );
   }
   if (another !== undefined)

@@ -1,4 +1,5 @@
-import { fstatSync, statSync, writeSync } from 'node:fs';
+import { createReadStream, fstatSync, statSync, writeSync } from 'node:fs';
+import type { Readable } from 'node:stream';
 import { isatty } from 'node:tty';
 import { codeOf, Refusal } from '../refusal.ts';
 import { fileProblem } from '../user-files.ts';
@@ -86,6 +87,12 @@ class StandardStream {
 
 export const standardOutput = new StandardStream(1, 'standard output');
 export const standardError = new StandardStream(2, 'standard error');
+
+/** Node would present a folder or a block device as empty input. */
+export function standardInput(): Readable {
+  const stats = fstatSync(0);
+  return stats.isDirectory() || stats.isBlockDevice() ? createReadStream('', { fd: 0 }) : process.stdin;
+}
 
 /** True for "-" and for any other name of standard output, such as /dev/stdout. */
 export function isStandardOutput(path: string): boolean {

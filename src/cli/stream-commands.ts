@@ -20,7 +20,7 @@ const STREAM_HELP = 'its id, or the bare name of one of your own';
 const permissionsArgument = checked((text) =>
   text.trim().toLowerCase() === 'all' ? [...PERMISSIONS] : text.split(',').map(choice(...PERMISSIONS)),
 );
-const userArgument = checked(orShort('signer', (text) => showUserKey(parseUserKey(text))));
+const userArgument = checked(orShort('user', (text) => showUserKey(parseUserKey(text))));
 
 /** A duration counts from now. */
 const expiryArgument = checked((text) => {

@@ -20,6 +20,13 @@ function fieldsOf(object: Record<string, Json>): string[] {
   return Object.entries(object).flatMap(([name, value]) => {
     if (UNTOLD.includes(name) || value === null || value === false || value === '') return [];
     if (Array.isArray(value)) return value.length > 0 ? `${name}=${value.length}` : [];
-    return typeof value === 'object' ? fieldsOf(value) : `${name}=${shortened(String(value)).slice(0, 60)}`;
+    return typeof value === 'object' ? fieldsOf(value) : `${name}=${textOf(name, String(value))}`;
   });
+}
+
+/** An id is shown so that a command can take it back. */
+function textOf(name: string, value: string): string {
+  // A stream's name stays whole, and an address loses the zeros that pad it to the length of a user key.
+  if (name === 'streamId') return value.replace(/^[^/]*/, shortened);
+  return shortened(name === 'user' ? value.replace(/^0{24}(?!0{40})/, '0x') : value).slice(0, 60);
 }

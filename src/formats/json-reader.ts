@@ -59,7 +59,7 @@ class JsonReader {
   document(): unknown {
     const value = this.value();
     this.skip(SPACE);
-    if (this.offset < this.text.length) throw this.unexpected('nothing more');
+    if (this.offset < this.text.length) throw this.unexpected('the end');
     return value;
   }
 
@@ -156,6 +156,6 @@ class JsonReader {
     const found = /^\/[/*]/.test(text.slice(offset, offset + 2))
       ? 'a comment'
       : nameOfCharacter(text, offset);
-    return new JsonError(`${found} stands where ${wanted} should`, offset);
+    return new JsonError(`${found} stands where ${wanted} should be`, offset);
   }
 }

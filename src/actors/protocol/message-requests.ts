@@ -39,7 +39,8 @@ export const publication: typeof publicationFields = {
       fields.content === undefined && (fields.contentType ?? 'json') === 'json',
       'has data, which is JSON content, beside other content or another contentType; give one',
     );
-    const content = Buffer.from(data instanceof JsonSource ? data.text : JSON.stringify(data));
+    if (!(data instanceof JsonSource)) throw new Error('A publication must be parsed with parseMessagesJson');
+    const content = Buffer.from(data.text);
     return publicationFields.fromJson({
       ...fields,
       contentType: 'json',
