@@ -8,7 +8,7 @@ import { fileRefusal } from '../user-files.ts';
 import { checkingForm } from './input-form.ts';
 import { type InputLine, inputLines } from './input-lines.ts';
 import { note } from './output.ts';
-import { standardInput } from './standard-streams.ts';
+import { openStandardInput } from './standard-streams.ts';
 
 /** `content` is the command's argument. Without it and without `file`, the input is standard input. */
 export type InputFlags = { content?: string | undefined; file?: string; text?: boolean; fromLine?: number };
@@ -69,7 +69,7 @@ async function* readInput(flags: InputFlags, signal: AbortSignal): AsyncGenerato
   if (isTyped(flags))
     note(`Type one ${flags.text ? 'message' : 'JSON value'} a line. Ctrl-D ends the input.`);
   try {
-    yield* addAbortSignal(signal, path ? createReadStream(path) : standardInput());
+    yield* addAbortSignal(signal, path ? createReadStream(path) : openStandardInput());
   } catch (cause) {
     throw fileRefusal('read', path ?? 'standard input', cause);
   }

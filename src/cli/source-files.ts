@@ -1,11 +1,12 @@
 import { isUtf8 } from 'node:buffer';
-import { createReadStream, fstatSync } from 'node:fs';
+import { fstatSync } from 'node:fs';
 import { type FileHandle, open, readdir } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
 import { oneAhead } from '../collections.ts';
 import { quoteName } from '../formats/file-names.ts';
 import { Refusal } from '../refusal.ts';
 import { changeBetween, type SourceChanges } from './source-changes.ts';
+import { openStandardInput } from './standard-streams.ts';
 
 // Reading the files that `put` stores.
 
@@ -49,8 +50,7 @@ export function standardInput(): { size: number | undefined; open(): Readable } 
     throw new Refusal('malformed', 'Standard input is a folder. Give its path in place of "-".');
   return {
     size: stats.isFile() ? stats.size : undefined,
-    open: () =>
-      stats.isBlockDevice() ? createReadStream('', { fd: 0, highWaterMark: READ_BYTES }) : process.stdin,
+    open: () => openStandardInput(READ_BYTES),
   };
 }
 

@@ -89,9 +89,11 @@ export const standardOutput = new StandardStream(1, 'standard output');
 export const standardError = new StandardStream(2, 'standard error');
 
 /** Node would present a folder or a block device as empty input. */
-export function standardInput(): Readable {
+export function openStandardInput(highWaterMark?: number): Readable {
   const stats = fstatSync(0);
-  return stats.isDirectory() || stats.isBlockDevice() ? createReadStream('', { fd: 0 }) : process.stdin;
+  return stats.isDirectory() || stats.isBlockDevice()
+    ? createReadStream('', { fd: 0, highWaterMark })
+    : process.stdin;
 }
 
 /** True for "-" and for any other name of standard output, such as /dev/stdout. */
