@@ -26,13 +26,19 @@ export async function main(argv: string[]): Promise<number> {
 }
 
 async function run(argv: string[], signal: AbortSignal): Promise<number> {
+  // Commander ends its help with `process.exitCode`, which does not tell whether the help was asked for.
+  let isHelpAsked = false;
+  const program = createProgram(argv, signal).addHelpText('afterAll', ({ error }) => {
+    isHelpAsked = !error;
+    return '';
+  });
   try {
     requireUtf8Arguments(argv.slice(2));
-    await createProgram(argv, signal).parseAsync(argv);
+    await program.parseAsync(argv);
     return 0;
   } catch (error) {
     if (signal.aborted) return INTERRUPTED_EXIT_CODE;
-    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+    if (error instanceof CommanderError) return error.exitCode === 0 || isHelpAsked ? 0 : 2;
     // The command has reported its failed check, and `main` reports lost output.
     if (error instanceof VerificationFailed || error instanceof OutputFailed) return 1;
     if (!(error instanceof Refusal || error instanceof UsageError)) throw error;
