@@ -20,10 +20,10 @@ import {
   UsageError,
   VerificationFailed,
 } from './arguments.ts';
-import { NATS_OPTIONS, withOptions } from './node-commands.ts';
 import { note, print, table, withProgress } from './output.ts';
 import { replaceFile } from './output-file.ts';
 import { isStandardOutput } from './standard-streams.ts';
+import { NATS_OPTIONS, withOptions } from './startup.ts';
 
 type AuditFlags = SourceFlags & { genesis?: Buffer; since?: string; bytes?: boolean; html?: string };
 

@@ -14,12 +14,10 @@ import { runThenIdle } from './idle-after-leaving.ts';
 import { addMoveCommand } from './move-command.ts';
 import { note, print, table, withProgress } from './output.ts';
 import { standardOutput } from './standard-streams.ts';
-import { NATS_OPTIONS, REBUILD_OPTIONS, withOptions, withStartup } from './startup.ts';
+import { REBUILD_OPTIONS, withOptions, withStartup } from './startup.ts';
 import { arrivalOf, foundedAloneWarning, welcome } from './welcome.ts';
 
 // The node's own modules are imported on use, so that the other commands start quickly.
-
-export { NATS_OPTIONS, REBUILD_OPTIONS, withOptions, withStartup };
 
 export function addNodeCommands(program: Command, signal: AbortSignal): void {
   withOptions(program.command('start').description('run a node'), Object.keys(OPTIONS)).action(

@@ -16,8 +16,8 @@ import {
   UsageError,
   VerificationFailed,
 } from './arguments.ts';
-import { NATS_OPTIONS, withOptions } from './node-commands.ts';
 import { note, print, printLine, table } from './output.ts';
+import { NATS_OPTIONS, withOptions } from './startup.ts';
 
 type SiteFlags = ApiFlags & Flags;
 type Shell = 'sh' | 'fish' | 'powershell';

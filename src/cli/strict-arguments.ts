@@ -32,11 +32,9 @@ function watchOption(command: Command, option: Option, argv: readonly string[]):
     `option:${option.name()}`,
     (value?: string | null) => {
       if (value === undefined) return;
-      if (earlier !== undefined && earlier !== value) {
-        throw new UsageError(
-          `${flag} is given twice, with different values. Give it once; an option that takes a list takes it with commas.`,
-        );
-      }
+      // Scripts override their defaults in this way, so it is no error. The values may be secrets.
+      if (earlier !== undefined && earlier !== value)
+        note(`warning: ${flag} is given twice, and only the last counts. Give a list with commas.`);
       earlier = value;
       if (value === null) return;
       if (

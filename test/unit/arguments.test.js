@@ -17,8 +17,6 @@ test.each([
   [['token', 'transfer', ADDRESS, '1', '--key-file', ''], '--key-file is empty'],
   [['checkpoint', '--since', ''], '--since is empty'],
   [['export', ''], '<dir> is empty'],
-  [['batch', 'buy', '--duration', '7y', '--duration', '1d'], '--duration is given twice'],
-  [['events', '--type', 'Pinned', '--type', 'Unpinned'], '--type is given twice'],
   [['batch', 'buy', '--label', '--mutable'], '--label needs a value, but "--mutable" follows it'],
   [['get', HASH, '-o', '--json'], '--output needs a value'],
   [['get', HASH, '--version'], "unknown option '--version'"],
@@ -49,6 +47,15 @@ test('text may be empty or look like a flag, and the same value may be given twi
   await program.parseAsync(args, { from: 'user' });
   expect(buy.opts()).toMatchObject({ label: '--mutable', depth: 20 });
   await expect(run(['batch', 'label', HASH, ''])).rejects.toMatchObject({ reason: 'no_answer' });
+});
+
+test('of an option that is given twice the last counts, with a warning', async () => {
+  const args = ['identity', 'generate', '--key-type', 'ML_DSA_87', '--key-type', 'ECDSA_SECP256R1', '--json'];
+  const { json, stderr } = await skep(args);
+  expect([json.keyType, stderr]).toEqual([
+    'ECDSA_SECP256R1',
+    expect.stringContaining('--key-type is given twice'),
+  ]);
 });
 
 test('a variable that has no effect gets a warning', async () => {

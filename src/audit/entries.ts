@@ -1,1 +1,0 @@
-export { entriesOf, type ReadEntry } from '../events/read-entries.ts';
