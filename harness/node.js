@@ -9,8 +9,8 @@ export const SKEP = fileURLToPath(new URL('../bin/skep.js', import.meta.url));
 export const DAY_AMOUNT = 24_000n * 17_280n;
 
 /** Runs the built command to its end. */
-export async function skep(args, options) {
-  const child = new Child(process.execPath, [SKEP, ...args], options);
+export async function skep(args, { program = SKEP, ...options } = {}) {
+  const child = new Child(process.execPath, [program, ...args], options);
   const code = await child.exited;
   const { stdout, stderr } = child;
   return { code, stdout, stderr, json: args.includes('--json') && stdout ? JSON.parse(stdout) : undefined };
@@ -23,9 +23,10 @@ export function flagsOf(options) {
   });
 }
 
-/** A node in a process of its own, on free ports. Options are flags without their dashes. */
+/** A node in a process of its own, on free ports. Options are flags without their dashes, and `program`. */
 export class NodeProcess {
-  constructor(options = {}) {
+  constructor({ program = SKEP, ...options } = {}) {
+    this.program = program;
     const ports = { 'api-addr': '127.0.0.1:0', 'nats-port': options['nats-url'] ? undefined : 0 };
     this.options = { ...ports, ...options, 'data-dir': options['data-dir'] ?? scratchFolder() };
     this.dataDir = this.options['data-dir'];
@@ -38,7 +39,7 @@ export class NodeProcess {
 
   /** Also starts a stopped node again. */
   async start(changes = {}, { nodeFlags = [], ...spawnOptions } = {}) {
-    const args = [...nodeFlags, SKEP, 'start', ...flagsOf({ ...this.options, ...changes })];
+    const args = [...nodeFlags, this.program, 'start', ...this.flags(changes)];
     this.earlierLog = this.log;
     this.child = new Child(process.execPath, args, { ...spawnOptions, owned: true });
     this.api = (await this.child.printed(/API +(\S+)\n[\s\S]*Ctrl-C/))[1];
@@ -53,7 +54,11 @@ export class NodeProcess {
 
   /** For a start that is expected to fail. */
   tryStart(changes = {}) {
-    return skep(['start', ...flagsOf({ ...this.options, ...changes })]);
+    return skep(['start', ...this.flags(changes)], { program: this.program });
+  }
+
+  flags(changes = {}) {
+    return flagsOf({ ...this.options, ...changes });
   }
 
   /** With the API's token, if the test has set `token`. */

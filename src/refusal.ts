@@ -33,6 +33,7 @@ const KINDS = {
   invalid_collection: 'invalid',
   precondition_failed: 'changed',
   stream_exists: 'invalid',
+  members_outdated: 'invalid',
   invalid_partition: 'invalid',
   scheme_refused: 'invalid',
   key_type_refused: 'invalid',

@@ -6,6 +6,7 @@ import { examineNode } from '../node/doctor.ts';
 import { expositionOf } from '../node/exposition.ts';
 import { acceptEverywhere } from '../node/time/acceptance.ts';
 import { wholeNumber } from '../node/units.ts';
+import { checkUpgrade } from '../node/upgrade.ts';
 import { PACKAGE_ROOT, VERSION } from '../version.ts';
 import { header, query } from './requests.ts';
 import { forAnyone, type Routes } from './routes.ts';
@@ -72,6 +73,8 @@ export const operatorRoutes: Routes = {
     reply.type(node.metrics.registry.contentType).send(await expositionOf(node)),
 
   'GET /skep/doctor': async (node) => ({ checks: await examineNode(node) }),
+
+  'GET /skep/upgrade': ({ parts }) => checkUpgrade(parts),
 
   'POST /skep/clock/accept': ({ parts }) => acceptEverywhere(parts),
 

@@ -9,6 +9,7 @@ import { type ApiFlags, apiCommand, clientFor, type SignerFlags } from './argume
 import { addClockCommand } from './clock-command.ts';
 import { print, table } from './output.ts';
 import { signedApiCommand, signerFor } from './signer.ts';
+import { addUpgradeCommand } from './upgrade-command.ts';
 
 export function addClusterCommands(program: Command, signal: AbortSignal): void {
   apiCommand(program, 'status', "show a node's state").action(async (flags: ApiFlags) => {
@@ -49,6 +50,7 @@ export function addClusterCommands(program: Command, signal: AbortSignal): void 
       });
   }
   addClockCommand(program, signal);
+  addUpgradeCommand(program, signal);
 }
 
 function parseOverlayPrefix(text: string): string {
@@ -80,6 +82,7 @@ function describeStatus(status: Status): string {
     ['Cluster', `${status.cluster}, ${counted(status.members.length, 'member')}, ${live} live`],
     ['Genesis', status.genesis],
     ['Ledger', counted(status.ledgerSize, 'entry', 'entries')],
+    ['Rules', `version ${status.rulesVersion ?? 1}`],
     ['State root', status.stateRoot],
     ['Overlay', status.overlay],
     [

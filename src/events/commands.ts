@@ -49,6 +49,8 @@ export const command = union({
   Remove: [3, { overlay: hash32 }],
   /** Uses a nonce and does nothing, as a transaction to a plain account does. */
   Touch: [4, { account }],
+  /** Puts the next version of the rules in force, for the entries that cite this one or a later. */
+  Upgrade: [5, { rulesVersion: uint }],
 
   CreateBatch: [
     10,

@@ -1,5 +1,14 @@
 import { quote } from '../refusal.ts';
-import { type Codec, demand, type Fields, inField, type Json, type Struct, uint } from './codec.ts';
+import {
+  type Codec,
+  demand,
+  type Fields,
+  inField,
+  type Json,
+  type Struct,
+  uint,
+  type Value,
+} from './codec.ts';
 import { DecodeError, type RlpItem, type RlpReader } from './rlp.ts';
 
 type Members = Record<string, unknown>;
@@ -55,6 +64,32 @@ export function struct<F extends Fields>(named: F): Codec<Struct<F>> {
     read: (reader) => readFields(fields, reader.list(), {}) as Struct<F>,
     toJson: (value) => fieldsToJson(fields, value),
     fromJson: (json) => fieldsFromJson(fields, asObject(json)) as Struct<F>,
+  };
+}
+
+/**
+ * A struct that later versions may add fields to, for messages between nodes. In RLP it passes over
+ * fields that it does not know. An `added` field is null if it is missing, and is not written while it
+ * is null, because the nodes of version 1 refuse it.
+ */
+export function extensible<F extends Fields, Added extends Fields = Record<never, never>>(
+  named: F,
+  added?: Added,
+): Codec<Struct<F> & { [Name in keyof Added]: Value<Added[Name]> | null }> {
+  const [fields, later] = [listOf(named), listOf(added ?? {})];
+  const all = [...fields, ...later.map(({ name, codec }) => ({ name, codec: optional(codec) }))];
+  return {
+    toRlp(value: Members) {
+      const given = later.slice(0, later.findLastIndex(({ name }) => value[name] !== null) + 1);
+      return fieldsToRlp(given, value, fieldsToRlp(fields, value));
+    },
+    read(reader) {
+      const items = reader.list();
+      const value = fill({}, fields, ({ codec }) => codec.read(items));
+      return fill(value, later, ({ codec }) => (items.done ? null : codec.read(items))) as never;
+    },
+    toJson: (value) => fieldsToJson(all, value),
+    fromJson: (json) => fieldsFromJson(all, asObject(json)) as never,
   };
 }
 

@@ -11,6 +11,7 @@ export const effect = union({
   MemberDraining: [2, { overlay: hash32 }],
   MemberRemoved: [3, { overlay: hash32 }],
   AccountTouched: [4, { account }],
+  RulesUpgraded: [5, { rulesVersion: uint }],
 
   BatchCreated: [
     10,

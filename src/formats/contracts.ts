@@ -66,6 +66,8 @@ export const MEMBER_SLOTS = {
   /** When it joined and ended, and whether it stores, in one word for a short proof. */
   tenure: (signer: Buffer): Buffer => mappingSlot(word(2), signer),
   storingCount: word(3),
+  /** The index of the ledger entry that put this version of the rules in force, or 0. */
+  upgrade: (rulesVersion: number): Buffer => mappingSlot(word(4), word(rulesVersion)),
 };
 
 /** A history is its length at its own slot, and its words in a mapping from there. */

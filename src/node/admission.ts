@@ -1,5 +1,6 @@
 import { proposeAs } from '../actors/shared/proposals.ts';
 import type { ClusterParameters } from '../events/catalogue.ts';
+import type { Command } from '../events/commands.ts';
 import { StreamLog } from '../events/log.ts';
 import { nodeLogName, shardLogNames } from '../events/log-names.ts';
 import { hex, hex0x } from '../formats/bytes.ts';
@@ -8,6 +9,7 @@ import { checkpointKeyOf } from '../formats/signed-note.ts';
 import { asValue, Refusal } from '../refusal.ts';
 import { isCurrent } from '../rules/members.ts';
 import type { Cluster, Member } from '../rules/state.ts';
+import { RULES_VERSION_NEWEST } from '../rules/versions.ts';
 import { DepartedRefusal } from './departure.ts';
 import { checkAllocation, readAllocation } from './genesis-file.ts';
 import { createLedger, createLog } from './log-streams.ts';
@@ -101,9 +103,9 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
   const signer = keys.nodeKey.address;
   const created = new Set<string>();
   await patiently(startup, () =>
-    runners.ledgerRunner.submit(async (draft) => {
+    runners.ledgerRunner.submitMany({ events: RULES_VERSION_NEWEST, bytes: 0 }, async (draft, record) => {
       const state = await draft.state();
-      if (state.members.some((member) => member.signer.equals(signer))) return null;
+      if (state.members.some((member) => member.signer.equals(signer))) return;
       const { genesis, replicas } = state.cluster;
       const light = config.light ?? false;
       // Only storing members share the address space. A light node just needs an overlay of its own.
@@ -114,19 +116,23 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
       const log = nodeLogName(overlayOf(signer, genesis, overlayNonce));
       created.add(log);
       await createLog(config, bus, log);
-      return proposeAs(keys.wallet, draft, {
-        type: 'Join',
-        signer,
-        overlayNonce,
-        light,
-        checkpointKey: checkpointKeyOf(keys.nodeKey),
-      });
+      const commands: Command[] = [
+        ...(state.members.length === 0 ? upgradesFrom(runners.ledger.rulesVersion) : []),
+        { type: 'Join', signer, overlayNonce, light, checkpointKey: checkpointKeyOf(keys.nodeKey) },
+      ];
+      for (const command of commands) await record(await proposeAs(keys.wallet, draft, command));
     }),
   );
   // Each node that joined in between changed our choice of overlay, and left an empty stream unused.
   created.delete(nodeLogName((runners.ledger.roster.find(signer) as Member).overlay));
   // A node's NATS user need not be allowed to delete one, and it does no harm.
   await Promise.all([...created].map((name) => new StreamLog(bus, name).stream.delete().catch(asValue)));
+}
+
+/** Every ledger begins on version 1. A new cluster goes to the newest in the entry that admits its first member. */
+function upgradesFrom(inForce: number): Command[] {
+  const length = RULES_VERSION_NEWEST - inForce;
+  return Array.from({ length }, (_, step) => ({ type: 'Upgrade', rulesVersion: inForce + step + 1 }));
 }
 
 function checkGenesisOptions(config: Config, cluster: Cluster): void {

@@ -24,6 +24,7 @@ import { type NodeKeys, Runners } from './runners.ts';
 import { patiently, type Site, type Startup } from './site.ts';
 import { syncState } from './state-sync.ts';
 import { Timekeeper } from './time/timekeeper.ts';
+import { markUpgrades } from './upgrade.ts';
 
 export type Assembly = Parts & { timekeeper: Timekeeper; renewal: Renewal | null };
 
@@ -52,7 +53,9 @@ export async function assemble(startup: Startup, site: Site): Promise<Assembly> 
   });
   await timekeeper.begin();
   const { overlay, signer } = await join(admission);
-  if (!site.identity) await folder.saveIdentity({ cluster: bus.cluster, genesis: ledger.genesis, signer });
+  const identity = { version: ledger.rulesVersion, cluster: bus.cluster, genesis: ledger.genesis, signer };
+  if (identity.version > (site.identity?.version ?? 0)) await folder.saveIdentity(identity);
+  teardown.add(markUpgrades({ folder, ledger, logger }, identity));
 
   const { localstore, nodeRunner } = await runners.openLocalstore(overlay);
   const mark = await LogMark.open(folder, nodeRunner);

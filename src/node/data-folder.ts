@@ -7,17 +7,19 @@ import { hex } from '../formats/bytes.ts';
 import { SigningKey } from '../formats/identity.ts';
 import { tryLock } from '../native-packages.ts';
 import { codeOf, isRefusal, messageOf, Refusal } from '../refusal.ts';
+import { RULES_VERSION_NEWEST } from '../rules/versions.ts';
 import { makeDirectory, syncExisting, writeDurably } from '../storage/durable-file.ts';
 import { loadRocksDB } from '../storage/rocks-library.ts';
 import { fileRefusal, readTextFile } from '../user-files.ts';
 import { readKeyFile } from './key-files.ts';
 
-const FOLDER_VERSION = 1;
-
-/** Which node of which cluster a folder belongs to. It outlives the projections. */
+/**
+ * Which node of which cluster a folder belongs to. It outlives the projections. `version` is that of the
+ * rules in force, so that a Skep which does not know them leaves the folder alone.
+ */
 const identityRecord = struct({ version: uint, cluster: text(32), genesis: hash32, signer: account });
 
-export type NodeIdentity = Omit<Value<typeof identityRecord>, 'version'>;
+export type NodeIdentity = Value<typeof identityRecord>;
 
 /** A generated key reaches the disk only through `save`, so that a refused start leaves nothing behind. */
 export type FolderKey = { key: SigningKey; save(): Promise<void> };
@@ -108,7 +110,7 @@ export class DataFolder {
     const content = await readTextFile(path, "node's identity");
     try {
       const json = JSON.parse(content);
-      if (json.version > FOLDER_VERSION) throw new Error('A newer Skep wrote it. Upgrade this one.');
+      if (json.version > RULES_VERSION_NEWEST) throw new Error('A newer Skep wrote it. Upgrade this one.');
       return decodeJson(identityRecord, json, 'node');
     } catch (cause) {
       throw new Refusal('bad_configuration', `${path} cannot be used. ${messageOf(cause)}`, { cause });
@@ -116,7 +118,7 @@ export class DataFolder {
   }
 
   saveIdentity(identity: NodeIdentity): Promise<void> {
-    const json = identityRecord.toJson({ ...identity, version: FOLDER_VERSION });
+    const json = identityRecord.toJson(identity);
     return writeDurably(this.pathOf('node.json'), `${JSON.stringify(json, null, 2)}\n`);
   }
 

@@ -1,3 +1,4 @@
+import { OWN_VERSIONS, VERSION_SUBJECT } from '../actors/shared/announcements.ts';
 import { manifest } from '../audit/manifest.ts';
 import { errorBodyOf } from '../bus/service.ts';
 import { hex } from '../formats/bytes.ts';
@@ -14,6 +15,7 @@ export function answerInquiries(node: SkepNode): void {
   const answers: Record<string, () => Promise<unknown>> = {
     status: () => statusOf(node),
     logs: async () => manifest.toJson(await manifestOf(node.parts)),
+    [VERSION_SUBJECT]: async () => OWN_VERSIONS,
     [CLOCK_SUBJECTS.time]: async () => clockReplyOf(bus, timekeeper.heldJump),
     [CLOCK_SUBJECTS.accept]: async (): Promise<AcceptReply> => ({ accepted: await timekeeper.accept() }),
   };

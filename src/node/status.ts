@@ -27,6 +27,8 @@ export type MemberStatus = {
 
 export type Status = {
   version: string;
+  /** The version of the rules that is in force. */
+  rulesVersion: number;
   cluster: string;
   genesis: string;
   overlay: string;
@@ -75,6 +77,7 @@ export async function statusOf(node: SkepNode): Promise<Status> {
   const { name, wallet, replicas } = ledger.cluster;
   return {
     version: VERSION,
+    rulesVersion: ledger.rulesVersion,
     cluster: name,
     genesis: hex(ledger.genesis),
     overlay: hex(peers.overlay),

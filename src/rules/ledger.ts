@@ -1,4 +1,9 @@
-import { type Allocation, type ClusterParameters, REPLICAS_MAX } from '../events/catalogue.ts';
+import {
+  type Allocation,
+  type ClusterParameters,
+  type LedgerEvent,
+  REPLICAS_MAX,
+} from '../events/catalogue.ts';
 import { type Command, type CommandOf, commandDigest, type SignedCommand } from '../events/commands.ts';
 import type { Effect } from '../events/effects.ts';
 import { parseTransaction } from '../events/ethereum-transaction.ts';
@@ -15,6 +20,7 @@ import { changeRole } from './roles.ts';
 import { type EntryContext, type Execution, type LedgerState, reverted, ruleBroken } from './state.ts';
 import { changePermissions, createStream, deleteStream, updateStream } from './streams.ts';
 import * as token from './token.ts';
+import { upgrade } from './versions.ts';
 
 export const SHARDS_MAX = 256;
 
@@ -66,6 +72,14 @@ export async function checkNonce(
       );
 }
 
+/** The cluster key founds the cluster, starts it on the newest rules and admits members. Members write the rest. */
+export function checkSigner({ entry, cluster, members }: LedgerState, event: LedgerEvent): Refusal | null {
+  const effect = event.type === 'CommandApplied' ? event.effects[0]?.type : null;
+  const isFounders = effect === 'MemberJoined' || (effect === 'RulesUpgraded' && members.length === 0);
+  if (isFounders || !entry.signer.equals(cluster.wallet)) return null;
+  return ruleBroken('the cluster key signs entries only to found the cluster and to admit members');
+}
+
 export function execute(execution: Execution, command: Command): Promise<void> {
   const { sender } = execution;
   switch (command.type) {
@@ -76,6 +90,8 @@ export function execute(execution: Execution, command: Command): Promise<void> {
       return depart(execution, command);
     case 'Touch':
       return execution.emit({ type: 'AccountTouched', account: command.account });
+    case 'Upgrade':
+      return upgrade(execution, command);
     case 'CreateBatch':
       return createBatch(execution, command, paidBySender(execution));
     case 'TopUp':

@@ -44,6 +44,26 @@ test.each(FIXTURES)('%s opens whole: its data folder, export, checkpoint and rec
   expect((await node.audit()).findings).toEqual([]);
 });
 
+test('a cluster of release 1 stays on its rules until it is upgraded, and replays across that', async () => {
+  const { path, genesis } = await unpacked(FIXTURES[0]);
+  const node = await NodeProcess.start({ 'data-dir': path('data') });
+  await node.succeed('/skep/clock/accept', { method: 'POST' });
+  const versionAfter = async (...args) => (await node.skep(...args, '--json')).json.rulesVersion;
+  const versions = [];
+  for (const args of [['status'], ['upgrade', '--check'], ['upgrade'], ['upgrade']])
+    versions.push(await versionAfter(...args));
+  expect(versions).toEqual([1, 1, 2, 2]);
+
+  await node.upload(await node.buyBatch(), 'under the new rules');
+  const audited = await node.skep('audit', '--genesis', genesis, '--since', path('checkpoint.txt'), '--json');
+  expect(audited.json.findings).toEqual([]);
+  await node.stop();
+  expect(JSON.parse(readFileSync(path('data', 'node.json'), 'utf8')).version).toBe(2);
+  const rebuilt = await skep(['rebuild', '--data-dir', path('data'), '--json']);
+  await node.start();
+  expect(await node.status()).toMatchObject({ rulesVersion: 2, stateRoot: rebuilt.json.stateRoot });
+});
+
 test('each format that a newer Skep wrote is refused with the remedy', async () => {
   const bump = (file, field) =>
     writeFileSync(file, JSON.stringify({ ...JSON.parse(readFileSync(file, 'utf8')), [field]: 99 }));

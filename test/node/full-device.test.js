@@ -92,6 +92,7 @@ const CASES = {
   status: api,
   'member list': api,
   'clock accept': api,
+  upgrade: api,
   audit: api,
   checkpoint: api,
   receipt: () => api(made.file),

@@ -2,7 +2,7 @@ import type { Bus } from '../../bus/bus.ts';
 import { askService, type ServiceEndpoint } from '../../bus/service.ts';
 import { discard } from '../../discard.ts';
 import { type Codec, decode, decodeJson, encode, type Fields, type Struct } from '../../events/codec.ts';
-import { struct } from '../../events/composite.ts';
+import { extensible } from '../../events/composite.ts';
 import { hex } from '../../formats/bytes.ts';
 import { largeReplyOf } from './large-replies.ts';
 import { parseMessagesJson } from './message-requests.ts';
@@ -38,8 +38,8 @@ export function endpointsOf(actor: ActorName) {
   ): Endpoint<Struct<Request>, Struct<Reply>> => ({
     actor,
     name,
-    request: struct(request),
-    reply: struct(reply),
+    request: extensible(request),
+    reply: extensible(reply),
     timeoutMs,
   });
 }

@@ -18,7 +18,7 @@ import {
   uintUpTo,
   type Value,
 } from '../../events/codec.ts';
-import { list, optional, struct, union } from '../../events/composite.ts';
+import { extensible, list, optional, struct, union } from '../../events/composite.ts';
 import { columns, packed } from '../../events/table.ts';
 import { TAG_RANGES_MAX } from '../../projections/stamps/rows.ts';
 import { SHARDS_MAX } from '../../rules/ledger.ts';
@@ -106,17 +106,23 @@ export const SYNCER = {
   unsubscribe: syncer('unsubscribe', { subscription: hash32 }, {}, 3000),
 };
 
-export const heartbeat = struct({
-  overlay: hash32,
-  /** The others answer an arrival at once, with a welcome. Only ticks measure time. */
-  occasion: oneOf('tick', 'arrival', 'welcome', 'departure'),
-  roles: list(oneOf(...ACTOR_NAMES), ACTOR_NAMES.length),
-  replayed: list(logName, 2 * SHARDS_MAX),
-  rosterVersion: uint,
-  reserve: uint,
-  unsynced: uint,
-  /** The copies that this node knows it still has to make or fetch. */
-  backlog: uint,
-});
+export const heartbeat = extensible(
+  {
+    overlay: hash32,
+    /** The others answer an arrival at once, with a welcome. Only ticks measure time. */
+    occasion: oneOf('tick', 'arrival', 'welcome', 'departure'),
+    roles: list(oneOf(...ACTOR_NAMES), ACTOR_NAMES.length),
+    replayed: list(logName, 2 * SHARDS_MAX),
+    rosterVersion: uint,
+    reserve: uint,
+    unsynced: uint,
+    /** The copies that this node knows it still has to make or fetch. */
+    backlog: uint,
+  },
+  {
+    /** The newest rules that it knows. It is sent once version 2 is in force. */
+    rulesVersion: uint,
+  },
+);
 
 export type Heartbeat = Value<typeof heartbeat>;

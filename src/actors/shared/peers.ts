@@ -77,6 +77,8 @@ export class Peers {
 
   hear(beat: Heartbeat): void {
     if (!beat.overlay.equals(this.overlay)) {
+      // A member that does not know the rules in force has halted, so it must be given no work.
+      if ((beat.rulesVersion ?? 1) < this.ledger.rulesVersion) return;
       if (beat.occasion === 'arrival') this.arrivals.next(beat.overlay);
       if (this.ledger.roster.find(beat.overlay)) this.update(beat.overlay, { last: beat, silentBeats: 0 });
       return;

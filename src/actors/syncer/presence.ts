@@ -15,6 +15,7 @@ import { decode, encode } from '../../events/codec.ts';
 import { hex } from '../../formats/bytes.ts';
 import { isRefusal } from '../../refusal.ts';
 import { checkPresence } from '../../rules/members.ts';
+import { RULES_VERSION_NEWEST } from '../../rules/versions.ts';
 import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import { canStore } from '../protocol/roles.ts';
 import { type Heartbeat, heartbeat } from '../protocol/sync.ts';
@@ -55,6 +56,7 @@ export function heartbeats(parts: PresenceParts, backlog: () => number): Observa
         reserve,
         unsynced,
         backlog: backlog(),
+        rulesVersion: ledger.rulesVersion > 1 ? RULES_VERSION_NEWEST : null,
       }),
     );
   };

@@ -6,21 +6,25 @@ import { proveRange } from '../../formats/trie.ts';
 import { holdingsOf } from '../../projections/ledger/holdings.ts';
 import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import type { Proposal } from '../../projections/log-runner.ts';
-import { isRefusal } from '../../refusal.ts';
+import { isRefusal, orThrow } from '../../refusal.ts';
 import { batchNotFound } from '../../rules/postage.ts';
 import { ruleBroken } from '../../rules/state.ts';
+import { checkAnnouncements } from '../../rules/versions.ts';
 import type { ReplyOf } from '../protocol/endpoint.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
+import { announcementsOf } from '../shared/announcements.ts';
 import type { Needs } from '../shared/parts.ts';
 import { proposeAs } from '../shared/proposals.ts';
 
-type LedgerParts = Needs<'ledger' | 'ledgerRunner' | 'nodeRunner' | 'wallet'>;
+type LedgerParts = Needs<'ledger' | 'ledgerRunner' | 'nodeRunner' | 'wallet' | 'peers'>;
 type Verdict = ReplyOf<typeof VALIDATOR.commands>['refusals'][number];
 
 export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
   const { messenger, ledger, ledgerRunner, wallet } = parts;
   const submit = async (propose: Proposal<LedgerEvent, LedgerDraft>): Promise<{ event: LedgerEvent }> => ({
-    event: (await ledgerRunner.submit(propose)) as LedgerEvent,
+    event: (await ledgerRunner.submit(async (draft) =>
+      requireKnown(parts, draft, await propose(draft)),
+    )) as LedgerEvent,
   });
   const verdictOn = (signed: SignedCommand): Promise<Verdict> =>
     submit((draft) => draft.decide(signed)).then(
@@ -72,6 +76,19 @@ export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
       return { range: await proveRange(ledger.nodes, root, from, Math.max(1, limit)) };
     }),
   ];
+}
+
+/** The members are asked in the ledger's own turn, so that none can join between their answers and the upgrade. */
+async function requireKnown(
+  parts: LedgerParts,
+  draft: LedgerDraft,
+  event: LedgerEvent | null,
+): Promise<LedgerEvent | null> {
+  const effect = event?.type === 'CommandApplied' ? event.effects[0] : null;
+  if (effect?.type !== 'RulesUpgraded') return event;
+  const announcements = await announcementsOf(parts, (await draft.state()).members);
+  orThrow(checkAnnouncements(announcements, effect.rulesVersion));
+  return event;
 }
 
 /** In the node log's own turn, so that chunks which are being stored just now count too. */

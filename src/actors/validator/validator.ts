@@ -23,7 +23,7 @@ import { Observations } from './observations.ts';
 export type ValidatorParts = ChunkCommandParts &
   MessageParts &
   ProofParts &
-  Needs<'tallies' | 'ledger' | 'ledgerRunner' | 'localstore' | 'wallet' | 'halts'>;
+  Needs<'tallies' | 'peers' | 'ledger' | 'ledgerRunner' | 'localstore' | 'wallet' | 'halts'>;
 
 type Context = { parts: ValidatorParts; observations: Observations };
 

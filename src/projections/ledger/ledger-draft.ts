@@ -7,7 +7,7 @@ import { mapKey } from '../../formats/bytes.ts';
 import { EMPTY_ROOT } from '../../formats/trie.ts';
 import { orThrow } from '../../refusal.ts';
 import { checkExpiry } from '../../rules/batches.ts';
-import { authenticate, checkNonce, decideFounding } from '../../rules/ledger.ts';
+import { authenticate, checkNonce, checkSigner, decideFounding } from '../../rules/ledger.ts';
 import { checkLogEvent } from '../../rules/logs.ts';
 import { checkPresence } from '../../rules/members.ts';
 import {
@@ -20,11 +20,12 @@ import {
   memberChange,
   ruleBroken,
 } from '../../rules/state.ts';
+import { upgradesOf } from '../../rules/versions.ts';
 import type { RowChange } from '../../storage/key-value.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { Cursor, Draft } from '../projection.ts';
 import { readRow } from '../rows.ts';
-import { batchRows, blockRows, type LedgerRecord, ledgerKeys, ledgerRecord } from './rows.ts';
+import { batchRows, blockRows, type LedgerRecord, ledgerKeys, ledgerRecord, upgradeRows } from './rows.ts';
 import { StateTrie } from './state-trie.ts';
 import { NodeDraft, type StoredNodes } from './trie-nodes.ts';
 import { World } from './world.ts';
@@ -44,6 +45,8 @@ export type LedgerChanges = {
   record: LedgerRecord;
   members: MemberChange[];
   batches: Batch[];
+  /** All upgrades so far, if this entry holds one. */
+  upgrades: number[] | null;
   cursor: Cursor;
 };
 
@@ -95,10 +98,7 @@ export class LedgerDraft implements Draft<LedgerEvent> {
 
   async apply(event: LedgerEvent): Promise<void> {
     if (this.entry.index === 0) return this.found(event);
-    const isAdmission = event.type === 'CommandApplied' && event.effects[0]?.type === 'MemberJoined';
-    if (this.entry.signer.equals(this.founded().cluster.wallet) && !isAdmission) {
-      throw ruleBroken('the cluster key signs entries only to found the cluster and to admit members');
-    }
+    orThrow(checkSigner(this.founded(), event));
     if (event.type === 'CommandApplied') return this.applyCommand(event);
     const world = await this.settledWorld();
     if (event.type === 'ClusterFounded') throw ruleBroken('a cluster is founded once');
@@ -129,6 +129,9 @@ export class LedgerDraft implements Draft<LedgerEvent> {
       this.setAll(batchRows(await readRow(this.rows, ledgerKeys.batch(id), batchRecord), batch));
       batches.push(batch);
     }
+    const isUpgrade = this.commands.some(({ effects }) => effects[0]?.type === 'RulesUpgraded');
+    const upgrades = isUpgrade ? await upgradesOf(world) : null;
+    this.setAll(upgradeRows(upgrades ?? []));
     const pricing = await world.pricing();
     const stateRoot = await this.trie.root();
     const nodeRows = this.nodes.rowsUnder(stateRoot, 'state');
@@ -144,7 +147,7 @@ export class LedgerDraft implements Draft<LedgerEvent> {
       stateRoot,
     };
     this.rows.set(ledgerKeys.ledger, encode(ledgerRecord, record));
-    this.changes = { record, members, batches };
+    this.changes = { record, members, batches, upgrades };
     return stateRoot;
   }
 

@@ -20,6 +20,7 @@ import {
   memberChange,
   type Pricing,
 } from '../../rules/state.ts';
+import { rulesVersionAt } from '../../rules/versions.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import { keyOf, SPACES } from '../keys.ts';
@@ -29,7 +30,7 @@ import { readRow } from '../rows.ts';
 import { Chain } from './chain.ts';
 import { type LedgerChanges, LedgerDraft } from './ledger-draft.ts';
 import { Membership, type Roster } from './membership.ts';
-import { type Block, type LedgerRecord, ledgerKeys, ledgerRecord } from './rows.ts';
+import { type Block, type LedgerRecord, ledgerKeys, ledgerRecord, upgradesRecord } from './rows.ts';
 import { StateTrie } from './state-trie.ts';
 import { NodeDraft, StoredNodes } from './trie-nodes.ts';
 import { TriePruner } from './trie-pruner.ts';
@@ -54,6 +55,7 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
     private readonly membership: Membership,
     readonly pruner: TriePruner,
     private record: LedgerRecord | null,
+    private upgrades: readonly number[],
     public genesis: Buffer,
     public size: number,
   ) {
@@ -72,6 +74,7 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
       new Membership(changes),
       await TriePruner.open(store),
       record,
+      (await readRow(store, ledgerKeys.upgrades, upgradesRecord)) ?? [],
       cursor?.first ?? ZERO_HASH,
       cursor?.size ?? 0,
     );
@@ -88,6 +91,11 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
 
   get pricing(): Pricing {
     return this.founded().pricing;
+  }
+
+  /** The version of the rules that is in force. */
+  get rulesVersion(): number {
+    return rulesVersionAt(this.upgrades, this.size - 1);
   }
 
   get roster(): Roster {
@@ -120,6 +128,7 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
       onNodes: (nodeRows) => pruner.spare(nodeRows),
       onCommitted: (changes) => {
         this.record = changes.record;
+        this.upgrades = changes.upgrades ?? this.upgrades;
         this.genesis = changes.cursor.first;
         this.size = changes.cursor.size;
         membership.record(changes.members);

@@ -10,6 +10,7 @@ import { countLogs } from '../../rules/contract-logs.ts';
 import { type BatchRecord, batchRecord, pricingRecord } from '../../rules/state.ts';
 import type { RowChange } from '../../storage/key-value.ts';
 import { keyOf, SPACES } from '../keys.ts';
+import { layoutRow } from '../rows.ts';
 
 // Beside the trie stand copies of its records that can be listed, and the ledger as Ethereum blocks.
 
@@ -47,6 +48,9 @@ export const transactionRecord = struct({
 /** `oldest` is the first ledger index whose state is whole. The rest is as of the last walk. */
 export const pruningRecord = struct({ oldest: uint, liveNodes: uint, ledgerSize: uint });
 
+/** The ledger index of each upgrade of the rules. */
+export const upgradesRecord = list(uint, 255);
+
 export type LedgerRecord = Value<typeof ledgerRecord>;
 export type Block = Value<typeof blockRecord>;
 export type Transaction = Value<typeof transactionRecord>;
@@ -57,6 +61,7 @@ export const ledgerKeys = {
   pruning: keyOf(SPACES.pruning),
   /** → the header of the first entry, which a state-synced node has no block for */
   genesisHeader: keyOf(SPACES.ledger, 0),
+  upgrades: keyOf(SPACES.ledger, 1),
   memberChange: (number: number): Buffer => keyOf(SPACES.memberChange, number),
   batch: (id: Buffer): Buffer => keyOf(SPACES.batch, id),
   /** Live batches in the order in which they fall due. */
@@ -75,6 +80,14 @@ export function batchRows(before: BatchRecord | null, after: BatchRecord): RowCh
     ...(before ? [{ key: ledgerKeys.batchDue(before), value: null }] : []),
     { key: ledgerKeys.batchDue(after), value: after.expiredAt === null ? EMPTY : null },
     { key: ledgerKeys.batch(after.id), value: encode(batchRecord, after) },
+  ];
+}
+
+export function upgradeRows(upgrades: number[]): RowChange[] {
+  if (upgrades.length === 0) return [];
+  return [
+    { key: ledgerKeys.upgrades, value: encode(upgradesRecord, upgrades) },
+    layoutRow(1 + upgrades.length),
   ];
 }
 

@@ -12,13 +12,14 @@ import { StateReader } from '../../formats/state-proof.ts';
 import { EMPTY_ROOT, openTrie, type RangeProof, verifyRange } from '../../formats/trie.ts';
 import { Refusal } from '../../refusal.ts';
 import { type Batch, memberChange } from '../../rules/state.ts';
+import { upgradesOf } from '../../rules/versions.ts';
 import type { KeyValueStore, RowChange } from '../../storage/key-value.ts';
 import { keyOf, SPACES } from '../keys.ts';
 import { treeRows } from '../log-tree.ts';
 import { cursorRecord } from '../projection.ts';
 import { cursorKey } from '../replayer.ts';
 import { readRow } from '../rows.ts';
-import { batchRows, blockRows, ledgerKeys, ledgerRecord, pruningRecord } from './rows.ts';
+import { batchRows, blockRows, ledgerKeys, ledgerRecord, pruningRecord, upgradeRows } from './rows.ts';
 import { StateTrie } from './state-trie.ts';
 import { NodeDraft, StoredNodes } from './trie-nodes.ts';
 import { World } from './world.ts';
@@ -145,6 +146,7 @@ export class StateImport {
     await this.store.write([
       ...rows,
       ...nodes.rowsUnder(stateRoot, 'state'),
+      ...upgradeRows(await upgradesOf(world)),
       ...blockRows(header, hash, events),
       ...treeRows(LEDGER, [...earlier, ...tree.nodes], position),
       {

@@ -171,6 +171,8 @@ export class World implements LedgerState {
       case 'MemberDraining':
       case 'MemberRemoved':
         return this.changeMember(effect);
+      case 'RulesUpgraded':
+        return this.write('members', MEMBER_SLOTS.upgrade(effect.rulesVersion), BigInt(this.entry.index));
       case 'StreamCreated':
       case 'StreamUpdated':
       case 'StreamDeleted':
