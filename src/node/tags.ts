@@ -5,8 +5,8 @@ import { at, groupBy } from '../collections.ts';
 import { hex, mapKey, ZERO_HASH } from '../formats/bytes.ts';
 import { PIN_BATCH } from '../formats/stamp.ts';
 import type { Tag } from '../projections/stamps/rows.ts';
-import { tagNotFound } from '../projections/stamps/tag-events.ts';
 import { asValue } from '../refusal.ts';
+import { tagNotFound } from '../rules/tags.ts';
 
 /** As in Bee, an upload has reached its replicas once `seen + synced` equals `split`. */
 export type TagReport = {

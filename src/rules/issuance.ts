@@ -1,4 +1,5 @@
-import type { EventOf } from '../events/catalogue.ts';
+import { type EventOf, type StampEvent, stampEvent } from '../events/catalogue.ts';
+import { encode } from '../events/codec.ts';
 import { hex, mapKey } from '../formats/bytes.ts';
 import { bucketCapacity, bucketOf, NO_UPLOAD, type StampSlot } from '../formats/stamp.ts';
 import { Refusal } from '../refusal.ts';
@@ -82,6 +83,18 @@ export function nextTimestamp({ lastTimestamp }: BatchUsage, time: number): bigi
   return nanoseconds > lastTimestamp ? nanoseconds : lastTimestamp + 1n;
 }
 
+/** A stamp that is on record already is sent again without effect. `issued` is the chunk's slot from the issuer. */
+export function isOnRecord(
+  { immutable }: Batch,
+  slot: StampSlot,
+  issued: StampSlot | null,
+  occupant: Occupant | null,
+): boolean {
+  const recorded =
+    issued?.position === slot.position ? issued : occupant?.address.equals(slot.address) ? occupant : null;
+  return recorded !== null && (immutable || recorded.timestamp === slot.timestamp);
+}
+
 export function checkClaim(
   batch: Batch,
   usage: BatchUsage,
@@ -105,12 +118,8 @@ function twoStampers(batch: Batch): Refusal {
   );
 }
 
-/** An upload ends once, as completed or as abandoned. */
-export function checkUploadEnd(status: UploadStatus | null): Refusal | null {
-  if (status === 'open') return null;
-  if (status !== 'abandoned') return ruleBroken('the upload is not open');
-  return new Refusal(
-    'unavailable',
-    'The cluster gave the upload up while its node was out of reach. Send it again.',
-  );
+/** Replay decides an event's slots again, and must come to the very same event. */
+export function checkSameSlots(event: StampEvent, decided: StampEvent | null): Refusal | null {
+  if (decided && encode(stampEvent, decided).equals(encode(stampEvent, event))) return null;
+  return ruleBroken('a slot is given twice or out of turn, or a chunk gets a second one');
 }

@@ -1,9 +1,4 @@
-import {
-  type Allocation,
-  type ClusterParameters,
-  type LedgerEvent,
-  REPLICAS_MAX,
-} from '../events/catalogue.ts';
+import { type Allocation, type ClusterParameters, REPLICAS_MAX } from '../events/catalogue.ts';
 import { type Command, type CommandOf, commandDigest, type SignedCommand } from '../events/commands.ts';
 import type { Effect } from '../events/effects.ts';
 import { parseTransaction } from '../events/ethereum-transaction.ts';
@@ -70,14 +65,6 @@ export async function checkNonce(
         'nonce_too_high',
         `Nonce too high: ${problem} Send commands in order, signed for this cluster.`,
       );
-}
-
-/** The cluster key founds the cluster, starts it on the newest rules and admits members. Members write the rest. */
-export function checkSigner({ entry, cluster, members }: LedgerState, event: LedgerEvent): Refusal | null {
-  const effect = event.type === 'CommandApplied' ? event.effects[0]?.type : null;
-  const isFounders = effect === 'MemberJoined' || (effect === 'RulesUpgraded' && members.length === 0);
-  if (isFounders || !entry.signer.equals(cluster.wallet)) return null;
-  return ruleBroken('the cluster key signs entries only to found the cluster and to admit members');
 }
 
 export function execute(execution: Execution, command: Command): Promise<void> {

@@ -1,3 +1,4 @@
+import type { MessageLogEvent } from '../events/catalogue.ts';
 import {
   checkContent,
   compareRefs,
@@ -8,6 +9,7 @@ import {
 import { lengthProblem, userKeyOf } from '../formats/key-types.ts';
 import { Refusal } from '../refusal.ts';
 import { permissionDenied, type Registry, type Stream, streamNotFound } from './registry.ts';
+import { ruleBroken } from './state.ts';
 
 // What a message must pass, in this order: its signature, its stream's terms, and its chain.
 
@@ -78,4 +80,13 @@ export function checkOrder(message: SignedMessage, head: MessageRef | null): Ref
 
 export function leavesGap({ prevMsgRef: previous }: SignedMessage, head: MessageRef | null): boolean {
   return previous !== null && (!head || compareRefs(previous, head) > 0);
+}
+
+/** Replay decides a message's place again. `decided` is null if the log has that message already. */
+export function checkRecord(
+  { position, gap }: MessageLogEvent,
+  decided: MessageLogEvent | null,
+): Refusal | null {
+  if (decided?.position === position && decided.gap === gap) return null;
+  return ruleBroken('a message is repeated, or is not where its record says');
 }

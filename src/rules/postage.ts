@@ -58,6 +58,15 @@ export function issuableBatch(batchId: Buffer, batch: Batch | null, wallet: Buff
   );
 }
 
+/** Returns the batch of a stamp that its owner made elsewhere, if the stamp is good. */
+export function claimableBatch(postage: Postage, found: Batch | null): Batch | Refusal {
+  const batch = liveBatch(postage.batchId, found);
+  if (batch instanceof Refusal) return batch;
+  return postage.form === 'bee'
+    ? (checkPostage(postage, batch) ?? batch)
+    : ruleBroken('only a Bee stamp is claimed');
+}
+
 /** The checks that a run and a Bee stamp both get: batch alive, bucket, index in range, owner. */
 export function checkPostage(postage: Postage, found: Batch | null): Refusal | null {
   const batch = liveBatch(postage.batchId, found);

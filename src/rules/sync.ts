@@ -1,9 +1,9 @@
-import type { EventOf } from '../events/catalogue.ts';
+import type { EventOf, HoldId } from '../events/catalogue.ts';
 import { handoverDigest, receiptDigest, takeoverDigest } from '../events/proofs.ts';
 import { hex } from '../formats/bytes.ts';
 import { PROXIMITY_MAX, proximity } from '../formats/chunk.ts';
 import { isSignedBy, recoverSigner } from '../formats/identity.ts';
-import { type Area, areaContains } from '../formats/overlay.ts';
+import { type Area, areaContains, isSameArea } from '../formats/overlay.ts';
 import type { Refusal } from '../refusal.ts';
 import type { Placement } from './placement.ts';
 import { type Member, ruleBroken } from './state.ts';
@@ -71,4 +71,32 @@ export function checkSection(
     isSignedBy(peer.signer, handoverDigest(genesis, self.overlay, section), handover) &&
     isSignedBy(self.signer, takeoverDigest(genesis, peer.overlay, section), takeover);
   return proven ? null : ruleBroken('its handover or takeover proof is not signed by that node');
+}
+
+/** Returns the node's new area, which must be the one that the members give it. */
+export function decideArea(
+  { placement, self, area }: SyncContext,
+  claimed: Area | null,
+): Area | null | Refusal {
+  const due = placement.areaOf(self.overlay);
+  return isSameArea(claimed, due) && !isSameArea(claimed, area)
+    ? due
+    : ruleBroken('the members give another area');
+}
+
+/** Work that was done for one area counts for no other. */
+export function checkAreaVersion(doneFor: number, { areaVersion }: { areaVersion: number }): Refusal | null {
+  return doneFor === areaVersion ? null : ruleBroken('the area has changed since');
+}
+
+export function checkDisplaced(area: Area | null, holds: readonly HoldId[]): Refusal | null {
+  return holds.some(({ address }) => areaContains(area, address))
+    ? ruleBroken('a hold lies in the area')
+    : null;
+}
+
+export function checkPeer(members: readonly Member[], peer: Buffer): Refusal | null {
+  return members.some(({ overlay }) => overlay.equals(peer))
+    ? null
+    : ruleBroken('the peer was never a member');
 }

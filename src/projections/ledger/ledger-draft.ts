@@ -1,15 +1,19 @@
 import { collect } from '../../collections.ts';
-import { type EventOf, type LedgerEvent, ledgerEvent } from '../../events/catalogue.ts';
+import type { EventOf, LedgerEvent } from '../../events/catalogue.ts';
 import { encode } from '../../events/codec.ts';
 import type { SignedCommand } from '../../events/commands.ts';
 import type { EntryHeader } from '../../events/entry.ts';
 import { mapKey } from '../../formats/bytes.ts';
 import { EMPTY_ROOT } from '../../formats/trie.ts';
 import { orThrow } from '../../refusal.ts';
-import { checkExpiry } from '../../rules/batches.ts';
-import { authenticate, checkNonce, checkSigner, decideFounding } from '../../rules/ledger.ts';
-import { checkLogEvent } from '../../rules/logs.ts';
-import { checkPresence } from '../../rules/members.ts';
+import { authenticate, checkNonce, decideFounding } from '../../rules/ledger.ts';
+import {
+  checkEffects,
+  checkObservation,
+  checkSigner,
+  foundedState,
+  foundingEvent,
+} from '../../rules/ledger-events.ts';
 import {
   type Batch,
   batchRecord,
@@ -18,7 +22,6 @@ import {
   type Member,
   type MemberChange,
   memberChange,
-  ruleBroken,
 } from '../../rules/state.ts';
 import { upgradesOf } from '../../rules/versions.ts';
 import type { RowChange } from '../../storage/key-value.ts';
@@ -101,18 +104,9 @@ export class LedgerDraft implements Draft<LedgerEvent> {
     orThrow(checkSigner(this.founded(), event));
     if (event.type === 'CommandApplied') return this.applyCommand(event);
     const world = await this.settledWorld();
-    if (event.type === 'ClusterFounded') throw ruleBroken('a cluster is founded once');
-    if (event.type === 'BatchExpired') {
-      orThrow(await checkExpiry(world, event.batchId));
-      this.batchIds.set(mapKey(event.batchId), event.batchId);
-      return world.expireBatch(event.batchId);
-    }
-    if ('log' in event) {
-      orThrow(await checkLogEvent(world, event));
-      return world.recordLogEvent(event);
-    }
-    orThrow(checkPresence(world, event));
-    return world.changeMember(event);
+    const observed = orThrow(await checkObservation(world, event));
+    if (observed.type === 'BatchExpired') this.batchIds.set(mapKey(observed.batchId), observed.batchId);
+    return world.observe(observed);
   }
 
   async finish(): Promise<Buffer> {
@@ -160,12 +154,7 @@ export class LedgerDraft implements Draft<LedgerEvent> {
   }
 
   private async applyCommand(event: CommandApplied): Promise<void> {
-    if (
-      event !== this.decided?.event &&
-      !encode(ledgerEvent, await this.decide(event.cause)).equals(encode(ledgerEvent, event))
-    ) {
-      throw ruleBroken('it does not follow from its command');
-    }
+    if (event !== this.decided?.event) orThrow(checkEffects(event, await this.decide(event.cause)));
     await this.decided?.end(true);
     this.decided = null;
     this.commands.push(event);
@@ -174,9 +163,9 @@ export class LedgerDraft implements Draft<LedgerEvent> {
   }
 
   private async found(event: LedgerEvent): Promise<void> {
-    if (this.world || event.type !== 'ClusterFounded') throw ruleBroken('genesis stands first and alone');
-    const effects = orThrow(decideFounding(this.entry, event.parameters, event.allocation));
-    const cluster = { ...event.parameters, foundedAt: this.entry.time, genesis: this.base.genesis };
+    const { parameters, allocation } = orThrow(foundingEvent(event, { isFounded: this.world !== null }));
+    const effects = orThrow(decideFounding(this.entry, parameters, allocation));
+    const cluster = { ...parameters, foundedAt: this.entry.time, genesis: this.base.genesis };
     this.world = new World(this.trie, cluster, this.entry, this.base.members);
     await this.world.createContracts();
     for (const effect of effects) await this.world.evolve(effect);
@@ -190,8 +179,7 @@ export class LedgerDraft implements Draft<LedgerEvent> {
   }
 
   private founded(): World {
-    if (!this.world) throw ruleBroken('nothing comes before genesis');
-    return this.world;
+    return orThrow(foundedState(this.world));
   }
 
   private setAll(changes: RowChange[]): void {

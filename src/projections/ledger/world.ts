@@ -15,6 +15,7 @@ import {
   ZERO_ADDRESS,
 } from '../../formats/contracts.ts';
 import { execute } from '../../rules/ledger.ts';
+import type { Observation } from '../../rules/ledger-events.ts';
 import { isCurrent, isStoring, STATUS_AFTER, tenureOf, tenureWord } from '../../rules/members.ts';
 import { blockAt, pricingNow, rebalanced } from '../../rules/pricing.ts';
 import {
@@ -181,7 +182,13 @@ export class World implements LedgerState {
     }
   }
 
-  async recordLogEvent(event: EventOf<'LogAnchored' | 'LogArchived' | 'LogTrimmed'>): Promise<void> {
+  observe(event: Observation): Promise<void> {
+    if (event.type === 'BatchExpired')
+      return this.changeBatch(event.batchId, 0n, () => ({ expiredAt: this.entry.index }));
+    return 'log' in event ? this.recordLogEvent(event) : this.changeMember(event);
+  }
+
+  private async recordLogEvent(event: EventOf<'LogAnchored' | 'LogArchived' | 'LogTrimmed'>): Promise<void> {
     const { log } = event;
     if (event.type === 'LogAnchored') {
       await this.write('logs', LOG_SLOTS.anchoredSize(log), BigInt(event.size));
@@ -193,11 +200,13 @@ export class World implements LedgerState {
     }
   }
 
-  expireBatch(batchId: Buffer): Promise<void> {
-    return this.changeBatch(batchId, 0n, () => ({ expiredAt: this.entry.index }));
-  }
-
-  changeMember({ type, overlay }: { type: keyof typeof STATUS_AFTER; overlay: Buffer }): Promise<void> {
+  private changeMember({
+    type,
+    overlay,
+  }: {
+    type: keyof typeof STATUS_AFTER;
+    overlay: Buffer;
+  }): Promise<void> {
     const member = this.members.find((candidate) => candidate.overlay.equals(overlay)) as Member;
     return this.putMember({ ...member, status: STATUS_AFTER[type] });
   }

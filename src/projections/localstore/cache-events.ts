@@ -1,8 +1,8 @@
 import { at } from '../../collections.ts';
 import type { EventOf } from '../../events/catalogue.ts';
 import { orThrow } from '../../refusal.ts';
+import { checkLoss } from '../../rules/holds.ts';
 import { checkIsCache, isCache, placed } from '../../rules/localstore.ts';
-import { ruleBroken } from '../../rules/state.ts';
 import { loadPlaces } from './hold-events.ts';
 import type { Workspace } from './workspace.ts';
 
@@ -37,9 +37,7 @@ export async function useCache(
 /** Lost cache is forgotten. Lost reserve keeps its holds and waits for repair. */
 export async function loseChunks({ chunks }: Workspace, event: EventOf<'ChunksLost'>): Promise<void> {
   await chunks.load(event.chunks.map(({ address }) => address));
-  if (event.chunks.some(({ address, slot }) => chunks.get(address)?.slot !== slot)) {
-    throw ruleBroken('a lost chunk did not lie in that slot');
-  }
+  orThrow(checkLoss(event, (address) => chunks.get(address)));
   for (const { address } of event.chunks) {
     chunks.update(address, (chunk) => (chunk && !isCache(chunk) ? { ...chunk, slot: null } : null));
   }

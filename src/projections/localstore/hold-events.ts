@@ -2,13 +2,13 @@ import { at } from '../../collections.ts';
 import { addresses as addressList, type EventOf, type Place } from '../../events/catalogue.ts';
 import { decode, encode } from '../../events/codec.ts';
 import { EMPTY } from '../../formats/bytes.ts';
-import { areDistinct, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
 import { areaContains } from '../../formats/overlay.ts';
-import { NO_UPLOAD, PIN_BATCH } from '../../formats/stamp.ts';
-import { orThrow, Refusal } from '../../refusal.ts';
+import { NO_UPLOAD } from '../../formats/stamp.ts';
+import { orThrow } from '../../refusal.ts';
+import { checkArrival, checkClearing, checkPlaces, decideFate, decideRelease } from '../../rules/holds.ts';
 import { isCovered, placed, released, type UploadFate, withHold } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
-import { type Batch, ruleBroken } from '../../rules/state.ts';
+import type { Batch } from '../../rules/state.ts';
 import { forgetOverwrites, settleOverwrites } from './overwrites.ts';
 import { fateRecord, localKeys } from './rows.ts';
 import { readFate, readFates, type Workspace } from './workspace.ts';
@@ -26,8 +26,7 @@ export async function storeChunks(
   const addresses = slots.map(({ address }) => address);
   await loadPlaces(space, addresses, places);
   const fate = uploadId.equals(NO_UPLOAD) ? 'kept' : await readFate(source, batchId, uploadId);
-  if (fate === 'dropped')
-    throw new Refusal('upload_aborted', 'The upload of these chunks was given up. Send it again.');
+  orThrow(checkArrival(fate));
   const fateOf = await readFates(
     source,
     batchId,
@@ -70,42 +69,32 @@ export async function loadPlaces(
 ): Promise<void> {
   const slots = places.map(({ slot }) => slot);
   await chunks.load(addresses, slots);
-  const sound =
-    places.length === addresses.length &&
-    new Set(slots).size === slots.length &&
-    areDistinct(addresses) &&
-    places.every(({ slot, length }) => length <= PAYLOAD_BYTES_MAX && !chunks.isSlotTaken(slot));
-  if (!sound) throw ruleBroken('each chunk must come once, and get one free slot');
+  orThrow(checkPlaces(addresses, places, (slot) => chunks.isSlotTaken(slot)));
 }
 
 export async function settleUpload(
   space: Workspace,
-  { type, batchId, uploadId }: EventOf<'UploadKept' | 'UploadDropped'>,
+  event: EventOf<'UploadKept' | 'UploadDropped'>,
 ): Promise<void> {
-  const fate = await readFate(space.source, batchId, uploadId);
-  const isUnpinning = fate === 'kept' && type === 'UploadDropped' && batchId.equals(PIN_BATCH);
-  if (fate !== 'open' && !isUnpinning) throw ruleBroken('the upload is not open here');
-  await setFate(space, batchId, uploadId, type === 'UploadKept' ? 'kept' : 'dropped');
+  const { batchId, uploadId } = event;
+  const fate = orThrow(decideFate(event, await readFate(space.source, batchId, uploadId)));
+  await setFate(space, batchId, uploadId, fate);
 }
 
 export async function clearUpload(
   { source, rows }: Workspace,
   { batchId, uploadId }: EventOf<'UploadCleared'>,
 ): Promise<void> {
-  if ((await readFate(source, batchId, uploadId)) !== 'dropped')
-    throw ruleBroken('the upload was not dropped');
+  orThrow(checkClearing(await readFate(source, batchId, uploadId)));
   await rows.put(localKeys.openUpload(batchId, uploadId), null);
 }
 
 export async function releaseHolds(space: Workspace, event: EventOf<'HoldsReleased'>): Promise<void> {
   const { chunks, source, rows } = space;
   const key = localKeys.holdPage(event.batchId, event.uploadId, event.page);
-  const page = await source.get(key);
-  if (!page) throw ruleBroken('there is no such page of holds');
-  const isDropped = (await readFate(source, event.batchId, event.uploadId)) === 'dropped';
-  const unwanted = isDropped && !event.batchId.equals(PIN_BATCH);
   const batch = await space.batch(event.batchId);
-  if (!isDropped && !batch?.expired) throw ruleBroken('the chunks are still paid for');
+  const fate = await readFate(source, event.batchId, event.uploadId);
+  const { page, unwanted } = orThrow(decideRelease(event, { page: await source.get(key), fate, batch }));
   const addresses = decode(addressList, page, 'page');
   await chunks.load(addresses);
 

@@ -1,10 +1,16 @@
 import type { EventOf } from '../../events/catalogue.ts';
 import { encode } from '../../events/codec.ts';
-import { areaContains, isSameArea } from '../../formats/overlay.ts';
 import { orThrow } from '../../refusal.ts';
 import { matches, released, withPushId } from '../../rules/localstore.ts';
-import { ruleBroken } from '../../rules/state.ts';
-import { checkSection, checkSynced, withInterval } from '../../rules/sync.ts';
+import {
+  checkAreaVersion,
+  checkDisplaced,
+  checkPeer,
+  checkSection,
+  checkSynced,
+  decideArea,
+  withInterval,
+} from '../../rules/sync.ts';
 import { readRow } from '../rows.ts';
 import { intervalsRecord, localKeys, peerAccountRecord } from './rows.ts';
 import type { Workspace } from './workspace.ts';
@@ -29,8 +35,7 @@ export async function displaceHolds(
   { chunks, totals }: Workspace,
   { holds }: EventOf<'HoldsDisplaced'>,
 ): Promise<void> {
-  if (holds.some(({ address }) => areaContains(totals.area, address)))
-    throw ruleBroken('a hold lies in the area');
+  orThrow(checkDisplaced(totals.area, holds));
   await chunks.load(holds.map(({ address }) => address));
   for (const id of holds) {
     chunks.update(id.address, (chunk) => {
@@ -41,23 +46,19 @@ export async function displaceHolds(
 }
 
 export function changeArea({ totals, syncContext }: Workspace, { area }: EventOf<'AreaChanged'>): void {
-  const { placement, self } = syncContext();
-  const due = placement.areaOf(self.overlay);
-  if (!isSameArea(area, due) || isSameArea(area, totals.area))
-    throw ruleBroken('the members give another area');
-  totals.area = due;
+  totals.area = orThrow(decideArea(syncContext(), area));
   totals.areaVersion++;
 }
 
 export function finishSweep({ totals }: Workspace, { areaVersion }: EventOf<'AreaSwept'>): void {
-  if (areaVersion !== totals.areaVersion) throw ruleBroken('the area has changed since');
+  orThrow(checkAreaVersion(areaVersion, totals));
   totals.sweptVersion = areaVersion;
 }
 
 export async function recordSection(space: Workspace, event: EventOf<'SectionSynced'>): Promise<void> {
   const { peer, areaVersion, section } = event;
   orThrow(checkSection(space.syncContext(), space.roster.find(peer), event));
-  if (areaVersion !== space.totals.areaVersion) throw ruleBroken('the area has changed since');
+  orThrow(checkAreaVersion(areaVersion, space.totals));
   const key = localKeys.intervals(peer, section.stream);
   const stored = await readRow(space.source, key, intervalsRecord);
   const earlier =
@@ -70,8 +71,7 @@ export async function accountPeer(
   { source, rows, roster }: Workspace,
   event: EventOf<'PeerAccounted'>,
 ): Promise<void> {
-  if (!roster.all.some(({ overlay }) => overlay.equals(event.peer)))
-    throw ruleBroken('the peer was never a member');
+  orThrow(checkPeer(roster.all, event.peer));
   const key = localKeys.peerAccount(event.peer);
   const { earned = 0, spent = 0, faults = 0 } = (await readRow(source, key, peerAccountRecord)) ?? {};
   const sum = (one: number, other: number): number => Math.min(one + other, Number.MAX_SAFE_INTEGER);

@@ -16,13 +16,14 @@ import { orThrow, type Refusal } from '../../refusal.ts';
 import {
   badSignature,
   checkOrder,
+  checkRecord,
   checkTerms,
   leavesGap,
   type Terms,
   termsOf,
 } from '../../rules/messages.ts';
 import { Registry } from '../../rules/registry.ts';
-import { type EntryContext, ruleBroken } from '../../rules/state.ts';
+import type { EntryContext } from '../../rules/state.ts';
 import type { KeyValueReader } from '../../storage/key-value.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import { keyOf, SPACES } from '../keys.ts';
@@ -104,12 +105,7 @@ export class MessagesDraft implements Draft<MessageLogEvent> {
     const { message, position } = event;
     if (event !== this.decided?.event) {
       const decision = orThrow(await this.decide(message, this.authentic));
-      if (
-        decision.status === 'duplicate' ||
-        decision.event.position !== position ||
-        decision.event.gap !== event.gap
-      )
-        throw ruleBroken('a message is repeated, or is not where its record says');
+      orThrow(checkRecord(event, decision.status === 'accepted' ? decision.event : null));
     }
     const { chain } = this.decided as { chain: Chain };
     const link = {

@@ -8,6 +8,7 @@ import {
   type Buckets,
   checkClaim,
   decideSlots,
+  isOnRecord,
   nextTimestamp,
   type Occupant,
   UNUSED,
@@ -99,12 +100,9 @@ export class BatchSlots implements Buckets {
   /** Null for a stamp that is on record already. */
   async claim(postage: Postage): Promise<EventOf<'StampClaimed'> | null> {
     const slot = at(postage.slots, 0);
-    const { id, immutable } = this.batch;
-    const [issued] = await readIssued(this.rows, id, [slot.address]);
+    const [issued = null] = await readIssued(this.rows, this.batch.id, [slot.address]);
     const occupant = await this.occupantOf(slot.bucket, slot.position);
-    const recorded =
-      issued?.position === slot.position ? issued : occupant?.address.equals(slot.address) ? occupant : null;
-    if (recorded && (immutable || recorded.timestamp === slot.timestamp)) return null;
+    if (isOnRecord(this.batch, slot, issued, occupant)) return null;
     orThrow(checkClaim(this.batch, await this.usage(), slot, occupant));
     return { type: 'StampClaimed', postage, overwritten: occupant?.address ?? null };
   }

@@ -1,14 +1,20 @@
-import { addresses, type EventOf, type StampEvent, stampEvent } from '../../events/catalogue.ts';
+import { addresses, type EventOf, type StampEvent } from '../../events/catalogue.ts';
 import { encode } from '../../events/codec.ts';
-import { shardOf } from '../../events/log-names.ts';
 import { mapKey } from '../../formats/bytes.ts';
 import { distinctByAddress } from '../../formats/chunk.ts';
-import { addressOfSealed } from '../../formats/owner-chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/stamp.ts';
 import { orThrow } from '../../refusal.ts';
-import { checkUploadEnd, type UploadStatus } from '../../rules/issuance.ts';
-import { checkPostage, issuableBatch, liveBatch } from '../../rules/postage.ts';
-import { type Batch, type EntryContext, ruleBroken } from '../../rules/state.ts';
+import { checkSameSlots, type UploadStatus } from '../../rules/issuance.ts';
+import { claimableBatch, issuableBatch } from '../../rules/postage.ts';
+import type { Batch, EntryContext } from '../../rules/state.ts';
+import {
+  checkCompletion,
+  checkOwnerChunk,
+  checkPinChange,
+  checkShard,
+  checkUploadEnd,
+  checkUploadStart,
+} from '../../rules/uploads.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { Ledger } from '../ledger/ledger.ts';
 import type { Draft } from '../projection.ts';
@@ -72,10 +78,7 @@ export class StampsDraft implements Draft<StampEvent> {
 
   /** Null for a valid stamp that is on record already. */
   async claim(postage: Postage): Promise<EventOf<'StampClaimed'> | null> {
-    const batch = orThrow(liveBatch(postage.batchId, await this.batch(postage.batchId)));
-    orThrow(
-      postage.form === 'bee' ? checkPostage(postage, batch) : ruleBroken('only a Bee stamp is claimed'),
-    );
+    const batch = orThrow(claimableBatch(postage, await this.batch(postage.batchId)));
     return this.slotsOf(batch).claim(postage);
   }
 
@@ -126,44 +129,33 @@ export class StampsDraft implements Draft<StampEvent> {
     const { batchId, uploadId, slots, renewed } = event;
     if (!isDecided) {
       const asked = distinctByAddress([...slots, ...renewed.map((address) => ({ address }))]);
-      this.requireSame(
-        event,
-        (
-          await this.allocate(
-            batchId,
-            asked.map(({ address }) => address),
-            uploadId,
-          )
-        ).event,
+      const again = await this.allocate(
+        batchId,
+        asked.map(({ address }) => address),
+        uploadId,
       );
+      orThrow(checkSameSlots(event, again.event));
     }
     await this.slotsOf(await this.issuable(batchId)).issue(event);
   }
 
   private async recordClaim(event: EventOf<'StampClaimed'>): Promise<void> {
-    this.requireSame(event, await this.claim(event.postage));
+    orThrow(checkSameSlots(event, await this.claim(event.postage)));
     await this.slotsOf((await this.batch(event.postage.batchId)) as Batch).recordClaim(event);
-  }
-
-  private requireSame(event: StampEvent, decided: StampEvent | null): void {
-    if (decided && encode(stampEvent, decided).equals(encode(stampEvent, event))) return;
-    throw ruleBroken('a slot is given twice or out of turn, or a chunk gets a second one');
   }
 
   private async openUpload({ batchId, uploadId, node }: EventOf<'UploadOpened'>): Promise<void> {
     if (batchId.equals(PIN_BATCH)) this.requireHere(batchId);
     else await this.issuable(batchId);
-    if (uploadId.equals(NO_UPLOAD) || (await this.upload(batchId, uploadId)))
-      throw ruleBroken('the upload id is taken');
+    orThrow(checkUploadStart(uploadId, await this.statusOf(batchId, uploadId)));
     this.rows.set(stampKeys.upload(batchId, uploadId), encode(uploadRecord, { status: 'open', node }));
   }
 
   private async completeUpload(event: EventOf<'UploadCompleted'>): Promise<void> {
     const { batchId, uploadId, reference, size } = event;
-    const { immutable } = await this.issuable(batchId);
-    // In a mutable batch another upload may have overwritten it already.
+    const batch = await this.issuable(batchId);
     const [root] = await readIssued(this.rows, batchId, [reference]);
-    if (!root && immutable) throw ruleBroken('the file has no stamp from this batch');
+    orThrow(checkCompletion(batch, { isRootStamped: Boolean(root) }));
     if (!uploadId.equals(NO_UPLOAD)) await this.endUpload(event, 'completed');
     if (await this.isCompleted(batchId, reference)) return;
     this.rows.set(
@@ -176,8 +168,12 @@ export class StampsDraft implements Draft<StampEvent> {
     { batchId, uploadId }: { batchId: Buffer; uploadId: Buffer },
     status: 'completed' | 'abandoned',
   ): Promise<void> {
-    orThrow(checkUploadEnd((await this.upload(batchId, uploadId))?.status ?? null));
+    orThrow(checkUploadEnd(await this.statusOf(batchId, uploadId)));
     await this.setStatus({ batchId, uploadId }, status);
+  }
+
+  private async statusOf(batchId: Buffer, uploadId: Buffer): Promise<UploadStatus | null> {
+    return (await this.upload(batchId, uploadId))?.status ?? null;
   }
 
   private async setStatus(
@@ -197,20 +193,21 @@ export class StampsDraft implements Draft<StampEvent> {
   }
 
   private async pinChunks({ uploadId, addresses: pinned }: EventOf<'ChunksPinned'>): Promise<void> {
-    orThrow(checkUploadEnd((await this.upload(PIN_BATCH, uploadId))?.status ?? null));
+    orThrow(checkUploadEnd(await this.statusOf(PIN_BATCH, uploadId)));
     this.rows.set(stampKeys.pinPage(uploadId, await countUp(this.rows, uploadId)), encode(addresses, pinned));
   }
 
-  private async pin({ uploadId, reference }: EventOf<'Pinned'>): Promise<void> {
-    if (await this.rows.get(stampKeys.pin(reference))) throw ruleBroken('the reference is pinned already');
+  private async pin(event: EventOf<'Pinned'>): Promise<void> {
+    const { uploadId, reference } = event;
+    orThrow(checkPinChange(event, await this.rows.get(stampKeys.pin(reference))));
     await this.endUpload({ batchId: PIN_BATCH, uploadId }, 'completed');
     this.rows.set(stampKeys.pin(reference), Buffer.from(uploadId));
   }
 
   /** To the nodes that hold its chunks, it is then an upload that was abandoned. */
-  private async unpin({ uploadId, reference }: EventOf<'Unpinned'>): Promise<void> {
-    if (!(await this.rows.get(stampKeys.pin(reference)))?.equals(uploadId))
-      throw ruleBroken('there is no such pin');
+  private async unpin(event: EventOf<'Unpinned'>): Promise<void> {
+    const { uploadId, reference } = event;
+    orThrow(checkPinChange(event, await this.rows.get(stampKeys.pin(reference))));
     await this.setStatus({ batchId: PIN_BATCH, uploadId }, 'abandoned');
     this.rows.set(stampKeys.pin(reference), null);
     this.rows.set(stampKeys.unpin(await countUp(this.rows, 'unpins')), Buffer.from(uploadId));
@@ -218,8 +215,7 @@ export class StampsDraft implements Draft<StampEvent> {
 
   private async writeOwnerChunk(event: EventOf<'OwnerChunkWritten'>): Promise<void> {
     this.requireHere(event.reference);
-    if (!addressOfSealed(event)?.equals(event.reference))
-      throw ruleBroken("the chunk is not signed by its address's owner");
+    orThrow(checkOwnerChunk(event));
     this.rows.set(stampKeys.ownerChunk(event.reference), encode(ownerChunkRecord, event));
   }
 
@@ -232,10 +228,8 @@ export class StampsDraft implements Draft<StampEvent> {
     return this.ledger.batch(batchId, this.entry.ledgerIndex);
   }
 
-  /** Batches and single-owner addresses are shared out by their first bytes. Tags go with the pins. */
   private requireHere(id: Buffer): void {
-    if (shardOf(id, this.ledger.cluster.stampShards) !== this.shard)
-      throw ruleBroken('it belongs to another shard');
+    orThrow(checkShard(this.ledger.cluster, this.shard, id));
   }
 
   private slotsOf(batch: Batch): BatchSlots {

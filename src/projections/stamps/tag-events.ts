@@ -1,14 +1,11 @@
 import type { EventOf } from '../../events/catalogue.ts';
 import { encode } from '../../events/codec.ts';
-import { Refusal } from '../../refusal.ts';
-import { type EntryContext, ruleBroken } from '../../rules/state.ts';
+import { orThrow } from '../../refusal.ts';
+import type { EntryContext } from '../../rules/state.ts';
+import { changeableTag, checkNewTag } from '../../rules/tags.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import { readRow } from '../rows.ts';
 import { countUp, readCount, stampKeys, TAG_IDS_KEPT, TAG_RANGES_MAX, type Tag, tagRecord } from './rows.ts';
-
-export function tagNotFound(uid: number): Refusal {
-  return new Refusal('not_found', `Tag not found: there is no tag ${uid}. Make one with POST /tags.`);
-}
 
 export async function applyTagEvent(
   rows: RowDraft,
@@ -17,7 +14,7 @@ export async function applyTagEvent(
 ): Promise<void> {
   const { uid } = event;
   if (event.type === 'TagCreated') {
-    if (uid !== (await readCount(rows, 'tags')) + 1) throw ruleBroken('tags are numbered in turn');
+    orThrow(checkNewTag(event, await readCount(rows, 'tags')));
     await countUp(rows, 'tags');
     return rows.set(
       stampKeys.tag(uid),
@@ -32,11 +29,8 @@ export async function applyTagEvent(
       }),
     );
   }
-  const tag = await readRow(rows, stampKeys.tag(uid), tagRecord);
-  if (!tag) throw tagNotFound(uid);
+  const tag = orThrow(changeableTag(event, await readRow(rows, stampKeys.tag(uid), tagRecord)));
   if (event.type === 'TagDeleted') return rows.set(stampKeys.tag(uid), null);
-  if (event.seen + (event.unsynced?.count ?? 0) > event.split)
-    throw ruleBroken('a tag counts more chunks than were split');
   rows.set(
     stampKeys.tag(uid),
     encode(tagRecord, {
