@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { SigningUtil } from '@streamr/utils';
+import { slices } from '../dist/base/collections.js';
 import { generateIdentity, SkepClient, signMessage } from '../dist/client/index.js';
-import { slices } from '../dist/collections.js';
-import { parseMessage, payloadOf } from '../dist/events/message.js';
+import { parseMessage, payloadOf } from '../dist/formats/streams/message.js';
 import { NodeProcess } from '../harness/node.js';
 import { afterWarmUp, result, seconds } from './measure.js';
 

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { table } from '../dist/cli/output.js';
-import { loadHasher } from '../dist/formats/hasher.js';
-import { chooseOverlayNonce, overlayOf, shareOf } from '../dist/formats/overlay.js';
+import { loadHasher } from '../dist/formats/swarm/hasher.js';
+import { chooseOverlayNonce, overlayOf, shareOf } from '../dist/formats/swarm/overlay.js';
 import { Placement } from '../dist/rules/placement.js';
 import { cleanupScope } from '../harness/cleanup.js';
 import { Cluster } from '../harness/cluster.js';

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
-import { slices } from '../dist/collections.js';
-import { SigningKey } from '../dist/formats/identity.js';
+import { slices } from '../dist/base/collections.js';
+import { SigningKey } from '../dist/formats/keys/identity.js';
 import { fileWith } from '../harness/cluster.js';
 import { NodeProcess } from '../harness/node.js';
 import { realToken, signTokenCall, tokenCall } from '../harness/token.js';

@@ -4,8 +4,8 @@ import { createEVM } from '@ethereumjs/evm';
 import { RLP } from '@ethereumjs/rlp';
 import { Account, Address } from '@ethereumjs/util';
 import { Interface } from 'ethers';
-import { keccak256 } from '../dist/formats/bytes.js';
-import { CONTRACTS } from '../dist/formats/contracts.js';
+import { keccak256 } from '../dist/base/bytes.js';
+import { CONTRACTS } from '../dist/formats/ethereum/contracts.js';
 
 const artifact = createRequire(import.meta.url)(
   '@streamr/data-v2/artifacts/contracts/DATAv2.sol/DATAv2.json',

@@ -3,7 +3,7 @@ import { cpSync } from 'node:fs';
 import { build } from 'esbuild';
 
 await build({
-  entryPoints: { main: 'src/cli/main.ts', 'verifier-thread': 'src/events/verifier-thread.ts' },
+  entryPoints: { main: 'src/cli/main.ts', 'verifier-thread': 'src/formats/streams/verifier-thread.ts' },
   outdir: 'dist/bundle',
   bundle: true,
   splitting: true,

@@ -1,8 +1,8 @@
 import { timingSafeEqual } from 'node:crypto';
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { sha256 } from '../formats/bytes.ts';
+import { sha256 } from '../base/bytes.ts';
+import { quote, Refusal } from '../base/refusal.ts';
 import { isLoopback } from '../node/config.ts';
-import { quote, Refusal } from '../refusal.ts';
 
 /**
  * `anyone`: the request carries its own proof, or asks for what is public. `readers`: it asks for

@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify';
 import type { Parts } from '../actors/shared/parts.ts';
-import { parseHex } from '../formats/bytes.ts';
+import { parseHex } from '../base/bytes.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { batchNotFound } from '../rules/postage.ts';
 import { blockAt } from '../rules/pricing.ts';

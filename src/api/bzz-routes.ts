@@ -2,15 +2,15 @@ import { posix } from 'node:path';
 import contentDisposition from 'content-disposition';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { TreeOrder } from '../actors/publisher/orders.ts';
-import { hex, parseHex } from '../formats/bytes.ts';
-import { type FetchChunks, openFile } from '../formats/joiner.ts';
-import { type ManifestEntry, ManifestReader, nodesFrom } from '../formats/manifest.ts';
-import { CONTENT_TYPE_BYTES_MAX, META, PATH_BYTES_MAX } from '../formats/manifest-builder.ts';
-import { resolvePath } from '../formats/manifest-links.ts';
-import { feedIndexBytes } from '../formats/owner-chunk.ts';
+import { hex, parseHex } from '../base/bytes.ts';
+import { quote, Refusal } from '../base/refusal.ts';
+import { type FetchChunks, openFile } from '../formats/swarm/joiner.ts';
+import { type ManifestEntry, ManifestReader, nodesFrom } from '../formats/swarm/manifest.ts';
+import { CONTENT_TYPE_BYTES_MAX, META, PATH_BYTES_MAX } from '../formats/swarm/manifest-builder.ts';
+import { resolvePath } from '../formats/swarm/manifest-links.ts';
+import { feedIndexBytes } from '../formats/swarm/owner-chunk.ts';
 import { contentOfUpdate, latestFeedUpdate } from '../node/owner-chunks.ts';
 import type { SkepNode } from '../node/skep-node.ts';
-import { quote, Refusal } from '../refusal.ts';
 import {
   type CollectionOptions,
   contentTypeFor,

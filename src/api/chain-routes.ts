@@ -1,11 +1,11 @@
 import type { Parts } from '../actors/shared/parts.ts';
+import { hex, hex0x, parseHex } from '../base/bytes.ts';
+import { collect } from '../base/collections.ts';
+import { Refusal } from '../base/refusal.ts';
 import type { ChainState } from '../client/batches.ts';
-import { collect } from '../collections.ts';
-import { serializeBeeBatch } from '../formats/bee-batch.ts';
-import { hex, hex0x, parseHex } from '../formats/bytes.ts';
-import { CONTRACTS, chainIdOf, TOKEN_SLOTS, ZERO_ADDRESS } from '../formats/contracts.ts';
-import { BUCKET_DEPTH } from '../formats/stamp.ts';
-import { Refusal } from '../refusal.ts';
+import { CONTRACTS, chainIdOf, TOKEN_SLOTS, ZERO_ADDRESS } from '../formats/ethereum/contracts.ts';
+import { serializeBeeBatch } from '../formats/swarm/bee-batch.ts';
+import { BUCKET_DEPTH } from '../formats/swarm/stamp.ts';
 import { payoutAt, settled } from '../rules/pricing.ts';
 import type { Batch } from '../rules/state.ts';
 import { batchParam, currentBlock, secondsLeft } from './batches.ts';

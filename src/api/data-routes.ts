@@ -1,17 +1,22 @@
 import type { FastifyRequest } from 'fastify';
-import { at, collect } from '../collections.ts';
+import { at, collect } from '../base/collections.ts';
+import { isRefusal, orThrow, Refusal } from '../base/refusal.ts';
 import {
   addressIn,
   PAYLOAD_BYTES_MAX,
   parseChunkBody,
   SPAN_BYTES,
   serializeChunkBody,
-} from '../formats/chunk.ts';
-import { openFile } from '../formats/joiner.ts';
-import { addressOfSealed, parseOwnerChunk, SEAL_BYTES, serializeOwnerChunk } from '../formats/owner-chunk.ts';
-import { BEE_STAMP_BYTES } from '../formats/stamp.ts';
+} from '../formats/swarm/chunk.ts';
+import { openFile } from '../formats/swarm/joiner.ts';
+import {
+  addressOfSealed,
+  parseOwnerChunk,
+  SEAL_BYTES,
+  serializeOwnerChunk,
+} from '../formats/swarm/owner-chunk.ts';
+import { BEE_STAMP_BYTES } from '../formats/swarm/stamp.ts';
 import { readOwnerChunk } from '../node/owner-chunks.ts';
-import { isRefusal, orThrow, Refusal } from '../refusal.ts';
 import { issuableBatch } from '../rules/postage.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
 import {

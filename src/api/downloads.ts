@@ -1,13 +1,13 @@
 import { Readable } from 'node:stream';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import parseRange from 'range-parser';
-import { at } from '../collections.ts';
-import { hex } from '../formats/bytes.ts';
-import { addressIn } from '../formats/chunk.ts';
-import type { FetchChunks, StoredFile } from '../formats/joiner.ts';
+import { hex } from '../base/bytes.ts';
+import { at } from '../base/collections.ts';
+import { quote, Refusal } from '../base/refusal.ts';
+import { addressIn } from '../formats/swarm/chunk.ts';
+import type { FetchChunks, StoredFile } from '../formats/swarm/joiner.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import type { ByteRange } from '../proofs/file-range.ts';
-import { quote, Refusal } from '../refusal.ts';
 import { reuseReadBuffer } from '../storage/read-buffers.ts';
 import { beginLargeAnswer } from './large-answers.ts';
 import { BINARY, header, refuseUnbuiltFeatures, switchHeader } from './requests.ts';

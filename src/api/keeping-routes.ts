@@ -2,16 +2,16 @@ import { randomBytes } from 'node:crypto';
 import { Readable } from 'node:stream';
 import type { FastifyRequest } from 'fastify';
 import { LISTED_MAX, TAGS } from '../actors/protocol/endpoints.ts';
-import { collect, mapAhead } from '../collections.ts';
-import { hex } from '../formats/bytes.ts';
-import { addressIn, parseReference } from '../formats/chunk.ts';
-import { readObject } from '../formats/ethereum-json.ts';
-import { parseJson } from '../formats/json-shape.ts';
-import { PIN_BATCH } from '../formats/stamp.ts';
+import { hex } from '../base/bytes.ts';
+import { collect, mapAhead } from '../base/collections.ts';
+import { Refusal } from '../base/refusal.ts';
+import { parseJson } from '../base/text/json-shape.ts';
+import { wholeNumber } from '../base/text/units.ts';
+import { readObject } from '../formats/ethereum/ethereum-json.ts';
+import { addressIn, parseReference } from '../formats/swarm/chunk.ts';
+import { PIN_BATCH } from '../formats/swarm/stamp.ts';
 import { checkPin, isPinned, isRetrievable, pin, pinsFrom, restamp, unpin } from '../node/stewardship.ts';
 import { findTag, listTags, reportOf } from '../node/tags.ts';
-import { wholeNumber } from '../node/units.ts';
-import { Refusal } from '../refusal.ts';
 import {
   batchHeader,
   numberParam,

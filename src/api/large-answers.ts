@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify';
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
 
 /** A client that reads slowly keeps about a MiB of its answer in memory. */
 export const LARGE_ANSWERS_MAX = 200;

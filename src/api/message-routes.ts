@@ -3,20 +3,20 @@ import { BehaviorSubject, filter, firstValueFrom, fromEvent, merge, timeout } fr
 import { PUBLISHER } from '../actors/protocol/endpoints.ts';
 import { parseMessagesJson, publication, verdicts } from '../actors/protocol/message-requests.ts';
 import { growthSubject, sliceBytesOf } from '../actors/shared/message-router.ts';
-import { slicesBySize } from '../collections.ts';
-import { decodeJson, type Json } from '../events/codec.ts';
+import { slicesBySize } from '../base/collections.ts';
+import { attempt, quote, Refusal } from '../base/refusal.ts';
+import { parseSwitch, parseTime, wholeNumber } from '../base/text/units.ts';
+import { decodeJson, type Json } from '../codec/codec.ts';
+import { messagePage, nextAfter, PAGE_MESSAGES_DEFAULT, type PageQuery } from '../events/message-page.ts';
+import { PUBLIC, userKeyOf } from '../formats/keys/key-types.ts';
 import {
   MESSAGES_PER_REQUEST_MAX,
   type MessageVerdict,
   parseMessage,
   refusedWith,
-} from '../events/message.ts';
-import { messagePage, nextAfter, PAGE_MESSAGES_DEFAULT, type PageQuery } from '../events/message-page.ts';
-import { readerOf } from '../events/reader-pass.ts';
-import { PUBLIC, userKeyOf } from '../formats/key-types.ts';
+} from '../formats/streams/message.ts';
+import { readerOf } from '../formats/streams/reader-pass.ts';
 import type { SkepNode } from '../node/skep-node.ts';
-import { parseSwitch, parseTime, wholeNumber } from '../node/units.ts';
-import { attempt, quote, Refusal } from '../refusal.ts';
 import { permissionDenied, Registry, streamNotFound } from '../rules/registry.ts';
 import { isOperator } from './access.ts';
 import { beginLargeAnswer } from './large-answers.ts';

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify';
 import type { Logger } from 'pino';
-import { choice } from '../node/units.ts';
-import { messageOf, quote, Refusal } from '../refusal.ts';
+import { messageOf, quote, Refusal } from '../base/refusal.ts';
+import { choice } from '../base/text/units.ts';
 import { notBuilt, param } from './requests.ts';
 import type { Routes } from './routes.ts';
 

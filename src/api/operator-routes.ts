@@ -1,13 +1,13 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { sha256 } from '../formats/bytes.ts';
+import { sha256 } from '../base/bytes.ts';
+import { wholeNumber } from '../base/text/units.ts';
+import { PACKAGE_ROOT, VERSION } from '../base/version.ts';
 import { activityOf } from '../node/activity.ts';
 import { examineNode } from '../node/doctor.ts';
 import { expositionOf } from '../node/exposition.ts';
 import { acceptEverywhere } from '../node/time/acceptance.ts';
-import { wholeNumber } from '../node/units.ts';
 import { checkUpgrade } from '../node/upgrade.ts';
-import { PACKAGE_ROOT, VERSION } from '../version.ts';
 import { header, query } from './requests.ts';
 import { forAnyone, type Routes } from './routes.ts';
 

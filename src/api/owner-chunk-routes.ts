@@ -2,22 +2,22 @@ import type { FastifyReply, FastifyRequest } from 'fastify';
 import { concatMap, fromEvent, lastValueFrom, takeUntil, tap } from 'rxjs';
 import { NOTICES } from '../actors/protocol/endpoints.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { at } from '../collections.ts';
-import { hex, parseHex, ZERO_HASH } from '../formats/bytes.ts';
-import { type Chunk, chunkMissing, parseChunkBody, serializeChunkBody } from '../formats/chunk.ts';
-import { SIGNATURE_BYTES } from '../formats/identity.ts';
-import { type FetchChunks, fileUnder } from '../formats/joiner.ts';
-import { ManifestBuilder, META, ROOT_PATH } from '../formats/manifest-builder.ts';
+import { hex, parseHex, ZERO_HASH } from '../base/bytes.ts';
+import { at } from '../base/collections.ts';
+import { attempt, Refusal } from '../base/refusal.ts';
+import { parseSwitch, wholeNumber } from '../base/text/units.ts';
+import { SIGNATURE_BYTES } from '../formats/keys/identity.ts';
+import { type Chunk, chunkMissing, parseChunkBody, serializeChunkBody } from '../formats/swarm/chunk.ts';
+import { type FetchChunks, fileUnder } from '../formats/swarm/joiner.ts';
+import { ManifestBuilder, META, ROOT_PATH } from '../formats/swarm/manifest-builder.ts';
 import {
   addressOfSealed,
   feedIndexBytes,
   ownerChunkAddress,
   parseOwnerChunk,
   type Seal,
-} from '../formats/owner-chunk.ts';
+} from '../formats/swarm/owner-chunk.ts';
 import { contentOfUpdate, type Feed, latestFeedUpdate, readOwnerChunk } from '../node/owner-chunks.ts';
-import { parseSwitch, wholeNumber } from '../node/units.ts';
-import { attempt, Refusal } from '../refusal.ts';
 import { chunkBodyOf } from './data-routes.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
 import { BINARY, batchHeader, notBuilt, param, query, requiredQuery, switchHeader } from './requests.ts';

@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify';
+import { attempt, Refusal } from '../base/refusal.ts';
+import { VERSION } from '../base/version.ts';
 import type { SkepNode } from '../node/skep-node.ts';
-import { attempt, Refusal } from '../refusal.ts';
-import { VERSION } from '../version.ts';
 
 /** `apiVersion` is that of Bee's API, which the routes follow. */
 const VERSIONS = { version: VERSION, apiVersion: '8.1.0' };

@@ -1,11 +1,11 @@
 import type { FastifyRequest } from 'fastify';
-import { collect } from '../collections.ts';
-import { parseHex } from '../formats/bytes.ts';
-import { parseReference } from '../formats/chunk.ts';
-import { parseJson } from '../formats/json-shape.ts';
-import { decodeText } from '../formats/text.ts';
-import { parseSwitch, wholeNumber } from '../node/units.ts';
-import { messageOf, quote, Refusal } from '../refusal.ts';
+import { parseHex } from '../base/bytes.ts';
+import { collect } from '../base/collections.ts';
+import { messageOf, quote, Refusal } from '../base/refusal.ts';
+import { decodeText } from '../base/text/encodings.ts';
+import { parseJson } from '../base/text/json-shape.ts';
+import { parseSwitch, wholeNumber } from '../base/text/units.ts';
+import { parseReference } from '../formats/swarm/chunk.ts';
 
 // Reading what a request says, with a 400 that names the part that is wrong.
 

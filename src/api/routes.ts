@@ -1,7 +1,7 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest, HTTPMethods } from 'fastify';
 import type { WebSocket } from 'ws';
+import { Refusal } from '../base/refusal.ts';
 import type { SkepNode } from '../node/skep-node.ts';
-import { Refusal } from '../refusal.ts';
 import type { Audience } from './access.ts';
 import { ServedSocket } from './served-socket.ts';
 import type { Upgrades } from './upgrades.ts';

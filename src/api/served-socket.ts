@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { WebSocket } from 'ws';
+import { isRefusal, Refusal } from '../base/refusal.ts';
 import { framesOf } from '../client/frames.ts';
-import { isRefusal, Refusal } from '../refusal.ts';
 
 export const FRAME_BYTES_MAX = 1024 * 1024;
 const SOCKETS_MAX = 2000;

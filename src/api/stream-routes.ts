@@ -1,11 +1,11 @@
 import type { FastifyRequest } from 'fastify';
-import { decodeJson } from '../events/codec.ts';
-import { PARTITIONS_MAX, streamId } from '../events/message.ts';
-import { parseHex } from '../formats/bytes.ts';
-import { parseUserKey } from '../formats/key-types.ts';
+import { parseHex } from '../base/bytes.ts';
+import { wholeNumber } from '../base/text/units.ts';
+import { decodeJson } from '../codec/codec.ts';
+import { parseUserKey } from '../formats/keys/key-types.ts';
+import { PARTITIONS_MAX, streamId } from '../formats/streams/message.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { listPermissions, listStreams, streamReportOf } from '../node/stream-reports.ts';
-import { wholeNumber } from '../node/units.ts';
 import type { StreamPart } from '../projections/messages/rows.ts';
 import { provenTerms, stateEvidence } from '../proofs/witnessed-head.ts';
 import { streamNotFound } from '../rules/registry.ts';

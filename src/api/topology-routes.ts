@@ -1,13 +1,13 @@
 import type { FastifyRequest } from 'fastify';
 import { SYNCER } from '../actors/protocol/sync.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { hex, parseHex } from '../formats/bytes.ts';
-import { proximity } from '../formats/chunk.ts';
-import { BINS, storageRadiusOf } from '../formats/overlay.ts';
+import { hex, parseHex } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import { proximity } from '../formats/swarm/chunk.ts';
+import { BINS, storageRadiusOf } from '../formats/swarm/overlay.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { syncProgressOf } from '../node/status.ts';
 import type { PeerAccount } from '../projections/localstore/rows.ts';
-import { Refusal } from '../refusal.ts';
 import type { Member } from '../rules/state.ts';
 import { currentBlock } from './batches.ts';
 import { param } from './requests.ts';

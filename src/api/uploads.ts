@@ -1,14 +1,14 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import { TAGS } from '../actors/protocol/endpoints.ts';
 import type { Order, Payment, UploadTerms } from '../actors/publisher/orders.ts';
-import { hex, parseHex } from '../formats/bytes.ts';
-import { FILE_BYTES_MAX } from '../formats/joiner.ts';
-import { BEE_STAMP_BYTES, PIN_BATCH } from '../formats/stamp.ts';
+import { hex, parseHex } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import { wholeNumber } from '../base/text/units.ts';
+import { FILE_BYTES_MAX } from '../formats/swarm/joiner.ts';
+import { BEE_STAMP_BYTES, PIN_BATCH } from '../formats/swarm/stamp.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { isPinned, pin, unpin } from '../node/stewardship.ts';
 import { findTag } from '../node/tags.ts';
-import { wholeNumber } from '../node/units.ts';
-import { Refusal } from '../refusal.ts';
 import {
   batchHeader,
   bodyOf,

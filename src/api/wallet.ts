@@ -1,10 +1,10 @@
 import { VALIDATOR } from '../actors/protocol/endpoints.ts';
 import type { Parts } from '../actors/shared/parts.ts';
+import { hex0x } from '../base/bytes.ts';
 import type { AppliedReport } from '../client/session.ts';
 import type { EventOf } from '../events/catalogue.ts';
 import { type Command, transactionHash } from '../events/commands.ts';
 import { effect } from '../events/effects.ts';
-import { hex0x } from '../formats/bytes.ts';
 
 export type Applied = EventOf<'CommandApplied'>;
 

@@ -1,12 +1,12 @@
-import { at, mapAhead } from '../collections.ts';
+import { hex, mapKey } from '../base/bytes.ts';
+import { at, mapAhead } from '../base/collections.ts';
+import { asValue } from '../base/refusal.ts';
 import { entriesOf } from '../events/read-entries.ts';
-import { hex, mapKey } from '../formats/bytes.ts';
-import type { Chunk } from '../formats/chunk.ts';
-import { loadHasher } from '../formats/hasher.ts';
-import { NO_UPLOAD } from '../formats/stamp.ts';
+import type { Chunk } from '../formats/swarm/chunk.ts';
+import { loadHasher } from '../formats/swarm/hasher.ts';
+import { NO_UPLOAD } from '../formats/swarm/stamp.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
 import { decodeChunk } from '../projections/localstore/rows.ts';
-import { asValue } from '../refusal.ts';
 import type { Member } from '../rules/state.ts';
 import type { LogAuditor } from './log-auditor.ts';
 import type { Tally } from './tally.ts';

@@ -1,10 +1,10 @@
-import { at, memoized } from '../collections.ts';
+import { EMPTY, hex, sha256, ZERO_HASH } from '../base/bytes.ts';
+import { at, memoized } from '../base/collections.ts';
 import type { NodeEvent, StampEvent } from '../events/catalogue.ts';
 import { shardOf, stampLogName } from '../events/log-names.ts';
 import { slotsGivenBy, uploadEndedBy } from '../events/stamp-facts.ts';
-import { EMPTY, hex, sha256, ZERO_HASH } from '../formats/bytes.ts';
-import { ZERO_ADDRESS } from '../formats/contracts.ts';
-import { NO_UPLOAD, UPLOAD_ID_BYTES } from '../formats/stamp.ts';
+import { ZERO_ADDRESS } from '../formats/ethereum/contracts.ts';
+import { NO_UPLOAD, UPLOAD_ID_BYTES } from '../formats/swarm/stamp.ts';
 import { keyOf, SPACES } from '../projections/keys.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Localstore, UploadKey } from '../projections/localstore/localstore.ts';

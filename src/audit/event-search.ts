@@ -1,12 +1,12 @@
-import { at, collect, firstWhere } from '../collections.ts';
+import { hex0x, word } from '../base/bytes.ts';
+import { at, collect, firstWhere } from '../base/collections.ts';
+import { quote, Refusal } from '../base/refusal.ts';
+import type { Codec, Json } from '../codec/codec.ts';
 import { type SkepEvent, typesOf } from '../events/catalogue.ts';
-import type { Codec, Json } from '../events/codec.ts';
 import type { LogReader } from '../events/log.ts';
 import { eventCodecOf } from '../events/log-names.ts';
 import { entriesOf } from '../events/read-entries.ts';
-import { hex0x, word } from '../formats/bytes.ts';
-import { ACCOUNT_BYTES } from '../formats/identity.ts';
-import { quote, Refusal } from '../refusal.ts';
+import { ACCOUNT_BYTES } from '../formats/keys/identity.ts';
 import type { AuditSource } from './manifest.ts';
 
 export type EventFilter = {

@@ -1,9 +1,9 @@
+import { hex, hex0x } from '../base/bytes.ts';
+import { collect } from '../base/collections.ts';
+import { asValue, quote, Refusal } from '../base/refusal.ts';
 import type { SkepClient } from '../client/skep-client.ts';
-import { collect } from '../collections.ts';
 import { type LogMessage, type LogReader, logHalted } from '../events/log.ts';
 import { eventCodecOf } from '../events/log-names.ts';
-import { hex, hex0x } from '../formats/bytes.ts';
-import { asValue, quote, Refusal } from '../refusal.ts';
 import { type ChunkCounts, exportChunks } from './export-chunks.ts';
 import { ExportFolder, type ExportIndex } from './export-folder.ts';
 import { exportedLength } from './exported-state.ts';

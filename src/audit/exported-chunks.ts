@@ -1,5 +1,5 @@
-import { at, slices } from '../collections.ts';
-import type { Chunk } from '../formats/chunk.ts';
+import { at, slices } from '../base/collections.ts';
+import type { Chunk } from '../formats/swarm/chunk.ts';
 import { keyOf, numberBytes, SPACES, trailingNumber } from '../projections/keys.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { type ExportFolder, FRAME_CHUNKS } from './export-folder.ts';

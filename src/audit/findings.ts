@@ -1,4 +1,4 @@
-import { hex, hex0x } from '../formats/bytes.ts';
+import { hex, hex0x } from '../base/bytes.ts';
 
 /** `signer` is who signed the entry at that index, where that is known. */
 export type Finding = { log: string; index: number; problem: string; signer?: string };

@@ -1,10 +1,10 @@
-import { CHUNKS_PER_READ_MAX } from '../events/chunk-answers.ts';
-import { hex } from '../formats/bytes.ts';
-import type { SignedCheckpoint } from '../formats/signed-note.ts';
+import { hex } from '../base/bytes.ts';
+import { isRefusal } from '../base/refusal.ts';
+import { CHUNKS_PER_READ_MAX } from '../formats/swarm/chunk-answers.ts';
+import type { SignedCheckpoint } from '../formats/transparency/signed-note.ts';
 import type { LogTree } from '../projections/log-tree.ts';
 import type { LedgerHead, Projection } from '../projections/projection.ts';
 import { Replayer, type Verdict } from '../projections/replayer.ts';
-import { isRefusal } from '../refusal.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { Findings } from './findings.ts';
 import type { AuditSource, Manifest } from './manifest.ts';

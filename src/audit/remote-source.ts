@@ -1,8 +1,8 @@
+import { Refusal } from '../base/refusal.ts';
 import type { ApiClient } from '../client/api-client.ts';
 import { requestChunks } from '../client/chunk-source.ts';
-import { decode, decodeJson } from '../events/codec.ts';
+import { decode, decodeJson } from '../codec/codec.ts';
 import type { LogMessage } from '../events/log.ts';
-import { Refusal } from '../refusal.ts';
 import { type AuditSource, logPage, manifest } from './manifest.ts';
 
 /** An audit is long, and should not end because one stream elects a leader meanwhile. */

@@ -1,7 +1,7 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { isRefusal, messageOf, quote, Refusal } from '../refusal.ts';
+import { isRefusal, messageOf, quote, Refusal } from '../base/refusal.ts';
 import { changingFiles } from '../storage/disk-errors.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { RocksStore } from '../storage/rocks-store.ts';

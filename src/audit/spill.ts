@@ -1,6 +1,6 @@
 import { appendFileSync, createReadStream, readFileSync, statSync } from 'node:fs';
 import { unlink } from 'node:fs/promises';
-import { at } from '../collections.ts';
+import { at } from '../base/collections.ts';
 import { diskFailure } from '../storage/disk-errors.ts';
 
 const BUFFER_BYTES = 32 * 1024;

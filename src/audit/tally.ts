@@ -1,7 +1,7 @@
 import { join } from 'node:path';
-import { at } from '../collections.ts';
-import { EMPTY, ZERO_HASH } from '../formats/bytes.ts';
-import { NO_UPLOAD } from '../formats/stamp.ts';
+import { EMPTY, ZERO_HASH } from '../base/bytes.ts';
+import { at } from '../base/collections.ts';
+import { NO_UPLOAD } from '../formats/swarm/stamp.ts';
 import type { Whereabouts } from './findings.ts';
 import { Spill } from './spill.ts';
 

@@ -11,7 +11,7 @@ import {
   type TlsOptions,
 } from 'nats';
 import { Observable, Subject } from 'rxjs';
-import { codeOf, isRefusal, messageOf, Refusal } from '../refusal.ts';
+import { codeOf, isRefusal, messageOf, Refusal } from '../base/refusal.ts';
 import { hangUpAbandonedDials } from './abandoned-dials.ts';
 import { ServerClock } from './clock.ts';
 import { spareCopies } from './large-messages.ts';

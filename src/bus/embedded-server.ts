@@ -4,7 +4,7 @@ import { mkdir } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import { messageOf, Refusal } from '../refusal.ts';
+import { messageOf, Refusal } from '../base/refusal.ts';
 import { EMBEDDED_SERVER_NAME } from './bus.ts';
 import { DiskReserve } from './disk-reserve.ts';
 import { findServerBinary } from './server-binary.ts';

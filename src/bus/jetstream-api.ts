@@ -1,4 +1,4 @@
-import { asValue, Refusal } from '../refusal.ts';
+import { asValue, Refusal } from '../base/refusal.ts';
 import { type Bus, bodyOf, Denial } from './bus.ts';
 import type { ApiError } from './jetstream-errors.ts';
 

@@ -1,4 +1,4 @@
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
 
 /** An error as JetStream's API and its acknowledgements give it. `code` is like HTTP's status. */
 export type ApiError = { code?: number; err_code: number; description: string };

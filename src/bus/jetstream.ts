@@ -1,6 +1,6 @@
 import type { StreamInfo } from 'nats';
-import { collect } from '../collections.ts';
-import { asValue, isRefusal, Refusal } from '../refusal.ts';
+import { collect } from '../base/collections.ts';
+import { asValue, isRefusal, Refusal } from '../base/refusal.ts';
 import { type Bus, bodyOf, Denial } from './bus.ts';
 import {
   type ApiOptions,

@@ -1,4 +1,4 @@
-import { messageOf, quote, Refusal } from '../refusal.ts';
+import { messageOf, quote, Refusal } from '../base/refusal.ts';
 import { CachedBinary, cacheFolder, withCacheLock } from './server-sources/binary-cache.ts';
 import { recentFailure, recordFailure } from './server-sources/failed-build.ts';
 import { buildWithGo, findGo, GO_MODULE } from './server-sources/go-build.ts';

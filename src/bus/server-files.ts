@@ -5,8 +5,8 @@ import { open, readFile, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { tryLock } from '../native-packages.ts';
-import { codeOf, messageOf, Refusal } from '../refusal.ts';
+import { tryLock } from '../base/native/packages.ts';
+import { codeOf, messageOf, Refusal } from '../base/refusal.ts';
 import { HELD_DESCRIPTOR } from './server-process.ts';
 
 // The small files beside the embedded server's store. None holds data: each can be made anew at a start.

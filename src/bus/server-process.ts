@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import type { Readable, Writable } from 'node:stream';
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
 
 // The shell becomes the server and leaves a subshell waiting on our pipe (3). If we die, however
 // abruptly, the pipe closes and the subshell ends the server. A line on the pipe dismisses it.

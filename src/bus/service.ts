@@ -1,5 +1,5 @@
 import { headers, type NamedEndpointStats, type ServiceMsg } from 'nats';
-import { messageOf, Refusal } from '../refusal.ts';
+import { messageOf, Refusal } from '../base/refusal.ts';
 import { type Bus, bodyOf } from './bus.ts';
 import type { Read } from './read-budget.ts';
 

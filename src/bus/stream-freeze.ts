@@ -1,5 +1,5 @@
 import type { StreamInfo } from 'nats';
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
 import { type Bus, Denial } from './bus.ts';
 import { askJetStream } from './jetstream-api.ts';
 

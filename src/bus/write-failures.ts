@@ -1,4 +1,4 @@
-import type { Refusal } from '../refusal.ts';
+import type { Refusal } from '../base/refusal.ts';
 import type { ApiError } from './jetstream-errors.ts';
 
 /** Why a stream took no write. */

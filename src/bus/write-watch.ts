@@ -1,7 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import { at } from '../collections.ts';
-import { asValue, Refusal } from '../refusal.ts';
+import { at } from '../base/collections.ts';
+import { asValue, Refusal } from '../base/refusal.ts';
 import type { Bus } from './bus.ts';
 import type { JetStream } from './jetstream.ts';
 import { askJetStream } from './jetstream-api.ts';

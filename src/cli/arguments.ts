@@ -1,14 +1,14 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { hex, parseHex } from '../base/bytes.ts';
+import { isRefusal, messageOf } from '../base/refusal.ts';
+import { formatDuration, formatSize } from '../base/text/quantities.ts';
+import { wholeNumber } from '../base/text/units.ts';
+import { readTokenFile } from '../base/text/user-files.ts';
 import type { ApiClient } from '../client/api-client.ts';
 import { DEFAULT_API, parseApiUrl, SkepClient } from '../client/skep-client.ts';
-import { formatTokens } from '../formats/amounts.ts';
-import { hex, parseHex } from '../formats/bytes.ts';
-import { PAYLOAD_BYTES_MAX, parseLocation, parseReference } from '../formats/chunk.ts';
-import { formatDuration, formatSize } from '../formats/quantities.ts';
+import { formatTokens } from '../formats/ethereum/amounts.ts';
+import { PAYLOAD_BYTES_MAX, parseLocation, parseReference } from '../formats/swarm/chunk.ts';
 import { readIdentityFile } from '../node/key-files.ts';
-import { wholeNumber } from '../node/units.ts';
-import { isRefusal, messageOf } from '../refusal.ts';
-import { readTokenFile } from '../user-files.ts';
 import { note } from './output.ts';
 import { orShort } from './short-ids.ts';
 

@@ -2,15 +2,15 @@ import { type Command, Option } from 'commander';
 import type { AuditReport } from '../audit/audit.ts';
 import { htmlReportOf, scopeOf } from '../audit/html-report.ts';
 import type { AuditSource } from '../audit/manifest.ts';
-import { loadHasher } from '../formats/hasher.ts';
-import { counted } from '../formats/quantities.ts';
-import { NOTE_BYTES_MAX, parseCheckpoint } from '../formats/signed-note.ts';
-import { loadAddon } from '../native-addon.ts';
+import { loadAddon } from '../base/native/addon.ts';
+import { favourMainThread } from '../base/native/thread-priority.ts';
+import { printable } from '../base/refusal.ts';
+import { counted } from '../base/text/quantities.ts';
+import { explainingText, readTextFile } from '../base/text/user-files.ts';
+import { loadHasher } from '../formats/swarm/hasher.ts';
+import { NOTE_BYTES_MAX, parseCheckpoint } from '../formats/transparency/signed-note.ts';
 import type { Flags } from '../node/config.ts';
 import { flagOf } from '../node/options.ts';
-import { printable } from '../refusal.ts';
-import { favourMainThread } from '../thread-priority.ts';
-import { explainingText, readTextFile } from '../user-files.ts';
 import {
   type ApiFlags,
   apiCommand,

@@ -1,15 +1,15 @@
 import { type Command, Option } from 'commander';
 import type { GlobalBatch } from '../api/chain-routes.ts';
+import { hex } from '../base/bytes.ts';
+import { formatDuration, formatSize } from '../base/text/quantities.ts';
+import { parseDuration, parseSize, wholeNumber } from '../base/text/units.ts';
 import type { ApiClient } from '../client/api-client.ts';
 import type { BatchReport, ChainState, Purchase } from '../client/batches.ts';
-import { decodeJson, uint256 } from '../events/codec.ts';
+import { decodeJson, uint256 } from '../codec/codec.ts';
 import { label } from '../events/commands.ts';
-import { formatTokens } from '../formats/amounts.ts';
-import { hex } from '../formats/bytes.ts';
-import { DEPTH_MAX, DEPTH_MIN } from '../formats/capacity.ts';
-import { PAYLOAD_BYTES_MAX } from '../formats/chunk.ts';
-import { formatDuration, formatSize } from '../formats/quantities.ts';
-import { parseDuration, parseSize, wholeNumber } from '../node/units.ts';
+import { formatTokens } from '../formats/ethereum/amounts.ts';
+import { DEPTH_MAX, DEPTH_MIN } from '../formats/swarm/capacity.ts';
+import { PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
 import {
   type ApiFlags,
   addressArgument,

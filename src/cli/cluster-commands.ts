@@ -1,10 +1,10 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import { ACTOR_NAMES } from '../actors/protocol/roles.ts';
+import { Refusal } from '../base/refusal.ts';
+import { counted } from '../base/text/quantities.ts';
 import type { ApiClient } from '../client/api-client.ts';
-import { counted } from '../formats/quantities.ts';
 import type { MemberStatus, Status } from '../node/status.ts';
 import { describeJump } from '../node/time/held-jump.ts';
-import { Refusal } from '../refusal.ts';
 import { type ApiFlags, apiCommand, clientFor, type SignerFlags } from './arguments.ts';
 import { addClockCommand } from './clock-command.ts';
 import { print, table } from './output.ts';

@@ -1,12 +1,12 @@
 import type { Command } from 'commander';
-import { loadHasher } from '../formats/hasher.ts';
-import { counted } from '../formats/quantities.ts';
+import { printable, quote } from '../base/refusal.ts';
+import { counted } from '../base/text/quantities.ts';
+import { loadHasher } from '../formats/swarm/hasher.ts';
 import type { Flags } from '../node/config.ts';
 import { readKeyFile } from '../node/key-files.ts';
 import { OPTIONS, type OptionName } from '../node/options.ts';
 import type { RestoreReport } from '../node/restore.ts';
 import type { Startup } from '../node/site.ts';
-import { printable, quote } from '../refusal.ts';
 import { apiCommand, genesisOption, type SignerFlags, skepFor, VerificationFailed } from './arguments.ts';
 import { note, print, table, withProgress } from './output.ts';
 import { startCommandLine } from './start-command-line.ts';

@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
-import { parseDuration, parseSize } from '../node/units.ts';
-import { codeOf, isRefusal } from '../refusal.ts';
-import { fileRefusal } from '../user-files.ts';
+import { codeOf, isRefusal } from '../base/refusal.ts';
+import { parseDuration, parseSize } from '../base/text/units.ts';
+import { fileRefusal } from '../base/text/user-files.ts';
 import {
   type ApiFlags,
   apiCommand,

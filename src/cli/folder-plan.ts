@@ -1,9 +1,9 @@
+import { quote, Refusal } from '../base/refusal.ts';
 import type { FileEntry } from '../client/files.ts';
-import { storedMode } from '../formats/file-modes.ts';
-import { META } from '../formats/manifest-builder.ts';
-import { entryType } from '../formats/manifest-links.ts';
-import type { Metadata } from '../formats/mantaray.ts';
-import { quote, Refusal } from '../refusal.ts';
+import { storedMode } from '../formats/swarm/file-modes.ts';
+import { META } from '../formats/swarm/manifest-builder.ts';
+import { entryType } from '../formats/swarm/manifest-links.ts';
+import type { Metadata } from '../formats/swarm/mantaray.ts';
 import { type LeftOut, linksLeadingOut } from './left-out.ts';
 import { foldersOf, type StoredFolder } from './stored-folder.ts';
 

@@ -1,10 +1,10 @@
 import { isUtf8 } from 'node:buffer';
 import type { Stats } from 'node:fs';
 import { lstat, readdir, readlink, stat } from 'node:fs/promises';
-import { mapAhead } from '../collections.ts';
-import { modeMetadata } from '../formats/file-modes.ts';
-import { MANIFEST_FILES_MAX } from '../formats/manifest-builder.ts';
-import { codeOf, quote, Refusal } from '../refusal.ts';
+import { mapAhead } from '../base/collections.ts';
+import { codeOf, quote, Refusal } from '../base/refusal.ts';
+import { modeMetadata } from '../formats/swarm/file-modes.ts';
+import { MANIFEST_FILES_MAX } from '../formats/swarm/manifest-builder.ts';
 import type { LeftOut } from './left-out.ts';
 import { type FileVersion, type SourceChanges, versionOf } from './source-changes.ts';
 import { notUtf8 } from './source-files.ts';

@@ -1,12 +1,12 @@
 import type { Stats } from 'node:fs';
 import { lstat, mkdir, rename, symlink } from 'node:fs/promises';
+import { collect, groupBy, mapAhead } from '../base/collections.ts';
+import { codeOf, quote, Refusal } from '../base/refusal.ts';
+import { fileProblem, fileRefusal } from '../base/text/user-files.ts';
 import type { FileEntry, Files } from '../client/files.ts';
-import { collect, groupBy, mapAhead } from '../collections.ts';
-import { storedMode } from '../formats/file-modes.ts';
-import { META } from '../formats/manifest-builder.ts';
-import type { Metadata } from '../formats/mantaray.ts';
-import { codeOf, quote, Refusal } from '../refusal.ts';
-import { fileProblem, fileRefusal } from '../user-files.ts';
+import { storedMode } from '../formats/swarm/file-modes.ts';
+import { META } from '../formats/swarm/manifest-builder.ts';
+import type { Metadata } from '../formats/swarm/mantaray.ts';
 import type { FolderPlan } from './folder-plan.ts';
 import type { LeftOut } from './left-out.ts';
 import type { Progress } from './output.ts';

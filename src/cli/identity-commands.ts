@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
-import { generateIdentity, type Identity, parseKeyType } from '../formats/key-pairs.ts';
-import { KEY_TYPES, type KeyType, showUserKey, userKeyOf } from '../formats/key-types.ts';
-import { encryptKeystore } from '../formats/keystore.ts';
+import { quote } from '../base/refusal.ts';
+import { generateIdentity, type Identity, parseKeyType } from '../formats/keys/key-pairs.ts';
+import { KEY_TYPES, type KeyType, showUserKey, userKeyOf } from '../formats/keys/key-types.ts';
+import { encryptKeystore } from '../formats/keys/keystore.ts';
 import { doubtAbout, readIdentityFile, readPassword } from '../node/key-files.ts';
-import { quote } from '../refusal.ts';
 import { checked, UsageError } from './arguments.ts';
 import { note, print } from './output.ts';
 import { createSecretFile } from './output-file.ts';

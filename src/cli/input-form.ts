@@ -1,6 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { syntaxErrorIn } from '../formats/json-reader.ts';
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
+import { syntaxErrorIn } from '../base/text/json-reader.ts';
 import type { InputLine, LineForm } from './input-lines.ts';
 
 // A message cannot be taken back, so input of the wrong form must be noticed before its parts are sent:

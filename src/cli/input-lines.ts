@@ -1,8 +1,8 @@
 import { isUtf8 } from 'node:buffer';
-import { CONTENT_BYTES_MAX } from '../events/message.ts';
-import { EMPTY } from '../formats/bytes.ts';
-import { type Encoding, encodingOf, hasLoneSurrogate } from '../formats/text.ts';
-import { Refusal } from '../refusal.ts';
+import { EMPTY } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import { type Encoding, encodingOf, hasLoneSurrogate } from '../base/text/encodings.ts';
+import { CONTENT_BYTES_MAX } from '../formats/streams/message.ts';
 
 export type InputLine = { number: number; text: string | Refusal };
 

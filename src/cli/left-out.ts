@@ -1,5 +1,5 @@
-import { followLinks } from '../formats/manifest-links.ts';
-import { quote } from '../refusal.ts';
+import { quote } from '../base/refusal.ts';
+import { followLinks } from '../formats/swarm/manifest-links.ts';
 import { note } from './output.ts';
 
 /** Something that `put` did not store, or `get` did not write. `reason` is a clause, such as "it is a FIFO". */

@@ -1,5 +1,7 @@
+import { orThrow, quote, Refusal } from '../base/refusal.ts';
+import { parseJsonKeeping } from '../base/text/json-shape.ts';
 import type { Streams } from '../client/streams.ts';
-import type { Json } from '../events/codec.ts';
+import type { Json } from '../codec/codec.ts';
 import {
   checkContent,
   checkContentSize,
@@ -7,10 +9,8 @@ import {
   outcomeOf,
   parseMessage,
   signedMessage,
-} from '../events/message.ts';
-import type { Publication } from '../events/message-writer.ts';
-import { parseJsonKeeping } from '../formats/json-shape.ts';
-import { orThrow, quote, Refusal } from '../refusal.ts';
+} from '../formats/streams/message.ts';
+import type { Publication } from '../formats/streams/message-writer.ts';
 
 export type Outcome = { status: MessageVerdict['status']; position: number } | Refusal;
 export type Placement = { partition?: number; partitionKey?: string; partitionKeyField?: string };

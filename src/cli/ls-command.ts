@@ -1,11 +1,11 @@
 import { posix } from 'node:path';
+import { hex } from '../base/bytes.ts';
+import { collect, mapAhead } from '../base/collections.ts';
+import { formatSize } from '../base/text/quantities.ts';
 import type { FileEntry, Files } from '../client/files.ts';
-import { collect, mapAhead } from '../collections.ts';
-import { hex } from '../formats/bytes.ts';
-import { parseLocation } from '../formats/chunk.ts';
-import { META } from '../formats/manifest-builder.ts';
-import { entryType } from '../formats/manifest-links.ts';
-import { formatSize } from '../formats/quantities.ts';
+import { parseLocation } from '../formats/swarm/chunk.ts';
+import { META } from '../formats/swarm/manifest-builder.ts';
+import { entryType } from '../formats/swarm/manifest-links.ts';
 import { type ApiFlags, skepFor } from './arguments.ts';
 import { note, print, table } from './output.ts';
 import { leavesOf, storedFolderAt } from './stored-folder.ts';

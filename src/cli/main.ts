@@ -1,5 +1,5 @@
 import { CommanderError } from 'commander';
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
 import { UsageError, VerificationFailed } from './arguments.ts';
 import { INTERRUPTED_EXIT_CODE, interruption } from './interruption.ts';
 import { note, print } from './output.ts';

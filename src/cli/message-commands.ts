@@ -1,10 +1,10 @@
 import { type Command, Option } from 'commander';
+import { quote } from '../base/refusal.ts';
+import { parseTypedTime, wholeNumber } from '../base/text/units.ts';
 import type { Message } from '../client/page-verifier.ts';
 import type { SubscribeOptions } from '../client/streams.ts';
-import { messageLine, oneLine, PARTITIONS_MAX } from '../events/message.ts';
-import { readData } from '../formats/ethereum-json.ts';
-import { parseTypedTime, wholeNumber } from '../node/units.ts';
-import { quote } from '../refusal.ts';
+import { readData } from '../formats/ethereum/ethereum-json.ts';
+import { messageLine, oneLine, PARTITIONS_MAX } from '../formats/streams/message.ts';
 import { checked, genesisOption, type SignerFlags, skepFor, VerificationFailed } from './arguments.ts';
 import { note, printLine } from './output.ts';
 import { type PublishFlags, publish } from './publish.ts';

@@ -1,13 +1,13 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Command } from 'commander';
-import { counted } from '../formats/quantities.ts';
+import { messageOf, printable } from '../base/refusal.ts';
+import { counted } from '../base/text/quantities.ts';
 import type { Flags } from '../node/config.ts';
 import type { MoveReport } from '../node/move/move.ts';
 import type { ConnectionSettings } from '../node/move/sides.ts';
 import { type Config, flagOf, OPTIONS } from '../node/options.ts';
 import type { Startup } from '../node/site.ts';
-import { messageOf, printable } from '../refusal.ts';
 import { UsageError } from './arguments.ts';
 import { note, print, table, withProgress } from './output.ts';
 import { startCommandLine } from './start-command-line.ts';

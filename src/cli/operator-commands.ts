@@ -1,5 +1,6 @@
 import { buffer } from 'node:stream/consumers';
 import { type Command, Option } from 'commander';
+import { asValue, attempt, isRefusal, orThrow, Refusal } from '../base/refusal.ts';
 import { DEFAULT_API } from '../client/skep-client.ts';
 import { ENTRY_BYTES_MAX, entryToJson } from '../events/entry.ts';
 import type { Flags } from '../node/config.ts';
@@ -7,7 +8,6 @@ import type { Check } from '../node/doctor.ts';
 import { readNatsVariables } from '../node/nats-variables.ts';
 import type { Config } from '../node/options.ts';
 import type { Status } from '../node/status.ts';
-import { asValue, attempt, isRefusal, orThrow, Refusal } from '../refusal.ts';
 import {
   type ApiFlags,
   apiCommand,

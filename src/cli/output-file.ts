@@ -3,9 +3,9 @@ import { randomBytes } from 'node:crypto';
 import type { Stats } from 'node:fs';
 import { type FileHandle, open, readlink, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, isAbsolute, resolve } from 'node:path';
-import { codeOf } from '../refusal.ts';
+import { codeOf } from '../base/refusal.ts';
+import { fileRefusal } from '../base/text/user-files.ts';
 import { syncDirectory } from '../storage/durable-file.ts';
-import { fileRefusal } from '../user-files.ts';
 import { isStandardOutput, standardOutput } from './standard-streams.ts';
 
 export type Content = string | AsyncIterable<Uint8Array>;

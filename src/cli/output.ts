@@ -1,6 +1,6 @@
 import { Presets, SingleBar } from 'cli-progress';
-import { formatSize } from '../formats/quantities.ts';
-import { printable, quote } from '../refusal.ts';
+import { printable, quote } from '../base/refusal.ts';
+import { formatSize } from '../base/text/quantities.ts';
 import { standardError, standardOutput } from './standard-streams.ts';
 
 // Results go to standard output. Notes and progress go to standard error, so that results can be piped.

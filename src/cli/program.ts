@@ -1,6 +1,6 @@
 import { Command } from 'commander';
-import { printable } from '../refusal.ts';
-import { VERSION } from '../version.ts';
+import { printable } from '../base/refusal.ts';
+import { VERSION } from '../base/version.ts';
 import { addAuditCommand, type SourceFlags, withSource } from './audit-command.ts';
 import { addBatchCommands } from './batch-commands.ts';
 import { addClusterCommands } from './cluster-commands.ts';

@@ -1,13 +1,13 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { type Command, Option } from 'commander';
+import { hex } from '../base/bytes.ts';
+import { asValue, printable } from '../base/refusal.ts';
+import { counted, formatSize } from '../base/text/quantities.ts';
+import { parseByteRange, wholeNumber } from '../base/text/units.ts';
+import { explainingText, fileRefusal, readTextFile } from '../base/text/user-files.ts';
 import { verifyReceipt } from '../client/proofs.ts';
-import { hex } from '../formats/bytes.ts';
-import { counted, formatSize } from '../formats/quantities.ts';
-import { parseByteRange, wholeNumber } from '../node/units.ts';
 import type { ByteRange, Content } from '../proofs/file-range.ts';
 import { factsOf, RECEIPT_KIB_MAX } from '../proofs/receipt.ts';
-import { asValue, printable } from '../refusal.ts';
-import { explainingText, fileRefusal, readTextFile } from '../user-files.ts';
 import {
   apiCommand,
   checked,

@@ -1,10 +1,10 @@
 import { createReadStream } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { addAbortSignal } from 'node:stream';
-import { checkContentSize } from '../events/message.ts';
-import { EMPTY } from '../formats/bytes.ts';
-import { orThrow, Refusal } from '../refusal.ts';
-import { fileRefusal } from '../user-files.ts';
+import { EMPTY } from '../base/bytes.ts';
+import { orThrow, Refusal } from '../base/refusal.ts';
+import { fileRefusal } from '../base/text/user-files.ts';
+import { checkContentSize } from '../formats/streams/message.ts';
 import { checkingForm } from './input-form.ts';
 import { type InputLine, inputLines } from './input-lines.ts';
 import { note } from './output.ts';

@@ -1,5 +1,5 @@
-import { counted } from '../formats/quantities.ts';
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
+import { counted } from '../base/text/quantities.ts';
 import type { Outcome } from './line-messages.ts';
 import { note, printLine } from './output.ts';
 

@@ -1,6 +1,6 @@
-import { at, slicesBySize } from '../collections.ts';
-import { BATCH_BYTES_MAX, BATCH_MESSAGES_MAX } from '../events/message-writer.ts';
-import { asValue, attempt, isRefusal, orThrow, type Reason, Refusal } from '../refusal.ts';
+import { at, slicesBySize } from '../base/collections.ts';
+import { asValue, attempt, isRefusal, orThrow, type Reason, Refusal } from '../base/refusal.ts';
+import { BATCH_BYTES_MAX, BATCH_MESSAGES_MAX } from '../formats/streams/message-writer.ts';
 import { type SignerFlags, skepFor, UsageError, VerificationFailed } from './arguments.ts';
 import type { InputLine } from './input-lines.ts';
 import {

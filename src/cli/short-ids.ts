@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
 import type { AuditSource } from '../audit/manifest.ts';
+import { hex } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
 import { LEDGER } from '../events/log-names.ts';
-import { hex } from '../formats/bytes.ts';
-import { showUserKey } from '../formats/key-types.ts';
-import { Refusal } from '../refusal.ts';
+import { showUserKey } from '../formats/keys/key-types.ts';
 import { note } from './output.ts';
 
 // Tables print the first digits of an id. An argument that is given so is parsed into a `ShortId`,

@@ -1,8 +1,8 @@
 import type { Command as Program } from 'commander';
 import { Option } from 'commander';
+import { isRefusal, printable, Refusal } from '../base/refusal.ts';
 import type { Session } from '../client/session.ts';
 import type { Command } from '../events/commands.ts';
-import { isRefusal, printable, Refusal } from '../refusal.ts';
 import { apiCommand, type SignerFlags, skepFor, UsageError } from './arguments.ts';
 import { print } from './output.ts';
 

@@ -1,5 +1,5 @@
 import type { Stats } from 'node:fs';
-import { quote, Refusal } from '../refusal.ts';
+import { quote, Refusal } from '../base/refusal.ts';
 
 const WORDS = {
   grew: 'it grew',

@@ -2,9 +2,9 @@ import { isUtf8 } from 'node:buffer';
 import { fstatSync } from 'node:fs';
 import { type FileHandle, open, readdir } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
-import { oneAhead } from '../collections.ts';
-import { quoteName } from '../formats/file-names.ts';
-import { Refusal } from '../refusal.ts';
+import { oneAhead } from '../base/collections.ts';
+import { Refusal } from '../base/refusal.ts';
+import { quoteName } from '../base/text/file-names.ts';
 import { changeBetween, type SourceChanges } from './source-changes.ts';
 import { openStandardInput } from './standard-streams.ts';
 

@@ -1,8 +1,8 @@
 import { createReadStream, fstatSync, statSync, writeSync } from 'node:fs';
 import type { Readable } from 'node:stream';
 import { isatty } from 'node:tty';
-import { codeOf, Refusal } from '../refusal.ts';
-import { fileProblem } from '../user-files.ts';
+import { codeOf, Refusal } from '../base/refusal.ts';
+import { fileProblem } from '../base/text/user-files.ts';
 
 /** Output was lost. The command exits with 1, whatever else it has done. */
 export class OutputFailed extends Refusal {

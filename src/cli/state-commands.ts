@@ -1,10 +1,14 @@
 import type { Command } from 'commander';
+import { hex, hex0x, parseHex, word, ZERO_HASH } from '../base/bytes.ts';
+import { quote } from '../base/refusal.ts';
+import { parseJson } from '../base/text/json-shape.ts';
+import { wholeNumber } from '../base/text/units.ts';
+import { explainingText, readTextFile } from '../base/text/user-files.ts';
 import { ProvenState, stateInfoOf } from '../client/proven-state.ts';
-import { decodeJson } from '../events/codec.ts';
+import { decodeJson } from '../codec/codec.ts';
 import { rangeProof } from '../events/proofs.ts';
-import { formatTokens } from '../formats/amounts.ts';
-import { hex, hex0x, parseHex, word, ZERO_HASH } from '../formats/bytes.ts';
-import { CONTRACT_NAMES, CONTRACTS, TOKEN_SLOTS } from '../formats/contracts.ts';
+import { formatTokens } from '../formats/ethereum/amounts.ts';
+import { CONTRACT_NAMES, CONTRACTS, TOKEN_SLOTS } from '../formats/ethereum/contracts.ts';
 import {
   proofToJson,
   quantity,
@@ -12,13 +16,15 @@ import {
   readObject,
   readProof,
   readSlot,
-} from '../formats/ethereum-json.ts';
-import { parseJson } from '../formats/json-shape.ts';
-import { StateReader } from '../formats/state-proof.ts';
-import { decodeAccount, decodeStorage, type Leaf, RANGE_LEAVES_MAX, verifyRange } from '../formats/trie.ts';
-import { wholeNumber } from '../node/units.ts';
-import { quote } from '../refusal.ts';
-import { explainingText, readTextFile } from '../user-files.ts';
+} from '../formats/ethereum/ethereum-json.ts';
+import { StateReader } from '../formats/ethereum/state-proof.ts';
+import {
+  decodeAccount,
+  decodeStorage,
+  type Leaf,
+  RANGE_LEAVES_MAX,
+  verifyRange,
+} from '../formats/ethereum/trie.ts';
 import {
   type ApiFlags,
   addressArgument,

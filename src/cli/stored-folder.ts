@@ -1,8 +1,8 @@
+import { Refusal } from '../base/refusal.ts';
+import { foldersAbove } from '../base/text/file-names.ts';
 import type { FileEntry, Files } from '../client/files.ts';
-import { foldersAbove } from '../formats/file-names.ts';
-import { entryType } from '../formats/manifest-links.ts';
-import type { Metadata } from '../formats/mantaray.ts';
-import { Refusal } from '../refusal.ts';
+import { entryType } from '../formats/swarm/manifest-links.ts';
+import type { Metadata } from '../formats/swarm/mantaray.ts';
 
 /** The paths of `entries` count from the folder. `metadata` is the folder's own, where it has any. */
 export type StoredFolder = { entries: FileEntry[]; metadata: Metadata };

@@ -1,12 +1,12 @@
 import type { Command } from 'commander';
+import { printable } from '../base/refusal.ts';
+import { choice, parseDuration, parseSwitch, parseTypedTime, wholeNumber } from '../base/text/units.ts';
 import type { SkepClient } from '../client/skep-client.ts';
 import type { StreamOptions } from '../client/streams.ts';
-import { decodeJson } from '../events/codec.ts';
+import { decodeJson } from '../codec/codec.ts';
 import { description, PERMISSIONS, type Permission } from '../events/commands.ts';
-import { PARTITIONS_MAX } from '../events/message.ts';
-import { parseUserKey, showUserKey } from '../formats/key-types.ts';
-import { choice, parseDuration, parseSwitch, parseTypedTime, wholeNumber } from '../node/units.ts';
-import { printable } from '../refusal.ts';
+import { parseUserKey, showUserKey } from '../formats/keys/key-types.ts';
+import { PARTITIONS_MAX } from '../formats/streams/message.ts';
 import type { PermissionReport, StreamReport } from '../rules/registry.ts';
 import { type ApiFlags, apiCommand, checked, type SignerFlags, skepFor, UsageError } from './arguments.ts';
 import { print, table } from './output.ts';

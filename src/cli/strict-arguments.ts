@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { readFileSync } from 'node:fs';
 import type { Command, Option } from 'commander';
-import { quote } from '../refusal.ts';
+import { quote } from '../base/refusal.ts';
 import { UsageError } from './arguments.ts';
 import { note } from './output.ts';
 

@@ -1,11 +1,11 @@
 import { Argument, type Command } from 'commander';
+import { hex0x } from '../base/bytes.ts';
 import { ProvenState, type StateInfo } from '../client/proven-state.ts';
-import { decodeJson } from '../events/codec.ts';
+import { decodeJson } from '../codec/codec.ts';
 import { label } from '../events/commands.ts';
-import { formatTokens, parseTokens } from '../formats/amounts.ts';
-import { hex0x } from '../formats/bytes.ts';
-import { CONTRACTS, ROLES, TOKEN_SLOTS } from '../formats/contracts.ts';
-import { readBytesAt } from '../formats/storage-layout.ts';
+import { formatTokens, parseTokens } from '../formats/ethereum/amounts.ts';
+import { CONTRACTS, ROLES, TOKEN_SLOTS } from '../formats/ethereum/contracts.ts';
+import { readBytesAt } from '../formats/ethereum/storage-layout.ts';
 import {
   type ApiFlags,
   addressArgument,

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
+import { isRefusal, Refusal } from '../base/refusal.ts';
 import type { ApiClient } from '../client/api-client.ts';
 import type { UpgradeCheck } from '../node/upgrade.ts';
-import { isRefusal, Refusal } from '../refusal.ts';
 import type { SignerFlags } from './arguments.ts';
 import { print } from './output.ts';
 import { signedApiCommand, signerFor } from './signer.ts';

@@ -1,10 +1,10 @@
 import { join } from 'node:path';
-import { hex } from '../formats/bytes.ts';
-import { counted } from '../formats/quantities.ts';
+import { hex } from '../base/bytes.ts';
+import { quote } from '../base/refusal.ts';
+import { counted } from '../base/text/quantities.ts';
+import { VERSION } from '../base/version.ts';
 import type { Config } from '../node/options.ts';
 import type { SkepNode } from '../node/skep-node.ts';
-import { quote } from '../refusal.ts';
-import { VERSION } from '../version.ts';
 import { shellWord, table } from './output.ts';
 import { programName } from './program-name.ts';
 

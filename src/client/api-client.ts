@@ -2,8 +2,8 @@ import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import type { Readable } from 'node:stream';
 import { setTimeout as delay } from 'node:timers/promises';
-import { at } from '../collections.ts';
-import { codeOf, isRefusal, messageOf, Refusal } from '../refusal.ts';
+import { at } from '../base/collections.ts';
+import { codeOf, isRefusal, messageOf, Refusal } from '../base/refusal.ts';
 import { Misrouted, proxyRefusal } from './proxy-answers.ts';
 
 export type RequestOptions = {

@@ -1,6 +1,6 @@
-import { hex, keccak256 } from '../formats/bytes.ts';
-import { DEFAULT_BATCH_BYTES, depthThatFits } from '../formats/capacity.ts';
-import { countChunks } from '../formats/splitter.ts';
+import { hex, keccak256 } from '../base/bytes.ts';
+import { DEFAULT_BATCH_BYTES, depthThatFits } from '../formats/swarm/capacity.ts';
+import { countChunks } from '../formats/swarm/splitter.ts';
 import type { BatchReport, ChainState } from './batches.ts';
 
 // Which batch pays for a file. The command, the client library and the console all decide it here.

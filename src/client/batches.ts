@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { asBuffer, hex, parseHex } from '../formats/bytes.ts';
-import { DEFAULT_BATCH_BYTES, DEFAULT_DURATION_MS, depthThatFits } from '../formats/capacity.ts';
-import { countChunks } from '../formats/splitter.ts';
+import { asBuffer, hex, parseHex } from '../base/bytes.ts';
+import { DEFAULT_BATCH_BYTES, DEFAULT_DURATION_MS, depthThatFits } from '../formats/swarm/capacity.ts';
+import { countChunks } from '../formats/swarm/splitter.ts';
 import { batchIdOf } from '../rules/batches.ts';
 import { FilePayer } from './file-payer.ts';
 import type { Session } from './session.ts';

@@ -1,11 +1,11 @@
-import { at } from '../collections.ts';
-import { type ChunkAnswer, chunkAnswers } from '../events/chunk-answers.ts';
-import { decode } from '../events/codec.ts';
+import { hex } from '../base/bytes.ts';
+import { at } from '../base/collections.ts';
+import { decode } from '../codec/codec.ts';
 import { badProof } from '../events/entry-excerpt.ts';
-import { hex } from '../formats/bytes.ts';
-import { chunkMissing } from '../formats/chunk.ts';
-import { loadHasher } from '../formats/hasher.ts';
-import type { FetchChunks } from '../formats/joiner.ts';
+import { chunkMissing } from '../formats/swarm/chunk.ts';
+import { type ChunkAnswer, chunkAnswers } from '../formats/swarm/chunk-answers.ts';
+import { loadHasher } from '../formats/swarm/hasher.ts';
+import type { FetchChunks } from '../formats/swarm/joiner.ts';
 import { type ApiClient, withQuery } from './api-client.ts';
 
 /** Unverified, and with `member` only what that node has itself. */

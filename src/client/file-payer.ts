@@ -1,5 +1,5 @@
-import { formatDuration } from '../formats/quantities.ts';
-import { isRefusal, messageOf, Refusal } from '../refusal.ts';
+import { isRefusal, messageOf, Refusal } from '../base/refusal.ts';
+import { formatDuration } from '../base/text/quantities.ts';
 import {
   type BatchTiming,
   batchesThatLast,

@@ -1,8 +1,7 @@
 // The package's public surface. Importing it loads no native module.
 
+export { type Reason, Refusal } from '../base/refusal.ts';
 export type { Permission } from '../events/commands.ts';
-export type { MessageRef, MessageVerdict } from '../events/message.ts';
-export { partitionOfKey } from '../events/message-writer.ts';
 export {
   ECDSAKeyPairIdentity,
   EthereumKeyPairIdentity,
@@ -11,12 +10,13 @@ export {
   identityFrom,
   type KeyPairConfig,
   MLDSAKeyPairIdentity,
-} from '../formats/key-pairs.ts';
-export { KEY_TYPES, type KeyType } from '../formats/key-types.ts';
-export { decryptKeystore, encryptKeystore } from '../formats/keystore.ts';
+} from '../formats/keys/key-pairs.ts';
+export { KEY_TYPES, type KeyType } from '../formats/keys/key-types.ts';
+export { decryptKeystore, encryptKeystore } from '../formats/keys/keystore.ts';
+export type { MessageRef, MessageVerdict } from '../formats/streams/message.ts';
+export { partitionOfKey } from '../formats/streams/message-writer.ts';
 export type { ByteRange, Content } from '../proofs/file-range.ts';
 export type { Statement } from '../proofs/receipt.ts';
-export { type Reason, Refusal } from '../refusal.ts';
 export type { PermissionReport, StreamReport } from '../rules/registry.ts';
 export type { BatchReport, Purchase } from './batches.ts';
 export type { PutOptions } from './files.ts';

@@ -1,4 +1,4 @@
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
 import { type ApiClient, isHtml, unreachable } from './api-client.ts';
 import { framesOf } from './frames.ts';
 import { missingUpgrade } from './proxy-answers.ts';

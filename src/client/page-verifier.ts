@@ -1,16 +1,16 @@
+import { hex0x, mapKey } from '../base/bytes.ts';
+import { asValue, attempt, orThrow, Refusal } from '../base/refusal.ts';
+import { parseJson } from '../base/text/json-shape.ts';
+import { decodeJson, encode, uint } from '../codec/codec.ts';
 import { type MessageLogEvent, messageEvent } from '../events/catalogue.ts';
-import { decodeJson, encode, uint } from '../events/codec.ts';
 import type { EntryHeader } from '../events/entry.ts';
 import { badProof, entryExcerpt, openExcerpt } from '../events/entry-excerpt.ts';
-import { type Acceptance, type MessageRef, parseMessage, type Scheme } from '../events/message.ts';
 import { PAGE_MESSAGES_DEFAULT } from '../events/message-page.ts';
-import { authenticAmong } from '../events/verifier.ts';
-import { hex0x, mapKey } from '../formats/bytes.ts';
-import { readList, readObject } from '../formats/ethereum-json.ts';
-import { parseJson } from '../formats/json-shape.ts';
-import { type KeyType, userKeyOf } from '../formats/key-types.ts';
-import { leafHash } from '../formats/merkle.ts';
-import { asValue, attempt, orThrow, Refusal } from '../refusal.ts';
+import { readList, readObject } from '../formats/ethereum/ethereum-json.ts';
+import { type KeyType, userKeyOf } from '../formats/keys/key-types.ts';
+import { type Acceptance, type MessageRef, parseMessage, type Scheme } from '../formats/streams/message.ts';
+import { authenticAmong } from '../formats/streams/verifier.ts';
+import { leafHash } from '../formats/transparency/merkle.ts';
 import { badSignature, checkTerms } from '../rules/messages.ts';
 import type { TrustedState } from './trusted-state.ts';
 

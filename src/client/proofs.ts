@@ -1,11 +1,12 @@
-import { decodeJson } from '../events/codec.ts';
+import { hex, hex0x, parseHex } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import { decodeJson } from '../codec/codec.ts';
 import { badProof } from '../events/entry-excerpt.ts';
 import { hashes } from '../events/proofs.ts';
-import { hex, hex0x, parseHex } from '../formats/bytes.ts';
-import { ADDRESS_BYTES, addressIn, parseLocation } from '../formats/chunk.ts';
-import { loadHasher } from '../formats/hasher.ts';
-import { verifyConsistency } from '../formats/merkle.ts';
-import { type Checkpoint, parseCheckpoint, verifierKeyOf } from '../formats/signed-note.ts';
+import { ADDRESS_BYTES, addressIn, parseLocation } from '../formats/swarm/chunk.ts';
+import { loadHasher } from '../formats/swarm/hasher.ts';
+import { verifyConsistency } from '../formats/transparency/merkle.ts';
+import { type Checkpoint, parseCheckpoint, verifierKeyOf } from '../formats/transparency/signed-note.ts';
 import type { ByteRange, Content } from '../proofs/file-range.ts';
 import {
   checkReceipt,
@@ -15,7 +16,6 @@ import {
   receipt,
   type Statement,
 } from '../proofs/receipt.ts';
-import { Refusal } from '../refusal.ts';
 import { withQuery } from './api-client.ts';
 import type { Session } from './session.ts';
 import type { TrustedState } from './trusted-state.ts';

@@ -1,7 +1,7 @@
-import { hex0x, parseHex } from '../formats/bytes.ts';
-import { quantity, readProof } from '../formats/ethereum-json.ts';
-import { type AccountProof, StateReader } from '../formats/state-proof.ts';
-import { Refusal } from '../refusal.ts';
+import { hex0x, parseHex } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import { quantity, readProof } from '../formats/ethereum/ethereum-json.ts';
+import { type AccountProof, StateReader } from '../formats/ethereum/state-proof.ts';
 import type { ApiClient } from './api-client.ts';
 import { withQuery } from './api-client.ts';
 

@@ -1,4 +1,4 @@
-import { quote, type Reason, Refusal } from '../refusal.ts';
+import { quote, type Reason, Refusal } from '../base/refusal.ts';
 
 const SEE_MANUAL = 'See "Behind a proxy" in docs/deployment.md.';
 const PAGE_START_LENGTH = 4096;

@@ -1,10 +1,10 @@
-import { decodeJson, type Json } from '../events/codec.ts';
+import { hex } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import { decodeJson, type Json } from '../codec/codec.ts';
 import { type Command, command, signCommand, signedCommand } from '../events/commands.ts';
-import { PASS_LIFE_MS_MAX, signReaderPass } from '../events/reader-pass.ts';
-import { hex } from '../formats/bytes.ts';
-import { readData } from '../formats/ethereum-json.ts';
-import { EthereumKeyPairIdentity, type Identity, signingKeyOf } from '../formats/key-pairs.ts';
-import { Refusal } from '../refusal.ts';
+import { readData } from '../formats/ethereum/ethereum-json.ts';
+import { EthereumKeyPairIdentity, type Identity, signingKeyOf } from '../formats/keys/key-pairs.ts';
+import { PASS_LIFE_MS_MAX, signReaderPass } from '../formats/streams/reader-pass.ts';
 import { resolveStreamId } from '../rules/streams.ts';
 import type { ApiClient } from './api-client.ts';
 

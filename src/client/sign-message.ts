@@ -1,6 +1,6 @@
-import { type MessageRef, payloadOf, type Scheme, signedMessage } from '../events/message.ts';
-import { asBuffer, parseHex } from '../formats/bytes.ts';
-import type { Identity } from '../formats/key-pairs.ts';
+import { asBuffer, parseHex } from '../base/bytes.ts';
+import type { Identity } from '../formats/keys/key-pairs.ts';
+import { type MessageRef, payloadOf, type Scheme, signedMessage } from '../formats/streams/message.ts';
 
 export type MessageFields = MessageRef & {
   streamId: string;

@@ -1,6 +1,6 @@
-import { hex, parseHex } from '../formats/bytes.ts';
-import { type Identity, identityFrom, type KeyPairConfig } from '../formats/key-pairs.ts';
-import { quote, Refusal } from '../refusal.ts';
+import { hex, parseHex } from '../base/bytes.ts';
+import { quote, Refusal } from '../base/refusal.ts';
+import { type Identity, identityFrom, type KeyPairConfig } from '../formats/keys/key-pairs.ts';
 import { ApiClient } from './api-client.ts';
 import { Batches, type BatchReport } from './batches.ts';
 import { Files } from './files.ts';

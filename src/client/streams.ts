@@ -1,7 +1,9 @@
-import { at, collect, mapAhead } from '../collections.ts';
-import { decodeJson, uint } from '../events/codec.ts';
+import { at, collect, mapAhead } from '../base/collections.ts';
+import { asValue, orThrow, Refusal } from '../base/refusal.ts';
+import { decodeJson, uint } from '../codec/codec.ts';
+import { list } from '../codec/composite.ts';
 import type { Permission } from '../events/commands.ts';
-import { list } from '../events/composite.ts';
+import { parseUserKey } from '../formats/keys/key-types.ts';
 import {
   type MessageVerdict,
   messageVerdict,
@@ -9,10 +11,8 @@ import {
   PARTITIONS_MAX,
   type Scheme,
   signedMessage,
-} from '../events/message.ts';
-import { MessageWriter, type Publication, partitionOfKey } from '../events/message-writer.ts';
-import { parseUserKey } from '../formats/key-types.ts';
-import { asValue, orThrow, Refusal } from '../refusal.ts';
+} from '../formats/streams/message.ts';
+import { MessageWriter, type Publication, partitionOfKey } from '../formats/streams/message-writer.ts';
 import type { PermissionReport, StreamReport } from '../rules/registry.ts';
 import { streamIdOf } from '../rules/streams.ts';
 import { type Query, withQuery } from './api-client.ts';

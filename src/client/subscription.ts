@@ -1,10 +1,10 @@
 import { EventEmitter, setMaxListeners } from 'node:events';
 import { setTimeout as delay } from 'node:timers/promises';
 import { Observable } from 'rxjs';
-import { interleave } from '../collections.ts';
+import { interleave } from '../base/collections.ts';
+import { Refusal } from '../base/refusal.ts';
 import { badProof } from '../events/entry-excerpt.ts';
-import type { MessageRef } from '../events/message.ts';
-import { Refusal } from '../refusal.ts';
+import type { MessageRef } from '../formats/streams/message.ts';
 import { isWorthRetrying, retryPauseMs, withQuery } from './api-client.ts';
 import { pagesFrom } from './page-socket.ts';
 import { type Message, PageVerifier } from './page-verifier.ts';

@@ -1,5 +1,5 @@
-import { parseHex } from '../formats/bytes.ts';
-import { TOKEN_SLOTS } from '../formats/contracts.ts';
+import { parseHex } from '../base/bytes.ts';
+import { TOKEN_SLOTS } from '../formats/ethereum/contracts.ts';
 import type { AppliedReport, Session } from './session.ts';
 import type { TrustedState } from './trusted-state.ts';
 

@@ -1,9 +1,10 @@
-import { decodeJson } from '../events/codec.ts';
+import { hex, hex0x, keccak256 } from '../base/bytes.ts';
+import { asValue, Refusal } from '../base/refusal.ts';
+import { decodeJson } from '../codec/codec.ts';
 import { badProof } from '../events/entry-excerpt.ts';
-import { hex, hex0x, keccak256 } from '../formats/bytes.ts';
-import type { ContractName } from '../formats/contracts.ts';
-import { StateReader } from '../formats/state-proof.ts';
-import { type NodeSource, nodesOfProof } from '../formats/trie.ts';
+import type { ContractName } from '../formats/ethereum/contracts.ts';
+import { StateReader } from '../formats/ethereum/state-proof.ts';
+import { type NodeSource, nodesOfProof } from '../formats/ethereum/trie.ts';
 import {
   provenTerms,
   type StateEvidence,
@@ -12,7 +13,6 @@ import {
   type TrustedHead,
   verifyHead,
 } from '../proofs/witnessed-head.ts';
-import { asValue, Refusal } from '../refusal.ts';
 import { withQuery } from './api-client.ts';
 import { ANSWER_MS_MAX, type Session } from './session.ts';
 

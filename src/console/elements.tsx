@@ -1,6 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { printable } from '../refusal.ts';
+import { printable } from '../base/refusal.ts';
 import type { Polled } from './api.ts';
 
 export type Tone = 'good' | 'warn' | 'bad' | 'plain';

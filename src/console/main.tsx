@@ -1,6 +1,6 @@
 import { render, type VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
-import { counted } from '../formats/quantities.ts';
+import { counted } from '../base/text/quantities.ts';
 import { type Polled, usePolled } from './api.ts';
 import { Badge, Loaded, Notice, Text, type Tone } from './elements.tsx';
 import { advance, type Feed } from './feed.ts';

@@ -1,6 +1,6 @@
-import { parseHex } from '../formats/bytes.ts';
-import { decodeText } from '../formats/text.ts';
-import { wasmHasher } from '../formats/wasm-hasher.ts';
+import { parseHex } from '../base/bytes.ts';
+import { decodeText } from '../base/text/encodings.ts';
+import { wasmHasher } from '../formats/swarm/wasm-hasher.ts';
 import type { Content } from '../proofs/file-range.ts';
 import { checkReceipt, parseReceipt, RECEIPT_KIB_MAX, type Statement } from '../proofs/receipt.ts';
 

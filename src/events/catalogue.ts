@@ -1,7 +1,3 @@
-import { ADDRESS_BYTES } from '../formats/chunk.ts';
-import { SIGNATURE_BYTES } from '../formats/identity.ts';
-import { type Area, BINS } from '../formats/overlay.ts';
-import { type Postage, RUN_SLOTS_MAX, UPLOAD_ID_BYTES } from '../formats/stamp.ts';
 import {
   account,
   bool,
@@ -16,12 +12,16 @@ import {
   uint64,
   uint256,
   type Value,
-} from './codec.ts';
+} from '../codec/codec.ts';
+import { list, optional, struct, union } from '../codec/composite.ts';
+import { bytesColumn, columns, packed, table } from '../codec/table.ts';
+import { SIGNATURE_BYTES } from '../formats/keys/identity.ts';
+import { signedMessage } from '../formats/streams/message.ts';
+import { ADDRESS_BYTES } from '../formats/swarm/chunk.ts';
+import { type Area, BINS } from '../formats/swarm/overlay.ts';
+import { type Postage, RUN_SLOTS_MAX, UPLOAD_ID_BYTES } from '../formats/swarm/stamp.ts';
 import { signedCommand } from './commands.ts';
-import { list, optional, struct, union } from './composite.ts';
 import { effect } from './effects.ts';
-import { signedMessage } from './message.ts';
-import { bytesColumn, columns, packed, table } from './table.ts';
 
 // Every event that Skep records. Each is a past-tense fact, with a tag that is unique across logs.
 

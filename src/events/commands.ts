@@ -1,5 +1,4 @@
-import { keccak256 } from '../formats/bytes.ts';
-import { ethereumMessageDigest, type SigningKey } from '../formats/identity.ts';
+import { keccak256 } from '../base/bytes.ts';
 import {
   account,
   blob,
@@ -13,9 +12,10 @@ import {
   uint256,
   uintUpTo,
   type Value,
-} from './codec.ts';
-import { list, optional, struct, union } from './composite.ts';
-import { STREAM_NAME_BYTES_MAX, scheme, streamId } from './message.ts';
+} from '../codec/codec.ts';
+import { list, optional, struct, union } from '../codec/composite.ts';
+import { ethereumMessageDigest, type SigningKey } from '../formats/keys/identity.ts';
+import { STREAM_NAME_BYTES_MAX, scheme, streamId } from '../formats/streams/message.ts';
 
 export const TEXT_BYTES_MAX = 256;
 export const CALL_DATA_BYTES_MAX = 8192;

@@ -1,7 +1,7 @@
-import { account, bool, hash32, uint, uint256, type Value } from './codec.ts';
+import { account, bool, hash32, uint, uint256, type Value } from '../codec/codec.ts';
+import { union } from '../codec/composite.ts';
+import { streamId } from '../formats/streams/message.ts';
 import { callData, guardedName, label, streamSettings, tokenName } from './commands.ts';
-import { union } from './composite.ts';
-import { streamId } from './message.ts';
 
 const roleChange = { contract: guardedName, role: hash32, account, sender: account };
 

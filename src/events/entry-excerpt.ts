@@ -1,12 +1,12 @@
-import { at } from '../collections.ts';
-import { isSignedBy } from '../formats/identity.ts';
-import { leafHash, proveLeaves, rootOfLeaves } from '../formats/merkle.ts';
-import { Refusal } from '../refusal.ts';
-import { signature, uintUpTo, type Value } from './codec.ts';
-import { struct } from './composite.ts';
+import { at } from '../base/collections.ts';
+import { Refusal } from '../base/refusal.ts';
+import { signature, uintUpTo, type Value } from '../codec/codec.ts';
+import { struct } from '../codec/composite.ts';
+import { columns, table } from '../codec/table.ts';
+import { isSignedBy } from '../formats/keys/identity.ts';
+import { leafHash, proveLeaves, rootOfLeaves } from '../formats/transparency/merkle.ts';
 import { ENTRY_EVENTS_MAX, type EntryHeader, encodedHeader, headerOf, type SignedEntry } from './entry.ts';
 import { hashes } from './proofs.ts';
-import { columns, table } from './table.ts';
 
 /** Shows that some events stand in a signed entry, and discloses none of its others. */
 export const entryExcerpt = struct({

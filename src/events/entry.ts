@@ -1,6 +1,3 @@
-import { recoverSigner, type SigningKey } from '../formats/identity.ts';
-import { leafHash, merkleRoot } from '../formats/merkle.ts';
-import { logName } from './catalogue.ts';
 import {
   account,
   base64Blob,
@@ -16,10 +13,13 @@ import {
   signature,
   uint,
   type Value,
-} from './codec.ts';
-import { list, optional, struct } from './composite.ts';
+} from '../codec/codec.ts';
+import { list, optional, struct } from '../codec/composite.ts';
+import { DecodeError, RlpReader } from '../codec/rlp.ts';
+import { recoverSigner, type SigningKey } from '../formats/keys/identity.ts';
+import { leafHash, merkleRoot } from '../formats/transparency/merkle.ts';
+import { logName } from './catalogue.ts';
 import { eventCodecOf } from './log-names.ts';
-import { DecodeError, RlpReader } from './rlp.ts';
 
 const ENTRY_VERSION = 1;
 export const ENTRY_BYTES_MAX = 512 * 1024;

@@ -1,5 +1,5 @@
-import { keccak256, word } from '../formats/bytes.ts';
-import { Refusal } from '../refusal.ts';
+import { keccak256, word } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
 import {
   account,
   blob,
@@ -11,9 +11,9 @@ import {
   uint,
   uint64,
   uint256,
-} from './codec.ts';
+} from '../codec/codec.ts';
+import { list, struct } from '../codec/composite.ts';
 import { callData } from './commands.ts';
-import { list, struct } from './composite.ts';
 
 /** A legacy, EIP-2930 or EIP-1559 transaction. Gas is free, so its gas fields are only carried along. */
 export type EthereumTransaction = {

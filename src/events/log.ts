@@ -1,7 +1,7 @@
+import { collect, mapAhead } from '../base/collections.ts';
+import { Refusal } from '../base/refusal.ts';
 import type { Bus } from '../bus/bus.ts';
 import { type AppendOutcome, JetStream, streamNamesUnder } from '../bus/jetstream.ts';
-import { collect, mapAhead } from '../collections.ts';
-import { Refusal } from '../refusal.ts';
 import { ENTRY_BYTES_MAX } from './entry.ts';
 
 export { UnconfirmedAppend } from '../bus/jetstream.ts';

@@ -1,9 +1,9 @@
+import { bool, type Codec, type Json, type Struct, uint, uintUpTo, type Value } from '../codec/codec.ts';
+import { list, optional, struct, withDefault } from '../codec/composite.ts';
+import { messageJson, partition, streamId } from '../formats/streams/message.ts';
 import { messageEvent } from './catalogue.ts';
-import { bool, type Codec, type Json, type Struct, uint, uintUpTo, type Value } from './codec.ts';
-import { list, optional, struct, withDefault } from './composite.ts';
 import { ENTRY_EVENTS_MAX } from './entry.ts';
 import { entryExcerpt } from './entry-excerpt.ts';
-import { messageJson, partition, streamId } from './message.ts';
 
 export const PAGE_MESSAGES_DEFAULT = 1000;
 

@@ -1,11 +1,11 @@
-import { sha256 } from '../formats/bytes.ts';
-import type { Witness } from '../formats/signed-note.ts';
-import { RANGE_LEAVES_MAX, type RangeProof } from '../formats/trie.ts';
+import { sha256 } from '../base/bytes.ts';
+import { blob, type Codec, encode, hash32 } from '../codec/codec.ts';
+import { list, struct } from '../codec/composite.ts';
+import { columns, packed } from '../codec/table.ts';
+import { RANGE_LEAVES_MAX, type RangeProof } from '../formats/ethereum/trie.ts';
+import type { Witness } from '../formats/transparency/signed-note.ts';
 import { type HoldId, holdIds, type StreamSection, streamSection } from './catalogue.ts';
-import { blob, type Codec, encode, hash32 } from './codec.ts';
-import { list, struct } from './composite.ts';
 import { ENTRY_EVENTS_MAX } from './entry.ts';
-import { columns, packed } from './table.ts';
 
 // What members sign for one another while they sync. Each digest names its purpose and its cluster.
 

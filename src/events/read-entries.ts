@@ -1,7 +1,7 @@
-import { EMPTY } from '../formats/bytes.ts';
-import { attempt, Refusal } from '../refusal.ts';
+import { EMPTY } from '../base/bytes.ts';
+import { attempt, Refusal } from '../base/refusal.ts';
+import type { Codec } from '../codec/codec.ts';
 import type { SkepEvent } from './catalogue.ts';
-import type { Codec } from './codec.ts';
 import { type EntryHeader, eventsOf, headerOf, openEntry } from './entry.ts';
 import type { LogReader } from './log.ts';
 import { eventCodecOf } from './log-names.ts';

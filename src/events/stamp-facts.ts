@@ -1,4 +1,4 @@
-import { PIN_BATCH } from '../formats/stamp.ts';
+import { PIN_BATCH } from '../formats/swarm/stamp.ts';
 import type { SkepEvent } from './catalogue.ts';
 
 // What the events of a stamps log come to, for those who read it without replaying it.

@@ -1,4 +1,4 @@
-import type { Json } from './codec.ts';
+import type { Json } from '../codec/codec.ts';
 
 // Events in a line, for people.
 

@@ -1,7 +1,7 @@
 import type { Parts } from '../actors/shared/parts.ts';
-import { at, collect, groupBy } from '../collections.ts';
+import { at, collect, groupBy } from '../base/collections.ts';
+import type { Codec } from '../codec/codec.ts';
 import { type SkepEvent, typesOf } from '../events/catalogue.ts';
-import type { Codec } from '../events/codec.ts';
 import { StreamLog } from '../events/log.ts';
 import { eventCodecOf, LEDGER, logNamesOf } from '../events/log-names.ts';
 import { entriesOf, type ReadEntry } from '../events/read-entries.ts';

@@ -1,12 +1,12 @@
 import { proposeAs } from '../actors/shared/proposals.ts';
+import { hex, hex0x } from '../base/bytes.ts';
+import { asValue, Refusal } from '../base/refusal.ts';
 import type { ClusterParameters } from '../events/catalogue.ts';
 import type { Command } from '../events/commands.ts';
 import { StreamLog } from '../events/log.ts';
 import { nodeLogName, shardLogNames } from '../events/log-names.ts';
-import { hex, hex0x } from '../formats/bytes.ts';
-import { chooseOverlayNonce, overlayOf } from '../formats/overlay.ts';
-import { checkpointKeyOf } from '../formats/signed-note.ts';
-import { asValue, Refusal } from '../refusal.ts';
+import { chooseOverlayNonce, overlayOf } from '../formats/swarm/overlay.ts';
+import { checkpointKeyOf } from '../formats/transparency/signed-note.ts';
 import { isCurrent } from '../rules/members.ts';
 import type { Cluster, Member } from '../rules/state.ts';
 import { RULES_VERSION_NEWEST } from '../rules/versions.ts';

@@ -1,12 +1,13 @@
 import type { Endpoint } from '../actors/protocol/endpoint.ts';
 import { VALIDATOR } from '../actors/protocol/endpoints.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { collect, mapAhead } from '../collections.ts';
+import { collect, mapAhead } from '../base/collections.ts';
+import { asValue, quote, Refusal } from '../base/refusal.ts';
 import { LEDGER, logNamesOf, nodeLogName, shardLogNames } from '../events/log-names.ts';
 import { witnessDigest } from '../events/proofs.ts';
-import { formatCheckpoint, hasSigned, keyNameOf } from '../formats/signed-note.ts';
-import { StateReader } from '../formats/state-proof.ts';
-import { nodesReadBy } from '../formats/trie.ts';
+import { StateReader } from '../formats/ethereum/state-proof.ts';
+import { nodesReadBy } from '../formats/ethereum/trie.ts';
+import { formatCheckpoint, hasSigned, keyNameOf } from '../formats/transparency/signed-note.ts';
 import type { Block } from '../projections/ledger/rows.ts';
 import {
   quorumOf,
@@ -15,7 +16,6 @@ import {
   WITNESSES_MAX,
   type WitnessedHead,
 } from '../proofs/witnessed-head.ts';
-import { asValue, quote, Refusal } from '../refusal.ts';
 
 /** Gathers members' signatures over the ledger's head, and makes proofs from there. */
 export class Checkpoints {

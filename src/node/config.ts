@@ -1,10 +1,10 @@
 import { readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { canStore } from '../actors/protocol/roles.ts';
-import { nameOfCharacter } from '../formats/characters.ts';
-import { messageOf, quote, Refusal } from '../refusal.ts';
+import { messageOf, quote, Refusal } from '../base/refusal.ts';
+import { nameOfCharacter } from '../base/text/characters.ts';
+import { YamlFile } from '../base/text/yaml-file.ts';
 import { type Config, flagOf, OPTIONS, type Option, type OptionName } from './options.ts';
-import { YamlFile } from './yaml-file.ts';
 
 export type Flags = Partial<Record<OptionName | 'config', string | boolean>>;
 

@@ -1,16 +1,16 @@
 import { closeSync, existsSync, openSync } from 'node:fs';
 import { readdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { account, decodeJson, hash32, text, uint, type Value } from '../events/codec.ts';
-import { struct } from '../events/composite.ts';
-import { hex } from '../formats/bytes.ts';
-import { SigningKey } from '../formats/identity.ts';
-import { tryLock } from '../native-packages.ts';
-import { codeOf, isRefusal, messageOf, Refusal } from '../refusal.ts';
+import { hex } from '../base/bytes.ts';
+import { tryLock } from '../base/native/packages.ts';
+import { codeOf, isRefusal, messageOf, Refusal } from '../base/refusal.ts';
+import { fileRefusal, readTextFile } from '../base/text/user-files.ts';
+import { account, decodeJson, hash32, text, uint, type Value } from '../codec/codec.ts';
+import { struct } from '../codec/composite.ts';
+import { SigningKey } from '../formats/keys/identity.ts';
 import { RULES_VERSION_NEWEST } from '../rules/versions.ts';
 import { makeDirectory, syncExisting, writeDurably } from '../storage/durable-file.ts';
 import { loadRocksDB } from '../storage/rocks-library.ts';
-import { fileRefusal, readTextFile } from '../user-files.ts';
 import { readKeyFile } from './key-files.ts';
 
 /**

@@ -1,4 +1,4 @@
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
 
 /** The start of a node that has drained or was removed. No later start of that data folder can succeed. */
 export class DepartedRefusal extends Refusal {

@@ -1,14 +1,14 @@
 import { ACTOR_NAMES } from '../actors/protocol/roles.ts';
+import { collect, mapAhead } from '../base/collections.ts';
+import { asValue, attempt, Refusal } from '../base/refusal.ts';
+import { counted, formatDuration, formatSize } from '../base/text/quantities.ts';
 import type { Bus } from '../bus/bus.ts';
 import type { StreamState } from '../bus/jetstream.ts';
 import { describeServerBinary } from '../bus/server-binary.ts';
 import { crashRiskOf } from '../bus/server-version.ts';
-import { collect, mapAhead } from '../collections.ts';
 import { logsInNats, StreamLog } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
-import { type Hasher, loadHasher } from '../formats/hasher.ts';
-import { counted, formatDuration, formatSize } from '../formats/quantities.ts';
-import { asValue, attempt, Refusal } from '../refusal.ts';
+import { type Hasher, loadHasher } from '../formats/swarm/hasher.ts';
 import { freeDiskBytes } from '../storage/durable-file.ts';
 import { loadRocksDB } from '../storage/rocks-library.ts';
 import { remedyForLapse } from './batches/lapses.ts';

@@ -1,9 +1,9 @@
 import { Counter, Gauge, Registry as MetricRegistry } from 'prom-client';
 import type { Parts } from '../actors/shared/parts.ts';
-import { at } from '../collections.ts';
+import { hex } from '../base/bytes.ts';
+import { at } from '../base/collections.ts';
+import { asValue, Refusal } from '../base/refusal.ts';
 import { LEDGER } from '../events/log-names.ts';
-import { hex } from '../formats/bytes.ts';
-import { asValue, Refusal } from '../refusal.ts';
 import { freeDiskBytes } from '../storage/durable-file.ts';
 import { labelOf } from './metrics.ts';
 import type { SkepNode } from './skep-node.ts';

@@ -1,10 +1,10 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { NodeRunner } from '../actors/shared/parts.ts';
 import { proposeArea } from '../actors/shared/proposals.ts';
+import { asValue, isRefusal, Refusal } from '../base/refusal.ts';
+import { VERSION } from '../base/version.ts';
 import type { Bus } from '../bus/bus.ts';
 import type { Halts } from '../projections/log-follower.ts';
-import { asValue, isRefusal, Refusal } from '../refusal.ts';
-import { VERSION } from '../version.ts';
 import type { LogMark } from './recovery/log-mark.ts';
 import { patiently, type Startup } from './site.ts';
 

@@ -1,10 +1,10 @@
+import { hex0x, parseHex } from '../base/bytes.ts';
+import { messageOf, quote, Refusal } from '../base/refusal.ts';
+import { YamlFile } from '../base/text/yaml-file.ts';
+import { encode } from '../codec/codec.ts';
 import { type Allocation, allocation, GENESIS_ACCOUNTS_MAX } from '../events/catalogue.ts';
-import { encode } from '../events/codec.ts';
-import { formatTokens, mayGroupThousands, parseTokens } from '../formats/amounts.ts';
-import { hex0x, parseHex } from '../formats/bytes.ts';
+import { formatTokens, mayGroupThousands, parseTokens } from '../formats/ethereum/amounts.ts';
 import type { Founding } from '../projections/ledger/state-import.ts';
-import { messageOf, quote, Refusal } from '../refusal.ts';
-import { YamlFile } from './yaml-file.ts';
 
 const WALLET_TOKENS = parseTokens('1000000000');
 const FILE_KIB_MAX = 512;

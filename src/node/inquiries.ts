@@ -1,8 +1,8 @@
 import { OWN_VERSIONS, VERSION_SUBJECT } from '../actors/shared/announcements.ts';
 import { manifest } from '../audit/manifest.ts';
+import { hex } from '../base/bytes.ts';
+import { asValue, Refusal } from '../base/refusal.ts';
 import { errorBodyOf } from '../bus/service.ts';
-import { hex } from '../formats/bytes.ts';
-import { asValue, Refusal } from '../refusal.ts';
 import { manifestOf } from './log-access.ts';
 import type { SkepNode } from './skep-node.ts';
 import { statusOf } from './status.ts';

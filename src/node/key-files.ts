@@ -1,18 +1,18 @@
-import { hex, tryParseHex } from '../formats/bytes.ts';
-import { characterAt, INVISIBLE, nameOfCharacter } from '../formats/characters.ts';
-import { readObject } from '../formats/ethereum-json.ts';
-import { SigningKey } from '../formats/identity.ts';
-import { parseJson } from '../formats/json-shape.ts';
+import { hex, tryParseHex } from '../base/bytes.ts';
+import { messageOf, quote, Refusal } from '../base/refusal.ts';
+import { characterAt, INVISIBLE, nameOfCharacter } from '../base/text/characters.ts';
+import { parseJson } from '../base/text/json-shape.ts';
+import { explainingText, readTextFile } from '../base/text/user-files.ts';
+import { readObject } from '../formats/ethereum/ethereum-json.ts';
+import { SigningKey } from '../formats/keys/identity.ts';
 import {
   EthereumKeyPairIdentity,
   type Identity,
   identityFrom,
   type KeyPairConfig,
   signingKeyOf,
-} from '../formats/key-pairs.ts';
-import { decryptKeystore, isKeystore } from '../formats/keystore.ts';
-import { messageOf, quote, Refusal } from '../refusal.ts';
-import { explainingText, readTextFile } from '../user-files.ts';
+} from '../formats/keys/key-pairs.ts';
+import { decryptKeystore, isKeystore } from '../formats/keys/keystore.ts';
 
 // A key file holds 32 bytes in hex, `{keyType, publicKey, privateKey}`, or a keystore. Errors never quote it.
 

@@ -3,10 +3,10 @@ import { SYNCER } from '../actors/protocol/sync.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import type { Manifest, NodeClaim } from '../audit/manifest.ts';
 import { digestOfManifest } from '../audit/manifest.ts';
-import { collect, mapAhead } from '../collections.ts';
+import { collect, mapAhead } from '../base/collections.ts';
+import { asValue, isRefusal, quote, Refusal } from '../base/refusal.ts';
 import { type LogMessage, StreamLog } from '../events/log.ts';
 import { eventCodecOf, LEDGER, nodeLogName, shardLogNames } from '../events/log-names.ts';
-import { asValue, isRefusal, quote, Refusal } from '../refusal.ts';
 import { trimmedOf } from '../rules/logs.ts';
 import type { Member } from '../rules/state.ts';
 

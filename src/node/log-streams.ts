@@ -1,10 +1,10 @@
 import { setTimeout as delay } from 'node:timers/promises';
+import { asValue, isRefusal, Refusal } from '../base/refusal.ts';
 import type { Bus } from '../bus/bus.ts';
 import type { JetStream } from '../bus/jetstream.ts';
 import { crashRiskOf } from '../bus/server-version.ts';
 import { StreamLog } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
-import { asValue, isRefusal, Refusal } from '../refusal.ts';
 import type { Config } from './options.ts';
 import type { Startup } from './site.ts';
 

@@ -1,5 +1,5 @@
 import { type Logger, pino } from 'pino';
-import { printable } from '../refusal.ts';
+import { printable } from '../base/refusal.ts';
 import type { Config } from './options.ts';
 
 /** On standard error. */

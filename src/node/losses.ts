@@ -1,8 +1,8 @@
 import { SYNCER } from '../actors/protocol/sync.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { collect, mapAhead } from '../collections.ts';
-import { hex } from '../formats/bytes.ts';
-import { asValue, Refusal } from '../refusal.ts';
+import { hex } from '../base/bytes.ts';
+import { collect, mapAhead } from '../base/collections.ts';
+import { asValue, Refusal } from '../base/refusal.ts';
 
 /** Counts of paid chunks. `example` is the address of one that was lost with a removed member. */
 export type Losses = {

@@ -3,9 +3,9 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import type { Logger } from 'pino';
-import { addonPlaces } from '../native-addon.ts';
-import { messageOf } from '../refusal.ts';
-import { PACKAGE_ROOT } from '../version.ts';
+import { addonPlaces } from '../base/native/addon.ts';
+import { messageOf } from '../base/refusal.ts';
+import { PACKAGE_ROOT } from '../base/version.ts';
 
 /** npm may run no install script, so an installed Skep compiles its hasher at the first start. */
 export async function buildNativeHasherOnce(logger: Logger): Promise<void> {

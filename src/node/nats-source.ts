@@ -1,13 +1,13 @@
 import { archivedLog, fetchArchived } from '../actors/shared/remote-archives.ts';
 import { type AuditSource, type Manifest, manifest } from '../audit/manifest.ts';
+import { asBuffer, EMPTY, ZERO_HASH } from '../base/bytes.ts';
+import { asValue, attempt, Refusal } from '../base/refusal.ts';
+import { parseJson } from '../base/text/json-shape.ts';
 import type { Bus } from '../bus/bus.ts';
-import { decodeJson } from '../events/codec.ts';
+import { decodeJson } from '../codec/codec.ts';
 import { logsInNats, StreamLog } from '../events/log.ts';
 import { eventCodecOf, LEDGER } from '../events/log-names.ts';
-import { asBuffer, EMPTY, ZERO_HASH } from '../formats/bytes.ts';
-import { SIGNATURE_BYTES } from '../formats/identity.ts';
-import { parseJson } from '../formats/json-shape.ts';
-import { asValue, attempt, Refusal } from '../refusal.ts';
+import { SIGNATURE_BYTES } from '../formats/keys/identity.ts';
 import { MovedAway, moveObstacle } from './move/move-journal.ts';
 import { readFounding } from './site.ts';
 

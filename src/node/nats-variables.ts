@@ -1,7 +1,7 @@
 import { readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { codeOf, quote, Refusal } from '../refusal.ts';
-import { fileRefusal } from '../user-files.ts';
+import { codeOf, quote, Refusal } from '../base/refusal.ts';
+import { fileRefusal } from '../base/text/user-files.ts';
 import type { DataFolder } from './data-folder.ts';
 import type { Config, NatsAddress } from './options.ts';
 

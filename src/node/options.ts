@@ -3,11 +3,18 @@ import { resolve } from 'node:path';
 import { unescape as unescapeUrl } from 'node:querystring';
 import envPaths from 'env-paths';
 import { ACTOR_NAMES, type ActorName } from '../actors/protocol/roles.ts';
+import { parseHex } from '../base/bytes.ts';
+import { quote, Refusal } from '../base/refusal.ts';
+import {
+  choice,
+  parseDuration,
+  parseHostAndPort,
+  parseSize,
+  parseSwitch,
+  wholeNumber,
+} from '../base/text/units.ts';
 import { REPLICAS_MAX } from '../events/catalogue.ts';
-import { parseHex } from '../formats/bytes.ts';
-import { quote, Refusal } from '../refusal.ts';
 import { SHARDS_MAX } from '../rules/ledger.ts';
-import { choice, parseDuration, parseHostAndPort, parseSize, parseSwitch, wholeNumber } from './units.ts';
 
 export type Option<T> = {
   /** The placeholder in help. A switch has none. */

@@ -1,11 +1,16 @@
 import { OWNER_CHUNKS } from '../actors/protocol/endpoints.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { at, groupBy } from '../collections.ts';
+import { at, groupBy } from '../base/collections.ts';
+import { isRefusal, Refusal } from '../base/refusal.ts';
 import { shardOf } from '../events/log-names.ts';
-import { addressIn, type Chunk, chunkMissing } from '../formats/chunk.ts';
-import type { FetchChunks } from '../formats/joiner.ts';
-import { addressOfSealed, feedUpdateAddress, type OwnerChunk, type Seal } from '../formats/owner-chunk.ts';
-import { isRefusal, Refusal } from '../refusal.ts';
+import { addressIn, type Chunk, chunkMissing } from '../formats/swarm/chunk.ts';
+import type { FetchChunks } from '../formats/swarm/joiner.ts';
+import {
+  addressOfSealed,
+  feedUpdateAddress,
+  type OwnerChunk,
+  type Seal,
+} from '../formats/swarm/owner-chunk.ts';
 
 /** A single-owner chunk, with the chunk that it wraps. */
 export type SealedChunk = Seal & { chunk: Chunk };

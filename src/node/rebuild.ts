@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import type { AnyRunner } from '../actors/shared/parts.ts';
-import { loadHasher } from '../formats/hasher.ts';
+import { Refusal } from '../base/refusal.ts';
+import { loadHasher } from '../formats/swarm/hasher.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
 import { openProjectionStore } from '../projections/rows.ts';
-import { Refusal } from '../refusal.ts';
 import { renameDurably } from '../storage/durable-file.ts';
 import { DataFolder } from './data-folder.ts';
 import { hasReplayed, type LogHead, withOldProjections } from './recovery/log-heads.ts';

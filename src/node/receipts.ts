@@ -1,19 +1,20 @@
 import { ISSUER, VALIDATOR } from '../actors/protocol/endpoints.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { at, collect } from '../collections.ts';
+import { EMPTY, hex } from '../base/bytes.ts';
+import { at, collect } from '../base/collections.ts';
+import { isRefusal, quote, Refusal } from '../base/refusal.ts';
+import type { Codec } from '../codec/codec.ts';
 import type { SkepEvent } from '../events/catalogue.ts';
-import type { Codec } from '../events/codec.ts';
 import { eventsOf, headerOf, openEntry } from '../events/entry.ts';
 import { excerptOf } from '../events/entry-excerpt.ts';
 import { logHalted } from '../events/log.ts';
 import { eventCodecOf, stampLogName } from '../events/log-names.ts';
-import { EMPTY, hex } from '../formats/bytes.ts';
-import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../formats/chunk.ts';
-import { type FetchChunks, fileUnder, openFile } from '../formats/joiner.ts';
-import { ManifestReader, nodesFrom } from '../formats/manifest.ts';
-import { entryType } from '../formats/manifest-links.ts';
-import { leafHash } from '../formats/merkle.ts';
-import { nodesReadBy } from '../formats/trie.ts';
+import { nodesReadBy } from '../formats/ethereum/trie.ts';
+import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
+import { type FetchChunks, fileUnder, openFile } from '../formats/swarm/joiner.ts';
+import { ManifestReader, nodesFrom } from '../formats/swarm/manifest.ts';
+import { entryType } from '../formats/swarm/manifest-links.ts';
+import { leafHash } from '../formats/transparency/merkle.ts';
 import type { StreamPart } from '../projections/messages/rows.ts';
 import { type ByteRange, binaryRoot, proveByteRange } from '../proofs/file-range.ts';
 import {
@@ -22,7 +23,6 @@ import {
   RECEIPT_VERSION,
   type Receipt,
 } from '../proofs/receipt.ts';
-import { isRefusal, quote, Refusal } from '../refusal.ts';
 import { anchorOf } from '../rules/logs.ts';
 import type { Checkpoints } from './checkpoints.ts';
 

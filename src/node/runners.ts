@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import type { AnyRunner, LedgerRunner, MessageLog, NodeRunner, Shard } from '../actors/shared/parts.ts';
-import type { SigningKey } from '../formats/identity.ts';
+import type { SigningKey } from '../formats/keys/identity.ts';
 import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
 import type { Halts } from '../projections/log-follower.ts';

@@ -1,12 +1,12 @@
 import type { ActorName } from '../actors/protocol/roles.ts';
 import { SYNCER } from '../actors/protocol/sync.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { hex, hex0x } from '../formats/bytes.ts';
-import { shareOf } from '../formats/overlay.ts';
-import { isRefusal } from '../refusal.ts';
+import { hex, hex0x } from '../base/bytes.ts';
+import { isRefusal } from '../base/refusal.ts';
+import { VERSION } from '../base/version.ts';
+import { shareOf } from '../formats/swarm/overlay.ts';
 import { isStoring } from '../rules/members.ts';
 import type { Member } from '../rules/state.ts';
-import { VERSION } from '../version.ts';
 import type { Lapse } from './batches/lapses.ts';
 import { type Losses, lossesOf } from './losses.ts';
 import type { SkepNode } from './skep-node.ts';

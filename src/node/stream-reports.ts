@@ -1,7 +1,7 @@
+import { keccak256, word } from '../base/bytes.ts';
 import { PERMISSIONS } from '../events/commands.ts';
-import { keccak256, word } from '../formats/bytes.ts';
-import { STREAM_SLOTS } from '../formats/contracts.ts';
-import { showUserKey } from '../formats/key-types.ts';
+import { STREAM_SLOTS } from '../formats/ethereum/contracts.ts';
+import { showUserKey } from '../formats/keys/key-types.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import {
   NEVER_EXPIRES,

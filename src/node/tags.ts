@@ -1,11 +1,11 @@
 import { TAGS } from '../actors/protocol/endpoints.ts';
 import { SYNCER } from '../actors/protocol/sync.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { at, groupBy } from '../collections.ts';
-import { hex, mapKey, ZERO_HASH } from '../formats/bytes.ts';
-import { PIN_BATCH } from '../formats/stamp.ts';
+import { hex, mapKey, ZERO_HASH } from '../base/bytes.ts';
+import { at, groupBy } from '../base/collections.ts';
+import { asValue } from '../base/refusal.ts';
+import { PIN_BATCH } from '../formats/swarm/stamp.ts';
 import type { Tag } from '../projections/stamps/rows.ts';
-import { asValue } from '../refusal.ts';
 import { tagNotFound } from '../rules/tags.ts';
 
 /** As in Bee, an upload has reached its replicas once `seen + synced` equals `split`. */

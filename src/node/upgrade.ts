@@ -1,9 +1,9 @@
 import type { Logger } from 'pino';
 import { announcementsOf } from '../actors/shared/announcements.ts';
 import type { Parts } from '../actors/shared/parts.ts';
-import { hex } from '../formats/bytes.ts';
+import { hex } from '../base/bytes.ts';
+import { messageOf } from '../base/refusal.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
-import { messageOf } from '../refusal.ts';
 import { checkAnnouncements, RULES_VERSION_NEWEST } from '../rules/versions.ts';
 import type { DataFolder, NodeIdentity } from './data-folder.ts';
 

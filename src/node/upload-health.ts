@@ -1,8 +1,8 @@
 import { duty } from '../actors/shared/duty.ts';
 import type { Parts } from '../actors/shared/parts.ts';
 import { supervise } from '../actors/supervisor.ts';
-import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../formats/chunk.ts';
-import { asValue, isRefusal, Refusal } from '../refusal.ts';
+import { asValue, isRefusal, Refusal } from '../base/refusal.ts';
+import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
 import { isStoring } from '../rules/members.ts';
 import type { Member } from '../rules/state.ts';
 

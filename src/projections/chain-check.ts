@@ -1,8 +1,8 @@
+import { ZERO_HASH } from '../base/bytes.ts';
+import { attempt, Refusal } from '../base/refusal.ts';
 import { eventsRootOf, headerOf, openEntry } from '../events/entry.ts';
 import { logHalted } from '../events/log.ts';
 import { LEDGER, nodeLogName } from '../events/log-names.ts';
-import { ZERO_HASH } from '../formats/bytes.ts';
-import { attempt, Refusal } from '../refusal.ts';
 import type { Ledger } from './ledger/ledger.ts';
 import type { KeptMessage } from './log-archive.ts';
 

@@ -1,8 +1,8 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { firstValueFrom, map } from 'rxjs';
+import { isRefusal, messageOf, Refusal } from '../base/refusal.ts';
 import type { SealedEntry } from '../events/entry.ts';
 import { UnconfirmedAppend } from '../events/log.ts';
-import { isRefusal, messageOf, Refusal } from '../refusal.ts';
 import type { LogFollower } from './log-follower.ts';
 import type { Draft } from './projection.ts';
 import type { OpenDraft } from './replayer.ts';

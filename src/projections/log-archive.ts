@@ -1,4 +1,4 @@
-import { at, collect } from '../collections.ts';
+import { at, collect } from '../base/collections.ts';
 import { type LogMessage, logHalted } from '../events/log.ts';
 import type { Freezer } from '../storage/archive/freezer.ts';
 import { NUMBER_BYTES, numberBytes } from './keys.ts';

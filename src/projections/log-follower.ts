@@ -1,7 +1,7 @@
 import { Subject } from 'rxjs';
+import { isRefusal, messageOf, Refusal } from '../base/refusal.ts';
 import { openEntry } from '../events/entry.ts';
 import { type Log, logHalted } from '../events/log.ts';
-import { isRefusal, messageOf, Refusal } from '../refusal.ts';
 import type { Draft } from './projection.ts';
 import type { Replayer } from './replayer.ts';
 

@@ -1,10 +1,10 @@
 import { type Observable, Subject } from 'rxjs';
+import { isRefusal, Refusal } from '../base/refusal.ts';
+import { encode } from '../codec/codec.ts';
 import { typesOf } from '../events/catalogue.ts';
-import { encode } from '../events/codec.ts';
 import { ENTRY_EVENTS_MAX, ENTRY_OVERHEAD_BYTES, sealEntry } from '../events/entry.ts';
 import type { Log } from '../events/log.ts';
-import type { SigningKey } from '../formats/identity.ts';
-import { isRefusal, Refusal } from '../refusal.ts';
+import type { SigningKey } from '../formats/keys/identity.ts';
 import type { EntryContext } from '../rules/state.ts';
 import { landEntry } from './landing.ts';
 import { type Halts, LogFollower } from './log-follower.ts';

@@ -1,9 +1,9 @@
-import { collect } from '../collections.ts';
+import { EMPTY } from '../base/bytes.ts';
+import { collect } from '../base/collections.ts';
+import { attempt, Refusal } from '../base/refusal.ts';
 import { headerOf, openEntry, type SignedEntry } from '../events/entry.ts';
 import { type LogReader, logHalted } from '../events/log.ts';
-import { EMPTY } from '../formats/bytes.ts';
-import { leafHash, merkleRoot, StoredTree, type TreeNode } from '../formats/merkle.ts';
-import { attempt, Refusal } from '../refusal.ts';
+import { leafHash, merkleRoot, StoredTree, type TreeNode } from '../formats/transparency/merkle.ts';
 import type { RowChange, RowSource } from '../storage/key-value.ts';
 import { keyOf, numberBytes, SPACES, trailingNumber } from './keys.ts';
 

@@ -1,5 +1,5 @@
-import { type Codec, hash32, uint, type Value } from '../events/codec.ts';
-import { struct } from '../events/composite.ts';
+import { type Codec, hash32, uint, type Value } from '../codec/codec.ts';
+import { struct } from '../codec/composite.ts';
 import type { EntryHeader } from '../events/entry.ts';
 import { hashes } from '../events/proofs.ts';
 import type { EntryContext } from '../rules/state.ts';

@@ -1,5 +1,7 @@
 import { Subject } from 'rxjs';
-import { encode } from '../events/codec.ts';
+import { hex0x, ZERO_HASH } from '../base/bytes.ts';
+import { attempt, isRefusal, messageOf } from '../base/refusal.ts';
+import { encode } from '../codec/codec.ts';
 import {
   type EntryHeader,
   eventsOf,
@@ -10,9 +12,7 @@ import {
 } from '../events/entry.ts';
 import type { LogMessage } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
-import { hex0x, ZERO_HASH } from '../formats/bytes.ts';
-import { appendLeaf } from '../formats/merkle.ts';
-import { attempt, isRefusal, messageOf } from '../refusal.ts';
+import { appendLeaf } from '../formats/transparency/merkle.ts';
 import type { EntryContext } from '../rules/state.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { RowDraft } from '../storage/row-draft.ts';

@@ -1,5 +1,5 @@
-import { type Codec, decode, encode, uint } from '../events/codec.ts';
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
+import { type Codec, decode, encode, uint } from '../codec/codec.ts';
 import { RULES_VERSION_NEWEST } from '../rules/versions.ts';
 import type { KeyValueStore, RowChange, RowSource } from '../storage/key-value.ts';
 import { RocksStore } from '../storage/rocks-store.ts';

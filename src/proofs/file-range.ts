@@ -1,9 +1,9 @@
-import { at } from '../collections.ts';
-import { type ByteSource, keccak256, ZERO_HASH } from '../formats/bytes.ts';
-import { BRANCHES, PAYLOAD_BYTES_MAX, serializeChunkBody } from '../formats/chunk.ts';
-import type { Hasher } from '../formats/hasher.ts';
-import { childSizeOf, type FetchChunks } from '../formats/joiner.ts';
-import { referenceOf } from '../formats/splitter.ts';
+import { type ByteSource, keccak256, ZERO_HASH } from '../base/bytes.ts';
+import { at } from '../base/collections.ts';
+import { BRANCHES, PAYLOAD_BYTES_MAX, serializeChunkBody } from '../formats/swarm/chunk.ts';
+import type { Hasher } from '../formats/swarm/hasher.ts';
+import { childSizeOf, type FetchChunks } from '../formats/swarm/joiner.ts';
+import { referenceOf } from '../formats/swarm/splitter.ts';
 
 // A byte range of a file, proved against its reference. A chunk is a binary tree over 128 segments,
 // which are bytes in a leaf and addresses above. The proof is the subtrees beside the range, in order.

@@ -1,16 +1,21 @@
-import { account, base64Blob, hash32, signature, text, type Value } from '../events/codec.ts';
-import { list, struct } from '../events/composite.ts';
+import { hex, hex0x } from '../base/bytes.ts';
+import { account, base64Blob, hash32, signature, text, type Value } from '../codec/codec.ts';
+import { list, struct } from '../codec/composite.ts';
 import { encodedHeader, headerOf } from '../events/entry.ts';
 import { badProof } from '../events/entry-excerpt.ts';
 import { LEDGER } from '../events/log-names.ts';
 import { hashes, witnessDigest } from '../events/proofs.ts';
-import { hex, hex0x } from '../formats/bytes.ts';
-import { MEMBER_SLOTS } from '../formats/contracts.ts';
-import { isSignedBy } from '../formats/identity.ts';
-import { leafHash, verifyInclusion } from '../formats/merkle.ts';
-import { hasSigned, NOTE_BYTES_MAX, parseCheckpoint, type SignedCheckpoint } from '../formats/signed-note.ts';
-import { StateReader } from '../formats/state-proof.ts';
-import type { NodeSource } from '../formats/trie.ts';
+import { MEMBER_SLOTS } from '../formats/ethereum/contracts.ts';
+import { StateReader } from '../formats/ethereum/state-proof.ts';
+import type { NodeSource } from '../formats/ethereum/trie.ts';
+import { isSignedBy } from '../formats/keys/identity.ts';
+import { leafHash, verifyInclusion } from '../formats/transparency/merkle.ts';
+import {
+  hasSigned,
+  NOTE_BYTES_MAX,
+  parseCheckpoint,
+  type SignedCheckpoint,
+} from '../formats/transparency/signed-note.ts';
 import { tenureOf } from '../rules/members.ts';
 import { type Terms, termsOf } from '../rules/messages.ts';
 import { Registry, type StateSlots } from '../rules/registry.ts';

@@ -1,8 +1,8 @@
+import { hex, hex0x, keccak256, word } from '../base/bytes.ts';
+import type { Refusal } from '../base/refusal.ts';
 import type { CommandOf } from '../events/commands.ts';
-import { hex, hex0x, keccak256, word } from '../formats/bytes.ts';
-import { DEPTH_MAX, DEPTH_MIN } from '../formats/capacity.ts';
-import { CONTRACTS, ZERO_ADDRESS } from '../formats/contracts.ts';
-import type { Refusal } from '../refusal.ts';
+import { CONTRACTS, ZERO_ADDRESS } from '../formats/ethereum/contracts.ts';
+import { DEPTH_MAX, DEPTH_MIN } from '../formats/swarm/capacity.ts';
 import { pricingNow, remainingBalance } from './pricing.ts';
 import { requireRole } from './roles.ts';
 import {

@@ -1,7 +1,8 @@
+import { EMPTY, hex, hex0x, ZERO_HASH } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
 import { type Command, type GuardedName, TEXT_BYTES_MAX, type TokenName } from '../events/commands.ts';
-import { type AbiTuple, type AbiType, decodeAbi, encodeAbi, selectorOf } from '../formats/abi.ts';
-import { TOKEN_DECIMALS } from '../formats/amounts.ts';
-import { EMPTY, hex, hex0x, ZERO_HASH } from '../formats/bytes.ts';
+import { type AbiTuple, type AbiType, decodeAbi, encodeAbi, selectorOf } from '../formats/ethereum/abi.ts';
+import { TOKEN_DECIMALS } from '../formats/ethereum/amounts.ts';
 import {
   CONTRACTS,
   type ContractName,
@@ -9,9 +10,8 @@ import {
   ROLES,
   TOKEN_SLOTS,
   ZERO_ADDRESS,
-} from '../formats/contracts.ts';
-import { BUCKET_DEPTH } from '../formats/stamp.ts';
-import { Refusal } from '../refusal.ts';
+} from '../formats/ethereum/contracts.ts';
+import { BUCKET_DEPTH } from '../formats/swarm/stamp.ts';
 import { batchIdOf, existingBatch } from './batches.ts';
 import { domainSeparator } from './permit.ts';
 import { pricingNow, remainingBalance } from './pricing.ts';

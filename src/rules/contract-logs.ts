@@ -1,8 +1,8 @@
+import { word } from '../base/bytes.ts';
 import type { Effect, EffectOf } from '../events/effects.ts';
-import { type AbiTuple, type AbiType, encodeAbi, signatureHash } from '../formats/abi.ts';
-import { word } from '../formats/bytes.ts';
-import { CONTRACTS, type ContractName } from '../formats/contracts.ts';
-import { BUCKET_DEPTH } from '../formats/stamp.ts';
+import { type AbiTuple, type AbiType, encodeAbi, signatureHash } from '../formats/ethereum/abi.ts';
+import { CONTRACTS, type ContractName } from '../formats/ethereum/contracts.ts';
+import { BUCKET_DEPTH } from '../formats/swarm/stamp.ts';
 
 export type EthereumLog = { address: Buffer; topics: Buffer[]; data: Buffer };
 

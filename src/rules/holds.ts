@@ -1,7 +1,7 @@
+import { Refusal } from '../base/refusal.ts';
 import type { EventOf, Place } from '../events/catalogue.ts';
-import { areDistinct, PAYLOAD_BYTES_MAX } from '../formats/chunk.ts';
-import { PIN_BATCH } from '../formats/stamp.ts';
-import { Refusal } from '../refusal.ts';
+import { areDistinct, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
+import { PIN_BATCH } from '../formats/swarm/stamp.ts';
 import type { StoredChunk, UploadFate } from './localstore.ts';
 import { type Batch, ruleBroken } from './state.ts';
 

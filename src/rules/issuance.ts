@@ -1,8 +1,8 @@
+import { hex, mapKey } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import { encode } from '../codec/codec.ts';
 import { type EventOf, type StampEvent, stampEvent } from '../events/catalogue.ts';
-import { encode } from '../events/codec.ts';
-import { hex, mapKey } from '../formats/bytes.ts';
-import { bucketCapacity, bucketOf, NO_UPLOAD, type StampSlot } from '../formats/stamp.ts';
-import { Refusal } from '../refusal.ts';
+import { bucketCapacity, bucketOf, NO_UPLOAD, type StampSlot } from '../formats/swarm/stamp.ts';
 import { type Batch, ruleBroken } from './state.ts';
 
 /** `selfStamped` batches get their slots from the owner's own stamper, and never from the issuer. */

@@ -1,6 +1,6 @@
+import type { Refusal } from '../base/refusal.ts';
+import { encode } from '../codec/codec.ts';
 import { type EventOf, type LedgerEvent, ledgerEvent } from '../events/catalogue.ts';
-import { encode } from '../events/codec.ts';
-import type { Refusal } from '../refusal.ts';
 import { checkExpiry } from './batches.ts';
 import { checkLogEvent } from './logs.ts';
 import { checkPresence } from './members.ts';

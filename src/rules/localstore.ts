@@ -1,9 +1,9 @@
-import { isSame } from '../bytes-map.ts';
-import { groupBy } from '../collections.ts';
+import { hex, mapKey } from '../base/bytes.ts';
+import { isSame } from '../base/bytes-map.ts';
+import { groupBy } from '../base/collections.ts';
+import type { Refusal } from '../base/refusal.ts';
 import type { HoldId, Place } from '../events/catalogue.ts';
-import { hex, mapKey } from '../formats/bytes.ts';
-import { NO_UPLOAD, PIN_BATCH } from '../formats/stamp.ts';
-import type { Refusal } from '../refusal.ts';
+import { NO_UPLOAD, PIN_BATCH } from '../formats/swarm/stamp.ts';
 import { ruleBroken } from './state.ts';
 
 /** A stamp that keeps a chunk in the reserve. */

@@ -1,9 +1,9 @@
+import { keccak256, word } from '../base/bytes.ts';
+import type { Refusal } from '../base/refusal.ts';
 import type { EventOf } from '../events/catalogue.ts';
 import { LEDGER, logNamesOf, nodeLogName } from '../events/log-names.ts';
-import { keccak256, word } from '../formats/bytes.ts';
-import { LOG_SLOTS } from '../formats/contracts.ts';
-import type { TreeHead } from '../formats/signed-note.ts';
-import type { Refusal } from '../refusal.ts';
+import { LOG_SLOTS } from '../formats/ethereum/contracts.ts';
+import type { TreeHead } from '../formats/transparency/signed-note.ts';
 import { Placement } from './placement.ts';
 import type { StateSlots } from './registry.ts';
 import { type LedgerState, ruleBroken } from './state.ts';

@@ -1,10 +1,10 @@
+import { hex, hex0x } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
 import type { EventOf } from '../events/catalogue.ts';
 import type { CommandOf } from '../events/commands.ts';
-import { hex, hex0x } from '../formats/bytes.ts';
-import { MEMBER_SLOTS } from '../formats/contracts.ts';
-import { overlayOf } from '../formats/overlay.ts';
-import { packedWord } from '../formats/storage-layout.ts';
-import { Refusal } from '../refusal.ts';
+import { MEMBER_SLOTS } from '../formats/ethereum/contracts.ts';
+import { packedWord } from '../formats/ethereum/storage-layout.ts';
+import { overlayOf } from '../formats/swarm/overlay.ts';
 import type { StateSlots } from './registry.ts';
 import { type Execution, type LedgerState, type Member, ruleBroken } from './state.ts';
 

@@ -1,13 +1,13 @@
+import { Refusal } from '../base/refusal.ts';
 import type { MessageLogEvent } from '../events/catalogue.ts';
+import { lengthProblem, userKeyOf } from '../formats/keys/key-types.ts';
 import {
   checkContent,
   compareRefs,
   type MessageRef,
   noSuchPartition,
   type SignedMessage,
-} from '../events/message.ts';
-import { lengthProblem, userKeyOf } from '../formats/key-types.ts';
-import { Refusal } from '../refusal.ts';
+} from '../formats/streams/message.ts';
 import { permissionDenied, type Registry, type Stream, streamNotFound } from './registry.ts';
 import { ruleBroken } from './state.ts';
 

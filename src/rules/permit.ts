@@ -1,8 +1,8 @@
+import { keccak256, toBigInt } from '../base/bytes.ts';
 import type { CommandOf } from '../events/commands.ts';
-import { encodeAbi } from '../formats/abi.ts';
-import { keccak256, toBigInt } from '../formats/bytes.ts';
-import { CONTRACTS, chainIdOf, TOKEN_SLOTS } from '../formats/contracts.ts';
-import { HALF_ORDER, recoverSigner } from '../formats/identity.ts';
+import { encodeAbi } from '../formats/ethereum/abi.ts';
+import { CONTRACTS, chainIdOf, TOKEN_SLOTS } from '../formats/ethereum/contracts.ts';
+import { HALF_ORDER, recoverSigner } from '../formats/keys/identity.ts';
 import { type Execution, reverted } from './state.ts';
 import { setAllowance } from './token.ts';
 

@@ -1,5 +1,5 @@
-import { proximity } from '../formats/chunk.ts';
-import { type Area, areaOf } from '../formats/overlay.ts';
+import { proximity } from '../formats/swarm/chunk.ts';
+import { type Area, areaOf } from '../formats/swarm/overlay.ts';
 import { isStoring } from './members.ts';
 import type { Member } from './state.ts';
 

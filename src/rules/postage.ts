@@ -1,7 +1,8 @@
-import { hex, hex0x } from '../formats/bytes.ts';
-import { DEPTH_MAX } from '../formats/capacity.ts';
-import { ADDRESS_BYTES } from '../formats/chunk.ts';
-import { isSignedBy, SIGNATURE_BYTES } from '../formats/identity.ts';
+import { hex, hex0x } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import { isSignedBy, SIGNATURE_BYTES } from '../formats/keys/identity.ts';
+import { DEPTH_MAX } from '../formats/swarm/capacity.ts';
+import { ADDRESS_BYTES } from '../formats/swarm/chunk.ts';
 import {
   bucketCapacity,
   bucketOf,
@@ -10,8 +11,7 @@ import {
   type Postage,
   postageDigest,
   stampedAddressOf,
-} from '../formats/stamp.ts';
-import { Refusal } from '../refusal.ts';
+} from '../formats/swarm/stamp.ts';
 import { type Batch, type Cluster, ruleBroken } from './state.ts';
 
 export function batchNotFound(batchId: Buffer): Refusal {

@@ -1,11 +1,11 @@
-import { firstWhere } from '../collections.ts';
+import { firstWhere } from '../base/collections.ts';
+import { quote, Refusal } from '../base/refusal.ts';
+import { struct } from '../codec/composite.ts';
 import { description, type Permission } from '../events/commands.ts';
-import { struct } from '../events/composite.ts';
-import { type Scheme, streamId } from '../events/message.ts';
-import { type ContractName, historySlot, STREAM_SLOTS } from '../formats/contracts.ts';
-import { PUBLIC, showUserKey } from '../formats/key-types.ts';
-import { packedWord } from '../formats/storage-layout.ts';
-import { quote, Refusal } from '../refusal.ts';
+import { type ContractName, historySlot, STREAM_SLOTS } from '../formats/ethereum/contracts.ts';
+import { packedWord } from '../formats/ethereum/storage-layout.ts';
+import { PUBLIC, showUserKey } from '../formats/keys/key-types.ts';
+import { type Scheme, streamId } from '../formats/streams/message.ts';
 
 // The stream registry's storage. Settings and grants keep their history, each change in one word, so
 // that a short proof of the latest state shows what was allowed at any ledger index.

@@ -1,6 +1,6 @@
+import { hex0x } from '../base/bytes.ts';
 import type { CommandOf, GuardedName } from '../events/commands.ts';
-import { hex0x } from '../formats/bytes.ts';
-import { ROLES, TOKEN_SLOTS } from '../formats/contracts.ts';
+import { ROLES, TOKEN_SLOTS } from '../formats/ethereum/contracts.ts';
 import { type Execution, type LedgerState, reverted } from './state.ts';
 
 // OpenZeppelin's AccessControl, as DATAv2 has it. The admin role administers every role.

@@ -1,12 +1,12 @@
+import { hex0x } from '../base/bytes.ts';
+import { type Reason, Refusal } from '../base/refusal.ts';
+import { account, bool, hash32, oneOf, uint, uint256, type Value } from '../codec/codec.ts';
+import { list, optional, struct } from '../codec/composite.ts';
 import type { ClusterParameters } from '../events/catalogue.ts';
-import { account, bool, hash32, oneOf, uint, uint256, type Value } from '../events/codec.ts';
 import { label } from '../events/commands.ts';
-import { list, optional, struct } from '../events/composite.ts';
 import type { Effect } from '../events/effects.ts';
-import { OVERFLOW_PANIC, revertData } from '../formats/abi.ts';
-import { hex0x } from '../formats/bytes.ts';
-import type { ContractName } from '../formats/contracts.ts';
-import { type Reason, Refusal } from '../refusal.ts';
+import { OVERFLOW_PANIC, revertData } from '../formats/ethereum/abi.ts';
+import type { ContractName } from '../formats/ethereum/contracts.ts';
 
 // The ledger's records, and the state as rules see it. Records keep their own history by ledger index,
 // so that old entries of other logs can be judged from the latest state alone.

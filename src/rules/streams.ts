@@ -1,11 +1,11 @@
-import { decode, type Value } from '../events/codec.ts';
+import { hex0x, keccak256, word } from '../base/bytes.ts';
+import { quote, Refusal } from '../base/refusal.ts';
+import { decode, type Value } from '../codec/codec.ts';
 import { type CommandOf, PERMISSIONS, type Permission } from '../events/commands.ts';
-import { PARTITIONS_MAX } from '../events/message.ts';
-import { hex0x, keccak256, word } from '../formats/bytes.ts';
-import { STREAM_SLOTS } from '../formats/contracts.ts';
-import { isAddressKey, KEY_TYPES } from '../formats/key-types.ts';
-import { readBytesAt } from '../formats/storage-layout.ts';
-import { quote, Refusal } from '../refusal.ts';
+import { STREAM_SLOTS } from '../formats/ethereum/contracts.ts';
+import { readBytesAt } from '../formats/ethereum/storage-layout.ts';
+import { isAddressKey, KEY_TYPES } from '../formats/keys/key-types.ts';
+import { PARTITIONS_MAX } from '../formats/streams/message.ts';
 import {
   type Grants,
   NEVER_EXPIRES,

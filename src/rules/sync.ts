@@ -1,10 +1,10 @@
+import { hex } from '../base/bytes.ts';
+import type { Refusal } from '../base/refusal.ts';
 import type { EventOf, HoldId } from '../events/catalogue.ts';
 import { handoverDigest, receiptDigest, takeoverDigest } from '../events/proofs.ts';
-import { hex } from '../formats/bytes.ts';
-import { PROXIMITY_MAX, proximity } from '../formats/chunk.ts';
-import { isSignedBy, recoverSigner } from '../formats/identity.ts';
-import { type Area, areaContains, isSameArea } from '../formats/overlay.ts';
-import type { Refusal } from '../refusal.ts';
+import { isSignedBy, recoverSigner } from '../formats/keys/identity.ts';
+import { PROXIMITY_MAX, proximity } from '../formats/swarm/chunk.ts';
+import { type Area, areaContains, isSameArea } from '../formats/swarm/overlay.ts';
 import type { Placement } from './placement.ts';
 import { type Member, ruleBroken } from './state.ts';
 

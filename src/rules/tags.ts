@@ -1,5 +1,5 @@
+import { Refusal } from '../base/refusal.ts';
 import type { EventOf } from '../events/catalogue.ts';
-import { Refusal } from '../refusal.ts';
 import { ruleBroken } from './state.ts';
 
 export function tagNotFound(uid: number): Refusal {

@@ -1,7 +1,7 @@
+import { hex0x } from '../base/bytes.ts';
 import type { CommandOf, TokenName } from '../events/commands.ts';
-import { formatTokens } from '../formats/amounts.ts';
-import { hex0x } from '../formats/bytes.ts';
-import { CONTRACTS, TOKEN_SLOTS, ZERO_ADDRESS } from '../formats/contracts.ts';
+import { formatTokens } from '../formats/ethereum/amounts.ts';
+import { CONTRACTS, TOKEN_SLOTS, ZERO_ADDRESS } from '../formats/ethereum/contracts.ts';
 import { requireRole } from './roles.ts';
 import { checkedUint, type Execution, type LedgerState, reverted } from './state.ts';
 

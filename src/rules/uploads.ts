@@ -1,8 +1,8 @@
+import { Refusal } from '../base/refusal.ts';
 import type { EventOf } from '../events/catalogue.ts';
 import { shardOf } from '../events/log-names.ts';
-import { addressOfSealed } from '../formats/owner-chunk.ts';
-import { NO_UPLOAD } from '../formats/stamp.ts';
-import { Refusal } from '../refusal.ts';
+import { addressOfSealed } from '../formats/swarm/owner-chunk.ts';
+import { NO_UPLOAD } from '../formats/swarm/stamp.ts';
 import type { UploadStatus } from './issuance.ts';
 import { type Batch, type Cluster, ruleBroken } from './state.ts';
 

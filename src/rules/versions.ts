@@ -1,7 +1,7 @@
+import { hex, hex0x } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
 import type { CommandOf } from '../events/commands.ts';
-import { hex, hex0x } from '../formats/bytes.ts';
-import { MEMBER_SLOTS } from '../formats/contracts.ts';
-import { Refusal } from '../refusal.ts';
+import { MEMBER_SLOTS } from '../formats/ethereum/contracts.ts';
 import type { StateSlots } from './registry.ts';
 import type { Execution } from './state.ts';
 

@@ -1,5 +1,5 @@
 import type { FileHandle } from 'node:fs/promises';
-import { loadAddon } from '../native-addon.ts';
+import { loadAddon } from '../base/native/addon.ts';
 
 export type WrittenRange = { handle: FileHandle; offset: number; length: number };
 

@@ -1,4 +1,4 @@
-import { codeOf, messageOf, quote, Refusal } from '../refusal.ts';
+import { codeOf, messageOf, quote, Refusal } from '../base/refusal.ts';
 
 const OUT_OF_SPACE = ['ENOSPC', 'EDQUOT', 'EFBIG'];
 

@@ -1,6 +1,6 @@
 import { type FileHandle, mkdir, open, rename, rm, statfs, writeFile } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
-import { codeOf } from '../refusal.ts';
+import { codeOf } from '../base/refusal.ts';
 import { changingFiles } from './disk-errors.ts';
 
 /** What a sync gets if this user may not read the path, or its file system cannot be written. */

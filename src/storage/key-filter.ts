@@ -1,4 +1,4 @@
-import { hashOfTail } from '../bytes-map.ts';
+import { hashOfTail } from '../base/bytes-map.ts';
 
 const WORDS = 2 ** 22;
 

@@ -1,5 +1,5 @@
 import type RocksDB from 'rocksdb-native';
-import { loadNativePackage } from '../native-packages.ts';
+import { loadNativePackage } from '../base/native/packages.ts';
 
 /** Throws a refusal that names the cause and the remedy if this system cannot run RocksDB. */
 export function loadRocksDB(): typeof RocksDB {

@@ -1,5 +1,5 @@
 import type RocksDB from 'rocksdb-native';
-import { at } from '../collections.ts';
+import { at } from '../base/collections.ts';
 
 type Value = Buffer | null;
 

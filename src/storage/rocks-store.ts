@@ -1,7 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type RocksDB from 'rocksdb-native';
-import { at, collect } from '../collections.ts';
-import { messageOf, Refusal } from '../refusal.ts';
+import { at, collect } from '../base/collections.ts';
+import { messageOf, Refusal } from '../base/refusal.ts';
 import { FILTER_KEYS_MAX, KeyFilter } from './key-filter.ts';
 import type { KeyValueReader, KeyValueStore, Row, RowChange, Scan } from './key-value.ts';
 import { loadRocksDB } from './rocks-library.ts';

@@ -1,5 +1,5 @@
-import { BytesMap } from '../bytes-map.ts';
-import { at } from '../collections.ts';
+import { BytesMap } from '../base/bytes-map.ts';
+import { at } from '../base/collections.ts';
 import type { RowChange, RowSource } from './key-value.ts';
 
 /** Changes on their way into one write batch. Reads see them, and fetch each stored row only once. */

@@ -1,5 +1,5 @@
-import { BytesMap } from '../bytes-map.ts';
-import { at } from '../collections.ts';
+import { BytesMap } from '../base/bytes-map.ts';
+import { at } from '../base/collections.ts';
 import type { KeyValueStore, Row, RowChange, Scan } from './key-value.ts';
 
 /** A store that is thrown away, so that a write need not end before the next entry is worked on. */

@@ -1,9 +1,9 @@
 import { constants } from 'node:fs';
 import { type FileHandle, open, readdir, rm, stat, truncate } from 'node:fs/promises';
 import { join } from 'node:path';
-import { at, memoized } from '../collections.ts';
-import { trim } from '../native-packages.ts';
-import { codeOf, Refusal } from '../refusal.ts';
+import { at, memoized } from '../base/collections.ts';
+import { trim } from '../base/native/packages.ts';
+import { codeOf, Refusal } from '../base/refusal.ts';
 import { CachedWrites, type WrittenRange } from './cached-writes.ts';
 import { changingFiles, diskFailure } from './disk-errors.ts';
 import { freeDiskBytes, makeDirectory, syncDirectory, writeWhole } from './durable-file.ts';

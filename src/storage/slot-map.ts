@@ -1,4 +1,4 @@
-import { at } from '../collections.ts';
+import { at } from '../base/collections.ts';
 
 // Slot use is a bitmap in pages. Bit `slot % 8` of byte `slot / 8` is set while the slot is taken.
 const SLOTS_PER_PAGE = 4096;

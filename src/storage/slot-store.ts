@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { Refusal } from '../refusal.ts';
+import { Refusal } from '../base/refusal.ts';
 import { changingFiles } from './disk-errors.ts';
 import { makeDirectory, writeDurably } from './durable-file.ts';
 import { SLOT_BYTES, SlotFiles } from './slot-files.ts';

@@ -1,4 +1,4 @@
-import { at } from '../collections.ts';
+import { at } from '../base/collections.ts';
 import { SLOT_BYTES, type SlotFiles } from './slot-files.ts';
 import { SlotMap, type SlotPages } from './slot-map.ts';
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { generateIdentity, KEY_TYPES, SkepClient, signMessage } from '../../dist/client/index.js';
 import { signCommand, signedCommand } from '../../dist/events/commands.js';
-import { SigningKey } from '../../dist/formats/identity.js';
+import { SigningKey } from '../../dist/formats/keys/identity.js';
 import { digestOf, hex0x, seededBytes, unhex } from '../support/data.js';
 
 // Each has `once`, which does a little work through a node, and `verify`, for when the faults are over.

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { Cluster, fileWith } from '../../harness/cluster.js';
 import { signTokenCall, tokenCall } from '../../harness/token.js';
-import { CONTRACTS } from '../../src/formats/contracts.ts';
-import { SigningKey } from '../../src/formats/identity.ts';
+import { CONTRACTS } from '../../src/formats/ethereum/contracts.ts';
+import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { dice, digestOf, hex, hex0x, seededBytes } from '../support/data.js';
 
 const TOKEN = 10n ** 18n;

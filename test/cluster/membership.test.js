@@ -6,7 +6,7 @@ import { scratchFolder } from '../../harness/cleanup.js';
 import { Cluster, keyFile } from '../../harness/cluster.js';
 import { NodeProcess } from '../../harness/node.js';
 import { until } from '../../harness/processes.js';
-import { SigningKey } from '../../src/formats/identity.ts';
+import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { digestOf, hex, seededBytes } from '../support/data.js';
 import { expectPlacement } from '../support/placement.js';
 

@@ -4,7 +4,7 @@ import { Bee } from '@ethersphere/bee-js';
 import { beforeAll, expect, test } from 'vitest';
 import { Cluster, keyFile } from '../../harness/cluster.js';
 import { NodeProcess } from '../../harness/node.js';
-import { countChunks } from '../../src/formats/splitter.ts';
+import { countChunks } from '../../src/formats/swarm/splitter.ts';
 import { digestOf, seededBytes } from '../support/data.js';
 import { expectPlacement } from '../support/placement.js';
 import { streamsOf } from '../support/streams.js';

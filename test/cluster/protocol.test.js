@@ -6,16 +6,16 @@ import { SYNCER } from '../../src/actors/protocol/sync.ts';
 import { heartbeats } from '../../src/actors/syncer/presence.ts';
 import { toBitVector } from '../../src/actors/syncer/stream-provider.ts';
 import { STREAMS_PER_PEER_MAX } from '../../src/actors/syncer/stream-server.ts';
+import { collect } from '../../src/base/collections.ts';
 import { startService } from '../../src/bus/service.ts';
-import { collect } from '../../src/collections.ts';
 import { nodeEvent } from '../../src/events/catalogue.ts';
 import { eventsOf, openEntry } from '../../src/events/entry.ts';
 import { handoverDigest, receiptDigest } from '../../src/events/proofs.ts';
-import { proximity } from '../../src/formats/chunk.ts';
-import { recoverSigner } from '../../src/formats/identity.ts';
-import { openFile } from '../../src/formats/joiner.ts';
-import { countChunks } from '../../src/formats/splitter.ts';
-import { signPostage } from '../../src/formats/stamp.ts';
+import { recoverSigner } from '../../src/formats/keys/identity.ts';
+import { proximity } from '../../src/formats/swarm/chunk.ts';
+import { openFile } from '../../src/formats/swarm/joiner.ts';
+import { countChunks } from '../../src/formats/swarm/splitter.ts';
+import { signPostage } from '../../src/formats/swarm/stamp.ts';
 import { reasonOf, seededBytes } from '../support/data.js';
 import {
   bareMember,

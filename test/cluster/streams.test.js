@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { Cluster } from '../../harness/cluster.js';
+import { groupBy } from '../../src/base/collections.ts';
 import { generateIdentity, KEY_TYPES } from '../../src/client/index.ts';
-import { groupBy } from '../../src/collections.ts';
 import { chainOf, clientOf, post, watch } from '../support/messages.js';
 
 test('a revocation through any node counts at once, and ten publishers outlive a killed node', async () => {

@@ -7,7 +7,7 @@ import { startNats } from '../../harness/nats.js';
 import { NodeProcess, SKEP } from '../../harness/node.js';
 import { Child } from '../../harness/processes.js';
 import { signCommand, signedCommand } from '../../src/events/commands.ts';
-import { SigningKey } from '../../src/formats/identity.ts';
+import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { clientOf } from '../support/messages.js';
 import { streamsOf } from '../support/streams.js';
 import { installNatsTool, run } from '../support/tools.js';

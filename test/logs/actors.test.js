@@ -5,7 +5,7 @@ import { COLLECTOR, VALIDATOR } from '../../src/actors/protocol/endpoints.ts';
 import { ACTOR_NAMES } from '../../src/actors/protocol/roles.ts';
 import { UPLOADS_MAX } from '../../src/actors/publisher/publisher.ts';
 import { duty } from '../../src/actors/shared/duty.ts';
-import { collect } from '../../src/collections.ts';
+import { collect } from '../../src/base/collections.ts';
 import { hex, reasonOf } from '../support/data.js';
 import { buyBatch, makeChunks, newCluster, runningMember } from '../support/members.js';
 import { streamsOf } from '../support/streams.js';

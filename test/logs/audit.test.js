@@ -2,12 +2,12 @@ import { beforeAll, expect, test } from 'vitest';
 import { startNats } from '../../harness/nats.js';
 import { signMessage } from '../../src/client/sign-message.ts';
 import { signCommand } from '../../src/events/commands.ts';
-import { parseMessage } from '../../src/events/message.ts';
-import { ZERO_ADDRESS } from '../../src/formats/contracts.ts';
-import { generateIdentity } from '../../src/formats/key-pairs.ts';
-import { userKeyOf } from '../../src/formats/key-types.ts';
-import { parseCheckpoint } from '../../src/formats/signed-note.ts';
-import { bucketOf, NO_UPLOAD, signPostage } from '../../src/formats/stamp.ts';
+import { ZERO_ADDRESS } from '../../src/formats/ethereum/contracts.ts';
+import { generateIdentity } from '../../src/formats/keys/key-pairs.ts';
+import { userKeyOf } from '../../src/formats/keys/key-types.ts';
+import { parseMessage } from '../../src/formats/streams/message.ts';
+import { bucketOf, NO_UPLOAD, signPostage } from '../../src/formats/swarm/stamp.ts';
+import { parseCheckpoint } from '../../src/formats/transparency/signed-note.ts';
 import { hex, hex0x, seededBytes } from '../support/data.js';
 import { auditCopy, forgedEntry, resign } from '../support/history.js';
 import {

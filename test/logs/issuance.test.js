@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from 'vitest';
 import { startNats } from '../../harness/nats.js';
-import { bucketOf, NO_UPLOAD, signPostage } from '../../src/formats/stamp.ts';
+import { bucketOf, NO_UPLOAD, signPostage } from '../../src/formats/swarm/stamp.ts';
 import { hex, reasonOf, seededBytes } from '../support/data.js';
 import { bareMember, buyBatch, newCluster, stamp } from '../support/members.js';
 

@@ -5,12 +5,12 @@ import { startNats } from '../../harness/nats.js';
 import { Messenger } from '../../src/actors/protocol/endpoint.ts';
 import { SYNCER } from '../../src/actors/protocol/sync.ts';
 import { archiveReply, fetchArchived } from '../../src/actors/shared/remote-archives.ts';
+import { hex } from '../../src/base/bytes.ts';
+import { collect } from '../../src/base/collections.ts';
 import { Bus } from '../../src/bus/bus.ts';
 import { ReadBudget } from '../../src/bus/read-budget.ts';
-import { collect } from '../../src/collections.ts';
-import { encode } from '../../src/events/codec.ts';
+import { encode } from '../../src/codec/codec.ts';
 import { StreamLog } from '../../src/events/log.ts';
-import { hex } from '../../src/formats/bytes.ts';
 import { seededBytes } from '../support/data.js';
 
 const LARGE = seededBytes(500_000, 'entry');

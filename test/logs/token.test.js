@@ -4,6 +4,7 @@ import { TypedDataEncoder } from 'ethers';
 import { expect, test } from 'vitest';
 import { startNats } from '../../harness/nats.js';
 import { DATA_V2, realToken, tokenCall } from '../../harness/token.js';
+import { isRefusal } from '../../src/base/refusal.ts';
 import {
   CONTRACTS,
   chainIdOf,
@@ -11,13 +12,12 @@ import {
   ROLES,
   TOKEN_SLOTS,
   ZERO_ADDRESS,
-} from '../../src/formats/contracts.ts';
-import { SigningKey } from '../../src/formats/identity.ts';
-import { StateReader } from '../../src/formats/state-proof.ts';
+} from '../../src/formats/ethereum/contracts.ts';
+import { StateReader } from '../../src/formats/ethereum/state-proof.ts';
+import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { StateTrie } from '../../src/projections/ledger/state-trie.ts';
 import { NodeDraft } from '../../src/projections/ledger/trie-nodes.ts';
 import { World } from '../../src/projections/ledger/world.ts';
-import { isRefusal } from '../../src/refusal.ts';
 import { decodeCall } from '../../src/rules/contract-calls.ts';
 import { ethereumLogsOf } from '../../src/rules/contract-logs.ts';
 import { dice, hex, hex0x, seededBytes, unhex } from '../support/data.js';

@@ -5,7 +5,7 @@ import { scratchFolder } from '../../harness/cleanup.js';
 import { startNats } from '../../harness/nats.js';
 import { flagsOf, NodeProcess, skep } from '../../harness/node.js';
 import { until } from '../../harness/processes.js';
-import { collect } from '../../src/collections.ts';
+import { collect } from '../../src/base/collections.ts';
 import { failingProcess } from '../support/failing-process.js';
 import { bareMember, buyBatch, newCluster } from '../support/members.js';
 import { clientOf } from '../support/messages.js';

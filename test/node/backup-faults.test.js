@@ -2,7 +2,7 @@ import { beforeAll, expect, test } from 'vitest';
 import { NodeProcess } from '../../harness/node.js';
 import { exportCluster } from '../../src/audit/export.ts';
 import { ExportFolder } from '../../src/audit/export-folder.ts';
-import { collect } from '../../src/collections.ts';
+import { collect } from '../../src/base/collections.ts';
 import { copyOf, nodeAheadOfBackup } from '../support/backups.js';
 import { kindsOf, sweepFaults } from '../support/fault-sweep.js';
 import { clientOf } from '../support/messages.js';

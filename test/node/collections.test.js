@@ -1,7 +1,7 @@
 import { Bee } from '@ethersphere/bee-js';
 import { beforeAll, expect, test } from 'vitest';
 import { NodeProcess } from '../../harness/node.js';
-import { collect } from '../../src/collections.ts';
+import { collect } from '../../src/base/collections.ts';
 import { member, multipartOf, part, paxHeader, tarOf } from '../support/archives.js';
 import { clientOf, openSocket } from '../support/messages.js';
 

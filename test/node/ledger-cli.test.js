@@ -4,7 +4,7 @@ import { beforeAll, expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
 import { fileWith, keyFile } from '../../harness/cluster.js';
 import { NodeProcess, skep } from '../../harness/node.js';
-import { SigningKey } from '../../src/formats/identity.ts';
+import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { hex0x, seededBytes } from '../support/data.js';
 
 const secret = seededBytes(32, 'tenant');

@@ -4,10 +4,10 @@ import { send } from '../../harness/http.js';
 import { NodeProcess } from '../../harness/node.js';
 import { UPLOADS_MAX } from '../../src/actors/publisher/publisher.ts';
 import { LARGE_ANSWERS_MAX } from '../../src/api/large-answers.ts';
-import { groupBy } from '../../src/collections.ts';
-import { word } from '../../src/formats/bytes.ts';
-import { loadHasher } from '../../src/formats/hasher.ts';
-import { bucketOf } from '../../src/formats/stamp.ts';
+import { word } from '../../src/base/bytes.ts';
+import { groupBy } from '../../src/base/collections.ts';
+import { loadHasher } from '../../src/formats/swarm/hasher.ts';
+import { bucketOf } from '../../src/formats/swarm/stamp.ts';
 import { seededBytes } from '../support/data.js';
 
 const TRY_LATER = { status: 429, headers: { 'retry-after': '1' } };

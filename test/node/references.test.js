@@ -2,7 +2,7 @@ import { Bee, Duration, MerkleTree, Size, Stamper } from '@ethersphere/bee-js';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { keyFile } from '../../harness/cluster.js';
 import { DAY_AMOUNT, NodeProcess } from '../../harness/node.js';
-import { loadHasher } from '../../src/formats/hasher.ts';
+import { loadHasher } from '../../src/formats/swarm/hasher.ts';
 import { digestOf, patternBytes, publicVectors, seededBytes } from '../support/data.js';
 import { FILE_REFERENCES, TEXT_REFERENCES } from '../support/known-references.js';
 

@@ -1,13 +1,13 @@
 import { proposeAs } from '../../dist/actors/shared/proposals.js';
 import { evictChunks, storeChunks } from '../../dist/actors/validator/chunk-commands.js';
 import { MessageIntake } from '../../dist/actors/validator/message-commands.js';
-import { collect } from '../../dist/collections.js';
+import { hex0x, word } from '../../dist/base/bytes.js';
+import { collect } from '../../dist/base/collections.js';
 import { signCommand } from '../../dist/events/commands.js';
-import { payloadOf } from '../../dist/events/message.js';
-import { hex0x, word } from '../../dist/formats/bytes.js';
-import { distinctByAddress } from '../../dist/formats/chunk.js';
-import { ethereumMessageDigest } from '../../dist/formats/identity.js';
-import { NO_UPLOAD, signPostage } from '../../dist/formats/stamp.js';
+import { ethereumMessageDigest } from '../../dist/formats/keys/identity.js';
+import { payloadOf } from '../../dist/formats/streams/message.js';
+import { distinctByAddress } from '../../dist/formats/swarm/chunk.js';
+import { NO_UPLOAD, signPostage } from '../../dist/formats/swarm/stamp.js';
 import { BLOCK_MS, PRICE } from './world.js';
 
 // Each takes the world and the parts of one running member. A refusal is an answer like any other.

@@ -1,4 +1,4 @@
-import { Refusal } from '../../dist/refusal.js';
+import { Refusal } from '../../dist/base/refusal.js';
 import { SlotMap } from '../../dist/storage/slot-map.js';
 
 // What stands in for NATS, RocksDB and the chunk files. Each promises no more than the real one does.

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { isDeepStrictEqual } from 'node:util';
-import { hex } from '../../dist/formats/bytes.js';
-import { TOKEN_SLOTS } from '../../dist/formats/contracts.js';
+import { hex } from '../../dist/base/bytes.js';
+import { TOKEN_SLOTS } from '../../dist/formats/ethereum/contracts.js';
 import { keyOf, SPACES } from '../../dist/projections/keys.js';
 import { Ledger } from '../../dist/projections/ledger/ledger.js';
 import { Localstore } from '../../dist/projections/localstore/localstore.js';

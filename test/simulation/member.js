@@ -1,6 +1,6 @@
 import { LocalChunks } from '../../dist/actors/shared/local-chunks.js';
 import { proposeArea } from '../../dist/actors/shared/proposals.js';
-import { memoized } from '../../dist/collections.js';
+import { memoized } from '../../dist/base/collections.js';
 import { Runners } from '../../dist/node/runners.js';
 import { Disk, logOver, Stream, slotsOver, storeOver } from './devices.js';
 

@@ -1,4 +1,4 @@
-import { isRefusal } from '../../dist/refusal.js';
+import { isRefusal } from '../../dist/base/refusal.js';
 import { ACTIONS } from './actions.js';
 import { Witness } from './invariants.js';
 import { founded, World } from './world.js';

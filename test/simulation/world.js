@@ -1,10 +1,10 @@
 import { proposeAs } from '../../dist/actors/shared/proposals.js';
-import { groupBy } from '../../dist/collections.js';
-import { word } from '../../dist/formats/bytes.js';
-import { loadHasher } from '../../dist/formats/hasher.js';
-import { SigningKey } from '../../dist/formats/identity.js';
-import { checkpointKeyOf } from '../../dist/formats/signed-note.js';
-import { bucketOf } from '../../dist/formats/stamp.js';
+import { word } from '../../dist/base/bytes.js';
+import { groupBy } from '../../dist/base/collections.js';
+import { SigningKey } from '../../dist/formats/keys/identity.js';
+import { loadHasher } from '../../dist/formats/swarm/hasher.js';
+import { bucketOf } from '../../dist/formats/swarm/stamp.js';
+import { checkpointKeyOf } from '../../dist/formats/transparency/signed-note.js';
 import { dice, seededBytes } from '../support/data.js';
 import { Disk, Stream } from './devices.js';
 import { Member } from './member.js';

@@ -1,8 +1,8 @@
-import { collect } from '../../src/collections.ts';
-import { chunkMissing } from '../../src/formats/chunk.ts';
-import { loadHasher } from '../../src/formats/hasher.ts';
-import { openFile } from '../../src/formats/joiner.ts';
-import { splitFile } from '../../src/formats/splitter.ts';
+import { collect } from '../../src/base/collections.ts';
+import { chunkMissing } from '../../src/formats/swarm/chunk.ts';
+import { loadHasher } from '../../src/formats/swarm/hasher.ts';
+import { openFile } from '../../src/formats/swarm/joiner.ts';
+import { splitFile } from '../../src/formats/swarm/splitter.ts';
 import { hex } from './data.js';
 
 /** Chunks in memory, for testing formats without a node. */

@@ -1,6 +1,6 @@
 import { audit } from '../../src/audit/audit.ts';
-import { collect } from '../../src/collections.ts';
-import { encode } from '../../src/events/codec.ts';
+import { collect } from '../../src/base/collections.ts';
+import { encode } from '../../src/codec/codec.ts';
 import { headerOf, openEntry, sealEntry } from '../../src/events/entry.ts';
 import { eventCodecOf } from '../../src/events/log-names.ts';
 import { manifestOf } from '../../src/node/log-access.ts';

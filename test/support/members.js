@@ -4,7 +4,7 @@ import { onCleanup, scratchFolder } from '../../harness/cleanup.js';
 import { keyFile } from '../../harness/cluster.js';
 import { proposeAs } from '../../src/actors/shared/proposals.ts';
 import { shardOf } from '../../src/events/log-names.ts';
-import { NO_UPLOAD, signPostage } from '../../src/formats/stamp.ts';
+import { NO_UPLOAD, signPostage } from '../../src/formats/swarm/stamp.ts';
 import { assemble } from '../../src/node/assembly.ts';
 import { loadConfig } from '../../src/node/config.ts';
 import { DataFolder } from '../../src/node/data-folder.ts';

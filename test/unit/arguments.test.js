@@ -1,7 +1,13 @@
 import { describe, expect, test } from 'vitest';
 import { skep } from '../../harness/node.js';
+import {
+  parseDuration,
+  parseSize,
+  parseTime,
+  parseTypedTime,
+  wholeNumber,
+} from '../../src/base/text/units.ts';
 import { createProgram } from '../../src/cli/program.ts';
-import { parseDuration, parseSize, parseTime, parseTypedTime, wholeNumber } from '../../src/node/units.ts';
 
 const [ADDRESS, HASH] = [`0x${'12'.repeat(20)}`, '34'.repeat(32)];
 

@@ -1,14 +1,14 @@
 import { RLP } from '@ethereumjs/rlp';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { Refusal } from '../../src/base/refusal.ts';
+import { blob, bool, decode, decodeJson, encode, text, uint, uint256 } from '../../src/codec/codec.ts';
+import { list, optional, struct } from '../../src/codec/composite.ts';
+import { writeRlp } from '../../src/codec/rlp.ts';
 import { nodeEvent } from '../../src/events/catalogue.ts';
-import { blob, bool, decode, decodeJson, encode, text, uint, uint256 } from '../../src/events/codec.ts';
-import { list, optional, struct } from '../../src/events/composite.ts';
 import { entryToJson, headerOf, openEntry, sealEntry } from '../../src/events/entry.ts';
-import { writeRlp } from '../../src/events/rlp.ts';
-import { SigningKey } from '../../src/formats/identity.ts';
-import { leafHash } from '../../src/formats/merkle.ts';
-import { Refusal } from '../../src/refusal.ts';
+import { SigningKey } from '../../src/formats/keys/identity.ts';
+import { leafHash } from '../../src/formats/transparency/merkle.ts';
 import { hex, publicVectors, seededBytes, unhex } from '../support/data.js';
 
 const bytesOf = (length) =>

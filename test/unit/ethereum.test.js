@@ -2,12 +2,18 @@ import { AbiCoder, Transaction, Wallet } from 'ethers';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { onCleanup, scratchFolder } from '../../harness/cleanup.js';
-import { collect } from '../../src/collections.ts';
+import { collect } from '../../src/base/collections.ts';
 import { parseTransaction } from '../../src/events/ethereum-transaction.ts';
-import { decodeAbi, encodeAbi } from '../../src/formats/abi.ts';
-import { formatTokens, parseTokens } from '../../src/formats/amounts.ts';
-import { recoverSigner } from '../../src/formats/identity.ts';
-import { EMPTY_ROOT, leavesFrom, openTrie, proveRange, verifyRange } from '../../src/formats/trie.ts';
+import { decodeAbi, encodeAbi } from '../../src/formats/ethereum/abi.ts';
+import { formatTokens, parseTokens } from '../../src/formats/ethereum/amounts.ts';
+import {
+  EMPTY_ROOT,
+  leavesFrom,
+  openTrie,
+  proveRange,
+  verifyRange,
+} from '../../src/formats/ethereum/trie.ts';
+import { recoverSigner } from '../../src/formats/keys/identity.ts';
 import { StateTrie } from '../../src/projections/ledger/state-trie.ts';
 import { NodeDraft, StoredNodes } from '../../src/projections/ledger/trie-nodes.ts';
 import { RocksStore } from '../../src/storage/rocks-store.ts';

@@ -1,11 +1,11 @@
 import { MerkleTree } from '@ethersphere/bee-js';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { collect } from '../../src/collections.ts';
-import { loadHasher } from '../../src/formats/hasher.ts';
-import { openFile } from '../../src/formats/joiner.ts';
-import { LeafPool } from '../../src/formats/leaf-pool.ts';
-import { countChunks, splitFile } from '../../src/formats/splitter.ts';
+import { collect } from '../../src/base/collections.ts';
+import { loadHasher } from '../../src/formats/swarm/hasher.ts';
+import { openFile } from '../../src/formats/swarm/joiner.ts';
+import { LeafPool } from '../../src/formats/swarm/leaf-pool.ts';
+import { countChunks, splitFile } from '../../src/formats/swarm/splitter.ts';
 import { hex, reasonOf, seededBytes } from '../support/data.js';
 
 const hasher = await loadHasher();

@@ -1,8 +1,8 @@
 import { keccak_256 } from '@noble/hashes/sha3.js';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { keccak256 } from '../../src/formats/bytes.ts';
-import { loadHasher, nativeHasher } from '../../src/formats/hasher.ts';
+import { keccak256 } from '../../src/base/bytes.ts';
+import { loadHasher, nativeHasher } from '../../src/formats/swarm/hasher.ts';
 import { hex, plainAddress, seededBytes } from '../support/data.js';
 
 const body = fc

@@ -4,6 +4,9 @@ import { decryptKeystoreJsonSync, encryptKeystoreJsonSync, Wallet } from 'ethers
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Child } from '../../harness/processes.js';
+import { collect, slices } from '../../src/base/collections.ts';
+import { Refusal } from '../../src/base/refusal.ts';
+import { jsonShapeOf } from '../../src/base/text/json-shape.ts';
 import { subjectToken } from '../../src/bus/bus.ts';
 import { inputLines } from '../../src/cli/input-lines.ts';
 import {
@@ -15,11 +18,8 @@ import {
   partitionOfKey,
   signMessage,
 } from '../../src/client/index.ts';
-import { collect, slices } from '../../src/collections.ts';
-import { isAuthentic, parseMessage } from '../../src/events/message.ts';
-import { jsonShapeOf } from '../../src/formats/json-shape.ts';
-import { parseUserKey } from '../../src/formats/key-types.ts';
-import { Refusal } from '../../src/refusal.ts';
+import { parseUserKey } from '../../src/formats/keys/key-types.ts';
+import { isAuthentic, parseMessage } from '../../src/formats/streams/message.ts';
 import { hex, hex0x, mutations, seededBytes } from '../support/data.js';
 
 const GENESIS = seededBytes(32, 'genesis');

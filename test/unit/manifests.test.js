@@ -7,12 +7,12 @@ import { scratchFolder } from '../../harness/cleanup.js';
 import { saveCollection } from '../../src/api/collections/collection.ts';
 import { readMultipart } from '../../src/api/collections/multipart-reader.ts';
 import { readTar } from '../../src/api/collections/tar-reader.ts';
-import { collect } from '../../src/collections.ts';
-import { encryptChunk, portableCipher } from '../../src/formats/encryption.ts';
-import { openFile } from '../../src/formats/joiner.ts';
-import { addressesUnder, ManifestReader, nodesFrom } from '../../src/formats/manifest.ts';
-import { parseNode, serializeNode } from '../../src/formats/mantaray.ts';
-import { attempt, Refusal } from '../../src/refusal.ts';
+import { collect } from '../../src/base/collections.ts';
+import { attempt, Refusal } from '../../src/base/refusal.ts';
+import { encryptChunk, portableCipher } from '../../src/formats/swarm/encryption.ts';
+import { openFile } from '../../src/formats/swarm/joiner.ts';
+import { addressesUnder, ManifestReader, nodesFrom } from '../../src/formats/swarm/manifest.ts';
+import { parseNode, serializeNode } from '../../src/formats/swarm/mantaray.ts';
 import { ChunkMap } from '../support/chunk-map.js';
 import { digestOf, hex, mutations, reasonOf, seededBytes, unhex } from '../support/data.js';
 

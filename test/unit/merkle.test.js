@@ -1,8 +1,10 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { collect } from '../../src/collections.ts';
-import { loadHasher } from '../../src/formats/hasher.ts';
-import { SigningKey } from '../../src/formats/identity.ts';
+import { collect } from '../../src/base/collections.ts';
+import { attempt, Refusal } from '../../src/base/refusal.ts';
+import { SigningKey } from '../../src/formats/keys/identity.ts';
+import { loadHasher } from '../../src/formats/swarm/hasher.ts';
+import { splitFile } from '../../src/formats/swarm/splitter.ts';
 import {
   appendLeaf,
   leafHash,
@@ -12,7 +14,7 @@ import {
   StoredTree,
   verifyConsistency,
   verifyInclusion,
-} from '../../src/formats/merkle.ts';
+} from '../../src/formats/transparency/merkle.ts';
 import {
   checkpointKeyOf,
   formatCheckpoint,
@@ -20,11 +22,9 @@ import {
   keyNameOf,
   parseCheckpoint,
   signCheckpoint,
-} from '../../src/formats/signed-note.ts';
-import { splitFile } from '../../src/formats/splitter.ts';
+} from '../../src/formats/transparency/signed-note.ts';
 import { proveByteRange, referenceOfRange } from '../../src/proofs/file-range.ts';
 import { contentOfBytes } from '../../src/proofs/receipt.ts';
-import { attempt, Refusal } from '../../src/refusal.ts';
 import { hex, mutations, seededBytes, unhex } from '../support/data.js';
 import { flipByte } from '../support/streams.js';
 

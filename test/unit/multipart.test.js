@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { readMultipart } from '../../src/api/collections/multipart-reader.ts';
-import { collect, slices } from '../../src/collections.ts';
+import { collect, slices } from '../../src/base/collections.ts';
 
 test("a body from Node's own FormData is read exactly, however it is cut into pieces", async () => {
   const file = fc.record({

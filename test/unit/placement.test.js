@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { LogServers } from '../../src/actors/shared/log-servers.ts';
 import { Peers } from '../../src/actors/shared/peers.ts';
 import { Scheduler } from '../../src/actors/shared/scheduler.ts';
-import { proximity } from '../../src/formats/chunk.ts';
+import { proximity } from '../../src/formats/swarm/chunk.ts';
 import {
   areaContains,
   areaCoversBin,
@@ -11,7 +11,7 @@ import {
   overlayOf,
   shareOf,
   storageRadiusOf,
-} from '../../src/formats/overlay.ts';
+} from '../../src/formats/swarm/overlay.ts';
 import { Placement } from '../../src/rules/placement.ts';
 import { gapsBelow, withInterval } from '../../src/rules/sync.ts';
 import { hex, reasonOf, seededBytes } from '../support/data.js';

@@ -3,15 +3,15 @@ import { getBytes, keccak256, Signature, verifyMessage, Wallet } from 'ethers';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { joinRuns } from '../../src/actors/protocol/parcels.ts';
-import { chunksThatFit, depthThatFits } from '../../src/formats/capacity.ts';
-import { portableCurve, recoverSigner, SigningKey } from '../../src/formats/identity.ts';
+import { portableCurve, recoverSigner, SigningKey } from '../../src/formats/keys/identity.ts';
+import { chunksThatFit, depthThatFits } from '../../src/formats/swarm/capacity.ts';
 import {
   bucketOf,
   NO_UPLOAD,
   parseBeeStamp,
   serializeBeeStamp,
   signPostage,
-} from '../../src/formats/stamp.ts';
+} from '../../src/formats/swarm/stamp.ts';
 import { decideSlots, UNUSED } from '../../src/rules/issuance.ts';
 import { checkPostage } from '../../src/rules/postage.ts';
 import { hex, seededBytes, unhex } from '../support/data.js';

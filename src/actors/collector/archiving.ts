@@ -1,11 +1,11 @@
-import { at, collect } from '../../collections.ts';
+import { at, collect } from '../../base/collections.ts';
+import { asValue, isRefusal, type Refusal } from '../../base/refusal.ts';
 import type { LedgerEvent } from '../../events/catalogue.ts';
 import { type LogMessage, StreamLog } from '../../events/log.ts';
 import { logNamesOf } from '../../events/log-names.ts';
-import { LOG_SLOTS } from '../../formats/contracts.ts';
+import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { ChainCheck } from '../../projections/chain-check.ts';
 import { itemOf } from '../../projections/log-archive.ts';
-import { asValue, isRefusal, type Refusal } from '../../refusal.ts';
 import { archivedOf, logAddressOf, trimmedOf } from '../../rules/logs.ts';
 import type { Member } from '../../rules/state.ts';
 import { COLLECTOR, VALIDATOR } from '../protocol/endpoints.ts';

@@ -1,7 +1,7 @@
 import { filter, map } from 'rxjs';
 import { assign, fromEventObservable, fromPromise, setup } from 'xstate';
+import { isRefusal } from '../../base/refusal.ts';
 import type { CacheEntry } from '../../projections/localstore/localstore.ts';
-import { isRefusal } from '../../refusal.ts';
 import { COLLECTOR, NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import { type Duty, duty } from '../shared/duty.ts';
 import { type Listening, service } from '../shared/service.ts';

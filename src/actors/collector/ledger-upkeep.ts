@@ -1,4 +1,4 @@
-import { hex, hex0x } from '../../formats/bytes.ts';
+import { hex, hex0x } from '../../base/bytes.ts';
 import type { PruneReport } from '../../projections/ledger/trie-pruner.ts';
 import { NOTICES } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';

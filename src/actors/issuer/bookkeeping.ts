@@ -1,8 +1,8 @@
+import { collect } from '../../base/collections.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import { collect } from '../../collections.ts';
+import { decode } from '../../codec/codec.ts';
 import { addresses, type StampEvent } from '../../events/catalogue.ts';
-import { decode } from '../../events/codec.ts';
-import { PIN_BATCH } from '../../formats/stamp.ts';
+import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { keyOf, numberBytes, SPACES } from '../../projections/keys.ts';
 import type { Proposal } from '../../projections/log-runner.ts';
 import { readRow } from '../../projections/rows.ts';

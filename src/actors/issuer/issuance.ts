@@ -1,12 +1,12 @@
+import { at } from '../../base/collections.ts';
+import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import { at } from '../../collections.ts';
 import type { StampEvent } from '../../events/catalogue.ts';
 import { shardOf } from '../../events/log-names.ts';
-import { areDistinct, distinctByAddress } from '../../formats/chunk.ts';
-import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/stamp.ts';
+import { areDistinct, distinctByAddress } from '../../formats/swarm/chunk.ts';
+import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/swarm/stamp.ts';
 import type { Proposal } from '../../projections/log-runner.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
-import { asValue, orThrow, Refusal } from '../../refusal.ts';
 import type { ReplyOf, RequestOf } from '../protocol/endpoint.ts';
 import { ISSUER } from '../protocol/endpoints.ts';
 import type { Needs, Shard } from '../shared/parts.ts';

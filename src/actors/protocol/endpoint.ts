@@ -1,9 +1,9 @@
+import { hex } from '../../base/bytes.ts';
+import { discard } from '../../base/native/discard.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { askService, type ServiceEndpoint } from '../../bus/service.ts';
-import { discard } from '../../discard.ts';
-import { type Codec, decode, decodeJson, encode, type Fields, type Struct } from '../../events/codec.ts';
-import { extensible } from '../../events/composite.ts';
-import { hex } from '../../formats/bytes.ts';
+import { type Codec, decode, decodeJson, encode, type Fields, type Struct } from '../../codec/codec.ts';
+import { extensible } from '../../codec/composite.ts';
 import { largeReplyOf } from './large-replies.ts';
 import { parseMessagesJson } from './message-requests.ts';
 import { ACTOR_NAMES, type ActorName } from './roles.ts';

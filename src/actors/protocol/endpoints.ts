@@ -1,13 +1,4 @@
-import {
-  addresses,
-  ledgerEvent,
-  logName,
-  nodeEvent,
-  ownerChunk,
-  postage,
-  tagProgress,
-  uploadId,
-} from '../../events/catalogue.ts';
+import { EMPTY } from '../../base/bytes.ts';
 import {
   account,
   blob,
@@ -20,16 +11,25 @@ import {
   uint,
   uint256,
   uintUpTo,
-} from '../../events/codec.ts';
+} from '../../codec/codec.ts';
+import { list, optional, struct, withDefault } from '../../codec/composite.ts';
+import { columns, packed, table } from '../../codec/table.ts';
+import {
+  addresses,
+  ledgerEvent,
+  logName,
+  nodeEvent,
+  ownerChunk,
+  postage,
+  tagProgress,
+  uploadId,
+} from '../../events/catalogue.ts';
 import { command, label, signedCommand } from '../../events/commands.ts';
-import { list, optional, struct, withDefault } from '../../events/composite.ts';
-import { MESSAGES_PER_REQUEST_MAX, signedMessage } from '../../events/message.ts';
 import { messagePage, pageQuery } from '../../events/message-page.ts';
 import { hashes, rangeProof } from '../../events/proofs.ts';
-import { columns, packed, table } from '../../events/table.ts';
-import { EMPTY } from '../../formats/bytes.ts';
-import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/stamp.ts';
-import { RANGE_LEAVES_MAX } from '../../formats/trie.ts';
+import { RANGE_LEAVES_MAX } from '../../formats/ethereum/trie.ts';
+import { MESSAGES_PER_REQUEST_MAX, signedMessage } from '../../formats/streams/message.ts';
+import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
 import { ownerChunkRecord, tagRecord, usageRecord } from '../../projections/stamps/rows.ts';
 import { endpointsOf, shared } from './endpoint.ts';
 import { publications, submittedMessages, verdicts } from './message-requests.ts';

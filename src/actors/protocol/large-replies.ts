@@ -1,5 +1,5 @@
 import type { Read } from '../../bus/read-budget.ts';
-import { PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
+import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 
 /** An archive answers from its own disk. An actor may first read a log, and with it an archive. */
 export const ARCHIVE_DEPTH = 1;

@@ -1,5 +1,8 @@
-import { base64Blob, type Codec, demand, text } from '../../events/codec.ts';
-import { asObject, list, optional, struct, withDefault } from '../../events/composite.ts';
+import type { Refusal } from '../../base/refusal.ts';
+import { type JsonPath, JsonSource } from '../../base/text/json-reader.ts';
+import { parseJsonKeeping } from '../../base/text/json-shape.ts';
+import { base64Blob, type Codec, demand, text } from '../../codec/codec.ts';
+import { asObject, list, optional, struct, withDefault } from '../../codec/composite.ts';
 import {
   CONTENT_BYTES_MAX,
   contentType,
@@ -10,10 +13,7 @@ import {
   type SignedMessage,
   signedMessage,
   streamId,
-} from '../../events/message.ts';
-import { type JsonPath, JsonSource } from '../../formats/json-reader.ts';
-import { parseJsonKeeping } from '../../formats/json-shape.ts';
-import type { Refusal } from '../../refusal.ts';
+} from '../../formats/streams/message.ts';
 
 /** In JSON, a message that is malformed is refused alone. */
 const messageOrRefusal: Codec<SignedMessage | Refusal> = {

@@ -1,12 +1,12 @@
-import { at, groupBy } from '../../collections.ts';
-import { discard } from '../../discard.ts';
+import { EMPTY } from '../../base/bytes.ts';
+import { at, groupBy } from '../../base/collections.ts';
+import { discard } from '../../base/native/discard.ts';
+import { blob, type Codec, demand, type Value } from '../../codec/codec.ts';
+import { struct } from '../../codec/composite.ts';
+import { columns, table } from '../../codec/table.ts';
 import { type HoldId, postage } from '../../events/catalogue.ts';
-import { blob, type Codec, demand, type Value } from '../../events/codec.ts';
-import { struct } from '../../events/composite.ts';
-import { columns, table } from '../../events/table.ts';
-import { EMPTY } from '../../formats/bytes.ts';
-import { areDistinct, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
-import type { SigningKey } from '../../formats/identity.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
+import { areDistinct, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import {
   bucketOf,
   type Postage,
@@ -14,7 +14,7 @@ import {
   type StampSlot,
   signPostage,
   stampedAddressOf,
-} from '../../formats/stamp.ts';
+} from '../../formats/swarm/stamp.ts';
 import { type Hold, matches, uploadName } from '../../rules/localstore.ts';
 
 export const FRAME_CHUNKS_MAX = 240;

@@ -1,3 +1,6 @@
+import { blob, bool, hash32, oneOf, signature, text, uint, uintUpTo, type Value } from '../../codec/codec.ts';
+import { extensible, list, optional, struct, union } from '../../codec/composite.ts';
+import { columns, packed } from '../../codec/table.ts';
 import {
   addresses,
   area,
@@ -7,19 +10,6 @@ import {
   streamSection,
   unsyncedRange,
 } from '../../events/catalogue.ts';
-import {
-  blob,
-  bool,
-  hash32,
-  oneOf,
-  signature,
-  text,
-  uint,
-  uintUpTo,
-  type Value,
-} from '../../events/codec.ts';
-import { extensible, list, optional, struct, union } from '../../events/composite.ts';
-import { columns, packed } from '../../events/table.ts';
 import { TAG_RANGES_MAX } from '../../projections/stamps/rows.ts';
 import { SHARDS_MAX } from '../../rules/ledger.ts';
 import { PRIORITIES } from '../shared/scheduler.ts';

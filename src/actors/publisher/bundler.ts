@@ -1,8 +1,8 @@
-import { memoized } from '../../collections.ts';
-import { mapKey } from '../../formats/bytes.ts';
-import { type Chunk, distinctByAddress } from '../../formats/chunk.ts';
-import { NO_UPLOAD } from '../../formats/stamp.ts';
-import { Refusal } from '../../refusal.ts';
+import { mapKey } from '../../base/bytes.ts';
+import { memoized } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
+import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
 import { BUNDLE_UPLOADS_MAX, ISSUER } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
 

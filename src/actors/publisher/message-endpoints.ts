@@ -1,9 +1,9 @@
+import { asValue, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import { type MessageVerdict, refusedWith } from '../../events/message.ts';
-import { MessageWriter, type Publication } from '../../events/message-writer.ts';
-import { ethereumMessageDigest } from '../../formats/identity.ts';
-import { KEY_TYPES } from '../../formats/key-types.ts';
-import { asValue, Refusal } from '../../refusal.ts';
+import { ethereumMessageDigest } from '../../formats/keys/identity.ts';
+import { KEY_TYPES } from '../../formats/keys/key-types.ts';
+import { type MessageVerdict, refusedWith } from '../../formats/streams/message.ts';
+import { MessageWriter, type Publication } from '../../formats/streams/message-writer.ts';
 import { Registry, streamNotFound } from '../../rules/registry.ts';
 import { resolveStreamId } from '../../rules/streams.ts';
 import { PUBLISHER } from '../protocol/endpoints.ts';

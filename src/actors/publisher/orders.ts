@@ -1,8 +1,8 @@
-import type { ByteSource } from '../../formats/bytes.ts';
-import type { ChunkBody } from '../../formats/chunk.ts';
-import type { SaveFile } from '../../formats/manifest-builder.ts';
-import type { Seal } from '../../formats/owner-chunk.ts';
-import type { FileRoot, FileWindow } from '../../formats/splitter.ts';
+import type { ByteSource } from '../../base/bytes.ts';
+import type { ChunkBody } from '../../formats/swarm/chunk.ts';
+import type { SaveFile } from '../../formats/swarm/manifest-builder.ts';
+import type { Seal } from '../../formats/swarm/owner-chunk.ts';
+import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
 
 /** `deferred` answers once this node has the chunks, and leaves the rest to the push index. */
 export type UploadTerms = { deferred: boolean; tag?: number | undefined };

@@ -1,6 +1,6 @@
 import { type AnyActorRef, fromCallback, setup } from 'xstate';
-import { LeafPool } from '../../formats/leaf-pool.ts';
-import { Refusal } from '../../refusal.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { LeafPool } from '../../formats/swarm/leaf-pool.ts';
 import { PUBLISHER } from '../protocol/endpoints.ts';
 import { type Listening, service } from '../shared/service.ts';
 import { Bundler } from './bundler.ts';

@@ -1,12 +1,18 @@
 import { randomBytes } from 'node:crypto';
-import { at, mapAhead } from '../../collections.ts';
-import { type ByteSource, EMPTY, hex } from '../../formats/bytes.ts';
-import { addressIn, type Chunk, distinctByAddress } from '../../formats/chunk.ts';
-import type { LeafBlock, LeafPool } from '../../formats/leaf-pool.ts';
-import { addressOfSealed, serializeOwnerChunk } from '../../formats/owner-chunk.ts';
-import { type FileRoot, type FileWindow, splitFile } from '../../formats/splitter.ts';
-import { NO_UPLOAD, PIN_BATCH, type Postage, parseBeeStamp, UPLOAD_ID_BYTES } from '../../formats/stamp.ts';
-import { isRefusal, orThrow, Refusal } from '../../refusal.ts';
+import { type ByteSource, EMPTY, hex } from '../../base/bytes.ts';
+import { at, mapAhead } from '../../base/collections.ts';
+import { isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
+import { addressIn, type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
+import type { LeafBlock, LeafPool } from '../../formats/swarm/leaf-pool.ts';
+import { addressOfSealed, serializeOwnerChunk } from '../../formats/swarm/owner-chunk.ts';
+import { type FileRoot, type FileWindow, splitFile } from '../../formats/swarm/splitter.ts';
+import {
+  NO_UPLOAD,
+  PIN_BATCH,
+  type Postage,
+  parseBeeStamp,
+  UPLOAD_ID_BYTES,
+} from '../../formats/swarm/stamp.ts';
 import { batchExpired, issuableBatch } from '../../rules/postage.ts';
 import type { Batch } from '../../rules/state.ts';
 import type { RequestOf } from '../protocol/endpoint.ts';

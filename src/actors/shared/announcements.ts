@@ -1,12 +1,12 @@
+import { EMPTY, hex } from '../../base/bytes.ts';
+import { collect, mapAhead } from '../../base/collections.ts';
+import { asValue, attempt, Refusal } from '../../base/refusal.ts';
+import { parseJson } from '../../base/text/json-shape.ts';
+import { VERSION } from '../../base/version.ts';
 import { askService } from '../../bus/service.ts';
-import { collect, mapAhead } from '../../collections.ts';
-import { EMPTY, hex } from '../../formats/bytes.ts';
-import { parseJson } from '../../formats/json-shape.ts';
-import { asValue, attempt, Refusal } from '../../refusal.ts';
 import { isCurrent } from '../../rules/members.ts';
 import type { Member } from '../../rules/state.ts';
 import { type Announcement, RULES_VERSION_NEWEST } from '../../rules/versions.ts';
-import { VERSION } from '../../version.ts';
 import type { Needs } from './parts.ts';
 
 /** Nodes that know only version 1 of the rules do not listen on this subject. */

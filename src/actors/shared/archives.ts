@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
+import { hex } from '../../base/bytes.ts';
+import { asValue, isRefusal, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
-import { decode, encode } from '../../events/codec.ts';
+import { decode, encode } from '../../codec/codec.ts';
 import { StreamLog } from '../../events/log.ts';
-import { hex } from '../../formats/bytes.ts';
 import { type LogArchive, messageIn } from '../../projections/log-archive.ts';
-import { asValue, isRefusal, Refusal } from '../../refusal.ts';
 import { archivedLog, archiveReply, archiveRequest, fetchArchived } from './remote-archives.ts';
 
 /** Well within the time for which an archivist waits for an answer. */

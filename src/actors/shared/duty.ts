@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import { EMPTY, map, type Observable } from 'rxjs';
 import { assign, fromEventObservable, fromPromise, setup } from 'xstate';
-import { isRefusal, messageOf } from '../../refusal.ts';
+import { isRefusal, messageOf } from '../../base/refusal.ts';
 
 export type Duty = {
   name: string;

@@ -1,6 +1,6 @@
-import { at, groupBy, slices } from '../../collections.ts';
+import { mapKey } from '../../base/bytes.ts';
+import { at, groupBy, slices } from '../../base/collections.ts';
 import { shardOf, stampLogName } from '../../events/log-names.ts';
-import { mapKey } from '../../formats/bytes.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { BatchUsage } from '../../rules/issuance.ts';
 import type { Endpoint } from '../protocol/endpoint.ts';

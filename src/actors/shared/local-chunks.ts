@@ -1,15 +1,15 @@
 import { randomInt } from 'node:crypto';
 import { Subject } from 'rxjs';
-import { isSame } from '../../bytes-map.ts';
-import { at } from '../../collections.ts';
+import { isSame } from '../../base/bytes-map.ts';
+import { at } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
 import type { HoldId, Place } from '../../events/catalogue.ts';
-import type { Chunk, ChunkBody } from '../../formats/chunk.ts';
-import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
-import type { Hasher } from '../../formats/hasher.ts';
+import type { Chunk, ChunkBody } from '../../formats/swarm/chunk.ts';
+import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
+import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { PulledHold } from '../../projections/localstore/pull-pages.ts';
 import { type ChunkLocation, decodeChunk } from '../../projections/localstore/rows.ts';
-import { Refusal } from '../../refusal.ts';
 import type { Hold } from '../../rules/localstore.ts';
 import type { SlotStore } from '../../storage/slot-store.ts';
 

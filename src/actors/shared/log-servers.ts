@@ -1,6 +1,6 @@
-import { memoized } from '../../collections.ts';
+import { memoized } from '../../base/collections.ts';
+import { isRefusal, Refusal } from '../../base/refusal.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import { isRefusal, Refusal } from '../../refusal.ts';
 import { logAddressOf } from '../../rules/logs.ts';
 import type { Member } from '../../rules/state.ts';
 import type { Endpoint } from '../protocol/endpoint.ts';

@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { LedgerEvent, MessageLogEvent, NodeEvent, StampEvent } from '../../events/catalogue.ts';
-import type { Hasher } from '../../formats/hasher.ts';
-import type { SigningKey } from '../../formats/identity.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
+import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';

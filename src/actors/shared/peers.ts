@@ -1,10 +1,10 @@
 import { filter, merge, Subject } from 'rxjs';
+import { hex, mapKey } from '../../base/bytes.ts';
+import { Refusal } from '../../base/refusal.ts';
 import { senderDigest } from '../../events/proofs.ts';
-import { hex, mapKey } from '../../formats/bytes.ts';
-import { isSignedBy, type SigningKey } from '../../formats/identity.ts';
+import { isSignedBy, type SigningKey } from '../../formats/keys/identity.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { PeerAccount } from '../../projections/localstore/rows.ts';
-import { Refusal } from '../../refusal.ts';
 import type { Member } from '../../rules/state.ts';
 import type { Endpoint, Messenger } from '../protocol/endpoint.ts';
 import { ACTOR_NAMES, type ActorName } from '../protocol/roles.ts';

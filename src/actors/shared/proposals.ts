@@ -1,7 +1,7 @@
 import type { EventOf } from '../../events/catalogue.ts';
 import { type Command, signCommand } from '../../events/commands.ts';
-import type { SigningKey } from '../../formats/identity.ts';
-import { isSameArea } from '../../formats/overlay.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
+import { isSameArea } from '../../formats/swarm/overlay.ts';
 import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
 

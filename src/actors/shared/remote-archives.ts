@@ -1,11 +1,11 @@
+import { asBuffer, hex } from '../../base/bytes.ts';
+import { asValue, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
+import { blob, decode, encode, hash32, uint } from '../../codec/codec.ts';
+import { list, struct } from '../../codec/composite.ts';
 import { logName } from '../../events/catalogue.ts';
-import { blob, decode, encode, hash32, uint } from '../../events/codec.ts';
-import { list, struct } from '../../events/composite.ts';
 import { StreamLog } from '../../events/log.ts';
-import { asBuffer, hex } from '../../formats/bytes.ts';
 import { messageIn } from '../../projections/log-archive.ts';
-import { asValue, Refusal } from '../../refusal.ts';
 import { ITEM_BYTES_MAX } from '../../storage/archive/table-files.ts';
 import { ARCHIVE_DEPTH } from '../protocol/large-replies.ts';
 

@@ -1,9 +1,9 @@
-import { addTo, at, groupBy, slices } from '../../collections.ts';
+import { hex, mapKey } from '../../base/bytes.ts';
+import { addTo, at, groupBy, slices } from '../../base/collections.ts';
+import { isRefusal, messageOf, Refusal } from '../../base/refusal.ts';
 import { receiptDigest } from '../../events/proofs.ts';
-import { hex, mapKey } from '../../formats/bytes.ts';
-import { isSignedBy, type SigningKey } from '../../formats/identity.ts';
+import { isSignedBy, type SigningKey } from '../../formats/keys/identity.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import { isRefusal, messageOf, Refusal } from '../../refusal.ts';
 import type { Member } from '../../rules/state.ts';
 import type { Messenger } from '../protocol/endpoint.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';

@@ -1,9 +1,9 @@
-import { at, groupBy, slices } from '../../collections.ts';
-import { hex } from '../../formats/bytes.ts';
-import { type Chunk, type ChunkBody, chunkMissing, distinctByAddress } from '../../formats/chunk.ts';
-import type { Hasher } from '../../formats/hasher.ts';
+import { hex } from '../../base/bytes.ts';
+import { at, groupBy, slices } from '../../base/collections.ts';
+import { isRefusal, Refusal } from '../../base/refusal.ts';
+import { type Chunk, type ChunkBody, chunkMissing, distinctByAddress } from '../../formats/swarm/chunk.ts';
+import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import { isRefusal, Refusal } from '../../refusal.ts';
 import type { Member } from '../../rules/state.ts';
 import { retrievalPrice } from '../../rules/sync.ts';
 import type { Messenger } from '../protocol/endpoint.ts';

@@ -1,5 +1,5 @@
-import { at } from '../../collections.ts';
-import { Refusal } from '../../refusal.ts';
+import { at } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
 
 /** Downloads are top, uploads high, live sync and handover mid, history and repair low. */
 export const PRIORITIES = ['top', 'high', 'mid', 'low'] as const;

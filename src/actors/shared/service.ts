@@ -1,8 +1,8 @@
 import { ignoreElements, Observable } from 'rxjs';
 import { fromEventObservable } from 'xstate';
+import { hex } from '../../base/bytes.ts';
+import { VERSION } from '../../base/version.ts';
 import { type RunningService, type ServiceEndpoint, startService } from '../../bus/service.ts';
-import { hex } from '../../formats/bytes.ts';
-import { VERSION } from '../../version.ts';
 import type { Messenger } from '../protocol/endpoint.ts';
 import type { ActorName } from '../protocol/roles.ts';
 

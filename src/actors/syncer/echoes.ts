@@ -1,4 +1,4 @@
-import { at } from '../../collections.ts';
+import { at } from '../../base/collections.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { type Interval, withInterval } from '../../rules/sync.ts';
 import type { Parcel } from '../protocol/parcels.ts';

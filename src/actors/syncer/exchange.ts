@@ -1,9 +1,9 @@
-import { isSame } from '../../bytes-map.ts';
-import { at, collect, mapAhead, slices } from '../../collections.ts';
+import { hex } from '../../base/bytes.ts';
+import { isSame } from '../../base/bytes-map.ts';
+import { at, collect, mapAhead, slices } from '../../base/collections.ts';
+import { isRefusal, Refusal } from '../../base/refusal.ts';
 import type { HoldId } from '../../events/catalogue.ts';
-import { hex } from '../../formats/bytes.ts';
-import { areDistinct, shortKey } from '../../formats/chunk.ts';
-import { isRefusal, Refusal } from '../../refusal.ts';
+import { areDistinct, shortKey } from '../../formats/swarm/chunk.ts';
 import { byUpload } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';

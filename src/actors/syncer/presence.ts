@@ -10,10 +10,10 @@ import {
   throttleTime,
   timer,
 } from 'rxjs';
+import { hex } from '../../base/bytes.ts';
+import { isRefusal } from '../../base/refusal.ts';
+import { decode, encode } from '../../codec/codec.ts';
 import type { LedgerEvent } from '../../events/catalogue.ts';
-import { decode, encode } from '../../events/codec.ts';
-import { hex } from '../../formats/bytes.ts';
-import { isRefusal } from '../../refusal.ts';
 import { checkPresence } from '../../rules/members.ts';
 import { RULES_VERSION_NEWEST } from '../../rules/versions.ts';
 import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';

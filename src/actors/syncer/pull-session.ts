@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
+import { hex, sha256 } from '../../base/bytes.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { encode } from '../../codec/codec.ts';
 import { holdIds } from '../../events/catalogue.ts';
-import { encode } from '../../events/codec.ts';
 import { takeoverDigest } from '../../events/proofs.ts';
-import { hex, sha256 } from '../../formats/bytes.ts';
-import { type Area, areaContains } from '../../formats/overlay.ts';
-import { Refusal } from '../../refusal.ts';
+import { type Area, areaContains } from '../../formats/swarm/overlay.ts';
 import { gapsBelow } from '../../rules/sync.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
 import { type StreamStep, SYNCER } from '../protocol/sync.ts';

@@ -1,6 +1,6 @@
 import { distinctUntilChanged, map, merge, Observable, startWith } from 'rxjs';
 import { type AnyActorRef, createActor } from 'xstate';
-import { hex } from '../../formats/bytes.ts';
+import { hex } from '../../base/bytes.ts';
 import { duty } from '../shared/duty.ts';
 import { type PullParts, PullSession, type PullTarget } from './pull-session.ts';
 import { topologyChanges } from './push.ts';

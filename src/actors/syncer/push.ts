@@ -1,12 +1,12 @@
 import { filter, merge, type Observable } from 'rxjs';
+import { at, collect, groupBy, mapAhead } from '../../base/collections.ts';
+import { isRefusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import { at, collect, groupBy, mapAhead } from '../../collections.ts';
+import { encode } from '../../codec/codec.ts';
 import { HOLDS_MAX, type HoldId, holdIds } from '../../events/catalogue.ts';
-import { encode } from '../../events/codec.ts';
 import { receiptDigest } from '../../events/proofs.ts';
-import { areaContains } from '../../formats/overlay.ts';
+import { areaContains } from '../../formats/swarm/overlay.ts';
 import { subscribePush } from '../../projections/localstore/subscriptions.ts';
-import { isRefusal } from '../../refusal.ts';
 import type { Member } from '../../rules/state.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
 import { discardParcels, holdsOf } from '../protocol/parcels.ts';

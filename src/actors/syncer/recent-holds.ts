@@ -1,6 +1,6 @@
+import { writeUint64 } from '../../base/bytes.ts';
 import type { HoldId } from '../../events/catalogue.ts';
-import { writeUint64 } from '../../formats/bytes.ts';
-import { areaContains } from '../../formats/overlay.ts';
+import { areaContains } from '../../formats/swarm/overlay.ts';
 import type { UploadKey } from '../../projections/localstore/localstore.ts';
 import type { LocalstoreChanges } from '../../projections/localstore/localstore-draft.ts';
 

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { mapAhead } from '../../collections.ts';
+import { EMPTY } from '../../base/bytes.ts';
+import { mapAhead } from '../../base/collections.ts';
 import { HOLDS_MAX } from '../../events/catalogue.ts';
-import { EMPTY } from '../../formats/bytes.ts';
-import { areaContains, areaCoversBin, BINS } from '../../formats/overlay.ts';
+import { areaContains, areaCoversBin, BINS } from '../../formats/swarm/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';

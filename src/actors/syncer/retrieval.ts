@@ -1,7 +1,7 @@
+import { at } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import { at } from '../../collections.ts';
-import type { Chunk } from '../../formats/chunk.ts';
-import { Refusal } from '../../refusal.ts';
+import type { Chunk } from '../../formats/swarm/chunk.ts';
 import { retrievalPrice } from '../../rules/sync.ts';
 import { frameChunks } from '../protocol/parcels.ts';
 import { SYNCER } from '../protocol/sync.ts';

@@ -1,11 +1,11 @@
-import { at } from '../../collections.ts';
-import { decode, encode, hash32, uint, type Value } from '../../events/codec.ts';
-import { optional, struct } from '../../events/composite.ts';
+import { hex, mapKey } from '../../base/bytes.ts';
+import { at } from '../../base/collections.ts';
+import { decode, encode, hash32, uint, type Value } from '../../codec/codec.ts';
+import { optional, struct } from '../../codec/composite.ts';
 import { nodeLogName } from '../../events/log-names.ts';
 import { entriesOf } from '../../events/read-entries.ts';
-import { hex, mapKey } from '../../formats/bytes.ts';
-import { areaContains, isSameArea } from '../../formats/overlay.ts';
-import { NO_UPLOAD, type Postage } from '../../formats/stamp.ts';
+import { areaContains, isSameArea } from '../../formats/swarm/overlay.ts';
+import { NO_UPLOAD, type Postage } from '../../formats/swarm/stamp.ts';
 import { keyOf, SPACES } from '../../projections/keys.ts';
 import { isStoring } from '../../rules/members.ts';
 import { checkPostage } from '../../rules/postage.ts';

@@ -1,8 +1,8 @@
-import { at } from '../../collections.ts';
+import { ZERO_HASH } from '../../base/bytes.ts';
+import { at } from '../../base/collections.ts';
 import type { HoldId } from '../../events/catalogue.ts';
 import { HOLDS_MAX } from '../../events/catalogue.ts';
-import { ZERO_HASH } from '../../formats/bytes.ts';
-import { type Area, areaContains } from '../../formats/overlay.ts';
+import { type Area, areaContains } from '../../formats/swarm/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { subscribePull } from '../../projections/localstore/subscriptions.ts';
 import type { Interval } from '../../rules/sync.ts';

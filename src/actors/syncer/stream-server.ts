@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
+import { mapKey, sha256 } from '../../base/bytes.ts';
+import { quote, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import { encode } from '../../codec/codec.ts';
 import { type HoldId, holdIds } from '../../events/catalogue.ts';
-import { encode } from '../../events/codec.ts';
 import { handoverDigest } from '../../events/proofs.ts';
-import { mapKey, sha256 } from '../../formats/bytes.ts';
-import { quote, Refusal } from '../../refusal.ts';
 import type { RequestOf } from '../protocol/endpoint.ts';
 import { discardParcels } from '../protocol/parcels.ts';
 import { LONG_POLL_MS, type StreamStep, SYNCER } from '../protocol/sync.ts';

@@ -10,7 +10,7 @@ import {
   tap,
 } from 'rxjs';
 import { setup } from 'xstate';
-import { isSameArea } from '../../formats/overlay.ts';
+import { isSameArea } from '../../formats/swarm/overlay.ts';
 import { SYNCER } from '../protocol/sync.ts';
 import { type Duty, duty } from '../shared/duty.ts';
 import { Scheduler } from '../shared/scheduler.ts';

@@ -1,10 +1,10 @@
 import { setTimeout as delay } from 'node:timers/promises';
 
-import { at, slices } from '../../collections.ts';
+import { at, slices } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
 import type { EventOf, NodeEvent, Place } from '../../events/catalogue.ts';
 import { UnsettledAppend } from '../../projections/landing.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
-import { Refusal } from '../../refusal.ts';
 import { isCache } from '../../rules/localstore.ts';
 import type { RequestOf } from '../protocol/endpoint.ts';
 import type { VALIDATOR } from '../protocol/endpoints.ts';

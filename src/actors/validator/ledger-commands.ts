@@ -1,12 +1,12 @@
+import { isRefusal, orThrow } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { LedgerEvent } from '../../events/catalogue.ts';
 import type { SignedCommand } from '../../events/commands.ts';
 import { syncPointDigest } from '../../events/proofs.ts';
-import { proveRange } from '../../formats/trie.ts';
+import { proveRange } from '../../formats/ethereum/trie.ts';
 import { holdingsOf } from '../../projections/ledger/holdings.ts';
 import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import type { Proposal } from '../../projections/log-runner.ts';
-import { isRefusal, orThrow } from '../../refusal.ts';
 import { batchNotFound } from '../../rules/postage.ts';
 import { ruleBroken } from '../../rules/state.ts';
 import { checkAnnouncements } from '../../rules/versions.ts';

@@ -1,6 +1,9 @@
+import { EMPTY } from '../../base/bytes.ts';
+import { at, groupBy } from '../../base/collections.ts';
+import { quote, Refusal } from '../../base/refusal.ts';
 import { subjectToken } from '../../bus/bus.ts';
-import { at, groupBy } from '../../collections.ts';
 import type { MessageLogEvent } from '../../events/catalogue.ts';
+import { PUBLIC } from '../../formats/keys/key-types.ts';
 import {
   type MessageVerdict,
   messageJson,
@@ -8,12 +11,9 @@ import {
   refusedWith,
   type SignedMessage,
   sizeOfMessage,
-} from '../../events/message.ts';
-import { authenticAmong } from '../../events/verifier.ts';
-import { EMPTY } from '../../formats/bytes.ts';
-import { PUBLIC } from '../../formats/key-types.ts';
+} from '../../formats/streams/message.ts';
+import { authenticAmong } from '../../formats/streams/verifier.ts';
 import type { MessageDecision } from '../../projections/messages/messages-draft.ts';
-import { quote, Refusal } from '../../refusal.ts';
 import { Registry } from '../../rules/registry.ts';
 import { growthSubject, sliceBytesOf } from '../shared/message-router.ts';
 import type { MessageLog, Needs } from '../shared/parts.ts';

@@ -1,11 +1,11 @@
-import { at, collect, mapAhead } from '../../collections.ts';
+import { at, collect, mapAhead } from '../../base/collections.ts';
+import { decode } from '../../codec/codec.ts';
 import { type MessageLogEvent, messageEvent } from '../../events/catalogue.ts';
-import { decode } from '../../events/codec.ts';
 import { ENTRY_OVERHEAD_BYTES } from '../../events/entry.ts';
 import { excerptOf } from '../../events/entry-excerpt.ts';
 import { messageShardOf } from '../../events/log-names.ts';
-import { noSuchPartition } from '../../events/message.ts';
 import type { MessagePage, PageQuery } from '../../events/message-page.ts';
+import { noSuchPartition } from '../../formats/streams/message.ts';
 import { readAppliedEntry } from '../../projections/log-tree.ts';
 import { Registry, streamNotFound } from '../../rules/registry.ts';
 import type { MessageLog } from '../shared/parts.ts';

@@ -1,8 +1,8 @@
 import { ignoreElements, merge, type Observable, tap } from 'rxjs';
-import { at, slices } from '../../collections.ts';
+import { hex, mapKey } from '../../base/bytes.ts';
+import { at, slices } from '../../base/collections.ts';
 import type { EventOf } from '../../events/catalogue.ts';
-import { hex, mapKey } from '../../formats/bytes.ts';
-import { RUN_SLOTS_MAX } from '../../formats/stamp.ts';
+import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
 import { UnsettledAppend } from '../../projections/landing.ts';
 import { isCache } from '../../rules/localstore.ts';
 import type { Located } from '../shared/local-chunks.ts';

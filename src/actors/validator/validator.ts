@@ -1,7 +1,7 @@
 import { filter, interval, map, merge, type Observable, tap } from 'rxjs';
 import { fromEventObservable, setup } from 'xstate';
+import { EMPTY, ZERO_HASH } from '../../base/bytes.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import { EMPTY, ZERO_HASH } from '../../formats/bytes.ts';
 import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import { type Duty, duty } from '../shared/duty.ts';
 import type { Needs } from '../shared/parts.ts';

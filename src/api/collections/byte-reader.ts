@@ -1,5 +1,5 @@
-import { collect } from '../../collections.ts';
-import { EMPTY } from '../../formats/bytes.ts';
+import { EMPTY } from '../../base/bytes.ts';
+import { collect } from '../../base/collections.ts';
 
 /** Reads exact amounts, or up to a delimiter, from pieces of any size. */
 export class ByteReader {

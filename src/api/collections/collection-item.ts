@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
-import type { ByteSource } from '../../formats/bytes.ts';
-import { quoteName } from '../../formats/file-names.ts';
-import { Refusal } from '../../refusal.ts';
+import type { ByteSource } from '../../base/bytes.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { quoteName } from '../../base/text/file-names.ts';
 
 /** One member of a tar or multipart body. A file's content must be read before the next is asked for. */
 export type CollectionItem = { path: string; mode?: number } & (

@@ -1,9 +1,10 @@
 import { createHash, type Hash } from 'node:crypto';
 import { posix } from 'node:path';
 import { lookup } from 'mime-types';
-import { type ByteSource, EMPTY, hex, mapKey } from '../../formats/bytes.ts';
-import { addressIn } from '../../formats/chunk.ts';
-import { modeMetadata } from '../../formats/file-modes.ts';
+import { type ByteSource, EMPTY, hex, mapKey } from '../../base/bytes.ts';
+import { quote, Refusal } from '../../base/refusal.ts';
+import { addressIn } from '../../formats/swarm/chunk.ts';
+import { modeMetadata } from '../../formats/swarm/file-modes.ts';
 import {
   MANIFEST_FILES_MAX,
   MANIFEST_NODES_MAX,
@@ -12,10 +13,9 @@ import {
   PATH_BYTES_MAX,
   ROOT_PATH,
   type SaveFile,
-} from '../../formats/manifest-builder.ts';
-import type { Metadata } from '../../formats/mantaray.ts';
-import type { FileRoot, FileWindow } from '../../formats/splitter.ts';
-import { quote, Refusal } from '../../refusal.ts';
+} from '../../formats/swarm/manifest-builder.ts';
+import type { Metadata } from '../../formats/swarm/mantaray.ts';
+import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
 import { badCollection, type CollectionItem } from './collection-item.ts';
 import { cleanPath, type Member, Members } from './members.ts';
 

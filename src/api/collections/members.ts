@@ -1,7 +1,7 @@
 import { posix } from 'node:path';
-import { foldersAbove } from '../../formats/file-names.ts';
-import { PATH_BYTES_MAX } from '../../formats/manifest-builder.ts';
-import { quote, Refusal } from '../../refusal.ts';
+import { quote, Refusal } from '../../base/refusal.ts';
+import { foldersAbove } from '../../base/text/file-names.ts';
+import { PATH_BYTES_MAX } from '../../formats/swarm/manifest-builder.ts';
 import { badCollection } from './collection-item.ts';
 
 /** `digest` is equal for equal content. An encrypted file's reference is not. */

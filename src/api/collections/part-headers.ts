@@ -1,5 +1,5 @@
-import { CONTENT_TYPE_BYTES_MAX } from '../../formats/manifest-builder.ts';
-import { quote } from '../../refusal.ts';
+import { quote } from '../../base/refusal.ts';
+import { CONTENT_TYPE_BYTES_MAX } from '../../formats/swarm/manifest-builder.ts';
 import { badCollection, nameIn } from './collection-item.ts';
 
 // The headers of one part of a multipart body. All text here is Latin-1, one character for each byte.

@@ -1,4 +1,4 @@
-import { quote } from '../../refusal.ts';
+import { quote } from '../../base/refusal.ts';
 import { ByteReader } from './byte-reader.ts';
 import { badCollection, type CollectionItem } from './collection-item.ts';
 import {

@@ -1,7 +1,7 @@
-import { readData, readObject, readQuantity } from '../../formats/ethereum-json.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { readData, readObject, readQuantity } from '../../formats/ethereum/ethereum-json.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Block } from '../../projections/ledger/rows.ts';
-import { Refusal } from '../../refusal.ts';
 
 /** An entry is final once it is appended, so these all name the same block. */
 const LATEST: unknown[] = [undefined, null, 'latest', 'pending', 'safe', 'finalized'];

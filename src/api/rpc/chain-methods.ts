@@ -1,8 +1,8 @@
-import { collect } from '../../collections.ts';
-import { quantity, readData, readObject, readQuantity } from '../../formats/ethereum-json.ts';
+import { collect } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { quantity, readData, readObject, readQuantity } from '../../formats/ethereum/ethereum-json.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Block, Transaction } from '../../projections/ledger/rows.ts';
-import { Refusal } from '../../refusal.ts';
 import { blockOfTag } from './block-tags.ts';
 import type { Method, Methods } from './json-rpc.ts';
 import { findLogs } from './log-search.ts';

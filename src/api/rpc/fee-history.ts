@@ -1,6 +1,6 @@
-import { quantity, readList, readQuantity } from '../../formats/ethereum-json.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { quantity, readList, readQuantity } from '../../formats/ethereum/ethereum-json.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import { Refusal } from '../../refusal.ts';
 import { indexOfTag, requireMined } from './block-tags.ts';
 
 const BLOCKS_MAX = 1024;

@@ -1,8 +1,8 @@
 import type { Logger } from 'pino';
-import { mapAhead } from '../../collections.ts';
-import { JsonSource } from '../../formats/json-reader.ts';
-import { parseJson, parseJsonKeeping } from '../../formats/json-shape.ts';
-import { attempt, quote, Refusal } from '../../refusal.ts';
+import { mapAhead } from '../../base/collections.ts';
+import { attempt, quote, Refusal } from '../../base/refusal.ts';
+import { JsonSource } from '../../base/text/json-reader.ts';
+import { parseJson, parseJsonKeeping } from '../../base/text/json-shape.ts';
 import { HistoryPruned } from './block-tags.ts';
 
 export type Method = (params: unknown[]) => unknown;

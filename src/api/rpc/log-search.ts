@@ -1,8 +1,8 @@
-import { hex0x } from '../../formats/bytes.ts';
-import { readData, readList } from '../../formats/ethereum-json.ts';
+import { hex0x } from '../../base/bytes.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { readData, readList } from '../../formats/ethereum/ethereum-json.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Block } from '../../projections/ledger/rows.ts';
-import { Refusal } from '../../refusal.ts';
 import { HistoryPruned, indexOfTag, requireMined } from './block-tags.ts';
 import { type LogJson, logsJson } from './presentation.ts';
 

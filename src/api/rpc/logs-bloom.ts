@@ -1,4 +1,4 @@
-import { hex0x, keccak256 } from '../../formats/bytes.ts';
+import { hex0x, keccak256 } from '../../base/bytes.ts';
 
 const BLOOM_BYTES = 256;
 

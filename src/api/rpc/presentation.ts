@@ -1,9 +1,9 @@
-import { encode } from '../../events/codec.ts';
+import { EMPTY, hex0x, keccak256, toBigInt, ZERO_HASH } from '../../base/bytes.ts';
+import { encode } from '../../codec/codec.ts';
 import { signedCommand } from '../../events/commands.ts';
 import { parseTransaction } from '../../events/ethereum-transaction.ts';
-import { EMPTY, hex0x, keccak256, toBigInt, ZERO_HASH } from '../../formats/bytes.ts';
-import { CONTRACTS } from '../../formats/contracts.ts';
-import { quantity } from '../../formats/ethereum-json.ts';
+import { CONTRACTS } from '../../formats/ethereum/contracts.ts';
+import { quantity } from '../../formats/ethereum/ethereum-json.ts';
 import type { Block, Transaction } from '../../projections/ledger/rows.ts';
 import { ethereumLogsOf } from '../../rules/contract-logs.ts';
 import { logsBloomOf } from './logs-bloom.ts';

@@ -1,8 +1,8 @@
-import { hex0x } from '../../formats/bytes.ts';
-import { CONTRACTS, chainIdOf } from '../../formats/contracts.ts';
-import { quantity, readData } from '../../formats/ethereum-json.ts';
+import { hex0x } from '../../base/bytes.ts';
+import { VERSION } from '../../base/version.ts';
+import { CONTRACTS, chainIdOf } from '../../formats/ethereum/contracts.ts';
+import { quantity, readData } from '../../formats/ethereum/ethereum-json.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import { VERSION } from '../../version.ts';
 import { textBodyOf } from '../requests.ts';
 import type { Routes } from '../routes.ts';
 import { chainMethods } from './chain-methods.ts';

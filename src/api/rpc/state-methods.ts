@@ -1,7 +1,8 @@
 import type { Parts } from '../../actors/shared/parts.ts';
+import { hex0x, word } from '../../base/bytes.ts';
+import { Refusal } from '../../base/refusal.ts';
 import { CALL_DATA_BYTES_MAX } from '../../events/commands.ts';
-import { hex0x, word } from '../../formats/bytes.ts';
-import { ZERO_ADDRESS } from '../../formats/contracts.ts';
+import { ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
 import {
   PROOF_SLOTS_MAX,
   proofToJson,
@@ -11,10 +12,9 @@ import {
   readObject,
   readQuantity,
   readSlot,
-} from '../../formats/ethereum-json.ts';
-import type { StateReader } from '../../formats/state-proof.ts';
+} from '../../formats/ethereum/ethereum-json.ts';
+import type { StateReader } from '../../formats/ethereum/state-proof.ts';
 import type { World } from '../../projections/ledger/world.ts';
-import { Refusal } from '../../refusal.ts';
 import { decodeCall } from '../../rules/contract-calls.ts';
 import { indexOfTag } from './block-tags.ts';
 import type { Methods } from './json-rpc.ts';

@@ -1,10 +1,10 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { COMMANDS_PER_REQUEST_MAX, VALIDATOR } from '../../actors/protocol/endpoints.ts';
 import type { Parts } from '../../actors/shared/parts.ts';
-import { at } from '../../collections.ts';
+import { mapKey } from '../../base/bytes.ts';
+import { at } from '../../base/collections.ts';
+import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { type SignedCommand, TRANSACTION_BYTES_MAX, transactionHash } from '../../events/commands.ts';
-import { mapKey } from '../../formats/bytes.ts';
-import { isRefusal, Refusal } from '../../refusal.ts';
 import { authenticate } from '../../rules/ledger.ts';
 
 type Waiting = { signed: SignedCommand; resolve(): void; reject(error: unknown): void };

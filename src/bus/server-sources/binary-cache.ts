@@ -3,7 +3,7 @@ import { access, mkdir, mkdtemp, readdir, readFile, rename, rm, writeFile } from
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import envPaths from 'env-paths';
-import { tryLock } from '../../native-packages.ts';
+import { tryLock } from '../../base/native/packages.ts';
 import { sha256OfFile } from './programs.ts';
 
 const SCRATCH_PREFIX = 'nats-server-scratch-';

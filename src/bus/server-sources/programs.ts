@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
-import { printable } from '../../refusal.ts';
+import { printable } from '../../base/refusal.ts';
 
 const OUTPUT_BYTES_MAX = 16 * 2 ** 20;
 const COMPLAINT_LENGTH_MAX = 400;

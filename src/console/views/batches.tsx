@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
+import { formatDuration, formatSize } from '../../base/text/quantities.ts';
 import type { BatchReport } from '../../client/batches.ts';
-import { PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
-import { formatDuration, formatSize } from '../../formats/quantities.ts';
+import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { call, usePolled } from '../api.ts';
 import { Badge, Card, Empty, Hash, Loaded, Meter, Table, Text } from '../elements.tsx';
 import type { Feed } from '../feed.ts';

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import { ACTOR_NAMES } from '../../actors/protocol/roles.ts';
-import { PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
-import { areaContains, areaOf } from '../../formats/overlay.ts';
-import { counted, formatSize } from '../../formats/quantities.ts';
+import { counted, formatSize } from '../../base/text/quantities.ts';
+import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
+import { areaContains, areaOf } from '../../formats/swarm/overlay.ts';
 import type { MemberStatus, Status } from '../../node/status.ts';
 import { Chart } from '../chart.tsx';
 import { Badge, Card, Facts, Hash, Table, type Tone } from '../elements.tsx';

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
+import { messageOf } from '../../base/refusal.ts';
 import { factsOf, type Statement } from '../../proofs/receipt.ts';
-import { messageOf } from '../../refusal.ts';
 import { Card, DropZone, Empty, Facts, Notice, Text } from '../elements.tsx';
 import { verifyHere } from '../receipts.ts';
 

@@ -1,6 +1,6 @@
 import type { Parts } from '../../actors/shared/parts.ts';
-import { hex, mapKey } from '../../formats/bytes.ts';
-import { asValue, Refusal } from '../../refusal.ts';
+import { hex, mapKey } from '../../base/bytes.ts';
+import { asValue, Refusal } from '../../base/refusal.ts';
 import type { Batch } from '../../rules/state.ts';
 
 export type Lapse = { batchID: string; expiredAt: string };

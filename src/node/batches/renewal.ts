@@ -1,11 +1,11 @@
 import type { Parts } from '../../actors/shared/parts.ts';
 import { proposeAs } from '../../actors/shared/proposals.ts';
-import { at } from '../../collections.ts';
-import { formatTokens } from '../../formats/amounts.ts';
-import { hex, hex0x } from '../../formats/bytes.ts';
-import { counted } from '../../formats/quantities.ts';
+import { hex, hex0x } from '../../base/bytes.ts';
+import { at } from '../../base/collections.ts';
+import { isRefusal } from '../../base/refusal.ts';
+import { counted } from '../../base/text/quantities.ts';
+import { formatTokens } from '../../formats/ethereum/amounts.ts';
 import { holdingsOf } from '../../projections/ledger/holdings.ts';
-import { isRefusal } from '../../refusal.ts';
 import { blockAt, payoutAt, pricingNow } from '../../rules/pricing.ts';
 import { renewalAmount } from '../../rules/renewal.ts';
 import type { Batch } from '../../rules/state.ts';

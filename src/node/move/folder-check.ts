@@ -1,12 +1,12 @@
 import { existsSync } from 'node:fs';
+import { hex, hex0x } from '../../base/bytes.ts';
+import { attempt, quote, Refusal } from '../../base/refusal.ts';
 import { openEntry } from '../../events/entry.ts';
 import { LEDGER, logNamesOf } from '../../events/log-names.ts';
-import { hex, hex0x } from '../../formats/bytes.ts';
 import { Ledger } from '../../projections/ledger/ledger.ts';
 import { type Cursor, cursorRecord } from '../../projections/projection.ts';
 import { cursorKey } from '../../projections/replayer.ts';
 import { openProjectionStore, readRow } from '../../projections/rows.ts';
-import { attempt, quote, Refusal } from '../../refusal.ts';
 import { trimmedOf } from '../../rules/logs.ts';
 import type { DataFolder, NodeIdentity } from '../data-folder.ts';
 import { readKeyFile } from '../key-files.ts';

@@ -1,11 +1,11 @@
+import { attempt, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { setFrozen } from '../../bus/stream-freeze.ts';
+import type { Codec } from '../../codec/codec.ts';
 import { type SkepEvent, typesOf } from '../../events/catalogue.ts';
-import type { Codec } from '../../events/codec.ts';
 import { eventsOf, openEntry } from '../../events/entry.ts';
 import { StreamLog } from '../../events/log.ts';
 import { eventCodecOf } from '../../events/log-names.ts';
-import { attempt, Refusal } from '../../refusal.ts';
 import { createLog } from '../log-streams.ts';
 import { patiently, type Startup } from '../site.ts';
 import { type LogSpan, pagesOf, readPage } from './log-spans.ts';

@@ -1,11 +1,11 @@
+import { attempt, printable, Refusal } from '../../base/refusal.ts';
+import { parseJson } from '../../base/text/json-shape.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { JetStream } from '../../bus/jetstream.ts';
-import { bytes, decodeJson, oneOf, text, type Value } from '../../events/codec.ts';
-import { list, struct } from '../../events/composite.ts';
+import { bytes, decodeJson, oneOf, text, type Value } from '../../codec/codec.ts';
+import { list, struct } from '../../codec/composite.ts';
 import { StreamLog } from '../../events/log.ts';
 import { LEDGER } from '../../events/log-names.ts';
-import { parseJson } from '../../formats/json-shape.ts';
-import { attempt, printable, Refusal } from '../../refusal.ts';
 
 export const MOVE_ID_BYTES = 16;
 export const MOVE_IDS_MAX = 64;

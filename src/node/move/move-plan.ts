@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
+import { hex } from '../../base/bytes.ts';
+import { printable, Refusal } from '../../base/refusal.ts';
 import { crashRiskOf } from '../../bus/server-version.ts';
-import { hex } from '../../formats/bytes.ts';
-import { printable, Refusal } from '../../refusal.ts';
 import type { DataFolder, NodeIdentity } from '../data-folder.ts';
 import { patiently, type Startup } from '../site.ts';
 import { compareLogs, otherHistory, requireRoom } from './comparison.ts';

@@ -1,11 +1,11 @@
+import { hex } from '../../base/bytes.ts';
+import { collect, mapAhead } from '../../base/collections.ts';
+import { asValue, isRefusal, Refusal } from '../../base/refusal.ts';
+import { counted } from '../../base/text/quantities.ts';
 import { setFrozen } from '../../bus/stream-freeze.ts';
-import { collect, mapAhead } from '../../collections.ts';
 import { StreamLog } from '../../events/log.ts';
 import { LEDGER } from '../../events/log-names.ts';
-import { hex } from '../../formats/bytes.ts';
-import { loadHasher } from '../../formats/hasher.ts';
-import { counted } from '../../formats/quantities.ts';
-import { asValue, isRefusal, Refusal } from '../../refusal.ts';
+import { loadHasher } from '../../formats/swarm/hasher.ts';
 import { DataFolder, type NodeIdentity } from '../data-folder.ts';
 import { createLedger, createReplicated } from '../log-streams.ts';
 import { patiently, type Startup } from '../site.ts';

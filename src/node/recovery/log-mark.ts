@@ -1,10 +1,10 @@
 import { open, readFile } from 'node:fs/promises';
 import { concatMap, throttleTime } from 'rxjs';
 import type { NodeRunner } from '../../actors/shared/parts.ts';
-import { decodeJson } from '../../events/codec.ts';
-import { codeOf, messageOf, Refusal } from '../../refusal.ts';
+import { codeOf, messageOf, Refusal } from '../../base/refusal.ts';
+import { fileRefusal } from '../../base/text/user-files.ts';
+import { decodeJson } from '../../codec/codec.ts';
 import { writeDurably, writeWhole } from '../../storage/durable-file.ts';
-import { fileRefusal } from '../../user-files.ts';
 import type { DataFolder } from '../data-folder.ts';
 import type { Startup } from '../site.ts';
 import { hasReplayed, type LogHead, logHead } from './log-heads.ts';

@@ -1,7 +1,7 @@
 import type { Export } from '../../audit/export-folder.ts';
+import { EMPTY, hex } from '../../base/bytes.ts';
+import { asValue, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
-import { EMPTY, hex } from '../../formats/bytes.ts';
-import { asValue, Refusal } from '../../refusal.ts';
 import { isNodeLog, overlayIn } from './log-heads.ts';
 
 const ANSWER_MS = 3000;

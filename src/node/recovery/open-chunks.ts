@@ -1,9 +1,9 @@
 import { LocalChunks } from '../../actors/shared/local-chunks.ts';
 import type { NodeRunner } from '../../actors/shared/parts.ts';
-import type { Hasher } from '../../formats/hasher.ts';
-import { counted } from '../../formats/quantities.ts';
+import { isRefusal } from '../../base/refusal.ts';
+import { counted } from '../../base/text/quantities.ts';
+import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
-import { isRefusal } from '../../refusal.ts';
 import { withSlotFiles } from '../../storage/slot-files.ts';
 import { SlotStore } from '../../storage/slot-store.ts';
 import { unrecordedSlots } from '../../storage/unrecorded-slots.ts';

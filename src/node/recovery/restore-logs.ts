@@ -1,10 +1,10 @@
 import type { Export } from '../../audit/export-folder.ts';
 import { exportedLength } from '../../audit/exported-state.ts';
+import { EMPTY } from '../../base/bytes.ts';
+import { attempt, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { headerOf, openEntry } from '../../events/entry.ts';
 import { StreamLog } from '../../events/log.ts';
-import { EMPTY } from '../../formats/bytes.ts';
-import { attempt, Refusal } from '../../refusal.ts';
 import { createLedger, createLog } from '../log-streams.ts';
 import { eventTypesIn } from '../move/log-copy.ts';
 import { patiently, type Startup } from '../site.ts';

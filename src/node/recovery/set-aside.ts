@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
-import { at } from '../../collections.ts';
-import { type Chunk, parseChunkBody, serializeChunkBody } from '../../formats/chunk.ts';
-import type { Hasher } from '../../formats/hasher.ts';
-import { chunksMatching } from '../../formats/verified-chunks.ts';
-import { messageOf, Refusal } from '../../refusal.ts';
+import { at } from '../../base/collections.ts';
+import { messageOf, Refusal } from '../../base/refusal.ts';
+import { type Chunk, parseChunkBody, serializeChunkBody } from '../../formats/swarm/chunk.ts';
+import type { Hasher } from '../../formats/swarm/hasher.ts';
+import { chunksMatching } from '../../formats/swarm/verified-chunks.ts';
 import { changingFiles } from '../../storage/disk-errors.ts';
 import { makeDirectory, syncDirectory, writeWhole } from '../../storage/durable-file.ts';
 import { RocksStore } from '../../storage/rocks-store.ts';

@@ -1,5 +1,5 @@
-import { collect, mapAhead } from '../../collections.ts';
-import { hex } from '../../formats/bytes.ts';
+import { hex } from '../../base/bytes.ts';
+import { collect, mapAhead } from '../../base/collections.ts';
 import type { Assembly } from '../assembly.ts';
 import type { HeldJump } from './held-jump.ts';
 import { acceptAtPeer } from './peer-clocks.ts';

@@ -1,4 +1,4 @@
-import { formatDuration } from '../../formats/quantities.ts';
+import { formatDuration } from '../../base/text/quantities.ts';
 
 /** A jump of the NATS server's clock that the ledger's time has not followed. */
 export type HeldJump = {

@@ -1,8 +1,8 @@
+import { EMPTY, hex } from '../../base/bytes.ts';
+import { asValue, attempt, Refusal } from '../../base/refusal.ts';
+import { parseJson } from '../../base/text/json-shape.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { askService } from '../../bus/service.ts';
-import { EMPTY, hex } from '../../formats/bytes.ts';
-import { parseJson } from '../../formats/json-shape.ts';
-import { asValue, attempt, Refusal } from '../../refusal.ts';
 import type { HeldJump } from './held-jump.ts';
 
 // What members ask one another about the time. A member of a version that does not answer is passed over.

@@ -1,12 +1,12 @@
 import type { Logger } from 'pino';
 import type { AnyRunner, LedgerRunner } from '../../actors/shared/parts.ts';
 import { proposeAs } from '../../actors/shared/proposals.ts';
+import { collect } from '../../base/collections.ts';
+import { asValue, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { type ServerClock, STEP_MS_MAX } from '../../bus/clock.ts';
-import { collect } from '../../collections.ts';
-import type { SigningKey } from '../../formats/identity.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import { asValue, Refusal } from '../../refusal.ts';
 import { correctsStart, isOnRecord, isPlausibleGap } from '../../rules/time.ts';
 import type { Renewal } from '../batches/renewal.ts';
 import { describeJump, type HeldJump } from './held-jump.ts';

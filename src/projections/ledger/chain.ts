@@ -1,4 +1,4 @@
-import { type Codec, decode } from '../../events/codec.ts';
+import { type Codec, decode } from '../../codec/codec.ts';
 import type { KeyValueReader } from '../../storage/key-value.ts';
 import { keyOf, numberBytes, SPACES } from '../keys.ts';
 import { readRow } from '../rows.ts';

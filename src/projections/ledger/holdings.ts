@@ -1,5 +1,5 @@
-import { CONTRACTS, TOKEN_SLOTS } from '../../formats/contracts.ts';
-import type { StateReader } from '../../formats/state-proof.ts';
+import { CONTRACTS, TOKEN_SLOTS } from '../../formats/ethereum/contracts.ts';
+import type { StateReader } from '../../formats/ethereum/state-proof.ts';
 
 export async function holdingsOf(
   state: StateReader,

@@ -1,11 +1,11 @@
-import { collect } from '../../collections.ts';
+import { mapKey } from '../../base/bytes.ts';
+import { collect } from '../../base/collections.ts';
+import { orThrow } from '../../base/refusal.ts';
+import { encode } from '../../codec/codec.ts';
 import type { EventOf, LedgerEvent } from '../../events/catalogue.ts';
-import { encode } from '../../events/codec.ts';
 import type { SignedCommand } from '../../events/commands.ts';
 import type { EntryHeader } from '../../events/entry.ts';
-import { mapKey } from '../../formats/bytes.ts';
-import { EMPTY_ROOT } from '../../formats/trie.ts';
-import { orThrow } from '../../refusal.ts';
+import { EMPTY_ROOT } from '../../formats/ethereum/trie.ts';
 import { authenticate, checkNonce, decideFounding } from '../../rules/ledger.ts';
 import {
   checkEffects,

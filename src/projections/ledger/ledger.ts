@@ -1,13 +1,13 @@
 import { Subject } from 'rxjs';
-import { collect, memoized } from '../../collections.ts';
+import { mapKey, toBigInt, ZERO_HASH } from '../../base/bytes.ts';
+import { collect, memoized } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { decode } from '../../codec/codec.ts';
 import { type LedgerEvent, ledgerEvent } from '../../events/catalogue.ts';
-import { decode } from '../../events/codec.ts';
 import { LEDGER } from '../../events/log-names.ts';
-import { mapKey, toBigInt, ZERO_HASH } from '../../formats/bytes.ts';
-import type { ContractName } from '../../formats/contracts.ts';
-import { PIN_BATCH } from '../../formats/stamp.ts';
-import { StateReader } from '../../formats/state-proof.ts';
-import { Refusal } from '../../refusal.ts';
+import type { ContractName } from '../../formats/ethereum/contracts.ts';
+import { StateReader } from '../../formats/ethereum/state-proof.ts';
+import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { pinBatchOf } from '../../rules/postage.ts';
 import { blockAt, blocksLeft, payoutAt } from '../../rules/pricing.ts';
 import {

@@ -1,4 +1,4 @@
-import { mapKey } from '../../formats/bytes.ts';
+import { mapKey } from '../../base/bytes.ts';
 import { isCurrent } from '../../rules/members.ts';
 import { Placement } from '../../rules/placement.ts';
 import type { Member, MemberChange } from '../../rules/state.ts';

@@ -1,7 +1,7 @@
-import { encode } from '../../events/codec.ts';
+import { keccak256, toBigInt } from '../../base/bytes.ts';
+import { encode } from '../../codec/codec.ts';
 import type { EffectOf } from '../../events/effects.ts';
-import { keccak256, toBigInt } from '../../formats/bytes.ts';
-import { CONTRACTS, historySlot, STREAM_SLOTS } from '../../formats/contracts.ts';
+import { CONTRACTS, historySlot, STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { grantsWord, Registry, settingsWord, streamDetails } from '../../rules/registry.ts';
 import type { World } from './world.ts';
 

@@ -1,11 +1,11 @@
+import { EMPTY, word } from '../../base/bytes.ts';
+import { account, encode, hash32, uint, type Value } from '../../codec/codec.ts';
+import { list, struct } from '../../codec/composite.ts';
+import { columns, packed } from '../../codec/table.ts';
 import { clusterParameters, type LedgerEvent } from '../../events/catalogue.ts';
-import { account, encode, hash32, uint, type Value } from '../../events/codec.ts';
 import { signedCommand, transactionHash } from '../../events/commands.ts';
-import { list, struct } from '../../events/composite.ts';
 import { effect } from '../../events/effects.ts';
 import { ENTRY_EVENTS_MAX, type EntryHeader, encodedHeader, entryHeader } from '../../events/entry.ts';
-import { columns, packed } from '../../events/table.ts';
-import { EMPTY, word } from '../../formats/bytes.ts';
 import { countLogs } from '../../rules/contract-logs.ts';
 import { type BatchRecord, batchRecord, pricingRecord } from '../../rules/state.ts';
 import type { RowChange } from '../../storage/key-value.ts';

@@ -1,9 +1,9 @@
 import { Common, Mainnet } from '@ethereumjs/common';
 import { Caches, MerkleStateManager } from '@ethereumjs/statemanager';
 import { Address } from '@ethereumjs/util';
-import { asBuffer, keccak256, toBigInt, word } from '../../formats/bytes.ts';
-import { bytesLayout, readBytesAt } from '../../formats/storage-layout.ts';
-import { type NodeSource, openTrie } from '../../formats/trie.ts';
+import { asBuffer, keccak256, toBigInt, word } from '../../base/bytes.ts';
+import { bytesLayout, readBytesAt } from '../../formats/ethereum/storage-layout.ts';
+import { type NodeSource, openTrie } from '../../formats/ethereum/trie.ts';
 
 /** The state manager only asks it for the hash function, and would build a new one each time. */
 const common = new Common({ chain: Mainnet, customCrypto: { keccak256 } });

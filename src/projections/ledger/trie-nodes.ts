@@ -1,7 +1,7 @@
 import { decodeMPTNode, LeafMPTNode } from '@ethereumjs/mpt';
-import { asBuffer, hex } from '../../formats/bytes.ts';
-import { childrenOf, decodeAccount, type NodeSource } from '../../formats/trie.ts';
-import { Refusal } from '../../refusal.ts';
+import { asBuffer, hex } from '../../base/bytes.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { childrenOf, decodeAccount, type NodeSource } from '../../formats/ethereum/trie.ts';
 import type { RowChange, RowSource } from '../../storage/key-value.ts';
 import { keyOf, SPACES } from '../keys.ts';
 

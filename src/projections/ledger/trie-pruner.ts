@@ -1,8 +1,14 @@
 import { LeafMPTNode } from '@ethereumjs/mpt';
-import { addTo, at, collect } from '../../collections.ts';
-import { encode } from '../../events/codec.ts';
-import { asBuffer, EMPTY, hex } from '../../formats/bytes.ts';
-import { childrenOf, decodeAccount, EMPTY_ROOT, type NodeSource, nodeAt } from '../../formats/trie.ts';
+import { asBuffer, EMPTY, hex } from '../../base/bytes.ts';
+import { addTo, at, collect } from '../../base/collections.ts';
+import { encode } from '../../codec/codec.ts';
+import {
+  childrenOf,
+  decodeAccount,
+  EMPTY_ROOT,
+  type NodeSource,
+  nodeAt,
+} from '../../formats/ethereum/trie.ts';
 import type { KeyValueStore, RowChange } from '../../storage/key-value.ts';
 import { keyOf, SPACES } from '../keys.ts';
 import { readRow } from '../rows.ts';

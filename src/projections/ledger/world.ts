@@ -1,8 +1,8 @@
+import { mapKey, toBigInt, word } from '../../base/bytes.ts';
+import { decode, encode } from '../../codec/codec.ts';
 import type { EventOf } from '../../events/catalogue.ts';
-import { decode, encode } from '../../events/codec.ts';
 import type { Command, TokenName } from '../../events/commands.ts';
 import type { Effect, EffectOf } from '../../events/effects.ts';
-import { mapKey, toBigInt, word } from '../../formats/bytes.ts';
 import {
   CONTRACT_NAMES,
   CONTRACTS,
@@ -13,7 +13,7 @@ import {
   POSTAGE_SLOTS,
   TOKEN_SLOTS,
   ZERO_ADDRESS,
-} from '../../formats/contracts.ts';
+} from '../../formats/ethereum/contracts.ts';
 import { execute } from '../../rules/ledger.ts';
 import type { Observation } from '../../rules/ledger-events.ts';
 import { isCurrent, isStoring, STATUS_AFTER, tenureOf, tenureWord } from '../../rules/members.ts';

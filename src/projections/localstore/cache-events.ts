@@ -1,6 +1,6 @@
-import { at } from '../../collections.ts';
+import { at } from '../../base/collections.ts';
+import { orThrow } from '../../base/refusal.ts';
 import type { EventOf } from '../../events/catalogue.ts';
-import { orThrow } from '../../refusal.ts';
 import { checkLoss } from '../../rules/holds.ts';
 import { checkIsCache, isCache, placed } from '../../rules/localstore.ts';
 import { loadPlaces } from './hold-events.ts';

@@ -1,7 +1,7 @@
-import { BytesMap } from '../../bytes-map.ts';
-import { at } from '../../collections.ts';
-import { EMPTY, hex } from '../../formats/bytes.ts';
-import { proximity } from '../../formats/chunk.ts';
+import { EMPTY, hex } from '../../base/bytes.ts';
+import { BytesMap } from '../../base/bytes-map.ts';
+import { at } from '../../base/collections.ts';
+import { proximity } from '../../formats/swarm/chunk.ts';
 import { type Hold, isCache, type StoredChunk } from '../../rules/localstore.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { isTaken, PAGE_BYTES, pageOf, setTaken } from '../../storage/slot-map.ts';

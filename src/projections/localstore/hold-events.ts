@@ -1,10 +1,10 @@
-import { at } from '../../collections.ts';
+import { EMPTY } from '../../base/bytes.ts';
+import { at } from '../../base/collections.ts';
+import { orThrow } from '../../base/refusal.ts';
+import { decode, encode } from '../../codec/codec.ts';
 import { addresses as addressList, type EventOf, type Place } from '../../events/catalogue.ts';
-import { decode, encode } from '../../events/codec.ts';
-import { EMPTY } from '../../formats/bytes.ts';
-import { areaContains } from '../../formats/overlay.ts';
-import { NO_UPLOAD } from '../../formats/stamp.ts';
-import { orThrow } from '../../refusal.ts';
+import { areaContains } from '../../formats/swarm/overlay.ts';
+import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
 import { checkArrival, checkClearing, checkPlaces, decideFate, decideRelease } from '../../rules/holds.ts';
 import { isCovered, placed, released, type UploadFate, withHold } from '../../rules/localstore.ts';
 import { checkPostage } from '../../rules/postage.ts';

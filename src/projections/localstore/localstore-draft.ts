@@ -1,5 +1,5 @@
+import { encode } from '../../codec/codec.ts';
 import type { NodeEvent } from '../../events/catalogue.ts';
-import { encode } from '../../events/codec.ts';
 import type { EntryContext, Member } from '../../rules/state.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { Ledger } from '../ledger/ledger.ts';

@@ -1,10 +1,10 @@
 import { Subject } from 'rxjs';
-import { at, collect } from '../../collections.ts';
+import { EMPTY, sha256 } from '../../base/bytes.ts';
+import { at, collect } from '../../base/collections.ts';
+import { decode, encode } from '../../codec/codec.ts';
 import { type HoldId, type NodeEvent, nodeEvent } from '../../events/catalogue.ts';
-import { decode, encode } from '../../events/codec.ts';
 import { nodeLogName } from '../../events/log-names.ts';
-import { EMPTY, sha256 } from '../../formats/bytes.ts';
-import { BINS } from '../../formats/overlay.ts';
+import { BINS } from '../../formats/swarm/overlay.ts';
 import { byUpload, isCovered, type UploadFate } from '../../rules/localstore.ts';
 import type { EntryContext } from '../../rules/state.ts';
 import type { Interval } from '../../rules/sync.ts';

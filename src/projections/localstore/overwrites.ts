@@ -1,6 +1,6 @@
+import { decode, encode, uint64 } from '../../codec/codec.ts';
 import type { HoldId } from '../../events/catalogue.ts';
-import { decode, encode, uint64 } from '../../events/codec.ts';
-import type { Postage } from '../../formats/stamp.ts';
+import type { Postage } from '../../formats/swarm/stamp.ts';
 import { released } from '../../rules/localstore.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { readRow } from '../rows.ts';

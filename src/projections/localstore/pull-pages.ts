@@ -1,5 +1,5 @@
-import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../../formats/chunk.ts';
-import { BINS } from '../../formats/overlay.ts';
+import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
+import { BINS } from '../../formats/swarm/overlay.ts';
 import type { Hold, StoredChunk } from '../../rules/localstore.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import type { DigestedRows } from './digested-rows.ts';

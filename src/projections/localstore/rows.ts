@@ -1,9 +1,9 @@
+import { readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../base/bytes.ts';
+import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../codec/codec.ts';
+import { list, optional, struct } from '../../codec/composite.ts';
 import { area, type HoldId } from '../../events/catalogue.ts';
-import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../events/codec.ts';
-import { list, optional, struct } from '../../events/composite.ts';
-import { readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../formats/bytes.ts';
-import { BINS } from '../../formats/overlay.ts';
-import { UPLOAD_ID_BYTES } from '../../formats/stamp.ts';
+import { BINS } from '../../formats/swarm/overlay.ts';
+import { UPLOAD_ID_BYTES } from '../../formats/swarm/stamp.ts';
 import type { Hold, StoredChunk, UploadFate } from '../../rules/localstore.ts';
 import { keyOf, SPACES } from '../keys.ts';
 

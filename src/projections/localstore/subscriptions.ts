@@ -1,6 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { filter, firstValueFrom, fromEvent, merge } from 'rxjs';
-import { at } from '../../collections.ts';
+import { at } from '../../base/collections.ts';
 import type { Interval } from '../../rules/sync.ts';
 import type { Localstore } from './localstore.ts';
 import type { IndexedHold } from './rows.ts';

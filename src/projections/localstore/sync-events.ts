@@ -1,6 +1,6 @@
+import { orThrow } from '../../base/refusal.ts';
+import { encode } from '../../codec/codec.ts';
 import type { EventOf } from '../../events/catalogue.ts';
-import { encode } from '../../events/codec.ts';
-import { orThrow } from '../../refusal.ts';
 import { matches, released, withPushId } from '../../rules/localstore.ts';
 import {
   checkAreaVersion,

@@ -1,5 +1,5 @@
-import { mapKey } from '../../formats/bytes.ts';
-import type { Postage } from '../../formats/stamp.ts';
+import { mapKey } from '../../base/bytes.ts';
+import type { Postage } from '../../formats/swarm/stamp.ts';
 import type { FateOf, StoredChunk, UploadFate } from '../../rules/localstore.ts';
 import type { Batch } from '../../rules/state.ts';
 import type { SyncContext } from '../../rules/sync.ts';

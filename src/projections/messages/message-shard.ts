@@ -1,6 +1,6 @@
-import { at, collect, firstWhere } from '../../collections.ts';
+import { at, collect, firstWhere } from '../../base/collections.ts';
+import { decode } from '../../codec/codec.ts';
 import { type MessageLogEvent, messageEvent } from '../../events/catalogue.ts';
-import { decode } from '../../events/codec.ts';
 import { messageLogName } from '../../events/log-names.ts';
 import type { EntryContext } from '../../rules/state.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';

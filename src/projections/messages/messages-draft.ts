@@ -1,18 +1,18 @@
-import { memoized } from '../../collections.ts';
+import { mapKey, sha256 } from '../../base/bytes.ts';
+import { memoized } from '../../base/collections.ts';
+import { orThrow, type Refusal } from '../../base/refusal.ts';
+import { decode, encode } from '../../codec/codec.ts';
 import type { MessageLogEvent } from '../../events/catalogue.ts';
-import { decode, encode } from '../../events/codec.ts';
 import { messageShardOf } from '../../events/log-names.ts';
+import { userKeyOf } from '../../formats/keys/key-types.ts';
 import {
   chainNameOf,
   compareRefs,
   type MessageRef,
   messageRef,
   type SignedMessage,
-} from '../../events/message.ts';
-import { authenticAmong } from '../../events/verifier.ts';
-import { mapKey, sha256 } from '../../formats/bytes.ts';
-import { userKeyOf } from '../../formats/key-types.ts';
-import { orThrow, type Refusal } from '../../refusal.ts';
+} from '../../formats/streams/message.ts';
+import { authenticAmong } from '../../formats/streams/verifier.ts';
 import {
   badSignature,
   checkOrder,

@@ -1,8 +1,8 @@
-import { at, memoized } from '../../collections.ts';
+import { at, memoized } from '../../base/collections.ts';
+import { orThrow } from '../../base/refusal.ts';
+import { encode, uint } from '../../codec/codec.ts';
 import type { EventOf } from '../../events/catalogue.ts';
-import { encode, uint } from '../../events/codec.ts';
-import { bucketOf, NO_UPLOAD, type Postage, type StampSlot } from '../../formats/stamp.ts';
-import { orThrow } from '../../refusal.ts';
+import { bucketOf, NO_UPLOAD, type Postage, type StampSlot } from '../../formats/swarm/stamp.ts';
 import {
   type BatchUsage,
   type Buckets,

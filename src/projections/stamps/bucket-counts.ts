@@ -1,4 +1,4 @@
-import { at } from '../../collections.ts';
+import { at } from '../../base/collections.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import { BUCKETS_PER_PAGE, stampKeys } from './rows.ts';
 

@@ -1,9 +1,9 @@
+import { writeUint64 } from '../../base/bytes.ts';
+import { bool, type Codec, encode, hash32, oneOf, uint, uint64, type Value } from '../../codec/codec.ts';
+import { list, optional, struct } from '../../codec/composite.ts';
+import { bytesColumn, packed } from '../../codec/table.ts';
 import { ownerChunk, unsyncedRange, uploadId } from '../../events/catalogue.ts';
-import { bool, type Codec, encode, hash32, oneOf, uint, uint64, type Value } from '../../events/codec.ts';
-import { list, optional, struct } from '../../events/composite.ts';
-import { bytesColumn, packed } from '../../events/table.ts';
-import { writeUint64 } from '../../formats/bytes.ts';
-import { bucketOf, type StampSlot } from '../../formats/stamp.ts';
+import { bucketOf, type StampSlot } from '../../formats/swarm/stamp.ts';
 import type { BatchUsage, Occupant } from '../../rules/issuance.ts';
 import { MEMBERS_MAX } from '../../rules/members.ts';
 import type { RowSource } from '../../storage/key-value.ts';

@@ -1,7 +1,7 @@
+import { decode, type Value } from '../../codec/codec.ts';
 import { type StampEvent, stampEvent } from '../../events/catalogue.ts';
-import { decode, type Value } from '../../events/codec.ts';
 import { shardOf, stampLogName } from '../../events/log-names.ts';
-import { BUCKET_DEPTH } from '../../formats/stamp.ts';
+import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';
 import { type BatchUsage, UNUSED } from '../../rules/issuance.ts';
 import type { EntryContext } from '../../rules/state.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';

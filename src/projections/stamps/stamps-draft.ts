@@ -1,9 +1,9 @@
+import { mapKey } from '../../base/bytes.ts';
+import { orThrow } from '../../base/refusal.ts';
+import { encode } from '../../codec/codec.ts';
 import { addresses, type EventOf, type StampEvent } from '../../events/catalogue.ts';
-import { encode } from '../../events/codec.ts';
-import { mapKey } from '../../formats/bytes.ts';
-import { distinctByAddress } from '../../formats/chunk.ts';
-import { bucketOf, NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/stamp.ts';
-import { orThrow } from '../../refusal.ts';
+import { distinctByAddress } from '../../formats/swarm/chunk.ts';
+import { bucketOf, NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/swarm/stamp.ts';
 import { checkSameSlots, type UploadStatus } from '../../rules/issuance.ts';
 import { claimableBatch, issuableBatch } from '../../rules/postage.ts';
 import type { Batch, EntryContext } from '../../rules/state.ts';

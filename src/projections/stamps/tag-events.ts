@@ -1,6 +1,6 @@
+import { orThrow } from '../../base/refusal.ts';
+import { encode } from '../../codec/codec.ts';
 import type { EventOf } from '../../events/catalogue.ts';
-import { encode } from '../../events/codec.ts';
-import { orThrow } from '../../refusal.ts';
 import type { EntryContext } from '../../rules/state.ts';
 import { changeableTag, checkNewTag } from '../../rules/tags.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';

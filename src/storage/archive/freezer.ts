@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { memoized } from '../../collections.ts';
-import { asValue, quote, Refusal } from '../../refusal.ts';
+import { memoized } from '../../base/collections.ts';
+import { asValue, quote, Refusal } from '../../base/refusal.ts';
 import { changingFiles } from '../disk-errors.ts';
 import { makeDirectory, syncDirectory } from '../durable-file.ts';
 import { type Extent, headsFromIndexes, isTableName, readHeads, writeHeads } from './heads-file.ts';

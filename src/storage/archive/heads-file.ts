@@ -1,7 +1,7 @@
 import { readdir, readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
-import { codeOf, messageOf, quote, Refusal } from '../../refusal.ts';
+import { codeOf, messageOf, quote, Refusal } from '../../base/refusal.ts';
 import { writeDurably } from '../durable-file.ts';
 import { RECORD_BYTES } from './table-files.ts';
 

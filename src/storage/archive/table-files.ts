@@ -2,7 +2,7 @@ import { constants } from 'node:fs';
 import { copyFile, type FileHandle, open, readdir, rm, stat, truncate } from 'node:fs/promises';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
-import { codeOf } from '../../refusal.ts';
+import { codeOf } from '../../base/refusal.ts';
 import { makeDirectory, syncDirectory, writeWhole } from '../durable-file.ts';
 
 export const ITEM_BYTES_MAX = 4 * 1024 * 1024;

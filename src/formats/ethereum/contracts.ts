@@ -1,0 +1,94 @@
+import { keccak256, word, ZERO_HASH } from '../../base/bytes.ts';
+import { mappingSlot } from './storage-layout.ts';
+
+export const CONTRACT_NAMES = [
+  'token',
+  'postage',
+  'legacyToken',
+  'migrator',
+  'members',
+  'streams',
+  'logs',
+] as const;
+export type ContractName = (typeof CONTRACT_NAMES)[number];
+
+/** The accounts whose storage the ledger's rules keep. They have the same address in every cluster. */
+export const CONTRACTS = Object.fromEntries(
+  CONTRACT_NAMES.map((name) => [name, keccak256(Buffer.from(`skep.${name}`)).subarray(-20)]),
+) as Record<ContractName, Buffer>;
+
+export const ZERO_ADDRESS: Buffer = Buffer.alloc(20);
+
+export function contractAt(address: Buffer): ContractName | undefined {
+  return CONTRACT_NAMES.find((name) => CONTRACTS[name].equals(address));
+}
+
+/** No EVM runs it: the INVALID opcode and a name, so that tools see a contract there. */
+export function codeOfContract(name: ContractName): Buffer {
+  return Buffer.concat([Buffer.of(0xfe), Buffer.from(`skep.${name}`)]);
+}
+
+/** Binds Ethereum transactions and permits to one cluster. 48 bits, which every wallet can hold. */
+export function chainIdOf(genesis: Buffer): bigint {
+  return BigInt(genesis.readUIntBE(0, 6)) | (1n << 47n);
+}
+
+export const ROLES = {
+  admin: ZERO_HASH,
+  minter: keccak256(Buffer.from('MINTER_ROLE')),
+  oracle: keccak256(Buffer.from('PRICE_ORACLE_ROLE')),
+};
+
+const [BALANCES, ALLOWANCES, PERMIT_NONCES, ROLE_MEMBERS] = [word(0), word(1), word(5), word(6)];
+
+/** The layout of the DATAv2 contract. The legacy token shares it, and postage its roles. */
+export const TOKEN_SLOTS = {
+  balance: (holder: Buffer): Buffer => mappingSlot(BALANCES, holder),
+  allowance: (owner: Buffer, spender: Buffer): Buffer => mappingSlot(mappingSlot(ALLOWANCES, owner), spender),
+  totalSupply: word(2),
+  permitNonce: (owner: Buffer): Buffer => mappingSlot(PERMIT_NONCES, owner),
+  role: (role: Buffer, holder: Buffer): Buffer => mappingSlot(mappingSlot(ROLE_MEMBERS, role), holder),
+  name: word(7),
+  symbol: word(8),
+};
+
+/** Records are RLP, laid out as Solidity `bytes`. The lists let a state-synced node find them all. */
+export const POSTAGE_SLOTS = {
+  pricing: word(0),
+  batch: (id: Buffer): Buffer => mappingSlot(word(1), id),
+  batchCount: word(2),
+  batchId: (number: number): Buffer => mappingSlot(word(3), word(number)),
+};
+
+export const MEMBER_SLOTS = {
+  changeCount: word(0),
+  change: (number: number): Buffer => mappingSlot(word(1), word(number)),
+  /** When it joined and ended, and whether it stores, in one word for a short proof. */
+  tenure: (signer: Buffer): Buffer => mappingSlot(word(2), signer),
+  storingCount: word(3),
+  /** The index of the ledger entry that put this version of the rules in force, or 0. */
+  upgrade: (rulesVersion: number): Buffer => mappingSlot(word(4), word(rulesVersion)),
+};
+
+/** A history is its length at its own slot, and its words in a mapping from there. */
+export const historySlot = (history: Buffer, number: number): Buffer => mappingSlot(history, word(number));
+
+const hashOf = (text: string): Buffer => keccak256(Buffer.from(text));
+
+export const STREAM_SLOTS = {
+  /** A history of the hashes of all ids. */
+  streams: word(0),
+  details: (idHash: Buffer): Buffer => mappingSlot(word(1), idHash),
+  settings: (streamId: string): Buffer => mappingSlot(word(2), hashOf(streamId)),
+  /** A history of all who ever had a permission. */
+  users: (streamId: string): Buffer => mappingSlot(word(3), hashOf(streamId)),
+  grants: (streamId: string, userKey: Buffer): Buffer =>
+    mappingSlot(mappingSlot(word(4), hashOf(streamId)), userKey),
+};
+
+export const LOG_SLOTS = {
+  anchoredSize: (log: string): Buffer => mappingSlot(word(0), hashOf(log)),
+  anchoredRoot: (log: string): Buffer => mappingSlot(word(1), hashOf(log)),
+  archived: (log: string, signer: Buffer): Buffer => mappingSlot(mappingSlot(word(2), hashOf(log)), signer),
+  trimmed: (log: string): Buffer => mappingSlot(word(3), hashOf(log)),
+};

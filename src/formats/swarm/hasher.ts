@@ -1,0 +1,53 @@
+import { useKeccak } from '../../base/bytes.ts';
+import { loadAddon } from '../../base/native/addon.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { ADDRESS_BYTES, type Chunk, type ChunkBody, SPAN_BYTES } from './chunk.ts';
+import { useCipher } from './encryption.ts';
+
+/** Gives chunk bodies their addresses: Keccak-256 of the span and the payload's binary Merkle root. */
+export interface Hasher {
+  readonly name: 'native' | 'wasm';
+  /** Hashes computed at once. */
+  readonly lanes: number;
+  hash(bodies: readonly ChunkBody[]): Promise<Chunk[]>;
+}
+
+export type HasherChoice = 'auto' | Hasher['name'];
+
+export async function loadHasher(choice: HasherChoice = 'auto'): Promise<Hasher> {
+  const wasmHasher = async (): Promise<Hasher> => (await import('./wasm-hasher.ts')).wasmHasher();
+  if (choice === 'wasm') return wasmHasher();
+  try {
+    return nativeHasher();
+  } catch (cause) {
+    if (choice === 'auto') return wasmHasher();
+    const remedy = 'Install a C compiler and start again, or use --hasher auto.';
+    throw new Refusal('bad_configuration', `The native hasher is not built. ${remedy}`, { cause });
+  }
+}
+
+/** Uses the widest vectors that this CPU has, up to `lanesWanted`. It also speeds up all other Keccak. */
+export function nativeHasher(lanesWanted: 2 | 4 | 8 = 8): Hasher {
+  const addon = loadAddon();
+  useKeccak(addon.keccak256);
+  useCipher(addon.crypt);
+  const lanes = Math.min(lanesWanted, addon.lanesMax);
+  return {
+    name: 'native',
+    lanes,
+    async hash(bodies) {
+      const spans = Buffer.allocUnsafe(bodies.length * SPAN_BYTES);
+      const spanView = new DataView(spans.buffer, spans.byteOffset, spans.length);
+      const addresses = Buffer.allocUnsafe(bodies.length * ADDRESS_BYTES);
+      const payloads = bodies.map(({ span, payload }, index) => {
+        spanView.setBigUint64(index * SPAN_BYTES, span, true);
+        return payload;
+      });
+      await addon.hash(payloads, spans, addresses, lanes);
+      return bodies.map(({ span, payload }, index) => {
+        const start = index * ADDRESS_BYTES;
+        return { span, payload, address: addresses.subarray(start, start + ADDRESS_BYTES) };
+      });
+    },
+  };
+}
