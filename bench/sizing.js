@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { table } from '../dist/cli/output.js';
 import { loadHasher } from '../dist/formats/swarm/hasher.js';
 import { chooseOverlayNonce, overlayOf, shareOf } from '../dist/formats/swarm/overlay.js';
-import { Placement } from '../dist/rules/placement.js';
+import { Placement } from '../dist/rules/ledger/placement.js';
 import { cleanupScope } from '../harness/cleanup.js';
 import { Cluster } from '../harness/cluster.js';
 import { quiet } from './cluster.js';

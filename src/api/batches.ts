@@ -2,9 +2,9 @@ import type { FastifyRequest } from 'fastify';
 import type { Parts } from '../actors/shared/parts.ts';
 import { parseHex } from '../base/bytes.ts';
 import type { SkepNode } from '../node/skep-node.ts';
-import { batchNotFound } from '../rules/postage.ts';
-import { blockAt } from '../rules/pricing.ts';
-import type { Batch } from '../rules/state.ts';
+import { blockAt } from '../rules/ledger/pricing.ts';
+import type { Batch } from '../rules/ledger/state.ts';
+import { batchNotFound } from '../rules/stamps/postage.ts';
 import { param } from './requests.ts';
 
 /** The postage block, which follows the clock. It is not the ledger index that JSON-RPC calls a block. */

@@ -17,7 +17,7 @@ import {
 } from '../formats/swarm/owner-chunk.ts';
 import { BEE_STAMP_BYTES } from '../formats/swarm/stamp.ts';
 import { readOwnerChunk } from '../node/owner-chunks.ts';
-import { issuableBatch } from '../rules/postage.ts';
+import { issuableBatch } from '../rules/stamps/postage.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
 import {
   BINARY,

@@ -5,7 +5,7 @@ import { wholeNumber } from '../base/text/units.ts';
 import type { StateInfo } from '../client/proven-state.ts';
 import { decodeJson } from '../codec/codec.ts';
 import { command, signedCommand } from '../events/commands.ts';
-import { rangeProof } from '../events/proofs.ts';
+import { rangeProof } from '../events/sync-statements.ts';
 import { chainIdOf } from '../formats/ethereum/contracts.ts';
 import { proveRange, RANGE_LEAVES_MAX } from '../formats/ethereum/trie.ts';
 import type { SkepNode } from '../node/skep-node.ts';

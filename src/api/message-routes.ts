@@ -7,7 +7,6 @@ import { slicesBySize } from '../base/collections.ts';
 import { attempt, quote, Refusal } from '../base/refusal.ts';
 import { parseSwitch, parseTime, wholeNumber } from '../base/text/units.ts';
 import { decodeJson, type Json } from '../codec/codec.ts';
-import { messagePage, nextAfter, PAGE_MESSAGES_DEFAULT, type PageQuery } from '../events/message-page.ts';
 import { PUBLIC, userKeyOf } from '../formats/keys/key-types.ts';
 import {
   MESSAGES_PER_REQUEST_MAX,
@@ -17,7 +16,8 @@ import {
 } from '../formats/streams/message.ts';
 import { readerOf } from '../formats/streams/reader-pass.ts';
 import type { SkepNode } from '../node/skep-node.ts';
-import { permissionDenied, Registry, streamNotFound } from '../rules/registry.ts';
+import { messagePage, nextAfter, PAGE_MESSAGES_DEFAULT, type PageQuery } from '../proofs/message-page.ts';
+import { permissionDenied, Registry, streamNotFound } from '../rules/ledger/registry.ts';
 import { isOperator } from './access.ts';
 import { beginLargeAnswer } from './large-answers.ts';
 import { bodyOf, header, query, withWholeBody } from './requests.ts';

@@ -8,8 +8,8 @@ import type { SkepNode } from '../node/skep-node.ts';
 import { listPermissions, listStreams, streamReportOf } from '../node/stream-reports.ts';
 import type { StreamPart } from '../projections/messages/rows.ts';
 import { provenTerms, stateEvidence } from '../proofs/witnessed-head.ts';
-import { streamNotFound } from '../rules/registry.ts';
-import { resolveStreamId } from '../rules/streams.ts';
+import { streamNotFound } from '../rules/ledger/registry.ts';
+import { resolveStreamId } from '../rules/ledger/streams.ts';
 import { query, requiredQuery } from './requests.ts';
 import { forAnyone, type Routes } from './routes.ts';
 

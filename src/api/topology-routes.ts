@@ -8,7 +8,7 @@ import { BINS, storageRadiusOf } from '../formats/swarm/overlay.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { syncProgressOf } from '../node/status.ts';
 import type { PeerAccount } from '../projections/localstore/rows.ts';
-import type { Member } from '../rules/state.ts';
+import type { Member } from '../rules/ledger/state.ts';
 import { currentBlock } from './batches.ts';
 import { param } from './requests.ts';
 import type { Routes } from './routes.ts';

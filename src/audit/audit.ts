@@ -1,13 +1,13 @@
 import { hex, hex0x } from '../base/bytes.ts';
 import { Refusal } from '../base/refusal.ts';
 import { logNamesOf } from '../events/log-names.ts';
+import type { Projection } from '../log/projection.ts';
 import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
 import { MessageShard } from '../projections/messages/message-shard.ts';
-import type { Projection } from '../projections/projection.ts';
 import { StampShard } from '../projections/stamps/stamp-shard.ts';
-import { isCurrent } from '../rules/members.ts';
-import type { Member } from '../rules/state.ts';
+import { isCurrent } from '../rules/ledger/members.ts';
+import type { Member } from '../rules/ledger/state.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { auditExportedBytes, auditMemberBytes } from './byte-audit.ts';
 import { CrossCheck, type Replication } from './cross-check.ts';

@@ -1,13 +1,13 @@
 import { hex, mapKey } from '../base/bytes.ts';
 import { at, mapAhead } from '../base/collections.ts';
 import { asValue } from '../base/refusal.ts';
-import { entriesOf } from '../events/read-entries.ts';
 import type { Chunk } from '../formats/swarm/chunk.ts';
 import { loadHasher } from '../formats/swarm/hasher.ts';
 import { NO_UPLOAD } from '../formats/swarm/stamp.ts';
+import { entriesOf } from '../log/read-entries.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
 import { decodeChunk } from '../projections/localstore/rows.ts';
-import type { Member } from '../rules/state.ts';
+import type { Member } from '../rules/ledger/state.ts';
 import type { LogAuditor } from './log-auditor.ts';
 import type { Tally } from './tally.ts';
 

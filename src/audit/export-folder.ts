@@ -12,7 +12,7 @@ import { addresses, logName } from '../events/catalogue.ts';
 import { readObject } from '../formats/ethereum/ethereum-json.ts';
 import { type Chunk, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
 import { NOTE_BYTES_MAX } from '../formats/transparency/signed-note.ts';
-import { LogArchive } from '../projections/log-archive.ts';
+import { LogArchive } from '../log/log-archive.ts';
 import { Freezer } from '../storage/archive/freezer.ts';
 import { makeDirectory, writeDurably } from '../storage/durable-file.ts';
 import { type AuditSource, manifest } from './manifest.ts';

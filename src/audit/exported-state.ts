@@ -1,9 +1,9 @@
 import { nodeLogName } from '../events/log-names.ts';
+import type { LogArchive } from '../log/log-archive.ts';
+import type { Projection } from '../log/projection.ts';
+import { Replayer } from '../log/replayer.ts';
 import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
-import type { LogArchive } from '../projections/log-archive.ts';
-import type { Projection } from '../projections/projection.ts';
-import { Replayer } from '../projections/replayer.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import type { Manifest } from './manifest.ts';
 import { withScratchStore } from './scratch.ts';

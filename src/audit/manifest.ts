@@ -1,10 +1,10 @@
 import { blob, bool, encode, hash32, prefixedBytes, signature, uint, type Value } from '../codec/codec.ts';
 import { list, optional, struct } from '../codec/composite.ts';
 import { logName } from '../events/catalogue.ts';
-import type { LogReader } from '../events/log.ts';
-import { manifestDigest } from '../events/proofs.ts';
+import { manifestDigest } from '../events/sync-statements.ts';
 import type { Chunk } from '../formats/swarm/chunk.ts';
 import type { ChunkAnswer } from '../formats/swarm/chunk-answers.ts';
+import type { LogReader } from '../log/stream-log.ts';
 
 /** What a node says that the first `size` entries of its log come to. */
 const nodeClaim = struct({ size: uint, head: hash32, chunks: uint, gcSize: uint, indexDigest: hash32 });

@@ -2,7 +2,7 @@ import { Refusal } from '../base/refusal.ts';
 import type { ApiClient } from '../client/api-client.ts';
 import { requestChunks } from '../client/chunk-source.ts';
 import { decode, decodeJson } from '../codec/codec.ts';
-import type { LogMessage } from '../events/log.ts';
+import type { LogMessage } from '../log/stream-log.ts';
 import { type AuditSource, logPage, manifest } from './manifest.ts';
 
 /** An audit is long, and should not end because one stream elects a leader meanwhile. */

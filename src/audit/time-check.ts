@@ -1,4 +1,4 @@
-import type { EntryHeader } from '../events/entry.ts';
+import type { EntryHeader } from '../log/entry.ts';
 import { FINDINGS_MAX, type Findings } from './findings.ts';
 
 const TOLERANCE_MS = 60_000;

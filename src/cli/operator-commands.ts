@@ -2,7 +2,7 @@ import { buffer } from 'node:stream/consumers';
 import { type Command, Option } from 'commander';
 import { asValue, attempt, isRefusal, orThrow, Refusal } from '../base/refusal.ts';
 import { DEFAULT_API } from '../client/skep-client.ts';
-import { ENTRY_BYTES_MAX, entryToJson } from '../events/entry.ts';
+import { ENTRY_BYTES_MAX, entryToJson } from '../log/entry.ts';
 import type { Flags } from '../node/config.ts';
 import type { Check } from '../node/doctor.ts';
 import { readNatsVariables } from '../node/nats-variables.ts';

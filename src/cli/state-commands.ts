@@ -6,7 +6,7 @@ import { wholeNumber } from '../base/text/units.ts';
 import { explainingText, readTextFile } from '../base/text/user-files.ts';
 import { ProvenState, stateInfoOf } from '../client/proven-state.ts';
 import { decodeJson } from '../codec/codec.ts';
-import { rangeProof } from '../events/proofs.ts';
+import { rangeProof } from '../events/sync-statements.ts';
 import { formatTokens } from '../formats/ethereum/amounts.ts';
 import { CONTRACT_NAMES, CONTRACTS, TOKEN_SLOTS } from '../formats/ethereum/contracts.ts';
 import {

@@ -7,7 +7,7 @@ import { decodeJson } from '../codec/codec.ts';
 import { description, PERMISSIONS, type Permission } from '../events/commands.ts';
 import { parseUserKey, showUserKey } from '../formats/keys/key-types.ts';
 import { PARTITIONS_MAX } from '../formats/streams/message.ts';
-import type { PermissionReport, StreamReport } from '../rules/registry.ts';
+import type { PermissionReport, StreamReport } from '../rules/ledger/registry.ts';
 import { type ApiFlags, apiCommand, checked, type SignerFlags, skepFor, UsageError } from './arguments.ts';
 import { print, table } from './output.ts';
 import { orShort, streamArgument } from './short-ids.ts';

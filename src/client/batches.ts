@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { asBuffer, hex, parseHex } from '../base/bytes.ts';
 import { DEFAULT_BATCH_BYTES, DEFAULT_DURATION_MS, depthThatFits } from '../formats/swarm/capacity.ts';
 import { countChunks } from '../formats/swarm/splitter.ts';
-import { batchIdOf } from '../rules/batches.ts';
+import { batchIdOf } from '../rules/ledger/batches.ts';
 import { FilePayer } from './file-payer.ts';
 import type { Session } from './session.ts';
 

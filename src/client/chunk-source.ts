@@ -1,11 +1,11 @@
 import { hex } from '../base/bytes.ts';
 import { at } from '../base/collections.ts';
 import { decode } from '../codec/codec.ts';
-import { badProof } from '../events/entry-excerpt.ts';
 import { chunkMissing } from '../formats/swarm/chunk.ts';
 import { type ChunkAnswer, chunkAnswers } from '../formats/swarm/chunk-answers.ts';
 import { loadHasher } from '../formats/swarm/hasher.ts';
 import type { FetchChunks } from '../formats/swarm/joiner.ts';
+import { badProof } from '../log/entry-excerpt.ts';
 import { type ApiClient, withQuery } from './api-client.ts';
 
 /** Unverified, and with `member` only what that node has itself. */

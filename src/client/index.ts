@@ -17,7 +17,7 @@ export type { MessageRef, MessageVerdict } from '../formats/streams/message.ts';
 export { partitionOfKey } from '../formats/streams/message-writer.ts';
 export type { ByteRange, Content } from '../proofs/file-range.ts';
 export type { Statement } from '../proofs/receipt.ts';
-export type { PermissionReport, StreamReport } from '../rules/registry.ts';
+export type { PermissionReport, StreamReport } from '../rules/ledger/registry.ts';
 export type { BatchReport, Purchase } from './batches.ts';
 export type { PutOptions } from './files.ts';
 export type { Message } from './page-verifier.ts';

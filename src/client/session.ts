@@ -5,7 +5,7 @@ import { type Command, command, signCommand, signedCommand } from '../events/com
 import { readData } from '../formats/ethereum/ethereum-json.ts';
 import { EthereumKeyPairIdentity, type Identity, signingKeyOf } from '../formats/keys/key-pairs.ts';
 import { PASS_LIFE_MS_MAX, signReaderPass } from '../formats/streams/reader-pass.ts';
-import { resolveStreamId } from '../rules/streams.ts';
+import { resolveStreamId } from '../rules/ledger/streams.ts';
 import type { ApiClient } from './api-client.ts';
 
 export type ClusterInfo = { genesis: string; wallet: string; time: number };

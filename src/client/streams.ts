@@ -13,8 +13,8 @@ import {
   signedMessage,
 } from '../formats/streams/message.ts';
 import { MessageWriter, type Publication, partitionOfKey } from '../formats/streams/message-writer.ts';
-import type { PermissionReport, StreamReport } from '../rules/registry.ts';
-import { streamIdOf } from '../rules/streams.ts';
+import type { PermissionReport, StreamReport } from '../rules/ledger/registry.ts';
+import { streamIdOf } from '../rules/ledger/streams.ts';
 import { type Query, withQuery } from './api-client.ts';
 import { jsonTextOf } from './json-content.ts';
 import { ANSWER_MS_MAX, type Session } from './session.ts';

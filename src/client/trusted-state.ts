@@ -1,10 +1,10 @@
 import { hex, hex0x, keccak256 } from '../base/bytes.ts';
 import { asValue, Refusal } from '../base/refusal.ts';
 import { decodeJson } from '../codec/codec.ts';
-import { badProof } from '../events/entry-excerpt.ts';
 import type { ContractName } from '../formats/ethereum/contracts.ts';
 import { StateReader } from '../formats/ethereum/state-proof.ts';
 import { type NodeSource, nodesOfProof } from '../formats/ethereum/trie.ts';
+import { badProof } from '../log/entry-excerpt.ts';
 import {
   provenTerms,
   type StateEvidence,

@@ -2,10 +2,10 @@ import type { Parts } from '../actors/shared/parts.ts';
 import { at, collect, groupBy } from '../base/collections.ts';
 import type { Codec } from '../codec/codec.ts';
 import { type SkepEvent, typesOf } from '../events/catalogue.ts';
-import { StreamLog } from '../events/log.ts';
 import { eventCodecOf, LEDGER, logNamesOf } from '../events/log-names.ts';
-import { entriesOf, type ReadEntry } from '../events/read-entries.ts';
 import { summaryOf } from '../events/summary.ts';
+import { entriesOf, type ReadEntry } from '../log/read-entries.ts';
+import { StreamLog } from '../log/stream-log.ts';
 
 export type RecentEvent = {
   log: string;

@@ -4,7 +4,7 @@ import type { Parts } from '../actors/shared/parts.ts';
 import { collect, mapAhead } from '../base/collections.ts';
 import { asValue, quote, Refusal } from '../base/refusal.ts';
 import { LEDGER, logNamesOf, nodeLogName, shardLogNames } from '../events/log-names.ts';
-import { witnessDigest } from '../events/proofs.ts';
+import { witnessDigest } from '../events/sync-statements.ts';
 import { StateReader } from '../formats/ethereum/state-proof.ts';
 import { nodesReadBy } from '../formats/ethereum/trie.ts';
 import { formatCheckpoint, hasSigned, keyNameOf } from '../formats/transparency/signed-note.ts';

@@ -8,7 +8,7 @@ import { fileRefusal, readTextFile } from '../base/text/user-files.ts';
 import { account, decodeJson, hash32, text, uint, type Value } from '../codec/codec.ts';
 import { struct } from '../codec/composite.ts';
 import { SigningKey } from '../formats/keys/identity.ts';
-import { RULES_VERSION_NEWEST } from '../rules/versions.ts';
+import { RULES_VERSION_NEWEST } from '../rules/ledger/versions.ts';
 import { makeDirectory, syncExisting, writeDurably } from '../storage/durable-file.ts';
 import { loadRocksDB } from '../storage/rocks-library.ts';
 import { readKeyFile } from './key-files.ts';

@@ -4,7 +4,7 @@ import { proposeArea } from '../actors/shared/proposals.ts';
 import { asValue, isRefusal, Refusal } from '../base/refusal.ts';
 import { VERSION } from '../base/version.ts';
 import type { Bus } from '../bus/bus.ts';
-import type { Halts } from '../projections/log-follower.ts';
+import type { Halts } from '../log/log-follower.ts';
 import type { LogMark } from './recovery/log-mark.ts';
 import { patiently, type Startup } from './site.ts';
 

@@ -5,10 +5,10 @@ import type { Manifest, NodeClaim } from '../audit/manifest.ts';
 import { digestOfManifest } from '../audit/manifest.ts';
 import { collect, mapAhead } from '../base/collections.ts';
 import { asValue, isRefusal, quote, Refusal } from '../base/refusal.ts';
-import { type LogMessage, StreamLog } from '../events/log.ts';
 import { eventCodecOf, LEDGER, nodeLogName, shardLogNames } from '../events/log-names.ts';
-import { trimmedOf } from '../rules/logs.ts';
-import type { Member } from '../rules/state.ts';
+import { type LogMessage, StreamLog } from '../log/stream-log.ts';
+import { trimmedOf } from '../rules/ledger/logs.ts';
+import type { Member } from '../rules/ledger/state.ts';
 
 // What a remote audit reads.
 

@@ -3,8 +3,8 @@ import { asValue, isRefusal, Refusal } from '../base/refusal.ts';
 import type { Bus } from '../bus/bus.ts';
 import type { JetStream } from '../bus/jetstream.ts';
 import { crashRiskOf } from '../bus/server-version.ts';
-import { StreamLog } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
+import { StreamLog } from '../log/stream-log.ts';
 import type { Config } from './options.ts';
 import type { Startup } from './site.ts';
 

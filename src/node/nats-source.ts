@@ -5,9 +5,9 @@ import { asValue, attempt, Refusal } from '../base/refusal.ts';
 import { parseJson } from '../base/text/json-shape.ts';
 import type { Bus } from '../bus/bus.ts';
 import { decodeJson } from '../codec/codec.ts';
-import { logsInNats, StreamLog } from '../events/log.ts';
 import { eventCodecOf, LEDGER } from '../events/log-names.ts';
 import { SIGNATURE_BYTES } from '../formats/keys/identity.ts';
+import { logsInNats, StreamLog } from '../log/stream-log.ts';
 import { MovedAway, moveObstacle } from './move/move-journal.ts';
 import { readFounding } from './site.ts';
 

@@ -14,7 +14,7 @@ import {
   wholeNumber,
 } from '../base/text/units.ts';
 import { REPLICAS_MAX } from '../events/catalogue.ts';
-import { SHARDS_MAX } from '../rules/ledger.ts';
+import { SHARDS_MAX } from '../rules/ledger/commands.ts';
 
 export type Option<T> = {
   /** The placeholder in help. A switch has none. */

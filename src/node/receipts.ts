@@ -5,9 +5,6 @@ import { at, collect } from '../base/collections.ts';
 import { isRefusal, quote, Refusal } from '../base/refusal.ts';
 import type { Codec } from '../codec/codec.ts';
 import type { SkepEvent } from '../events/catalogue.ts';
-import { eventsOf, headerOf, openEntry } from '../events/entry.ts';
-import { excerptOf } from '../events/entry-excerpt.ts';
-import { logHalted } from '../events/log.ts';
 import { eventCodecOf, stampLogName } from '../events/log-names.ts';
 import { nodesReadBy } from '../formats/ethereum/trie.ts';
 import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
@@ -15,6 +12,9 @@ import { type FetchChunks, fileUnder, openFile } from '../formats/swarm/joiner.t
 import { ManifestReader, nodesFrom } from '../formats/swarm/manifest.ts';
 import { entryType } from '../formats/swarm/manifest-links.ts';
 import { leafHash } from '../formats/transparency/merkle.ts';
+import { eventsOf, headerOf, openEntry } from '../log/entry.ts';
+import { excerptOf } from '../log/entry-excerpt.ts';
+import { logHalted } from '../log/stream-log.ts';
 import type { StreamPart } from '../projections/messages/rows.ts';
 import { type ByteRange, binaryRoot, proveByteRange } from '../proofs/file-range.ts';
 import {
@@ -23,7 +23,7 @@ import {
   RECEIPT_VERSION,
   type Receipt,
 } from '../proofs/receipt.ts';
-import { anchorOf } from '../rules/logs.ts';
+import { anchorOf } from '../rules/ledger/logs.ts';
 import type { Checkpoints } from './checkpoints.ts';
 
 type Prover = { parts: Parts; checkpoints: Checkpoints };

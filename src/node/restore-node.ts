@@ -14,7 +14,7 @@ import { type Chunk, distinctByAddress } from '../formats/swarm/chunk.ts';
 import { chunksMatching } from '../formats/swarm/verified-chunks.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
 import { decodeChunk } from '../projections/localstore/rows.ts';
-import { byUpload } from '../rules/localstore.ts';
+import { byUpload } from '../rules/localstore/chunks.ts';
 import { assemble } from './assembly.ts';
 import type { RestoreOptions } from './restore.ts';
 import type { Site, Startup } from './site.ts';

@@ -1,15 +1,15 @@
 import { setMaxListeners } from 'node:events';
 import type { AnyRunner, LedgerRunner, MessageLog, NodeRunner, Shard } from '../actors/shared/parts.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
+import type { Halts } from '../log/log-follower.ts';
+import { LogRunner, type RunnerOptions } from '../log/log-runner.ts';
+import type { Draft, Projection } from '../log/projection.ts';
+import { Replayer } from '../log/replayer.ts';
 import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
-import type { Halts } from '../projections/log-follower.ts';
-import { LogRunner, type RunnerOptions } from '../projections/log-runner.ts';
 import { MessageShard } from '../projections/messages/message-shard.ts';
-import type { Draft, Projection } from '../projections/projection.ts';
-import { Replayer } from '../projections/replayer.ts';
 import { StampShard } from '../projections/stamps/stamp-shard.ts';
-import { trimmedOf } from '../rules/logs.ts';
+import { trimmedOf } from '../rules/ledger/logs.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import type { Site, Startup } from './site.ts';
 

@@ -4,14 +4,14 @@ import { ZERO_HASH } from '../base/bytes.ts';
 import { collect } from '../base/collections.ts';
 import { isRefusal, Refusal } from '../base/refusal.ts';
 import { ledgerEvent } from '../events/catalogue.ts';
-import { eventsOf, eventsRootOf, headerOf, openEntry } from '../events/entry.ts';
-import type { LogReader } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
-import { syncPointDigest } from '../events/proofs.ts';
+import { syncPointDigest } from '../events/sync-statements.ts';
 import { RANGE_LEAVES_MAX } from '../formats/ethereum/trie.ts';
 import { isSignedBy } from '../formats/keys/identity.ts';
+import { eventsOf, eventsRootOf, headerOf, openEntry } from '../log/entry.ts';
+import { cursorKey } from '../log/replayer.ts';
+import type { LogReader } from '../log/stream-log.ts';
 import { type Founding, StateImport, type SyncPoint } from '../projections/ledger/state-import.ts';
-import { cursorKey } from '../projections/replayer.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import type { Site, Startup } from './site.ts';
 

@@ -8,7 +8,7 @@ import { type FetchChunks, fileUnder } from '../formats/swarm/joiner.ts';
 import { addressesUnder, noveltyTest } from '../formats/swarm/manifest.ts';
 import type { FileRoot, FileWindow } from '../formats/swarm/splitter.ts';
 import { PIN_BATCH } from '../formats/swarm/stamp.ts';
-import { batchNotFound } from '../rules/postage.ts';
+import { batchNotFound } from '../rules/stamps/postage.ts';
 import { readOwnerChunk } from './owner-chunks.ts';
 import type { SkepNode } from './skep-node.ts';
 

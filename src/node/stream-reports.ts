@@ -9,8 +9,8 @@ import {
   Registry,
   type StreamReport,
   streamNotFound,
-} from '../rules/registry.ts';
-import { detailsOf } from '../rules/streams.ts';
+} from '../rules/ledger/registry.ts';
+import { detailsOf } from '../rules/ledger/streams.ts';
 
 export async function streamReportOf(ledger: Ledger, streamId: string): Promise<StreamReport | null> {
   const stream = await new Registry(ledger).stream(streamId);

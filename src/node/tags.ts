@@ -6,7 +6,7 @@ import { at, groupBy } from '../base/collections.ts';
 import { asValue } from '../base/refusal.ts';
 import { PIN_BATCH } from '../formats/swarm/stamp.ts';
 import type { Tag } from '../projections/stamps/rows.ts';
-import { tagNotFound } from '../rules/tags.ts';
+import { tagNotFound } from '../rules/stamps/tags.ts';
 
 /** As in Bee, an upload has reached its replicas once `seen + synced` equals `split`. */
 export type TagReport = {

@@ -4,7 +4,7 @@ import type { Parts } from '../actors/shared/parts.ts';
 import { hex } from '../base/bytes.ts';
 import { messageOf } from '../base/refusal.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
-import { checkAnnouncements, RULES_VERSION_NEWEST } from '../rules/versions.ts';
+import { checkAnnouncements, RULES_VERSION_NEWEST } from '../rules/ledger/versions.ts';
 import type { DataFolder, NodeIdentity } from './data-folder.ts';
 
 export type UpgradeCheck = {

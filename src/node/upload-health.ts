@@ -3,8 +3,8 @@ import type { Parts } from '../actors/shared/parts.ts';
 import { supervise } from '../actors/supervisor.ts';
 import { asValue, isRefusal, Refusal } from '../base/refusal.ts';
 import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
-import { isStoring } from '../rules/members.ts';
-import type { Member } from '../rules/state.ts';
+import { isStoring } from '../rules/ledger/members.ts';
+import type { Member } from '../rules/ledger/state.ts';
 
 const RECHECK_EVERY_MS = 1000;
 const PROBE = { span: FULL_SPAN, payload: Buffer.alloc(PAYLOAD_BYTES_MAX, 1) };

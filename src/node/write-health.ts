@@ -2,8 +2,8 @@ import type { Parts } from '../actors/shared/parts.ts';
 import { crashRiskOf } from '../bus/server-version.ts';
 import type { WriteFailures } from '../bus/write-failures.ts';
 import { watchWrites } from '../bus/write-watch.ts';
-import { StreamLog } from '../events/log.ts';
 import { LEDGER } from '../events/log-names.ts';
+import { StreamLog } from '../log/stream-log.ts';
 
 const PROJECTION_CHECK_MS = 500;
 

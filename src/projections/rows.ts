@@ -1,6 +1,6 @@
 import { Refusal } from '../base/refusal.ts';
 import { type Codec, decode, encode, uint } from '../codec/codec.ts';
-import { RULES_VERSION_NEWEST } from '../rules/versions.ts';
+import { RULES_VERSION_NEWEST } from '../rules/ledger/versions.ts';
 import type { KeyValueStore, RowChange, RowSource } from '../storage/key-value.ts';
 import { RocksStore } from '../storage/rocks-store.ts';
 import { keyOf, SPACES } from './keys.ts';

@@ -1,10 +1,8 @@
 import { hex, hex0x } from '../base/bytes.ts';
 import { account, base64Blob, hash32, signature, text, type Value } from '../codec/codec.ts';
 import { list, struct } from '../codec/composite.ts';
-import { encodedHeader, headerOf } from '../events/entry.ts';
-import { badProof } from '../events/entry-excerpt.ts';
 import { LEDGER } from '../events/log-names.ts';
-import { hashes, witnessDigest } from '../events/proofs.ts';
+import { hashes, witnessDigest } from '../events/sync-statements.ts';
 import { MEMBER_SLOTS } from '../formats/ethereum/contracts.ts';
 import { StateReader } from '../formats/ethereum/state-proof.ts';
 import type { NodeSource } from '../formats/ethereum/trie.ts';
@@ -16,9 +14,11 @@ import {
   parseCheckpoint,
   type SignedCheckpoint,
 } from '../formats/transparency/signed-note.ts';
-import { tenureOf } from '../rules/members.ts';
-import { type Terms, termsOf } from '../rules/messages.ts';
-import { Registry, type StateSlots } from '../rules/registry.ts';
+import { encodedHeader, headerOf } from '../log/entry.ts';
+import { badProof } from '../log/entry-excerpt.ts';
+import { tenureOf } from '../rules/ledger/members.ts';
+import { Registry, type StateSlots } from '../rules/ledger/registry.ts';
+import { type Terms, termsOf } from '../rules/messages/messages.ts';
 
 export const WITNESSES_MAX = 5;
 const QUORUM_MAX = 3;

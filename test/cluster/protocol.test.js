@@ -9,13 +9,13 @@ import { STREAMS_PER_PEER_MAX } from '../../src/actors/syncer/stream-server.ts';
 import { collect } from '../../src/base/collections.ts';
 import { startService } from '../../src/bus/service.ts';
 import { nodeEvent } from '../../src/events/catalogue.ts';
-import { eventsOf, openEntry } from '../../src/events/entry.ts';
-import { handoverDigest, receiptDigest } from '../../src/events/proofs.ts';
+import { handoverDigest, receiptDigest } from '../../src/events/sync-statements.ts';
 import { recoverSigner } from '../../src/formats/keys/identity.ts';
 import { proximity } from '../../src/formats/swarm/chunk.ts';
 import { openFile } from '../../src/formats/swarm/joiner.ts';
 import { countChunks } from '../../src/formats/swarm/splitter.ts';
 import { signPostage } from '../../src/formats/swarm/stamp.ts';
+import { eventsOf, openEntry } from '../../src/log/entry.ts';
 import { reasonOf, seededBytes } from '../support/data.js';
 import {
   bareMember,

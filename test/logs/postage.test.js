@@ -7,7 +7,7 @@ import { collect } from '../../src/base/collections.ts';
 import { CONTRACTS, ROLES, TOKEN_SLOTS } from '../../src/formats/ethereum/contracts.ts';
 import { leavesFrom } from '../../src/formats/ethereum/trie.ts';
 import { SigningKey } from '../../src/formats/keys/identity.ts';
-import { batchIdOf } from '../../src/rules/batches.ts';
+import { batchIdOf } from '../../src/rules/ledger/batches.ts';
 import { dice, hex, hex0x, reasonOf, seededBytes, unhex } from '../support/data.js';
 import { bareMember, buyBatch, newCluster, skipAhead, transact } from '../support/members.js';
 

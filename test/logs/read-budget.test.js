@@ -10,7 +10,7 @@ import { collect } from '../../src/base/collections.ts';
 import { Bus } from '../../src/bus/bus.ts';
 import { ReadBudget } from '../../src/bus/read-budget.ts';
 import { encode } from '../../src/codec/codec.ts';
-import { StreamLog } from '../../src/events/log.ts';
+import { StreamLog } from '../../src/log/stream-log.ts';
 import { seededBytes } from '../support/data.js';
 
 const LARGE = seededBytes(500_000, 'entry');

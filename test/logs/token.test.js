@@ -18,8 +18,8 @@ import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { StateTrie } from '../../src/projections/ledger/state-trie.ts';
 import { NodeDraft } from '../../src/projections/ledger/trie-nodes.ts';
 import { World } from '../../src/projections/ledger/world.ts';
-import { decodeCall } from '../../src/rules/contract-calls.ts';
-import { ethereumLogsOf } from '../../src/rules/contract-logs.ts';
+import { decodeCall } from '../../src/rules/ledger/contract-calls.ts';
+import { ethereumLogsOf } from '../../src/rules/ledger/contract-logs.ts';
 import { dice, hex, hex0x, seededBytes, unhex } from '../support/data.js';
 import { bareMember, newCluster } from '../support/members.js';
 

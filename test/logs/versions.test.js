@@ -3,7 +3,7 @@ import { startNats } from '../../harness/nats.js';
 import { decode, encode, uint } from '../../src/codec/codec.ts';
 import { extensible, struct } from '../../src/codec/composite.ts';
 import { SigningKey } from '../../src/formats/keys/identity.ts';
-import { checkAnnouncements, rulesVersionAt, upgrade } from '../../src/rules/versions.ts';
+import { checkAnnouncements, rulesVersionAt, upgrade } from '../../src/rules/ledger/versions.ts';
 import { hex, hex0x, seededBytes } from '../support/data.js';
 import { bareMember, newCluster, transact } from '../support/members.js';
 

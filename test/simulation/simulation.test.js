@@ -1,8 +1,8 @@
 import { afterEach, expect, test, vi } from 'vitest';
-import { UnsettledAppend } from '../../dist/projections/landing.js';
+import { UnsettledAppend } from '../../dist/log/append.js';
+import { Replayer } from '../../dist/log/replayer.js';
 import { ChunkIndexes } from '../../dist/projections/localstore/chunk-indexes.js';
 import { MessagesDraft } from '../../dist/projections/messages/messages-draft.js';
-import { Replayer } from '../../dist/projections/replayer.js';
 import { BucketCounts } from '../../dist/projections/stamps/bucket-counts.js';
 import { Stream } from './devices.js';
 import { Member } from './member.js';

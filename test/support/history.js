@@ -1,8 +1,8 @@
 import { audit } from '../../src/audit/audit.ts';
 import { collect } from '../../src/base/collections.ts';
 import { encode } from '../../src/codec/codec.ts';
-import { headerOf, openEntry, sealEntry } from '../../src/events/entry.ts';
 import { eventCodecOf } from '../../src/events/log-names.ts';
+import { headerOf, openEntry, sealEntry } from '../../src/log/entry.ts';
 import { manifestOf } from '../../src/node/log-access.ts';
 
 /** Audits a copy of a member's logs and claims, after `tamper` has been at them. */

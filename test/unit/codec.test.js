@@ -6,9 +6,9 @@ import { blob, bool, decode, decodeJson, encode, text, uint, uint256 } from '../
 import { list, optional, struct } from '../../src/codec/composite.ts';
 import { writeRlp } from '../../src/codec/rlp.ts';
 import { nodeEvent } from '../../src/events/catalogue.ts';
-import { entryToJson, headerOf, openEntry, sealEntry } from '../../src/events/entry.ts';
 import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { leafHash } from '../../src/formats/transparency/merkle.ts';
+import { entryToJson, headerOf, openEntry, sealEntry } from '../../src/log/entry.ts';
 import { hex, publicVectors, seededBytes, unhex } from '../support/data.js';
 
 const bytesOf = (length) =>

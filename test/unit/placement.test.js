@@ -12,8 +12,8 @@ import {
   shareOf,
   storageRadiusOf,
 } from '../../src/formats/swarm/overlay.ts';
-import { Placement } from '../../src/rules/placement.ts';
-import { gapsBelow, withInterval } from '../../src/rules/sync.ts';
+import { Placement } from '../../src/rules/ledger/placement.ts';
+import { gapsBelow, withInterval } from '../../src/rules/localstore/sync.ts';
 import { hex, reasonOf, seededBytes } from '../support/data.js';
 
 const memberAt = (overlay) => ({ overlay, signer: overlay.subarray(0, 20), light: false, status: 'active' });

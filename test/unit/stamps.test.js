@@ -12,8 +12,8 @@ import {
   serializeBeeStamp,
   signPostage,
 } from '../../src/formats/swarm/stamp.ts';
-import { decideSlots, UNUSED } from '../../src/rules/issuance.ts';
-import { checkPostage } from '../../src/rules/postage.ts';
+import { decideSlots, UNUSED } from '../../src/rules/stamps/issuance.ts';
+import { checkPostage } from '../../src/rules/stamps/postage.ts';
 import { hex, seededBytes, unhex } from '../support/data.js';
 
 const secret = seededBytes(32, 'owner');

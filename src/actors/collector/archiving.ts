@@ -1,13 +1,13 @@
 import { at, collect } from '../../base/collections.ts';
 import { asValue, isRefusal, type Refusal } from '../../base/refusal.ts';
 import type { LedgerEvent } from '../../events/catalogue.ts';
-import { type LogMessage, StreamLog } from '../../events/log.ts';
 import { logNamesOf } from '../../events/log-names.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
-import { ChainCheck } from '../../projections/chain-check.ts';
-import { itemOf } from '../../projections/log-archive.ts';
-import { archivedOf, logAddressOf, trimmedOf } from '../../rules/logs.ts';
-import type { Member } from '../../rules/state.ts';
+import { ChainCheck } from '../../log/chain-check.ts';
+import { itemOf } from '../../log/log-archive.ts';
+import { type LogMessage, StreamLog } from '../../log/stream-log.ts';
+import { archivedOf, logAddressOf, trimmedOf } from '../../rules/ledger/logs.ts';
+import type { Member } from '../../rules/ledger/state.ts';
 import { COLLECTOR, VALIDATOR } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
 

@@ -2,7 +2,7 @@ import { EMPTY } from '../../base/bytes.ts';
 import { isRefusal } from '../../base/refusal.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import type { UploadKey } from '../../projections/localstore/localstore.ts';
-import type { UploadStatus } from '../../rules/issuance.ts';
+import type { UploadStatus } from '../../rules/stamps/issuance.ts';
 import { ISSUER, LISTED_MAX, PINS, PUBLISHER, VALIDATOR } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
 

@@ -3,8 +3,8 @@ import type { ServiceEndpoint } from '../../bus/service.ts';
 import { decode } from '../../codec/codec.ts';
 import { addresses, type StampEvent } from '../../events/catalogue.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
+import type { Proposal } from '../../log/log-runner.ts';
 import { keyOf, numberBytes, SPACES } from '../../projections/keys.ts';
-import type { Proposal } from '../../projections/log-runner.ts';
 import { readRow } from '../../projections/rows.ts';
 import {
   ownerChunkRecord,

@@ -5,7 +5,7 @@ import type { StampEvent } from '../../events/catalogue.ts';
 import { shardOf } from '../../events/log-names.ts';
 import { areDistinct, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/swarm/stamp.ts';
-import type { Proposal } from '../../projections/log-runner.ts';
+import type { Proposal } from '../../log/log-runner.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
 import type { ReplyOf, RequestOf } from '../protocol/endpoint.ts';
 import { ISSUER } from '../protocol/endpoints.ts';

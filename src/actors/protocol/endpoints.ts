@@ -25,12 +25,12 @@ import {
   uploadId,
 } from '../../events/catalogue.ts';
 import { command, label, signedCommand } from '../../events/commands.ts';
-import { messagePage, pageQuery } from '../../events/message-page.ts';
-import { hashes, rangeProof } from '../../events/proofs.ts';
+import { hashes, rangeProof } from '../../events/sync-statements.ts';
 import { RANGE_LEAVES_MAX } from '../../formats/ethereum/trie.ts';
 import { MESSAGES_PER_REQUEST_MAX, signedMessage } from '../../formats/streams/message.ts';
 import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
 import { ownerChunkRecord, tagRecord, usageRecord } from '../../projections/stamps/rows.ts';
+import { messagePage, pageQuery } from '../../proofs/message-page.ts';
 import { endpointsOf, shared } from './endpoint.ts';
 import { publications, submittedMessages, verdicts } from './message-requests.ts';
 

@@ -15,7 +15,7 @@ import {
   signPostage,
   stampedAddressOf,
 } from '../../formats/swarm/stamp.ts';
-import { type Hold, matches, uploadName } from '../../rules/localstore.ts';
+import { type Hold, matches, uploadName } from '../../rules/localstore/chunks.ts';
 
 export const FRAME_CHUNKS_MAX = 240;
 

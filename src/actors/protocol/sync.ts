@@ -11,7 +11,7 @@ import {
   unsyncedRange,
 } from '../../events/catalogue.ts';
 import { TAG_RANGES_MAX } from '../../projections/stamps/rows.ts';
-import { SHARDS_MAX } from '../../rules/ledger.ts';
+import { SHARDS_MAX } from '../../rules/ledger/commands.ts';
 import { PRIORITIES } from '../shared/scheduler.ts';
 import { endpointsOf } from './endpoint.ts';
 import { chunkBodies, FRAME_CHUNKS_MAX, parcel } from './parcels.ts';

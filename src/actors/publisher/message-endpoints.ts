@@ -4,8 +4,8 @@ import { ethereumMessageDigest } from '../../formats/keys/identity.ts';
 import { KEY_TYPES } from '../../formats/keys/key-types.ts';
 import { type MessageVerdict, refusedWith } from '../../formats/streams/message.ts';
 import { MessageWriter, type Publication } from '../../formats/streams/message-writer.ts';
-import { Registry, streamNotFound } from '../../rules/registry.ts';
-import { resolveStreamId } from '../../rules/streams.ts';
+import { Registry, streamNotFound } from '../../rules/ledger/registry.ts';
+import { resolveStreamId } from '../../rules/ledger/streams.ts';
 import { PUBLISHER } from '../protocol/endpoints.ts';
 import type { Needs } from '../shared/parts.ts';
 

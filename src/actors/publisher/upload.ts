@@ -13,8 +13,8 @@ import {
   parseBeeStamp,
   UPLOAD_ID_BYTES,
 } from '../../formats/swarm/stamp.ts';
-import { batchExpired, issuableBatch } from '../../rules/postage.ts';
-import type { Batch } from '../../rules/state.ts';
+import type { Batch } from '../../rules/ledger/state.ts';
+import { batchExpired, issuableBatch } from '../../rules/stamps/postage.ts';
 import type { RequestOf } from '../protocol/endpoint.ts';
 import { ISSUER, NOTICES, OWNER_CHUNKS, PINS, SMALL_UPLOAD_CHUNKS_MAX, TAGS } from '../protocol/endpoints.ts';
 import { canStore } from '../protocol/roles.ts';

@@ -4,9 +4,9 @@ import { asValue, attempt, Refusal } from '../../base/refusal.ts';
 import { parseJson } from '../../base/text/json-shape.ts';
 import { VERSION } from '../../base/version.ts';
 import { askService } from '../../bus/service.ts';
-import { isCurrent } from '../../rules/members.ts';
-import type { Member } from '../../rules/state.ts';
-import { type Announcement, RULES_VERSION_NEWEST } from '../../rules/versions.ts';
+import { isCurrent } from '../../rules/ledger/members.ts';
+import type { Member } from '../../rules/ledger/state.ts';
+import { type Announcement, RULES_VERSION_NEWEST } from '../../rules/ledger/versions.ts';
 import type { Needs } from './parts.ts';
 
 /** Nodes that know only version 1 of the rules do not listen on this subject. */

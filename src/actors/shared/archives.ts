@@ -3,8 +3,8 @@ import { hex } from '../../base/bytes.ts';
 import { asValue, isRefusal, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { decode, encode } from '../../codec/codec.ts';
-import { StreamLog } from '../../events/log.ts';
-import { type LogArchive, messageIn } from '../../projections/log-archive.ts';
+import { type LogArchive, messageIn } from '../../log/log-archive.ts';
+import { StreamLog } from '../../log/stream-log.ts';
 import { archivedLog, archiveReply, archiveRequest, fetchArchived } from './remote-archives.ts';
 
 /** Well within the time for which an archivist waits for an answer. */

@@ -2,7 +2,7 @@ import { mapKey } from '../../base/bytes.ts';
 import { at, groupBy, slices } from '../../base/collections.ts';
 import { shardOf, stampLogName } from '../../events/log-names.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import type { BatchUsage } from '../../rules/issuance.ts';
+import type { BatchUsage } from '../../rules/stamps/issuance.ts';
 import type { Endpoint } from '../protocol/endpoint.ts';
 import { ISSUER, USAGE_BATCHES_MAX } from '../protocol/endpoints.ts';
 import type { LogServers } from './log-servers.ts';

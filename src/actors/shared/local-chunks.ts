@@ -10,7 +10,7 @@ import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { PulledHold } from '../../projections/localstore/pull-pages.ts';
 import { type ChunkLocation, decodeChunk } from '../../projections/localstore/rows.ts';
-import type { Hold } from '../../rules/localstore.ts';
+import type { Hold } from '../../rules/localstore/chunks.ts';
 import type { SlotStore } from '../../storage/slot-store.ts';
 
 /** `lost` is a reserve chunk whose bytes are gone or damaged. */

@@ -1,8 +1,8 @@
 import { memoized } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import { logAddressOf } from '../../rules/logs.ts';
-import type { Member } from '../../rules/state.ts';
+import { logAddressOf } from '../../rules/ledger/logs.ts';
+import type { Member } from '../../rules/ledger/state.ts';
 import type { Endpoint } from '../protocol/endpoint.ts';
 import { type ActorName, canStore } from '../protocol/roles.ts';
 import type { AnyRunner } from './parts.ts';

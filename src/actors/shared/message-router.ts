@@ -2,18 +2,18 @@ import { hex } from '../../base/bytes.ts';
 import { at, groupBy, memoized, slicesBySize } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
-import { ENTRY_OVERHEAD_BYTES } from '../../events/entry.ts';
-import type { Log } from '../../events/log.ts';
 import { messageLogName, messageShardOf } from '../../events/log-names.ts';
-import type { MessagePage, PageQuery } from '../../events/message-page.ts';
 import {
   type MessageVerdict,
   refusedWith,
   type SignedMessage,
   sizeOfMessage,
 } from '../../formats/streams/message.ts';
+import { ENTRY_OVERHEAD_BYTES } from '../../log/entry.ts';
+import type { Log } from '../../log/stream-log.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import { partKeyOf, type StreamPart } from '../../projections/messages/rows.ts';
+import type { MessagePage, PageQuery } from '../../proofs/message-page.ts';
 import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
 import type { LogServers } from './log-servers.ts';
 import type { LedgerRunner } from './parts.ts';

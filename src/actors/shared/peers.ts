@@ -1,11 +1,11 @@
 import { filter, merge, Subject } from 'rxjs';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
-import { senderDigest } from '../../events/proofs.ts';
+import { senderDigest } from '../../events/sync-statements.ts';
 import { isSignedBy, type SigningKey } from '../../formats/keys/identity.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { PeerAccount } from '../../projections/localstore/rows.ts';
-import type { Member } from '../../rules/state.ts';
+import type { Member } from '../../rules/ledger/state.ts';
 import type { Endpoint, Messenger } from '../protocol/endpoint.ts';
 import { ACTOR_NAMES, type ActorName } from '../protocol/roles.ts';
 import type { Heartbeat } from '../protocol/sync.ts';

@@ -4,8 +4,8 @@ import type { Bus } from '../../bus/bus.ts';
 import { blob, decode, encode, hash32, uint } from '../../codec/codec.ts';
 import { list, struct } from '../../codec/composite.ts';
 import { logName } from '../../events/catalogue.ts';
-import { StreamLog } from '../../events/log.ts';
-import { messageIn } from '../../projections/log-archive.ts';
+import { messageIn } from '../../log/log-archive.ts';
+import { StreamLog } from '../../log/stream-log.ts';
 import { ITEM_BYTES_MAX } from '../../storage/archive/table-files.ts';
 import { ARCHIVE_DEPTH } from '../protocol/large-replies.ts';
 

@@ -1,10 +1,10 @@
 import { hex, mapKey } from '../../base/bytes.ts';
 import { addTo, at, groupBy, slices } from '../../base/collections.ts';
 import { isRefusal, messageOf, Refusal } from '../../base/refusal.ts';
-import { receiptDigest } from '../../events/proofs.ts';
+import { receiptDigest } from '../../events/sync-statements.ts';
 import { isSignedBy, type SigningKey } from '../../formats/keys/identity.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import type { Member } from '../../rules/state.ts';
+import type { Member } from '../../rules/ledger/state.ts';
 import type { Messenger } from '../protocol/endpoint.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
 import { frameChunks, holdsOf, type Parcel, partOf } from '../protocol/parcels.ts';

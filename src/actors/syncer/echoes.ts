@@ -1,6 +1,6 @@
 import { at } from '../../base/collections.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
-import { type Interval, withInterval } from '../../rules/sync.ts';
+import { type Interval, withInterval } from '../../rules/localstore/sync.ts';
 import type { Parcel } from '../protocol/parcels.ts';
 
 /** Stores a parcel that came from a peer. */

@@ -4,8 +4,8 @@ import { at, collect, mapAhead, slices } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import type { HoldId } from '../../events/catalogue.ts';
 import { areDistinct, shortKey } from '../../formats/swarm/chunk.ts';
-import { byUpload } from '../../rules/localstore.ts';
-import { checkPostage } from '../../rules/postage.ts';
+import { byUpload } from '../../rules/localstore/chunks.ts';
+import { checkPostage } from '../../rules/stamps/postage.ts';
 import { VALIDATOR } from '../protocol/endpoints.ts';
 import {
   discardParcels,

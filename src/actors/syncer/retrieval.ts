@@ -2,7 +2,7 @@ import { at } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { Chunk } from '../../formats/swarm/chunk.ts';
-import { retrievalPrice } from '../../rules/sync.ts';
+import { retrievalPrice } from '../../rules/localstore/sync.ts';
 import { frameChunks } from '../protocol/parcels.ts';
 import { SYNCER } from '../protocol/sync.ts';
 import type { Needs } from '../shared/parts.ts';

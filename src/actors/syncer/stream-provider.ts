@@ -5,7 +5,7 @@ import { HOLDS_MAX } from '../../events/catalogue.ts';
 import { type Area, areaContains } from '../../formats/swarm/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { subscribePull } from '../../projections/localstore/subscriptions.ts';
-import type { Interval } from '../../rules/sync.ts';
+import type { Interval } from '../../rules/localstore/sync.ts';
 import type { Parcel } from '../protocol/parcels.ts';
 import { Echoes } from './echoes.ts';
 import type { Exchange, FetchFrame } from './exchange.ts';

@@ -4,7 +4,7 @@ import { quote, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import { encode } from '../../codec/codec.ts';
 import { type HoldId, holdIds } from '../../events/catalogue.ts';
-import { handoverDigest } from '../../events/proofs.ts';
+import { handoverDigest } from '../../events/sync-statements.ts';
 import type { RequestOf } from '../protocol/endpoint.ts';
 import { discardParcels } from '../protocol/parcels.ts';
 import { LONG_POLL_MS, type StreamStep, SYNCER } from '../protocol/sync.ts';

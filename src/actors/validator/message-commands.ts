@@ -14,7 +14,7 @@ import {
 } from '../../formats/streams/message.ts';
 import { authenticAmong } from '../../formats/streams/verifier.ts';
 import type { MessageDecision } from '../../projections/messages/messages-draft.ts';
-import { Registry } from '../../rules/registry.ts';
+import { Registry } from '../../rules/ledger/registry.ts';
 import { growthSubject, sliceBytesOf } from '../shared/message-router.ts';
 import type { MessageLog, Needs } from '../shared/parts.ts';
 

@@ -1,13 +1,13 @@
 import { at, collect, mapAhead } from '../../base/collections.ts';
 import { decode } from '../../codec/codec.ts';
 import { type MessageLogEvent, messageEvent } from '../../events/catalogue.ts';
-import { ENTRY_OVERHEAD_BYTES } from '../../events/entry.ts';
-import { excerptOf } from '../../events/entry-excerpt.ts';
 import { messageShardOf } from '../../events/log-names.ts';
-import type { MessagePage, PageQuery } from '../../events/message-page.ts';
 import { noSuchPartition } from '../../formats/streams/message.ts';
-import { readAppliedEntry } from '../../projections/log-tree.ts';
-import { Registry, streamNotFound } from '../../rules/registry.ts';
+import { ENTRY_OVERHEAD_BYTES } from '../../log/entry.ts';
+import { excerptOf } from '../../log/entry-excerpt.ts';
+import { readAppliedEntry } from '../../log/log-tree.ts';
+import type { MessagePage, PageQuery } from '../../proofs/message-page.ts';
+import { Registry, streamNotFound } from '../../rules/ledger/registry.ts';
 import type { MessageLog } from '../shared/parts.ts';
 import type { MessageParts } from './message-commands.ts';
 

@@ -3,8 +3,8 @@ import { hex, mapKey } from '../../base/bytes.ts';
 import { at, slices } from '../../base/collections.ts';
 import type { EventOf } from '../../events/catalogue.ts';
 import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
-import { UnsettledAppend } from '../../projections/landing.ts';
-import { isCache } from '../../rules/localstore.ts';
+import { UnsettledAppend } from '../../log/append.ts';
+import { isCache } from '../../rules/localstore/chunks.ts';
 import type { Located } from '../shared/local-chunks.ts';
 import type { Needs } from '../shared/parts.ts';
 

@@ -5,7 +5,7 @@ import { parseTransaction } from '../../events/ethereum-transaction.ts';
 import { CONTRACTS } from '../../formats/ethereum/contracts.ts';
 import { quantity } from '../../formats/ethereum/ethereum-json.ts';
 import type { Block, Transaction } from '../../projections/ledger/rows.ts';
-import { ethereumLogsOf } from '../../rules/contract-logs.ts';
+import { ethereumLogsOf } from '../../rules/ledger/contract-logs.ts';
 import { logsBloomOf } from './logs-bloom.ts';
 
 // Ledger entries and commands in the shapes that Ethereum tools expect. Gas is free, so none is used.

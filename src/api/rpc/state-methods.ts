@@ -15,7 +15,7 @@ import {
 } from '../../formats/ethereum/ethereum-json.ts';
 import type { StateReader } from '../../formats/ethereum/state-proof.ts';
 import type { World } from '../../projections/ledger/world.ts';
-import { decodeCall } from '../../rules/contract-calls.ts';
+import { decodeCall } from '../../rules/ledger/contract-calls.ts';
 import { indexOfTag } from './block-tags.ts';
 import type { Methods } from './json-rpc.ts';
 import { GAS_ESTIMATE } from './presentation.ts';

@@ -5,7 +5,7 @@ import { mapKey } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { type SignedCommand, TRANSACTION_BYTES_MAX, transactionHash } from '../../events/commands.ts';
-import { authenticate } from '../../rules/ledger.ts';
+import { authenticate } from '../../rules/ledger/commands.ts';
 
 type Waiting = { signed: SignedCommand; resolve(): void; reject(error: unknown): void };
 

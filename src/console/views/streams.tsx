@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { StreamReport } from '../../rules/registry.ts';
+import type { StreamReport } from '../../rules/ledger/registry.ts';
 import { call, usePolled } from '../api.ts';
 import { Badge, Card, Empty, Hash, Loaded, Table, Text } from '../elements.tsx';
 

@@ -5,7 +5,7 @@ import { slices } from '../../base/collections.ts';
 import { PACKAGE_ROOT } from '../../base/version.ts';
 import { encode, hash32 } from '../../codec/codec.ts';
 import { list, struct } from '../../codec/composite.ts';
-import { ENTRY_EVENTS_MAX } from '../../events/entry.ts';
+import { ENTRY_EVENTS_MAX } from '../../log/entry.ts';
 import { isAuthentic, type SignedMessage, signedMessage, sizeOfMessage } from './message.ts';
 
 export const verifierJob = struct({ genesis: hash32, messages: list(signedMessage, ENTRY_EVENTS_MAX) });

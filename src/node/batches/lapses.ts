@@ -1,7 +1,7 @@
 import type { Parts } from '../../actors/shared/parts.ts';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
-import type { Batch } from '../../rules/state.ts';
+import type { Batch } from '../../rules/ledger/state.ts';
 
 export type Lapse = { batchID: string; expiredAt: string };
 

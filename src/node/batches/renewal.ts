@@ -6,9 +6,9 @@ import { isRefusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
 import { formatTokens } from '../../formats/ethereum/amounts.ts';
 import { holdingsOf } from '../../projections/ledger/holdings.ts';
-import { blockAt, payoutAt, pricingNow } from '../../rules/pricing.ts';
-import { renewalAmount } from '../../rules/renewal.ts';
-import type { Batch } from '../../rules/state.ts';
+import { blockAt, payoutAt, pricingNow } from '../../rules/ledger/pricing.ts';
+import { renewalAmount } from '../../rules/ledger/renewal.ts';
+import type { Batch } from '../../rules/ledger/state.ts';
 
 export type RenewalInput = Pick<Parts, 'logger' | 'ledger' | 'ledgerRunner' | 'wallet' | 'nodeKey'> & {
   expiryWarningMs: number;

@@ -1,13 +1,13 @@
 import { existsSync } from 'node:fs';
 import { hex, hex0x } from '../../base/bytes.ts';
 import { attempt, quote, Refusal } from '../../base/refusal.ts';
-import { openEntry } from '../../events/entry.ts';
 import { LEDGER, logNamesOf } from '../../events/log-names.ts';
+import { openEntry } from '../../log/entry.ts';
+import { type Cursor, cursorRecord } from '../../log/projection.ts';
+import { cursorKey } from '../../log/replayer.ts';
 import { Ledger } from '../../projections/ledger/ledger.ts';
-import { type Cursor, cursorRecord } from '../../projections/projection.ts';
-import { cursorKey } from '../../projections/replayer.ts';
 import { openProjectionStore, readRow } from '../../projections/rows.ts';
-import { trimmedOf } from '../../rules/logs.ts';
+import { trimmedOf } from '../../rules/ledger/logs.ts';
 import type { DataFolder, NodeIdentity } from '../data-folder.ts';
 import { readKeyFile } from '../key-files.ts';
 import { patiently, type Startup } from '../site.ts';

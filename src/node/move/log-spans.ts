@@ -1,9 +1,9 @@
 import { attempt, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
-import { headerOf, openEntry } from '../../events/entry.ts';
-import { logsInNats, StreamLog } from '../../events/log.ts';
 import { eventCodecOf, LEDGER } from '../../events/log-names.ts';
-import type { KeptMessage } from '../../projections/log-archive.ts';
+import { headerOf, openEntry } from '../../log/entry.ts';
+import type { KeptMessage } from '../../log/log-archive.ts';
+import { logsInNats, StreamLog } from '../../log/stream-log.ts';
 import { patiently, readFounding, type Startup } from '../site.ts';
 
 /** The part of a log that is in its stream: the positions from `start` up to, and without, `end`. */

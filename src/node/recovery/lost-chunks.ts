@@ -1,8 +1,8 @@
 import { type Located, verifySlots } from '../../actors/shared/local-chunks.ts';
 import type { NodeRunner } from '../../actors/shared/parts.ts';
-import { entriesOf } from '../../events/read-entries.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import type { Hasher } from '../../formats/swarm/hasher.ts';
+import { entriesOf } from '../../log/read-entries.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { SlotFiles } from '../../storage/slot-files.ts';
 

@@ -7,7 +7,7 @@ import type { Bus } from '../../bus/bus.ts';
 import { type ServerClock, STEP_MS_MAX } from '../../bus/clock.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import { correctsStart, isOnRecord, isPlausibleGap } from '../../rules/time.ts';
+import { correctsStart, isOnRecord, isPlausibleGap } from '../../rules/ledger/time.ts';
 import type { Renewal } from '../batches/renewal.ts';
 import { describeJump, type HeldJump } from './held-jump.ts';
 import { timeOfPeers } from './peer-clocks.ts';

@@ -4,16 +4,17 @@ import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
 import type { EventOf, LedgerEvent } from '../../events/catalogue.ts';
 import type { SignedCommand } from '../../events/commands.ts';
-import type { EntryHeader } from '../../events/entry.ts';
 import { EMPTY_ROOT } from '../../formats/ethereum/trie.ts';
-import { authenticate, checkNonce, decideFounding } from '../../rules/ledger.ts';
+import type { EntryHeader } from '../../log/entry.ts';
+import type { Cursor, Draft } from '../../log/projection.ts';
+import { authenticate, checkNonce, decideFounding } from '../../rules/ledger/commands.ts';
 import {
   checkEffects,
   checkObservation,
   checkSigner,
   foundedState,
   foundingEvent,
-} from '../../rules/ledger-events.ts';
+} from '../../rules/ledger/events.ts';
 import {
   type Batch,
   batchRecord,
@@ -22,11 +23,10 @@ import {
   type Member,
   type MemberChange,
   memberChange,
-} from '../../rules/state.ts';
-import { upgradesOf } from '../../rules/versions.ts';
+} from '../../rules/ledger/state.ts';
+import { upgradesOf } from '../../rules/ledger/versions.ts';
 import type { RowChange } from '../../storage/key-value.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import type { Cursor, Draft } from '../projection.ts';
 import { readRow } from '../rows.ts';
 import { batchRows, blockRows, type LedgerRecord, ledgerKeys, ledgerRecord, upgradeRows } from './rows.ts';
 import { StateTrie } from './state-trie.ts';

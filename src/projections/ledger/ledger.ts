@@ -8,8 +8,9 @@ import { LEDGER } from '../../events/log-names.ts';
 import type { ContractName } from '../../formats/ethereum/contracts.ts';
 import { StateReader } from '../../formats/ethereum/state-proof.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
-import { pinBatchOf } from '../../rules/postage.ts';
-import { blockAt, blocksLeft, payoutAt } from '../../rules/pricing.ts';
+import { cursorRecord, type LedgerHead, type Projection } from '../../log/projection.ts';
+import { cursorKey } from '../../log/replayer.ts';
+import { blockAt, blocksLeft, payoutAt } from '../../rules/ledger/pricing.ts';
 import {
   type Batch,
   type BatchRecord,
@@ -19,13 +20,12 @@ import {
   type EntryContext,
   memberChange,
   type Pricing,
-} from '../../rules/state.ts';
-import { rulesVersionAt } from '../../rules/versions.ts';
+} from '../../rules/ledger/state.ts';
+import { rulesVersionAt } from '../../rules/ledger/versions.ts';
+import { pinBatchOf } from '../../rules/stamps/postage.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import { keyOf, SPACES } from '../keys.ts';
-import { cursorRecord, type LedgerHead, type Projection } from '../projection.ts';
-import { cursorKey } from '../replayer.ts';
 import { readRow } from '../rows.ts';
 import { Chain } from './chain.ts';
 import { type LedgerChanges, LedgerDraft } from './ledger-draft.ts';

@@ -1,7 +1,7 @@
 import { mapKey } from '../../base/bytes.ts';
-import { isCurrent } from '../../rules/members.ts';
-import { Placement } from '../../rules/placement.ts';
-import type { Member, MemberChange } from '../../rules/state.ts';
+import { isCurrent } from '../../rules/ledger/members.ts';
+import { Placement } from '../../rules/ledger/placement.ts';
+import type { Member, MemberChange } from '../../rules/ledger/state.ts';
 
 /** The members between two changes. `version` is the ledger index of the last change. */
 export class Roster {

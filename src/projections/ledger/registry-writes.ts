@@ -2,7 +2,7 @@ import { keccak256, toBigInt } from '../../base/bytes.ts';
 import { encode } from '../../codec/codec.ts';
 import type { EffectOf } from '../../events/effects.ts';
 import { CONTRACTS, historySlot, STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
-import { grantsWord, Registry, settingsWord, streamDetails } from '../../rules/registry.ts';
+import { grantsWord, Registry, settingsWord, streamDetails } from '../../rules/ledger/registry.ts';
 import type { World } from './world.ts';
 
 type StreamEffect = EffectOf<'StreamCreated' | 'StreamUpdated' | 'StreamDeleted' | 'PermissionsSet'>;

@@ -14,10 +14,10 @@ import {
   TOKEN_SLOTS,
   ZERO_ADDRESS,
 } from '../../formats/ethereum/contracts.ts';
-import { execute } from '../../rules/ledger.ts';
-import type { Observation } from '../../rules/ledger-events.ts';
-import { isCurrent, isStoring, STATUS_AFTER, tenureOf, tenureWord } from '../../rules/members.ts';
-import { blockAt, pricingNow, rebalanced } from '../../rules/pricing.ts';
+import { execute } from '../../rules/ledger/commands.ts';
+import type { Observation } from '../../rules/ledger/events.ts';
+import { isCurrent, isStoring, STATUS_AFTER, tenureOf, tenureWord } from '../../rules/ledger/members.ts';
+import { blockAt, pricingNow, rebalanced } from '../../rules/ledger/pricing.ts';
 import {
   type Batch,
   type BatchRecord,
@@ -31,7 +31,7 @@ import {
   memberChange,
   type Pricing,
   pricingRecord,
-} from '../../rules/state.ts';
+} from '../../rules/ledger/state.ts';
 import { evolveRegistry } from './registry-writes.ts';
 import type { StateTrie } from './state-trie.ts';
 

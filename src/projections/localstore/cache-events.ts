@@ -1,9 +1,9 @@
 import { at } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
 import type { EventOf } from '../../events/catalogue.ts';
-import { checkLoss } from '../../rules/holds.ts';
-import { checkIsCache, isCache, placed } from '../../rules/localstore.ts';
-import { loadPlaces } from './hold-events.ts';
+import { checkIsCache, isCache, placed } from '../../rules/localstore/chunks.ts';
+import { checkLoss } from '../../rules/localstore/stamp-references.ts';
+import { loadPlaces } from './stamp-reference-events.ts';
 import type { Workspace } from './workspace.ts';
 
 // What happens to chunks' bytes, whoever holds them. Each function checks before its first change.

@@ -2,7 +2,7 @@ import { EMPTY, hex } from '../../base/bytes.ts';
 import { BytesMap } from '../../base/bytes-map.ts';
 import { at } from '../../base/collections.ts';
 import { proximity } from '../../formats/swarm/chunk.ts';
-import { type Hold, isCache, type StoredChunk } from '../../rules/localstore.ts';
+import { type Hold, isCache, type StoredChunk } from '../../rules/localstore/chunks.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { isTaken, PAGE_BYTES, pageOf, setTaken } from '../../storage/slot-map.ts';
 import { numberBytes, trailingNumber } from '../keys.ts';

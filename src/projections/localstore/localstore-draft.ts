@@ -1,14 +1,14 @@
 import { encode } from '../../codec/codec.ts';
 import type { NodeEvent } from '../../events/catalogue.ts';
-import type { EntryContext, Member } from '../../rules/state.ts';
+import type { Cursor, Draft } from '../../log/projection.ts';
+import type { EntryContext, Member } from '../../rules/ledger/state.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { Ledger } from '../ledger/ledger.ts';
-import type { Cursor, Draft } from '../projection.ts';
 import { fetchChunks, loseChunks, useCache } from './cache-events.ts';
 import { ChunkIndexes } from './chunk-indexes.ts';
 import { DigestedRows } from './digested-rows.ts';
-import { clearUpload, releaseHolds, settleUpload, storeChunks } from './hold-events.ts';
 import { localKeys, type Totals, totalsRecord } from './rows.ts';
+import { clearUpload, releaseHolds, settleUpload, storeChunks } from './stamp-reference-events.ts';
 import {
   accountPeer,
   changeArea,

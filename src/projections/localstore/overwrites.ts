@@ -1,7 +1,7 @@
 import { decode, encode, uint64 } from '../../codec/codec.ts';
 import type { HoldId } from '../../events/catalogue.ts';
 import type { Postage } from '../../formats/swarm/stamp.ts';
-import { released } from '../../rules/localstore.ts';
+import { released } from '../../rules/localstore/chunks.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { readRow } from '../rows.ts';
 import { localKeys, slotHolderRecord } from './rows.ts';

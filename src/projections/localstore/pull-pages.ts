@@ -1,6 +1,6 @@
 import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
-import type { Hold, StoredChunk } from '../../rules/localstore.ts';
+import type { Hold, StoredChunk } from '../../rules/localstore/chunks.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import type { DigestedRows } from './digested-rows.ts';
 import { HOLD_ID_BYTES, type IndexedHold, localKeys, readHoldId, writeHoldId } from './rows.ts';

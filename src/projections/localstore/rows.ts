@@ -4,7 +4,7 @@ import { list, optional, struct } from '../../codec/composite.ts';
 import { area, type HoldId } from '../../events/catalogue.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
 import { UPLOAD_ID_BYTES } from '../../formats/swarm/stamp.ts';
-import type { Hold, StoredChunk, UploadFate } from '../../rules/localstore.ts';
+import type { Hold, StoredChunk, UploadFate } from '../../rules/localstore/chunks.ts';
 import { keyOf, SPACES } from '../keys.ts';
 
 export const localKeys = {

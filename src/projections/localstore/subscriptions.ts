@@ -1,7 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { filter, firstValueFrom, fromEvent, merge } from 'rxjs';
 import { at } from '../../base/collections.ts';
-import type { Interval } from '../../rules/sync.ts';
+import type { Interval } from '../../rules/localstore/sync.ts';
 import type { Localstore } from './localstore.ts';
 import type { IndexedHold } from './rows.ts';
 

@@ -1,7 +1,7 @@
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
 import type { EventOf } from '../../events/catalogue.ts';
-import { matches, released, withPushId } from '../../rules/localstore.ts';
+import { matches, released, withPushId } from '../../rules/localstore/chunks.ts';
 import {
   checkAreaVersion,
   checkDisplaced,
@@ -10,7 +10,7 @@ import {
   checkSynced,
   decideArea,
   withInterval,
-} from '../../rules/sync.ts';
+} from '../../rules/localstore/sync.ts';
 import { readRow } from '../rows.ts';
 import { intervalsRecord, localKeys, peerAccountRecord } from './rows.ts';
 import type { Workspace } from './workspace.ts';

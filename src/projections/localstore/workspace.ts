@@ -1,8 +1,8 @@
 import { mapKey } from '../../base/bytes.ts';
 import type { Postage } from '../../formats/swarm/stamp.ts';
-import type { FateOf, StoredChunk, UploadFate } from '../../rules/localstore.ts';
-import type { Batch } from '../../rules/state.ts';
-import type { SyncContext } from '../../rules/sync.ts';
+import type { Batch } from '../../rules/ledger/state.ts';
+import type { FateOf, StoredChunk, UploadFate } from '../../rules/localstore/chunks.ts';
+import type { SyncContext } from '../../rules/localstore/sync.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import type { Roster } from '../ledger/membership.ts';
 import { readRow } from '../rows.ts';

@@ -13,6 +13,9 @@ import {
   type SignedMessage,
 } from '../../formats/streams/message.ts';
 import { authenticAmong } from '../../formats/streams/verifier.ts';
+import type { Draft } from '../../log/projection.ts';
+import { Registry } from '../../rules/ledger/registry.ts';
+import type { EntryContext } from '../../rules/ledger/state.ts';
 import {
   badSignature,
   checkOrder,
@@ -21,14 +24,11 @@ import {
   leavesGap,
   type Terms,
   termsOf,
-} from '../../rules/messages.ts';
-import { Registry } from '../../rules/registry.ts';
-import type { EntryContext } from '../../rules/state.ts';
+} from '../../rules/messages/messages.ts';
 import type { KeyValueReader } from '../../storage/key-value.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import { keyOf, SPACES } from '../keys.ts';
 import type { Ledger } from '../ledger/ledger.ts';
-import type { Draft } from '../projection.ts';
 import { readRow } from '../rows.ts';
 import {
   type ChainLink,

@@ -2,8 +2,8 @@ import { sha256 } from '../../base/bytes.ts';
 import { uint, type Value } from '../../codec/codec.ts';
 import { struct } from '../../codec/composite.ts';
 import { bytesColumn, columns, packed, table } from '../../codec/table.ts';
-import { ENTRY_EVENTS_MAX } from '../../events/entry.ts';
 import type { MessageRef, SignedMessage } from '../../formats/streams/message.ts';
+import { ENTRY_EVENTS_MAX } from '../../log/entry.ts';
 import { keyOf, SPACES } from '../keys.ts';
 
 // Messages stay in their log. These rows say where, and there are a few for each entry, not each message.

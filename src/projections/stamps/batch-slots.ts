@@ -3,6 +3,7 @@ import { orThrow } from '../../base/refusal.ts';
 import { encode, uint } from '../../codec/codec.ts';
 import type { EventOf } from '../../events/catalogue.ts';
 import { bucketOf, NO_UPLOAD, type Postage, type StampSlot } from '../../formats/swarm/stamp.ts';
+import type { Batch } from '../../rules/ledger/state.ts';
 import {
   type BatchUsage,
   type Buckets,
@@ -12,8 +13,7 @@ import {
   nextTimestamp,
   type Occupant,
   UNUSED,
-} from '../../rules/issuance.ts';
-import type { Batch } from '../../rules/state.ts';
+} from '../../rules/stamps/issuance.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import { readRow } from '../rows.ts';
 import { BucketCounts } from './bucket-counts.ts';

@@ -4,9 +4,10 @@ import { encode } from '../../codec/codec.ts';
 import { addresses, type EventOf, type StampEvent } from '../../events/catalogue.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/swarm/stamp.ts';
-import { checkSameSlots, type UploadStatus } from '../../rules/issuance.ts';
-import { claimableBatch, issuableBatch } from '../../rules/postage.ts';
-import type { Batch, EntryContext } from '../../rules/state.ts';
+import type { Draft } from '../../log/projection.ts';
+import type { Batch, EntryContext } from '../../rules/ledger/state.ts';
+import { checkSameSlots, type UploadStatus } from '../../rules/stamps/issuance.ts';
+import { claimableBatch, issuableBatch } from '../../rules/stamps/postage.ts';
 import {
   checkCompletion,
   checkOwnerChunk,
@@ -14,10 +15,9 @@ import {
   checkShard,
   checkUploadEnd,
   checkUploadStart,
-} from '../../rules/uploads.ts';
+} from '../../rules/stamps/uploads.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { Ledger } from '../ledger/ledger.ts';
-import type { Draft } from '../projection.ts';
 import { readRow } from '../rows.ts';
 import { type Allocation, BatchSlots } from './batch-slots.ts';
 import {

@@ -1,8 +1,8 @@
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
 import type { EventOf } from '../../events/catalogue.ts';
-import type { EntryContext } from '../../rules/state.ts';
-import { changeableTag, checkNewTag } from '../../rules/tags.ts';
+import type { EntryContext } from '../../rules/ledger/state.ts';
+import { changeableTag, checkNewTag } from '../../rules/stamps/tags.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import { readRow } from '../rows.ts';
 import { countUp, readCount, stampKeys, TAG_IDS_KEPT, TAG_RANGES_MAX, type Tag, tagRecord } from './rows.ts';

@@ -1,0 +1,56 @@
+import { ZERO_HASH } from '../base/bytes.ts';
+import { attempt, Refusal } from '../base/refusal.ts';
+import { LEDGER, nodeLogName } from '../events/log-names.ts';
+import type { Ledger } from '../projections/ledger/ledger.ts';
+import { eventsRootOf, headerOf, openEntry } from './entry.ts';
+import type { KeptMessage } from './log-archive.ts';
+import { logHalted } from './stream-log.ts';
+
+/** Checks a log's signatures and links, for a node that keeps its entries without following it. */
+export class ChainCheck {
+  /** How many messages are vouched for. A stray counts only once an entry links up past it. */
+  verified = 0;
+  private last: { index: number; hash: Buffer; ledgerIndex: number } = {
+    index: -1,
+    hash: ZERO_HASH,
+    ledgerIndex: 0,
+  };
+
+  /** `last` is the entry to go on from. */
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly log: string,
+    last: KeptMessage | null,
+  ) {
+    if (!last) return;
+    const entry = openEntry(last.bytes);
+    this.last = { ...headerOf(entry), hash: entry.hash };
+    this.verified = last.position + 1;
+  }
+
+  add({ position, bytes }: KeptMessage): void {
+    const entry = attempt(() => openEntry(bytes));
+    const header = entry instanceof Refusal ? entry : attempt(() => headerOf(entry));
+    if (entry instanceof Refusal || header instanceof Refusal) return;
+    if (
+      !this.mayWrite(entry.signer, Math.max(header.ledgerIndex, this.last.ledgerIndex)) ||
+      !eventsRootOf(entry.events).equals(header.eventsRoot)
+    )
+      return;
+    if (
+      header.log !== this.log ||
+      header.index !== this.last.index + 1 ||
+      !header.previous.equals(this.last.hash)
+    ) {
+      throw logHalted(this.log, `is broken at index ${this.last.index + 1}.`);
+    }
+    this.last = { ...header, hash: entry.hash };
+    this.verified = position + 1;
+  }
+
+  private mayWrite(signer: Buffer, ledgerIndex: number): boolean {
+    const member = this.ledger.rosterAt(ledgerIndex).find(signer);
+    if (this.log.startsWith('node-')) return member !== undefined && nodeLogName(member.overlay) === this.log;
+    return member !== undefined || (this.log === LEDGER && signer.equals(this.ledger.cluster.wallet));
+  }
+}

@@ -1,0 +1,122 @@
+import { EMPTY } from '../../base/bytes.ts';
+import { at } from '../../base/collections.ts';
+import { orThrow } from '../../base/refusal.ts';
+import { decode, encode } from '../../codec/codec.ts';
+import { addresses as addressList, type EventOf, type Place } from '../../events/catalogue.ts';
+import { areaContains } from '../../formats/swarm/overlay.ts';
+import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
+import type { Batch } from '../../rules/ledger/state.ts';
+import { isCovered, placed, released, type UploadFate, withHold } from '../../rules/localstore/chunks.ts';
+import {
+  checkArrival,
+  checkClearing,
+  checkPlaces,
+  decideFate,
+  decideRelease,
+} from '../../rules/localstore/stamp-references.ts';
+import { checkPostage } from '../../rules/stamps/postage.ts';
+import { forgetOverwrites, settleOverwrites } from './overwrites.ts';
+import { fateRecord, localKeys } from './rows.ts';
+import { readFate, readFates, type Workspace } from './workspace.ts';
+
+// How chunks enter the reserve and leave it. Each function runs all its checks before its first change.
+
+export async function storeChunks(
+  space: Workspace,
+  { postage, places, deferred }: EventOf<'ChunksStored'>,
+): Promise<void> {
+  const { chunks, totals, source, rows } = space;
+  const { batchId, uploadId, slots, form } = postage;
+  const batch = (await space.batch(batchId)) as Batch;
+  orThrow(checkPostage(postage, batch));
+  const addresses = slots.map(({ address }) => address);
+  await loadPlaces(space, addresses, places);
+  const fate = uploadId.equals(NO_UPLOAD) ? 'kept' : await readFate(source, batchId, uploadId);
+  orThrow(checkArrival(fate));
+  const fateOf = await readFates(
+    source,
+    batchId,
+    addresses.map((address) => chunks.get(address)),
+  );
+
+  if (fate === null) await setFate(space, batchId, uploadId, 'open');
+  const signature = form === 'bee' ? postage.signature : null;
+  const held: Buffer[] = [];
+  const cursors = [...totals.binCursors];
+  slots.forEach(({ address, position, timestamp }, index) => {
+    chunks.update(address, (before) => {
+      const chunk = placed(before, at(places, index));
+      if (before && isCovered(before, { batchId, uploadId, timestamp }, batch, fateOf)) return chunk;
+      held.push(address);
+      const pushId = deferred || !areaContains(totals.area, address) ? chunks.nextTick() : 0;
+      const hold = {
+        batchId,
+        uploadId,
+        position,
+        timestamp,
+        signature,
+        pullId: chunks.nextPullId(address),
+        pushId,
+      };
+      return withHold(chunk, hold);
+    });
+  });
+  space.arrivals.push({ postage, before: cursors, after: [...totals.binCursors] });
+  if (!batch.immutable) await settleOverwrites(space, postage);
+  if (held.length > 0)
+    rows.replace(localKeys.holdPage(batchId, uploadId, chunks.nextTick()), null, encode(addressList, held));
+}
+
+/** Loads the chunks, and checks that each gets one free slot of its own. */
+export async function loadPlaces(
+  { chunks }: Workspace,
+  addresses: readonly Buffer[],
+  places: readonly Place[],
+): Promise<void> {
+  const slots = places.map(({ slot }) => slot);
+  await chunks.load(addresses, slots);
+  orThrow(checkPlaces(addresses, places, (slot) => chunks.isSlotTaken(slot)));
+}
+
+export async function settleUpload(
+  space: Workspace,
+  event: EventOf<'UploadKept' | 'UploadDropped'>,
+): Promise<void> {
+  const { batchId, uploadId } = event;
+  const fate = orThrow(decideFate(event, await readFate(space.source, batchId, uploadId)));
+  await setFate(space, batchId, uploadId, fate);
+}
+
+export async function clearUpload(
+  { source, rows }: Workspace,
+  { batchId, uploadId }: EventOf<'UploadCleared'>,
+): Promise<void> {
+  orThrow(checkClearing(await readFate(source, batchId, uploadId)));
+  await rows.put(localKeys.openUpload(batchId, uploadId), null);
+}
+
+export async function releaseHolds(space: Workspace, event: EventOf<'HoldsReleased'>): Promise<void> {
+  const { chunks, source, rows } = space;
+  const key = localKeys.holdPage(event.batchId, event.uploadId, event.page);
+  const batch = await space.batch(event.batchId);
+  const fate = await readFate(source, event.batchId, event.uploadId);
+  const { page, unwanted } = orThrow(decideRelease(event, { page: await source.get(key), fate, batch }));
+  const addresses = decode(addressList, page, 'page');
+  await chunks.load(addresses);
+
+  if (batch?.expired && !batch.immutable) await forgetOverwrites(space, event.batchId, addresses);
+  const nextTick = (): number => chunks.nextTick();
+  for (const address of addresses)
+    chunks.update(address, (chunk) => chunk && released(chunk, event, { unwanted, nextTick }));
+  rows.replace(key, page, null);
+}
+
+async function setFate(
+  { rows }: Workspace,
+  batchId: Buffer,
+  uploadId: Buffer,
+  fate: UploadFate,
+): Promise<void> {
+  await rows.put(localKeys.uploadFate(batchId, uploadId), encode(fateRecord, fate));
+  await rows.put(localKeys.openUpload(batchId, uploadId), fate === 'kept' ? null : EMPTY);
+}

@@ -1,0 +1,58 @@
+import { keccak256, word } from '../../base/bytes.ts';
+import type { Refusal } from '../../base/refusal.ts';
+import type { EventOf } from '../../events/catalogue.ts';
+import { LEDGER, logNamesOf, nodeLogName } from '../../events/log-names.ts';
+import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
+import type { TreeHead } from '../../formats/transparency/signed-note.ts';
+import { Placement } from './placement.ts';
+import type { StateSlots } from './registry.ts';
+import { type LedgerState, ruleBroken } from './state.ts';
+
+// What the ledger records of the other logs: their anchors, their archives, and how far they are trimmed.
+
+export async function anchorOf(state: StateSlots, log: string): Promise<TreeHead> {
+  return {
+    size: Number(await state.read('logs', LOG_SLOTS.anchoredSize(log))),
+    root: word(await state.read('logs', LOG_SLOTS.anchoredRoot(log))),
+  };
+}
+
+export async function trimmedOf(state: StateSlots, log: string): Promise<number> {
+  return Number(await state.read('logs', LOG_SLOTS.trimmed(log)));
+}
+
+/** Where a log lies in the address space. The nearest members serve it and archive it. */
+export function logAddressOf(log: string): Buffer {
+  return keccak256(Buffer.from(log));
+}
+
+/** How many of the log's messages every one of its archivists says that it holds. */
+export async function archivedOf(state: StateSlots, placement: Placement, log: string): Promise<number> {
+  const counts: number[] = [];
+  for (const { signer } of placement.replicasOf(logAddressOf(log)))
+    counts.push(Number(await state.read('logs', LOG_SLOTS.archived(log, signer))));
+  return counts.length > 0 ? Math.min(...counts) : 0;
+}
+
+/** The ledger cannot see other logs, so whether an anchor is true is for the audit to say. */
+export async function checkLogEvent(
+  state: LedgerState,
+  event: EventOf<'LogAnchored' | 'LogArchived' | 'LogTrimmed'>,
+): Promise<Refusal | null> {
+  const { cluster, members, entry } = state;
+  const { log } = event;
+  if (!logNamesOf(cluster, members).includes(log)) return ruleBroken('there is no such log');
+  if (event.type === 'LogArchived') return null;
+  if (event.type === 'LogTrimmed') {
+    if (event.messages <= (await trimmedOf(state, log)))
+      return ruleBroken('the log is trimmed further already');
+    const archived = await archivedOf(state, new Placement(members, cluster.replicas), log);
+    return event.messages <= archived ? null : ruleBroken('too few archives hold those messages');
+  }
+  const owner = members.find(({ overlay }) => nodeLogName(overlay) === log);
+  if (log === LEDGER || (owner && !owner.signer.equals(entry.signer)))
+    return ruleBroken('that log is not for this member to anchor');
+  return event.size > (await anchorOf(state, log)).size
+    ? null
+    : ruleBroken('the log is anchored further already');
+}
