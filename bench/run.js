@@ -1,7 +1,7 @@
 // npm run bench [-- NAME…]. Every figure stands beside a baseline from the same run.
 
 import { cpus } from 'node:os';
-import { table } from '../dist/cli/output.js';
+import { table } from '../dist/cli/terminal/output.js';
 import { withCleanup } from '../harness/cleanup.js';
 import { catchUp, collection, threeNodes } from './cluster.js';
 import { audit, scale } from './growth.js';

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { table } from '../dist/cli/output.js';
+import { table } from '../dist/cli/terminal/output.js';
 import { loadHasher } from '../dist/formats/swarm/hasher.js';
 import { chooseOverlayNonce, overlayOf, shareOf } from '../dist/formats/swarm/overlay.js';
 import { Placement } from '../dist/rules/ledger/placement.js';

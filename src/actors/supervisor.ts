@@ -10,7 +10,7 @@ import {
   setup,
   waitFor,
 } from 'xstate';
-import { backOffMs } from './shared/duty.ts';
+import { backOffMs } from './background-task.ts';
 
 export interface Supervised {
   /** Null while the actor is down. */

@@ -8,9 +8,9 @@ import type { ApiClient } from '../client/api-client.ts';
 import { DEFAULT_API, parseApiUrl, SkepClient } from '../client/skep-client.ts';
 import { formatTokens } from '../formats/ethereum/amounts.ts';
 import { PAYLOAD_BYTES_MAX, parseLocation, parseReference } from '../formats/swarm/chunk.ts';
-import { readIdentityFile } from '../node/key-files.ts';
-import { note } from './output.ts';
+import { readIdentityFile } from '../node/config/key-files.ts';
 import { orShort } from './short-ids.ts';
+import { note } from './terminal/output.ts';
 
 export type ApiFlags = { api: URL[]; apiTokenFile?: string; json?: boolean };
 

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
-import { DepartedRefusal } from '../node/departure.ts';
-import type { Startup } from '../node/site.ts';
-import { note } from './output.ts';
+import { DepartedRefusal } from '../node/start/departure.ts';
+import type { Startup } from '../node/start/environment.ts';
+import { note } from './terminal/output.ts';
 
 const IDLE =
   'This node is no longer a member of the cluster. Use another. To join again, start with an empty --data-dir.';

@@ -1,11 +1,11 @@
 import { CommanderError } from 'commander';
 import { Refusal } from '../base/refusal.ts';
 import { UsageError, VerificationFailed } from './arguments.ts';
-import { INTERRUPTED_EXIT_CODE, interruption } from './interruption.ts';
-import { note, print } from './output.ts';
 import { createProgram } from './program.ts';
-import { OutputFailed, standardError, standardOutput } from './standard-streams.ts';
 import { requireUtf8Arguments } from './strict-arguments.ts';
+import { INTERRUPTED_EXIT_CODE, interruption } from './terminal/interruption.ts';
+import { note, print } from './terminal/output.ts';
+import { OutputFailed, standardError, standardOutput } from './terminal/standard-streams.ts';
 
 /** Returns the exit code: 0 on success, 1 on a refusal, a failed check or lost output, 2 on bad usage. */
 export async function main(argv: string[]): Promise<number> {

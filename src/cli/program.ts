@@ -1,23 +1,23 @@
 import { Command } from 'commander';
 import { printable } from '../base/refusal.ts';
 import { VERSION } from '../base/version.ts';
-import { addAuditCommand, type SourceFlags, withSource } from './audit-command.ts';
-import { addBatchCommands } from './batch-commands.ts';
-import { addClusterCommands } from './cluster-commands.ts';
-import { addExportCommands } from './export-commands.ts';
-import { addFileCommands } from './file-commands.ts';
-import { addHistoryCommands } from './history-commands.ts';
-import { addIdentityCommands } from './identity-commands.ts';
-import { addMessageCommands } from './message-commands.ts';
-import { addNodeCommands } from './node-commands.ts';
-import { addOperatorCommands } from './operator-commands.ts';
-import { addProofCommands } from './proof-commands.ts';
+import { addAuditCommand, type SourceFlags, withSource } from './commands/audit.ts';
+import { addBatchCommands } from './commands/batch.ts';
+import { addClusterCommands } from './commands/cluster.ts';
+import { addExportCommands } from './commands/export.ts';
+import { addFileCommands } from './commands/file.ts';
+import { addHistoryCommands } from './commands/history.ts';
+import { addIdentityCommands } from './commands/identity.ts';
+import { addMessageCommands } from './commands/message.ts';
+import { addNodeCommands } from './commands/node.ts';
+import { addOperatorCommands } from './commands/operator.ts';
+import { addProofCommands } from './commands/proof.ts';
+import { addStateCommands } from './commands/state.ts';
+import { addStreamCommands } from './commands/stream.ts';
+import { addTokenCommands } from './commands/token.ts';
 import { completeShortIds } from './short-ids.ts';
-import { standardError, standardOutput } from './standard-streams.ts';
-import { addStateCommands } from './state-commands.ts';
-import { addStreamCommands } from './stream-commands.ts';
 import { makeStrict } from './strict-arguments.ts';
-import { addTokenCommands } from './token-commands.ts';
+import { standardError, standardOutput } from './terminal/standard-streams.ts';
 
 const COMMAND_GROUPS: ((program: Command, signal: AbortSignal) => void)[] = [
   addNodeCommands,

@@ -4,7 +4,7 @@ import { hex } from '../base/bytes.ts';
 import { Refusal } from '../base/refusal.ts';
 import { LEDGER } from '../events/log-names.ts';
 import { showUserKey } from '../formats/keys/key-types.ts';
-import { note } from './output.ts';
+import { note } from './terminal/output.ts';
 
 // Tables print the first digits of an id. An argument that is given so is parsed into a `ShortId`,
 // and completed from the cluster's history before the command runs.

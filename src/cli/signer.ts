@@ -4,7 +4,7 @@ import { isRefusal, printable, Refusal } from '../base/refusal.ts';
 import type { Session } from '../client/session.ts';
 import type { Command } from '../events/commands.ts';
 import { apiCommand, type SignerFlags, skepFor, UsageError } from './arguments.ts';
-import { print } from './output.ts';
+import { print } from './terminal/output.ts';
 
 export function withPasswordOption(command: Program): Program {
   return command.addOption(

@@ -1,10 +1,10 @@
 import { join, resolve } from 'node:path';
-import type { Flags } from '../node/config.ts';
-import { natsUrlOf } from '../node/nats-variables.ts';
-import { type Config, flagOf, OPTIONS, type Option, type OptionName } from '../node/options.ts';
+import type { Flags } from '../node/config/config.ts';
+import { natsUrlOf } from '../node/config/nats-variables.ts';
+import { type Config, flagOf, OPTIONS, type Option, type OptionName } from '../node/config/options.ts';
 import { writeDurably } from '../storage/durable-file.ts';
-import { shellWord } from './output.ts';
 import { programName } from './program-name.ts';
+import { shellWord } from './terminal/output.ts';
 
 /**
  * The command that starts the node of this data folder. It repeats those of the `carried` options that

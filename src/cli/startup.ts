@@ -1,8 +1,8 @@
 import { type Command, Option } from 'commander';
-import type { Flags } from '../node/config.ts';
-import { flagOf, OPTIONS, type OptionName, type Option as Setting } from '../node/options.ts';
-import type { Startup } from '../node/site.ts';
-import { Teardown } from '../node/teardown.ts';
+import type { Flags } from '../node/config/config.ts';
+import { flagOf, OPTIONS, type OptionName, type Option as Setting } from '../node/config/options.ts';
+import type { Startup } from '../node/start/environment.ts';
+import { Teardown } from '../node/start/teardown.ts';
 import { asUsageError } from './arguments.ts';
 
 // What the commands that take a node's options share.
@@ -38,8 +38,8 @@ export async function withStartup(
   run: (startup: Startup) => Promise<void>,
 ): Promise<void> {
   const [{ loadConfig }, { createLogger }] = await Promise.all([
-    import('../node/config.ts'),
-    import('../node/logger.ts'),
+    import('../node/config/config.ts'),
+    import('../node/monitoring/logger.ts'),
   ]);
   const config = await loadConfig(flags, process.env).catch(asUsageError);
   const logger = await createLogger(config);

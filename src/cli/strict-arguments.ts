@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import type { Command, Option } from 'commander';
 import { quote } from '../base/refusal.ts';
 import { UsageError } from './arguments.ts';
-import { note } from './output.ts';
+import { note } from './terminal/output.ts';
 
 // Commander takes any value for any option, and lets the last of several win. These checks apply to
 // every command, so that none acts on something other than what its caller meant.

@@ -3,10 +3,10 @@ import { hex } from '../base/bytes.ts';
 import { quote } from '../base/refusal.ts';
 import { counted } from '../base/text/quantities.ts';
 import { VERSION } from '../base/version.ts';
-import type { Config } from '../node/options.ts';
+import type { Config } from '../node/config/options.ts';
 import type { SkepNode } from '../node/skep-node.ts';
-import { shellWord, table } from './output.ts';
 import { programName } from './program-name.ts';
+import { shellWord, table } from './terminal/output.ts';
 
 /** How a start came to its cluster. */
 export type Arrival = 'founded' | 'joined' | 'resumed';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { Sample } from '../node/metrics.ts';
+import type { Sample } from '../node/monitoring/metrics.ts';
 
 type Series = { name: string; field: Exclude<keyof Sample, 'time'> };
 type Props = {

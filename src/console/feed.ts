@@ -1,6 +1,6 @@
-import type { Activity, RecentEvent } from '../node/activity.ts';
-import type { Sample } from '../node/metrics.ts';
-import type { Status } from '../node/status.ts';
+import type { Activity, RecentEvent } from '../node/monitoring/activity.ts';
+import type { Sample } from '../node/monitoring/metrics.ts';
+import type { Status } from '../node/monitoring/status.ts';
 import { call } from './api.ts';
 
 /** What every view shares. Events are newest first. */

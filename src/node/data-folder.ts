@@ -11,7 +11,7 @@ import { SigningKey } from '../formats/keys/identity.ts';
 import { RULES_VERSION_NEWEST } from '../rules/ledger/versions.ts';
 import { makeDirectory, syncExisting, writeDurably } from '../storage/durable-file.ts';
 import { loadRocksDB } from '../storage/rocks-library.ts';
-import { readKeyFile } from './key-files.ts';
+import { readKeyFile } from './config/key-files.ts';
 
 /**
  * Which node of which cluster a folder belongs to. It outlives the projections. `version` is that of the

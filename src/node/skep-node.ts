@@ -1,21 +1,21 @@
 import { filter, firstValueFrom, from, map, startWith, timeout } from 'rxjs';
+import type { Parts } from '../actors/parts.ts';
 import type { Order } from '../actors/publisher/orders.ts';
 import { publish } from '../actors/publisher/publisher.ts';
-import type { Parts } from '../actors/shared/parts.ts';
 import { hex } from '../base/bytes.ts';
 import { asValue, Refusal } from '../base/refusal.ts';
-import { type Assembly, assemble } from './assembly.ts';
 import { Lapses } from './batches/lapses.ts';
-import { type Cast, startActors } from './cast.ts';
-import { Checkpoints } from './checkpoints.ts';
+import type { Config } from './config/options.ts';
 import type { DataFolder } from './data-folder.ts';
-import { answerInquiries } from './inquiries.ts';
-import { Metrics } from './metrics.ts';
-import type { Config } from './options.ts';
-import { openSite, type Startup } from './site.ts';
+import { Checkpoints } from './evidence/checkpoints.ts';
+import { Metrics } from './monitoring/metrics.ts';
+import { answerInquiries } from './monitoring/status-endpoints.ts';
+import { UploadHealth } from './monitoring/upload-health.ts';
+import { watchLogs } from './monitoring/write-health.ts';
+import { type Cast, startActors } from './start/actors.ts';
+import { openSite, type Startup } from './start/environment.ts';
+import { type Assembly, assemble } from './start/wiring.ts';
 import { keepTime } from './time/upkeep.ts';
-import { UploadHealth } from './upload-health.ts';
-import { watchLogs } from './write-health.ts';
 
 const PEERS_WAIT_MS = 1000;
 

@@ -1,8 +1,8 @@
 import type { Logger } from 'pino';
-import { announcementsOf } from '../actors/shared/announcements.ts';
-import type { Parts } from '../actors/shared/parts.ts';
+import type { Parts } from '../actors/parts.ts';
 import { hex } from '../base/bytes.ts';
 import { messageOf } from '../base/refusal.ts';
+import { announcementsOf } from '../cluster/announcements.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import { checkAnnouncements, RULES_VERSION_NEWEST } from '../rules/ledger/versions.ts';
 import type { DataFolder, NodeIdentity } from './data-folder.ts';

@@ -1,13 +1,13 @@
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { onCleanup } from '../../harness/cleanup.js';
 import { startNats } from '../../harness/nats.js';
-import { holdsOf } from '../../src/actors/protocol/parcels.ts';
-import { SYNCER } from '../../src/actors/protocol/sync.ts';
 import { heartbeats } from '../../src/actors/syncer/presence.ts';
 import { toBitVector } from '../../src/actors/syncer/stream-provider.ts';
 import { STREAMS_PER_PEER_MAX } from '../../src/actors/syncer/stream-server.ts';
 import { collect } from '../../src/base/collections.ts';
 import { startService } from '../../src/bus/service.ts';
+import { holdsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
+import { SYNCER } from '../../src/cluster/protocol/sync.ts';
 import { nodeEvent } from '../../src/events/catalogue.ts';
 import { handoverDigest, receiptDigest } from '../../src/events/sync-statements.ts';
 import { recoverSigner } from '../../src/formats/keys/identity.ts';

@@ -1,11 +1,11 @@
 import { beforeAll, expect, test } from 'vitest';
 import { createActor } from 'xstate';
 import { startNats } from '../../harness/nats.js';
-import { COLLECTOR, VALIDATOR } from '../../src/actors/protocol/endpoints.ts';
-import { ACTOR_NAMES } from '../../src/actors/protocol/roles.ts';
+import { duty } from '../../src/actors/background-task.ts';
 import { UPLOADS_MAX } from '../../src/actors/publisher/publisher.ts';
-import { duty } from '../../src/actors/shared/duty.ts';
 import { collect } from '../../src/base/collections.ts';
+import { COLLECTOR, VALIDATOR } from '../../src/cluster/protocol/endpoints.ts';
+import { ACTOR_NAMES } from '../../src/cluster/protocol/roles.ts';
 import { hex, reasonOf } from '../support/data.js';
 import { buyBatch, makeChunks, newCluster, runningMember } from '../support/members.js';
 import { streamsOf } from '../support/streams.js';

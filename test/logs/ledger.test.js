@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from 'vitest';
 import { startNats } from '../../harness/nats.js';
-import { proposeAs } from '../../src/actors/shared/proposals.ts';
+import { proposeAs } from '../../src/cluster/proposals.ts';
 import { signCommand } from '../../src/events/commands.ts';
 import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { hex, reasonOf, seededBytes } from '../support/data.js';

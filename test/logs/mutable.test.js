@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import { beforeAll, expect, test } from 'vitest';
 import { startNats } from '../../harness/nats.js';
-import { holdsOf } from '../../src/actors/protocol/parcels.ts';
 import { audit } from '../../src/audit/audit.ts';
+import { holdsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
 import { loadHasher } from '../../src/formats/swarm/hasher.ts';
 import { bucketOf, NO_UPLOAD, serializeBeeStamp, signPostage } from '../../src/formats/swarm/stamp.ts';
 import { StreamLog } from '../../src/log/stream-log.ts';
-import { manifestOf } from '../../src/node/log-access.ts';
+import { manifestOf } from '../../src/node/evidence/log-access.ts';
 import { reasonOf, seededBytes } from '../support/data.js';
 import { buyBatch, newCluster, runningMember, stamp, transact } from '../support/members.js';
 

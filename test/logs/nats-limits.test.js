@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from 'vitest';
 import { freePort, startNats } from '../../harness/nats.js';
-import { examineNode } from '../../src/node/doctor.ts';
+import { examineNode } from '../../src/node/monitoring/doctor.ts';
 import { reasonOf } from '../support/data.js';
 import { foundingProblem } from '../support/health.js';
 import { bareMember, buyBatch, newCluster, runningMember } from '../support/members.js';

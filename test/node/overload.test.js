@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { send } from '../../harness/http.js';
 import { NodeProcess } from '../../harness/node.js';
 import { UPLOADS_MAX } from '../../src/actors/publisher/publisher.ts';
-import { LARGE_ANSWERS_MAX } from '../../src/api/large-answers.ts';
+import { LARGE_ANSWERS_MAX } from '../../src/api/http/large-answers.ts';
 import { word } from '../../src/base/bytes.ts';
 import { groupBy } from '../../src/base/collections.ts';
 import { loadHasher } from '../../src/formats/swarm/hasher.ts';

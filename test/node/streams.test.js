@@ -15,7 +15,7 @@ import { parseMessage } from '../../src/formats/streams/message.ts';
 import { leafHash } from '../../src/formats/transparency/merkle.ts';
 import { headerOf, openEntry, sealEntry } from '../../src/log/entry.ts';
 import { entryExcerpt, excerptOf } from '../../src/log/entry-excerpt.ts';
-import { readKeyFile } from '../../src/node/key-files.ts';
+import { readKeyFile } from '../../src/node/config/key-files.ts';
 import { hex0x, reasonOf, seededBytes, unhex } from '../support/data.js';
 import { chainOf, clientOf, lyingServer, openSocket, post, watch } from '../support/messages.js';
 

@@ -1,8 +1,8 @@
-import { proposeAs } from '../../dist/actors/shared/proposals.js';
 import { evictChunks, storeChunks } from '../../dist/actors/validator/chunk-commands.js';
 import { MessageIntake } from '../../dist/actors/validator/message-commands.js';
 import { hex0x, word } from '../../dist/base/bytes.js';
 import { collect } from '../../dist/base/collections.js';
+import { proposeAs } from '../../dist/cluster/proposals.js';
 import { signCommand } from '../../dist/events/commands.js';
 import { ethereumMessageDigest } from '../../dist/formats/keys/identity.js';
 import { payloadOf } from '../../dist/formats/streams/message.js';

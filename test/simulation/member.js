@@ -1,7 +1,7 @@
-import { LocalChunks } from '../../dist/actors/shared/local-chunks.js';
-import { proposeArea } from '../../dist/actors/shared/proposals.js';
 import { memoized } from '../../dist/base/collections.js';
-import { Runners } from '../../dist/node/runners.js';
+import { LocalChunks } from '../../dist/cluster/local-chunks.js';
+import { proposeArea } from '../../dist/cluster/proposals.js';
+import { Runners } from '../../dist/node/start/runners.js';
 import { Disk, logOver, Stream, slotsOver, storeOver } from './devices.js';
 
 /** One in so many of the moments at which each could happen. */

@@ -1,6 +1,6 @@
-import { proposeAs } from '../../dist/actors/shared/proposals.js';
 import { word } from '../../dist/base/bytes.js';
 import { groupBy } from '../../dist/base/collections.js';
+import { proposeAs } from '../../dist/cluster/proposals.js';
 import { SigningKey } from '../../dist/formats/keys/identity.js';
 import { loadHasher } from '../../dist/formats/swarm/hasher.js';
 import { bucketOf } from '../../dist/formats/swarm/stamp.js';

@@ -2,15 +2,15 @@ import { randomBytes } from 'node:crypto';
 import { pino } from 'pino';
 import { onCleanup, scratchFolder } from '../../harness/cleanup.js';
 import { keyFile } from '../../harness/cluster.js';
-import { proposeAs } from '../../src/actors/shared/proposals.ts';
+import { proposeAs } from '../../src/cluster/proposals.ts';
 import { shardOf } from '../../src/events/log-names.ts';
 import { NO_UPLOAD, signPostage } from '../../src/formats/swarm/stamp.ts';
-import { assemble } from '../../src/node/assembly.ts';
-import { loadConfig } from '../../src/node/config.ts';
+import { loadConfig } from '../../src/node/config/config.ts';
 import { DataFolder } from '../../src/node/data-folder.ts';
-import { openSite } from '../../src/node/site.ts';
 import { SkepNode } from '../../src/node/skep-node.ts';
-import { Teardown } from '../../src/node/teardown.ts';
+import { openSite } from '../../src/node/start/environment.ts';
+import { Teardown } from '../../src/node/start/teardown.ts';
+import { assemble } from '../../src/node/start/wiring.ts';
 import { seededBytes } from './data.js';
 
 // Members inside the test's own process, on a real NATS server and real RocksDB.

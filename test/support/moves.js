@@ -2,11 +2,11 @@ import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from 'nats';
 import { scratchFolder } from '../../harness/cleanup.js';
-import { loadConfig } from '../../src/node/config.ts';
-import { createLogger } from '../../src/node/logger.ts';
+import { loadConfig } from '../../src/node/config/config.ts';
+import { OPTIONS } from '../../src/node/config/options.ts';
+import { createLogger } from '../../src/node/monitoring/logger.ts';
 import { move } from '../../src/node/move/move.ts';
-import { OPTIONS } from '../../src/node/options.ts';
-import { Teardown } from '../../src/node/teardown.ts';
+import { Teardown } from '../../src/node/start/teardown.ts';
 
 /** Fewer logs make for fewer steps. */
 export const FEW_SHARDS = { 'stamp-shards': 1, 'message-shards': 1 };

@@ -3,9 +3,9 @@ import { describe, expect, test } from 'vitest';
 import { fileWith } from '../../harness/cluster.js';
 import { readTokenFile } from '../../src/base/text/user-files.ts';
 import { SigningKey } from '../../src/formats/keys/identity.ts';
-import { loadConfig } from '../../src/node/config.ts';
-import { readAllocation } from '../../src/node/genesis-file.ts';
-import { readKeyFile } from '../../src/node/key-files.ts';
+import { loadConfig } from '../../src/node/config/config.ts';
+import { readAllocation } from '../../src/node/config/genesis-file.ts';
+import { readKeyFile } from '../../src/node/config/key-files.ts';
 import { hex, seededBytes } from '../support/data.js';
 
 const utf16 = (text) => Buffer.from(text, 'utf16le');

@@ -8,7 +8,7 @@ import { collect, slices } from '../../src/base/collections.ts';
 import { Refusal } from '../../src/base/refusal.ts';
 import { jsonShapeOf } from '../../src/base/text/json-shape.ts';
 import { subjectToken } from '../../src/bus/bus.ts';
-import { inputLines } from '../../src/cli/input-lines.ts';
+import { inputLines } from '../../src/cli/messages/input-lines.ts';
 import {
   decryptKeystore,
   encryptKeystore,

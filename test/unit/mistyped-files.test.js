@@ -6,12 +6,12 @@ import { collect, slices } from '../../src/base/collections.ts';
 import { readJson, syntaxErrorIn } from '../../src/base/text/json-reader.ts';
 import { parseJson } from '../../src/base/text/json-shape.ts';
 import { readTokenFile } from '../../src/base/text/user-files.ts';
-import { readCheckpointFile } from '../../src/cli/audit-command.ts';
-import { checkingForm } from '../../src/cli/input-form.ts';
-import { inputLines } from '../../src/cli/input-lines.ts';
-import { loadConfig } from '../../src/node/config.ts';
-import { readAllocation } from '../../src/node/genesis-file.ts';
-import { readIdentityFile } from '../../src/node/key-files.ts';
+import { readCheckpointFile } from '../../src/cli/commands/audit.ts';
+import { checkingForm } from '../../src/cli/messages/input-form.ts';
+import { inputLines } from '../../src/cli/messages/input-lines.ts';
+import { loadConfig } from '../../src/node/config/config.ts';
+import { readAllocation } from '../../src/node/config/genesis-file.ts';
+import { readIdentityFile } from '../../src/node/config/key-files.ts';
 
 const [SECRET, ADDRESS] = ['1f'.repeat(32), `0x${'ab'.repeat(20)}`];
 const NO_BREAK = 'a no-break space (U+00A0)';

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { readMultipart } from '../../src/api/collections/multipart-reader.ts';
+import { readMultipart } from '../../src/api/bee/collections/multipart-reader.ts';
 import { collect, slices } from '../../src/base/collections.ts';
 
 test("a body from Node's own FormData is read exactly, however it is cut into pieces", async () => {

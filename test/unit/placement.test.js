@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { LogServers } from '../../src/actors/shared/log-servers.ts';
-import { Peers } from '../../src/actors/shared/peers.ts';
-import { Scheduler } from '../../src/actors/shared/scheduler.ts';
+import { LogServers } from '../../src/cluster/log-servers.ts';
+import { Peers } from '../../src/cluster/peers.ts';
+import { Scheduler } from '../../src/cluster/scheduler.ts';
 import { proximity } from '../../src/formats/swarm/chunk.ts';
 import {
   areaContains,

@@ -2,7 +2,7 @@ import { Stamper } from '@ethersphere/bee-js';
 import { getBytes, keccak256, Signature, verifyMessage, Wallet } from 'ethers';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { joinRuns } from '../../src/actors/protocol/parcels.ts';
+import { joinRuns } from '../../src/cluster/protocol/stamped-chunks.ts';
 import { portableCurve, recoverSigner, SigningKey } from '../../src/formats/keys/identity.ts';
 import { chunksThatFit, depthThatFits } from '../../src/formats/swarm/capacity.ts';
 import {

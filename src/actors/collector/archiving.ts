@@ -1,5 +1,6 @@
 import { at, collect } from '../../base/collections.ts';
 import { asValue, isRefusal, type Refusal } from '../../base/refusal.ts';
+import { COLLECTOR, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { LedgerEvent } from '../../events/catalogue.ts';
 import { logNamesOf } from '../../events/log-names.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
@@ -8,8 +9,7 @@ import { itemOf } from '../../log/log-archive.ts';
 import { type LogMessage, StreamLog } from '../../log/stream-log.ts';
 import { archivedOf, logAddressOf, trimmedOf } from '../../rules/ledger/logs.ts';
 import type { Member } from '../../rules/ledger/state.ts';
-import { COLLECTOR, VALIDATOR } from '../protocol/endpoints.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 
 export type ArchivingParts = Needs<'ledger' | 'ledgerRunner' | 'peers' | 'archives' | 'nodeKey'> & {
   archiveAfterMs: number;

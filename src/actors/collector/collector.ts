@@ -1,13 +1,19 @@
 import { filter, map } from 'rxjs';
 import { assign, fromEventObservable, fromPromise, setup } from 'xstate';
 import { isRefusal } from '../../base/refusal.ts';
+import { COLLECTOR, NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { CacheEntry } from '../../projections/localstore/localstore.ts';
-import { COLLECTOR, NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
-import { type Duty, duty } from '../shared/duty.ts';
-import { type Listening, service } from '../shared/service.ts';
+import { type Duty, duty } from '../background-task.ts';
+import { type Listening, service } from '../service.ts';
 import { type ArchivingParts, Archivist } from './archiving.ts';
-import { dropRemovedPins, expireDueBatches, type HoldParts, releaseExpired, settleUploads } from './holds.ts';
 import { prune, pruneIfDue, type UpkeepParts, warnOfExpiries } from './ledger-upkeep.ts';
+import {
+  dropRemovedPins,
+  expireDueBatches,
+  type HoldParts,
+  releaseExpired,
+  settleUploads,
+} from './stamp-references.ts';
 
 export type CollectorParts = HoldParts & UpkeepParts & ArchivingParts & { cacheCapacity: number };
 

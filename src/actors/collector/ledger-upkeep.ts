@@ -1,7 +1,7 @@
 import { hex, hex0x } from '../../base/bytes.ts';
+import { NOTICES } from '../../cluster/protocol/endpoints.ts';
 import type { PruneReport } from '../../projections/ledger/trie-pruner.ts';
-import { NOTICES } from '../protocol/endpoints.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 
 export type UpkeepParts = Needs<'ledger' | 'ledgerRunner'> & {
   retainedRoots: number;

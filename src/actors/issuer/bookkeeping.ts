@@ -1,5 +1,7 @@
 import { collect } from '../../base/collections.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
+import { LISTED_MAX, OWNER_CHUNKS, PINS, TAGS } from '../../cluster/protocol/endpoints.ts';
 import { decode } from '../../codec/codec.ts';
 import { addresses, type StampEvent } from '../../events/catalogue.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
@@ -16,8 +18,6 @@ import {
 import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
 import type { Row } from '../../storage/key-value.ts';
-import type { Messenger } from '../protocol/endpoint.ts';
-import { LISTED_MAX, OWNER_CHUNKS, PINS, TAGS } from '../protocol/endpoints.ts';
 
 /** The shards as the issuer's answers use them. Each is found by an id that falls into it. */
 export interface ShardAccess {

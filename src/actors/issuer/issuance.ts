@@ -1,15 +1,15 @@
 import { at } from '../../base/collections.ts';
 import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
+import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import type { StampEvent } from '../../events/catalogue.ts';
 import { shardOf } from '../../events/log-names.ts';
 import { areDistinct, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/swarm/stamp.ts';
 import type { Proposal } from '../../log/log-runner.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
-import type { ReplyOf, RequestOf } from '../protocol/endpoint.ts';
-import { ISSUER } from '../protocol/endpoints.ts';
-import type { Needs, Shard } from '../shared/parts.ts';
+import type { Needs, Shard } from '../parts.ts';
 import { ownerChunkEndpoints, pinEndpoints, type ShardAccess, tagEndpoints } from './bookkeeping.ts';
 
 export type IssuanceParts = Needs<'shards' | 'wallet' | 'servers' | 'peers'>;

@@ -1,9 +1,9 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { interval, map, merge } from 'rxjs';
 import { fromEventObservable, setup } from 'xstate';
-import { duty } from '../shared/duty.ts';
-import type { Needs, Shard } from '../shared/parts.ts';
-import { type Listening, service } from '../shared/service.ts';
+import { duty } from '../background-task.ts';
+import type { Needs, Shard } from '../parts.ts';
+import { type Listening, service } from '../service.ts';
 import { Issuance, type IssuanceParts } from './issuance.ts';
 
 export type IssuerParts = IssuanceParts & Needs<'ledger' | 'localstore' | 'halts'>;

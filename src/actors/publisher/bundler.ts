@@ -1,10 +1,10 @@
 import { mapKey } from '../../base/bytes.ts';
 import { memoized } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
+import { BUNDLE_UPLOADS_MAX, ISSUER } from '../../cluster/protocol/endpoints.ts';
 import { type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
-import { BUNDLE_UPLOADS_MAX, ISSUER } from '../protocol/endpoints.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 
 /** Distinct chunks. `ending` is null for a lone chunk, which is no file. */
 export type SmallUpload = { chunks: Chunk[]; ending: { reference: Buffer; size: number } | null };

@@ -1,13 +1,13 @@
 import { asValue, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import { PUBLISHER } from '../../cluster/protocol/endpoints.ts';
 import { ethereumMessageDigest } from '../../formats/keys/identity.ts';
 import { KEY_TYPES } from '../../formats/keys/key-types.ts';
 import { type MessageVerdict, refusedWith } from '../../formats/streams/message.ts';
 import { MessageWriter, type Publication } from '../../formats/streams/message-writer.ts';
 import { Registry, streamNotFound } from '../../rules/ledger/registry.ts';
 import { resolveStreamId } from '../../rules/ledger/streams.ts';
-import { PUBLISHER } from '../protocol/endpoints.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 
 export type MessageEndpointParts = Needs<'ledger' | 'ledgerRunner' | 'messages' | 'wallet'>;
 

@@ -1,8 +1,8 @@
 import { type AnyActorRef, fromCallback, setup } from 'xstate';
 import { Refusal } from '../../base/refusal.ts';
+import { PUBLISHER } from '../../cluster/protocol/endpoints.ts';
 import { LeafPool } from '../../formats/swarm/leaf-pool.ts';
-import { PUBLISHER } from '../protocol/endpoints.ts';
-import { type Listening, service } from '../shared/service.ts';
+import { type Listening, service } from '../service.ts';
 import { Bundler } from './bundler.ts';
 import { type MessageEndpointParts, messageEndpoints } from './message-endpoints.ts';
 import type { Order } from './orders.ts';

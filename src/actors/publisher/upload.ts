@@ -2,6 +2,16 @@ import { randomBytes } from 'node:crypto';
 import { type ByteSource, EMPTY, hex } from '../../base/bytes.ts';
 import { at, mapAhead } from '../../base/collections.ts';
 import { isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
+import type { RequestOf } from '../../cluster/protocol/endpoint.ts';
+import {
+  ISSUER,
+  NOTICES,
+  OWNER_CHUNKS,
+  PINS,
+  SMALL_UPLOAD_CHUNKS_MAX,
+  TAGS,
+} from '../../cluster/protocol/endpoints.ts';
+import { canStore } from '../../cluster/protocol/roles.ts';
 import { addressIn, type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import type { LeafBlock, LeafPool } from '../../formats/swarm/leaf-pool.ts';
 import { addressOfSealed, serializeOwnerChunk } from '../../formats/swarm/owner-chunk.ts';
@@ -15,10 +25,7 @@ import {
 } from '../../formats/swarm/stamp.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import { batchExpired, issuableBatch } from '../../rules/stamps/postage.ts';
-import type { RequestOf } from '../protocol/endpoint.ts';
-import { ISSUER, NOTICES, OWNER_CHUNKS, PINS, SMALL_UPLOAD_CHUNKS_MAX, TAGS } from '../protocol/endpoints.ts';
-import { canStore } from '../protocol/roles.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 import type { Bundler, SmallUpload } from './bundler.ts';
 import type { ChunkOrder, FileOrder, Order, Payment, TreeOrder } from './orders.ts';
 

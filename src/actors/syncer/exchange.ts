@@ -2,11 +2,7 @@ import { hex } from '../../base/bytes.ts';
 import { isSame } from '../../base/bytes-map.ts';
 import { at, collect, mapAhead, slices } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
-import type { HoldId } from '../../events/catalogue.ts';
-import { areDistinct, shortKey } from '../../formats/swarm/chunk.ts';
-import { byUpload } from '../../rules/localstore/chunks.ts';
-import { checkPostage } from '../../rules/stamps/postage.ts';
-import { VALIDATOR } from '../protocol/endpoints.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import {
   discardParcels,
   frameChunks,
@@ -14,9 +10,13 @@ import {
   type Parcel,
   parcelsOf,
   partOf,
-} from '../protocol/parcels.ts';
-import type { Needs } from '../shared/parts.ts';
-import type { Store } from './echoes.ts';
+} from '../../cluster/protocol/stamped-chunks.ts';
+import type { HoldId } from '../../events/catalogue.ts';
+import { areDistinct, shortKey } from '../../formats/swarm/chunk.ts';
+import { byUpload } from '../../rules/localstore/chunks.ts';
+import { checkPostage } from '../../rules/stamps/postage.ts';
+import type { Needs } from '../parts.ts';
+import type { Store } from './echo-suppression.ts';
 
 export type ExchangeParts = Needs<
   'ledger' | 'ledgerRunner' | 'localstore' | 'chunks' | 'hasher' | 'wallet' | 'replicator' | 'tallies'

@@ -12,14 +12,14 @@ import {
 } from 'rxjs';
 import { hex } from '../../base/bytes.ts';
 import { isRefusal } from '../../base/refusal.ts';
+import { NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import { canStore } from '../../cluster/protocol/roles.ts';
+import { type Heartbeat, heartbeat } from '../../cluster/protocol/sync.ts';
 import { decode, encode } from '../../codec/codec.ts';
 import type { LedgerEvent } from '../../events/catalogue.ts';
 import { checkPresence } from '../../rules/ledger/members.ts';
 import { RULES_VERSION_NEWEST } from '../../rules/ledger/versions.ts';
-import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
-import { canStore } from '../protocol/roles.ts';
-import { type Heartbeat, heartbeat } from '../protocol/sync.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 
 export type PresenceParts = Needs<'ledger' | 'localstore' | 'peers' | 'nodeKey' | 'archives'> & {
   repairAfterMs: number;

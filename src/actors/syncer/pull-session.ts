@@ -2,14 +2,14 @@ import { randomBytes } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
 import { hex, sha256 } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import { type StreamStep, SYNCER } from '../../cluster/protocol/sync.ts';
 import { encode } from '../../codec/codec.ts';
 import { holdIds } from '../../events/catalogue.ts';
 import { takeoverDigest } from '../../events/sync-statements.ts';
 import { type Area, areaContains } from '../../formats/swarm/overlay.ts';
 import { gapsBelow } from '../../rules/localstore/sync.ts';
-import { VALIDATOR } from '../protocol/endpoints.ts';
-import { type StreamStep, SYNCER } from '../protocol/sync.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 import { parseStreamName, type StreamProvider, toBitVector } from './stream-provider.ts';
 
 export type PullParts = Needs<'ledger' | 'localstore' | 'peers' | 'nodeKey'>;

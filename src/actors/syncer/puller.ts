@@ -1,7 +1,7 @@
 import { distinctUntilChanged, map, merge, Observable, startWith } from 'rxjs';
 import { type AnyActorRef, createActor } from 'xstate';
 import { hex } from '../../base/bytes.ts';
-import { duty } from '../shared/duty.ts';
+import { duty } from '../background-task.ts';
 import { type PullParts, PullSession, type PullTarget } from './pull-session.ts';
 import { topologyChanges } from './push.ts';
 import type { StreamProvider } from './stream-provider.ts';

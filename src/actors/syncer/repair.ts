@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { EMPTY } from '../../base/bytes.ts';
 import { mapAhead } from '../../base/collections.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { HOLDS_MAX } from '../../events/catalogue.ts';
 import { areaContains, areaCoversBin, BINS } from '../../formats/swarm/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
-import { VALIDATOR } from '../protocol/endpoints.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 
 export type RepairParts = Needs<'localstore' | 'chunks' | 'retriever'> & { scrubIntervalMs: number };
 

@@ -1,12 +1,12 @@
 import { at } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import { frameChunks } from '../../cluster/protocol/stamped-chunks.ts';
+import { SYNCER } from '../../cluster/protocol/sync.ts';
+import type { Scheduler } from '../../cluster/scheduler.ts';
 import type { Chunk } from '../../formats/swarm/chunk.ts';
 import { retrievalPrice } from '../../rules/localstore/sync.ts';
-import { frameChunks } from '../protocol/parcels.ts';
-import { SYNCER } from '../protocol/sync.ts';
-import type { Needs } from '../shared/parts.ts';
-import type { Scheduler } from '../shared/scheduler.ts';
+import type { Needs } from '../parts.ts';
 
 export type RetrievalParts = Needs<'ledger' | 'peers' | 'chunks' | 'retriever' | 'tallies'>;
 

@@ -1,5 +1,7 @@
 import { hex, mapKey } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
+import { ISSUER } from '../../cluster/protocol/endpoints.ts';
+import { holdsOf, postageFor } from '../../cluster/protocol/stamped-chunks.ts';
 import { decode, encode, hash32, uint, type Value } from '../../codec/codec.ts';
 import { optional, struct } from '../../codec/composite.ts';
 import { nodeLogName } from '../../events/log-names.ts';
@@ -10,9 +12,7 @@ import { keyOf, SPACES } from '../../projections/keys.ts';
 import { isStoring } from '../../rules/ledger/members.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';
-import { ISSUER } from '../protocol/endpoints.ts';
-import { holdsOf, postageFor } from '../protocol/parcels.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 
 export type StrandedParts = Needs<
   'ledger' | 'localstore' | 'store' | 'archives' | 'peers' | 'issuers' | 'retriever' | 'replicator' | 'wallet'

@@ -1,15 +1,15 @@
 import { ZERO_HASH } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
+import type { Parcel } from '../../cluster/protocol/stamped-chunks.ts';
 import type { HoldId } from '../../events/catalogue.ts';
 import { HOLDS_MAX } from '../../events/catalogue.ts';
 import { type Area, areaContains } from '../../formats/swarm/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { subscribePull } from '../../projections/localstore/subscriptions.ts';
 import type { Interval } from '../../rules/localstore/sync.ts';
-import type { Parcel } from '../protocol/parcels.ts';
-import { Echoes } from './echoes.ts';
+import { Echoes } from './echo-suppression.ts';
 import type { Exchange, FetchFrame } from './exchange.ts';
-import { RecentHolds } from './recent-holds.ts';
+import { RecentHolds } from './recent-stamp-references.ts';
 
 export type StreamInfo = { key: string; epoch: Buffer; cursor: number };
 export type StreamPage = Interval & { holds: HoldId[] };

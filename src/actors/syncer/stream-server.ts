@@ -2,14 +2,14 @@ import { randomBytes } from 'node:crypto';
 import { mapKey, sha256 } from '../../base/bytes.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { RequestOf } from '../../cluster/protocol/endpoint.ts';
+import { discardParcels } from '../../cluster/protocol/stamped-chunks.ts';
+import { LONG_POLL_MS, type StreamStep, SYNCER } from '../../cluster/protocol/sync.ts';
+import type { Priority, Scheduler } from '../../cluster/scheduler.ts';
 import { encode } from '../../codec/codec.ts';
 import { type HoldId, holdIds } from '../../events/catalogue.ts';
 import { handoverDigest } from '../../events/sync-statements.ts';
-import type { RequestOf } from '../protocol/endpoint.ts';
-import { discardParcels } from '../protocol/parcels.ts';
-import { LONG_POLL_MS, type StreamStep, SYNCER } from '../protocol/sync.ts';
-import type { Needs } from '../shared/parts.ts';
-import type { Priority, Scheduler } from '../shared/scheduler.ts';
+import type { Needs } from '../parts.ts';
 import {
   parseStreamName,
   type StreamInfo,

@@ -10,16 +10,16 @@ import {
   tap,
 } from 'rxjs';
 import { setup } from 'xstate';
+import { SYNCER } from '../../cluster/protocol/sync.ts';
+import { Scheduler } from '../../cluster/scheduler.ts';
 import { isSameArea } from '../../formats/swarm/overlay.ts';
-import { SYNCER } from '../protocol/sync.ts';
-import { type Duty, duty } from '../shared/duty.ts';
-import { Scheduler } from '../shared/scheduler.ts';
-import { feed, type Listening, type Service, service } from '../shared/service.ts';
+import { type Duty, duty } from '../background-task.ts';
+import { feed, type Listening, type Service, service } from '../service.ts';
 import { Exchange, type ExchangeParts } from './exchange.ts';
 import { heartbeats, type PresenceParts, reviewMembership } from './presence.ts';
 import { Puller } from './puller.ts';
 import { pushEndpoints, pushUnsynced, topologyChanges } from './push.ts';
-import { RecentHolds } from './recent-holds.ts';
+import { RecentHolds } from './recent-stamp-references.ts';
 import { type RepairParts, repairLost, SCRUB_STEP_MS, Scrubber, sweepArea } from './repair.ts';
 import { type RetrievalParts, retrievalEndpoint } from './retrieval.ts';
 import { StrandedChunks, type StrandedParts } from './stranded.ts';

@@ -2,13 +2,13 @@ import { setTimeout as delay } from 'node:timers/promises';
 
 import { at, slices } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
+import type { RequestOf } from '../../cluster/protocol/endpoint.ts';
+import type { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { EventOf, NodeEvent, Place } from '../../events/catalogue.ts';
 import { UnsettledAppend } from '../../log/append.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
 import { isCache } from '../../rules/localstore/chunks.ts';
-import type { RequestOf } from '../protocol/endpoint.ts';
-import type { VALIDATOR } from '../protocol/endpoints.ts';
-import type { Needs } from '../shared/parts.ts';
+import type { Needs } from '../parts.ts';
 
 export type ChunkCommandParts = Needs<'chunks' | 'nodeRunner' | 'localstore'> & { reserveCapacity: number };
 

@@ -1,5 +1,9 @@
 import { isRefusal, orThrow } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import { announcementsOf } from '../../cluster/announcements.ts';
+import { proposeAs } from '../../cluster/proposals.ts';
+import type { ReplyOf } from '../../cluster/protocol/endpoint.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { LedgerEvent } from '../../events/catalogue.ts';
 import type { SignedCommand } from '../../events/commands.ts';
 import { syncPointDigest } from '../../events/sync-statements.ts';
@@ -10,11 +14,7 @@ import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import { ruleBroken } from '../../rules/ledger/state.ts';
 import { checkAnnouncements } from '../../rules/ledger/versions.ts';
 import { batchNotFound } from '../../rules/stamps/postage.ts';
-import type { ReplyOf } from '../protocol/endpoint.ts';
-import { VALIDATOR } from '../protocol/endpoints.ts';
-import { announcementsOf } from '../shared/announcements.ts';
-import type { Needs } from '../shared/parts.ts';
-import { proposeAs } from '../shared/proposals.ts';
+import type { Needs } from '../parts.ts';
 
 type LedgerParts = Needs<'ledger' | 'ledgerRunner' | 'nodeRunner' | 'wallet' | 'peers'>;
 type Verdict = ReplyOf<typeof VALIDATOR.commands>['refusals'][number];

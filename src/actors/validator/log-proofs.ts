@@ -1,11 +1,11 @@
 import { quote, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { LEDGER, shardLogNames } from '../../events/log-names.ts';
 import { signCheckpoint } from '../../formats/transparency/signed-note.ts';
 import type { LogTree } from '../../log/log-tree.ts';
 import { anchorOf } from '../../rules/ledger/logs.ts';
-import { VALIDATOR } from '../protocol/endpoints.ts';
-import type { AnyRunner, Needs } from '../shared/parts.ts';
+import type { AnyRunner, Needs } from '../parts.ts';
 
 export type ProofParts = Needs<
   'ledger' | 'ledgerRunner' | 'localstore' | 'runners' | 'servers' | 'nodeKey'

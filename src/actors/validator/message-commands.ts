@@ -2,6 +2,7 @@ import { EMPTY } from '../../base/bytes.ts';
 import { at, groupBy } from '../../base/collections.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import { subjectToken } from '../../bus/bus.ts';
+import { growthSubject, sliceBytesOf } from '../../cluster/message-router.ts';
 import type { MessageLogEvent } from '../../events/catalogue.ts';
 import { PUBLIC } from '../../formats/keys/key-types.ts';
 import {
@@ -15,8 +16,7 @@ import {
 import { authenticAmong } from '../../formats/streams/verifier.ts';
 import type { MessageDecision } from '../../projections/messages/messages-draft.ts';
 import { Registry } from '../../rules/ledger/registry.ts';
-import { growthSubject, sliceBytesOf } from '../shared/message-router.ts';
-import type { MessageLog, Needs } from '../shared/parts.ts';
+import type { MessageLog, Needs } from '../parts.ts';
 
 export type MessageParts = Needs<'ledger' | 'ledgerRunner' | 'messageLogs' | 'servers' | 'halts'>;
 

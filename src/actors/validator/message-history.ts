@@ -8,7 +8,7 @@ import { excerptOf } from '../../log/entry-excerpt.ts';
 import { readAppliedEntry } from '../../log/log-tree.ts';
 import type { MessagePage, PageQuery } from '../../proofs/message-page.ts';
 import { Registry, streamNotFound } from '../../rules/ledger/registry.ts';
-import type { MessageLog } from '../shared/parts.ts';
+import type { MessageLog } from '../parts.ts';
 import type { MessageParts } from './message-commands.ts';
 
 type CachedEntry = Awaited<ReturnType<typeof readAppliedEntry>>;

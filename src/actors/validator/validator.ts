@@ -2,11 +2,11 @@ import { filter, interval, map, merge, type Observable, tap } from 'rxjs';
 import { fromEventObservable, setup } from 'xstate';
 import { EMPTY, ZERO_HASH } from '../../base/bytes.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import { NOTICES, VALIDATOR } from '../protocol/endpoints.ts';
-import { type Duty, duty } from '../shared/duty.ts';
-import type { Needs } from '../shared/parts.ts';
-import { proposeArea } from '../shared/proposals.ts';
-import { feed, type Listening, service } from '../shared/service.ts';
+import { proposeArea } from '../../cluster/proposals.ts';
+import { NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import { type Duty, duty } from '../background-task.ts';
+import type { Needs } from '../parts.ts';
+import { feed, type Listening, service } from '../service.ts';
 import {
   type ChunkCommandParts,
   evictChunks,

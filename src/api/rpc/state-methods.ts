@@ -1,4 +1,4 @@
-import type { Parts } from '../../actors/shared/parts.ts';
+import type { Parts } from '../../actors/parts.ts';
 import { hex0x, word } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { CALL_DATA_BYTES_MAX } from '../../events/commands.ts';

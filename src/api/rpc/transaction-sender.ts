@@ -1,9 +1,9 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { COMMANDS_PER_REQUEST_MAX, VALIDATOR } from '../../actors/protocol/endpoints.ts';
-import type { Parts } from '../../actors/shared/parts.ts';
+import type { Parts } from '../../actors/parts.ts';
 import { mapKey } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
+import { COMMANDS_PER_REQUEST_MAX, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { type SignedCommand, TRANSACTION_BYTES_MAX, transactionHash } from '../../events/commands.ts';
 import { authenticate } from '../../rules/ledger/commands.ts';
 

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { RecentEvent } from '../../node/activity.ts';
+import type { RecentEvent } from '../../node/monitoring/activity.ts';
 import { Card, Empty, Table, Text } from '../elements.tsx';
 import type { Feed } from '../feed.ts';
 

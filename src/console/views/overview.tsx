@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
-import { ACTOR_NAMES } from '../../actors/protocol/roles.ts';
 import { counted, formatSize } from '../../base/text/quantities.ts';
+import { ACTOR_NAMES } from '../../cluster/protocol/roles.ts';
 import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { areaContains, areaOf } from '../../formats/swarm/overlay.ts';
-import type { MemberStatus, Status } from '../../node/status.ts';
+import type { MemberStatus, Status } from '../../node/monitoring/status.ts';
 import { Chart } from '../chart.tsx';
 import { Badge, Card, Facts, Hash, Table, type Tone } from '../elements.tsx';
 import type { Feed } from '../feed.ts';

@@ -1,4 +1,4 @@
-import type { Parts } from '../../actors/shared/parts.ts';
+import type { Parts } from '../../actors/parts.ts';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
 import type { Batch } from '../../rules/ledger/state.ts';

@@ -1,9 +1,9 @@
-import type { Parts } from '../../actors/shared/parts.ts';
-import { proposeAs } from '../../actors/shared/proposals.ts';
+import type { Parts } from '../../actors/parts.ts';
 import { hex, hex0x } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { isRefusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
+import { proposeAs } from '../../cluster/proposals.ts';
 import { formatTokens } from '../../formats/ethereum/amounts.ts';
 import { holdingsOf } from '../../projections/ledger/holdings.ts';
 import { blockAt, payoutAt, pricingNow } from '../../rules/ledger/pricing.ts';

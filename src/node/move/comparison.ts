@@ -2,7 +2,7 @@ import { at } from '../../base/collections.ts';
 import { attempt, Refusal } from '../../base/refusal.ts';
 import { ENTRY_BYTES_MAX, headerOf, openEntry } from '../../log/entry.ts';
 import type { KeptMessage } from '../../log/log-archive.ts';
-import { patiently, type Startup } from '../site.ts';
+import { patiently, type Startup } from '../start/environment.ts';
 import { type LogSpans, pagesOf, readPage } from './log-spans.ts';
 import { CLOCK_TOLERANCE_MS, type Side, type Sides } from './sides.ts';
 

@@ -8,9 +8,9 @@ import { cursorKey } from '../../log/replayer.ts';
 import { Ledger } from '../../projections/ledger/ledger.ts';
 import { openProjectionStore, readRow } from '../../projections/rows.ts';
 import { trimmedOf } from '../../rules/ledger/logs.ts';
+import { readKeyFile } from '../config/key-files.ts';
 import type { DataFolder, NodeIdentity } from '../data-folder.ts';
-import { readKeyFile } from '../key-files.ts';
-import { patiently, type Startup } from '../site.ts';
+import { patiently, type Startup } from '../start/environment.ts';
 import { genesisIn, type LogSpan, type LogSpans, readPage } from './log-spans.ts';
 
 /** What a node's projections know of one log. `cursor` is null for a log that the node never followed. */

@@ -6,8 +6,8 @@ import { type SkepEvent, typesOf } from '../../events/catalogue.ts';
 import { eventCodecOf } from '../../events/log-names.ts';
 import { eventsOf, openEntry } from '../../log/entry.ts';
 import { StreamLog } from '../../log/stream-log.ts';
-import { createLog } from '../log-streams.ts';
-import { patiently, type Startup } from '../site.ts';
+import { patiently, type Startup } from '../start/environment.ts';
+import { createLog } from '../start/log-streams.ts';
 import { type LogSpan, pagesOf, readPage } from './log-spans.ts';
 
 /** Appends to the target's log what it lacks of the original, each message at its own position. */

@@ -4,7 +4,7 @@ import { eventCodecOf, LEDGER } from '../../events/log-names.ts';
 import { headerOf, openEntry } from '../../log/entry.ts';
 import type { KeptMessage } from '../../log/log-archive.ts';
 import { logsInNats, StreamLog } from '../../log/stream-log.ts';
-import { patiently, readFounding, type Startup } from '../site.ts';
+import { patiently, readFounding, type Startup } from '../start/environment.ts';
 
 /** The part of a log that is in its stream: the positions from `start` up to, and without, `end`. */
 export type LogSpan = { log: StreamLog; start: number; end: number; replicas: number };

@@ -3,7 +3,7 @@ import { hex } from '../../base/bytes.ts';
 import { printable, Refusal } from '../../base/refusal.ts';
 import { crashRiskOf } from '../../bus/server-version.ts';
 import type { DataFolder, NodeIdentity } from '../data-folder.ts';
-import { patiently, type Startup } from '../site.ts';
+import { patiently, type Startup } from '../start/environment.ts';
 import { compareLogs, otherHistory, requireRoom } from './comparison.ts';
 import { readNodeMemory, requireAllSeen, requireCluster, requireClusterKey } from './folder-check.ts';
 import { genesisIn, type LogSpans, spansIn } from './log-spans.ts';

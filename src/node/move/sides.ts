@@ -6,9 +6,9 @@ import { EMPTY, hex } from '../../base/bytes.ts';
 import { asValue, isRefusal, Refusal } from '../../base/refusal.ts';
 import { formatDuration } from '../../base/text/quantities.ts';
 import type { Bus } from '../../bus/bus.ts';
+import type { Config, NatsAddress } from '../config/options.ts';
 import type { DataFolder } from '../data-folder.ts';
-import type { Config, NatsAddress } from '../options.ts';
-import { connectBus, type Startup, startEmbedded } from '../site.ts';
+import { connectBus, type Startup, startEmbedded } from '../start/environment.ts';
 
 /** The source or the target of a move. `name` is its address without credentials, or "embedded". */
 export type Side = { bus: Bus; name: string };

@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
-import { type Located, verifySlots } from '../../actors/shared/local-chunks.ts';
 import type { Export } from '../../audit/export-folder.ts';
 import { exportedLength, withExportedLedger, withExportedLocalstore } from '../../audit/exported-state.ts';
 import { ZERO_HASH } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
+import { type Located, verifySlots } from '../../cluster/local-chunks.ts';
 import type { Chunk } from '../../formats/swarm/chunk.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
 import { LogArchive } from '../../log/log-archive.ts';

@@ -1,12 +1,12 @@
 import { open, readFile } from 'node:fs/promises';
 import { concatMap, throttleTime } from 'rxjs';
-import type { NodeRunner } from '../../actors/shared/parts.ts';
+import type { NodeRunner } from '../../actors/parts.ts';
 import { codeOf, messageOf, Refusal } from '../../base/refusal.ts';
 import { fileRefusal } from '../../base/text/user-files.ts';
 import { decodeJson } from '../../codec/codec.ts';
 import { writeDurably, writeWhole } from '../../storage/durable-file.ts';
 import type { DataFolder } from '../data-folder.ts';
-import type { Startup } from '../site.ts';
+import type { Startup } from '../start/environment.ts';
 import { hasReplayed, type LogHead, logHead } from './log-heads.ts';
 
 /** One disk sector. It is overwritten in one piece, and that needs no free space. */

@@ -1,5 +1,5 @@
-import { type Located, verifySlots } from '../../actors/shared/local-chunks.ts';
-import type { NodeRunner } from '../../actors/shared/parts.ts';
+import type { NodeRunner } from '../../actors/parts.ts';
+import { type Located, verifySlots } from '../../cluster/local-chunks.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import type { Hasher } from '../../formats/swarm/hasher.ts';
 import { entriesOf } from '../../log/read-entries.ts';

@@ -1,14 +1,14 @@
-import { LocalChunks } from '../../actors/shared/local-chunks.ts';
-import type { NodeRunner } from '../../actors/shared/parts.ts';
+import type { NodeRunner } from '../../actors/parts.ts';
 import { isRefusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
+import { LocalChunks } from '../../cluster/local-chunks.ts';
 import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { withSlotFiles } from '../../storage/slot-files.ts';
 import { SlotStore } from '../../storage/slot-store.ts';
 import { unrecordedSlots } from '../../storage/unrecorded-slots.ts';
 import type { DataFolder } from '../data-folder.ts';
-import type { Startup } from '../site.ts';
+import type { Startup } from '../start/environment.ts';
 import type { LogMark } from './log-mark.ts';
 import { findLostChunks } from './lost-chunks.ts';
 import { datedFolderIn, SetAsideChunks, saveUnnamedSlots } from './set-aside.ts';

@@ -5,9 +5,9 @@ import { attempt, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { headerOf, openEntry } from '../../log/entry.ts';
 import { StreamLog } from '../../log/stream-log.ts';
-import { createLedger, createLog } from '../log-streams.ts';
 import { eventTypesIn } from '../move/log-copy.ts';
-import { patiently, type Startup } from '../site.ts';
+import { patiently, type Startup } from '../start/environment.ts';
+import { createLedger, createLog } from '../start/log-streams.ts';
 import { exportedAt } from './later-data.ts';
 
 /** Refuses a NATS with another history. Returns, by log, how many messages it has beyond the export's. */

@@ -1,6 +1,6 @@
 import { hex } from '../../base/bytes.ts';
 import { collect, mapAhead } from '../../base/collections.ts';
-import type { Assembly } from '../assembly.ts';
+import type { Assembly } from '../start/wiring.ts';
 import type { HeldJump } from './held-jump.ts';
 import { acceptAtPeer } from './peer-clocks.ts';
 

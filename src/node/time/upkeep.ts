@@ -1,6 +1,6 @@
-import { duty } from '../../actors/shared/duty.ts';
+import { duty } from '../../actors/background-task.ts';
 import { supervise } from '../../actors/supervisor.ts';
-import type { Assembly } from '../assembly.ts';
+import type { Assembly } from '../start/wiring.ts';
 
 const ROUND_EVERY_MS = 500;
 

@@ -1,0 +1,70 @@
+import type { Logger } from 'pino';
+import type { Archives } from '../cluster/archives.ts';
+import type { Issuers } from '../cluster/issuers.ts';
+import type { LocalChunks } from '../cluster/local-chunks.ts';
+import type { LogServers } from '../cluster/log-servers.ts';
+import type { MessageRouter } from '../cluster/message-router.ts';
+import type { Peers, Tallies } from '../cluster/peers.ts';
+import type { Messenger } from '../cluster/protocol/endpoint.ts';
+import type { Replicator } from '../cluster/replicator.ts';
+import type { Retriever } from '../cluster/retriever.ts';
+import type { LedgerEvent, MessageLogEvent, NodeEvent, StampEvent } from '../events/catalogue.ts';
+import type { SigningKey } from '../formats/keys/identity.ts';
+import type { Hasher } from '../formats/swarm/hasher.ts';
+import type { Halts } from '../log/log-follower.ts';
+import type { LogRunner } from '../log/log-runner.ts';
+import type { Ledger } from '../projections/ledger/ledger.ts';
+import type { LedgerDraft } from '../projections/ledger/ledger-draft.ts';
+import type { Localstore } from '../projections/localstore/localstore.ts';
+import type { LocalstoreDraft } from '../projections/localstore/localstore-draft.ts';
+import type { MessageShard } from '../projections/messages/message-shard.ts';
+import type { MessagesDraft } from '../projections/messages/messages-draft.ts';
+import type { StampShard } from '../projections/stamps/stamp-shard.ts';
+import type { StampsDraft } from '../projections/stamps/stamps-draft.ts';
+import type { KeyValueStore } from '../storage/key-value.ts';
+
+export type LedgerRunner = LogRunner<LedgerEvent, LedgerDraft>;
+export type NodeRunner = LogRunner<NodeEvent, LocalstoreDraft>;
+export type Shard = { state: StampShard; runner: LogRunner<StampEvent, StampsDraft> };
+
+export type MessageLog = { state: MessageShard; runner: LogRunner<MessageLogEvent, MessagesDraft> };
+/** What can be asked of a runner without knowing its events. */
+export type AnyRunner = Pick<LedgerRunner, 'log' | 'sync' | 'cursor' | 'advanced' | 'appended' | 'tree'>;
+
+/** Bytes of chunks that clients have stored and read through this node. */
+export type Throughput = { uploaded: number; downloaded: number };
+
+/** What a node wires up for its actors. These outlive an actor's restart. Each actor picks its few. */
+export type Parts = {
+  logger: Logger;
+  messenger: Messenger;
+  hasher: Hasher;
+  nodeKey: SigningKey;
+  wallet: SigningKey;
+
+  /** Holds the projections, which alone write their rows. */
+  store: KeyValueStore;
+  ledger: Ledger;
+  localstore: Localstore;
+  ledgerRunner: LedgerRunner;
+  nodeRunner: NodeRunner;
+  shards: Shard[];
+  messageLogs: MessageLog[];
+  /** Of every log that this node can follow, by name. */
+  runners: ReadonlyMap<string, AnyRunner>;
+  archives: Archives;
+  servers: LogServers;
+  messages: MessageRouter;
+  halts: Halts;
+
+  chunks: LocalChunks;
+  peers: Peers;
+  issuers: Issuers;
+  replicator: Replicator;
+  retriever: Retriever;
+  tallies: Tallies;
+  throughput: Throughput;
+};
+
+/** Every actor reports and serves. */
+export type Needs<Name extends keyof Parts> = Pick<Parts, 'logger' | 'messenger' | Name>;

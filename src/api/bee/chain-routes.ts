@@ -1,0 +1,114 @@
+import type { Parts } from '../../actors/parts.ts';
+import { hex, hex0x, parseHex } from '../../base/bytes.ts';
+import { collect } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
+import type { ChainState } from '../../client/batches.ts';
+import { CONTRACTS, chainIdOf, TOKEN_SLOTS, ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
+import { serializeBeeBatch } from '../../formats/swarm/bee-batch.ts';
+import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';
+import { payoutAt, settled } from '../../rules/ledger/pricing.ts';
+import type { Batch } from '../../rules/ledger/state.ts';
+import { header, param } from '../http/requests.ts';
+import type { Routes } from '../http/routes.ts';
+import { transactionFields } from '../rpc/presentation.ts';
+import { batchParam, currentBlock, secondsLeft } from './batches.ts';
+import { radiusOf } from './topology-routes.ts';
+
+export type GlobalBatch = {
+  batchID: string;
+  value: string;
+  start: number;
+  owner: string;
+  depth: number;
+  bucketDepth: number;
+  immutable: boolean;
+  batchTTL: number;
+};
+
+/** What Bee tells of its blockchain, here from the ledger. */
+export const chainRoutes: Routes = {
+  'GET /chainstate': async (node): Promise<ChainState> => {
+    await node.freshenLedger();
+    const {
+      pricing,
+      cluster: { minimumValidityBlocks, blockTimeMs },
+    } = node.parts.ledger;
+    const block = currentBlock(node.parts);
+    const figures = {
+      totalAmount: String(payoutAt(pricing, block)),
+      currentPrice: String(pricing.price),
+      pot: String(settled(pricing, block).pot),
+    };
+    return { chainTip: block, block, ...figures, minimumValidityBlocks, blockTimeMs };
+  },
+
+  'GET /batches': async (node) => {
+    await node.freshenLedger();
+    const batches = await collect(node.parts.ledger.batches());
+    return {
+      batches: batches.filter(({ expired }) => !expired).map((batch) => describeBatch(node.parts, batch)),
+    };
+  },
+
+  'GET /batches/:batch': async (node, request, reply) => {
+    const batch = await batchParam(node, request);
+    if (header(request, 'accept') !== 'application/octet-stream') return describeBatch(node.parts, batch);
+    return reply.type('application/octet-stream').send(serializeBeeBatch(batch, radiusOf(node.parts)));
+  },
+
+  'GET /wallet': async (node) => {
+    await node.freshenLedger();
+    const { ledger } = node.parts;
+    const { wallet } = ledger.cluster;
+    return {
+      bzzBalance: String(await ledger.stateAt(ledger).storage(CONTRACTS.token, TOKEN_SLOTS.balance(wallet))),
+      nativeTokenBalance: '0',
+      chainID: Number(chainIdOf(ledger.genesis)),
+      chequebookContractAddress: hex(ZERO_ADDRESS),
+      walletAddress: hex(wallet),
+    };
+  },
+
+  // A command is applied or refused before its request is answered, so none is ever pending.
+  'GET /transactions': () => ({ pendingTransactions: [] }),
+
+  'GET /transactions/:hash': async (node, request) => {
+    const hash = parseHex(param(request, 'hash'), 32, 'transaction hash');
+    await node.freshenLedger();
+    const { chain } = node.parts.ledger;
+    const transaction = await chain.transaction(hash);
+    const block = transaction && (await chain.block(transaction.block));
+    if (!transaction || !block)
+      throw new Refusal('not_found', `This node knows no transaction ${hex0x(hash)}.`);
+    const { to, nonce, data, gas } = transactionFields(transaction);
+    return {
+      transactionHash: hex0x(hash),
+      to: hex(to),
+      nonce,
+      data: hex0x(data),
+      created: new Date(block.time).toISOString(),
+      description: transaction.effects.map(({ type }) => type).join(', '),
+      gasLimit: Number(gas),
+      gasPrice: '0',
+      gasTipCap: '0',
+      gasTipBoost: 0,
+      gasFeeCap: '0',
+      value: '0',
+    };
+  },
+};
+
+function describeBatch(parts: Parts, batch: Batch): GlobalBatch {
+  const { id, normalisedBalance, startBlock, owner, depth, immutable } = batch;
+  const batchTTL = secondsLeft(parts, batch);
+  return {
+    batchID: hex(id),
+    value: String(normalisedBalance),
+    start: startBlock,
+    owner: hex(owner),
+    depth,
+    bucketDepth: BUCKET_DEPTH,
+    immutable,
+    batchTTL,
+  };
+}

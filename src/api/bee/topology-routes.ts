@@ -1,0 +1,157 @@
+import type { FastifyRequest } from 'fastify';
+import type { Parts } from '../../actors/parts.ts';
+import { hex, parseHex } from '../../base/bytes.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { SYNCER } from '../../cluster/protocol/sync.ts';
+import { proximity } from '../../formats/swarm/chunk.ts';
+import { BINS, storageRadiusOf } from '../../formats/swarm/overlay.ts';
+import { syncProgressOf } from '../../node/monitoring/status.ts';
+import type { SkepNode } from '../../node/skep-node.ts';
+import type { PeerAccount } from '../../projections/localstore/rows.ts';
+import type { Member } from '../../rules/ledger/state.ts';
+import { param } from '../http/requests.ts';
+import type { Routes } from '../http/routes.ts';
+import { currentBlock } from './batches.ts';
+
+/** Bee's view of a node among its peers. A peer is another member, and is connected while it is heard. */
+export const topologyRoutes: Routes = {
+  'GET /addresses': ({ parts: { peers, nodeKey, wallet, messenger }, natsUrl }) => ({
+    overlay: hex(peers.overlay),
+    underlay: natsUrl
+      .split(',')
+      .map((url) => `${url}/${messenger.bus.subject('syncer', hex(peers.overlay))}`),
+    ethereum: hex(nodeKey.address),
+    chain_address: hex(wallet.address),
+    publicKey: hex(nodeKey.compressedPublicKey),
+    pssPublicKey: hex(nodeKey.compressedPublicKey),
+  }),
+
+  'GET /peers': ({ parts }) => ({
+    peers: livePeersOf(parts).map(({ overlay, light }) => ({ address: hex(overlay), fullNode: !light })),
+  }),
+
+  'GET /topology': ({ parts }) => {
+    const { peers, ledger, messenger } = parts;
+    const full = peers.others.filter(({ light }) => !light);
+    const bins = Array.from({ length: BINS }, (_, bin) =>
+      full.filter(({ overlay }) => proximity(overlay, peers.overlay) === bin),
+    );
+    const { population, connected } = binOf(parts, full);
+    return {
+      baseAddr: hex(peers.overlay),
+      population,
+      connected,
+      timestamp: new Date().toISOString(),
+      nnLowWatermark: ledger.cluster.replicas,
+      depth: radiusOf(parts),
+      reachability: 'Private',
+      networkAvailability: messenger.bus.connected ? 'Available' : 'Unavailable',
+      bins: Object.fromEntries(bins.map((members, bin) => [`bin_${bin}`, binOf(parts, members)])),
+      lightNodes: binOf(
+        parts,
+        peers.others.filter(({ light }) => light),
+      ),
+    };
+  },
+
+  'POST /pingpong/:peer': async ({ parts: { peers, ledger } }, request) => {
+    const overlay = parseHex(param(request, 'peer'), 32, 'overlay address');
+    if (!ledger.roster.find(overlay)) throw peerNotFound(overlay);
+    const sentAt = performance.now();
+    await peers.ask(overlay, SYNCER.ping, {});
+    return { rtt: `${(performance.now() - sentAt).toFixed(3)}ms` };
+  },
+
+  'GET /reservestate': async ({ parts }) => {
+    const radius = radiusOf(parts);
+    return {
+      radius,
+      storageRadius: radius,
+      commitment: await commitmentOf(parts),
+      reserveCapacityDoubling: 0,
+    };
+  },
+
+  'GET /balances': allBalances,
+  'GET /balances/:peer': oneBalance,
+  // Nothing is ever settled, so all that was consumed still stands in the balance.
+  'GET /consumed': allBalances,
+  'GET /consumed/:peer': oneBalance,
+
+  'GET /status': async ({ parts }) => {
+    const { peers, ledger, localstore, messenger } = parts;
+    const radius = radiusOf(parts);
+    const neighbours = ledger.roster.placement
+      .neighboursOf(peers.overlay)
+      .filter(({ overlay }) => peers.isLive(overlay));
+    return {
+      overlay: hex(peers.overlay),
+      proximity: 256,
+      beeMode: ledger.roster.find(peers.overlay)?.light ? 'light' : 'full',
+      reserveSize: localstore.reserveSize,
+      reserveSizeWithinRadius: localstore.totals.binSizes.slice(radius).reduce((sum, size) => sum + size, 0),
+      pullsyncRate: (await syncProgressOf(parts)).pulledPerMinute / 60,
+      storageRadius: radius,
+      connectedPeers: livePeersOf(parts).length,
+      neighborhoodSize: neighbours.length + 1,
+      batchCommitment: await commitmentOf(parts),
+      isReachable: messenger.bus.connected,
+      lastSyncedBlock: currentBlock(parts),
+      committedDepth: radius,
+      isWarmingUp: false,
+    };
+  },
+};
+
+async function allBalances({ parts }: SkepNode): Promise<object> {
+  return { balances: (await parts.localstore.peerAccounts()).map(balanceOf) };
+}
+
+async function oneBalance({ parts }: SkepNode, request: FastifyRequest): Promise<object> {
+  const overlay = parseHex(param(request, 'peer'), 32, 'overlay address');
+  const account = (await parts.localstore.peerAccounts()).find(({ peer }) => peer.equals(overlay));
+  if (!account && !parts.ledger.roster.find(overlay)) throw peerNotFound(overlay);
+  return balanceOf(account ?? { peer: overlay, earned: 0, spent: 0, faults: 0 });
+}
+
+function livePeersOf({ peers }: Parts): Member[] {
+  return peers.others.filter(({ overlay }) => peers.isLive(overlay));
+}
+
+export function radiusOf({ ledger, peers }: Parts): number {
+  const area = ledger.roster.placement.areaOf(peers.overlay);
+  return area ? storageRadiusOf(area) : 0;
+}
+
+function binOf(
+  { peers }: Parts,
+  members: Member[],
+): { population: number; connected: number } & Record<string, unknown> {
+  const listed = (live: boolean): { address: string }[] =>
+    members
+      .filter(({ overlay }) => peers.isLive(overlay) === live)
+      .map(({ overlay }) => ({ address: hex(overlay) }));
+  const connectedPeers = listed(true);
+  return {
+    population: members.length,
+    connected: connectedPeers.length,
+    connectedPeers,
+    disconnectedPeers: listed(false),
+  };
+}
+
+/** The chunks that all live batches could pay for. */
+async function commitmentOf({ ledger }: Parts): Promise<number> {
+  let chunks = 0;
+  for await (const { depth, expired } of ledger.batches()) chunks += expired ? 0 : 2 ** depth;
+  return chunks;
+}
+
+/** A positive balance is what the peer owes. `faults` counts its chunks that were refused. */
+function balanceOf({ peer, earned, spent, faults }: PeerAccount & { peer: Buffer }): object {
+  return { peer: hex(peer), balance: String(earned - spent), faults };
+}
+
+function peerNotFound(overlay: Buffer): Refusal {
+  return new Refusal('not_found', `Peer not found: no member has the overlay ${hex(overlay)}. See /peers.`);
+}

@@ -1,0 +1,89 @@
+import { logPage, manifest } from '../../audit/manifest.ts';
+import { EMPTY, hex, parseHex } from '../../base/bytes.ts';
+import { collect } from '../../base/collections.ts';
+import { isRefusal } from '../../base/refusal.ts';
+import { parseSwitch, wholeNumber } from '../../base/text/units.ts';
+import type { Json } from '../../codec/codec.ts';
+import { decode, encode } from '../../codec/codec.ts';
+import { writeRlp } from '../../codec/rlp.ts';
+import { addresses } from '../../events/catalogue.ts';
+import { ADDRESS_BYTES } from '../../formats/swarm/chunk.ts';
+import { answerFor, CHUNKS_PER_READ_MAX, chunkAnswers } from '../../formats/swarm/chunk-answers.ts';
+import { entryToJson } from '../../log/entry.ts';
+import { manifestOf, PAGE_MESSAGES_MAX, readLogPage } from '../../node/evidence/log-access.ts';
+import { membersOf, statusOf } from '../../node/monitoring/status.ts';
+import { beginLargeAnswer } from '../http/large-answers.ts';
+import { BINARY, bodyOf, header, param, query } from '../http/requests.ts';
+import type { Routes } from '../http/routes.ts';
+import { forReaders } from '../http/routes.ts';
+
+const CHUNKS_PAGE_MAX = 10_000;
+
+export const skepRoutes: Routes = {
+  'GET /skep/status': (node) => statusOf(node),
+
+  'GET /skep/logs': async ({ parts }) => manifest.toJson(await manifestOf(parts)),
+
+  'GET /skep/logs/:log/entries': async ({ parts }, request, reply) => {
+    const from = query(request, 'from', wholeNumber(0)) ?? 0;
+    const limit = query(request, 'limit', wholeNumber(1, PAGE_MESSAGES_MAX)) ?? PAGE_MESSAGES_MAX;
+    const isDecoded = query(request, 'decode', parseSwitch);
+    beginLargeAnswer(reply, 8);
+    const { messages, end } = await readLogPage(parts, param(request, 'log'), from, limit);
+    if (header(request, 'accept') === BINARY) return reply.type(BINARY).send(encode(logPage, messages));
+    const entries = messages.map(({ position, receivedAt, bytes }) => ({
+      position,
+      receivedAt,
+      bytes: bytes?.toString('base64') ?? null,
+      ...(isDecoded && bytes ? decoded(bytes) : {}),
+    }));
+    return { entries, next: from + entries.length, end };
+  },
+
+  'GET /skep/chunks': async ({ parts: { localstore } }, request) => {
+    const from = query(request, 'from', (text) => parseHex(text, 32, 'address')) ?? EMPTY;
+    const limit = query(request, 'limit', wholeNumber(1, CHUNKS_PAGE_MAX)) ?? 1000;
+    const listed = await localstore.addresses('retrieval', from, limit + 1);
+    const [next] = listed.splice(limit);
+    const locations = await localstore.locate(listed);
+    const chunks = listed.flatMap((address, index) => {
+      const location = locations[index];
+      if (!location) return [];
+      return {
+        address: hex(address),
+        state: location.slot === null ? 'lost' : location.cached ? 'cache' : 'reserve',
+      };
+    });
+    return { chunks, next: next ? hex(next) : null };
+  },
+
+  /** The body is addresses, one after the other. It changes nothing, but is too long for a GET. */
+  'POST /skep/chunks/read': forReaders(async ({ parts }, request, reply) => {
+    const member = query(request, 'member', (text) => parseHex(text, 32, 'overlay address'));
+    const body = Buffer.concat(
+      await collect(
+        bodyOf(request, CHUNKS_PER_READ_MAX * ADDRESS_BYTES, `ask for at most ${CHUNKS_PER_READ_MAX} chunks`),
+      ),
+    );
+    const wanted = decode(addresses, writeRlp(body), 'body');
+    beginLargeAnswer(reply, Math.ceil(wanted.length / 128));
+    const reads = member
+      ? await parts.retriever.readFrom(member, wanted)
+      : await parts.retriever.find(wanted, { cache: false });
+    return reply.type('application/octet-stream').send(encode(chunkAnswers, reads.map(answerFor)));
+  }),
+
+  'GET /skep/members': async (node) => {
+    await node.freshenLedger();
+    return { members: membersOf(node.parts) };
+  },
+};
+
+function decoded(bytes: Buffer): { entry: Json } | { problem: string } {
+  try {
+    return { entry: entryToJson(bytes) };
+  } catch (error) {
+    if (!isRefusal(error)) throw error;
+    return { problem: error.message };
+  }
+}

@@ -1,0 +1,21 @@
+import type { Parts } from '../../actors/parts.ts';
+import { hex0x } from '../../base/bytes.ts';
+import type { AppliedReport } from '../../client/session.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import type { EventOf } from '../../events/catalogue.ts';
+import { type Command, transactionHash } from '../../events/commands.ts';
+import { effect } from '../../events/effects.ts';
+
+export type Applied = EventOf<'CommandApplied'>;
+
+export async function asWallet({ messenger }: Parts, command: Command): Promise<Applied> {
+  return (await messenger.ask(VALIDATOR.transact, { command })).event as Applied;
+}
+
+export function describeApplied({ cause, sender, effects }: Applied): AppliedReport {
+  return {
+    txHash: hex0x(transactionHash(cause)),
+    sender: hex0x(sender),
+    effects: effects.map((each) => effect.toJson(each)),
+  };
+}

@@ -1,0 +1,127 @@
+import type { Command } from 'commander';
+import type { FoundEvent } from '../../audit/event-search.ts';
+import type { Explanation, Story } from '../../audit/explain.ts';
+import { asValue, quote } from '../../base/refusal.ts';
+import { counted, formatSize } from '../../base/text/quantities.ts';
+import { parseTypedTime, wholeNumber } from '../../base/text/units.ts';
+import { verifiedChunks } from '../../client/chunk-source.ts';
+import { EVENT_TYPES } from '../../events/catalogue.ts';
+import { shortened, summaryOf } from '../../events/summary.ts';
+import { readData } from '../../formats/ethereum/ethereum-json.ts';
+import { addressIn, parseReference } from '../../formats/swarm/chunk.ts';
+import type { FetchChunks } from '../../formats/swarm/joiner.ts';
+import { addressesUnder } from '../../formats/swarm/manifest.ts';
+import { batchArgument, checked, clientFor, referenceArgument, UsageError } from '../arguments.ts';
+import { orShort } from '../short-ids.ts';
+import { note, print, printLine, table } from '../terminal/output.ts';
+import { historyCommand, isThroughNode, type SourceFlags, withSource } from './audit.ts';
+
+type EventFlags = SourceFlags & {
+  log?: string;
+  type?: string[];
+  since?: number;
+  until?: number;
+  account?: Buffer;
+  batch?: Buffer;
+  reference?: string;
+  limit?: number;
+};
+
+const SUMMARY_LENGTH_MAX = 160;
+
+export function addHistoryCommands(program: Command, signal: AbortSignal): void {
+  historyCommand(program, 'events', 'list events, oldest first; with --json, one a line')
+    .option('--log <name>', 'ledger, stamps, messages, node, or one log by its name')
+    .option(
+      '--type <types>',
+      'such as BatchCreated; several with commas',
+      checked((text) => text.split(',').map(eventTypeNamed)),
+    )
+    .option('--since <time>', 'from this time on, or this long ago', checked(parseTypedTime))
+    .option('--until <time>', 'up to this time; a date alone is its start, in UTC', checked(parseTypedTime))
+    .option(
+      '--account <address>',
+      'that name this account, or that it signed',
+      checked(orShort('user', (text) => readData(text, 'account'))),
+    )
+    .option('--batch <id>', 'that name this batch', batchArgument)
+    .option('--reference <hash>', 'that name this file or chunk', referenceArgument)
+    .option('--limit <n>', 'stop after this many', checked(wholeNumber(1)))
+    .action(async (flags: EventFlags) => {
+      if (Number(flags.since) > Number(flags.until))
+        throw new UsageError('--since is later than --until, so no event can match. Swap them.');
+      const mentions = [
+        flags.account,
+        flags.batch,
+        flags.reference && addressIn(parseReference(flags.reference)),
+      ].flatMap((bytes) => bytes || []);
+      const { searchEvents } = await import('../../audit/event-search.ts');
+      let count = 0;
+      await withSource(flags, signal, async (source) => {
+        for await (const found of searchEvents(source, { ...flags, types: flags.type, mentions })) {
+          count++;
+          if (
+            !(await printLine(flags.json ? JSON.stringify(found) : describeEvent(found))) ||
+            count === flags.limit
+          )
+            return;
+        }
+      });
+      if (count === 0) note('No event matches.');
+    });
+
+  historyCommand(
+    program,
+    'explain',
+    "tell a file's story: who stored it, where it lies, and what was evicted",
+  )
+    .argument('<reference>', 'as printed by put', referenceArgument)
+    .action(async (reference: string, flags: SourceFlags) => {
+      const explaining = await import('../../audit/explain.ts');
+      const root = parseReference(reference);
+      const story = await withSource(flags, signal, async (source) => {
+        const explanation = new explaining.Explanation(source, addressIn(root));
+        // The tree names chunks that other files stamped first. Where it is evicted, the logs must do.
+        if (isThroughNode(flags))
+          await followTree(explanation, root, await verifiedChunks(await clientFor(flags, signal))).catch(
+            asValue,
+          );
+        return explanation.tell();
+      });
+      print(flags.json, story, () => describeStory(story));
+    });
+}
+
+async function followTree(explanation: Explanation, reference: Buffer, fetch: FetchChunks): Promise<void> {
+  for await (const addresses of addressesUnder(reference, fetch)) explanation.follow(addresses);
+}
+
+function eventTypeNamed(text: string): string {
+  const type = EVENT_TYPES.find((name) => name.toLowerCase() === text.trim().toLowerCase());
+  if (type) return type;
+  throw new Error(`There is no event ${quote(text)}. Give one of ${EVENT_TYPES.join(', ')}.`);
+}
+
+function describeEvent({ time, log, index, event }: FoundEvent): string {
+  return `${time}  ${log.slice(0, 13).padEnd(13)} ${String(index).padStart(6)}  ${clipped(summaryOf(event))}`;
+}
+
+/** Cuts between words, so that no id loses more of its digits. */
+function clipped(summary: string): string {
+  if (summary.length <= SUMMARY_LENGTH_MAX) return summary;
+  return `${summary.slice(0, summary.lastIndexOf(' ', SUMMARY_LENGTH_MAX))} …`;
+}
+
+function describeStory({ reference, size, chunks, isSampled, uploads, holders, story }: Story): string {
+  const facts = table([
+    ['File', reference],
+    ['Size', size === null ? 'unknown: no upload of it completed' : formatSize(size)],
+    ...uploads.map(({ batchId, owner }) => ['Paid by', `batch ${batchId} of ${owner}`]),
+    ...holders.map((holder) => [
+      'Lies on',
+      `${holder.overlay.slice(0, 16)}: ${holder.chunks} of ${isSampled ? 'its first ' : ''}${counted(chunks, 'chunk')}`,
+    ]),
+    ...(holders.length === 0 ? [['Lies on', 'no member any more']] : []),
+  ]);
+  return `${facts}\n\n${table(story.map(({ time, what }) => [time, shortened(what)]))}`;
+}

@@ -1,0 +1,151 @@
+import { type FileHandle, open } from 'node:fs/promises';
+import { type Command, Option } from 'commander';
+import { hex } from '../../base/bytes.ts';
+import { asValue, printable } from '../../base/refusal.ts';
+import { counted, formatSize } from '../../base/text/quantities.ts';
+import { parseByteRange, wholeNumber } from '../../base/text/units.ts';
+import { explainingText, fileRefusal, readTextFile } from '../../base/text/user-files.ts';
+import { verifyReceipt } from '../../client/proofs.ts';
+import type { ByteRange, Content } from '../../proofs/file-range.ts';
+import { factsOf, RECEIPT_KIB_MAX } from '../../proofs/receipt.ts';
+import {
+  apiCommand,
+  checked,
+  genesisOption,
+  locationArgument,
+  type SignerFlags,
+  skepFor,
+  UsageError,
+  VerificationFailed,
+} from '../arguments.ts';
+import { streamArgument } from '../short-ids.ts';
+import { signedApiCommand } from '../signer.ts';
+import { note, print, shellWord, table, wroteFile } from '../terminal/output.ts';
+import { replaceFile } from '../terminal/output-file.ts';
+import { isStandardOutput } from '../terminal/standard-streams.ts';
+import { readCheckpointFile } from './audit.ts';
+import { partitionOption } from './message.ts';
+
+type ReceiptFlags = SignerFlags & {
+  output?: string;
+  range?: ByteRange;
+  stream?: string;
+  partition?: number;
+  position?: number;
+};
+
+export function addProofCommands(program: Command, signal: AbortSignal): void {
+  apiCommand(program, 'checkpoint', "save the members' signed word on all history so far")
+    .argument('[path]', 'where to write it (default: print it)')
+    .option('-o, --output <path>', 'the same')
+    .option('--since <checkpoint>', 'fail unless the ledger extends this earlier one')
+    .addOption(genesisOption('fail unless the cluster has this genesis hash'))
+    .action(async (path: string | undefined, flags: SignerFlags & { output?: string; since?: string }) => {
+      if (path && flags.output && path !== flags.output)
+        throw new UsageError('Name the file once: as the argument, or with -o.');
+      const since = flags.since && (await readCheckpointFile(flags.since));
+      const saved = await (await skepFor(flags, signal)).proofs.checkpoint({ since });
+      for (const log of saved.unanchored)
+        note(`warning: The latest entries of log ${log} are not covered, because its node did not answer.`);
+      const named = flags.output ?? path;
+      const output = named && !isStandardOutput(named) ? named : undefined;
+      if (output) await replaceFile(output, saved.checkpoint);
+      const signers = `${saved.verifierKeys.length} of ${counted(saved.members, 'member')}`;
+      print(
+        flags.json,
+        saved,
+        () =>
+          output
+            ? `Wrote a checkpoint of ${counted(saved.size, 'ledger entry', 'ledger entries')}, signed by ${signers}.`
+            : saved.checkpoint.trimEnd(),
+        output && wroteFile(output),
+      );
+    });
+
+  signedApiCommand(program, 'receipt', 'write a proof that a file, a part of it or a message was accepted')
+    .argument('[reference]', 'of the file, or REFERENCE/PATH for one in a folder', locationArgument)
+    .option('-o, --output <path>', 'where to write it (default: print it)')
+    .option('--range <first-last>', 'only for these bytes, such as 0-499', checked(parseByteRange))
+    .addOption(
+      new Option('--stream <id>', 'for a message of this stream')
+        .argParser(streamArgument)
+        .conflicts('range'),
+    )
+    .addOption(partitionOption("the message's partition (default: 0)"))
+    .option('--position <n>', "the message's position", checked(wholeNumber(0)))
+    .addOption(genesisOption('fail unless the cluster has this genesis hash'))
+    .action((reference: string | undefined, flags: ReceiptFlags) => writeReceipt(reference, flags, signal));
+
+  program
+    .command('verify')
+    .description('check a receipt; needs no network')
+    .argument('<file>', 'from "skep receipt"')
+    .addOption(
+      genesisOption("the cluster's genesis hash, from a source that you trust").makeOptionMandatory(),
+    )
+    .option('--content <path>', 'check that it is for these bytes')
+    .option('--json', 'print the result as JSON')
+    .action(verify);
+}
+
+async function writeReceipt(
+  reference: string | undefined,
+  flags: ReceiptFlags,
+  signal: AbortSignal,
+): Promise<void> {
+  const { stream: streamId, partition, position, output } = flags;
+  if (!reference === !streamId || !streamId !== (position === undefined))
+    throw new UsageError('Give a reference, or else --stream and --position.');
+  if (reference && partition !== undefined)
+    throw new UsageError('--partition is for a message. Leave it out.');
+  const skep = await skepFor(flags, signal);
+  const text = await (reference
+    ? skep.proofs.fileReceipt(reference, flags.range)
+    : skep.proofs.messageReceipt({ streamId: String(streamId), partition, position: Number(position) }));
+  if (!output || isStandardOutput(output)) return replaceFile('-', text);
+  await replaceFile(output, text);
+  const result = { path: output, size: Buffer.byteLength(text), genesis: await skep.genesis() };
+  print(
+    flags.json,
+    result,
+    () =>
+      `Wrote a receipt of ${formatSize(result.size)}. Anyone can check it with:\n\n  skep verify ${printable(shellWord(output))} --genesis ${result.genesis}`,
+    wroteFile(output),
+  );
+}
+
+async function verify(
+  path: string,
+  flags: { genesis: Buffer; content?: string; json?: boolean },
+): Promise<void> {
+  const file = flags.content === undefined ? undefined : await openContent(flags.content);
+  try {
+    const statement = await explainingText(await readTextFile(path, 'receipt', RECEIPT_KIB_MAX), (text) =>
+      verifyReceipt(text, { genesis: hex(flags.genesis), content: file?.content }),
+    );
+    print(flags.json, { ok: true, ...statement }, () => `The receipt holds.\n\n${table(factsOf(statement))}`);
+  } catch (error) {
+    const { reason, message } = asValue(error);
+    note(`error: ${message}`);
+    if (flags.json) print(true, { ok: false, error: { reason, message } }, String);
+    throw new VerificationFailed();
+  } finally {
+    await file?.handle.close();
+  }
+}
+
+async function openContent(path: string): Promise<{ handle: FileHandle; content: Content }> {
+  const handle = await open(path).catch((cause) => Promise.reject(fileRefusal('read', path, cause)));
+  const stats = await handle.stat();
+  if (!stats.isFile())
+    await handle.close().then(() => Promise.reject(fileRefusal('read', path, 'it is no plain file')));
+  async function* read(start: number, end: number): AsyncGenerator<Buffer> {
+    for (let offset = start; offset < end; offset += 2 ** 20) {
+      const { buffer, bytesRead } = await handle.read(Buffer.allocUnsafe(Math.min(2 ** 20, end - offset)), {
+        position: offset,
+      });
+      yield buffer.subarray(0, bytesRead);
+    }
+  }
+  return { handle, content: { size: stats.size, read } };
+}

@@ -1,0 +1,88 @@
+import type { AnyRunner } from '../actors/parts.ts';
+import { memoized } from '../base/collections.ts';
+import { isRefusal, Refusal } from '../base/refusal.ts';
+import type { Ledger } from '../projections/ledger/ledger.ts';
+import { logAddressOf } from '../rules/ledger/logs.ts';
+import type { Member } from '../rules/ledger/state.ts';
+import type { Peers } from './peers.ts';
+import type { Endpoint } from './protocol/endpoint.ts';
+import { type ActorName, canStore } from './protocol/roles.ts';
+
+const SERVERS_TRIED_MAX = 3;
+/** A shard's server, and one that stands by. Any other catches up when it is first asked. */
+const FOLLOWERS_PER_SHARD = 2;
+
+const servingActorOf = (log: string): ActorName => (log.startsWith('stamps-') ? 'issuer' : 'validator');
+
+/** Finds who serves a shard's log. Any member is safe: sending its work to one only avoids conflicts. */
+export class LogServers {
+  private readonly addresses = new Map<string, Buffer>();
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly peers: Peers,
+  ) {}
+
+  /** Overlays: first those that have replayed the log, then those not heard yet, then those that lack it. */
+  rankedFor(log: string, actor = servingActorOf(log)): Buffer[] {
+    const { peers } = this;
+    const rankOf = (overlay: Buffer): number =>
+      peers.hasReplayed(overlay, log) ? 0 : peers.isLive(overlay) ? 2 : 1;
+    return this.nearest(log, actor).sort((one, other) => rankOf(one) - rankOf(other));
+  }
+
+  isServedHere(log: string, actor?: ActorName): boolean {
+    return this.rankedFor(log, actor)[0]?.equals(this.peers.overlay) ?? false;
+  }
+
+  isFollowedHere(log: string): boolean {
+    const followers = this.nearest(log, servingActorOf(log)).slice(0, FOLLOWERS_PER_SHARD);
+    return followers.some((overlay) => overlay.equals(this.peers.overlay)) || this.isServedHere(log);
+  }
+
+  /** Catches up with the log, and from then on tells the others that this node has it. */
+  async follow(runner: Pick<AnyRunner, 'log' | 'sync'>): Promise<void> {
+    await runner.sync();
+    this.peers.replayed.add(runner.log.name);
+  }
+
+  /** Every such request can be repeated without effect, so an unanswered one goes to the next. */
+  async ask<Request, Reply>(
+    log: string,
+    endpoint: Endpoint<Request, Reply>,
+    request: Request,
+  ): Promise<Reply> {
+    let failure: Refusal | undefined;
+    for (const overlay of this.rankedFor(log, endpoint.actor)) {
+      try {
+        return await this.peers.ask(overlay, endpoint, request);
+      } catch (error) {
+        if (!isRefusal(error, 'no_responder', 'no_answer')) throw error;
+        failure = error;
+      }
+    }
+    throw (
+      failure ??
+      new Refusal(
+        'unavailable',
+        `No live member runs the ${endpoint.actor} for log ${log}. See "skep member list".`,
+      )
+    );
+  }
+
+  /** Of the live members that run the actor. Processes that exist only to serve come first. */
+  private nearest(log: string, actor: ActorName): Buffer[] {
+    const { roster } = this.ledger;
+    const address = memoized(this.addresses, log, () => logAddressOf(log));
+    const distance = ({ overlay }: Member): number => (overlay.readInt32BE(0) ^ address.readInt32BE(0)) >>> 0;
+    const dedicated = roster.light
+      .filter(({ overlay }) => !canStore(this.peers.rolesOf(overlay)))
+      .sort((one, other) => distance(one) - distance(other));
+    const nearest: Buffer[] = [];
+    for (const { overlay } of [...dedicated, ...roster.placement.byDistance(address)]) {
+      if (nearest.length === SERVERS_TRIED_MAX) break;
+      if (this.peers.isWorthAsking(overlay) && this.peers.runs(overlay, actor)) nearest.push(overlay);
+    }
+    return nearest;
+  }
+}

@@ -1,0 +1,107 @@
+import type { Parts } from '../../actors/parts.ts';
+import { EMPTY } from '../../base/bytes.ts';
+import { at, slices } from '../../base/collections.ts';
+import { attempt, isRefusal, Refusal } from '../../base/refusal.ts';
+import { LISTED_MAX, NOTICES, PINS } from '../../cluster/protocol/endpoints.ts';
+import { ADDRESS_BYTES, addressIn, chunkMissing, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
+import { type FetchChunks, fileUnder } from '../../formats/swarm/joiner.ts';
+import { addressesUnder, noveltyTest } from '../../formats/swarm/manifest.ts';
+import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
+import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
+import { batchNotFound } from '../../rules/stamps/postage.ts';
+import type { SkepNode } from '../skep-node.ts';
+import { readOwnerChunk } from './owner-chunks.ts';
+
+// Work on all chunks under a reference: pinning them, paying for them anew, and checking that they are there.
+
+const READ_CHUNKS = 256;
+
+/** A single-owner address stands for the chunk that it wraps now. A chunk that is no file stands for itself. */
+async function* chunksUnder(parts: Parts, reference: Buffer): AsyncGenerator<FileWindow, FileRoot> {
+  const fetch: FetchChunks = (addresses) => parts.retriever.fetch(addresses, { cache: false });
+  const [read] = await parts.retriever.find([addressIn(reference)], { cache: false });
+  const root =
+    typeof read === 'object' ? read : (await readOwnerChunk(parts, addressIn(reference), fetch))?.chunk;
+  if (!root) throw chunkMissing(addressIn(reference), read === 'lost');
+  const named = root === read ? reference : root.address;
+  const size =
+    named.length > ADDRESS_BYTES || root.span <= PAYLOAD_BYTES_MAX
+      ? attempt(() => fileUnder(named, root, fetch).size)
+      : fileUnder(named, root, fetch).size;
+  if (size instanceof Refusal && named.length > ADDRESS_BYTES) throw size;
+  const pending: Buffer[] = [];
+  for await (const addresses of size instanceof Refusal ? [] : addressesUnder(named, fetch)) {
+    if (pending.push(...addresses) >= READ_CHUNKS) yield { chunks: await fetch(pending.splice(0)) };
+  }
+  // The root comes last, as in any upload.
+  yield { chunks: [...(await fetch(pending.filter((address) => !address.equals(root.address)))), root] };
+  return { reference: named, size: size instanceof Refusal ? root.payload.length : size };
+}
+
+export async function isPinned({ issuers }: Parts, reference: Buffer): Promise<boolean> {
+  const { pins } = await issuers.ask(PIN_BATCH, PINS.list, { from: addressIn(reference), limit: 1 });
+  return pins[0]?.reference.equals(addressIn(reference)) ?? false;
+}
+
+export async function pin(node: SkepNode, reference: Buffer): Promise<void> {
+  async function* build(): AsyncGenerator<FileWindow, FileRoot> {
+    return { ...(yield* chunksUnder(node.parts, reference)), reference };
+  }
+  await node.publish({ kind: 'tree', batchId: PIN_BATCH, deferred: false, build });
+}
+
+export async function unpin({ issuers, messenger: { bus } }: Parts, reference: Buffer): Promise<void> {
+  await issuers.ask(PIN_BATCH, PINS.unpin, { reference: addressIn(reference) });
+  bus.notify(bus.subject(NOTICES.uploadEnded), EMPTY);
+}
+
+export async function* pinsFrom(
+  { issuers }: Parts,
+  start = EMPTY,
+): AsyncGenerator<{ reference: Buffer; uploadId: Buffer }> {
+  for (let from = start; ; ) {
+    const { pins } = await issuers.ask(PIN_BATCH, PINS.list, { from, limit: LISTED_MAX });
+    yield* pins;
+    if (pins.length < LISTED_MAX) return;
+    from = Buffer.concat([at(pins, LISTED_MAX - 1).reference, Buffer.of(0)]);
+  }
+}
+
+/** By the pin's own list of chunks, so that it needs no key and no chunk hides those under it. */
+export async function checkPin(
+  { issuers, retriever }: Parts,
+  uploadId: Buffer,
+): Promise<{ total: number; missing: number; invalid: number }> {
+  const counts = { total: 0, missing: 0, invalid: 0 };
+  const isNew = noveltyTest();
+  for (let page = 0; ; page++) {
+    const { addresses } = await issuers.ask(PIN_BATCH, PINS.page, { uploadId, page });
+    if (!addresses) return counts;
+    for (const some of slices(addresses.filter(isNew), READ_CHUNKS)) {
+      const reads = await retriever.find(some, { cache: false });
+      counts.total += some.length;
+      counts.missing += reads.filter((read) => read === 'absent').length;
+      counts.invalid += reads.filter((read) => read === 'lost').length;
+    }
+  }
+}
+
+export async function isRetrievable(parts: Parts, reference: Buffer): Promise<boolean> {
+  try {
+    for await (const _ of chunksUnder(parts, reference));
+    return true;
+  } catch (error) {
+    if (isRefusal(error, 'not_found', 'chunk_damaged')) return false;
+    throw error;
+  }
+}
+
+export async function restamp(node: SkepNode, reference: Buffer, batchId: Buffer): Promise<void> {
+  if (batchId.equals(PIN_BATCH)) throw batchNotFound(batchId);
+  await node.publish({
+    kind: 'tree',
+    batchId,
+    deferred: false,
+    build: () => chunksUnder(node.parts, reference),
+  });
+}

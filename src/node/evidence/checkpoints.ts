@@ -1,0 +1,105 @@
+import type { Parts } from '../../actors/parts.ts';
+import { collect, mapAhead } from '../../base/collections.ts';
+import { asValue, quote, Refusal } from '../../base/refusal.ts';
+import type { Endpoint } from '../../cluster/protocol/endpoint.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import { LEDGER, logNamesOf, nodeLogName, shardLogNames } from '../../events/log-names.ts';
+import { witnessDigest } from '../../events/sync-statements.ts';
+import { StateReader } from '../../formats/ethereum/state-proof.ts';
+import { nodesReadBy } from '../../formats/ethereum/trie.ts';
+import { formatCheckpoint, hasSigned, keyNameOf } from '../../formats/transparency/signed-note.ts';
+import type { Block } from '../../projections/ledger/rows.ts';
+import {
+  quorumOf,
+  type StateEvidence,
+  verifyHead,
+  WITNESSES_MAX,
+  type WitnessedHead,
+} from '../../proofs/witnessed-head.ts';
+
+/** Gathers members' signatures over the ledger's head, and makes proofs from there. */
+export class Checkpoints {
+  private latest: { head: WitnessedHead; size: number; hasQuorum: boolean } | null = null;
+
+  constructor(private readonly parts: Parts) {}
+
+  /** Signed by up to five of the storing members that answer, and by at least one. */
+  async head(): Promise<WitnessedHead> {
+    const { ledger, ledgerRunner, peers, wallet } = this.parts;
+    await ledgerRunner.sync();
+    const { size, genesis } = ledger;
+    if (this.latest?.size === size && this.latest.hasQuorum) return this.latest.head;
+    const { placement } = ledger.rosterAt(size - 1);
+    const checkpoint = { genesis, size, root: await ledgerRunner.tree.root(size) };
+    const asked = placement
+      .byDistance(peers.overlay)
+      .filter(({ overlay }) => peers.isWorthAsking(overlay))
+      .slice(0, WITNESSES_MAX);
+    const signed = (
+      await Promise.all(
+        asked.map(async (member) => {
+          const reply = await peers.ask(member.overlay, VALIDATOR.witness, { size }).catch(asValue);
+          if (reply instanceof Refusal) return [];
+          const signature = { name: keyNameOf(member), bytes: reply.signature };
+          return hasSigned(member, { ...checkpoint, signatures: [signature] }) ? { member, signature } : [];
+        }),
+      )
+    ).flat();
+    if (signed.length === 0)
+      throw new Refusal('unavailable', 'No member signs the checkpoint. See "skep member list".');
+    const head = {
+      genesisHeader: await ledger.chain.genesisHeader(),
+      checkpoint: formatCheckpoint({ ...checkpoint, signatures: signed.map(({ signature }) => signature) }),
+      witnesses: signed.map(({ member }) => ({
+        signer: member.signer,
+        checkpointKey: member.checkpointKey,
+        admission: wallet.sign(witnessDigest(genesis, member)),
+      })),
+      header: ((await ledger.chain.block(size - 1)) as Block).header,
+      path: await ledgerRunner.tree.inclusionProof(size - 1, size),
+    };
+    this.latest = { head, size, hasQuorum: signed.length >= quorumOf(placement.storing.length) };
+    return head;
+  }
+
+  /** The head, with all that it takes to verify it and to answer the question. */
+  async evidence(question: (state: StateReader) => Promise<unknown>): Promise<StateEvidence> {
+    const { ledger } = this.parts;
+    const head = await this.head();
+    const nodes = await nodesReadBy(ledger.nodes, async (source) =>
+      question(new StateReader(source, (await verifyHead(ledger.genesis, head, source)).stateRoot)),
+    );
+    return { head, nodes };
+  }
+
+  /** Anchors every log. Returns those whose servers did not. */
+  async anchorAll(): Promise<string[]> {
+    const { ledger, ledgerRunner, peers } = this.parts;
+    await ledgerRunner.sync();
+    const writers = ledger.roster.current.filter(({ overlay }) => peers.runs(overlay, 'validator'));
+    const logs = logNamesOf(ledger.cluster, writers).slice(1);
+    const failed = mapAhead(logs, 16, (log) =>
+      askAboutLog(this.parts, log, VALIDATOR.anchor, { log }).then(
+        () => [],
+        (error) => asValue(error) && [log],
+      ),
+    );
+    return (await collect(failed)).flat();
+  }
+}
+
+/** Asks a node that follows the log. */
+export async function askAboutLog<Request, Reply>(
+  { ledger, peers, servers }: Parts,
+  log: string,
+  endpoint: Endpoint<Request, Reply>,
+  request: Request,
+): Promise<Reply> {
+  if (log === LEDGER || shardLogNames(ledger.cluster).includes(log))
+    return servers.ask(log, endpoint, request);
+  const member = ledger.roster.current.find(({ overlay }) => nodeLogName(overlay) === log);
+  if (!member) throw new Refusal('not_found', `No member follows a log ${quote(log)}. See /skep/logs.`);
+  if (!peers.isWorthAsking(member.overlay))
+    throw new Refusal('unavailable', `The member that writes log ${log} does not answer. Try again later.`);
+  return peers.ask(member.overlay, endpoint, request);
+}

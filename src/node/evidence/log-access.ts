@@ -1,0 +1,102 @@
+import type { Parts } from '../../actors/parts.ts';
+import type { Manifest, NodeClaim } from '../../audit/manifest.ts';
+import { digestOfManifest } from '../../audit/manifest.ts';
+import { collect, mapAhead } from '../../base/collections.ts';
+import { asValue, isRefusal, quote, Refusal } from '../../base/refusal.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import { SYNCER } from '../../cluster/protocol/sync.ts';
+import { eventCodecOf, LEDGER, nodeLogName, shardLogNames } from '../../events/log-names.ts';
+import { type LogMessage, StreamLog } from '../../log/stream-log.ts';
+import { trimmedOf } from '../../rules/ledger/logs.ts';
+import type { Member } from '../../rules/ledger/state.ts';
+
+// What a remote audit reads.
+
+export const PAGE_MESSAGES_MAX = 1000;
+const PAGE_BYTES_MAX = 4 * 1024 * 1024;
+const ASKS_AT_ONCE = 16;
+
+/**
+ * Node logs rest on stamps logs, and both on the ledger. Their ends are taken in that order, so that
+ * under load nothing in the manifest refers to an entry beyond it.
+ */
+export async function manifestOf(parts: Parts): Promise<Manifest> {
+  const { ledger, ledgerRunner } = parts;
+  const describe = async (
+    name: string,
+    claim: NodeClaim | null = null,
+  ): Promise<Manifest['logs'][number]> => ({
+    name,
+    messages: await endOf(parts, name),
+    claim,
+  });
+  const followLedger = (): Promise<void> =>
+    ledgerRunner.sync().catch((error) => {
+      if (!isRefusal(error, 'log_halted')) throw error;
+    });
+
+  await followLedger();
+  const before = { takenAt: parts.messenger.bus.clock.now(), ledgerSizeBefore: ledger.size };
+  const wasSettled = await isSettled(parts);
+  for (;;) {
+    const members = ledger.roster.all;
+    const nodes = await collect(
+      mapAhead(members, ASKS_AT_ONCE, async (member) =>
+        describe(nodeLogName(member.overlay), await claimOf(parts, member)),
+      ),
+    );
+    const stamps = await collect(mapAhead(shardLogNames(ledger.cluster), ASKS_AT_ONCE, describe));
+    await followLedger();
+    const [{ size, head }, { stateRoot }] = [ledgerRunner.cursor, ledger];
+    const logs = [await describe(LEDGER), ...stamps, ...nodes];
+    await followLedger();
+    if (ledger.roster.all.length > members.length) continue;
+    const settled = wasSettled && ledger.roster.version < before.ledgerSizeBefore && (await isSettled(parts));
+    const fields = { genesis: ledger.genesis, ...before, settled, ledger: { size, head, stateRoot }, logs };
+    return { ...fields, signature: parts.nodeKey.sign(digestOfManifest(fields)) };
+  }
+}
+
+/** Heartbeats are a second old, so each member is asked. */
+async function isSettled({ ledger, peers }: Parts): Promise<boolean> {
+  const backlogs = mapAhead(ledger.roster.current, ASKS_AT_ONCE, async ({ overlay }) => {
+    if (!peers.runs(overlay, 'syncer')) return 0;
+    const reply = peers.isLive(overlay) ? await peers.ask(overlay, SYNCER.progress, {}).catch(asValue) : null;
+    return reply && 'backlog' in reply && reply.rosterVersion === ledger.roster.version ? reply.backlog : 1;
+  });
+  return (await collect(backlogs)).every((backlog) => backlog === 0);
+}
+
+export async function readLogPage(
+  parts: Parts,
+  name: string,
+  from: number,
+  limit: number,
+): Promise<{ messages: LogMessage[]; end: number }> {
+  const end = eventCodecOf(name) && (await endOf(parts, name));
+  await parts.ledgerRunner.sync().catch(asValue);
+  if (end === null) throw new Refusal('not_found', `There is no log ${quote(name)}. See /skep/logs.`);
+  const messages: LogMessage[] = [];
+  let bytes = 0;
+  // Only what the ledger let go is sought in archives. Anything else that is missing has vanished.
+  const trimmed = await trimmedOf(parts.ledger, name);
+  const log = from < trimmed ? parts.archives.log(name) : new StreamLog(parts.messenger.bus, name);
+  for await (const message of log.read(from, Math.min(end, from + limit, from < trimmed ? trimmed : end))) {
+    messages.push(message);
+    bytes += message.bytes?.length ?? 0;
+    if (bytes >= PAGE_BYTES_MAX) break;
+  }
+  return { messages, end };
+}
+
+async function endOf({ messenger }: Parts, name: string): Promise<number | null> {
+  return (await new StreamLog(messenger.bus, name).stream.state())?.lastSequence ?? null;
+}
+
+async function claimOf({ peers, ledger }: Parts, { overlay }: Member): Promise<NodeClaim | null> {
+  if (!ledger.roster.find(overlay) || !peers.isWorthAsking(overlay)) return null;
+  return peers.ask(overlay, VALIDATOR.claim, {}).catch((error) => {
+    if (!isRefusal(error)) throw error;
+    return null;
+  });
+}

@@ -1,0 +1,30 @@
+import { manifest } from '../../audit/manifest.ts';
+import { hex } from '../../base/bytes.ts';
+import { asValue, Refusal } from '../../base/refusal.ts';
+import { errorBodyOf } from '../../bus/service.ts';
+import { OWN_VERSIONS, VERSION_SUBJECT } from '../../cluster/announcements.ts';
+import { manifestOf } from '../evidence/log-access.ts';
+import type { SkepNode } from '../skep-node.ts';
+import { type AcceptReply, CLOCK_SUBJECTS, clockReplyOf } from '../time/peer-clocks.ts';
+import { statusOf } from './status.ts';
+
+/** Questions about a whole node, which is no one actor's business. They are answered in JSON. */
+export function answerInquiries(node: SkepNode): void {
+  const { bus, overlay } = node.parts.messenger;
+  const { timekeeper } = node.parts;
+  const answers: Record<string, () => Promise<unknown>> = {
+    status: () => statusOf(node),
+    logs: async () => manifest.toJson(await manifestOf(node.parts)),
+    [VERSION_SUBJECT]: async () => OWN_VERSIONS,
+    [CLOCK_SUBJECTS.time]: async () => clockReplyOf(bus, timekeeper.heldJump),
+    [CLOCK_SUBJECTS.accept]: async (): Promise<AcceptReply> => ({ accepted: await timekeeper.accept() }),
+  };
+  for (const [name, answer] of Object.entries(answers)) {
+    const reply = async (): Promise<Buffer> => {
+      const outcome = await answer().catch(asValue);
+      return outcome instanceof Refusal ? errorBodyOf(outcome) : Buffer.from(JSON.stringify(outcome));
+    };
+    bus.serve(bus.subject(name, hex(overlay)), reply);
+    bus.serve(bus.subject(name, 'any'), reply, { queue: 'nodes' });
+  }
+}

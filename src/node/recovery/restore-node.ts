@@ -1,0 +1,148 @@
+import type { Parts } from '../../actors/parts.ts';
+import type { Export } from '../../audit/export-folder.ts';
+import { ExportedChunks } from '../../audit/exported-chunks.ts';
+import { withExportedLocalstore } from '../../audit/exported-state.ts';
+import { withScratchStore } from '../../audit/scratch.ts';
+import { EMPTY, hex, hex0x } from '../../base/bytes.ts';
+import { at } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
+import type { ChunkLookup } from '../../cluster/local-chunks.ts';
+import { proposeArea, proposeAs } from '../../cluster/proposals.ts';
+import { parcelsOf } from '../../cluster/protocol/stamped-chunks.ts';
+import { nodeLogName } from '../../events/log-names.ts';
+import { type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
+import { chunksMatching } from '../../formats/swarm/verified-chunks.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
+import { decodeChunk } from '../../projections/localstore/rows.ts';
+import { byUpload } from '../../rules/localstore/chunks.ts';
+import type { Site, Startup } from '../start/environment.ts';
+import { assemble } from '../start/wiring.ts';
+import type { RestoreOptions } from './restore.ts';
+
+/** `replaced` counts the lost members that a new node has taken the place of. */
+export type RestoredNode = { overlay: string; chunks: number; missing: number; replaced: number };
+
+type Filling = { parts: Parts; bytes: ChunkLookup; counts: RestoredNode; signal: AbortSignal };
+
+/**
+ * With a member's key in `keys/node.key`, the folder becomes that member again. Without one it joins as
+ * a new member, takes all the chunks, and removes the old members, whose keys are lost.
+ */
+export async function fillNode(
+  startup: Startup,
+  site: Site,
+  exported: Export,
+  { adminKey }: RestoreOptions,
+): Promise<RestoredNode> {
+  const parts = await assemble(startup, site);
+  const { ledger, localstore } = parts;
+  const [halt] = parts.halts.values();
+  if (halt) throw halt;
+  const wasExported = ({ overlay }: { overlay: Buffer }): boolean =>
+    exported.index.manifest.logs.some(({ name }) => name === nodeLogName(overlay));
+  const counts = { overlay: hex(localstore.overlay), chunks: 0, missing: 0, replaced: 0 };
+  await withScratchStore(async (store) => {
+    const filling = {
+      parts,
+      bytes: soundChunksOf(parts, await ExportedChunks.index(exported, store)),
+      counts,
+      signal: startup.signal,
+    };
+    if (wasExported(localstore)) return refillSlots(filling);
+    const lost = ledger.roster.current.filter(wasExported);
+    const admin = adminKey ?? parts.wallet;
+    if (lost.length > 0 && !admin.address.equals(ledger.cluster.admin)) {
+      throw new Refusal(
+        'not_permitted',
+        `Replacing the lost members takes the admin, ${hex0x(ledger.cluster.admin)}. Run this again with --admin-key-file.`,
+      );
+    }
+    // `requireMembersLost` has passed, and a removed member's data folder is left as it is.
+    for (const { overlay } of lost)
+      await parts.ledgerRunner.submit((draft) => proposeAs(admin, draft, { type: 'Remove', overlay }));
+    counts.replaced = lost.length;
+    await parts.nodeRunner.submit(proposeArea);
+    const exportedRoster = ledger.rosterAt(exported.index.manifest.ledger.size - 1);
+    for (const { overlay } of exportedRoster.current)
+      await withExportedLocalstore(exported, ledger, overlay, (theirs) => takeOverReserve(filling, theirs));
+  });
+  return counts;
+}
+
+/** From the export, or else from what was set aside. Only bytes that hash to their address are given. */
+function soundChunksOf({ hasher, chunks }: Parts, exported: ExportedChunks): ChunkLookup {
+  return {
+    async get(addresses) {
+      const found = await chunksMatching(hasher, addresses, await exported.get([...addresses]));
+      if (!found.includes(null)) return found;
+      const own = await chunks.readSetAside(addresses);
+      return found.map((chunk, index) => chunk ?? own[index] ?? null);
+    },
+  };
+}
+
+/** The log says which slot each chunk lies in, so putting the bytes back is no event. */
+async function refillSlots({ parts, bytes, counts, signal }: Filling): Promise<void> {
+  const { localstore, chunks } = parts;
+  for await (const holds of localstore.holds()) {
+    signal.throwIfAborted();
+    const addresses = distinctByAddress(holds).map(({ address }) => address);
+    const [locations, bodies] = [await localstore.locate(addresses), await bytes.get(addresses)];
+    const found = bodies.flatMap((body, index) => {
+      const slot = locations[index]?.slot ?? null;
+      return body && slot !== null ? { slot, payload: body.payload } : [];
+    });
+    // The log gives these slots to these addresses, and whatever else they held has been set aside.
+    await chunks.slots.refill(
+      found.map(({ slot }) => slot),
+      found.map(({ payload }) => payload),
+    );
+    await storeLost(
+      parts,
+      bodies.flatMap((body, index) => (body && locations[index]?.slot === null ? body : [])),
+    );
+  }
+  for await (const page of localstore.reserve()) {
+    const reads = await chunks.read(
+      page.map(({ address }) => address),
+      { touch: false },
+    );
+    for (const read of reads) counts[typeof read === 'string' ? 'missing' : 'chunks']++;
+  }
+}
+
+/** Chunks that the log has as lost have no slot any more, so they get new ones. */
+async function storeLost({ chunks, nodeRunner }: Parts, lost: Chunk[]): Promise<void> {
+  if (lost.length === 0) return;
+  await chunks.stage(lost, (ticket) => {
+    const [addresses, places] = [lost.map(({ address }) => address), chunks.take(ticket)];
+    return nodeRunner.submit(() => ({ type: 'ChunksFetched', addresses, places }));
+  });
+}
+
+async function takeOverReserve({ parts, bytes, counts, signal }: Filling, theirs: Localstore): Promise<void> {
+  const { ledger, localstore, wallet } = parts;
+  for await (const page of theirs.holds()) {
+    signal.throwIfAborted();
+    for (const group of byUpload(await localstore.missing(page))) {
+      const upload = at(group, 0);
+      if ((await ledger.batch(upload.batchId))?.expired || (await theirs.fateOf(upload)) === 'dropped')
+        continue;
+      const ids = distinctByAddress(group);
+      const addresses = ids.map(({ address }) => address);
+      const [locations, bodies] = [await theirs.locate(addresses), await bytes.get(addresses)];
+      const held = bodies.map((chunk, index) => ({
+        chunk: chunk ?? ('lost' as const),
+        holds: decodeChunk(locations[index]?.row ?? EMPTY, 0).holds,
+      }));
+      for (const { postage, bodies: payloads } of parcelsOf(ids, held, wallet)) {
+        await parts.chunks.stage(payloads, (ticket) => {
+          const places = parts.chunks.take(ticket);
+          return parts.nodeRunner.submit(() => ({ type: 'ChunksStored', postage, places, deferred: false }));
+        });
+      }
+      counts.missing += bodies.filter((body) => !body).length;
+    }
+  }
+  counts.chunks = localstore.reserveSize;
+}
