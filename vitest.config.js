@@ -8,7 +8,7 @@ const INTEROP = 'test/interop/**/*.test.js';
 class ClustersFirst extends BaseSequencer {
   async sort(files) {
     const rank = ({ moduleId }) =>
-      ['/unit/', '/logs/', '/node/', '/simulation/', '/cluster/', '/faults.'].findLastIndex((part) =>
+      ['/api/', '/cli/', '/node/', '/simulation/', '/cluster/', '/faults.'].findLastIndex((part) =>
         moduleId.includes(part),
       );
     return (await super.sort(files)).toSorted((one, other) => rank(other) - rank(one));
@@ -17,7 +17,7 @@ class ClustersFirst extends BaseSequencer {
 
 export default defineConfig(({ mode }) => ({
   test: {
-    include: mode === 'interop' ? [INTEROP, 'test/logs/state.test.js'] : ['test/**/*.test.js'],
+    include: mode === 'interop' ? [INTEROP, 'test/projections/state.test.js'] : ['test/**/*.test.js'],
     exclude: mode === 'interop' ? [] : [INTEROP],
     globalSetup: ['test/support/global-setup.js'],
     setupFiles: ['test/support/setup.js'],
