@@ -8,7 +8,7 @@ import type { Peers, Tallies } from '../cluster/peers.ts';
 import type { Messenger } from '../cluster/protocol/endpoint.ts';
 import type { Replicator } from '../cluster/replicator.ts';
 import type { Retriever } from '../cluster/retriever.ts';
-import type { LedgerEvent, MessageLogEvent, NodeEvent, StampEvent } from '../events/catalogue.ts';
+import type { LedgerEvent, MessageLogEvent, NodeEvent, StampEvent } from '../events/ledger.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
 import type { Hasher } from '../formats/swarm/hasher.ts';
 import type { Halts } from '../log/log-follower.ts';

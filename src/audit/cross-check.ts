@@ -1,15 +1,15 @@
 import { EMPTY, hex, sha256, ZERO_HASH } from '../base/bytes.ts';
 import { at, memoized } from '../base/collections.ts';
-import type { NodeEvent, StampEvent } from '../events/catalogue.ts';
+import type { NodeEvent, StampEvent } from '../events/ledger.ts';
 import { shardOf, stampLogName } from '../events/log-names.ts';
 import { slotsGivenBy, uploadEndedBy } from '../events/stamp-facts.ts';
 import { ZERO_ADDRESS } from '../formats/ethereum/contracts.ts';
 import { NO_UPLOAD, UPLOAD_ID_BYTES } from '../formats/swarm/stamp.ts';
-import { keyOf, SPACES } from '../projections/keys.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Localstore, UploadKey } from '../projections/localstore/localstore.ts';
 import { readIssued } from '../projections/stamps/rows.ts';
 import type { KeyValueStore, RowChange } from '../storage/key-value.ts';
+import { keyOf, SPACES } from '../storage/keys.ts';
 import { FINDINGS_MAX, type Whereabouts } from './findings.ts';
 import type { AppliedEntry, LogAuditor } from './log-auditor.ts';
 import type { Fact, Tally } from './tally.ts';

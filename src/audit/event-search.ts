@@ -2,11 +2,11 @@ import { hex0x, word } from '../base/bytes.ts';
 import { at, collect, firstWhere } from '../base/collections.ts';
 import { quote, Refusal } from '../base/refusal.ts';
 import type { Codec, Json } from '../codec/codec.ts';
-import { type SkepEvent, typesOf } from '../events/catalogue.ts';
+import { type SkepEvent, typesOf } from '../events/ledger.ts';
 import { eventCodecOf } from '../events/log-names.ts';
 import { ACCOUNT_BYTES } from '../formats/keys/identity.ts';
-import { entriesOf } from '../log/read-entries.ts';
 import type { LogReader } from '../log/stream-log.ts';
+import { entriesOf } from '../projections/read-entries.ts';
 import type { AuditSource } from './manifest.ts';
 
 export type EventFilter = {

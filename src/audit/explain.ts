@@ -1,12 +1,12 @@
 import { hex, hex0x, mapKey } from '../base/bytes.ts';
 import { groupBy } from '../base/collections.ts';
 import { Refusal } from '../base/refusal.ts';
-import type { SkepEvent } from '../events/catalogue.ts';
+import type { SkepEvent } from '../events/ledger.ts';
 import { LEDGER, nodeLogName } from '../events/log-names.ts';
 import { slotsGivenBy } from '../events/stamp-facts.ts';
 import { NO_UPLOAD } from '../formats/swarm/stamp.ts';
 import type { EntryHeader } from '../log/entry.ts';
-import { entriesOf } from '../log/read-entries.ts';
+import { entriesOf } from '../projections/read-entries.ts';
 import type { AuditSource, Manifest } from './manifest.ts';
 
 export type StoryLine = { time: string; log: string; index: number; what: string };

@@ -7,7 +7,7 @@ import { CHUNKS_PER_READ_MAX } from '../formats/swarm/chunk-answers.ts';
 import { loadHasher } from '../formats/swarm/hasher.ts';
 import { chunksMatching } from '../formats/swarm/verified-chunks.ts';
 import { badProof } from '../log/entry-excerpt.ts';
-import { entriesOf } from '../log/read-entries.ts';
+import { entriesOf } from '../projections/read-entries.ts';
 import type { ExportFolder } from './export-folder.ts';
 import { ExportedChunks } from './exported-chunks.ts';
 import { type ExportedLogs, withExportedLedger, withExportedLocalstore } from './exported-state.ts';

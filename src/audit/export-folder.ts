@@ -8,7 +8,7 @@ import { parseJson } from '../base/text/json-shape.ts';
 import { fileRefusal, readTextFile } from '../base/text/user-files.ts';
 import { blob, decode, decodeJson, encode, uint, uint64, type Value } from '../codec/codec.ts';
 import { list, optional, struct } from '../codec/composite.ts';
-import { addresses, logName } from '../events/catalogue.ts';
+import { addresses, logName } from '../events/ledger.ts';
 import { readObject } from '../formats/ethereum/ethereum-json.ts';
 import { type Chunk, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
 import { NOTE_BYTES_MAX } from '../formats/transparency/signed-note.ts';

@@ -1,7 +1,7 @@
 import { at, slices } from '../base/collections.ts';
 import type { Chunk } from '../formats/swarm/chunk.ts';
-import { keyOf, numberBytes, SPACES, trailingNumber } from '../projections/keys.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
+import { keyOf, numberBytes, SPACES, trailingNumber } from '../storage/keys.ts';
 import { type ExportFolder, FRAME_CHUNKS } from './export-folder.ts';
 
 const FRAMES_CACHED_MAX = 64;

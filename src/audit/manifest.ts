@@ -1,6 +1,6 @@
 import { blob, bool, encode, hash32, prefixedBytes, signature, uint, type Value } from '../codec/codec.ts';
 import { list, optional, struct } from '../codec/composite.ts';
-import { logName } from '../events/catalogue.ts';
+import { logName } from '../events/ledger.ts';
 import { manifestDigest } from '../events/sync-statements.ts';
 import type { Chunk } from '../formats/swarm/chunk.ts';
 import type { ChunkAnswer } from '../formats/swarm/chunk-answers.ts';

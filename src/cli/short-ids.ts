@@ -84,7 +84,7 @@ export async function completeShortIds(
 
 /** It reads the logs to their ends, because only that shows that no second id starts the same way. */
 async function findWholeId(source: AuditSource, { kind, digits }: ShortId): Promise<string> {
-  const { entriesOf } = await import('../log/read-entries.ts');
+  const { entriesOf } = await import('../projections/read-entries.ts');
   const { bytes, logs, isId, listedBy }: Kind = KINDS[kind];
   const matches = new Set<string>();
   // Slots are the bulk of a stamps log, and hold only the addresses of chunks.

@@ -2,7 +2,7 @@ import { hex0x, mapKey } from '../base/bytes.ts';
 import { asValue, attempt, orThrow, Refusal } from '../base/refusal.ts';
 import { parseJson } from '../base/text/json-shape.ts';
 import { decodeJson, encode, uint } from '../codec/codec.ts';
-import { type MessageLogEvent, messageEvent } from '../events/catalogue.ts';
+import { type MessageLogEvent, messageEvent } from '../events/ledger.ts';
 import { readList, readObject } from '../formats/ethereum/ethereum-json.ts';
 import { type KeyType, userKeyOf } from '../formats/keys/key-types.ts';
 import { type Acceptance, type MessageRef, parseMessage, type Scheme } from '../formats/streams/message.ts';

@@ -1,5 +1,5 @@
-import type { EventOf } from '../events/catalogue.ts';
 import { type Command, signCommand } from '../events/commands.ts';
+import type { EventOf } from '../events/ledger.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
 import { isSameArea } from '../formats/swarm/overlay.ts';
 import type { LedgerDraft } from '../projections/ledger/ledger-draft.ts';

@@ -3,7 +3,7 @@ import { asValue, Refusal } from '../base/refusal.ts';
 import type { Bus } from '../bus/bus.ts';
 import { blob, decode, encode, hash32, uint } from '../codec/codec.ts';
 import { list, struct } from '../codec/composite.ts';
-import { logName } from '../events/catalogue.ts';
+import { logName } from '../events/ledger.ts';
 import { messageIn } from '../log/log-archive.ts';
 import { StreamLog } from '../log/stream-log.ts';
 import { ITEM_BYTES_MAX } from '../storage/archive/table-files.ts';

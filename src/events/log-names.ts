@@ -1,6 +1,6 @@
 import { hex, sha256 } from '../base/bytes.ts';
 import type { Codec } from '../codec/codec.ts';
-import { ledgerEvent, messageEvent, nodeEvent, type SkepEvent, stampEvent } from './catalogue.ts';
+import { ledgerEvent, messageEvent, nodeEvent, type SkepEvent, stampEvent } from './ledger.ts';
 
 export const LEDGER = 'ledger';
 

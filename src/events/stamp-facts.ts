@@ -1,5 +1,5 @@
 import { PIN_BATCH } from '../formats/swarm/stamp.ts';
-import type { SkepEvent } from './catalogue.ts';
+import type { SkepEvent } from './ledger.ts';
 
 // What the events of a stamps log come to, for those who read it without replaying it.
 

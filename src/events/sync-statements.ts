@@ -5,7 +5,7 @@ import { columns, packed } from '../codec/table.ts';
 import { RANGE_LEAVES_MAX, type RangeProof } from '../formats/ethereum/trie.ts';
 import type { Witness } from '../formats/transparency/signed-note.ts';
 import { ENTRY_EVENTS_MAX } from '../log/entry.ts';
-import { type HoldId, holdIds, type StreamSection, streamSection } from './catalogue.ts';
+import { type HoldId, holdIds, type StreamSection, streamSection } from './ledger.ts';
 
 // What members sign for one another while they sync. Each digest names its purpose and its cluster.
 

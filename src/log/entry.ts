@@ -16,7 +16,7 @@ import {
 } from '../codec/codec.ts';
 import { list, optional, struct } from '../codec/composite.ts';
 import { DecodeError, RlpReader } from '../codec/rlp.ts';
-import { logName } from '../events/catalogue.ts';
+import { logName } from '../events/ledger.ts';
 import { eventCodecOf } from '../events/log-names.ts';
 import { recoverSigner, type SigningKey } from '../formats/keys/identity.ts';
 import { leafHash, merkleRoot } from '../formats/transparency/merkle.ts';

@@ -1,6 +1,6 @@
 import { at, collect } from '../base/collections.ts';
-import { NUMBER_BYTES, numberBytes } from '../projections/keys.ts';
 import type { Freezer } from '../storage/archive/freezer.ts';
+import { NUMBER_BYTES, numberBytes } from '../storage/keys.ts';
 import { type LogMessage, logHalted } from './stream-log.ts';
 
 const APPEND_BYTES = 2 * 1024 * 1024;

@@ -1,7 +1,7 @@
 import { type Observable, Subject } from 'rxjs';
 import { isRefusal, Refusal } from '../base/refusal.ts';
 import { encode } from '../codec/codec.ts';
-import { typesOf } from '../events/catalogue.ts';
+import { typesOf } from '../events/ledger.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
 import type { EntryContext } from '../rules/ledger/state.ts';
 import { landEntry } from './append.ts';

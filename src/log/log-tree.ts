@@ -2,8 +2,8 @@ import { EMPTY } from '../base/bytes.ts';
 import { collect } from '../base/collections.ts';
 import { attempt, Refusal } from '../base/refusal.ts';
 import { leafHash, merkleRoot, StoredTree, type TreeNode } from '../formats/transparency/merkle.ts';
-import { keyOf, numberBytes, SPACES, trailingNumber } from '../projections/keys.ts';
 import type { RowChange, RowSource } from '../storage/key-value.ts';
+import { keyOf, numberBytes, SPACES, trailingNumber } from '../storage/keys.ts';
 import { headerOf, openEntry, type SignedEntry } from './entry.ts';
 import { type LogReader, logHalted } from './stream-log.ts';
 

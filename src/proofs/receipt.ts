@@ -3,7 +3,7 @@ import { Refusal } from '../base/refusal.ts';
 import { parseJson } from '../base/text/json-shape.ts';
 import { base64Blob, decode, decodeJson, hash32, text, uint, type Value } from '../codec/codec.ts';
 import { list, optional, struct } from '../codec/composite.ts';
-import type { EventOf, MessageLogEvent } from '../events/catalogue.ts';
+import type { EventOf, MessageLogEvent } from '../events/ledger.ts';
 import { eventCodecOf } from '../events/log-names.ts';
 import { hashes } from '../events/sync-statements.ts';
 import { readObject } from '../formats/ethereum/ethereum-json.ts';

@@ -6,7 +6,7 @@ import { onCleanup } from '../../harness/cleanup.js';
 import { startNats } from '../../harness/nats.js';
 import { Bus } from '../../src/bus/bus.ts';
 import { encode } from '../../src/codec/codec.ts';
-import { ledgerEvent } from '../../src/events/catalogue.ts';
+import { ledgerEvent } from '../../src/events/ledger.ts';
 import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { sealEntry } from '../../src/log/entry.ts';
 import { StreamLog } from '../../src/log/stream-log.ts';

@@ -6,7 +6,7 @@ import { scratchFolder } from '../../harness/cleanup.js';
 import { fileWith } from '../../harness/cluster.js';
 import { NodeProcess, skep } from '../../harness/node.js';
 import { encode, uint } from '../../src/codec/codec.ts';
-import { keyOf, SPACES } from '../../src/projections/keys.ts';
+import { keyOf, SPACES } from '../../src/storage/keys.ts';
 import { RocksStore } from '../../src/storage/rocks-store.ts';
 import { digestOf, seededBytes } from '../support/data.js';
 

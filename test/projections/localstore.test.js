@@ -13,9 +13,9 @@ import { collect } from '../../src/base/collections.ts';
 import { VALIDATOR } from '../../src/cluster/protocol/endpoints.ts';
 import { holdsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
 import { proximity } from '../../src/formats/swarm/chunk.ts';
-import { SPACES } from '../../src/projections/keys.ts';
 import { toggleRow } from '../../src/projections/localstore/digested-rows.ts';
 import { subscribePull, subscribePush } from '../../src/projections/localstore/subscriptions.ts';
+import { SPACES } from '../../src/storage/keys.ts';
 import { hex, reasonOf, seededBytes } from '../support/data.js';
 import { bareMember, buyBatch, makeChunks, newCluster, skipAhead, stamp } from '../support/members.js';
 

@@ -9,8 +9,8 @@ import { CONTRACTS, TOKEN_SLOTS } from '../../src/formats/ethereum/contracts.ts'
 import { StateReader } from '../../src/formats/ethereum/state-proof.ts';
 import { decodeAccount, EMPTY_ROOT, leavesFrom, openTrie } from '../../src/formats/ethereum/trie.ts';
 import { SigningKey } from '../../src/formats/keys/identity.ts';
-import { SPACES } from '../../src/projections/keys.ts';
 import { NodeDraft, StoredNodes } from '../../src/projections/ledger/trie-nodes.ts';
+import { SPACES } from '../../src/storage/keys.ts';
 import { dice, hex, reasonOf, seededBytes } from '../support/data.js';
 import { bareMember, buyBatch, newCluster, runningMember, transact } from '../support/members.js';
 

@@ -3,11 +3,11 @@ import { isDeepStrictEqual } from 'node:util';
 import { hex } from '../../dist/base/bytes.js';
 import { TOKEN_SLOTS } from '../../dist/formats/ethereum/contracts.js';
 import { Replayer } from '../../dist/log/replayer.js';
-import { keyOf, SPACES } from '../../dist/projections/keys.js';
 import { Ledger } from '../../dist/projections/ledger/ledger.js';
 import { Localstore } from '../../dist/projections/localstore/localstore.js';
 import { MessageShard } from '../../dist/projections/messages/message-shard.js';
 import { StampShard } from '../../dist/projections/stamps/stamp-shard.js';
+import { keyOf, SPACES } from '../../dist/storage/keys.js';
 import { Disk, storeOver } from './devices.js';
 import { BLOCK_MS, PRICE, TENANT_FUNDS } from './world.js';
 

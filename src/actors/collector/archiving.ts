@@ -1,7 +1,7 @@
 import { at, collect } from '../../base/collections.ts';
 import { asValue, isRefusal, type Refusal } from '../../base/refusal.ts';
 import { COLLECTOR, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import type { LedgerEvent } from '../../events/catalogue.ts';
+import type { LedgerEvent } from '../../events/ledger.ts';
 import { logNamesOf } from '../../events/log-names.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { ChainCheck } from '../../log/chain-check.ts';

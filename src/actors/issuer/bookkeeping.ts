@@ -3,11 +3,10 @@ import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { LISTED_MAX, OWNER_CHUNKS, PINS, TAGS } from '../../cluster/protocol/endpoints.ts';
 import { decode } from '../../codec/codec.ts';
-import { addresses, type StampEvent } from '../../events/catalogue.ts';
+import { addresses, type StampEvent } from '../../events/ledger.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import type { Proposal } from '../../log/log-runner.ts';
-import { keyOf, numberBytes, SPACES } from '../../projections/keys.ts';
-import { readRow } from '../../projections/rows.ts';
+import { readRow } from '../../projections/layout.ts';
 import {
   ownerChunkRecord,
   readCount,
@@ -18,6 +17,7 @@ import {
 import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
 import type { Row } from '../../storage/key-value.ts';
+import { keyOf, numberBytes, SPACES } from '../../storage/keys.ts';
 
 /** The shards as the issuer's answers use them. Each is found by an id that falls into it. */
 export interface ShardAccess {

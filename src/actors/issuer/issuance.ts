@@ -3,7 +3,7 @@ import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
-import type { StampEvent } from '../../events/catalogue.ts';
+import type { StampEvent } from '../../events/ledger.ts';
 import { shardOf } from '../../events/log-names.ts';
 import { areDistinct, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/swarm/stamp.ts';

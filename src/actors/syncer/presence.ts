@@ -16,7 +16,7 @@ import { NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { canStore } from '../../cluster/protocol/roles.ts';
 import { type Heartbeat, heartbeat } from '../../cluster/protocol/sync.ts';
 import { decode, encode } from '../../codec/codec.ts';
-import type { LedgerEvent } from '../../events/catalogue.ts';
+import type { LedgerEvent } from '../../events/ledger.ts';
 import { checkPresence } from '../../rules/ledger/members.ts';
 import { RULES_VERSION_NEWEST } from '../../rules/ledger/versions.ts';
 import type { Needs } from '../parts.ts';

@@ -7,11 +7,11 @@ import { optional, struct } from '../../codec/composite.ts';
 import { nodeLogName } from '../../events/log-names.ts';
 import { areaContains, isSameArea } from '../../formats/swarm/overlay.ts';
 import { NO_UPLOAD, type Postage } from '../../formats/swarm/stamp.ts';
-import { entriesOf } from '../../log/read-entries.ts';
-import { keyOf, SPACES } from '../../projections/keys.ts';
+import { entriesOf } from '../../projections/read-entries.ts';
 import { isStoring } from '../../rules/ledger/members.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
 import type { Needs } from '../parts.ts';
 
 export type StrandedParts = Needs<

@@ -4,7 +4,7 @@ import { at, slices } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { RequestOf } from '../../cluster/protocol/endpoint.ts';
 import type { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import type { EventOf, NodeEvent, Place } from '../../events/catalogue.ts';
+import type { EventOf, NodeEvent, Place } from '../../events/ledger.ts';
 import { UnsettledAppend } from '../../log/append.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
 import { isCache } from '../../rules/localstore/chunks.ts';

@@ -3,7 +3,7 @@ import { at, groupBy } from '../../base/collections.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import { subjectToken } from '../../bus/bus.ts';
 import { growthSubject, sliceBytesOf } from '../../cluster/message-router.ts';
-import type { MessageLogEvent } from '../../events/catalogue.ts';
+import type { MessageLogEvent } from '../../events/ledger.ts';
 import { PUBLIC } from '../../formats/keys/key-types.ts';
 import {
   type MessageVerdict,

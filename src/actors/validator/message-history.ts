@@ -1,6 +1,6 @@
 import { at, collect, mapAhead } from '../../base/collections.ts';
 import { decode } from '../../codec/codec.ts';
-import { type MessageLogEvent, messageEvent } from '../../events/catalogue.ts';
+import { type MessageLogEvent, messageEvent } from '../../events/ledger.ts';
 import { messageShardOf } from '../../events/log-names.ts';
 import { noSuchPartition } from '../../formats/streams/message.ts';
 import { ENTRY_OVERHEAD_BYTES } from '../../log/entry.ts';

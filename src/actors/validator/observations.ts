@@ -2,7 +2,7 @@ import { ignoreElements, merge, type Observable, tap } from 'rxjs';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { at, slices } from '../../base/collections.ts';
 import type { Located } from '../../cluster/local-chunks.ts';
-import type { EventOf } from '../../events/catalogue.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
 import { UnsettledAppend } from '../../log/append.ts';
 import { isCache } from '../../rules/localstore/chunks.ts';

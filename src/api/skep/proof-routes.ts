@@ -3,7 +3,7 @@ import { choice, parseByteRange, wholeNumber } from '../../base/text/units.ts';
 import type { ClusterInfo } from '../../client/session.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { decodeJson } from '../../codec/codec.ts';
-import { logName } from '../../events/catalogue.ts';
+import { logName } from '../../events/ledger.ts';
 import { CONTRACT_NAMES } from '../../formats/ethereum/contracts.ts';
 import { readList, readSlot } from '../../formats/ethereum/ethereum-json.ts';
 import { addressIn } from '../../formats/swarm/chunk.ts';

@@ -6,7 +6,7 @@ import { parseSwitch, wholeNumber } from '../../base/text/units.ts';
 import type { Json } from '../../codec/codec.ts';
 import { decode, encode } from '../../codec/codec.ts';
 import { writeRlp } from '../../codec/rlp.ts';
-import { addresses } from '../../events/catalogue.ts';
+import { addresses } from '../../events/ledger.ts';
 import { ADDRESS_BYTES } from '../../formats/swarm/chunk.ts';
 import { answerFor, CHUNKS_PER_READ_MAX, chunkAnswers } from '../../formats/swarm/chunk-answers.ts';
 import { entryToJson } from '../../log/entry.ts';

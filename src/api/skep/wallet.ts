@@ -2,9 +2,9 @@ import type { Parts } from '../../actors/parts.ts';
 import { hex0x } from '../../base/bytes.ts';
 import type { AppliedReport } from '../../client/session.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import type { EventOf } from '../../events/catalogue.ts';
 import { type Command, transactionHash } from '../../events/commands.ts';
 import { effect } from '../../events/effects.ts';
+import type { EventOf } from '../../events/ledger.ts';
 
 export type Applied = EventOf<'CommandApplied'>;
 

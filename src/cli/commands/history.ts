@@ -5,7 +5,7 @@ import { asValue, quote } from '../../base/refusal.ts';
 import { counted, formatSize } from '../../base/text/quantities.ts';
 import { parseTypedTime, wholeNumber } from '../../base/text/units.ts';
 import { verifiedChunks } from '../../client/chunk-source.ts';
-import { EVENT_TYPES } from '../../events/catalogue.ts';
+import { EVENT_TYPES } from '../../events/ledger.ts';
 import { shortened, summaryOf } from '../../events/summary.ts';
 import { readData } from '../../formats/ethereum/ethereum-json.ts';
 import { addressIn, parseReference } from '../../formats/swarm/chunk.ts';

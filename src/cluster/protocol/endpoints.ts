@@ -14,6 +14,7 @@ import {
 } from '../../codec/codec.ts';
 import { list, optional, struct, withDefault } from '../../codec/composite.ts';
 import { columns, packed, table } from '../../codec/table.ts';
+import { command, label, signedCommand } from '../../events/commands.ts';
 import {
   addresses,
   ledgerEvent,
@@ -23,8 +24,7 @@ import {
   postage,
   tagProgress,
   uploadId,
-} from '../../events/catalogue.ts';
-import { command, label, signedCommand } from '../../events/commands.ts';
+} from '../../events/ledger.ts';
 import { hashes, rangeProof } from '../../events/sync-statements.ts';
 import { RANGE_LEAVES_MAX } from '../../formats/ethereum/trie.ts';
 import { MESSAGES_PER_REQUEST_MAX, signedMessage } from '../../formats/streams/message.ts';

@@ -9,7 +9,7 @@ import {
   logName,
   streamSection,
   unsyncedRange,
-} from '../../events/catalogue.ts';
+} from '../../events/ledger.ts';
 import { TAG_RANGES_MAX } from '../../projections/stamps/rows.ts';
 import { SHARDS_MAX } from '../../rules/ledger/commands.ts';
 import { PRIORITIES } from '../scheduler.ts';

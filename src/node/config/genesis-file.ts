@@ -2,7 +2,7 @@ import { hex0x, parseHex } from '../../base/bytes.ts';
 import { messageOf, quote, Refusal } from '../../base/refusal.ts';
 import { YamlFile } from '../../base/text/yaml-file.ts';
 import { encode } from '../../codec/codec.ts';
-import { type Allocation, allocation, GENESIS_ACCOUNTS_MAX } from '../../events/catalogue.ts';
+import { type Allocation, allocation, GENESIS_ACCOUNTS_MAX } from '../../events/ledger.ts';
 import { formatTokens, mayGroupThousands, parseTokens } from '../../formats/ethereum/amounts.ts';
 import type { Founding } from '../../projections/ledger/state-import.ts';
 

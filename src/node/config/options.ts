@@ -13,7 +13,7 @@ import {
   wholeNumber,
 } from '../../base/text/units.ts';
 import { ACTOR_NAMES, type ActorName } from '../../cluster/protocol/roles.ts';
-import { REPLICAS_MAX } from '../../events/catalogue.ts';
+import { REPLICAS_MAX } from '../../events/ledger.ts';
 import { SHARDS_MAX } from '../../rules/ledger/commands.ts';
 
 export type Option<T> = {

@@ -4,7 +4,7 @@ import { at, collect } from '../../base/collections.ts';
 import { isRefusal, quote, Refusal } from '../../base/refusal.ts';
 import { ISSUER, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { Codec } from '../../codec/codec.ts';
-import type { SkepEvent } from '../../events/catalogue.ts';
+import type { SkepEvent } from '../../events/ledger.ts';
 import { eventCodecOf, stampLogName } from '../../events/log-names.ts';
 import { nodesReadBy } from '../../formats/ethereum/trie.ts';
 import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';

@@ -1,11 +1,11 @@
 import type { Parts } from '../../actors/parts.ts';
 import { at, collect, groupBy } from '../../base/collections.ts';
 import type { Codec } from '../../codec/codec.ts';
-import { type SkepEvent, typesOf } from '../../events/catalogue.ts';
+import { type SkepEvent, typesOf } from '../../events/ledger.ts';
 import { eventCodecOf, LEDGER, logNamesOf } from '../../events/log-names.ts';
 import { summaryOf } from '../../events/summary.ts';
-import { entriesOf, type ReadEntry } from '../../log/read-entries.ts';
 import { StreamLog } from '../../log/stream-log.ts';
+import { entriesOf, type ReadEntry } from '../../projections/read-entries.ts';
 
 export type RecentEvent = {
   log: string;

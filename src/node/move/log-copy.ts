@@ -2,7 +2,7 @@ import { attempt, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { setFrozen } from '../../bus/stream-freeze.ts';
 import type { Codec } from '../../codec/codec.ts';
-import { type SkepEvent, typesOf } from '../../events/catalogue.ts';
+import { type SkepEvent, typesOf } from '../../events/ledger.ts';
 import { eventCodecOf } from '../../events/log-names.ts';
 import { eventsOf, openEntry } from '../../log/entry.ts';
 import { StreamLog } from '../../log/stream-log.ts';

@@ -4,12 +4,12 @@ import { collect } from '../../base/collections.ts';
 import { attempt, Refusal } from '../../base/refusal.ts';
 import { decode, hash32, uint, type Value } from '../../codec/codec.ts';
 import { struct } from '../../codec/composite.ts';
-import { logName } from '../../events/catalogue.ts';
+import { logName } from '../../events/ledger.ts';
 import { openEntry } from '../../log/entry.ts';
 import type { LogTree } from '../../log/log-tree.ts';
 import { type Cursor, cursorRecord } from '../../log/projection.ts';
-import { keyOf, SPACES } from '../../projections/keys.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
 import { RocksStore } from '../../storage/rocks-store.ts';
 import type { DataFolder } from '../data-folder.ts';
 

@@ -2,8 +2,8 @@ import type { NodeRunner } from '../../actors/parts.ts';
 import { type Located, verifySlots } from '../../cluster/local-chunks.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import type { Hasher } from '../../formats/swarm/hasher.ts';
-import { entriesOf } from '../../log/read-entries.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
+import { entriesOf } from '../../projections/read-entries.ts';
 import type { SlotFiles } from '../../storage/slot-files.ts';
 
 type Search = { localstore: Localstore; nodeRunner: NodeRunner; hasher: Hasher };

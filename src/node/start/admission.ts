@@ -1,8 +1,8 @@
 import { hex, hex0x } from '../../base/bytes.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
 import { proposeAs } from '../../cluster/proposals.ts';
-import type { ClusterParameters } from '../../events/catalogue.ts';
 import type { Command } from '../../events/commands.ts';
+import type { ClusterParameters } from '../../events/ledger.ts';
 import { nodeLogName, shardLogNames } from '../../events/log-names.ts';
 import { chooseOverlayNonce, overlayOf } from '../../formats/swarm/overlay.ts';
 import { checkpointKeyOf } from '../../formats/transparency/signed-note.ts';

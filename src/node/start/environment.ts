@@ -7,7 +7,7 @@ import { readTextFile } from '../../base/text/user-files.ts';
 import { Bus } from '../../bus/bus.ts';
 import { EmbeddedServer } from '../../bus/embedded-server.ts';
 import { Archives } from '../../cluster/archives.ts';
-import { type Allocation, ledgerEvent } from '../../events/catalogue.ts';
+import { type Allocation, ledgerEvent } from '../../events/ledger.ts';
 import { LEDGER } from '../../events/log-names.ts';
 import { eventsOf, headerOf, openEntry } from '../../log/entry.ts';
 import { LogArchive } from '../../log/log-archive.ts';

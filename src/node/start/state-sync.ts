@@ -3,7 +3,7 @@ import { collect } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import { ledgerEvent } from '../../events/catalogue.ts';
+import { ledgerEvent } from '../../events/ledger.ts';
 import { LEDGER } from '../../events/log-names.ts';
 import { syncPointDigest } from '../../events/sync-statements.ts';
 import { RANGE_LEAVES_MAX } from '../../formats/ethereum/trie.ts';

@@ -12,7 +12,7 @@ import { ACTOR_NAMES } from '../../cluster/protocol/roles.ts';
 import { Replicator } from '../../cluster/replicator.ts';
 import { Retriever } from '../../cluster/retriever.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
-import { openProjectionStore } from '../../projections/rows.ts';
+import { openProjectionStore } from '../../projections/layout.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import { Renewal } from '../batches/renewal.ts';
 import { readKeyFile } from '../config/key-files.ts';

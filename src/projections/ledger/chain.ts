@@ -1,7 +1,7 @@
 import { type Codec, decode } from '../../codec/codec.ts';
 import type { KeyValueReader } from '../../storage/key-value.ts';
-import { keyOf, numberBytes, SPACES } from '../keys.ts';
-import { readRow } from '../rows.ts';
+import { keyOf, numberBytes, SPACES } from '../../storage/keys.ts';
+import { readRow } from '../layout.ts';
 import { type Block, blockRecord, ledgerKeys, type Transaction, transactionRecord } from './rows.ts';
 
 /** The ledger as Ethereum tools see it: a block for each entry, and a transaction for each command. */

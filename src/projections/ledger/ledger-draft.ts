@@ -2,8 +2,8 @@ import { mapKey } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import type { EventOf, LedgerEvent } from '../../events/catalogue.ts';
 import type { SignedCommand } from '../../events/commands.ts';
+import type { EventOf, LedgerEvent } from '../../events/ledger.ts';
 import { EMPTY_ROOT } from '../../formats/ethereum/trie.ts';
 import type { EntryHeader } from '../../log/entry.ts';
 import type { Cursor, Draft } from '../../log/projection.ts';
@@ -27,7 +27,7 @@ import {
 import { upgradesOf } from '../../rules/ledger/versions.ts';
 import type { RowChange } from '../../storage/key-value.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../rows.ts';
+import { readRow } from '../layout.ts';
 import { batchRows, blockRows, type LedgerRecord, ledgerKeys, ledgerRecord, upgradeRows } from './rows.ts';
 import { StateTrie } from './state-trie.ts';
 import { NodeDraft, type StoredNodes } from './trie-nodes.ts';

@@ -2,15 +2,15 @@ import { EMPTY, word } from '../../base/bytes.ts';
 import { account, encode, hash32, uint, type Value } from '../../codec/codec.ts';
 import { list, struct } from '../../codec/composite.ts';
 import { columns, packed } from '../../codec/table.ts';
-import { clusterParameters, type LedgerEvent } from '../../events/catalogue.ts';
 import { signedCommand, transactionHash } from '../../events/commands.ts';
 import { effect } from '../../events/effects.ts';
+import { clusterParameters, type LedgerEvent } from '../../events/ledger.ts';
 import { ENTRY_EVENTS_MAX, type EntryHeader, encodedHeader, entryHeader } from '../../log/entry.ts';
 import { countLogs } from '../../rules/ledger/contract-logs.ts';
 import { type BatchRecord, batchRecord, pricingRecord } from '../../rules/ledger/state.ts';
 import type { RowChange } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../keys.ts';
-import { layoutRow } from '../rows.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
+import { layoutRow } from '../layout.ts';
 
 // Beside the trie stand copies of its records that can be listed, and the ledger as Ethereum blocks.
 

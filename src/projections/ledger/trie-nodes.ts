@@ -3,7 +3,7 @@ import { asBuffer, hex } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { childrenOf, decodeAccount, type NodeSource } from '../../formats/ethereum/trie.ts';
 import type { RowChange, RowSource } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../keys.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
 
 const CACHED_NODES_MAX = 20_000;
 

@@ -10,8 +10,8 @@ import {
   nodeAt,
 } from '../../formats/ethereum/trie.ts';
 import type { KeyValueStore, RowChange } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../keys.ts';
-import { readRow } from '../rows.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
+import { readRow } from '../layout.ts';
 import type { Chain } from './chain.ts';
 import { ledgerKeys, type Pruning, pruningRecord } from './rows.ts';
 

@@ -1,8 +1,8 @@
 import { mapKey, toBigInt, word } from '../../base/bytes.ts';
 import { decode, encode } from '../../codec/codec.ts';
-import type { EventOf } from '../../events/catalogue.ts';
 import type { Command, TokenName } from '../../events/commands.ts';
 import type { Effect, EffectOf } from '../../events/effects.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import {
   CONTRACT_NAMES,
   CONTRACTS,

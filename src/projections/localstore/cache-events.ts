@@ -1,6 +1,6 @@
 import { at } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
-import type { EventOf } from '../../events/catalogue.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import { checkIsCache, isCache, placed } from '../../rules/localstore/chunks.ts';
 import { checkLoss } from '../../rules/localstore/stamp-references.ts';
 import { loadPlaces } from './stamp-reference-events.ts';

@@ -1,5 +1,5 @@
 import { encode } from '../../codec/codec.ts';
-import type { NodeEvent } from '../../events/catalogue.ts';
+import type { NodeEvent } from '../../events/ledger.ts';
 import type { Cursor, Draft } from '../../log/projection.ts';
 import type { EntryContext, Member } from '../../rules/ledger/state.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';

@@ -1,11 +1,11 @@
 import { readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../base/bytes.ts';
 import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../codec/codec.ts';
 import { list, optional, struct } from '../../codec/composite.ts';
-import { area, type HoldId } from '../../events/catalogue.ts';
+import { area, type HoldId } from '../../events/ledger.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
 import { UPLOAD_ID_BYTES } from '../../formats/swarm/stamp.ts';
 import type { Hold, StoredChunk, UploadFate } from '../../rules/localstore/chunks.ts';
-import { keyOf, SPACES } from '../keys.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
 
 export const localKeys = {
   totals: keyOf(SPACES.totals),

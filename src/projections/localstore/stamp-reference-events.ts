@@ -2,7 +2,7 @@ import { EMPTY } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
 import { decode, encode } from '../../codec/codec.ts';
-import { addresses as addressList, type EventOf, type Place } from '../../events/catalogue.ts';
+import { addresses as addressList, type EventOf, type Place } from '../../events/ledger.ts';
 import { areaContains } from '../../formats/swarm/overlay.ts';
 import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
 import type { Batch } from '../../rules/ledger/state.ts';

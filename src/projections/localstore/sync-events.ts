@@ -1,6 +1,6 @@
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import type { EventOf } from '../../events/catalogue.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import { matches, released, withPushId } from '../../rules/localstore/chunks.ts';
 import {
   checkAreaVersion,
@@ -11,7 +11,7 @@ import {
   decideArea,
   withInterval,
 } from '../../rules/localstore/sync.ts';
-import { readRow } from '../rows.ts';
+import { readRow } from '../layout.ts';
 import { intervalsRecord, localKeys, peerAccountRecord } from './rows.ts';
 import type { Workspace } from './workspace.ts';
 

@@ -1,14 +1,14 @@
 import { at, collect, firstWhere } from '../../base/collections.ts';
 import { decode } from '../../codec/codec.ts';
-import { type MessageLogEvent, messageEvent } from '../../events/catalogue.ts';
+import { type MessageLogEvent, messageEvent } from '../../events/ledger.ts';
 import { messageLogName } from '../../events/log-names.ts';
 import type { Projection } from '../../log/projection.ts';
 import type { EntryContext } from '../../rules/ledger/state.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
+import { keyOf, numberBytes, SPACES } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { keyOf, numberBytes, SPACES } from '../keys.ts';
+import { readRow } from '../layout.ts';
 import type { Ledger } from '../ledger/ledger.ts';
-import { readRow } from '../rows.ts';
 import { MessagesDraft } from './messages-draft.ts';
 import {
   headIn,

@@ -2,7 +2,7 @@ import { mapKey, sha256 } from '../../base/bytes.ts';
 import { memoized } from '../../base/collections.ts';
 import { orThrow, type Refusal } from '../../base/refusal.ts';
 import { decode, encode } from '../../codec/codec.ts';
-import type { MessageLogEvent } from '../../events/catalogue.ts';
+import type { MessageLogEvent } from '../../events/ledger.ts';
 import { messageShardOf } from '../../events/log-names.ts';
 import { userKeyOf } from '../../formats/keys/key-types.ts';
 import {
@@ -26,10 +26,10 @@ import {
   termsOf,
 } from '../../rules/messages/messages.ts';
 import type { KeyValueReader } from '../../storage/key-value.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { keyOf, SPACES } from '../keys.ts';
+import { readRow } from '../layout.ts';
 import type { Ledger } from '../ledger/ledger.ts';
-import { readRow } from '../rows.ts';
 import {
   type ChainLink,
   chainRunRecord,

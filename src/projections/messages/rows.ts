@@ -4,7 +4,7 @@ import { struct } from '../../codec/composite.ts';
 import { bytesColumn, columns, packed, table } from '../../codec/table.ts';
 import type { MessageRef, SignedMessage } from '../../formats/streams/message.ts';
 import { ENTRY_EVENTS_MAX } from '../../log/entry.ts';
-import { keyOf, SPACES } from '../keys.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
 
 // Messages stay in their log. These rows say where, and there are a few for each entry, not each message.
 

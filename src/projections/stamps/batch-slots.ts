@@ -1,7 +1,7 @@
 import { at, memoized } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
 import { encode, uint } from '../../codec/codec.ts';
-import type { EventOf } from '../../events/catalogue.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import { bucketOf, NO_UPLOAD, type Postage, type StampSlot } from '../../formats/swarm/stamp.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import {
@@ -15,7 +15,7 @@ import {
   UNUSED,
 } from '../../rules/stamps/issuance.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../rows.ts';
+import { readRow } from '../layout.ts';
 import { BucketCounts } from './bucket-counts.ts';
 import { issuedValue, occupantRecord, readIssued, type SlotIndex, stampKeys, usageRecord } from './rows.ts';
 

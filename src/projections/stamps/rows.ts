@@ -2,14 +2,14 @@ import { writeUint64 } from '../../base/bytes.ts';
 import { bool, type Codec, encode, hash32, oneOf, uint, uint64, type Value } from '../../codec/codec.ts';
 import { list, optional, struct } from '../../codec/composite.ts';
 import { bytesColumn, packed } from '../../codec/table.ts';
-import { ownerChunk, unsyncedRange, uploadId } from '../../events/catalogue.ts';
+import { ownerChunk, unsyncedRange, uploadId } from '../../events/ledger.ts';
 import { bucketOf, type StampSlot } from '../../formats/swarm/stamp.ts';
 import { MEMBERS_MAX } from '../../rules/ledger/members.ts';
 import type { BatchUsage, Occupant } from '../../rules/stamps/issuance.ts';
 import type { RowSource } from '../../storage/key-value.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { keyOf, SPACES } from '../keys.ts';
-import { readRow } from '../rows.ts';
+import { readRow } from '../layout.ts';
 
 /** Bucket counts are stored in pages, so that one chunk rewrites 1 KiB and not all 256. */
 export const BUCKETS_PER_PAGE = 256;

@@ -1,15 +1,15 @@
 import { decode, type Value } from '../../codec/codec.ts';
-import { type StampEvent, stampEvent } from '../../events/catalogue.ts';
+import { type StampEvent, stampEvent } from '../../events/ledger.ts';
 import { shardOf, stampLogName } from '../../events/log-names.ts';
 import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';
 import type { Projection } from '../../log/projection.ts';
 import type { EntryContext } from '../../rules/ledger/state.ts';
 import { type BatchUsage, UNUSED } from '../../rules/stamps/issuance.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
+import { keyOf, SPACES } from '../../storage/keys.ts';
 import { RowDraft } from '../../storage/row-draft.ts';
-import { keyOf, SPACES } from '../keys.ts';
+import { readRow } from '../layout.ts';
 import type { Ledger } from '../ledger/ledger.ts';
-import { readRow } from '../rows.ts';
 import { BucketCounts } from './bucket-counts.ts';
 import { completionRecord, stampKeys, type UploadRecord, uploadRecord, usageRecord } from './rows.ts';
 import { StampsDraft } from './stamps-draft.ts';

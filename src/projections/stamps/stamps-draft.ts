@@ -1,7 +1,7 @@
 import { mapKey } from '../../base/bytes.ts';
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import { addresses, type EventOf, type StampEvent } from '../../events/catalogue.ts';
+import { addresses, type EventOf, type StampEvent } from '../../events/ledger.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/swarm/stamp.ts';
 import type { Draft } from '../../log/projection.ts';
@@ -17,8 +17,8 @@ import {
   checkUploadStart,
 } from '../../rules/stamps/uploads.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
+import { readRow } from '../layout.ts';
 import type { Ledger } from '../ledger/ledger.ts';
-import { readRow } from '../rows.ts';
 import { type Allocation, BatchSlots } from './batch-slots.ts';
 import {
   BUCKETS_PER_PAGE,

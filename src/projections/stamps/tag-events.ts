@@ -1,10 +1,10 @@
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import type { EventOf } from '../../events/catalogue.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import type { EntryContext } from '../../rules/ledger/state.ts';
 import { changeableTag, checkNewTag } from '../../rules/stamps/tags.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../rows.ts';
+import { readRow } from '../layout.ts';
 import { countUp, readCount, stampKeys, TAG_IDS_KEPT, TAG_RANGES_MAX, type Tag, tagRecord } from './rows.ts';
 
 export async function applyTagEvent(

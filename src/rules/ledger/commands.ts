@@ -1,9 +1,9 @@
 import { hex0x } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
-import { type Allocation, type ClusterParameters, REPLICAS_MAX } from '../../events/catalogue.ts';
 import { type Command, type CommandOf, commandDigest, type SignedCommand } from '../../events/commands.ts';
 import type { Effect } from '../../events/effects.ts';
 import { parseTransaction } from '../../events/ethereum-transaction.ts';
+import { type Allocation, type ClusterParameters, REPLICAS_MAX } from '../../events/ledger.ts';
 import { formatTokens, UINT256_MAX } from '../../formats/ethereum/amounts.ts';
 import { CONTRACTS, chainIdOf, contractAt, ROLES, ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
 import { recoverSigner } from '../../formats/keys/identity.ts';

@@ -1,6 +1,6 @@
 import type { Refusal } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import { type EventOf, type LedgerEvent, ledgerEvent } from '../../events/catalogue.ts';
+import { type EventOf, type LedgerEvent, ledgerEvent } from '../../events/ledger.ts';
 import { checkExpiry } from './batches.ts';
 import { checkLogEvent } from './logs.ts';
 import { checkPresence } from './members.ts';

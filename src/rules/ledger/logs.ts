@@ -1,6 +1,6 @@
 import { keccak256, word } from '../../base/bytes.ts';
 import type { Refusal } from '../../base/refusal.ts';
-import type { EventOf } from '../../events/catalogue.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import { LEDGER, logNamesOf, nodeLogName } from '../../events/log-names.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
 import type { TreeHead } from '../../formats/transparency/signed-note.ts';

@@ -1,7 +1,7 @@
 import { hex, hex0x } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
-import type { EventOf } from '../../events/catalogue.ts';
 import type { CommandOf } from '../../events/commands.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import { MEMBER_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { packedWord } from '../../formats/ethereum/storage-layout.ts';
 import { overlayOf } from '../../formats/swarm/overlay.ts';

@@ -2,9 +2,9 @@ import { hex0x } from '../../base/bytes.ts';
 import { type Reason, Refusal } from '../../base/refusal.ts';
 import { account, bool, hash32, oneOf, uint, uint256, type Value } from '../../codec/codec.ts';
 import { list, optional, struct } from '../../codec/composite.ts';
-import type { ClusterParameters } from '../../events/catalogue.ts';
 import { label } from '../../events/commands.ts';
 import type { Effect } from '../../events/effects.ts';
+import type { ClusterParameters } from '../../events/ledger.ts';
 import { OVERFLOW_PANIC, revertData } from '../../formats/ethereum/abi.ts';
 import type { ContractName } from '../../formats/ethereum/contracts.ts';
 

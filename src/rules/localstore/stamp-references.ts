@@ -1,5 +1,5 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { EventOf, Place } from '../../events/catalogue.ts';
+import type { EventOf, Place } from '../../events/ledger.ts';
 import { areDistinct, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { type Batch, ruleBroken } from '../ledger/state.ts';

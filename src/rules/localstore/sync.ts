@@ -1,6 +1,6 @@
 import { hex } from '../../base/bytes.ts';
 import type { Refusal } from '../../base/refusal.ts';
-import type { EventOf, HoldId } from '../../events/catalogue.ts';
+import type { EventOf, HoldId } from '../../events/ledger.ts';
 import { handoverDigest, receiptDigest, takeoverDigest } from '../../events/sync-statements.ts';
 import { isSignedBy, recoverSigner } from '../../formats/keys/identity.ts';
 import { PROXIMITY_MAX, proximity } from '../../formats/swarm/chunk.ts';

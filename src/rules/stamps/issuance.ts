@@ -1,7 +1,7 @@
 import { hex, mapKey } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import { type EventOf, type StampEvent, stampEvent } from '../../events/catalogue.ts';
+import { type EventOf, type StampEvent, stampEvent } from '../../events/ledger.ts';
 import { bucketCapacity, bucketOf, NO_UPLOAD, type StampSlot } from '../../formats/swarm/stamp.ts';
 import { type Batch, ruleBroken } from '../ledger/state.ts';
 

@@ -1,5 +1,5 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { EventOf } from '../../events/catalogue.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import { ruleBroken } from '../ledger/state.ts';
 
 export function tagNotFound(uid: number): Refusal {

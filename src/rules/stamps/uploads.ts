@@ -1,5 +1,5 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { EventOf } from '../../events/catalogue.ts';
+import type { EventOf } from '../../events/ledger.ts';
 import { shardOf } from '../../events/log-names.ts';
 import { addressOfSealed } from '../../formats/swarm/owner-chunk.ts';
 import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';

@@ -1,10 +1,10 @@
 import { EMPTY } from '../base/bytes.ts';
 import { attempt, Refusal } from '../base/refusal.ts';
 import type { Codec } from '../codec/codec.ts';
-import type { SkepEvent } from '../events/catalogue.ts';
+import type { SkepEvent } from '../events/ledger.ts';
 import { eventCodecOf } from '../events/log-names.ts';
-import { type EntryHeader, eventsOf, headerOf, openEntry } from './entry.ts';
-import type { LogReader } from './stream-log.ts';
+import { type EntryHeader, eventsOf, headerOf, openEntry } from '../log/entry.ts';
+import type { LogReader } from '../log/stream-log.ts';
 
 export type ReadEntry = { position: number; header: EntryHeader; events: SkepEvent[] };
 

@@ -2,8 +2,8 @@ import { Refusal } from '../base/refusal.ts';
 import { type Codec, decode, encode, uint } from '../codec/codec.ts';
 import { RULES_VERSION_NEWEST } from '../rules/ledger/versions.ts';
 import type { KeyValueStore, RowChange, RowSource } from '../storage/key-value.ts';
+import { keyOf, SPACES } from '../storage/keys.ts';
 import { RocksStore } from '../storage/rocks-store.ts';
-import { keyOf, SPACES } from './keys.ts';
 
 const LAYOUT_KEY = keyOf(SPACES.meta, Buffer.from('layout'));
 
