@@ -3,33 +3,18 @@ import type { Archives } from '../cluster/archives.ts';
 import type { Issuers } from '../cluster/issuers.ts';
 import type { LocalChunks } from '../cluster/local-chunks.ts';
 import type { LogServers } from '../cluster/log-servers.ts';
+import type { LedgerRunner, Logs, NodeRunner } from '../cluster/logs.ts';
 import type { MessageRouter } from '../cluster/message-router.ts';
 import type { Peers, Tallies } from '../cluster/peers.ts';
 import type { Messenger } from '../cluster/protocol/endpoint.ts';
 import type { Replicator } from '../cluster/replicator.ts';
 import type { Retriever } from '../cluster/retriever.ts';
-import type { LedgerEvent, MessageLogEvent, NodeEvent, StampEvent } from '../events/ledger.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
 import type { Hasher } from '../formats/swarm/hasher.ts';
 import type { Halts } from '../log/log-follower.ts';
-import type { LogRunner } from '../log/log-runner.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
-import type { LedgerDraft } from '../projections/ledger/ledger-draft.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
-import type { LocalstoreDraft } from '../projections/localstore/localstore-draft.ts';
-import type { MessageShard } from '../projections/messages/message-shard.ts';
-import type { MessagesDraft } from '../projections/messages/messages-draft.ts';
-import type { StampShard } from '../projections/stamps/stamp-shard.ts';
-import type { StampsDraft } from '../projections/stamps/stamps-draft.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
-
-export type LedgerRunner = LogRunner<LedgerEvent, LedgerDraft>;
-export type NodeRunner = LogRunner<NodeEvent, LocalstoreDraft>;
-export type Shard = { state: StampShard; runner: LogRunner<StampEvent, StampsDraft> };
-
-export type MessageLog = { state: MessageShard; runner: LogRunner<MessageLogEvent, MessagesDraft> };
-/** What can be asked of a runner without knowing its events. */
-export type AnyRunner = Pick<LedgerRunner, 'log' | 'sync' | 'cursor' | 'advanced' | 'appended' | 'tree'>;
 
 /** Bytes of chunks that clients have stored and read through this node. */
 export type Throughput = { uploaded: number; downloaded: number };
@@ -48,10 +33,7 @@ export type Parts = {
   localstore: Localstore;
   ledgerRunner: LedgerRunner;
   nodeRunner: NodeRunner;
-  shards: Shard[];
-  messageLogs: MessageLog[];
-  /** Of every log that this node can follow, by name. */
-  runners: ReadonlyMap<string, AnyRunner>;
+  logs: Logs;
   archives: Archives;
   servers: LogServers;
   messages: MessageRouter;

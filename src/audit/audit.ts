@@ -1,11 +1,11 @@
 import { hex, hex0x } from '../base/bytes.ts';
 import { Refusal } from '../base/refusal.ts';
-import { logNamesOf } from '../events/log-names.ts';
+import type { Value } from '../codec/codec.ts';
 import type { Projection } from '../log/projection.ts';
 import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
-import { MessageShard } from '../projections/messages/message-shard.ts';
-import { StampShard } from '../projections/stamps/stamp-shard.ts';
+import type { KindName, LOG_KINDS } from '../projections/log-kinds.ts';
+import { logNamesOf, shardLogsOf } from '../projections/log-kinds.ts';
 import { isCurrent } from '../rules/ledger/members.ts';
 import type { Member } from '../rules/ledger/state.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
@@ -112,19 +112,18 @@ class Audit {
 
   private async auditShards(): Promise<void> {
     const { store, ledger, crossCheck } = this;
-    for (let shard = 0; shard < ledger.cluster.stampShards; shard++) {
-      await this.replay(store, new StampShard(store, ledger, shard), {
-        check: (entry) => crossCheck.noteStamps(entry),
-      });
-    }
-    for (let shard = 0; shard < ledger.cluster.messageShards; shard++) {
-      await this.replay(store, new MessageShard(store, ledger, shard), {
+    // Every kind of log is replayed. These are what the report and the cross-check take from some of them.
+    const checks: { [Kind in KindName]?: LogChecks<Value<(typeof LOG_KINDS)[Kind]['events']>> } = {
+      stamps: { check: (entry) => crossCheck.noteStamps(entry) },
+      messages: {
         check: ({ events }) => {
           this.messages += events.length;
           return [];
         },
-      });
-    }
+      },
+    };
+    for (const { kind, kindName, shard } of shardLogsOf(ledger))
+      await this.replay(store, kind.open(store, ledger, shard), checks[kindName] ?? {});
   }
 
   private async auditNodes(): Promise<void> {
@@ -138,7 +137,7 @@ class Audit {
     const halves = [this.auditShards(), this.auditNodes()];
     await Promise.allSettled(halves);
     await Promise.all(halves);
-    const order = logNamesOf(ledger.cluster, ledger.roster.all);
+    const order = logNamesOf(ledger, ledger.roster.all);
     auditor.logs.sort((one, other) => order.indexOf(one.name) - order.indexOf(other.name));
     auditor.findings.all.sort((one, other) => order.indexOf(one.log) - order.indexOf(other.log));
     const frames = auditor.source.exported?.frames();
@@ -182,7 +181,7 @@ class Audit {
       this.chunksHashed += await auditMemberBytes(auditor, localstore, member);
   }
 
-  private async replay<Event>(
+  private async replay<Event extends { type: string }>(
     store: KeyValueStore,
     projection: Projection<Event>,
     checks: LogChecks<Event>,

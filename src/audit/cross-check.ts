@@ -1,17 +1,20 @@
 import { EMPTY, hex, sha256, ZERO_HASH } from '../base/bytes.ts';
 import { at, memoized } from '../base/collections.ts';
-import type { NodeEvent, StampEvent } from '../events/ledger.ts';
-import { shardOf, stampLogName } from '../events/log-names.ts';
+import type { NodeEvent } from '../events/localstore.ts';
 import { slotsGivenBy, uploadEndedBy } from '../events/stamp-facts.ts';
+import type { StampEvent } from '../events/stamps.ts';
+import { stampLogName } from '../events/stamps.ts';
 import { ZERO_ADDRESS } from '../formats/ethereum/contracts.ts';
 import { NO_UPLOAD, UPLOAD_ID_BYTES } from '../formats/swarm/stamp.ts';
+import { shardOf } from '../log/names.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Localstore, UploadKey } from '../projections/localstore/localstore.ts';
 import { readIssued } from '../projections/stamps/rows.ts';
 import type { KeyValueStore, RowChange } from '../storage/key-value.ts';
-import { keyOf, SPACES } from '../storage/keys.ts';
+import { keyOf } from '../storage/keys.ts';
 import { FINDINGS_MAX, type Whereabouts } from './findings.ts';
 import type { AppliedEntry, LogAuditor } from './log-auditor.ts';
+import { SCRATCH_SPACES } from './scratch.ts';
 import type { Fact, Tally } from './tally.ts';
 
 /** `short` chunks have fewer copies than the cluster aims at, which is a finding only if it says all is well. */
@@ -21,7 +24,8 @@ const [COMPLETED, ABANDONED] = [0, 1];
 /** Clocks that follow the server's lag it a little, so what is this recent may be missing from a log's end. */
 const CLOCK_LAG_MS = 2000;
 
-const acknowledgedKey = (batchId: Buffer, run: Buffer): Buffer => keyOf(SPACES.auditedUpload, batchId, run);
+const acknowledgedKey = (batchId: Buffer, run: Buffer): Buffer =>
+  keyOf(SCRATCH_SPACES.auditedUpload, batchId, run);
 /** Uploads go into the tally under an address of their own. */
 const addressOfUpload = ({ batchId, uploadId }: UploadKey): Buffer => sha256(batchId, uploadId);
 

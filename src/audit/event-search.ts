@@ -2,10 +2,11 @@ import { hex0x, word } from '../base/bytes.ts';
 import { at, collect, firstWhere } from '../base/collections.ts';
 import { quote, Refusal } from '../base/refusal.ts';
 import type { Codec, Json } from '../codec/codec.ts';
-import { type SkepEvent, typesOf } from '../events/ledger.ts';
-import { eventCodecOf } from '../events/log-names.ts';
+import { typesOf } from '../events/ledger.ts';
 import { ACCOUNT_BYTES } from '../formats/keys/identity.ts';
 import type { LogReader } from '../log/stream-log.ts';
+import type { SkepEvent } from '../projections/log-kinds.ts';
+import { eventCodecOf } from '../projections/log-kinds.ts';
 import { entriesOf } from '../projections/read-entries.ts';
 import type { AuditSource } from './manifest.ts';
 

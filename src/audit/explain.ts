@@ -1,11 +1,13 @@
 import { hex, hex0x, mapKey } from '../base/bytes.ts';
 import { groupBy } from '../base/collections.ts';
 import { Refusal } from '../base/refusal.ts';
-import type { SkepEvent } from '../events/ledger.ts';
-import { LEDGER, nodeLogName } from '../events/log-names.ts';
+import { isNodeLog, nodeLogName, overlayOfNodeLog } from '../events/localstore.ts';
 import { slotsGivenBy } from '../events/stamp-facts.ts';
+import type { StampEvent } from '../events/stamps.ts';
 import { NO_UPLOAD } from '../formats/swarm/stamp.ts';
 import type { EntryHeader } from '../log/entry.ts';
+import { LEDGER } from '../log/names.ts';
+import type { SkepEvent } from '../projections/log-kinds.ts';
 import { entriesOf } from '../projections/read-entries.ts';
 import type { AuditSource, Manifest } from './manifest.ts';
 
@@ -65,7 +67,7 @@ export class Explanation {
     await this.read('stamps', (header, event) => this.findUpload(header, event));
     await this.read('stamps', (header, event) => this.findChunks(header, event));
     await this.read(LEDGER, (header, event) => this.tellLedger(header, event));
-    for (const { name } of this.logs.filter((log) => log.name.startsWith('node-'))) await this.tellNode(name);
+    for (const { name } of this.logs.filter((log) => isNodeLog(log.name))) await this.tellNode(name);
     if (this.lines.length === 0)
       throw new Refusal('not_found', `No log mentions ${hex(this.reference)}. Check the reference.`);
     const story = this.lines
@@ -110,7 +112,7 @@ export class Explanation {
   private findChunks(header: EntryHeader, event: SkepEvent): void {
     if (event.type === 'UploadOpened' && this.uploadIds.has(hex(event.uploadId)))
       this.say(header, `Member ${hex(event.node)} began to take an upload.`);
-    const given = slotsGivenBy(event);
+    const given = slotsGivenBy(event as StampEvent);
     if (
       given &&
       (this.uploadIds.has(hex(given.uploadId)) || given.slots.at(-1)?.address.equals(this.reference))
@@ -146,7 +148,7 @@ export class Explanation {
   }
 
   private async tellNode(log: string): Promise<void> {
-    const overlay = log.slice('node-'.length);
+    const overlay = hex(overlayOfNodeLog(log));
     const member = `Member ${overlay.slice(0, 16)}`;
     /** Each chunk whose bytes are there, and why it would be cache. */
     const present = new Map<string, string>();

@@ -2,6 +2,7 @@ import { EMPTY } from '../base/bytes.ts';
 import { at } from '../base/collections.ts';
 import type { ApiClient } from '../client/api-client.ts';
 import { requestChunks } from '../client/chunk-source.ts';
+import { isNodeLog } from '../events/localstore.ts';
 import { distinctByAddress } from '../formats/swarm/chunk.ts';
 import { CHUNKS_PER_READ_MAX } from '../formats/swarm/chunk-answers.ts';
 import { loadHasher } from '../formats/swarm/hasher.ts';
@@ -42,7 +43,7 @@ export function exportChunks(
       chunksAdded += found.length;
       isAnyMissing ||= found.length < wanted.length;
     };
-    for (const { name, messages } of manifest.logs.filter(({ name }) => name.startsWith('node-'))) {
+    for (const { name, messages } of manifest.logs.filter(({ name }) => isNodeLog(name))) {
       const stored: { address: Buffer }[] = [];
       const log = { name, read: (from: number, to: number) => folder.logs.read(name, from, to) };
       for await (const { header, events } of entriesOf(log, 0, messages ?? 0)) {

@@ -2,8 +2,9 @@ import { hex, hex0x } from '../base/bytes.ts';
 import { collect } from '../base/collections.ts';
 import { asValue, quote, Refusal } from '../base/refusal.ts';
 import type { SkepClient } from '../client/skep-client.ts';
-import { eventCodecOf } from '../events/log-names.ts';
+import { isNodeLog } from '../events/localstore.ts';
 import { type LogMessage, type LogReader, logHalted } from '../log/stream-log.ts';
+import { eventCodecOf } from '../projections/log-kinds.ts';
 import { type ChunkCounts, exportChunks } from './export-chunks.ts';
 import { ExportFolder, type ExportIndex } from './export-folder.ts';
 import { exportedLength } from './exported-state.ts';
@@ -45,7 +46,7 @@ export async function exportCluster(
       ? await exportChunks(skep.session.api, folder, manifest, options.onProgress)
       : { chunksAdded: 0, chunksLost: 0 };
     const ends = manifest.logs.map(({ name, messages }) => ({ log: name, messages: messages ?? 0 }));
-    const chunksThrough = hasChunks ? ends.filter(({ log }) => log.startsWith('node-')) : null;
+    const chunksThrough = hasChunks ? ends.filter(({ log }) => isNodeLog(log)) : null;
     await folder.commit({ manifest, chunksThrough }, checkpoint);
     return {
       genesis: hex(genesis),

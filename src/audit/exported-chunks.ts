@@ -1,12 +1,13 @@
 import { at, slices } from '../base/collections.ts';
 import type { Chunk } from '../formats/swarm/chunk.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
-import { keyOf, numberBytes, SPACES, trailingNumber } from '../storage/keys.ts';
+import { keyOf, numberBytes, trailingNumber } from '../storage/keys.ts';
 import { type ExportFolder, FRAME_CHUNKS } from './export-folder.ts';
+import { SCRATCH_SPACES } from './scratch.ts';
 
 const FRAMES_CACHED_MAX = 64;
 
-const frameKey = (address: Buffer): Buffer => keyOf(SPACES.exportedChunk, address);
+const frameKey = (address: Buffer): Buffer => keyOf(SCRATCH_SPACES.exportedChunk, address);
 
 /** An export's chunks by address. The index is made anew in a scratch store, from the table of addresses. */
 export class ExportedChunks {

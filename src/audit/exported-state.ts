@@ -1,4 +1,4 @@
-import { nodeLogName } from '../events/log-names.ts';
+import { nodeLogName } from '../events/localstore.ts';
 import type { LogArchive } from '../log/log-archive.ts';
 import type { Projection } from '../log/projection.ts';
 import { Replayer } from '../log/replayer.ts';
@@ -41,7 +41,7 @@ export function withExportedLocalstore<T>(
 }
 
 /** Up to the first broken entry. Judging that is the audit's work. */
-async function replay<Event>(
+async function replay<Event extends { type: string }>(
   exported: ExportedLogs,
   store: KeyValueStore,
   projection: Projection<Event>,

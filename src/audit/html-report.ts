@@ -1,5 +1,5 @@
 import { printable } from '../base/refusal.ts';
-import { LEDGER } from '../events/log-names.ts';
+import { LEDGER } from '../log/names.ts';
 import type { AuditReport } from './audit.ts';
 
 const STYLE = `

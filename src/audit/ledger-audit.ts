@@ -3,19 +3,20 @@ import { attempt, Refusal } from '../base/refusal.ts';
 import { account, decode, encode, hash32, uint } from '../codec/codec.ts';
 import { struct } from '../codec/composite.ts';
 import type { LedgerEvent } from '../events/ledger.ts';
-import { LEDGER } from '../events/log-names.ts';
 import { recoverSigner } from '../formats/keys/identity.ts';
 import { hasSigned, parseCheckpoint, type SignedCheckpoint } from '../formats/transparency/signed-note.ts';
 import type { LogTree } from '../log/log-tree.ts';
+import { LEDGER } from '../log/names.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
-import { keyOf, numberBytes, SPACES, trailingNumber } from '../storage/keys.ts';
+import { keyOf, numberBytes, trailingNumber } from '../storage/keys.ts';
 import { mismatches } from './findings.ts';
 import type { AppliedEntry, LogAuditor, LogReport } from './log-auditor.ts';
 import { digestOfManifest } from './manifest.ts';
+import { SCRATCH_SPACES } from './scratch.ts';
 
 const anchorRecord = struct({ root: hash32, index: uint, signer: account });
-const anchorPrefix = (log: string): Buffer => keyOf(SPACES.auditedAnchor, Buffer.from(`${log}/`));
+const anchorPrefix = (log: string): Buffer => keyOf(SCRATCH_SPACES.auditedAnchor, Buffer.from(`${log}/`));
 
 /** The ledger, and what it says of the other logs. */
 export class LedgerAudit {

@@ -63,7 +63,7 @@ export class LogAuditor {
   }
 
   /** Null if the log could not be followed to its end. */
-  async replay<Event>(
+  async replay<Event extends { type: string }>(
     store: KeyValueStore,
     projection: Projection<Event>,
     ledger: LedgerHead,
@@ -87,7 +87,7 @@ export class LogAuditor {
   }
 
   /** Why it stopped short: a problem to report, or true for one that has been reported. */
-  private async follow<Event>(
+  private async follow<Event extends { type: string }>(
     replayer: Replayer<Event>,
     { claimedSize = 0, check }: LogChecks<Event>,
   ): Promise<string | boolean> {

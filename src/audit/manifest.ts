@@ -1,9 +1,9 @@
 import { blob, bool, encode, hash32, prefixedBytes, signature, uint, type Value } from '../codec/codec.ts';
 import { list, optional, struct } from '../codec/composite.ts';
-import { logName } from '../events/ledger.ts';
 import { manifestDigest } from '../events/sync-statements.ts';
 import type { Chunk } from '../formats/swarm/chunk.ts';
 import type { ChunkAnswer } from '../formats/swarm/chunk-answers.ts';
+import { logName } from '../log/names.ts';
 import type { LogReader } from '../log/stream-log.ts';
 
 /** What a node says that the first `size` entries of its log come to. */

@@ -34,6 +34,7 @@ const KINDS = {
   precondition_failed: 'changed',
   stream_exists: 'invalid',
   members_outdated: 'invalid',
+  upgrade_needed: 'invalid',
   invalid_partition: 'invalid',
   scheme_refused: 'invalid',
   key_type_refused: 'invalid',

@@ -17,7 +17,7 @@ const UNVERIFIABLE_MS = 20_000;
  * first stream, at one of the others in turn, and at all that are failing. It never adds a message.
  * The result stops it.
  */
-export function watchWrites(bus: Bus, streams: JetStream[], logger: Logger): () => void {
+export function watchWrites(bus: Bus, currentStreams: () => JetStream[], logger: Logger): () => void {
   const stopping = new AbortController();
   const { writeFailures } = bus;
   let reported: Refusal | null = null;
@@ -32,6 +32,7 @@ export function watchWrites(bus: Bus, streams: JetStream[], logger: Logger): () 
   async function run(): Promise<void> {
     for (let round = 0; ; round++) {
       await delay(ROUND_MS, null, { signal: stopping.signal });
+      const streams = currentStreams();
       const failing = streams.filter(({ name }) => writeFailures.of(name));
       const due = new Set([at(streams, 0), at(streams, round % streams.length), ...failing]);
       await Promise.all(

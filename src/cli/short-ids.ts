@@ -2,8 +2,8 @@ import type { Command } from 'commander';
 import type { AuditSource } from '../audit/manifest.ts';
 import { hex } from '../base/bytes.ts';
 import { Refusal } from '../base/refusal.ts';
-import { LEDGER } from '../events/log-names.ts';
 import { showUserKey } from '../formats/keys/key-types.ts';
+import { LEDGER } from '../log/names.ts';
 import { note } from './terminal/output.ts';
 
 // Tables print the first digits of an id. An argument that is given so is parsed into a `ShortId`,

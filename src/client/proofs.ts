@@ -1,11 +1,11 @@
 import { hex, hex0x, parseHex } from '../base/bytes.ts';
 import { Refusal } from '../base/refusal.ts';
 import { decodeJson } from '../codec/codec.ts';
-import { hashes } from '../events/sync-statements.ts';
 import { ADDRESS_BYTES, addressIn, parseLocation } from '../formats/swarm/chunk.ts';
 import { loadHasher } from '../formats/swarm/hasher.ts';
 import { verifyConsistency } from '../formats/transparency/merkle.ts';
 import { type Checkpoint, parseCheckpoint, verifierKeyOf } from '../formats/transparency/signed-note.ts';
+import { hashes } from '../log/entry.ts';
 import { badProof } from '../log/entry-excerpt.ts';
 import type { ByteRange, Content } from '../proofs/file-range.ts';
 import {

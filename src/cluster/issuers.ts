@@ -1,6 +1,7 @@
 import { mapKey } from '../base/bytes.ts';
 import { at, groupBy, slices } from '../base/collections.ts';
-import { shardOf, stampLogName } from '../events/log-names.ts';
+import { stampLogName } from '../events/stamps.ts';
+import { shardOf } from '../log/names.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { BatchUsage } from '../rules/stamps/issuance.ts';
 import type { LogServers } from './log-servers.ts';

@@ -3,7 +3,7 @@ import { Subject } from 'rxjs';
 import { isSame } from '../base/bytes-map.ts';
 import { at } from '../base/collections.ts';
 import { Refusal } from '../base/refusal.ts';
-import type { HoldId, Place } from '../events/ledger.ts';
+import type { HoldId, Place } from '../events/localstore.ts';
 import type { Chunk, ChunkBody } from '../formats/swarm/chunk.ts';
 import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
 import type { Hasher } from '../formats/swarm/hasher.ts';

@@ -1,9 +1,10 @@
-import type { AnyRunner } from '../actors/parts.ts';
 import { memoized } from '../base/collections.ts';
 import { isRefusal, Refusal } from '../base/refusal.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
+import { kindOf } from '../projections/log-kinds.ts';
 import { logAddressOf } from '../rules/ledger/logs.ts';
 import type { Member } from '../rules/ledger/state.ts';
+import type { AnyRunner } from './logs.ts';
 import type { Peers } from './peers.ts';
 import type { Endpoint } from './protocol/endpoint.ts';
 import { type ActorName, canStore } from './protocol/roles.ts';
@@ -12,7 +13,10 @@ const SERVERS_TRIED_MAX = 3;
 /** A shard's server, and one that stands by. Any other catches up when it is first asked. */
 const FOLLOWERS_PER_SHARD = 2;
 
-const servingActorOf = (log: string): ActorName => (log.startsWith('stamps-') ? 'issuer' : 'validator');
+function servingActorOf(log: string): ActorName {
+  const kind = kindOf(log);
+  return kind?.scope === 'shard' ? kind.servedBy : 'validator';
+}
 
 /** Finds who serves a shard's log. Any member is safe: sending its work to one only avoids conflicts. */
 export class LogServers {

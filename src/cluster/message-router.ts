@@ -1,9 +1,8 @@
-import type { LedgerRunner } from '../actors/parts.ts';
 import { hex } from '../base/bytes.ts';
 import { at, groupBy, memoized, slicesBySize } from '../base/collections.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { Bus } from '../bus/bus.ts';
-import { messageLogName, messageShardOf } from '../events/log-names.ts';
+import { messageLogName, messageShardOf } from '../events/messages.ts';
 import {
   type MessageVerdict,
   refusedWith,
@@ -16,6 +15,7 @@ import type { Ledger } from '../projections/ledger/ledger.ts';
 import { partKeyOf, type StreamPart } from '../projections/messages/rows.ts';
 import type { MessagePage, PageQuery } from '../proofs/message-page.ts';
 import type { LogServers } from './log-servers.ts';
+import type { LedgerRunner } from './logs.ts';
 import { NOTICES, VALIDATOR } from './protocol/endpoints.ts';
 
 const SLICE_MESSAGES_MAX = 500;

@@ -1,5 +1,6 @@
 import { type Command, signCommand } from '../events/commands.ts';
-import type { EventOf } from '../events/ledger.ts';
+import type { LedgerEvent } from '../events/ledger.ts';
+import type { NodeEvent } from '../events/localstore.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
 import { isSameArea } from '../formats/swarm/overlay.ts';
 import type { LedgerDraft } from '../projections/ledger/ledger-draft.ts';
@@ -12,12 +13,12 @@ export async function proposeAs(
   key: SigningKey,
   draft: LedgerDraft,
   command: Command,
-): Promise<EventOf<'CommandApplied'>> {
+): Promise<LedgerEvent<'CommandApplied'>> {
   const state = await draft.state();
   return draft.decide(signCommand(state.cluster.genesis, await state.nonceOf(key.address), command, key));
 }
 
-export function proposeArea({ space }: LocalstoreDraft): EventOf<'AreaChanged'> | null {
+export function proposeArea({ space }: LocalstoreDraft): NodeEvent<'AreaChanged'> | null {
   const { placement, self, area } = space.syncContext();
   const due = placement.areaOf(self.overlay);
   return isSameArea(due, area) ? null : { type: 'AreaChanged', area: due };

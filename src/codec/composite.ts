@@ -93,16 +93,33 @@ export function extensible<F extends Fields, Added extends Fields = Record<never
   };
 }
 
-type Variants = Record<string, readonly [tag: number, fields: Fields]>;
+/** `since` is the version that brought it. */
+type Versioned = { since: number };
+type Variants = Record<string, readonly [tag: number, fields: Fields, version?: Versioned]>;
 export type Variant<V extends Variants> = {
   [Type in keyof V]: { type: Type } & Struct<V[Type][1]>;
 }[keyof V];
 
+export type TypeOf<U extends Codec<{ type: string }>> = Value<U>['type'];
+/** The union's values of these types. */
+export type VariantOf<U extends Codec<{ type: string }>, Type> = Extract<Value<U>, { type: Type }>;
+
+export interface Union<T> extends Codec<T> {
+  readonly types: string[];
+  /** The version that brought the union, and with it each variant that names none of its own. */
+  readonly since: number;
+  versionOf(value: { type: string }): number;
+}
+
 /** In RLP a list of the variant's tag and then its fields. A tag is never reused. */
-export function union<const V extends Variants>(variants: V): Codec<Variant<V>> & { types: string[] } {
-  const all = Object.entries(variants).map(([type, [tag, fields]]) => ({
+export function union<const V extends Variants>(
+  variants: V,
+  { since }: Versioned = { since: 1 },
+): Union<Variant<V>> {
+  const all = Object.entries(variants).map(([type, [tag, fields, version]]) => ({
     type,
     tag,
+    since: version?.since ?? since,
     fields: listOf(fields),
   }));
   const byType = new Map<unknown, (typeof all)[number]>(all.map((variant) => [variant.type, variant]));
@@ -115,6 +132,8 @@ export function union<const V extends Variants>(variants: V): Codec<Variant<V>> 
   };
   return {
     types: Object.keys(variants),
+    since,
+    versionOf: ({ type }) => named(type).since,
     toRlp(value) {
       const { tag, fields } = named(value.type);
       return fieldsToRlp(fields, value, [tag]);

@@ -1,11 +1,10 @@
 import { sha256 } from '../base/bytes.ts';
 import { blob, type Codec, encode, hash32 } from '../codec/codec.ts';
 import { list, struct } from '../codec/composite.ts';
-import { columns, packed } from '../codec/table.ts';
 import { RANGE_LEAVES_MAX, type RangeProof } from '../formats/ethereum/trie.ts';
 import type { Witness } from '../formats/transparency/signed-note.ts';
-import { ENTRY_EVENTS_MAX } from '../log/entry.ts';
-import { type HoldId, holdIds, type StreamSection, streamSection } from './ledger.ts';
+import type { HoldId, StreamSection } from './localstore.ts';
+import { holdIds, streamSection } from './localstore.ts';
 
 // What members sign for one another while they sync. Each digest names its purpose and its cluster.
 
@@ -47,9 +46,6 @@ export function witnessDigest(genesis: Buffer, { signer, checkpointKey }: Witnes
 export function manifestDigest(genesis: Buffer, manifest: Buffer): Buffer {
   return digest('manifest', genesis, manifest);
 }
-
-/** A Merkle proof, or a frontier. */
-export const hashes = packed(columns.hash32, ENTRY_EVENTS_MAX);
 
 export const rangeProof: Codec<RangeProof> = struct({
   leaves: list(struct({ key: hash32, value: blob(256) }), RANGE_LEAVES_MAX),

@@ -25,7 +25,7 @@ export class UnsettledAppend extends Refusal {
  * Appends an entry and applies it. False if another message took its position. A lost acknowledgement
  * is settled by reading the log, and resending is safe because a position is taken only once.
  */
-export async function landEntry<Event, D extends Draft<Event>>(
+export async function landEntry<Event extends { type: string }, D extends Draft<Event>>(
   follower: LogFollower<Event, D>,
   { entry, open, types }: { entry: SealedEntry; open: OpenDraft<D>; types: string[] },
   {

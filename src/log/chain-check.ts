@@ -1,7 +1,5 @@
 import { ZERO_HASH } from '../base/bytes.ts';
 import { attempt, Refusal } from '../base/refusal.ts';
-import { LEDGER, nodeLogName } from '../events/log-names.ts';
-import type { Ledger } from '../projections/ledger/ledger.ts';
 import { eventsRootOf, headerOf, openEntry } from './entry.ts';
 import type { KeptMessage } from './log-archive.ts';
 import { logHalted } from './stream-log.ts';
@@ -18,8 +16,8 @@ export class ChainCheck {
 
   /** `last` is the entry to go on from. */
   constructor(
-    private readonly ledger: Ledger,
     private readonly log: string,
+    private readonly mayWrite: (signer: Buffer, ledgerIndex: number) => boolean,
     last: KeptMessage | null,
   ) {
     if (!last) return;
@@ -46,11 +44,5 @@ export class ChainCheck {
     }
     this.last = { ...header, hash: entry.hash };
     this.verified = position + 1;
-  }
-
-  private mayWrite(signer: Buffer, ledgerIndex: number): boolean {
-    const member = this.ledger.rosterAt(ledgerIndex).find(signer);
-    if (this.log.startsWith('node-')) return member !== undefined && nodeLogName(member.overlay) === this.log;
-    return member !== undefined || (this.log === LEDGER && signer.equals(this.ledger.cluster.wallet));
   }
 }

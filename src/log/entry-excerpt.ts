@@ -3,10 +3,16 @@ import { Refusal } from '../base/refusal.ts';
 import { signature, uintUpTo, type Value } from '../codec/codec.ts';
 import { struct } from '../codec/composite.ts';
 import { columns, table } from '../codec/table.ts';
-import { hashes } from '../events/sync-statements.ts';
 import { isSignedBy } from '../formats/keys/identity.ts';
 import { leafHash, proveLeaves, rootOfLeaves } from '../formats/transparency/merkle.ts';
-import { ENTRY_EVENTS_MAX, type EntryHeader, encodedHeader, headerOf, type SignedEntry } from './entry.ts';
+import {
+  ENTRY_EVENTS_MAX,
+  type EntryHeader,
+  encodedHeader,
+  hashes,
+  headerOf,
+  type SignedEntry,
+} from './entry.ts';
 
 /** Shows that some events stand in a signed entry, and discloses none of its others. */
 export const entryExcerpt = struct({

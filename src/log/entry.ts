@@ -8,7 +8,6 @@ import {
   encode,
   hash32,
   inField,
-  type Json,
   prefixedBytes,
   signature,
   uint,
@@ -16,10 +15,10 @@ import {
 } from '../codec/codec.ts';
 import { list, optional, struct } from '../codec/composite.ts';
 import { DecodeError, RlpReader } from '../codec/rlp.ts';
-import { logName } from '../events/ledger.ts';
-import { eventCodecOf } from '../events/log-names.ts';
+import { columns, packed } from '../codec/table.ts';
 import { recoverSigner, type SigningKey } from '../formats/keys/identity.ts';
 import { leafHash, merkleRoot } from '../formats/transparency/merkle.ts';
+import { logName } from './names.ts';
 
 const ENTRY_VERSION = 1;
 export const ENTRY_BYTES_MAX = 512 * 1024;
@@ -42,6 +41,9 @@ export const entryHeader = struct({
   signer: account,
   stateRoot: optional(prefixedBytes(32)),
 });
+
+/** A Merkle proof, or a frontier. */
+export const hashes = packed(columns.hash32, ENTRY_EVENTS_MAX);
 
 export const encodedHeader = base64Blob(4096);
 
@@ -95,18 +97,4 @@ export function eventsRootOf(events: readonly Buffer[]): Buffer {
 
 export function eventsOf<Event>(entry: { events: Buffer[] }, codec: Codec<Event>): Event[] {
   return entry.events.map((event, index) => decode(codec, event, `entry.events[${index}]`));
-}
-
-/** For people and tools. It checks the form, not the chain or the signer's membership. */
-export function entryToJson(bytes: Buffer): Json {
-  const entry = openEntry(bytes);
-  const header = headerOf(entry);
-  const codec = eventCodecOf(header.log);
-  if (!codec) throw new DecodeError('names no known log', 'entry.header.log');
-  return {
-    hash: hash32.toJson(entry.hash),
-    header: entryHeader.toJson(header),
-    signature: signature.toJson(entry.signature),
-    events: eventsOf(entry, codec).map((event) => codec.toJson(event)),
-  };
 }

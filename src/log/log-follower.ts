@@ -9,7 +9,7 @@ import { type Log, logHalted } from './stream-log.ts';
 export type Halts = Map<string, Refusal>;
 
 /** Keeps a projection level with its log, and notices when the log is not what it was. */
-export class LogFollower<Event, D extends Draft<Event>> {
+export class LogFollower<Event extends { type: string }, D extends Draft<Event>> {
   readonly strays = new Subject<string>();
   /** Why the projection cannot be written, from when that failed until it is level with the log again. */
   storeFailure: Refusal | null = null;

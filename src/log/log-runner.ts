@@ -1,14 +1,12 @@
 import { type Observable, Subject } from 'rxjs';
 import { isRefusal, Refusal } from '../base/refusal.ts';
 import { encode } from '../codec/codec.ts';
-import { typesOf } from '../events/ledger.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
-import type { EntryContext } from '../rules/ledger/state.ts';
 import { landEntry } from './append.ts';
 import { ENTRY_EVENTS_MAX, ENTRY_OVERHEAD_BYTES, sealEntry } from './entry.ts';
 import { type Halts, LogFollower } from './log-follower.ts';
 import type { LogTree } from './log-tree.ts';
-import type { Cursor, Draft } from './projection.ts';
+import type { Cursor, Draft, EntryContext } from './projection.ts';
 import type { Replayer } from './replayer.ts';
 import type { Log } from './stream-log.ts';
 
@@ -165,7 +163,7 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     const key = this.options.key();
     const context = this.nextContext(key);
     const open = this.replayer.begin(context);
-    const { accepted, refused, events, types, leftOver } = await this.judge(open.draft, group);
+    const { accepted, refused, events, types, leftOver } = await this.judge(open.draft, context, group);
     // These refusals may rest on events that never land.
     const unsettled = [...refused.map(({ submission }) => submission), ...leftOver];
     if (events.length > 0) {
@@ -204,7 +202,11 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     return { index, time: Math.max(time, this.options.now()), ledgerIndex, signer: key.address };
   }
 
-  private async judge(draft: D, group: Submission<Event, D>[]): Promise<Judgement<Event, D>> {
+  private async judge(
+    draft: D,
+    context: EntryContext,
+    group: Submission<Event, D>[],
+  ): Promise<Judgement<Event, D>> {
     const judgement: Judgement<Event, D> = {
       accepted: [],
       refused: [],
@@ -213,9 +215,11 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
       leftOver: [],
     };
     const { accepted, refused, events, types } = judgement;
+    const { projection } = this.replayer;
     let room = this.log.entryBytesMax - ENTRY_OVERHEAD_BYTES;
     const record: Recorder<Event> = async (event) => {
-      const encoded = encode(this.replayer.projection.codec, event);
+      this.replayer.requireInForce(event, context);
+      const encoded = encode(projection.codec, event);
       const size = encoded.length + EVENT_FRAMING_BYTES;
       if (size > room)
         throw events.length > 0
@@ -223,7 +227,7 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
           : new Refusal('too_large', `An event of ${size} bytes does not fit a log entry.`);
       await draft.apply(event);
       events.push(encoded);
-      for (const type of typesOf(event)) types.add(type);
+      for (const type of projection.typesOf?.(event) ?? [event.type]) types.add(type);
       room -= size;
     };
     for (const [index, submission] of group.entries()) {

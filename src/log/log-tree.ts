@@ -3,12 +3,13 @@ import { collect } from '../base/collections.ts';
 import { attempt, Refusal } from '../base/refusal.ts';
 import { leafHash, merkleRoot, StoredTree, type TreeNode } from '../formats/transparency/merkle.ts';
 import type { RowChange, RowSource } from '../storage/key-value.ts';
-import { keyOf, numberBytes, SPACES, trailingNumber } from '../storage/keys.ts';
+import { keyOf, numberBytes, trailingNumber } from '../storage/keys.ts';
 import { headerOf, openEntry, type SignedEntry } from './entry.ts';
+import { LOG_SPACES } from './projection.ts';
 import { type LogReader, logHalted } from './stream-log.ts';
 
 const nodeKey = (log: string, level: number, index: number): Buffer =>
-  keyOf(SPACES.treeNode, Buffer.from(`${log}/`), Buffer.of(level), index);
+  keyOf(LOG_SPACES.treeNode, Buffer.from(`${log}/`), Buffer.of(level), index);
 
 /** A leaf's row also says where its entry stands in the stream. */
 export function treeRows(log: string, nodes: readonly TreeNode[], position: number): RowChange[] {

@@ -1,9 +1,15 @@
-import { type Codec, hash32, uint, type Value } from '../codec/codec.ts';
+import { hash32, uint, type Value } from '../codec/codec.ts';
+import type { Union } from '../codec/composite.ts';
 import { struct } from '../codec/composite.ts';
-import { hashes } from '../events/sync-statements.ts';
-import type { EntryContext } from '../rules/ledger/state.ts';
+import { claimSpaces } from '../storage/keys.ts';
 import type { RowDraft } from '../storage/row-draft.ts';
 import type { EntryHeader } from './entry.ts';
+import { hashes } from './entry.ts';
+
+export const LOG_SPACES = claimSpaces({
+  cursor: 0x01,
+  treeNode: 0x02,
+});
 
 /** How far a log has been folded. It is written in the same batch as the rows. */
 export const cursorRecord = struct({
@@ -23,6 +29,9 @@ export const cursorRecord = struct({
 
 export type Cursor = Value<typeof cursorRecord>;
 
+/** The entry that an event goes into. This is how time reaches the rules. */
+export type EntryContext = { index: number; time: number; ledgerIndex: number; signer: Buffer };
+
 /** The state while one entry is applied. Nothing of it shows until `committed`. */
 export interface Draft<Event> {
   /** Sees a read entry's events before they are applied, for work that is quicker done at once. */
@@ -39,9 +48,11 @@ export interface Draft<Event> {
 /** A fold over one log. Appending, following and auditing all go through it. */
 export interface Projection<Event, D extends Draft<Event> = Draft<Event>> {
   readonly log: string;
-  readonly codec: Codec<Event>;
+  readonly codec: Union<Event>;
   mayWrite(signer: Buffer, ledgerIndex: number): boolean;
   begin(rows: RowDraft, entry: EntryContext): D;
+  /** What the message's headers call the event, if not by its own type. */
+  typesOf?(event: Event): string[];
 }
 
 /** What any log needs to know of the ledger. */
@@ -49,4 +60,6 @@ export interface LedgerHead {
   /** Zeros before the first entry. */
   readonly genesis: Buffer;
   readonly size: number;
+  /** The version of the rules that judges an entry which cites this ledger index. */
+  rulesVersionAt(ledgerIndex: number): number;
 }

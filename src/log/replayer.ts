@@ -1,18 +1,25 @@
 import { Subject } from 'rxjs';
 import { hex0x, ZERO_HASH } from '../base/bytes.ts';
-import { attempt, isRefusal, messageOf } from '../base/refusal.ts';
+import { attempt, isRefusal, messageOf, orThrow } from '../base/refusal.ts';
 import { encode } from '../codec/codec.ts';
-import { LEDGER } from '../events/log-names.ts';
 import { appendLeaf } from '../formats/transparency/merkle.ts';
-import { readRow } from '../projections/layout.ts';
-import type { EntryContext } from '../rules/ledger/state.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
-import { keyOf, SPACES } from '../storage/keys.ts';
+import { keyOf, readRow } from '../storage/keys.ts';
 import { RowDraft } from '../storage/row-draft.ts';
 import { type EntryHeader, eventsOf, eventsRootOf, headerOf, openEntry, type SignedEntry } from './entry.ts';
 import { LogTree, treeRows } from './log-tree.ts';
-import { type Cursor, cursorRecord, type Draft, type LedgerHead, type Projection } from './projection.ts';
+import { LEDGER } from './names.ts';
+import type { EntryContext } from './projection.ts';
+import {
+  type Cursor,
+  cursorRecord,
+  type Draft,
+  type LedgerHead,
+  LOG_SPACES,
+  type Projection,
+} from './projection.ts';
 import type { LogMessage } from './stream-log.ts';
+import { checkVersion } from './versions.ts';
 
 /** What a message turned out to be. A stray is skipped. Nothing can follow a broken entry. */
 export type Verdict<Event> =
@@ -33,7 +40,7 @@ const START: Cursor = {
 };
 
 /** Verifies a log's messages in order and folds them into a projection. One caller at a time. */
-export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
+export class Replayer<Event extends { type: string }, D extends Draft<Event> = Draft<Event>> {
   /** Fires after each entry, appended here or read from the log. */
   readonly advanced = new Subject<Cursor>();
 
@@ -48,7 +55,7 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
     this.tree = new LogTree(store, projection.log);
   }
 
-  static async open<Event, D extends Draft<Event>>(
+  static async open<Event extends { type: string }, D extends Draft<Event>>(
     store: KeyValueStore,
     projection: Projection<Event, D>,
     ledger: LedgerHead,
@@ -88,6 +95,12 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
   begin(entry: EntryContext): OpenDraft<D> {
     const rows = new RowDraft(this.store);
     return { rows, draft: this.projection.begin(rows, entry) };
+  }
+
+  /** Throws for an event that came with later rules than those that judge its entry. */
+  requireInForce(event: Event, { ledgerIndex }: EntryContext): void {
+    const since = this.projection.codec.versionOf(event);
+    if (since > 1) orThrow(checkVersion(event.type, since, this.ledger.rulesVersionAt(ledgerIndex)));
   }
 
   /** Writes a finished draft, whose entry stands in the log at the cursor's position. */
@@ -140,6 +153,7 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
     let events: Event[];
     try {
       events = eventsOf(entry, this.projection.codec);
+      for (const event of events) this.requireInForce(event, header);
       await open.draft.prepare?.(events);
       for (const event of events) await open.draft.apply(event);
     } catch (error) {
@@ -167,7 +181,7 @@ export class Replayer<Event, D extends Draft<Event> = Draft<Event>> {
 }
 
 export function cursorKey(log: string): Buffer {
-  return keyOf(SPACES.cursor, Buffer.from(log));
+  return keyOf(LOG_SPACES.cursor, Buffer.from(log));
 }
 
 function broken(entry: SignedEntry, problem: string): Verdict<never> {

@@ -136,8 +136,8 @@ async function meetPeers({ peers }: Parts): Promise<void> {
 }
 
 /** After a rebuild this takes a while, and uploads would time out waiting for it. */
-async function catchUpOwnShards({ shards, messageLogs, servers }: Parts): Promise<void> {
-  for (const { runner } of [...shards, ...messageLogs]) {
+async function catchUpOwnShards({ logs, servers }: Parts): Promise<void> {
+  for (const { runner } of logs.shards) {
     if (servers.isServedHere(runner.log.name)) await servers.follow(runner).catch(asValue);
   }
 }

@@ -1,10 +1,12 @@
 import { EMPTY } from '../base/bytes.ts';
 import { attempt, Refusal } from '../base/refusal.ts';
-import type { Codec } from '../codec/codec.ts';
-import type { SkepEvent } from '../events/ledger.ts';
-import { eventCodecOf } from '../events/log-names.ts';
-import { type EntryHeader, eventsOf, headerOf, openEntry } from '../log/entry.ts';
+import type { Codec, Json } from '../codec/codec.ts';
+import { hash32, signature } from '../codec/codec.ts';
+import { DecodeError } from '../codec/rlp.ts';
+import { type EntryHeader, entryHeader, eventsOf, headerOf, openEntry } from '../log/entry.ts';
 import type { LogReader } from '../log/stream-log.ts';
+import type { SkepEvent } from './log-kinds.ts';
+import { eventCodecOf } from './log-kinds.ts';
 
 export type ReadEntry = { position: number; header: EntryHeader; events: SkepEvent[] };
 
@@ -22,4 +24,18 @@ export async function* entriesOf(log: LogReader, from: number, to: number): Asyn
     });
     if (!(read instanceof Refusal)) yield read;
   }
+}
+
+/** For people and tools. It checks the form, not the chain or the signer's membership. */
+export function entryToJson(bytes: Buffer): Json {
+  const entry = openEntry(bytes);
+  const header = headerOf(entry);
+  const codec = eventCodecOf(header.log);
+  if (!codec) throw new DecodeError('names no known log', 'entry.header.log');
+  return {
+    hash: hash32.toJson(entry.hash),
+    header: entryHeader.toJson(header),
+    signature: signature.toJson(entry.signature),
+    events: eventsOf(entry, codec).map((event) => codec.toJson(event)),
+  };
 }

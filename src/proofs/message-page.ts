@@ -1,6 +1,6 @@
 import { bool, type Codec, type Json, type Struct, uint, uintUpTo, type Value } from '../codec/codec.ts';
 import { list, optional, struct, withDefault } from '../codec/composite.ts';
-import { messageEvent } from '../events/ledger.ts';
+import { messageEvent } from '../events/messages.ts';
 import { messageJson, partition, streamId } from '../formats/streams/message.ts';
 import { ENTRY_EVENTS_MAX } from '../log/entry.ts';
 import { entryExcerpt } from '../log/entry-excerpt.ts';

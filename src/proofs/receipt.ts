@@ -3,9 +3,10 @@ import { Refusal } from '../base/refusal.ts';
 import { parseJson } from '../base/text/json-shape.ts';
 import { base64Blob, decode, decodeJson, hash32, text, uint, type Value } from '../codec/codec.ts';
 import { list, optional, struct } from '../codec/composite.ts';
-import type { EventOf, MessageLogEvent } from '../events/ledger.ts';
-import { eventCodecOf } from '../events/log-names.ts';
-import { hashes } from '../events/sync-statements.ts';
+import type { MessageLogEvent } from '../events/messages.ts';
+import { isMessageLog, messageEvent } from '../events/messages.ts';
+import type { StampEvent } from '../events/stamps.ts';
+import { isStampLog, stampEvent } from '../events/stamps.ts';
 import { readObject } from '../formats/ethereum/ethereum-json.ts';
 import { StateReader } from '../formats/ethereum/state-proof.ts';
 import { nodesOfProof } from '../formats/ethereum/trie.ts';
@@ -18,7 +19,7 @@ import { PATH_BYTES_MAX } from '../formats/swarm/manifest-builder.ts';
 import { NODE_BYTES_MAX } from '../formats/swarm/mantaray.ts';
 import { type FileRoot, referenceOf } from '../formats/swarm/splitter.ts';
 import { leafHash, verifyInclusion } from '../formats/transparency/merkle.ts';
-import { ENTRY_BYTES_MAX } from '../log/entry.ts';
+import { ENTRY_BYTES_MAX, hashes } from '../log/entry.ts';
 import { badProof, entryExcerpt, openExcerpt } from '../log/entry-excerpt.ts';
 import { anchorOf } from '../rules/ledger/logs.ts';
 import { type ByteRange, type Content, referenceOfRange } from './file-range.ts';
@@ -123,8 +124,7 @@ export async function checkReceipt(
     throw badProof('the entry is not in the log that the ledger anchors');
   }
 
-  const codec = eventCodecOf(header.log);
-  const event = codec && decode(codec, proof.event, 'receipt.event');
+  const event = acceptingEvent(header.log, proof.event);
   if (event?.type !== 'UploadCompleted' && event?.type !== 'MessageAccepted')
     throw badProof('the event accepts no file and no message');
   return {
@@ -146,8 +146,14 @@ export async function checkReceipt(
   };
 }
 
+/** Only stamps logs accept files, and only messages logs messages. */
+function acceptingEvent(log: string, encoded: Buffer): StampEvent | MessageLogEvent | null {
+  if (isStampLog(log)) return decode(stampEvent, encoded, 'receipt.event');
+  return isMessageLog(log) ? decode(messageEvent, encoded, 'receipt.event') : null;
+}
+
 async function checkFile(
-  upload: EventOf<'UploadCompleted'>,
+  upload: StampEvent<'UploadCompleted'>,
   proof: Receipt,
   { hasher, content }: Means,
 ): Promise<Subject> {

@@ -1,8 +1,7 @@
 import { hex, hex0x } from '../base/bytes.ts';
 import { account, base64Blob, hash32, signature, text, type Value } from '../codec/codec.ts';
 import { list, struct } from '../codec/composite.ts';
-import { LEDGER } from '../events/log-names.ts';
-import { hashes, witnessDigest } from '../events/sync-statements.ts';
+import { witnessDigest } from '../events/sync-statements.ts';
 import { MEMBER_SLOTS } from '../formats/ethereum/contracts.ts';
 import { StateReader } from '../formats/ethereum/state-proof.ts';
 import type { NodeSource } from '../formats/ethereum/trie.ts';
@@ -14,8 +13,9 @@ import {
   parseCheckpoint,
   type SignedCheckpoint,
 } from '../formats/transparency/signed-note.ts';
-import { encodedHeader, headerOf } from '../log/entry.ts';
+import { encodedHeader, hashes, headerOf } from '../log/entry.ts';
 import { badProof } from '../log/entry-excerpt.ts';
+import { LEDGER } from '../log/names.ts';
 import { tenureOf } from '../rules/ledger/members.ts';
 import { Registry, type StateSlots } from '../rules/ledger/registry.ts';
 import { type Terms, termsOf } from '../rules/messages/messages.ts';

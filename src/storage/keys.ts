@@ -1,61 +1,17 @@
-/** The first byte of every key in the store. Each index documents the rest of its keys. */
-export const SPACES = {
-  meta: 0x00,
-  cursor: 0x01,
-  treeNode: 0x02,
+import { type Codec, decode } from '../codec/codec.ts';
+import type { RowSource } from './key-value.ts';
 
-  ledger: 0x10,
-  trieNode: 0x11,
-  memberChange: 0x12,
-  batch: 0x13,
-  batchDue: 0x14,
-  block: 0x15,
-  blockByHash: 0x16,
-  transaction: 0x17,
-  transactionByHash: 0x18,
-  pruning: 0x19,
-  stateSync: 0x1a,
+const claimed = new Map<number, string>();
 
-  batchUsage: 0x20,
-  bucketPage: 0x21,
-  issuedSlot: 0x22,
-  occupant: 0x23,
-  upload: 0x24,
-  completedUpload: 0x25,
-  nextOverwrite: 0x26,
-
-  pin: 0x27,
-  pinPage: 0x28,
-  unpin: 0x29,
-  ownerChunk: 0x2a,
-  tag: 0x2b,
-  count: 0x2c,
-  totals: 0x30,
-  retrieval: 0x31,
-  access: 0x32,
-  gc: 0x33,
-  push: 0x34,
-  pull: 0x35,
-  lost: 0x36,
-  holdPage: 0x37,
-  uploadFate: 0x38,
-  openUpload: 0x39,
-  slotPage: 0x3a,
-  intervals: 0x3b,
-  peerAccount: 0x3c,
-  slotHolder: 0x3d,
-  overwritten: 0x3e,
-  /** What this node has found in the logs of members that have gone. A search makes it again. */
-  strandedSearch: 0x40,
-  partitionHead: 0x50,
-  messageRun: 0x51,
-  chainHead: 0x52,
-  chainRun: 0x53,
-  /** Only in scratch stores. */
-  auditedAnchor: 0xf0,
-  auditedUpload: 0xf1,
-  exportedChunk: 0xf2,
-} as const;
+/** The first byte of a key names its index. This throws if another index has one of these bytes already. */
+export function claimSpaces<const Spaces extends Record<string, number>>(spaces: Spaces): Spaces {
+  for (const [name, byte] of Object.entries(spaces)) {
+    const owner = claimed.get(byte) ?? name;
+    if (owner !== name) throw new Error(`The indexes ${owner} and ${name} share the key space ${byte}`);
+    claimed.set(byte, name);
+  }
+  return spaces;
+}
 
 export const NUMBER_BYTES = 6;
 const NUMBER_MAX = 256 ** NUMBER_BYTES - 1;
@@ -85,4 +41,9 @@ export function numberBytes(value: number): Buffer {
 /** The number with which a key or value ends. */
 export function trailingNumber(bytes: Buffer): number {
   return bytes.readUIntBE(bytes.length - NUMBER_BYTES, NUMBER_BYTES);
+}
+
+export async function readRow<T>(rows: RowSource, key: Buffer, codec: Codec<T>): Promise<T | null> {
+  const value = await rows.get(key);
+  return value && decode(codec, value, 'row');
 }

@@ -10,7 +10,7 @@ import { NodeProcess, skep } from '../../harness/node.js';
 import { collect } from '../../src/base/collections.ts';
 import { generateIdentity, KEY_TYPES } from '../../src/client/index.ts';
 import { encode } from '../../src/codec/codec.ts';
-import { messageEvent } from '../../src/events/ledger.ts';
+import { messageEvent } from '../../src/events/messages.ts';
 import { parseMessage } from '../../src/formats/streams/message.ts';
 import { leafHash } from '../../src/formats/transparency/merkle.ts';
 import { headerOf, openEntry, sealEntry } from '../../src/log/entry.ts';

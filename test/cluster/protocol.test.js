@@ -8,7 +8,7 @@ import { collect } from '../../src/base/collections.ts';
 import { startService } from '../../src/bus/service.ts';
 import { holdsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
 import { SYNCER } from '../../src/cluster/protocol/sync.ts';
-import { nodeEvent } from '../../src/events/ledger.ts';
+import { nodeEvent } from '../../src/events/localstore.ts';
 import { handoverDigest, receiptDigest } from '../../src/events/sync-statements.ts';
 import { recoverSigner } from '../../src/formats/keys/identity.ts';
 import { proximity } from '../../src/formats/swarm/chunk.ts';

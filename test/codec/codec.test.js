@@ -5,10 +5,11 @@ import { Refusal } from '../../src/base/refusal.ts';
 import { blob, bool, decode, decodeJson, encode, text, uint, uint256 } from '../../src/codec/codec.ts';
 import { list, optional, struct } from '../../src/codec/composite.ts';
 import { writeRlp } from '../../src/codec/rlp.ts';
-import { nodeEvent } from '../../src/events/ledger.ts';
+import { nodeEvent } from '../../src/events/localstore.ts';
 import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { leafHash } from '../../src/formats/transparency/merkle.ts';
-import { entryToJson, headerOf, openEntry, sealEntry } from '../../src/log/entry.ts';
+import { headerOf, openEntry, sealEntry } from '../../src/log/entry.ts';
+import { entryToJson } from '../../src/projections/read-entries.ts';
 import { hex, publicVectors, seededBytes, unhex } from '../support/data.js';
 
 const bytesOf = (length) =>

@@ -6,7 +6,7 @@ import { scratchFolder } from '../../harness/cleanup.js';
 import { fileWith } from '../../harness/cluster.js';
 import { NodeProcess, skep } from '../../harness/node.js';
 import { encode, uint } from '../../src/codec/codec.ts';
-import { keyOf, SPACES } from '../../src/storage/keys.ts';
+import { LAYOUT_KEY } from '../../src/projections/layout.ts';
 import { RocksStore } from '../../src/storage/rocks-store.ts';
 import { digestOf, seededBytes } from '../support/data.js';
 
@@ -74,7 +74,7 @@ test('each format that a newer Skep wrote is refused with the remedy', async () 
     projections: [
       async ({ path }) => {
         const store = await RocksStore.open(path('data', 'projections'));
-        await store.write([{ key: keyOf(SPACES.meta, Buffer.from('layout')), value: encode(uint, 99) }]);
+        await store.write([{ key: LAYOUT_KEY, value: encode(uint, 99) }]);
         await store.close();
       },
       start,

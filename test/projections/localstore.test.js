@@ -14,8 +14,8 @@ import { VALIDATOR } from '../../src/cluster/protocol/endpoints.ts';
 import { holdsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
 import { proximity } from '../../src/formats/swarm/chunk.ts';
 import { toggleRow } from '../../src/projections/localstore/digested-rows.ts';
+import { LOCAL_SPACES } from '../../src/projections/localstore/rows.ts';
 import { subscribePull, subscribePush } from '../../src/projections/localstore/subscriptions.ts';
-import { SPACES } from '../../src/storage/keys.ts';
 import { hex, reasonOf, seededBytes } from '../support/data.js';
 import { bareMember, buyBatch, makeChunks, newCluster, skipAhead, stamp } from '../support/members.js';
 
@@ -61,17 +61,17 @@ const rowsOf = ({ localstore }, space) => collect(localstore.store.scan({ prefix
 async function expectCountsToHold(member) {
   const count = async (space) => (await rowsOf(member, space)).length;
   const rowsDigest = Buffer.alloc(32);
-  for (const space of Object.values(SPACES).filter((each) => each > SPACES.totals)) {
+  for (const space of Object.values(LOCAL_SPACES).filter((each) => each > LOCAL_SPACES.totals)) {
     for (const { key, value } of await rowsOf(member, space)) toggleRow(rowsDigest, key, value);
   }
   const { totals, reserveSize } = member.localstore;
   expect(totals).toMatchObject({
-    gcSize: await count(SPACES.gc),
-    chunks: await count(SPACES.retrieval),
-    unsynced: await count(SPACES.push),
+    gcSize: await count(LOCAL_SPACES.gc),
+    chunks: await count(LOCAL_SPACES.retrieval),
+    unsynced: await count(LOCAL_SPACES.push),
     rowsDigest,
   });
-  const slotBits = (await rowsOf(member, SPACES.slotPage))
+  const slotBits = (await rowsOf(member, LOCAL_SPACES.slotPage))
     .flatMap(({ value }) => [...value])
     .map((byte) => byte.toString(2).replaceAll('0', ''))
     .join('');

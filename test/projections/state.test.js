@@ -9,8 +9,8 @@ import { CONTRACTS, TOKEN_SLOTS } from '../../src/formats/ethereum/contracts.ts'
 import { StateReader } from '../../src/formats/ethereum/state-proof.ts';
 import { decodeAccount, EMPTY_ROOT, leavesFrom, openTrie } from '../../src/formats/ethereum/trie.ts';
 import { SigningKey } from '../../src/formats/keys/identity.ts';
+import { LEDGER_SPACES } from '../../src/projections/ledger/rows.ts';
 import { NodeDraft, StoredNodes } from '../../src/projections/ledger/trie-nodes.ts';
-import { SPACES } from '../../src/storage/keys.ts';
 import { dice, hex, reasonOf, seededBytes } from '../support/data.js';
 import { bareMember, buyBatch, newCluster, runningMember, transact } from '../support/members.js';
 
@@ -28,7 +28,7 @@ const pay = (to, amount) => ({ type: 'Transfer', token: 'token', to, amount });
 /** Reads past the cache, so that a node which was swept shows. */
 const storedState = ({ ledger }, root) => new StateReader(new StoredNodes(ledger.store), root);
 const trieBytes = async ({ ledger }) =>
-  (await collect(ledger.store.scan({ prefix: Buffer.of(SPACES.trieNode) }))).reduce(
+  (await collect(ledger.store.scan({ prefix: Buffer.of(LEDGER_SPACES.trieNode) }))).reduce(
     (sum, { key, value }) => sum + key.length + value.length,
     0,
   );

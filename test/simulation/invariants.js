@@ -5,9 +5,10 @@ import { TOKEN_SLOTS } from '../../dist/formats/ethereum/contracts.js';
 import { Replayer } from '../../dist/log/replayer.js';
 import { Ledger } from '../../dist/projections/ledger/ledger.js';
 import { Localstore } from '../../dist/projections/localstore/localstore.js';
+import { LOCAL_SPACES } from '../../dist/projections/localstore/rows.js';
 import { MessageShard } from '../../dist/projections/messages/message-shard.js';
 import { StampShard } from '../../dist/projections/stamps/stamp-shard.js';
-import { keyOf, SPACES } from '../../dist/storage/keys.js';
+import { keyOf } from '../../dist/storage/keys.js';
 import { Disk, storeOver } from './devices.js';
 import { BLOCK_MS, PRICE, TENANT_FUNDS } from './world.js';
 
@@ -134,7 +135,7 @@ export class Witness {
     const count = (space) => disk.under(keyOf(space)).length;
     assert.deepEqual(
       [localstore.totals.gcSize, localstore.totals.chunks],
-      [count(SPACES.gc), count(SPACES.retrieval)],
+      [count(LOCAL_SPACES.gc), count(LOCAL_SPACES.retrieval)],
       'Counters equal their rows',
     );
 

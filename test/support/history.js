@@ -1,9 +1,9 @@
 import { audit } from '../../src/audit/audit.ts';
 import { collect } from '../../src/base/collections.ts';
 import { encode } from '../../src/codec/codec.ts';
-import { eventCodecOf } from '../../src/events/log-names.ts';
 import { headerOf, openEntry, sealEntry } from '../../src/log/entry.ts';
 import { manifestOf } from '../../src/node/evidence/log-access.ts';
+import { eventCodecOf } from '../../src/projections/log-kinds.ts';
 
 /** Audits a copy of a member's logs and claims, after `tamper` has been at them. */
 export async function auditCopy(parts, tamper = () => {}, options = {}) {

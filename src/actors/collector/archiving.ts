@@ -2,11 +2,11 @@ import { at, collect } from '../../base/collections.ts';
 import { asValue, isRefusal, type Refusal } from '../../base/refusal.ts';
 import { COLLECTOR, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
-import { logNamesOf } from '../../events/log-names.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { ChainCheck } from '../../log/chain-check.ts';
 import { itemOf } from '../../log/log-archive.ts';
 import { type LogMessage, StreamLog } from '../../log/stream-log.ts';
+import { logNamesOf, writersOf } from '../../projections/log-kinds.ts';
 import { archivedOf, logAddressOf, trimmedOf } from '../../rules/ledger/logs.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 import type { Needs } from '../parts.ts';
@@ -29,7 +29,7 @@ export class Archivist {
   async round(signal: AbortSignal): Promise<void> {
     const { ledger, peers, archives } = this.parts;
     let failure: Refusal | undefined;
-    for (const log of logNamesOf(ledger.cluster, ledger.roster.all)) {
+    for (const log of logNamesOf(ledger, ledger.roster.all)) {
       const rank = this.archivistsOf(log).findIndex(({ overlay }) => overlay.equals(peers.overlay));
       if (rank < 0) archives.incomplete.delete(log);
       const work =
@@ -85,7 +85,7 @@ export class Archivist {
     )
       return;
 
-    const chain = new ChainCheck(ledger, log, await own.last(log));
+    const chain = new ChainCheck(log, writersOf(ledger, log), await own.last(log));
     async function* due(): AsyncGenerator<LogMessage> {
       for await (const message of stream.read(from, Math.min(end, from + MESSAGES_PER_ROUND_MAX))) {
         if (signal.aborted || !isDue(message)) return;

@@ -3,13 +3,14 @@ import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { LISTED_MAX, OWNER_CHUNKS, PINS, TAGS } from '../../cluster/protocol/endpoints.ts';
 import { decode } from '../../codec/codec.ts';
-import { addresses, type StampEvent } from '../../events/ledger.ts';
+import type { StampEvent } from '../../events/stamps.ts';
+import { addresses } from '../../events/stamps.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import type { Proposal } from '../../log/log-runner.ts';
-import { readRow } from '../../projections/layout.ts';
 import {
   ownerChunkRecord,
   readCount,
+  STAMP_SPACES,
   stampKeys,
   type Tag,
   tagRecord,
@@ -17,7 +18,7 @@ import {
 import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
 import type { Row } from '../../storage/key-value.ts';
-import { keyOf, numberBytes, SPACES } from '../../storage/keys.ts';
+import { keyOf, numberBytes, readRow } from '../../storage/keys.ts';
 
 /** The shards as the issuer's answers use them. Each is found by an id that falls into it. */
 export interface ShardAccess {
@@ -53,7 +54,7 @@ export function pinEndpoints(messenger: Messenger, shards: ShardAccess): Service
       });
     }),
     messenger.answer(PINS.list, async ({ from, limit }) => ({
-      pins: (await rowsOf(SPACES.pin, from, limit)).map(({ key, value }) => ({
+      pins: (await rowsOf(STAMP_SPACES.pin, from, limit)).map(({ key, value }) => ({
         reference: key.subarray(1),
         uploadId: value,
       })),
@@ -66,7 +67,7 @@ export function pinEndpoints(messenger: Messenger, shards: ShardAccess): Service
       ),
     })),
     messenger.answer(PINS.removed, async ({ from }) => ({
-      uploadIds: (await rowsOf(SPACES.unpin, numberBytes(from), LISTED_MAX)).map(({ value }) => value),
+      uploadIds: (await rowsOf(STAMP_SPACES.unpin, numberBytes(from), LISTED_MAX)).map(({ value }) => value),
     })),
   ];
 }
@@ -94,7 +95,7 @@ export function tagEndpoints(messenger: Messenger, shards: ShardAccess): Service
       const tags: Tag[] = [];
       let [passed, bytes] = [0, 0];
       for await (const { value } of (await shards.latest(PIN_BATCH)).store.scan({
-        prefix: keyOf(SPACES.tag),
+        prefix: keyOf(STAMP_SPACES.tag),
         start: numberBytes(from),
         limit: offset + limit,
       })) {

@@ -1,18 +1,20 @@
 import { at } from '../../base/collections.ts';
 import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { Shard } from '../../cluster/logs.ts';
 import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
-import type { StampEvent } from '../../events/ledger.ts';
-import { shardOf } from '../../events/log-names.ts';
+import type { StampEvent } from '../../events/stamps.ts';
 import { areDistinct, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/swarm/stamp.ts';
 import type { Proposal } from '../../log/log-runner.ts';
+import { shardOf } from '../../log/names.ts';
+import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
-import type { Needs, Shard } from '../parts.ts';
+import type { Needs } from '../parts.ts';
 import { ownerChunkEndpoints, pinEndpoints, type ShardAccess, tagEndpoints } from './bookkeeping.ts';
 
-export type IssuanceParts = Needs<'shards' | 'wallet' | 'servers' | 'peers'>;
+export type IssuanceParts = Needs<'logs' | 'ledger' | 'wallet' | 'servers' | 'peers'>;
 
 /** The issuer's answers. A request that is repeated, here or on another node, changes nothing. */
 export class Issuance implements ShardAccess {
@@ -163,20 +165,21 @@ export class Issuance implements ShardAccess {
     return {};
   }
 
-  latest(batchId: Buffer): Promise<Shard['state']> {
-    return this.latestOf(shardOf(batchId, this.parts.shards.length));
+  latest(batchId: Buffer): Promise<StampShard> {
+    return this.latestOf(shardOf(batchId, this.parts.ledger.cluster.stampShards));
   }
 
-  private async latestOf(number: number): Promise<Shard['state']> {
-    const shard = this.parts.shards[number];
+  private async latestOf(number: number): Promise<StampShard> {
+    const shard = (await this.parts.logs.shardsOf('stamps'))[number];
     if (!shard) throw new Refusal('not_found', `There is no stamps shard ${number}.`);
     await this.parts.servers.follow(shard.runner);
     return shard.state;
   }
 
   /** A node that has not followed this shard catches up first. */
-  private async followed(batchId: Buffer): Promise<Shard> {
-    const shard = at(this.parts.shards, shardOf(batchId, this.parts.shards.length));
+  private async followed(batchId: Buffer): Promise<Shard<'stamps'>> {
+    const shards = await this.parts.logs.shardsOf('stamps');
+    const shard = at(shards, shardOf(batchId, shards.length));
     if (!this.parts.peers.replayed.has(shard.state.log)) await this.parts.servers.follow(shard.runner);
     return shard;
   }

@@ -1,8 +1,9 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { interval, map, merge } from 'rxjs';
 import { fromEventObservable, setup } from 'xstate';
+import type { OpenShard } from '../../cluster/logs.ts';
 import { duty } from '../background-task.ts';
-import type { Needs, Shard } from '../parts.ts';
+import type { Needs } from '../parts.ts';
 import { type Listening, service } from '../service.ts';
 import { Issuance, type IssuanceParts } from './issuance.ts';
 
@@ -12,8 +13,10 @@ type Context = { parts: IssuerParts; issuance: Issuance };
 
 const FOLLOW_EVERY_MS = 2000;
 
-function shardsToFollow({ shards, servers, halts }: IssuerParts): Shard[] {
-  return shards.filter(({ state }) => halts.has(state.log) || servers.isFollowedHere(state.log));
+function shardsToFollow({ logs, servers, halts }: IssuerParts): OpenShard[] {
+  return logs.shards.filter(
+    ({ log, kind }) => kind.servedBy === 'issuer' && (halts.has(log) || servers.isFollowedHere(log)),
+  );
 }
 
 /** Chunks a second, from which on a node counts as busy storing. */
@@ -30,7 +33,7 @@ const YIELDING = {
 /** Where another node serves the shard, replaying it gives way to chunks that are arriving. */
 async function follow(
   { servers, peers, localstore }: IssuerParts,
-  { runner }: Shard,
+  { runner }: OpenShard,
   signal: AbortSignal,
 ): Promise<void> {
   const { name } = runner.log;

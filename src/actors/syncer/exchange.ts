@@ -11,7 +11,7 @@ import {
   parcelsOf,
   partOf,
 } from '../../cluster/protocol/stamped-chunks.ts';
-import type { HoldId } from '../../events/ledger.ts';
+import type { HoldId } from '../../events/localstore.ts';
 import { areDistinct, shortKey } from '../../formats/swarm/chunk.ts';
 import { byUpload } from '../../rules/localstore/chunks.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';

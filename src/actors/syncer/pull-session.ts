@@ -5,7 +5,7 @@ import { Refusal } from '../../base/refusal.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { type StreamStep, SYNCER } from '../../cluster/protocol/sync.ts';
 import { encode } from '../../codec/codec.ts';
-import { holdIds } from '../../events/ledger.ts';
+import { holdIds } from '../../events/localstore.ts';
 import { takeoverDigest } from '../../events/sync-statements.ts';
 import { type Area, areaContains } from '../../formats/swarm/overlay.ts';
 import { gapsBelow } from '../../rules/localstore/sync.ts';

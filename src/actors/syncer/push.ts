@@ -7,7 +7,8 @@ import { discardParcels, holdsOf } from '../../cluster/protocol/stamped-chunks.t
 import { SYNCER } from '../../cluster/protocol/sync.ts';
 import type { Scheduler } from '../../cluster/scheduler.ts';
 import { encode } from '../../codec/codec.ts';
-import { HOLDS_MAX, type HoldId, holdIds } from '../../events/ledger.ts';
+import type { HoldId } from '../../events/localstore.ts';
+import { HOLDS_MAX, holdIds } from '../../events/localstore.ts';
 import { receiptDigest } from '../../events/sync-statements.ts';
 import { areaContains } from '../../formats/swarm/overlay.ts';
 import { subscribePush } from '../../projections/localstore/subscriptions.ts';

@@ -1,5 +1,5 @@
 import { writeUint64 } from '../../base/bytes.ts';
-import type { HoldId } from '../../events/ledger.ts';
+import type { HoldId } from '../../events/localstore.ts';
 import { areaContains } from '../../formats/swarm/overlay.ts';
 import type { UploadKey } from '../../projections/localstore/localstore.ts';
 import type { LocalstoreChanges } from '../../projections/localstore/localstore-draft.ts';

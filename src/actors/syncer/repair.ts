@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { EMPTY } from '../../base/bytes.ts';
 import { mapAhead } from '../../base/collections.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import { HOLDS_MAX } from '../../events/ledger.ts';
+import { HOLDS_MAX } from '../../events/localstore.ts';
 import { areaContains, areaCoversBin, BINS } from '../../formats/swarm/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { Needs } from '../parts.ts';

@@ -4,15 +4,18 @@ import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import { holdsOf, postageFor } from '../../cluster/protocol/stamped-chunks.ts';
 import { decode, encode, hash32, uint, type Value } from '../../codec/codec.ts';
 import { optional, struct } from '../../codec/composite.ts';
-import { nodeLogName } from '../../events/log-names.ts';
+import { nodeLogName } from '../../events/localstore.ts';
 import { areaContains, isSameArea } from '../../formats/swarm/overlay.ts';
 import { NO_UPLOAD, type Postage } from '../../formats/swarm/stamp.ts';
 import { entriesOf } from '../../projections/read-entries.ts';
 import { isStoring } from '../../rules/ledger/members.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { claimSpaces, keyOf } from '../../storage/keys.ts';
 import type { Needs } from '../parts.ts';
+
+/** What this node has found in the logs of members that have gone. A search makes it again. */
+const SPACES = claimSpaces({ strandedSearch: 0x40 });
 
 export type StrandedParts = Needs<
   'ledger' | 'localstore' | 'store' | 'archives' | 'peers' | 'issuers' | 'retriever' | 'replicator' | 'wallet'

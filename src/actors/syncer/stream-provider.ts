@@ -1,8 +1,8 @@
 import { ZERO_HASH } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import type { Parcel } from '../../cluster/protocol/stamped-chunks.ts';
-import type { HoldId } from '../../events/ledger.ts';
-import { HOLDS_MAX } from '../../events/ledger.ts';
+import type { HoldId } from '../../events/localstore.ts';
+import { HOLDS_MAX } from '../../events/localstore.ts';
 import { type Area, areaContains } from '../../formats/swarm/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { subscribePull } from '../../projections/localstore/subscriptions.ts';

@@ -7,7 +7,8 @@ import { discardParcels } from '../../cluster/protocol/stamped-chunks.ts';
 import { LONG_POLL_MS, type StreamStep, SYNCER } from '../../cluster/protocol/sync.ts';
 import type { Priority, Scheduler } from '../../cluster/scheduler.ts';
 import { encode } from '../../codec/codec.ts';
-import { type HoldId, holdIds } from '../../events/ledger.ts';
+import type { HoldId } from '../../events/localstore.ts';
+import { holdIds } from '../../events/localstore.ts';
 import { handoverDigest } from '../../events/sync-statements.ts';
 import type { Needs } from '../parts.ts';
 import {

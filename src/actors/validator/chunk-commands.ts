@@ -4,7 +4,7 @@ import { at, slices } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { RequestOf } from '../../cluster/protocol/endpoint.ts';
 import type { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import type { EventOf, NodeEvent, Place } from '../../events/ledger.ts';
+import type { NodeEvent, Place } from '../../events/localstore.ts';
 import { UnsettledAppend } from '../../log/append.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
 import { isCache } from '../../rules/localstore/chunks.ts';
@@ -12,7 +12,7 @@ import type { Needs } from '../parts.ts';
 
 export type ChunkCommandParts = Needs<'chunks' | 'nodeRunner' | 'localstore'> & { reserveCapacity: number };
 
-type Placing = EventOf<'ChunksStored' | 'ChunksFetched'>;
+type Placing = NodeEvent<'ChunksStored' | 'ChunksFetched'>;
 
 export function storeChunks(
   parts: ChunkCommandParts,

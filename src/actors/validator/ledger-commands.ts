@@ -1,6 +1,7 @@
 import { isRefusal, orThrow } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import { announcementsOf } from '../../cluster/announcements.ts';
+import { createLogStream, logsAddedBy } from '../../cluster/log-streams.ts';
 import { proposeAs } from '../../cluster/proposals.ts';
 import type { ReplyOf } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
@@ -23,7 +24,7 @@ export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
   const { messenger, ledger, ledgerRunner, wallet } = parts;
   const submit = async (propose: Proposal<LedgerEvent, LedgerDraft>): Promise<{ event: LedgerEvent }> => ({
     event: (await ledgerRunner.submit(async (draft) =>
-      requireKnown(parts, draft, await propose(draft)),
+      prepareUpgrade(parts, draft, await propose(draft)),
     )) as LedgerEvent,
   });
   const verdictOn = (signed: SignedCommand): Promise<Verdict> =>
@@ -78,8 +79,11 @@ export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
   ];
 }
 
-/** The members are asked in the ledger's own turn, so that none can join between their answers and the upgrade. */
-async function requireKnown(
+/**
+ * An upgrade needs every member to know the new rules, and a stream for each log that they bring. The
+ * members are asked in the ledger's own turn, so that none can join between their answers and the upgrade.
+ */
+async function prepareUpgrade(
   parts: LedgerParts,
   draft: LedgerDraft,
   event: LedgerEvent | null,
@@ -88,6 +92,8 @@ async function requireKnown(
   if (effect?.type !== 'RulesUpgraded') return event;
   const announcements = await announcementsOf(parts, (await draft.state()).members);
   orThrow(checkAnnouncements(announcements, effect.rulesVersion));
+  const added = logsAddedBy(parts.ledger.cluster, effect.rulesVersion);
+  await Promise.all(added.map((log) => createLogStream(parts.messenger.bus, log)));
   return event;
 }
 

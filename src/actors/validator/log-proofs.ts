@@ -1,15 +1,17 @@
 import { quote, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { AnyRunner } from '../../cluster/logs.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import { LEDGER, shardLogNames } from '../../events/log-names.ts';
 import { signCheckpoint } from '../../formats/transparency/signed-note.ts';
 import type { LogTree } from '../../log/log-tree.ts';
+import { LEDGER } from '../../log/names.ts';
+import { shardLogNames } from '../../projections/log-kinds.ts';
 import { anchorOf } from '../../rules/ledger/logs.ts';
-import type { AnyRunner, Needs } from '../parts.ts';
+import type { Needs } from '../parts.ts';
 
-export type ProofParts = Needs<
-  'ledger' | 'ledgerRunner' | 'localstore' | 'runners' | 'servers' | 'nodeKey'
-> & { anchorIntervalMs: number };
+export type ProofParts = Needs<'ledger' | 'ledgerRunner' | 'localstore' | 'logs' | 'servers' | 'nodeKey'> & {
+  anchorIntervalMs: number;
+};
 
 /** What a member says of the Merkle trees of the logs that it follows. */
 export function proofEndpoints(parts: ProofParts): ServiceEndpoint[] {
@@ -59,9 +61,7 @@ export function anchoring(parts: ProofParts): () => Promise<void> {
   const startedAt = performance.now();
   return async () => {
     if (performance.now() - startedAt < parts.anchorIntervalMs / 2) return;
-    const served = shardLogNames(parts.ledger.cluster).filter((log) =>
-      parts.servers.isServedHere(log, 'validator'),
-    );
+    const served = shardLogNames(parts.ledger).filter((log) => parts.servers.isServedHere(log, 'validator'));
     await Promise.all([parts.localstore.log, ...served].map((log) => anchor(parts, log)));
   };
 }
@@ -77,8 +77,8 @@ async function anchor(parts: ProofParts, log: string): Promise<void> {
   );
 }
 
-function runnerOf({ runners }: ProofParts, log: string): AnyRunner {
-  const runner = runners.get(log);
+function runnerOf({ logs }: ProofParts, log: string): AnyRunner {
+  const runner = logs.find(log);
   if (runner) return runner;
   throw new Refusal('not_found', `This node follows no log ${quote(log)}. See /skep/logs.`);
 }

@@ -2,8 +2,9 @@ import { EMPTY } from '../../base/bytes.ts';
 import { at, groupBy } from '../../base/collections.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import { subjectToken } from '../../bus/bus.ts';
+import type { Shard } from '../../cluster/logs.ts';
 import { growthSubject, sliceBytesOf } from '../../cluster/message-router.ts';
-import type { MessageLogEvent } from '../../events/ledger.ts';
+import type { MessageLogEvent } from '../../events/messages.ts';
 import { PUBLIC } from '../../formats/keys/key-types.ts';
 import {
   type MessageVerdict,
@@ -16,9 +17,9 @@ import {
 import { authenticAmong } from '../../formats/streams/verifier.ts';
 import type { MessageDecision } from '../../projections/messages/messages-draft.ts';
 import { Registry } from '../../rules/ledger/registry.ts';
-import type { MessageLog, Needs } from '../parts.ts';
+import type { Needs } from '../parts.ts';
 
-export type MessageParts = Needs<'ledger' | 'ledgerRunner' | 'messageLogs' | 'servers' | 'halts'>;
+export type MessageParts = Needs<'ledger' | 'ledgerRunner' | 'logs' | 'servers' | 'halts'>;
 
 /** Messages that wait for their signatures' check or for their entry. */
 const BYTES_UNDER_WAY_MAX = 64 * 1024 * 1024;
@@ -30,7 +31,7 @@ export class MessageIntake {
   constructor(private readonly parts: MessageParts) {}
 
   async accept(log: string, messages: SignedMessage[]): Promise<MessageVerdict[]> {
-    const shard = this.parts.messageLogs.find(({ state }) => state.log === log);
+    const shard = (await this.parts.logs.shardsOf('messages')).find(({ state }) => state.log === log);
     if (!shard) throw new Refusal('not_found', `There is no messages log ${quote(log)}.`);
     const bytes = messages.reduce((sum, message) => sum + sizeOfMessage(message), 0);
     if (bytes > sliceBytesOf(shard.runner.log))
@@ -46,7 +47,7 @@ export class MessageIntake {
   }
 
   private async judge(
-    { runner }: MessageLog,
+    { runner }: Shard<'messages'>,
     messages: SignedMessage[],
     bytes: number,
   ): Promise<MessageVerdict[]> {
@@ -110,9 +111,9 @@ export class MessageIntake {
   }
 }
 
-export function followMessageLogs({ messageLogs, servers, halts }: MessageParts): Promise<unknown> {
-  const followed = messageLogs.filter(
-    ({ state }) => halts.has(state.log) || servers.isFollowedHere(state.log),
+export function followMessageLogs({ logs, servers, halts }: MessageParts): Promise<unknown> {
+  const followed = logs.shards.filter(
+    ({ log, kind }) => kind.servedBy === 'validator' && (halts.has(log) || servers.isFollowedHere(log)),
   );
   return Promise.all(followed.map(({ runner }) => servers.follow(runner)));
 }

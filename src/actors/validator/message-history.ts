@@ -1,14 +1,14 @@
 import { at, collect, mapAhead } from '../../base/collections.ts';
+import type { Shard } from '../../cluster/logs.ts';
 import { decode } from '../../codec/codec.ts';
-import { type MessageLogEvent, messageEvent } from '../../events/ledger.ts';
-import { messageShardOf } from '../../events/log-names.ts';
+import type { MessageLogEvent } from '../../events/messages.ts';
+import { messageEvent, messageShardOf } from '../../events/messages.ts';
 import { noSuchPartition } from '../../formats/streams/message.ts';
 import { ENTRY_OVERHEAD_BYTES } from '../../log/entry.ts';
 import { excerptOf } from '../../log/entry-excerpt.ts';
 import { readAppliedEntry } from '../../log/log-tree.ts';
 import type { MessagePage, PageQuery } from '../../proofs/message-page.ts';
 import { Registry, streamNotFound } from '../../rules/ledger/registry.ts';
-import type { MessageLog } from '../parts.ts';
 import type { MessageParts } from './message-commands.ts';
 
 type CachedEntry = Awaited<ReturnType<typeof readAppliedEntry>>;
@@ -27,8 +27,9 @@ export class MessageHistory {
   constructor(private readonly parts: MessageParts) {}
 
   async page(query: PageQuery & { fresh: boolean }): Promise<MessagePage> {
-    const { ledger, ledgerRunner, messageLogs } = this.parts;
-    const shard = at(messageLogs, messageShardOf(query, messageLogs.length));
+    const { ledger, ledgerRunner, logs } = this.parts;
+    const shards = await logs.shardsOf('messages');
+    const shard = at(shards, messageShardOf(query, shards.length));
     if (query.fresh) await Promise.all([ledgerRunner.sync(), shard.runner.sync()]);
     const stream = await new Registry(ledger).stream(query.streamId);
     if (!stream) throw streamNotFound(query.streamId);
@@ -51,7 +52,7 @@ export class MessageHistory {
   }
 
   private async entries(
-    shard: MessageLog,
+    shard: Shard<'messages'>,
     query: PageQuery,
     first: number,
     end: number,
@@ -83,7 +84,7 @@ export class MessageHistory {
     return entries;
   }
 
-  private entry({ runner: { log, tree } }: MessageLog, index: number): Promise<CachedEntry> {
+  private entry({ runner: { log, tree } }: Shard<'messages'>, index: number): Promise<CachedEntry> {
     const name = `${log.name} ${index}`;
     const entry = this.cached.get(name) ?? readAppliedEntry(log, tree, index);
     this.cached.delete(name);

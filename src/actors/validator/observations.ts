@@ -2,7 +2,7 @@ import { ignoreElements, merge, type Observable, tap } from 'rxjs';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { at, slices } from '../../base/collections.ts';
 import type { Located } from '../../cluster/local-chunks.ts';
-import type { EventOf } from '../../events/ledger.ts';
+import type { NodeEvent } from '../../events/localstore.ts';
 import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
 import { UnsettledAppend } from '../../log/append.ts';
 import { isCache } from '../../rules/localstore/chunks.ts';
@@ -17,7 +17,7 @@ const WAITING_MAX = 100_000;
 export class Observations {
   private readonly touched = new Map<string, Buffer>();
   private readonly damaged = new Map<string, Located>();
-  private readonly accounts = new Map<string, EventOf<'PeerAccounted'>>();
+  private readonly accounts = new Map<string, NodeEvent<'PeerAccounted'>>();
 
   constructor(private readonly parts: ObservationParts) {}
 

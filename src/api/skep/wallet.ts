@@ -4,9 +4,9 @@ import type { AppliedReport } from '../../client/session.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { type Command, transactionHash } from '../../events/commands.ts';
 import { effect } from '../../events/effects.ts';
-import type { EventOf } from '../../events/ledger.ts';
+import type { LedgerEvent } from '../../events/ledger.ts';
 
-export type Applied = EventOf<'CommandApplied'>;
+export type Applied = LedgerEvent<'CommandApplied'>;
 
 export async function asWallet({ messenger }: Parts, command: Command): Promise<Applied> {
   return (await messenger.ask(VALIDATOR.transact, { command })).event as Applied;

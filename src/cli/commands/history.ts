@@ -5,7 +5,6 @@ import { asValue, quote } from '../../base/refusal.ts';
 import { counted, formatSize } from '../../base/text/quantities.ts';
 import { parseTypedTime, wholeNumber } from '../../base/text/units.ts';
 import { verifiedChunks } from '../../client/chunk-source.ts';
-import { EVENT_TYPES } from '../../events/ledger.ts';
 import { shortened, summaryOf } from '../../events/summary.ts';
 import { readData } from '../../formats/ethereum/ethereum-json.ts';
 import { addressIn, parseReference } from '../../formats/swarm/chunk.ts';
@@ -32,11 +31,7 @@ const SUMMARY_LENGTH_MAX = 160;
 export function addHistoryCommands(program: Command, signal: AbortSignal): void {
   historyCommand(program, 'events', 'list events, oldest first; with --json, one a line')
     .option('--log <name>', 'ledger, stamps, messages, node, or one log by its name')
-    .option(
-      '--type <types>',
-      'such as BatchCreated; several with commas',
-      checked((text) => text.split(',').map(eventTypeNamed)),
-    )
+    .option('--type <types>', 'such as BatchCreated; several with commas', (text) => text.split(','))
     .option('--since <time>', 'from this time on, or this long ago', checked(parseTypedTime))
     .option('--until <time>', 'up to this time; a date alone is its start, in UTC', checked(parseTypedTime))
     .option(
@@ -50,6 +45,7 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
     .action(async (flags: EventFlags) => {
       if (Number(flags.since) > Number(flags.until))
         throw new UsageError('--since is later than --until, so no event can match. Swap them.');
+      const types = flags.type && (await eventTypesNamed(flags.type));
       const mentions = [
         flags.account,
         flags.batch,
@@ -58,7 +54,7 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
       const { searchEvents } = await import('../../audit/event-search.ts');
       let count = 0;
       await withSource(flags, signal, async (source) => {
-        for await (const found of searchEvents(source, { ...flags, types: flags.type, mentions })) {
+        for await (const found of searchEvents(source, { ...flags, types, mentions })) {
           count++;
           if (
             !(await printLine(flags.json ? JSON.stringify(found) : describeEvent(found))) ||
@@ -96,10 +92,14 @@ async function followTree(explanation: Explanation, reference: Buffer, fetch: Fe
   for await (const addresses of addressesUnder(reference, fetch)) explanation.follow(addresses);
 }
 
-function eventTypeNamed(text: string): string {
-  const type = EVENT_TYPES.find((name) => name.toLowerCase() === text.trim().toLowerCase());
-  if (type) return type;
-  throw new Error(`There is no event ${quote(text)}. Give one of ${EVENT_TYPES.join(', ')}.`);
+async function eventTypesNamed(texts: string[]): Promise<string[]> {
+  // The table brings the projections with it, which most commands do not need.
+  const { EVENT_TYPES } = await import('../../projections/log-kinds.ts');
+  return texts.map((text) => {
+    const type = EVENT_TYPES.find((name) => name.toLowerCase() === text.trim().toLowerCase());
+    if (type) return type;
+    throw new UsageError(`--type: There is no event ${quote(text)}. Give one of ${EVENT_TYPES.join(', ')}.`);
+  });
 }
 
 function describeEvent({ time, log, index, event }: FoundEvent): string {

@@ -2,7 +2,7 @@ import { buffer } from 'node:stream/consumers';
 import { type Command, Option } from 'commander';
 import { asValue, attempt, isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
 import { DEFAULT_API } from '../../client/skep-client.ts';
-import { ENTRY_BYTES_MAX, entryToJson } from '../../log/entry.ts';
+import { ENTRY_BYTES_MAX } from '../../log/entry.ts';
 import type { Flags } from '../../node/config/config.ts';
 import { readNatsVariables } from '../../node/config/nats-variables.ts';
 import type { Config } from '../../node/config/options.ts';
@@ -111,6 +111,7 @@ async function decodeInput(): Promise<void> {
   );
   if (bytes.length === 0 || bytes[0] === 0x7b || bytes[0] === 0x5b)
     return void (await printLine(bytes.toString()));
+  const { entryToJson } = await import('../../projections/read-entries.ts');
   const json = attempt(() => entryToJson(bytes));
   if (json instanceof Refusal)
     throw new Refusal('malformed', `The input is no entry of a log. ${json.message}`, { cause: json });

@@ -15,20 +15,15 @@ import {
 import { list, optional, struct, withDefault } from '../../codec/composite.ts';
 import { columns, packed, table } from '../../codec/table.ts';
 import { command, label, signedCommand } from '../../events/commands.ts';
-import {
-  addresses,
-  ledgerEvent,
-  logName,
-  nodeEvent,
-  ownerChunk,
-  postage,
-  tagProgress,
-  uploadId,
-} from '../../events/ledger.ts';
-import { hashes, rangeProof } from '../../events/sync-statements.ts';
+import { ledgerEvent } from '../../events/ledger.ts';
+import { nodeEvent } from '../../events/localstore.ts';
+import { addresses, ownerChunk, postage, tagProgress, uploadId } from '../../events/stamps.ts';
+import { rangeProof } from '../../events/sync-statements.ts';
 import { RANGE_LEAVES_MAX } from '../../formats/ethereum/trie.ts';
 import { MESSAGES_PER_REQUEST_MAX, signedMessage } from '../../formats/streams/message.ts';
 import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
+import { hashes } from '../../log/entry.ts';
+import { logName } from '../../log/names.ts';
 import { ownerChunkRecord, tagRecord, usageRecord } from '../../projections/stamps/rows.ts';
 import { messagePage, pageQuery } from '../../proofs/message-page.ts';
 import { endpointsOf, shared } from './endpoint.ts';

@@ -4,7 +4,8 @@ import { discard } from '../../base/native/discard.ts';
 import { blob, type Codec, demand, type Value } from '../../codec/codec.ts';
 import { struct } from '../../codec/composite.ts';
 import { columns, table } from '../../codec/table.ts';
-import { type HoldId, postage } from '../../events/ledger.ts';
+import type { HoldId } from '../../events/localstore.ts';
+import { postage } from '../../events/stamps.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import { areDistinct, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import {

@@ -1,15 +1,9 @@
 import { blob, bool, hash32, oneOf, signature, text, uint, uintUpTo, type Value } from '../../codec/codec.ts';
 import { extensible, list, optional, struct, union } from '../../codec/composite.ts';
 import { columns, packed } from '../../codec/table.ts';
-import {
-  addresses,
-  area,
-  HOLDS_MAX,
-  holdIds,
-  logName,
-  streamSection,
-  unsyncedRange,
-} from '../../events/ledger.ts';
+import { area, HOLDS_MAX, holdIds, streamSection } from '../../events/localstore.ts';
+import { addresses, unsyncedRange } from '../../events/stamps.ts';
+import { logName } from '../../log/names.ts';
 import { TAG_RANGES_MAX } from '../../projections/stamps/rows.ts';
 import { SHARDS_MAX } from '../../rules/ledger/commands.ts';
 import { PRIORITIES } from '../scheduler.ts';

@@ -5,10 +5,11 @@ import { slices } from '../../base/collections.ts';
 import { PACKAGE_ROOT } from '../../base/version.ts';
 import { encode, hash32 } from '../../codec/codec.ts';
 import { list, struct } from '../../codec/composite.ts';
-import { ENTRY_EVENTS_MAX } from '../../log/entry.ts';
 import { isAuthentic, type SignedMessage, signedMessage, sizeOfMessage } from './message.ts';
 
-export const verifierJob = struct({ genesis: hash32, messages: list(signedMessage, ENTRY_EVENTS_MAX) });
+const JOB_MESSAGES_MAX = 1024;
+
+export const verifierJob = struct({ genesis: hash32, messages: list(signedMessage, JOB_MESSAGES_MAX) });
 
 const WORKERS_MAX = Math.min(4, availableParallelism());
 /** About this many bytes are a millisecond or two of work, whichever the key type. */

@@ -2,7 +2,6 @@ import type { Parts } from '../../actors/parts.ts';
 import { at, groupBy } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { OWNER_CHUNKS } from '../../cluster/protocol/endpoints.ts';
-import { shardOf } from '../../events/log-names.ts';
 import { addressIn, type Chunk, chunkMissing } from '../../formats/swarm/chunk.ts';
 import type { FetchChunks } from '../../formats/swarm/joiner.ts';
 import {
@@ -11,6 +10,7 @@ import {
   type OwnerChunk,
   type Seal,
 } from '../../formats/swarm/owner-chunk.ts';
+import { shardOf } from '../../log/names.ts';
 
 /** A single-owner chunk, with the chunk that it wraps. */
 export type SealedChunk = Seal & { chunk: Chunk };

@@ -3,12 +3,14 @@ import { collect, mapAhead } from '../../base/collections.ts';
 import { asValue, quote, Refusal } from '../../base/refusal.ts';
 import type { Endpoint } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import { LEDGER, logNamesOf, nodeLogName, shardLogNames } from '../../events/log-names.ts';
+import { nodeLogName } from '../../events/localstore.ts';
 import { witnessDigest } from '../../events/sync-statements.ts';
 import { StateReader } from '../../formats/ethereum/state-proof.ts';
 import { nodesReadBy } from '../../formats/ethereum/trie.ts';
 import { formatCheckpoint, hasSigned, keyNameOf } from '../../formats/transparency/signed-note.ts';
+import { LEDGER } from '../../log/names.ts';
 import type { Block } from '../../projections/ledger/rows.ts';
+import { logNamesOf, shardLogNames } from '../../projections/log-kinds.ts';
 import {
   quorumOf,
   type StateEvidence,
@@ -77,7 +79,7 @@ export class Checkpoints {
     const { ledger, ledgerRunner, peers } = this.parts;
     await ledgerRunner.sync();
     const writers = ledger.roster.current.filter(({ overlay }) => peers.runs(overlay, 'validator'));
-    const logs = logNamesOf(ledger.cluster, writers).slice(1);
+    const logs = logNamesOf(ledger, writers).slice(1);
     const failed = mapAhead(logs, 16, (log) =>
       askAboutLog(this.parts, log, VALIDATOR.anchor, { log }).then(
         () => [],
@@ -95,8 +97,7 @@ export async function askAboutLog<Request, Reply>(
   endpoint: Endpoint<Request, Reply>,
   request: Request,
 ): Promise<Reply> {
-  if (log === LEDGER || shardLogNames(ledger.cluster).includes(log))
-    return servers.ask(log, endpoint, request);
+  if (log === LEDGER || shardLogNames(ledger).includes(log)) return servers.ask(log, endpoint, request);
   const member = ledger.roster.current.find(({ overlay }) => nodeLogName(overlay) === log);
   if (!member) throw new Refusal('not_found', `No member follows a log ${quote(log)}. See /skep/logs.`);
   if (!peers.isWorthAsking(member.overlay))

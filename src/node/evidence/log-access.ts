@@ -5,8 +5,10 @@ import { collect, mapAhead } from '../../base/collections.ts';
 import { asValue, isRefusal, quote, Refusal } from '../../base/refusal.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { SYNCER } from '../../cluster/protocol/sync.ts';
-import { eventCodecOf, LEDGER, nodeLogName, shardLogNames } from '../../events/log-names.ts';
+import { nodeLogName } from '../../events/localstore.ts';
+import { LEDGER } from '../../log/names.ts';
 import { type LogMessage, StreamLog } from '../../log/stream-log.ts';
+import { eventCodecOf, shardLogNames } from '../../projections/log-kinds.ts';
 import { trimmedOf } from '../../rules/ledger/logs.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 
@@ -39,18 +41,19 @@ export async function manifestOf(parts: Parts): Promise<Manifest> {
   const before = { takenAt: parts.messenger.bus.clock.now(), ledgerSizeBefore: ledger.size };
   const wasSettled = await isSettled(parts);
   for (;;) {
-    const members = ledger.roster.all;
+    const [members, { rulesVersion }] = [ledger.roster.all, ledger];
     const nodes = await collect(
       mapAhead(members, ASKS_AT_ONCE, async (member) =>
         describe(nodeLogName(member.overlay), await claimOf(parts, member)),
       ),
     );
-    const stamps = await collect(mapAhead(shardLogNames(ledger.cluster), ASKS_AT_ONCE, describe));
+    const stamps = await collect(mapAhead(shardLogNames(ledger), ASKS_AT_ONCE, describe));
     await followLedger();
     const [{ size, head }, { stateRoot }] = [ledgerRunner.cursor, ledger];
     const logs = [await describe(LEDGER), ...stamps, ...nodes];
     await followLedger();
-    if (ledger.roster.all.length > members.length) continue;
+    // A new member, or an upgrade, may have brought a log that the list lacks.
+    if (ledger.roster.all.length > members.length || ledger.rulesVersion > rulesVersion) continue;
     const settled = wasSettled && ledger.roster.version < before.ledgerSizeBefore && (await isSettled(parts));
     const fields = { genesis: ledger.genesis, ...before, settled, ledger: { size, head, stateRoot }, logs };
     return { ...fields, signature: parts.nodeKey.sign(digestOfManifest(fields)) };

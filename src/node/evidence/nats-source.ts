@@ -5,9 +5,10 @@ import { parseJson } from '../../base/text/json-shape.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { archivedLog, fetchArchived } from '../../cluster/remote-archives.ts';
 import { decodeJson } from '../../codec/codec.ts';
-import { eventCodecOf, LEDGER } from '../../events/log-names.ts';
 import { SIGNATURE_BYTES } from '../../formats/keys/identity.ts';
+import { LEDGER } from '../../log/names.ts';
 import { logsInNats, StreamLog } from '../../log/stream-log.ts';
+import { eventCodecOf, kindOf, LOG_KINDS } from '../../projections/log-kinds.ts';
 import { MovedAway, moveObstacle } from '../move/move-journal.ts';
 import { readFounding } from '../start/environment.ts';
 
@@ -58,7 +59,7 @@ async function noClaims(bus: Bus, ledger: StreamLog): Promise<Manifest> {
 
 /** No node gets to say where a log ends. Each is read before those that it rests on. */
 async function withTrueEnds(bus: Bus, claims: Manifest): Promise<Manifest> {
-  const rank = (name: string): number => (name === LEDGER ? 2 : name.startsWith('node-') ? 0 : 1);
+  const rank = (name: string): number => -Object.keys(LOG_KINDS).indexOf(String(kindOf(name)?.name));
   const names = (await logsInNats(bus)).filter(eventCodecOf).sort((one, other) => rank(one) - rank(other));
   const logs: Manifest['logs'] = [];
   for (const name of names) {

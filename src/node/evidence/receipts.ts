@@ -4,8 +4,7 @@ import { at, collect } from '../../base/collections.ts';
 import { isRefusal, quote, Refusal } from '../../base/refusal.ts';
 import { ISSUER, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { Codec } from '../../codec/codec.ts';
-import type { SkepEvent } from '../../events/ledger.ts';
-import { eventCodecOf, stampLogName } from '../../events/log-names.ts';
+import { stampLogName } from '../../events/stamps.ts';
 import { nodesReadBy } from '../../formats/ethereum/trie.ts';
 import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { type FetchChunks, fileUnder, openFile } from '../../formats/swarm/joiner.ts';
@@ -15,6 +14,8 @@ import { leafHash } from '../../formats/transparency/merkle.ts';
 import { eventsOf, headerOf, openEntry } from '../../log/entry.ts';
 import { excerptOf } from '../../log/entry-excerpt.ts';
 import { logHalted } from '../../log/stream-log.ts';
+import type { SkepEvent } from '../../projections/log-kinds.ts';
+import { eventCodecOf } from '../../projections/log-kinds.ts';
 import type { StreamPart } from '../../projections/messages/rows.ts';
 import { type ByteRange, binaryRoot, proveByteRange } from '../../proofs/file-range.ts';
 import {

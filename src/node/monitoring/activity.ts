@@ -1,10 +1,12 @@
 import type { Parts } from '../../actors/parts.ts';
 import { at, collect, groupBy } from '../../base/collections.ts';
 import type { Codec } from '../../codec/codec.ts';
-import { type SkepEvent, typesOf } from '../../events/ledger.ts';
-import { eventCodecOf, LEDGER, logNamesOf } from '../../events/log-names.ts';
+import { typesOf } from '../../events/ledger.ts';
 import { summaryOf } from '../../events/summary.ts';
+import { LEDGER } from '../../log/names.ts';
 import { StreamLog } from '../../log/stream-log.ts';
+import type { SkepEvent } from '../../projections/log-kinds.ts';
+import { eventCodecOf, logNamesOf } from '../../projections/log-kinds.ts';
 import { entriesOf, type ReadEntry } from '../../projections/read-entries.ts';
 
 export type RecentEvent = {
@@ -27,7 +29,7 @@ export async function activityOf(
   { ledger, localstore, messenger }: Parts,
   after: readonly number[],
 ): Promise<Activity> {
-  const names = new Set([LEDGER, localstore.log, ...logNamesOf(ledger.cluster, ledger.roster.all)]);
+  const names = new Set([LEDGER, localstore.log, ...logNamesOf(ledger, ledger.roster.all)]);
   const reads = [...names].slice(0, LOGS_MAX).map(async (name, number) => {
     const log = new StreamLog(messenger.bus, name);
     const { lastSequence: end = 0, dropped = 0 } = (await log.stream.state()) ?? {};

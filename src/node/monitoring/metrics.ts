@@ -1,6 +1,7 @@
 import { Counter, Histogram, Registry as MetricRegistry } from 'prom-client';
 import { interval, merge, tap } from 'rxjs';
 import type { Parts, Throughput } from '../../actors/parts.ts';
+import { isNodeLog } from '../../events/localstore.ts';
 
 /** Rates are per second, over the time since the sample before. */
 export type Sample = { time: number; uploaded: number; downloaded: number; gcSize: number; reserve: number };
@@ -37,9 +38,9 @@ export class Metrics {
 
   /** The result stops it again. */
   start(): () => void {
-    const { runners, messenger, localstore, throughput } = this.parts;
-    const appends = [...runners].map(([log, { appended }]) =>
-      appended.pipe(tap((milliseconds) => this.appends.observe({ log: labelOf(log) }, milliseconds / 1000))),
+    const { logs, messenger, localstore, throughput } = this.parts;
+    const appends = logs.appended.pipe(
+      tap(({ log, milliseconds }) => this.appends.observe({ log: labelOf(log) }, milliseconds / 1000)),
     );
     let before = { ...throughput, at: performance.now() };
     const sample = (): void => {
@@ -56,7 +57,7 @@ export class Metrics {
       before = { ...throughput, at: performance.now() };
     };
     const counting = merge(
-      ...appends,
+      appends,
       messenger.bus.refusals.pipe(tap(({ reason }) => this.countRefusal('nats', reason))),
       interval(SAMPLE_EVERY_MS).pipe(tap(sample)),
     ).subscribe();
@@ -66,5 +67,5 @@ export class Metrics {
 
 /** A node has one log of its own, so its overlay would add nothing to a label. */
 export function labelOf(log: string): string {
-  return log.startsWith('node-') ? 'node' : log;
+  return isNodeLog(log) ? 'node' : log;
 }

@@ -3,7 +3,7 @@ import type { Parts } from '../../actors/parts.ts';
 import { hex } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
-import { LEDGER } from '../../events/log-names.ts';
+import { LEDGER } from '../../log/names.ts';
 import { freeDiskBytes } from '../../storage/durable-file.ts';
 import type { SkepNode } from '../skep-node.ts';
 import { labelOf } from './metrics.ts';
@@ -119,13 +119,13 @@ export async function expositionOf(node: SkepNode): Promise<string> {
 }
 
 /** A log whose stream does not answer is left out. */
-async function lagsOf({ runners, servers, localstore }: Parts): Promise<Reading> {
-  const followed = [...runners].filter(
-    ([log]) => log === LEDGER || log === localstore.log || servers.isFollowedHere(log),
+async function lagsOf({ logs, servers, localstore }: Parts): Promise<Reading> {
+  const followed = logs.runners.filter(
+    ({ log: { name } }) => name === LEDGER || name === localstore.log || servers.isFollowedHere(name),
   );
-  const lags = followed.map(async ([log, runner]): Promise<Exclude<Reading, number>> => {
-    const end = await runner.log.end().catch(asValue);
-    return end instanceof Refusal ? [] : [[{ log: labelOf(log) }, Math.max(0, end - runner.cursor.position)]];
+  const lags = followed.map(async ({ log, cursor }): Promise<Exclude<Reading, number>> => {
+    const end = await log.end().catch(asValue);
+    return end instanceof Refusal ? [] : [[{ log: labelOf(log.name) }, Math.max(0, end - cursor.position)]];
   });
   return (await Promise.all(lags)).flat();
 }

@@ -1,8 +1,9 @@
 import type { Parts } from '../../actors/parts.ts';
+import type { JetStream } from '../../bus/jetstream.ts';
 import { crashRiskOf } from '../../bus/server-version.ts';
 import type { WriteFailures } from '../../bus/write-failures.ts';
 import { watchWrites } from '../../bus/write-watch.ts';
-import { LEDGER } from '../../events/log-names.ts';
+import type { Logs } from '../../cluster/logs.ts';
 import { StreamLog } from '../../log/stream-log.ts';
 
 const PROJECTION_CHECK_MS = 500;
@@ -11,14 +12,14 @@ const PROJECTION_CHECK_MS = 500;
 export function watchLogs(parts: Parts): () => void {
   const {
     messenger: { bus },
-    runners,
+    logs,
     logger,
   } = parts;
   const risk = crashRiskOf(bus.serverVersion);
   if (risk) logger.warn(risk);
-  const streams = [...new Set([LEDGER, ...runners.keys()])].map((log) => new StreamLog(bus, log).stream);
+  const streams = (): JetStream[] => logs.runners.map(({ log }) => new StreamLog(bus, log.name).stream);
   const stopWatch = watchWrites(bus, streams, logger);
-  const timer = setInterval(() => checkProjections(parts, bus.writeFailures), PROJECTION_CHECK_MS);
+  const timer = setInterval(() => checkProjections(logs, bus.writeFailures), PROJECTION_CHECK_MS);
   return () => {
     clearInterval(timer);
     stopWatch();
@@ -26,15 +27,8 @@ export function watchLogs(parts: Parts): () => void {
 }
 
 /** An entry that NATS took and this node could not apply stops its writes too, until a new try succeeds. */
-function checkProjections(
-  { ledgerRunner, nodeRunner, shards, messageLogs }: Parts,
-  failures: WriteFailures,
-): void {
-  for (const runner of [
-    ledgerRunner,
-    nodeRunner,
-    ...[...shards, ...messageLogs].map(({ runner }) => runner),
-  ]) {
+function checkProjections(logs: Logs, failures: WriteFailures): void {
+  for (const runner of logs.runners) {
     const [key, refusal] = [`projection of ${runner.log.name}`, runner.storeFailure];
     if (refusal) {
       failures.record(key, { refusal, isLasting: true, bytes: 0 }, performance.now());

@@ -1,15 +1,17 @@
 import { existsSync } from 'node:fs';
 import { hex, hex0x } from '../../base/bytes.ts';
 import { attempt, quote, Refusal } from '../../base/refusal.ts';
-import { LEDGER, logNamesOf } from '../../events/log-names.ts';
 import { openEntry } from '../../log/entry.ts';
+import { LEDGER } from '../../log/names.ts';
 import { type Cursor, cursorRecord } from '../../log/projection.ts';
 import { cursorKey } from '../../log/replayer.ts';
-import { openProjectionStore, readRow } from '../../projections/layout.ts';
 import { Ledger } from '../../projections/ledger/ledger.ts';
+import { logNamesOf } from '../../projections/log-kinds.ts';
 import { trimmedOf } from '../../rules/ledger/logs.ts';
+import { readRow } from '../../storage/keys.ts';
 import { readKeyFile } from '../config/key-files.ts';
 import type { DataFolder, NodeIdentity } from '../data-folder.ts';
+import { openProjectionStore } from '../projection-store.ts';
 import { patiently, type Startup } from '../start/environment.ts';
 import { genesisIn, type LogSpan, type LogSpans, readPage } from './log-spans.ts';
 
@@ -39,7 +41,7 @@ export async function readNodeMemory(folder: DataFolder): Promise<NodeMemory | n
     const ledger = await Ledger.open(store);
     if (ledger.size === 0) return null;
     const logs = new Map<string, Seen>();
-    for (const name of logNamesOf(ledger.cluster, ledger.roster.all)) {
+    for (const name of logNamesOf(ledger, ledger.roster.all)) {
       const cursor = await readRow(store, cursorKey(name), cursorRecord);
       logs.set(name, { cursor, trimmed: await trimmedOf(ledger, name) });
     }

@@ -1,9 +1,10 @@
 import { attempt, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
-import { eventCodecOf, LEDGER } from '../../events/log-names.ts';
 import { headerOf, openEntry } from '../../log/entry.ts';
 import type { KeptMessage } from '../../log/log-archive.ts';
+import { LEDGER } from '../../log/names.ts';
 import { logsInNats, StreamLog } from '../../log/stream-log.ts';
+import { eventCodecOf } from '../../projections/log-kinds.ts';
 import { patiently, readFounding, type Startup } from '../start/environment.ts';
 
 /** The part of a log that is in its stream: the positions from `start` up to, and without, `end`. */

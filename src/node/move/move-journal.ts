@@ -4,7 +4,7 @@ import type { Bus } from '../../bus/bus.ts';
 import { JetStream } from '../../bus/jetstream.ts';
 import { bytes, decodeJson, oneOf, text, type Value } from '../../codec/codec.ts';
 import { list, struct } from '../../codec/composite.ts';
-import { LEDGER } from '../../events/log-names.ts';
+import { LEDGER } from '../../log/names.ts';
 import { StreamLog } from '../../log/stream-log.ts';
 
 export const MOVE_ID_BYTES = 16;

@@ -7,6 +7,7 @@ import { EMPTY } from '../../base/bytes.ts';
 import { asValue, attempt, isRefusal, Refusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
 import type { Bus } from '../../bus/bus.ts';
+import { isNodeLog } from '../../events/localstore.ts';
 import { headerOf, openEntry } from '../../log/entry.ts';
 import { itemOf, LogArchive } from '../../log/log-archive.ts';
 import { StreamLog } from '../../log/stream-log.ts';
@@ -15,7 +16,7 @@ import { changingFiles } from '../../storage/disk-errors.ts';
 import { makeDirectory, renameDurably } from '../../storage/durable-file.ts';
 import type { DataFolder } from '../data-folder.ts';
 import { type Comparison, exportedAt, isAhead, type LaterData, setLaterChunksAside } from './later-data.ts';
-import { isEntryOf, isNodeLog, type LogHead } from './log-heads.ts';
+import { isEntryOf, type LogHead } from './log-heads.ts';
 import { writeLogMark } from './log-mark.ts';
 import { datedFolderIn } from './set-aside.ts';
 
@@ -23,7 +24,7 @@ import { datedFolderIn } from './set-aside.ts';
 export type SetAside = { path: string; chunks: number; unnamedSlots: number };
 
 export function folderAhead(folder: DataFolder, later: LaterData): Refusal {
-  const logs = [...new Set(later.heads.filter((head) => !isNodeLog(head)).map(({ log }) => log))];
+  const logs = [...new Set(later.heads.filter((head) => !isNodeLog(head.log)).map(({ log }) => log))];
   const extras = [
     later.chunks > 0 && counted(later.chunks, 'later chunk'),
     later.unnamedSlots > 0 &&

@@ -5,6 +5,7 @@ import { ZERO_HASH } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
 import { type Located, verifySlots } from '../../cluster/local-chunks.ts';
+import { isNodeLog, overlayOfNodeLog } from '../../events/localstore.ts';
 import type { Chunk } from '../../formats/swarm/chunk.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
 import { LogArchive } from '../../log/log-archive.ts';
@@ -14,14 +15,7 @@ import { Freezer } from '../../storage/archive/freezer.ts';
 import { type SlotFiles, withSlotFiles } from '../../storage/slot-files.ts';
 import { isBlank, unrecordedSlots } from '../../storage/unrecorded-slots.ts';
 import type { DataFolder } from '../data-folder.ts';
-import {
-  isEntryOf,
-  isNodeLog,
-  type LogHead,
-  type OldProjections,
-  overlayIn,
-  withOldProjections,
-} from './log-heads.ts';
+import { isEntryOf, type LogHead, type OldProjections, withOldProjections } from './log-heads.ts';
 import { readLogMark } from './log-mark.ts';
 import { SetAsideChunks, saveUnnamedSlots } from './set-aside.ts';
 
@@ -55,12 +49,12 @@ export function findLaterData(comparison: Comparison): Promise<LaterData> {
       if (!isEntryOf(head, await exportedAt(exported, head.log, head.headPosition))) heads.push(head);
     const later = {
       heads,
-      knowsOwnLog: seen.some(isNodeLog),
+      knowsOwnLog: seen.some(({ log }) => isNodeLog(log)),
       chunks: 0,
       unnamedSlots: 0,
       isArchiveAhead: await isArchiveAhead(folder, exported),
     };
-    if (later.knowsOwnLog && !heads.some(isNodeLog)) return later;
+    if (later.knowsOwnLog && !heads.some(({ log }) => isNodeLog(log))) return later;
     await withHoldings(comparison, projections, async (holdings) => {
       for await (const page of laterChunks(holdings)) later.chunks += page.length;
       if (holdings.isKnownWhole) return;
@@ -72,7 +66,7 @@ export function findLaterData(comparison: Comparison): Promise<LaterData> {
 
 /** A node's own log also grows by starts and reads. That alone is nothing to lose. */
 export function isAhead({ heads, chunks, unnamedSlots, isArchiveAhead }: LaterData): boolean {
-  return heads.some((head) => !isNodeLog(head)) || chunks + unnamedSlots > 0 || isArchiveAhead;
+  return heads.some((head) => !isNodeLog(head.log)) || chunks + unnamedSlots > 0 || isArchiveAhead;
 }
 
 /** Copies the later chunks to where the node serves them from, and unnamed slots into `directory`. */
@@ -121,14 +115,18 @@ async function withHoldings(
   use: (holdings: Holdings) => Promise<void>,
 ): Promise<void> {
   if (!existsSync(folder.pathOf('chunks'))) return;
-  const [head, mark] = [projections?.heads.find(isNodeLog), await readLogMark(folder)];
+  const [head, mark] = [projections?.heads.find(({ log }) => isNodeLog(log)), await readLogMark(folder)];
   const known =
     projections && head
-      ? await Localstore.open(projections.store, await Ledger.open(projections.store), overlayIn(head.log))
+      ? await Localstore.open(
+          projections.store,
+          await Ledger.open(projections.store),
+          overlayOfNodeLog(head.log),
+        )
       : null;
   const isKnownWhole = head !== undefined && head.size >= (mark?.size ?? 0);
   await withExportedLedger(exported, (ledger) =>
-    withExportedLocalstore(exported, ledger, ownLog ? overlayIn(ownLog) : ZERO_HASH, (asExported) =>
+    withExportedLocalstore(exported, ledger, ownLog ? overlayOfNodeLog(ownLog) : ZERO_HASH, (asExported) =>
       withSlotFiles(folder.pathOf('chunks'), (files) => use({ files, asExported, known, isKnownWhole })),
     ),
   );

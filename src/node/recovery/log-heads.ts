@@ -4,12 +4,12 @@ import { collect } from '../../base/collections.ts';
 import { attempt, Refusal } from '../../base/refusal.ts';
 import { decode, hash32, uint, type Value } from '../../codec/codec.ts';
 import { struct } from '../../codec/composite.ts';
-import { logName } from '../../events/ledger.ts';
 import { openEntry } from '../../log/entry.ts';
 import type { LogTree } from '../../log/log-tree.ts';
-import { type Cursor, cursorRecord } from '../../log/projection.ts';
+import { logName } from '../../log/names.ts';
+import { type Cursor, cursorRecord, LOG_SPACES } from '../../log/projection.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { keyOf } from '../../storage/keys.ts';
 import { RocksStore } from '../../storage/rocks-store.ts';
 import type { DataFolder } from '../data-folder.ts';
 
@@ -17,14 +17,6 @@ import type { DataFolder } from '../data-folder.ts';
 export const logHead = struct({ log: logName, size: uint, head: hash32, headPosition: uint });
 
 export type LogHead = Value<typeof logHead>;
-
-export function isNodeLog({ log }: Pick<LogHead, 'log'>): boolean {
-  return log.startsWith('node-');
-}
-
-export function overlayIn(nodeLog: string): Buffer {
-  return Buffer.from(nodeLog.slice('node-'.length), 'hex');
-}
 
 export function isEntryOf({ head }: LogHead, message: Buffer | null | undefined): boolean {
   const entry = attempt(() => openEntry(message ?? EMPTY));
@@ -59,7 +51,7 @@ export async function withOldProjections<T>(
 }
 
 async function headsIn(store: KeyValueStore): Promise<LogHead[]> {
-  const rows = await collect(store.scan({ prefix: keyOf(SPACES.cursor) }));
+  const rows = await collect(store.scan({ prefix: keyOf(LOG_SPACES.cursor) }));
   return rows
     .map(({ key, value }) => ({ log: key.toString('utf8', 1), ...decode(cursorRecord, value, 'cursor') }))
     .filter(({ size }) => size > 0);

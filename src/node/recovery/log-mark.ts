@@ -1,8 +1,8 @@
 import { open, readFile } from 'node:fs/promises';
 import { concatMap, throttleTime } from 'rxjs';
-import type { NodeRunner } from '../../actors/parts.ts';
 import { codeOf, messageOf, Refusal } from '../../base/refusal.ts';
 import { fileRefusal } from '../../base/text/user-files.ts';
+import type { NodeRunner } from '../../cluster/logs.ts';
 import { decodeJson } from '../../codec/codec.ts';
 import { writeDurably, writeWhole } from '../../storage/durable-file.ts';
 import type { DataFolder } from '../data-folder.ts';

@@ -1,5 +1,5 @@
-import type { NodeRunner } from '../../actors/parts.ts';
 import { type Located, verifySlots } from '../../cluster/local-chunks.ts';
+import type { NodeRunner } from '../../cluster/logs.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';

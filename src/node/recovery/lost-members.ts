@@ -2,7 +2,8 @@ import type { Export } from '../../audit/export-folder.ts';
 import { EMPTY, hex } from '../../base/bytes.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
-import { isNodeLog, overlayIn } from './log-heads.ts';
+import { isNodeLog, overlayOfNodeLog } from '../../events/localstore.ts';
+import { isStampLog } from '../../events/stamps.ts';
 
 const ANSWER_MS = 3000;
 const RESTORE_BY_KEY = 'To restore a member, put its keys/node.key into the data folder.';
@@ -25,8 +26,8 @@ export async function requireMembersLost(
   const consequence =
     "This folder holds no key of the export's members, so the restore would remove them all.";
   const overlays = exported.index.manifest.logs
-    .filter(({ name }) => isNodeLog({ log: name }))
-    .map(({ name }) => hex(overlayIn(name)));
+    .filter(({ name }) => isNodeLog(name))
+    .map(({ name }) => hex(overlayOfNodeLog(name)));
   const answers = await Promise.all(
     overlays.map((overlay) => bus.request(bus.subject('status', overlay), EMPTY, ANSWER_MS).catch(asValue)),
   );
@@ -35,7 +36,7 @@ export async function requireMembersLost(
     const remedy = `${RESTORE_BY_KEY} To add a node, run "skep start" instead.`;
     throw new Refusal('precondition_failed', `${consequence} But member ${running} is running. ${remedy}`);
   }
-  const hasLaterFiles = [...surplus.keys()].some((log) => log.startsWith('stamps-'));
+  const hasLaterFiles = [...surplus.keys()].some(isStampLog);
   if (isSure || !(hasLaterFiles || hasJoined)) return;
   const doubt = hasLaterFiles
     ? 'But NATS shows uploads after the export, whose bytes only they may have.'

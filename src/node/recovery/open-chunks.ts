@@ -1,7 +1,7 @@
-import type { NodeRunner } from '../../actors/parts.ts';
 import { isRefusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
 import { LocalChunks } from '../../cluster/local-chunks.ts';
+import type { NodeRunner } from '../../cluster/logs.ts';
 import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { withSlotFiles } from '../../storage/slot-files.ts';

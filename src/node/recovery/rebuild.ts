@@ -1,12 +1,12 @@
 import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
-import type { AnyRunner } from '../../actors/parts.ts';
 import { Refusal } from '../../base/refusal.ts';
+import type { AnyRunner } from '../../cluster/logs.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
-import { openProjectionStore } from '../../projections/layout.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { renameDurably } from '../../storage/durable-file.ts';
 import { DataFolder } from '../data-folder.ts';
+import { openProjectionStore } from '../projection-store.ts';
 import { openSite, patiently, type Site, type Startup } from '../start/environment.ts';
 import { Runners } from '../start/runners.ts';
 import { Teardown } from '../start/teardown.ts';
@@ -81,9 +81,8 @@ async function replayInto(
   const member = runners.ledger.roster.all.find(({ signer }) => site.identity?.signer.equals(signer));
   if (!member)
     throw new Refusal('wrong_cluster', 'The ledger does not know this node. Restore it from a backup.');
-  for (const { runner } of [...(await runners.openShards()), ...(await runners.openMessageLogs())])
-    await replay(runner);
   const { localstore, nodeRunner } = await runners.openLocalstore(member.overlay);
+  for (const { runner } of (await runners.openLogs(nodeRunner)).shards) await replay(runner);
   await replay(nodeRunner);
   return { stateRoot: runners.ledger.stateRoot, entries, localstore };
 }

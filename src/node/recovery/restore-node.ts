@@ -9,7 +9,7 @@ import { Refusal } from '../../base/refusal.ts';
 import type { ChunkLookup } from '../../cluster/local-chunks.ts';
 import { proposeArea, proposeAs } from '../../cluster/proposals.ts';
 import { parcelsOf } from '../../cluster/protocol/stamped-chunks.ts';
-import { nodeLogName } from '../../events/log-names.ts';
+import { nodeLogName } from '../../events/localstore.ts';
 import { type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { chunksMatching } from '../../formats/swarm/verified-chunks.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';

@@ -5,9 +5,10 @@ import { exportedLength } from '../../audit/exported-state.ts';
 import { hex, hex0x } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
-import type { ClusterParameters, EventOf } from '../../events/ledger.ts';
-import { LEDGER } from '../../events/log-names.ts';
+import type { ClusterParameters, LedgerEvent } from '../../events/ledger.ts';
+import { isNodeLog } from '../../events/localstore.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
+import { LEDGER } from '../../log/names.ts';
 import { entriesOf } from '../../projections/read-entries.ts';
 import { renameDurably, writeDurably } from '../../storage/durable-file.ts';
 import { readKeyFile } from '../config/key-files.ts';
@@ -16,7 +17,6 @@ import { openSite, patiently, reachNats, type Startup } from '../start/environme
 import { Teardown } from '../start/teardown.ts';
 import { clearFolder, folderAhead, isLaterDataInNats, type SetAside } from './clear-folder.ts';
 import { type Comparison, findLaterData, isAhead, type LaterData } from './later-data.ts';
-import { isNodeLog } from './log-heads.ts';
 import { requireMembersLost } from './lost-members.ts';
 import { compareLogs, writeLogs } from './restore-logs.ts';
 import { fillNode, type RestoredNode } from './restore-node.ts';
@@ -94,7 +94,7 @@ async function restoreLogs(
   }
   await writeLogs(startup, bus, exported, options.onProgress);
   return {
-    laterEntries: [...surplus].reduce((sum, [log, count]) => sum + (isNodeLog({ log }) ? 0 : count), 0),
+    laterEntries: [...surplus].reduce((sum, [log, count]) => sum + (isNodeLog(log) ? 0 : count), 0),
     setAside: target && (await clearFolder(bus, target, target.later)),
   };
 }
@@ -115,9 +115,7 @@ async function examineTarget({ config }: Startup, folder: DataFolder, exported: 
 
 /** Only its owner signs the entries of a node's log. */
 async function nodeLogOf(exported: Export, signer: Buffer): Promise<string | null> {
-  for (const { name, messages } of exported.index.manifest.logs.filter(({ name }) =>
-    isNodeLog({ log: name }),
-  )) {
+  for (const { name, messages } of exported.index.manifest.logs.filter(({ name }) => isNodeLog(name))) {
     for await (const { header } of entriesOf(exported.asSource().log(name), 0, messages ?? 0)) {
       if (header.signer.equals(signer)) return name;
       break;
@@ -126,7 +124,7 @@ async function nodeLogOf(exported: Export, signer: Buffer): Promise<string | nul
   return null;
 }
 
-async function foundingOf(exported: Export): Promise<EventOf<'ClusterFounded'>> {
+async function foundingOf(exported: Export): Promise<LedgerEvent<'ClusterFounded'>> {
   for await (const { events } of entriesOf(
     exported.asSource().log(LEDGER),
     0,

@@ -1,12 +1,14 @@
 import { hex, hex0x } from '../../base/bytes.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
+import { logsAddedBy } from '../../cluster/log-streams.ts';
 import { proposeAs } from '../../cluster/proposals.ts';
-import type { Command } from '../../events/commands.ts';
+import type { Command, CommandOf } from '../../events/commands.ts';
 import type { ClusterParameters } from '../../events/ledger.ts';
-import { nodeLogName, shardLogNames } from '../../events/log-names.ts';
+import { nodeLogName } from '../../events/localstore.ts';
 import { chooseOverlayNonce, overlayOf } from '../../formats/swarm/overlay.ts';
 import { checkpointKeyOf } from '../../formats/transparency/signed-note.ts';
 import { StreamLog } from '../../log/stream-log.ts';
+import { shardLogNames } from '../../projections/log-kinds.ts';
 import { isCurrent } from '../../rules/ledger/members.ts';
 import type { Cluster, Member } from '../../rules/ledger/state.ts';
 import { RULES_VERSION_NEWEST } from '../../rules/ledger/versions.ts';
@@ -53,7 +55,9 @@ export async function found({ startup, site: { bus }, runners, keys }: Admission
     await runners.ledgerRunner.sync();
     if (runners.ledger.size > 0) return;
     // A stream exists before the entry that names it, so a missing one is always a loss.
-    await Promise.all(shardLogNames(parameters).map((name) => createLog(config, bus, name)));
+    await Promise.all(
+      shardLogNames({ cluster: parameters, rulesVersion: 1 }).map((name) => createLog(config, bus, name)),
+    );
     await runners.ledgerRunner.submit(({ entry }) =>
       entry.index === 0 ? { type: 'ClusterFounded', parameters, allocation } : null,
     );
@@ -116,8 +120,11 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
       const log = nodeLogName(overlayOf(signer, genesis, overlayNonce));
       created.add(log);
       await createLog(config, bus, log);
+      const upgrades = state.members.length === 0 ? upgradesFrom(runners.ledger.rulesVersion) : [];
+      const added = upgrades.flatMap(({ rulesVersion }) => logsAddedBy(state.cluster, rulesVersion));
+      await Promise.all(added.map((name) => createLog(config, bus, name)));
       const commands: Command[] = [
-        ...(state.members.length === 0 ? upgradesFrom(runners.ledger.rulesVersion) : []),
+        ...upgrades,
         { type: 'Join', signer, overlayNonce, light, checkpointKey: checkpointKeyOf(keys.nodeKey) },
       ];
       for (const command of commands) await record(await proposeAs(keys.wallet, draft, command));
@@ -130,7 +137,7 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
 }
 
 /** Every ledger begins on version 1. A new cluster goes to the newest in the entry that admits its first member. */
-function upgradesFrom(inForce: number): Command[] {
+function upgradesFrom(inForce: number): CommandOf<'Upgrade'>[] {
   const length = RULES_VERSION_NEWEST - inForce;
   return Array.from({ length }, (_, step) => ({ type: 'Upgrade', rulesVersion: inForce + step + 1 }));
 }

@@ -1,8 +1,8 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import type { NodeRunner } from '../../actors/parts.ts';
 import { asValue, isRefusal, Refusal } from '../../base/refusal.ts';
 import { VERSION } from '../../base/version.ts';
 import type { Bus } from '../../bus/bus.ts';
+import type { NodeRunner } from '../../cluster/logs.ts';
 import { proposeArea } from '../../cluster/proposals.ts';
 import type { Halts } from '../../log/log-follower.ts';
 import type { LogMark } from '../recovery/log-mark.ts';

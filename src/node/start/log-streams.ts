@@ -3,7 +3,8 @@ import { asValue, isRefusal, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
 import type { JetStream } from '../../bus/jetstream.ts';
 import { crashRiskOf } from '../../bus/server-version.ts';
-import { LEDGER } from '../../events/log-names.ts';
+import { createLogStream, describeLog, tooFewServers } from '../../cluster/log-streams.ts';
+import { LEDGER } from '../../log/names.ts';
 import { StreamLog } from '../../log/stream-log.ts';
 import type { Config } from '../config/options.ts';
 import type { Startup } from './environment.ts';
@@ -12,18 +13,9 @@ const LOG_REPLICAS_DEFAULT = 3;
 const LOG_BYTES_MIN = 2 ** 20;
 const THIRD_SERVER_WAIT_MS = 5000;
 
-const DESCRIPTIONS: Record<string, string> = {
-  ledger: 'Skep ledger: genesis, members, token, batches, streams and anchors',
-  stamps: 'Skep stamps: batch slots, uploads, pins and tags',
-  messages: 'Skep messages: accepted stream messages, as they were signed',
-  node: "Skep node: one member's chunks and sync",
-};
-
-const describe = (log: string): string => DESCRIPTIONS[log.split('-')[0] as string] as string;
-
 /** The first step of founding, restoring or moving a cluster, none of which may use an unsafe server. */
 export async function createLedger(startup: Startup, bus: Bus): Promise<void> {
-  await createReplicated(startup, bus, new StreamLog(bus, LEDGER).stream, describe(LEDGER));
+  await createReplicated(startup, bus, new StreamLog(bus, LEDGER).stream, describeLog(LEDGER));
 }
 
 /**
@@ -58,23 +50,12 @@ export async function createReplicated(
 }
 
 /** With the replicas and the size limit that the ledger has, unless told otherwise. */
-export async function createLog(config: Config, bus: Bus, name: string): Promise<void> {
-  const ledger = await new StreamLog(bus, LEDGER).stream.state();
-  const replicas = config.logReplicas ?? ledger?.replicas ?? 1;
-  const { stream } = new StreamLog(bus, name);
-  if (!(await stream.create(describe(name), replicas, maxBytesOf(config) ?? ledger?.maxBytes)))
-    throw tooFewServers(replicas, 'unavailable');
+export function createLog(config: Config, bus: Bus, name: string): Promise<void> {
+  return createLogStream(bus, name, { replicas: config.logReplicas, maxBytes: maxBytesOf(config) });
 }
 
 function maxBytesOf({ logMaxBytes }: Config): number | undefined {
   if (logMaxBytes === undefined || logMaxBytes >= LOG_BYTES_MIN) return logMaxBytes;
   const problem = `--log-max-bytes is ${logMaxBytes} bytes, which may not hold a single entry.`;
   throw new Refusal('bad_configuration', `${problem} Give at least 1MiB.`);
-}
-
-function tooFewServers(replicas: number, reason: 'bad_configuration' | 'unavailable'): Refusal {
-  return new Refusal(
-    reason,
-    `NATS has too few servers for ${replicas} replicas of a log. Start more, or lower --log-replicas.`,
-  );
 }

@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events';
-import type { AnyRunner, LedgerRunner, MessageLog, NodeRunner, Shard } from '../../actors/parts.ts';
+import type { LedgerRunner, NodeRunner } from '../../cluster/logs.ts';
+import { Logs } from '../../cluster/logs.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import type { Halts } from '../../log/log-follower.ts';
 import { LogRunner, type RunnerOptions } from '../../log/log-runner.ts';
@@ -7,9 +8,9 @@ import type { Draft, Projection } from '../../log/projection.ts';
 import { Replayer } from '../../log/replayer.ts';
 import { Ledger } from '../../projections/ledger/ledger.ts';
 import { Localstore } from '../../projections/localstore/localstore.ts';
-import { MessageShard } from '../../projections/messages/message-shard.ts';
-import { StampShard } from '../../projections/stamps/stamp-shard.ts';
+import { shardLogsOf } from '../../projections/log-kinds.ts';
 import { trimmedOf } from '../../rules/ledger/logs.ts';
+import { RULES_VERSION_NEWEST } from '../../rules/ledger/versions.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import type { Site, Startup } from './environment.ts';
 
@@ -18,7 +19,6 @@ export type NodeKeys = { nodeKey: SigningKey; wallet: SigningKey };
 /** Opens a node's projections, each with the runner that ties it to its log. */
 export class Runners {
   readonly halts: Halts = new Map();
-  readonly byLog = new Map<string, AnyRunner>();
   ledgerRunner!: LedgerRunner;
 
   private constructor(
@@ -55,22 +55,16 @@ export class Runners {
     return { localstore, nodeRunner: await this.runnerFor(localstore) };
   }
 
-  openShards(): Promise<Shard[]> {
-    return Promise.all(
-      Array.from({ length: this.ledger.cluster.stampShards }, async (_, shard) => {
-        const state = new StampShard(this.store, this.ledger, shard);
-        return { state, runner: await this.runnerFor(state) };
-      }),
+  /** It opens the shards of later rules too, so that an upgrade needs no restart. */
+  async openLogs(nodeRunner: NodeRunner): Promise<Logs> {
+    const { ledger, store } = this;
+    const shards = shardLogsOf({ cluster: ledger.cluster, rulesVersion: RULES_VERSION_NEWEST }).map(
+      async (shard) => {
+        const state = shard.kind.open(store, ledger, shard.shard);
+        return { ...shard, state, runner: await this.runnerFor(state) };
+      },
     );
-  }
-
-  openMessageLogs(): Promise<MessageLog[]> {
-    return Promise.all(
-      Array.from({ length: this.ledger.cluster.messageShards }, async (_, shard) => {
-        const state = new MessageShard(this.store, this.ledger, shard);
-        return { state, runner: await this.runnerFor(state) };
-      }),
-    );
+    return new Logs(ledger, this.ledgerRunner, nodeRunner, await Promise.all(shards));
   }
 
   private async runnerFor<Event extends { type: string }, D extends Draft<Event>>(
@@ -90,7 +84,6 @@ export class Runners {
         ...overrides,
       },
     );
-    this.byLog.set(projection.log, runner);
     runner.strays.subscribe((problem) => logger.warn(problem));
     teardown.add(() => runner.close());
     // A long replay must not hold up a stop.

@@ -12,10 +12,10 @@ import { ACTOR_NAMES } from '../../cluster/protocol/roles.ts';
 import { Replicator } from '../../cluster/replicator.ts';
 import { Retriever } from '../../cluster/retriever.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
-import { openProjectionStore } from '../../projections/layout.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import { Renewal } from '../batches/renewal.ts';
 import { readKeyFile } from '../config/key-files.ts';
+import { openProjectionStore } from '../projection-store.ts';
 import { LogMark } from '../recovery/log-mark.ts';
 import { openChunks } from '../recovery/open-chunks.ts';
 import { Timekeeper } from '../time/timekeeper.ts';
@@ -88,9 +88,7 @@ export async function assemble(startup: Startup, site: Site): Promise<Assembly> 
     store,
     timekeeper,
     renewal,
-    shards: await runners.openShards(),
-    messageLogs: await runners.openMessageLogs(),
-    runners: runners.byLog,
+    logs: await runners.openLogs(nodeRunner),
     archives: site.archives,
     issuers: new Issuers(ledger, servers),
     messages: new MessageRouter(base),

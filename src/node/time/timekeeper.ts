@@ -1,9 +1,9 @@
 import type { Logger } from 'pino';
-import type { AnyRunner, LedgerRunner } from '../../actors/parts.ts';
 import { collect } from '../../base/collections.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
 import { type ServerClock, STEP_MS_MAX } from '../../bus/clock.ts';
+import type { AnyRunner, LedgerRunner } from '../../cluster/logs.ts';
 import { proposeAs } from '../../cluster/proposals.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';

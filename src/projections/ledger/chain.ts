@@ -1,8 +1,14 @@
 import { type Codec, decode } from '../../codec/codec.ts';
 import type { KeyValueReader } from '../../storage/key-value.ts';
-import { keyOf, numberBytes, SPACES } from '../../storage/keys.ts';
-import { readRow } from '../layout.ts';
-import { type Block, blockRecord, ledgerKeys, type Transaction, transactionRecord } from './rows.ts';
+import { keyOf, numberBytes, readRow } from '../../storage/keys.ts';
+import {
+  type Block,
+  blockRecord,
+  LEDGER_SPACES,
+  ledgerKeys,
+  type Transaction,
+  transactionRecord,
+} from './rows.ts';
 
 /** The ledger as Ethereum tools see it: a block for each entry, and a transaction for each command. */
 export class Chain {
@@ -22,7 +28,7 @@ export class Chain {
 
   /** 0, unless this node began from a synced state. */
   async firstBlock(): Promise<number> {
-    for await (const { value } of this.store.scan({ prefix: keyOf(SPACES.block), limit: 1 }))
+    for await (const { value } of this.store.scan({ prefix: keyOf(LEDGER_SPACES.block), limit: 1 }))
       return decode(blockRecord, value, 'block').index;
     return 0;
   }
@@ -34,7 +40,7 @@ export class Chain {
   /** Of the blocks from `first` to `last`, both included. */
   async *transactions(first: number, last: number): AsyncGenerator<Transaction> {
     for await (const { value } of this.store.scan({
-      prefix: keyOf(SPACES.transaction),
+      prefix: keyOf(LEDGER_SPACES.transaction),
       start: numberBytes(first),
     })) {
       const transaction = decode(transactionRecord, value, 'transaction');

@@ -3,10 +3,10 @@ import { collect } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
 import type { SignedCommand } from '../../events/commands.ts';
-import type { EventOf, LedgerEvent } from '../../events/ledger.ts';
+import type { LedgerEvent } from '../../events/ledger.ts';
 import { EMPTY_ROOT } from '../../formats/ethereum/trie.ts';
 import type { EntryHeader } from '../../log/entry.ts';
-import type { Cursor, Draft } from '../../log/projection.ts';
+import type { Cursor, Draft, EntryContext } from '../../log/projection.ts';
 import { authenticate, checkNonce, decideFounding } from '../../rules/ledger/commands.ts';
 import {
   checkEffects,
@@ -18,7 +18,6 @@ import {
 import {
   type Batch,
   batchRecord,
-  type EntryContext,
   type LedgerState,
   type Member,
   type MemberChange,
@@ -26,8 +25,8 @@ import {
 } from '../../rules/ledger/state.ts';
 import { upgradesOf } from '../../rules/ledger/versions.ts';
 import type { RowChange } from '../../storage/key-value.ts';
+import { readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../layout.ts';
 import { batchRows, blockRows, type LedgerRecord, ledgerKeys, ledgerRecord, upgradeRows } from './rows.ts';
 import { StateTrie } from './state-trie.ts';
 import { NodeDraft, type StoredNodes } from './trie-nodes.ts';
@@ -53,7 +52,7 @@ export type LedgerChanges = {
   cursor: Cursor;
 };
 
-type CommandApplied = EventOf<'CommandApplied'>;
+type CommandApplied = LedgerEvent<'CommandApplied'>;
 
 /** The ledger while one entry is applied. */
 export class LedgerDraft implements Draft<LedgerEvent> {

@@ -1,36 +1,45 @@
 import { Subject } from 'rxjs';
 import { mapKey, toBigInt, ZERO_HASH } from '../../base/bytes.ts';
 import { collect, memoized } from '../../base/collections.ts';
-import { Refusal } from '../../base/refusal.ts';
+import { orThrow } from '../../base/refusal.ts';
 import { decode } from '../../codec/codec.ts';
-import { type LedgerEvent, ledgerEvent } from '../../events/ledger.ts';
-import { LEDGER } from '../../events/log-names.ts';
+import { type LedgerEvent, ledgerEvent, typesOf } from '../../events/ledger.ts';
 import type { ContractName } from '../../formats/ethereum/contracts.ts';
 import { StateReader } from '../../formats/ethereum/state-proof.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
-import { cursorRecord, type LedgerHead, type Projection } from '../../log/projection.ts';
+import { LEDGER } from '../../log/names.ts';
+import type { EntryContext } from '../../log/projection.ts';
+import { cursorRecord, type Projection } from '../../log/projection.ts';
 import { cursorKey } from '../../log/replayer.ts';
 import { blockAt, blocksLeft, payoutAt } from '../../rules/ledger/pricing.ts';
+import { checkRetained } from '../../rules/ledger/retention.ts';
 import {
   type Batch,
   type BatchRecord,
   batchAt,
   batchRecord,
   type Cluster,
-  type EntryContext,
   memberChange,
   type Pricing,
 } from '../../rules/ledger/state.ts';
 import { rulesVersionAt } from '../../rules/ledger/versions.ts';
 import { pinBatchOf } from '../../rules/stamps/postage.ts';
+import { mayWriteLedger } from '../../rules/writers.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { keyOf, readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../layout.ts';
 import { Chain } from './chain.ts';
 import { type LedgerChanges, LedgerDraft } from './ledger-draft.ts';
+import type { LedgerView } from './ledger-view.ts';
 import { Membership, type Roster } from './membership.ts';
-import { type Block, type LedgerRecord, ledgerKeys, ledgerRecord, upgradesRecord } from './rows.ts';
+import {
+  type Block,
+  LEDGER_SPACES,
+  type LedgerRecord,
+  ledgerKeys,
+  ledgerRecord,
+  upgradesRecord,
+} from './rows.ts';
 import { StateTrie } from './state-trie.ts';
 import { NodeDraft, StoredNodes } from './trie-nodes.ts';
 import { TriePruner } from './trie-pruner.ts';
@@ -40,9 +49,10 @@ const BATCHES_CACHED_MAX = 4096;
 const SLOTS_CACHED_MAX = 50_000;
 
 /** The ledger's projection, and everything that the rest of a node asks of it. */
-export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead {
+export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerView {
   readonly log = LEDGER;
   readonly codec = ledgerEvent;
+  readonly typesOf = typesOf;
   readonly changed = new Subject<LedgerChanges>();
   readonly chain: Chain;
   readonly nodes: StoredNodes;
@@ -64,8 +74,8 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
   }
 
   static async open(store: KeyValueStore): Promise<Ledger> {
-    const changes = (await collect(store.scan({ prefix: keyOf(SPACES.memberChange) }))).map(({ value }) =>
-      decode(memberChange, value, 'member'),
+    const changes = (await collect(store.scan({ prefix: keyOf(LEDGER_SPACES.memberChange) }))).map(
+      ({ value }) => decode(memberChange, value, 'member'),
     );
     const record = await readRow(store, ledgerKeys.ledger, ledgerRecord);
     const cursor = await readRow(store, cursorKey(LEDGER), cursorRecord);
@@ -95,7 +105,11 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
 
   /** The version of the rules that is in force. */
   get rulesVersion(): number {
-    return rulesVersionAt(this.upgrades, this.size - 1);
+    return this.rulesVersionAt(this.size - 1);
+  }
+
+  rulesVersionAt(ledgerIndex: number): number {
+    return rulesVersionAt(this.upgrades, ledgerIndex);
   }
 
   get roster(): Roster {
@@ -106,15 +120,8 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
     return this.membership.at(ledgerIndex, this.founded().parameters.replicas);
   }
 
-  isMemberAt(signer: Buffer, ledgerIndex: number): boolean {
-    return this.rosterAt(ledgerIndex).find(signer) !== undefined;
-  }
-
-  /** The cluster key founds the cluster and admits members. Members write the rest. */
   mayWrite(signer: Buffer): boolean {
-    return (
-      !this.record || signer.equals(this.record.parameters.wallet) || this.roster.find(signer) !== undefined
-    );
+    return !this.record || mayWriteLedger(this.record.parameters, this.roster, signer);
   }
 
   begin(rows: RowDraft, entry: EntryContext): LedgerDraft {
@@ -141,17 +148,8 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
 
   /** A block whose state this node still has, by default the latest. */
   async retainedBlock(index = this.size - 1): Promise<Block> {
-    const { oldest } = this.pruner;
-    if (index < oldest) {
-      throw new Refusal(
-        'state_pruned',
-        `This node keeps the state from block ${oldest} on. Ask for a later one, or see --retain-roots.`,
-      );
-    }
-    const block = index < this.size ? await this.chain.block(index) : null;
-    if (!block)
-      throw new Refusal('not_found', `There is no block ${index} yet. The latest is ${this.size - 1}.`);
-    return block;
+    orThrow(checkRetained({ oldest: this.pruner.oldest, size: this.size }, index));
+    return (await this.chain.block(index)) as Block;
   }
 
   stateAt({ stateRoot }: { stateRoot: Buffer }): StateReader {
@@ -183,7 +181,6 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
     );
   }
 
-  /** The batch as it stood at that ledger index, by default the latest. */
   async batch(id: Buffer, ledgerIndex = this.size - 1): Promise<Batch | null> {
     const record = this.cachedBatches.get(mapKey(id)) ?? (await this.loadBatch(id));
     if (!record || ledgerIndex !== this.size - 1) return record && batchAt(record, ledgerIndex);
@@ -192,13 +189,12 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
     return this.latestBatches.get(record) ?? null;
   }
 
-  /** As `batch`, for what holds chunks, which pins do too. */
   async holder(id: Buffer, ledgerIndex?: number): Promise<Batch | null> {
     return id.equals(PIN_BATCH) ? pinBatchOf(this.cluster) : this.batch(id, ledgerIndex);
   }
 
   async *batches(): AsyncGenerator<Batch> {
-    for await (const { value } of this.store.scan({ prefix: keyOf(SPACES.batch) })) {
+    for await (const { value } of this.store.scan({ prefix: keyOf(LEDGER_SPACES.batch) })) {
       yield batchAt(decode(batchRecord, value, 'batch')) as Batch;
     }
   }
@@ -214,7 +210,7 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerHead 
   async dueBatchIds(time: number, limit: number): Promise<Buffer[]> {
     const payout = payoutAt(this.pricing, blockAt(this.cluster, time));
     const due: Buffer[] = [];
-    for await (const { key } of this.store.scan({ prefix: keyOf(SPACES.batchDue), limit })) {
+    for await (const { key } of this.store.scan({ prefix: keyOf(LEDGER_SPACES.batchDue), limit })) {
       if (toBigInt(key.subarray(1, 33)) > payout) break;
       due.push(key.subarray(33));
     }

@@ -9,8 +9,22 @@ import { ENTRY_EVENTS_MAX, type EntryHeader, encodedHeader, entryHeader } from '
 import { countLogs } from '../../rules/ledger/contract-logs.ts';
 import { type BatchRecord, batchRecord, pricingRecord } from '../../rules/ledger/state.ts';
 import type { RowChange } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { claimSpaces, keyOf } from '../../storage/keys.ts';
 import { layoutRow } from '../layout.ts';
+
+export const LEDGER_SPACES = claimSpaces({
+  ledger: 0x10,
+  trieNode: 0x11,
+  memberChange: 0x12,
+  batch: 0x13,
+  batchDue: 0x14,
+  block: 0x15,
+  blockByHash: 0x16,
+  transaction: 0x17,
+  transactionByHash: 0x18,
+  pruning: 0x19,
+  stateSync: 0x1a,
+});
 
 // Beside the trie stand copies of its records that can be listed, and the ledger as Ethereum blocks.
 
@@ -57,22 +71,22 @@ export type Transaction = Value<typeof transactionRecord>;
 export type Pruning = Value<typeof pruningRecord>;
 
 export const ledgerKeys = {
-  ledger: keyOf(SPACES.ledger),
-  pruning: keyOf(SPACES.pruning),
+  ledger: keyOf(LEDGER_SPACES.ledger),
+  pruning: keyOf(LEDGER_SPACES.pruning),
   /** → the header of the first entry, which a state-synced node has no block for */
-  genesisHeader: keyOf(SPACES.ledger, 0),
-  upgrades: keyOf(SPACES.ledger, 1),
-  memberChange: (number: number): Buffer => keyOf(SPACES.memberChange, number),
-  batch: (id: Buffer): Buffer => keyOf(SPACES.batch, id),
+  genesisHeader: keyOf(LEDGER_SPACES.ledger, 0),
+  upgrades: keyOf(LEDGER_SPACES.ledger, 1),
+  memberChange: (number: number): Buffer => keyOf(LEDGER_SPACES.memberChange, number),
+  batch: (id: Buffer): Buffer => keyOf(LEDGER_SPACES.batch, id),
   /** Live batches in the order in which they fall due. */
   batchDue: ({ normalisedBalance, id }: BatchRecord): Buffer =>
-    keyOf(SPACES.batchDue, word(normalisedBalance), id),
-  block: (index: number): Buffer => keyOf(SPACES.block, index),
+    keyOf(LEDGER_SPACES.batchDue, word(normalisedBalance), id),
+  block: (index: number): Buffer => keyOf(LEDGER_SPACES.block, index),
   /** → the key of the block */
-  blockByHash: (hash: Buffer): Buffer => keyOf(SPACES.blockByHash, hash),
-  transaction: (block: number, position: number): Buffer => keyOf(SPACES.transaction, block, position),
+  blockByHash: (hash: Buffer): Buffer => keyOf(LEDGER_SPACES.blockByHash, hash),
+  transaction: (block: number, position: number): Buffer => keyOf(LEDGER_SPACES.transaction, block, position),
   /** → the key of the transaction */
-  transactionByHash: (hash: Buffer): Buffer => keyOf(SPACES.transactionByHash, hash),
+  transactionByHash: (hash: Buffer): Buffer => keyOf(LEDGER_SPACES.transactionByHash, hash),
 };
 
 export function batchRows(before: BatchRecord | null, after: BatchRecord): RowChange[] {

@@ -1,25 +1,33 @@
 import { ZERO_HASH } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
-import { Refusal } from '../../base/refusal.ts';
+import { orThrow } from '../../base/refusal.ts';
 import { encode, hash32, uint, type Value } from '../../codec/codec.ts';
 import { optional, struct } from '../../codec/composite.ts';
 import type { ClusterParameters, LedgerEvent } from '../../events/ledger.ts';
-import { LEDGER } from '../../events/log-names.ts';
-import { hashes } from '../../events/sync-statements.ts';
 import { CONTRACT_NAMES, CONTRACTS, codeOfContract } from '../../formats/ethereum/contracts.ts';
 import { StateReader } from '../../formats/ethereum/state-proof.ts';
 import { EMPTY_ROOT, openTrie, type RangeProof, verifyRange } from '../../formats/ethereum/trie.ts';
 import { appendLeaf, frontierPlaces } from '../../formats/transparency/merkle.ts';
 import type { EntryHeader } from '../../log/entry.ts';
+import { hashes } from '../../log/entry.ts';
 import { treeRows } from '../../log/log-tree.ts';
+import { LEDGER } from '../../log/names.ts';
 import { cursorRecord } from '../../log/projection.ts';
 import { cursorKey } from '../../log/replayer.ts';
 import { type Batch, memberChange } from '../../rules/ledger/state.ts';
+import { checkSyncedContracts, checkSyncedTrie } from '../../rules/ledger/synced-state.ts';
 import { upgradesOf } from '../../rules/ledger/versions.ts';
 import type { KeyValueStore, RowChange } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
-import { readRow } from '../layout.ts';
-import { batchRows, blockRows, ledgerKeys, ledgerRecord, pruningRecord, upgradeRows } from './rows.ts';
+import { keyOf, readRow } from '../../storage/keys.ts';
+import {
+  batchRows,
+  blockRows,
+  LEDGER_SPACES,
+  ledgerKeys,
+  ledgerRecord,
+  pruningRecord,
+  upgradeRows,
+} from './rows.ts';
 import { StateTrie } from './state-trie.ts';
 import { NodeDraft, StoredNodes } from './trie-nodes.ts';
 import { World } from './world.ts';
@@ -48,7 +56,7 @@ const progressRecord = struct({
 });
 type Progress = Value<typeof progressRecord>;
 
-const PROGRESS_KEY = keyOf(SPACES.stateSync);
+const PROGRESS_KEY = keyOf(LEDGER_SPACES.stateSync);
 
 /** Builds the ledger's projection from verified ranges of one state, instead of from its history. */
 export class StateImport {
@@ -86,8 +94,7 @@ export class StateImport {
         : point.stateRoot;
       while (progress.from)
         progress = await this.addRange(root, progress, progress.from, await fetch(root, progress.from));
-      if (!progress.built.equals(root))
-        throw new Refusal('bad_proof', 'The ranges do not add up to the signed root.');
+      orThrow(checkSyncedTrie(progress.built, root));
       progress = startOf(progress.trie + 1);
     }
     await this.deriveRows(founding, point);
@@ -128,8 +135,7 @@ export class StateImport {
       rows.push({ key: ledgerKeys.memberChange(rows.length), value: encode(memberChange, change) });
     const { trie } = open();
     for (const name of CONTRACT_NAMES) await trie.setCode(CONTRACTS[name], codeOfContract(name));
-    if (!(await trie.root()).equals(stateRoot))
-      throw new Refusal('bad_proof', "The state has other contracts than this Skep's. Upgrade it.");
+    orThrow(checkSyncedContracts(await trie.root(), stateRoot));
     const { index, time, ledgerIndex } = header;
     const earlier = frontierPlaces(index).map((place, number) => ({ ...place, hash: at(frontier, number) }));
     const tree = appendLeaf(frontier, index, hash);

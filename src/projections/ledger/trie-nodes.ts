@@ -1,13 +1,15 @@
 import { decodeMPTNode, LeafMPTNode } from '@ethereumjs/mpt';
 import { asBuffer, hex } from '../../base/bytes.ts';
-import { Refusal } from '../../base/refusal.ts';
+import { orThrow } from '../../base/refusal.ts';
 import { childrenOf, decodeAccount, type NodeSource } from '../../formats/ethereum/trie.ts';
+import { retainedNode } from '../../rules/ledger/retention.ts';
 import type { RowChange, RowSource } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { keyOf } from '../../storage/keys.ts';
+import { LEDGER_SPACES } from './rows.ts';
 
 const CACHED_NODES_MAX = 20_000;
 
-const rowKey = (hash: string): Buffer => keyOf(SPACES.trieNode, Buffer.from(hash, 'hex'));
+const rowKey = (hash: string): Buffer => keyOf(LEDGER_SPACES.trieNode, Buffer.from(hash, 'hex'));
 
 /** The trie nodes and contract code in the store. A hash names one node for ever, so a cache is safe. */
 export class StoredNodes implements NodeSource {
@@ -17,12 +19,9 @@ export class StoredNodes implements NodeSource {
   constructor(private readonly rows: RowSource) {}
 
   async get(hash: string): Promise<Buffer> {
-    const node = this.recent.get(hash) ?? this.older.get(hash) ?? (await this.rows.get(rowKey(hash)));
-    if (!node)
-      throw new Refusal(
-        'state_pruned',
-        'This node no longer has that state. Ask for a later block, or see --retain-roots.',
-      );
+    const node = orThrow(
+      retainedNode(this.recent.get(hash) ?? this.older.get(hash) ?? (await this.rows.get(rowKey(hash)))),
+    );
     this.remember(hash, node);
     return node;
   }

@@ -10,10 +10,9 @@ import {
   nodeAt,
 } from '../../formats/ethereum/trie.ts';
 import type { KeyValueStore, RowChange } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
-import { readRow } from '../layout.ts';
+import { keyOf, readRow } from '../../storage/keys.ts';
 import type { Chain } from './chain.ts';
-import { ledgerKeys, type Pruning, pruningRecord } from './rows.ts';
+import { LEDGER_SPACES, ledgerKeys, type Pruning, pruningRecord } from './rows.ts';
 
 export type PrunedLedger = { size: number; chain: Chain; nodes: NodeSource };
 
@@ -122,7 +121,7 @@ export class TriePruner {
     await mark(ledger.nodes, roots, true, marks, signal);
 
     const counts = { liveNodes: 0, removedNodes: 0 };
-    const prefix = keyOf(SPACES.trieNode);
+    const prefix = keyOf(LEDGER_SPACES.trieNode);
     for (let start = EMPTY; ; ) {
       signal.throwIfAborted();
       const keys = (await collect(this.store.scan({ prefix, start, limit: SWEEP_STEP }))).map(

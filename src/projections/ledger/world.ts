@@ -2,7 +2,7 @@ import { mapKey, toBigInt, word } from '../../base/bytes.ts';
 import { decode, encode } from '../../codec/codec.ts';
 import type { Command, TokenName } from '../../events/commands.ts';
 import type { Effect, EffectOf } from '../../events/effects.ts';
-import type { EventOf } from '../../events/ledger.ts';
+import type { LedgerEvent } from '../../events/ledger.ts';
 import {
   CONTRACT_NAMES,
   CONTRACTS,
@@ -14,6 +14,7 @@ import {
   TOKEN_SLOTS,
   ZERO_ADDRESS,
 } from '../../formats/ethereum/contracts.ts';
+import type { EntryContext } from '../../log/projection.ts';
 import { execute } from '../../rules/ledger/commands.ts';
 import type { Observation } from '../../rules/ledger/events.ts';
 import { isCurrent, isStoring, STATUS_AFTER, tenureOf, tenureWord } from '../../rules/ledger/members.ts';
@@ -24,7 +25,6 @@ import {
   batchAt,
   batchRecord,
   type Cluster,
-  type EntryContext,
   type LedgerState,
   type Member,
   type MemberChange,
@@ -32,6 +32,8 @@ import {
   type Pricing,
   pricingRecord,
 } from '../../rules/ledger/state.ts';
+import { rulesVersionAt, upgradesOf } from '../../rules/ledger/versions.ts';
+import { logNamesOf } from '../log-kinds.ts';
 import { evolveRegistry } from './registry-writes.ts';
 import type { StateTrie } from './state-trie.ts';
 
@@ -69,6 +71,14 @@ export class World implements LedgerState {
 
   async pricing(): Promise<Pricing> {
     return decode(pricingRecord, await this.readBytes('postage', POSTAGE_SLOTS.pricing), 'pricing');
+  }
+
+  async rulesVersion(): Promise<number> {
+    return rulesVersionAt(await upgradesOf(this), this.entry.ledgerIndex);
+  }
+
+  async logNames(): Promise<string[]> {
+    return logNamesOf({ cluster: this.cluster, rulesVersion: await this.rulesVersion() }, this.members);
   }
 
   async *batchIds(): AsyncGenerator<Buffer> {
@@ -188,7 +198,9 @@ export class World implements LedgerState {
     return 'log' in event ? this.recordLogEvent(event) : this.changeMember(event);
   }
 
-  private async recordLogEvent(event: EventOf<'LogAnchored' | 'LogArchived' | 'LogTrimmed'>): Promise<void> {
+  private async recordLogEvent(
+    event: LedgerEvent<'LogAnchored' | 'LogArchived' | 'LogTrimmed'>,
+  ): Promise<void> {
     const { log } = event;
     if (event.type === 'LogAnchored') {
       await this.write('logs', LOG_SLOTS.anchoredSize(log), BigInt(event.size));

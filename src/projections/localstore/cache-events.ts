@@ -1,6 +1,6 @@
 import { at } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
-import type { EventOf } from '../../events/ledger.ts';
+import type { NodeEvent } from '../../events/localstore.ts';
 import { checkIsCache, isCache, placed } from '../../rules/localstore/chunks.ts';
 import { checkLoss } from '../../rules/localstore/stamp-references.ts';
 import { loadPlaces } from './stamp-reference-events.ts';
@@ -10,7 +10,7 @@ import type { Workspace } from './workspace.ts';
 
 export async function fetchChunks(
   space: Workspace,
-  { addresses, places }: EventOf<'ChunksFetched'>,
+  { addresses, places }: NodeEvent<'ChunksFetched'>,
 ): Promise<void> {
   await loadPlaces(space, addresses, places);
   for (const [index, address] of addresses.entries()) {
@@ -23,7 +23,7 @@ export async function fetchChunks(
 
 export async function useCache(
   { chunks }: Workspace,
-  { type, addresses }: EventOf<'ChunksAccessed' | 'ChunksEvicted'>,
+  { type, addresses }: NodeEvent<'ChunksAccessed' | 'ChunksEvicted'>,
 ): Promise<void> {
   await chunks.load(addresses);
   for (const address of addresses) orThrow(checkIsCache(address, chunks.get(address)));
@@ -35,7 +35,7 @@ export async function useCache(
 }
 
 /** Lost cache is forgotten. Lost reserve keeps its holds and waits for repair. */
-export async function loseChunks({ chunks }: Workspace, event: EventOf<'ChunksLost'>): Promise<void> {
+export async function loseChunks({ chunks }: Workspace, event: NodeEvent<'ChunksLost'>): Promise<void> {
   await chunks.load(event.chunks.map(({ address }) => address));
   orThrow(checkLoss(event, (address) => chunks.get(address)));
   for (const { address } of event.chunks) {

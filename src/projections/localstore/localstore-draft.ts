@@ -1,9 +1,9 @@
 import { encode } from '../../codec/codec.ts';
-import type { NodeEvent } from '../../events/ledger.ts';
-import type { Cursor, Draft } from '../../log/projection.ts';
-import type { EntryContext, Member } from '../../rules/ledger/state.ts';
+import type { NodeEvent } from '../../events/localstore.ts';
+import type { Cursor, Draft, EntryContext } from '../../log/projection.ts';
+import type { Member } from '../../rules/ledger/state.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import type { Ledger } from '../ledger/ledger.ts';
+import type { LedgerView } from '../ledger/ledger-view.ts';
 import { fetchChunks, loseChunks, useCache } from './cache-events.ts';
 import { ChunkIndexes } from './chunk-indexes.ts';
 import { DigestedRows } from './digested-rows.ts';
@@ -28,7 +28,7 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
   constructor(
     private readonly source: RowDraft,
     { ledgerIndex }: EntryContext,
-    { ledger, overlay, totals: before }: { ledger: Ledger; overlay: Buffer; totals: Totals },
+    { ledger, overlay, totals: before }: { ledger: LedgerView; overlay: Buffer; totals: Totals },
     private readonly onCommitted: (changes: LocalstoreChanges) => void,
   ) {
     const rows = new DigestedRows(source, before.rowsDigest);

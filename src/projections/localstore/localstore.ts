@@ -2,20 +2,20 @@ import { Subject } from 'rxjs';
 import { EMPTY, sha256 } from '../../base/bytes.ts';
 import { at, collect } from '../../base/collections.ts';
 import { decode, encode } from '../../codec/codec.ts';
-import { type HoldId, type NodeEvent, nodeEvent } from '../../events/ledger.ts';
-import { nodeLogName } from '../../events/log-names.ts';
+import type { HoldId, NodeEvent } from '../../events/localstore.ts';
+import { nodeEvent, nodeLogName } from '../../events/localstore.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
+import type { EntryContext } from '../../log/projection.ts';
 import { type Cursor, cursorRecord, type Projection } from '../../log/projection.ts';
 import { cursorKey } from '../../log/replayer.ts';
-import type { EntryContext } from '../../rules/ledger/state.ts';
 import { byUpload, isCovered, type UploadFate } from '../../rules/localstore/chunks.ts';
 import type { Interval } from '../../rules/localstore/sync.ts';
+import { mayWriteOwnLog } from '../../rules/writers.ts';
 import type { KeyValueStore, Row, Scan } from '../../storage/key-value.ts';
-import { keyOf, NUMBER_BYTES, numberBytes, SPACES, trailingNumber } from '../../storage/keys.ts';
+import { keyOf, NUMBER_BYTES, numberBytes, readRow, trailingNumber } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { SlotPage } from '../../storage/slot-map.ts';
-import { readRow } from '../layout.ts';
-import type { Ledger } from '../ledger/ledger.ts';
+import type { LedgerView } from '../ledger/ledger-view.ts';
 import { type LocalstoreChanges, LocalstoreDraft } from './localstore-draft.ts';
 import { notOverwritten, withoutNewerStamp } from './overwrites.ts';
 import { holdsInPage, type PulledHold, pullPageOf } from './pull-pages.ts';
@@ -26,6 +26,7 @@ import {
   type IndexedHold,
   intervalsRecord,
   isCacheRow,
+  LOCAL_SPACES,
   localKeys,
   NO_TOTALS,
   type PeerAccount,
@@ -50,7 +51,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
 
   private constructor(
     private readonly store: KeyValueStore,
-    private readonly ledger: Ledger,
+    private readonly ledger: LedgerView,
     readonly overlay: Buffer,
     public totals: Totals,
     /** The entry that `totals` is the result of. Null before the first. */
@@ -59,7 +60,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
     this.log = nodeLogName(overlay);
   }
 
-  static async open(store: KeyValueStore, ledger: Ledger, overlay: Buffer): Promise<Localstore> {
+  static async open(store: KeyValueStore, ledger: LedgerView, overlay: Buffer): Promise<Localstore> {
     const totals = (await readRow(store, localKeys.totals, totalsRecord)) ?? NO_TOTALS;
     const cursor = await readRow(store, cursorKey(nodeLogName(overlay)), cursorRecord);
     return new Localstore(store, ledger, overlay, totals, cursor);
@@ -75,7 +76,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }
 
   mayWrite(signer: Buffer, ledgerIndex: number): boolean {
-    return this.ledger.rosterAt(ledgerIndex).find(signer)?.overlay.equals(this.overlay) ?? false;
+    return mayWriteOwnLog(this.overlay, this.ledger.rosterAt(ledgerIndex), signer);
   }
 
   begin(rows: RowDraft, entry: EntryContext): LocalstoreDraft {
@@ -116,7 +117,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
 
   /** The push index from this id on. */
   pushPage(from: number, limit: number): Promise<IndexedHold[]> {
-    return this.page({ prefix: keyOf(SPACES.push), start: numberBytes(from), limit }, indexedHold);
+    return this.page({ prefix: keyOf(LOCAL_SPACES.push), start: numberBytes(from), limit }, indexedHold);
   }
 
   async countUnsynced({
@@ -130,7 +131,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }): Promise<number> {
     let found = 0;
     for await (const { key } of this.store.scan({
-      prefix: keyOf(SPACES.push),
+      prefix: keyOf(LOCAL_SPACES.push),
       start: numberBytes(after + 1),
       limit: count,
     })) {
@@ -147,7 +148,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
       const count = pullPageOf(limit - holds.length) + 2;
       const rows = await collect(
         this.store.scan({
-          prefix: keyOf(SPACES.pull, Buffer.of(bin)),
+          prefix: keyOf(LOCAL_SPACES.pull, Buffer.of(bin)),
           start: numberBytes(page),
           limit: count,
         }),
@@ -161,7 +162,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }
 
   leastRecentlyUsed(limit: number, fromTick = 0): Promise<CacheEntry[]> {
-    return this.page({ prefix: keyOf(SPACES.gc), start: numberBytes(fromTick), limit }, ({ key }) => ({
+    return this.page({ prefix: keyOf(LOCAL_SPACES.gc), start: numberBytes(fromTick), limit }, ({ key }) => ({
       accessTick: key.readUIntBE(1, NUMBER_BYTES),
       address: key.subarray(1 + NUMBER_BYTES),
     }));
@@ -169,19 +170,19 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
 
   /** Stored or lost chunks' addresses in order, from `start` on. */
   addresses(index: 'retrieval' | 'lost', start: Buffer, limit: number): Promise<Buffer[]> {
-    return this.page({ prefix: keyOf(SPACES[index]), start, limit }, ({ key }) => key.subarray(1));
+    return this.page({ prefix: keyOf(LOCAL_SPACES[index]), start, limit }, ({ key }) => key.subarray(1));
   }
 
   /** The first pages of holds, from the key `batch | upload` on. Either part may be cut short. */
   holdPages(start: Buffer, limit: number): Promise<(UploadKey & { page: number })[]> {
-    return this.page({ prefix: keyOf(SPACES.holdPage), start, limit }, ({ key }) => ({
+    return this.page({ prefix: keyOf(LOCAL_SPACES.holdPage), start, limit }, ({ key }) => ({
       ...uploadKeyOf(key),
       page: trailingNumber(key),
     }));
   }
 
   openUploads(limit: number): Promise<UploadKey[]> {
-    return this.page({ prefix: keyOf(SPACES.openUpload), limit }, ({ key }) => uploadKeyOf(key));
+    return this.page({ prefix: keyOf(LOCAL_SPACES.openUpload), limit }, ({ key }) => uploadKeyOf(key));
   }
 
   fateOf({ batchId, uploadId }: UploadKey): Promise<UploadFate | null> {
@@ -197,7 +198,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }
 
   peerAccounts(): Promise<(PeerAccount & { peer: Buffer })[]> {
-    return this.page({ prefix: keyOf(SPACES.peerAccount) }, ({ key, value }) => ({
+    return this.page({ prefix: keyOf(LOCAL_SPACES.peerAccount) }, ({ key, value }) => ({
       peer: key.subarray(1),
       ...decode(peerAccountRecord, value, 'account'),
     }));
@@ -207,7 +208,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   async *reserve(): AsyncGenerator<{ address: Buffer; isLost: boolean }[]> {
     for (let start = EMPTY; ; ) {
       const rows = await collect(
-        this.store.scan({ prefix: keyOf(SPACES.retrieval), start, limit: RESERVE_PAGE_CHUNKS }),
+        this.store.scan({ prefix: keyOf(LOCAL_SPACES.retrieval), start, limit: RESERVE_PAGE_CHUNKS }),
       );
       const last = rows.at(-1);
       if (!last) return;
@@ -229,7 +230,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }
 
   async *slotPages(): AsyncGenerator<SlotPage> {
-    for await (const { key, value } of this.store.scan({ prefix: keyOf(SPACES.slotPage) })) {
+    for await (const { key, value } of this.store.scan({ prefix: keyOf(LOCAL_SPACES.slotPage) })) {
       yield { page: trailingNumber(key), bits: value };
     }
   }

@@ -1,9 +1,9 @@
 import { decode, encode, uint64 } from '../../codec/codec.ts';
-import type { HoldId } from '../../events/ledger.ts';
+import type { HoldId } from '../../events/localstore.ts';
 import type { Postage } from '../../formats/swarm/stamp.ts';
 import { released } from '../../rules/localstore/chunks.ts';
 import type { RowSource } from '../../storage/key-value.ts';
-import { readRow } from '../layout.ts';
+import { readRow } from '../../storage/keys.ts';
 import { localKeys, slotHolderRecord } from './rows.ts';
 import type { Workspace } from './workspace.ts';
 

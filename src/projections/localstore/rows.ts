@@ -1,40 +1,63 @@
 import { readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../base/bytes.ts';
 import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../codec/codec.ts';
 import { list, optional, struct } from '../../codec/composite.ts';
-import { area, type HoldId } from '../../events/ledger.ts';
+import type { HoldId } from '../../events/localstore.ts';
+import { area } from '../../events/localstore.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
 import { UPLOAD_ID_BYTES } from '../../formats/swarm/stamp.ts';
 import type { Hold, StoredChunk, UploadFate } from '../../rules/localstore/chunks.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { claimSpaces, keyOf } from '../../storage/keys.ts';
+
+export const LOCAL_SPACES = claimSpaces({
+  totals: 0x30,
+  retrieval: 0x31,
+  access: 0x32,
+  gc: 0x33,
+  push: 0x34,
+  pull: 0x35,
+  lost: 0x36,
+  holdPage: 0x37,
+  uploadFate: 0x38,
+  openUpload: 0x39,
+  slotPage: 0x3a,
+  intervals: 0x3b,
+  peerAccount: 0x3c,
+  slotHolder: 0x3d,
+  overwritten: 0x3e,
+});
 
 export const localKeys = {
-  totals: keyOf(SPACES.totals),
+  totals: keyOf(LOCAL_SPACES.totals),
   /** → the chunk's place and holds */
-  retrieval: (address: Buffer): Buffer => keyOf(SPACES.retrieval, address),
+  retrieval: (address: Buffer): Buffer => keyOf(LOCAL_SPACES.retrieval, address),
   /** → when it was last used as cache */
-  access: (address: Buffer): Buffer => keyOf(SPACES.access, address),
+  access: (address: Buffer): Buffer => keyOf(LOCAL_SPACES.access, address),
   /** Cache, least recently used first. */
-  gc: (accessTick: number, address: Buffer): Buffer => keyOf(SPACES.gc, accessTick, address),
+  gc: (accessTick: number, address: Buffer): Buffer => keyOf(LOCAL_SPACES.gc, accessTick, address),
   /** → a hold that its replicas may lack, oldest first */
-  push: (pushId: number): Buffer => keyOf(SPACES.push, pushId),
+  push: (pushId: number): Buffer => keyOf(LOCAL_SPACES.push, pushId),
   /** → a page of holds, by the chunks' proximity to this node and then in order of arrival */
-  pull: (bin: number, page: number): Buffer => keyOf(SPACES.pull, Buffer.of(bin), page),
-  lost: (address: Buffer): Buffer => keyOf(SPACES.lost, address),
+  pull: (bin: number, page: number): Buffer => keyOf(LOCAL_SPACES.pull, Buffer.of(bin), page),
+  lost: (address: Buffer): Buffer => keyOf(LOCAL_SPACES.lost, address),
   /** → the addresses that one event brought under a batch. A row per chunk would cost far more. */
   holdPage: (batchId: Buffer, uploadId: Buffer, page: number): Buffer =>
-    keyOf(SPACES.holdPage, batchId, uploadId, page),
-  uploadFate: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.uploadFate, batchId, uploadId),
+    keyOf(LOCAL_SPACES.holdPage, batchId, uploadId, page),
+  uploadFate: (batchId: Buffer, uploadId: Buffer): Buffer =>
+    keyOf(LOCAL_SPACES.uploadFate, batchId, uploadId),
   /** Uploads that are neither kept nor cleared. */
-  openUpload: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.openUpload, batchId, uploadId),
+  openUpload: (batchId: Buffer, uploadId: Buffer): Buffer =>
+    keyOf(LOCAL_SPACES.openUpload, batchId, uploadId),
   /** For mutable batches: → the newest stamp seen for this slot */
   slotHolder: (batchId: Buffer, address: Buffer, position: number): Buffer =>
-    keyOf(SPACES.slotHolder, batchId, address.subarray(0, 2), position),
+    keyOf(LOCAL_SPACES.slotHolder, batchId, address.subarray(0, 2), position),
   /** For mutable batches: → the timestamp of the chunk's newest stamp that has been overwritten */
-  overwritten: (batchId: Buffer, address: Buffer): Buffer => keyOf(SPACES.overwritten, batchId, address),
+  overwritten: (batchId: Buffer, address: Buffer): Buffer =>
+    keyOf(LOCAL_SPACES.overwritten, batchId, address),
   /** → a bitmap of the slots in use */
-  slotPage: (page: number): Buffer => keyOf(SPACES.slotPage, page),
-  intervals: (peer: Buffer, stream: string): Buffer => keyOf(SPACES.intervals, peer, Buffer.from(stream)),
-  peerAccount: (peer: Buffer): Buffer => keyOf(SPACES.peerAccount, peer),
+  slotPage: (page: number): Buffer => keyOf(LOCAL_SPACES.slotPage, page),
+  intervals: (peer: Buffer, stream: string): Buffer =>
+    keyOf(LOCAL_SPACES.intervals, peer, Buffer.from(stream)),
+  peerAccount: (peer: Buffer): Buffer => keyOf(LOCAL_SPACES.peerAccount, peer),
 };
 
 /** Every counter, in one row that changes with the rows it counts. */

@@ -2,7 +2,8 @@ import { EMPTY } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
 import { decode, encode } from '../../codec/codec.ts';
-import { addresses as addressList, type EventOf, type Place } from '../../events/ledger.ts';
+import type { NodeEvent, Place } from '../../events/localstore.ts';
+import { addresses as addressList } from '../../events/stamps.ts';
 import { areaContains } from '../../formats/swarm/overlay.ts';
 import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
@@ -23,7 +24,7 @@ import { readFate, readFates, type Workspace } from './workspace.ts';
 
 export async function storeChunks(
   space: Workspace,
-  { postage, places, deferred }: EventOf<'ChunksStored'>,
+  { postage, places, deferred }: NodeEvent<'ChunksStored'>,
 ): Promise<void> {
   const { chunks, totals, source, rows } = space;
   const { batchId, uploadId, slots, form } = postage;
@@ -80,7 +81,7 @@ export async function loadPlaces(
 
 export async function settleUpload(
   space: Workspace,
-  event: EventOf<'UploadKept' | 'UploadDropped'>,
+  event: NodeEvent<'UploadKept' | 'UploadDropped'>,
 ): Promise<void> {
   const { batchId, uploadId } = event;
   const fate = orThrow(decideFate(event, await readFate(space.source, batchId, uploadId)));
@@ -89,13 +90,13 @@ export async function settleUpload(
 
 export async function clearUpload(
   { source, rows }: Workspace,
-  { batchId, uploadId }: EventOf<'UploadCleared'>,
+  { batchId, uploadId }: NodeEvent<'UploadCleared'>,
 ): Promise<void> {
   orThrow(checkClearing(await readFate(source, batchId, uploadId)));
   await rows.put(localKeys.openUpload(batchId, uploadId), null);
 }
 
-export async function releaseHolds(space: Workspace, event: EventOf<'HoldsReleased'>): Promise<void> {
+export async function releaseHolds(space: Workspace, event: NodeEvent<'HoldsReleased'>): Promise<void> {
   const { chunks, source, rows } = space;
   const key = localKeys.holdPage(event.batchId, event.uploadId, event.page);
   const batch = await space.batch(event.batchId);

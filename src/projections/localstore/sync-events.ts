@@ -1,6 +1,6 @@
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import type { EventOf } from '../../events/ledger.ts';
+import type { NodeEvent } from '../../events/localstore.ts';
 import { matches, released, withPushId } from '../../rules/localstore/chunks.ts';
 import {
   checkAreaVersion,
@@ -11,14 +11,14 @@ import {
   decideArea,
   withInterval,
 } from '../../rules/localstore/sync.ts';
-import { readRow } from '../layout.ts';
+import { readRow } from '../../storage/keys.ts';
 import { intervalsRecord, localKeys, peerAccountRecord } from './rows.ts';
 import type { Workspace } from './workspace.ts';
 
 // What a node records of its dealings with peers. Each function checks before its first change.
 
 /** A hold that has gone since the receipts were given, by expiry say, is passed over. */
-export async function syncHolds(space: Workspace, event: EventOf<'ChunksSynced'>): Promise<void> {
+export async function syncHolds(space: Workspace, event: NodeEvent<'ChunksSynced'>): Promise<void> {
   const { chunks } = space;
   orThrow(checkSynced(space.syncContext(), event));
   await chunks.load(event.holds.map(({ address }) => address));
@@ -33,7 +33,7 @@ export async function syncHolds(space: Workspace, event: EventOf<'ChunksSynced'>
 
 export async function displaceHolds(
   { chunks, totals }: Workspace,
-  { holds }: EventOf<'HoldsDisplaced'>,
+  { holds }: NodeEvent<'HoldsDisplaced'>,
 ): Promise<void> {
   orThrow(checkDisplaced(totals.area, holds));
   await chunks.load(holds.map(({ address }) => address));
@@ -45,17 +45,17 @@ export async function displaceHolds(
   }
 }
 
-export function changeArea({ totals, syncContext }: Workspace, { area }: EventOf<'AreaChanged'>): void {
+export function changeArea({ totals, syncContext }: Workspace, { area }: NodeEvent<'AreaChanged'>): void {
   totals.area = orThrow(decideArea(syncContext(), area));
   totals.areaVersion++;
 }
 
-export function finishSweep({ totals }: Workspace, { areaVersion }: EventOf<'AreaSwept'>): void {
+export function finishSweep({ totals }: Workspace, { areaVersion }: NodeEvent<'AreaSwept'>): void {
   orThrow(checkAreaVersion(areaVersion, totals));
   totals.sweptVersion = areaVersion;
 }
 
-export async function recordSection(space: Workspace, event: EventOf<'SectionSynced'>): Promise<void> {
+export async function recordSection(space: Workspace, event: NodeEvent<'SectionSynced'>): Promise<void> {
   const { peer, areaVersion, section } = event;
   orThrow(checkSection(space.syncContext(), space.roster.find(peer), event));
   orThrow(checkAreaVersion(areaVersion, space.totals));
@@ -69,7 +69,7 @@ export async function recordSection(space: Workspace, event: EventOf<'SectionSyn
 
 export async function accountPeer(
   { source, rows, roster }: Workspace,
-  event: EventOf<'PeerAccounted'>,
+  event: NodeEvent<'PeerAccounted'>,
 ): Promise<void> {
   orThrow(checkPeer(roster.all, event.peer));
   const key = localKeys.peerAccount(event.peer);

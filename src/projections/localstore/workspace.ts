@@ -4,7 +4,7 @@ import type { Batch } from '../../rules/ledger/state.ts';
 import type { FateOf, StoredChunk, UploadFate } from '../../rules/localstore/chunks.ts';
 import type { SyncContext } from '../../rules/localstore/sync.ts';
 import type { RowSource } from '../../storage/key-value.ts';
-import { readRow } from '../layout.ts';
+import { readRow } from '../../storage/keys.ts';
 import type { Roster } from '../ledger/membership.ts';
 import type { ChunkIndexes } from './chunk-indexes.ts';
 import type { DigestedRows } from './digested-rows.ts';

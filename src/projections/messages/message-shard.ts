@@ -1,17 +1,17 @@
 import { at, collect, firstWhere } from '../../base/collections.ts';
 import { decode } from '../../codec/codec.ts';
-import { type MessageLogEvent, messageEvent } from '../../events/ledger.ts';
-import { messageLogName } from '../../events/log-names.ts';
-import type { Projection } from '../../log/projection.ts';
-import type { EntryContext } from '../../rules/ledger/state.ts';
+import type { MessageLogEvent } from '../../events/messages.ts';
+import { messageEvent, messageLogName } from '../../events/messages.ts';
+import type { EntryContext, Projection } from '../../log/projection.ts';
+import { mayWriteShard } from '../../rules/writers.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
-import { keyOf, numberBytes, SPACES } from '../../storage/keys.ts';
+import { keyOf, numberBytes, readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../layout.ts';
-import type { Ledger } from '../ledger/ledger.ts';
+import type { LedgerView } from '../ledger/ledger-view.ts';
 import { MessagesDraft } from './messages-draft.ts';
 import {
   headIn,
+  MESSAGE_SPACES,
   type MessageRun,
   messageKeys,
   type PartitionHead,
@@ -28,14 +28,14 @@ export class MessageShard implements Projection<MessageLogEvent, MessagesDraft> 
 
   constructor(
     private readonly store: KeyValueStore,
-    private readonly ledger: Ledger,
+    private readonly ledger: LedgerView,
     private readonly shard: number,
   ) {
     this.log = messageLogName(shard);
   }
 
   mayWrite(signer: Buffer, ledgerIndex: number): boolean {
-    return this.ledger.isMemberAt(signer, ledgerIndex);
+    return mayWriteShard(this.ledger.rosterAt(ledgerIndex), signer);
   }
 
   begin(rows: RowDraft, entry: EntryContext): MessagesDraft {
@@ -51,7 +51,7 @@ export class MessageShard implements Projection<MessageLogEvent, MessagesDraft> 
 
   /** From the run that has this position on. */
   async *runs(part: StreamPart, position: number, limit: number): AsyncGenerator<MessageRun> {
-    const prefix = keyOf(SPACES.messageRun, partKeyOf(part));
+    const prefix = keyOf(MESSAGE_SPACES.messageRun, partKeyOf(part));
     for await (const { value } of this.store.scan({ prefix, start: numberBytes(position), limit }))
       yield decode(runRecord, value, 'run');
   }

@@ -2,8 +2,8 @@ import { mapKey, sha256 } from '../../base/bytes.ts';
 import { memoized } from '../../base/collections.ts';
 import { orThrow, type Refusal } from '../../base/refusal.ts';
 import { decode, encode } from '../../codec/codec.ts';
-import type { MessageLogEvent } from '../../events/ledger.ts';
-import { messageShardOf } from '../../events/log-names.ts';
+import type { MessageLogEvent } from '../../events/messages.ts';
+import { messageShardOf } from '../../events/messages.ts';
 import { userKeyOf } from '../../formats/keys/key-types.ts';
 import {
   chainNameOf,
@@ -13,9 +13,8 @@ import {
   type SignedMessage,
 } from '../../formats/streams/message.ts';
 import { authenticAmong } from '../../formats/streams/verifier.ts';
-import type { Draft } from '../../log/projection.ts';
+import type { Draft, EntryContext } from '../../log/projection.ts';
 import { Registry } from '../../rules/ledger/registry.ts';
-import type { EntryContext } from '../../rules/ledger/state.ts';
 import {
   badSignature,
   checkOrder,
@@ -26,15 +25,15 @@ import {
   termsOf,
 } from '../../rules/messages/messages.ts';
 import type { KeyValueReader } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { keyOf, readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../layout.ts';
-import type { Ledger } from '../ledger/ledger.ts';
+import type { LedgerView } from '../ledger/ledger-view.ts';
 import {
   type ChainLink,
   chainRunRecord,
   fingerprintOf,
   headIn,
+  MESSAGE_SPACES,
   messageKeys,
   type PartitionHead,
   partitionRecord,
@@ -68,7 +67,7 @@ export class MessagesDraft implements Draft<MessageLogEvent> {
   constructor(
     private readonly rows: RowDraft,
     readonly entry: EntryContext,
-    private readonly base: { store: KeyValueReader; ledger: Ledger; shard: number },
+    private readonly base: { store: KeyValueReader; ledger: LedgerView; shard: number },
   ) {
     this.registry = new Registry(base.ledger, entry.ledgerIndex);
   }
@@ -171,7 +170,7 @@ export class MessagesDraft implements Draft<MessageLogEvent> {
   private async findRepeat(chain: Chain, message: SignedMessage): Promise<MessageDecision | null> {
     const isSame = (link: ChainLink): boolean => compareRefs(link, message) === 0;
     if (!chain.links.some(isSame) && !chain.stored.some(isSame)) {
-      const prefix = keyOf(SPACES.chainRun, chain.key);
+      const prefix = keyOf(MESSAGE_SPACES.chainRun, chain.key);
       const start = messageKeys.chainRun(chain.key, message).subarray(prefix.length);
       for await (const { value } of this.base.store.scan({ prefix, start, limit: 1 }))
         chain.stored = decode(chainRunRecord, value, 'chain');

@@ -4,7 +4,14 @@ import { struct } from '../../codec/composite.ts';
 import { bytesColumn, columns, packed, table } from '../../codec/table.ts';
 import type { MessageRef, SignedMessage } from '../../formats/streams/message.ts';
 import { ENTRY_EVENTS_MAX } from '../../log/entry.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { claimSpaces, keyOf } from '../../storage/keys.ts';
+
+export const MESSAGE_SPACES = claimSpaces({
+  partitionHead: 0x50,
+  messageRun: 0x51,
+  chainHead: 0x52,
+  chainRun: 0x53,
+});
 
 // Messages stay in their log. These rows say where, and there are a few for each entry, not each message.
 
@@ -40,13 +47,13 @@ export function partKeyOf({ streamId, partition }: StreamPart): Buffer {
 }
 
 export const messageKeys = {
-  partition: (partKey: Buffer): Buffer => keyOf(SPACES.partitionHead, partKey),
+  partition: (partKey: Buffer): Buffer => keyOf(MESSAGE_SPACES.partitionHead, partKey),
   /** By its last position, so that a scan from any position starts at the run that has it. */
-  run: (partKey: Buffer, last: number): Buffer => keyOf(SPACES.messageRun, partKey, last),
-  chain: (chainKey: Buffer): Buffer => keyOf(SPACES.chainHead, chainKey),
+  run: (partKey: Buffer, last: number): Buffer => keyOf(MESSAGE_SPACES.messageRun, partKey, last),
+  chain: (chainKey: Buffer): Buffer => keyOf(MESSAGE_SPACES.chainHead, chainKey),
   /** Likewise by its last reference. */
   chainRun: (chainKey: Buffer, { timestamp, sequenceNumber }: MessageRef): Buffer =>
-    keyOf(SPACES.chainRun, chainKey, timestamp, sequenceNumber),
+    keyOf(MESSAGE_SPACES.chainRun, chainKey, timestamp, sequenceNumber),
 };
 
 export function fingerprintOf({ content }: SignedMessage): Buffer {

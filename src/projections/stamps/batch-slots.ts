@@ -1,7 +1,7 @@
 import { at, memoized } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
 import { encode, uint } from '../../codec/codec.ts';
-import type { EventOf } from '../../events/ledger.ts';
+import type { StampEvent } from '../../events/stamps.ts';
 import { bucketOf, NO_UPLOAD, type Postage, type StampSlot } from '../../formats/swarm/stamp.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import {
@@ -14,12 +14,12 @@ import {
   type Occupant,
   UNUSED,
 } from '../../rules/stamps/issuance.ts';
+import { readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../layout.ts';
 import { BucketCounts } from './bucket-counts.ts';
 import { issuedValue, occupantRecord, readIssued, type SlotIndex, stampKeys, usageRecord } from './rows.ts';
 
-export type Allocation = { slots: StampSlot[]; event: EventOf<'SlotsIssued'> | null };
+export type Allocation = { slots: StampSlot[]; event: StampEvent<'SlotsIssued'> | null };
 
 /** One batch's slots while an entry is applied: who gets which, and the rows that say so. */
 export class BatchSlots implements Buckets {
@@ -70,7 +70,7 @@ export class BatchSlots implements Buckets {
     };
   }
 
-  async issue({ batchId, uploadId, timestamp, slots, renewed }: EventOf<'SlotsIssued'>): Promise<void> {
+  async issue({ batchId, uploadId, timestamp, slots, renewed }: StampEvent<'SlotsIssued'>): Promise<void> {
     const filled: number[] = [];
     // Few positions occur in one run, so their rows share their values.
     const values = new Map<number, Buffer>();
@@ -98,7 +98,7 @@ export class BatchSlots implements Buckets {
   }
 
   /** Null for a stamp that is on record already. */
-  async claim(postage: Postage): Promise<EventOf<'StampClaimed'> | null> {
+  async claim(postage: Postage): Promise<StampEvent<'StampClaimed'> | null> {
     const slot = at(postage.slots, 0);
     const [issued = null] = await readIssued(this.rows, this.batch.id, [slot.address]);
     const occupant = await this.occupantOf(slot.bucket, slot.position);
@@ -107,7 +107,7 @@ export class BatchSlots implements Buckets {
     return { type: 'StampClaimed', postage, overwritten: occupant?.address ?? null };
   }
 
-  async recordClaim({ postage }: EventOf<'StampClaimed'>): Promise<void> {
+  async recordClaim({ postage }: StampEvent<'StampClaimed'>): Promise<void> {
     const slot = at(postage.slots, 0);
     const former = await this.occupy(slot, { ...slot, uploadId: NO_UPLOAD });
     await this.use(former ? [] : [slot.bucket], { selfStamped: true, lastTimestamp: slot.timestamp });

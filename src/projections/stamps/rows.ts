@@ -2,14 +2,29 @@ import { writeUint64 } from '../../base/bytes.ts';
 import { bool, type Codec, encode, hash32, oneOf, uint, uint64, type Value } from '../../codec/codec.ts';
 import { list, optional, struct } from '../../codec/composite.ts';
 import { bytesColumn, packed } from '../../codec/table.ts';
-import { ownerChunk, unsyncedRange, uploadId } from '../../events/ledger.ts';
+import { ownerChunk, unsyncedRange, uploadId } from '../../events/stamps.ts';
 import { bucketOf, type StampSlot } from '../../formats/swarm/stamp.ts';
 import { MEMBERS_MAX } from '../../rules/ledger/members.ts';
 import type { BatchUsage, Occupant } from '../../rules/stamps/issuance.ts';
 import type { RowSource } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { claimSpaces, keyOf, readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../layout.ts';
+
+export const STAMP_SPACES = claimSpaces({
+  batchUsage: 0x20,
+  bucketPage: 0x21,
+  issuedSlot: 0x22,
+  occupant: 0x23,
+  upload: 0x24,
+  completedUpload: 0x25,
+  nextOverwrite: 0x26,
+  pin: 0x27,
+  pinPage: 0x28,
+  unpin: 0x29,
+  ownerChunk: 0x2a,
+  tag: 0x2b,
+  count: 0x2c,
+});
 
 /** Bucket counts are stored in pages, so that one chunk rewrites 1 KiB and not all 256. */
 export const BUCKETS_PER_PAGE = 256;
@@ -45,28 +60,29 @@ export type SlotIndex = { bucket: number; position: number };
 export type UploadRecord = Value<typeof uploadRecord>;
 
 export const stampKeys = {
-  usage: (batchId: Buffer): Buffer => keyOf(SPACES.batchUsage, batchId),
-  bucketPage: (batchId: Buffer, page: number): Buffer => keyOf(SPACES.bucketPage, batchId, page),
+  usage: (batchId: Buffer): Buffer => keyOf(STAMP_SPACES.batchUsage, batchId),
+  bucketPage: (batchId: Buffer, page: number): Buffer => keyOf(STAMP_SPACES.bucketPage, batchId, page),
   /** → position and timestamp */
-  issued: (batchId: Buffer, address: Buffer): Buffer => keyOf(SPACES.issuedSlot, batchId, address),
+  issued: (batchId: Buffer, address: Buffer): Buffer => keyOf(STAMP_SPACES.issuedSlot, batchId, address),
   /** → who has the slot. Kept for mutable and self-stamped batches only. */
   occupant: (batchId: Buffer, { bucket, position }: SlotIndex): Buffer =>
-    keyOf(SPACES.occupant, batchId, bucket, position),
+    keyOf(STAMP_SPACES.occupant, batchId, bucket, position),
   /** → the position in a full bucket that is overwritten next */
-  nextOverwrite: (batchId: Buffer, bucket: number): Buffer => keyOf(SPACES.nextOverwrite, batchId, bucket),
-  upload: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(SPACES.upload, batchId, uploadId),
+  nextOverwrite: (batchId: Buffer, bucket: number): Buffer =>
+    keyOf(STAMP_SPACES.nextOverwrite, batchId, bucket),
+  upload: (batchId: Buffer, uploadId: Buffer): Buffer => keyOf(STAMP_SPACES.upload, batchId, uploadId),
   /** → the pin's upload id */
-  pin: (reference: Buffer): Buffer => keyOf(SPACES.pin, reference),
+  pin: (reference: Buffer): Buffer => keyOf(STAMP_SPACES.pin, reference),
   /** → the addresses of one `ChunksPinned` */
-  pinPage: (uploadId: Buffer, page: number): Buffer => keyOf(SPACES.pinPage, uploadId, page),
+  pinPage: (uploadId: Buffer, page: number): Buffer => keyOf(STAMP_SPACES.pinPage, uploadId, page),
   /** → the upload id of the n-th pin that was removed, which is how nodes hear of it */
-  unpin: (number: number): Buffer => keyOf(SPACES.unpin, number),
-  ownerChunk: (address: Buffer): Buffer => keyOf(SPACES.ownerChunk, address),
-  tag: (uid: number): Buffer => keyOf(SPACES.tag, uid),
+  unpin: (number: number): Buffer => keyOf(STAMP_SPACES.unpin, number),
+  ownerChunk: (address: Buffer): Buffer => keyOf(STAMP_SPACES.ownerChunk, address),
+  tag: (uid: number): Buffer => keyOf(STAMP_SPACES.tag, uid),
   /** → how many tags, unpins, or pages of one pin there have been */
-  count: (of: 'tags' | 'unpins' | Buffer): Buffer => keyOf(SPACES.count, Buffer.from(of)),
+  count: (of: 'tags' | 'unpins' | Buffer): Buffer => keyOf(STAMP_SPACES.count, Buffer.from(of)),
   completion: (batchId: Buffer, reference: Buffer): Buffer =>
-    keyOf(SPACES.completedUpload, reference, batchId),
+    keyOf(STAMP_SPACES.completedUpload, reference, batchId),
 };
 
 export function issuedValue(position: number, timestamp: bigint): Buffer {

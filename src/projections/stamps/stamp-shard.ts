@@ -1,17 +1,24 @@
 import { decode, type Value } from '../../codec/codec.ts';
-import { type StampEvent, stampEvent } from '../../events/ledger.ts';
-import { shardOf, stampLogName } from '../../events/log-names.ts';
+import type { StampEvent } from '../../events/stamps.ts';
+import { stampEvent, stampLogName } from '../../events/stamps.ts';
 import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';
-import type { Projection } from '../../log/projection.ts';
-import type { EntryContext } from '../../rules/ledger/state.ts';
+import { shardOf } from '../../log/names.ts';
+import type { EntryContext, Projection } from '../../log/projection.ts';
 import { type BatchUsage, UNUSED } from '../../rules/stamps/issuance.ts';
+import { mayWriteShard } from '../../rules/writers.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
-import { keyOf, SPACES } from '../../storage/keys.ts';
+import { keyOf, readRow } from '../../storage/keys.ts';
 import { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../layout.ts';
-import type { Ledger } from '../ledger/ledger.ts';
+import type { LedgerView } from '../ledger/ledger-view.ts';
 import { BucketCounts } from './bucket-counts.ts';
-import { completionRecord, stampKeys, type UploadRecord, uploadRecord, usageRecord } from './rows.ts';
+import {
+  completionRecord,
+  STAMP_SPACES,
+  stampKeys,
+  type UploadRecord,
+  uploadRecord,
+  usageRecord,
+} from './rows.ts';
 import { StampsDraft } from './stamps-draft.ts';
 
 /** The projection of one stamps log: which slots of its batches are taken, and how uploads ended. */
@@ -21,14 +28,14 @@ export class StampShard implements Projection<StampEvent, StampsDraft> {
 
   constructor(
     readonly store: KeyValueStore,
-    private readonly ledger: Ledger,
+    private readonly ledger: LedgerView,
     private readonly shard: number,
   ) {
     this.log = stampLogName(shard);
   }
 
   mayWrite(signer: Buffer, ledgerIndex: number): boolean {
-    return this.ledger.isMemberAt(signer, ledgerIndex);
+    return mayWriteShard(this.ledger.rosterAt(ledgerIndex), signer);
   }
 
   begin(rows: RowDraft, entry: EntryContext): StampsDraft {
@@ -54,7 +61,7 @@ export class StampShard implements Projection<StampEvent, StampsDraft> {
   async firstCompletion(reference: Buffer): Promise<Value<typeof completionRecord> | null> {
     let first: Value<typeof completionRecord> | null = null;
     for await (const { key, value } of this.store.scan({
-      prefix: keyOf(SPACES.completedUpload, reference),
+      prefix: keyOf(STAMP_SPACES.completedUpload, reference),
     })) {
       const completion = decode(completionRecord, value, 'completion');
       const isHere = shardOf(key.subarray(-32), this.ledger.cluster.stampShards) === this.shard;

@@ -1,11 +1,12 @@
 import { mapKey } from '../../base/bytes.ts';
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import { addresses, type EventOf, type StampEvent } from '../../events/ledger.ts';
+import type { StampEvent } from '../../events/stamps.ts';
+import { addresses } from '../../events/stamps.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/swarm/stamp.ts';
-import type { Draft } from '../../log/projection.ts';
-import type { Batch, EntryContext } from '../../rules/ledger/state.ts';
+import type { Draft, EntryContext } from '../../log/projection.ts';
+import type { Batch } from '../../rules/ledger/state.ts';
 import { checkSameSlots, type UploadStatus } from '../../rules/stamps/issuance.ts';
 import { claimableBatch, issuableBatch } from '../../rules/stamps/postage.ts';
 import {
@@ -16,9 +17,9 @@ import {
   checkUploadEnd,
   checkUploadStart,
 } from '../../rules/stamps/uploads.ts';
+import { readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../layout.ts';
-import type { Ledger } from '../ledger/ledger.ts';
+import type { LedgerView } from '../ledger/ledger-view.ts';
 import { type Allocation, BatchSlots } from './batch-slots.ts';
 import {
   BUCKETS_PER_PAGE,
@@ -42,7 +43,7 @@ export class StampsDraft implements Draft<StampEvent> {
   constructor(
     readonly rows: RowDraft,
     private readonly entry: EntryContext,
-    private readonly ledger: Ledger,
+    private readonly ledger: LedgerView,
     private readonly shard: number,
   ) {}
 
@@ -77,7 +78,7 @@ export class StampsDraft implements Draft<StampEvent> {
   }
 
   /** Null for a valid stamp that is on record already. */
-  async claim(postage: Postage): Promise<EventOf<'StampClaimed'> | null> {
+  async claim(postage: Postage): Promise<StampEvent<'StampClaimed'> | null> {
     const batch = orThrow(claimableBatch(postage, await this.batch(postage.batchId)));
     return this.slotsOf(batch).claim(postage);
   }
@@ -125,7 +126,7 @@ export class StampsDraft implements Draft<StampEvent> {
 
   committed(): void {}
 
-  private async issue(event: EventOf<'SlotsIssued'>, isDecided: boolean): Promise<void> {
+  private async issue(event: StampEvent<'SlotsIssued'>, isDecided: boolean): Promise<void> {
     const { batchId, uploadId, slots, renewed } = event;
     if (!isDecided) {
       const asked = distinctByAddress([...slots, ...renewed.map((address) => ({ address }))]);
@@ -139,19 +140,19 @@ export class StampsDraft implements Draft<StampEvent> {
     await this.slotsOf(await this.issuable(batchId)).issue(event);
   }
 
-  private async recordClaim(event: EventOf<'StampClaimed'>): Promise<void> {
+  private async recordClaim(event: StampEvent<'StampClaimed'>): Promise<void> {
     orThrow(checkSameSlots(event, await this.claim(event.postage)));
     await this.slotsOf((await this.batch(event.postage.batchId)) as Batch).recordClaim(event);
   }
 
-  private async openUpload({ batchId, uploadId, node }: EventOf<'UploadOpened'>): Promise<void> {
+  private async openUpload({ batchId, uploadId, node }: StampEvent<'UploadOpened'>): Promise<void> {
     if (batchId.equals(PIN_BATCH)) this.requireHere(batchId);
     else await this.issuable(batchId);
     orThrow(checkUploadStart(uploadId, await this.statusOf(batchId, uploadId)));
     this.rows.set(stampKeys.upload(batchId, uploadId), encode(uploadRecord, { status: 'open', node }));
   }
 
-  private async completeUpload(event: EventOf<'UploadCompleted'>): Promise<void> {
+  private async completeUpload(event: StampEvent<'UploadCompleted'>): Promise<void> {
     const { batchId, uploadId, reference, size } = event;
     const batch = await this.issuable(batchId);
     const [root] = await readIssued(this.rows, batchId, [reference]);
@@ -192,12 +193,12 @@ export class StampsDraft implements Draft<StampEvent> {
     );
   }
 
-  private async pinChunks({ uploadId, addresses: pinned }: EventOf<'ChunksPinned'>): Promise<void> {
+  private async pinChunks({ uploadId, addresses: pinned }: StampEvent<'ChunksPinned'>): Promise<void> {
     orThrow(checkUploadEnd(await this.statusOf(PIN_BATCH, uploadId)));
     this.rows.set(stampKeys.pinPage(uploadId, await countUp(this.rows, uploadId)), encode(addresses, pinned));
   }
 
-  private async pin(event: EventOf<'Pinned'>): Promise<void> {
+  private async pin(event: StampEvent<'Pinned'>): Promise<void> {
     const { uploadId, reference } = event;
     orThrow(checkPinChange(event, await this.rows.get(stampKeys.pin(reference))));
     await this.endUpload({ batchId: PIN_BATCH, uploadId }, 'completed');
@@ -205,7 +206,7 @@ export class StampsDraft implements Draft<StampEvent> {
   }
 
   /** To the nodes that hold its chunks, it is then an upload that was abandoned. */
-  private async unpin(event: EventOf<'Unpinned'>): Promise<void> {
+  private async unpin(event: StampEvent<'Unpinned'>): Promise<void> {
     const { uploadId, reference } = event;
     orThrow(checkPinChange(event, await this.rows.get(stampKeys.pin(reference))));
     await this.setStatus({ batchId: PIN_BATCH, uploadId }, 'abandoned');
@@ -213,7 +214,7 @@ export class StampsDraft implements Draft<StampEvent> {
     this.rows.set(stampKeys.unpin(await countUp(this.rows, 'unpins')), Buffer.from(uploadId));
   }
 
-  private async writeOwnerChunk(event: EventOf<'OwnerChunkWritten'>): Promise<void> {
+  private async writeOwnerChunk(event: StampEvent<'OwnerChunkWritten'>): Promise<void> {
     this.requireHere(event.reference);
     orThrow(checkOwnerChunk(event));
     this.rows.set(stampKeys.ownerChunk(event.reference), encode(ownerChunkRecord, event));

@@ -1,16 +1,16 @@
 import { orThrow } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import type { EventOf } from '../../events/ledger.ts';
-import type { EntryContext } from '../../rules/ledger/state.ts';
+import type { StampEvent } from '../../events/stamps.ts';
+import type { EntryContext } from '../../log/projection.ts';
 import { changeableTag, checkNewTag } from '../../rules/stamps/tags.ts';
+import { readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import { readRow } from '../layout.ts';
 import { countUp, readCount, stampKeys, TAG_IDS_KEPT, TAG_RANGES_MAX, type Tag, tagRecord } from './rows.ts';
 
 export async function applyTagEvent(
   rows: RowDraft,
   { time }: EntryContext,
-  event: EventOf<'TagCreated' | 'TagAdvanced' | 'TagDeleted'>,
+  event: StampEvent<'TagCreated' | 'TagAdvanced' | 'TagDeleted'>,
 ): Promise<void> {
   const { uid } = event;
   if (event.type === 'TagCreated') {

@@ -1,18 +1,26 @@
 import { hex0x } from '../../base/bytes.ts';
-import { Refusal } from '../../base/refusal.ts';
-import { type Command, type CommandOf, commandDigest, type SignedCommand } from '../../events/commands.ts';
+import { orThrow, Refusal } from '../../base/refusal.ts';
+import {
+  type Command,
+  type CommandOf,
+  command as commandCodec,
+  commandDigest,
+  type SignedCommand,
+} from '../../events/commands.ts';
 import type { Effect } from '../../events/effects.ts';
 import { parseTransaction } from '../../events/ethereum-transaction.ts';
 import { type Allocation, type ClusterParameters, REPLICAS_MAX } from '../../events/ledger.ts';
 import { formatTokens, UINT256_MAX } from '../../formats/ethereum/amounts.ts';
 import { CONTRACTS, chainIdOf, contractAt, ROLES, ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
 import { recoverSigner } from '../../formats/keys/identity.ts';
+import type { EntryContext } from '../../log/projection.ts';
+import { checkVersion } from '../../log/versions.ts';
 import { createBatch, dilute, type Pay, paidBySender, setLabel, setPrice, topUp } from './batches.ts';
 import { decodeCall } from './contract-calls.ts';
 import { depart, join } from './members.ts';
 import { GENESIS_TOKEN, permit } from './permit.ts';
 import { changeRole } from './roles.ts';
-import { type EntryContext, type Execution, type LedgerState, reverted, ruleBroken } from './state.ts';
+import { type Execution, type LedgerState, reverted, ruleBroken } from './state.ts';
 import { changePermissions, createStream, deleteStream, updateStream } from './streams.ts';
 import * as token from './token.ts';
 import { upgrade } from './versions.ts';
@@ -67,8 +75,10 @@ export async function checkNonce(
       );
 }
 
-export function execute(execution: Execution, command: Command): Promise<void> {
-  const { sender } = execution;
+export async function execute(execution: Execution, command: Command): Promise<void> {
+  const { sender, state } = execution;
+  const since = commandCodec.versionOf(command);
+  if (since > 1) orThrow(checkVersion(command.type, since, await state.rulesVersion()));
   switch (command.type) {
     case 'Join':
       return join(execution, command);

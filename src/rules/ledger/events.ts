@@ -1,6 +1,6 @@
 import type { Refusal } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import { type EventOf, type LedgerEvent, ledgerEvent } from '../../events/ledger.ts';
+import { type LedgerEvent, ledgerEvent } from '../../events/ledger.ts';
 import { checkExpiry } from './batches.ts';
 import { checkLogEvent } from './logs.ts';
 import { checkPresence } from './members.ts';
@@ -15,7 +15,7 @@ export type Observation = Exclude<LedgerEvent, { type: 'ClusterFounded' | 'Comma
 export function foundingEvent(
   event: LedgerEvent,
   { isFounded }: { isFounded: boolean },
-): EventOf<'ClusterFounded'> | Refusal {
+): LedgerEvent<'ClusterFounded'> | Refusal {
   return event.type === 'ClusterFounded' && !isFounded ? event : ruleBroken('genesis stands first and alone');
 }
 
@@ -40,7 +40,7 @@ export function checkEffects(event: LedgerEvent, decided: LedgerEvent): Refusal 
 /** Returns the event, if the state bears it out. */
 export async function checkObservation(
   state: LedgerState,
-  event: Observation | EventOf<'ClusterFounded'>,
+  event: Observation | LedgerEvent<'ClusterFounded'>,
 ): Promise<Observation | Refusal> {
   switch (event.type) {
     case 'ClusterFounded':

@@ -1,9 +1,10 @@
 import { keccak256, word } from '../../base/bytes.ts';
 import type { Refusal } from '../../base/refusal.ts';
-import type { EventOf } from '../../events/ledger.ts';
-import { LEDGER, logNamesOf, nodeLogName } from '../../events/log-names.ts';
+import type { LedgerEvent } from '../../events/ledger.ts';
+import { nodeLogName } from '../../events/localstore.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
 import type { TreeHead } from '../../formats/transparency/signed-note.ts';
+import { LEDGER } from '../../log/names.ts';
 import { Placement } from './placement.ts';
 import type { StateSlots } from './registry.ts';
 import { type LedgerState, ruleBroken } from './state.ts';
@@ -37,11 +38,11 @@ export async function archivedOf(state: StateSlots, placement: Placement, log: s
 /** The ledger cannot see other logs, so whether an anchor is true is for the audit to say. */
 export async function checkLogEvent(
   state: LedgerState,
-  event: EventOf<'LogAnchored' | 'LogArchived' | 'LogTrimmed'>,
+  event: LedgerEvent<'LogAnchored' | 'LogArchived' | 'LogTrimmed'>,
 ): Promise<Refusal | null> {
   const { cluster, members, entry } = state;
   const { log } = event;
-  if (!logNamesOf(cluster, members).includes(log)) return ruleBroken('there is no such log');
+  if (!(await state.logNames()).includes(log)) return ruleBroken('there is no such log');
   if (event.type === 'LogArchived') return null;
   if (event.type === 'LogTrimmed') {
     if (event.messages <= (await trimmedOf(state, log)))

@@ -1,7 +1,7 @@
 import { hex, hex0x } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { CommandOf } from '../../events/commands.ts';
-import type { EventOf } from '../../events/ledger.ts';
+import type { LedgerEvent } from '../../events/ledger.ts';
 import { MEMBER_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { packedWord } from '../../formats/ethereum/storage-layout.ts';
 import { overlayOf } from '../../formats/swarm/overlay.ts';
@@ -80,7 +80,7 @@ export async function depart(
 /** These events have no command: the entry's signer vouches for them. */
 export function checkPresence(
   { cluster, members, entry }: Pick<LedgerState, 'cluster' | 'members'> & { entry: { signer: Buffer } },
-  { type, overlay }: EventOf<'MemberLeft' | 'MemberAbsent' | 'MemberReturned'>,
+  { type, overlay }: LedgerEvent<'MemberLeft' | 'MemberAbsent' | 'MemberReturned'>,
 ): Refusal | null {
   const member = members.find((candidate) => candidate.overlay.equals(overlay));
   if (!member) return ruleBroken('it names no member');

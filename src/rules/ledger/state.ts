@@ -7,6 +7,7 @@ import type { Effect } from '../../events/effects.ts';
 import type { ClusterParameters } from '../../events/ledger.ts';
 import { OVERFLOW_PANIC, revertData } from '../../formats/ethereum/abi.ts';
 import type { ContractName } from '../../formats/ethereum/contracts.ts';
+import type { EntryContext } from '../../log/projection.ts';
 
 // The ledger's records, and the state as rules see it. Records keep their own history by ledger index,
 // so that old entries of other logs can be judged from the latest state alone.
@@ -61,9 +62,6 @@ export function batchAt(record: BatchRecord, ledgerIndex = Number.POSITIVE_INFIN
 
 export type Cluster = ClusterParameters & { genesis: Buffer; foundedAt: number };
 
-/** The entry that an event goes into. This is how time reaches the rules. */
-export type EntryContext = { index: number; time: number; ledgerIndex: number; signer: Buffer };
-
 export interface LedgerState {
   readonly cluster: Cluster;
   readonly entry: EntryContext;
@@ -73,6 +71,10 @@ export interface LedgerState {
   readBytes(contract: ContractName, slot: Buffer): Promise<Buffer>;
   batch(id: Buffer): Promise<Batch | null>;
   pricing(): Promise<Pricing>;
+  /** The version of the rules that judges this entry. */
+  rulesVersion(): Promise<number>;
+  /** The logs that the cluster has under those rules. */
+  logNames(): Promise<string[]>;
 }
 
 /**

@@ -2,7 +2,7 @@ import { hex, mapKey } from '../../base/bytes.ts';
 import { isSame } from '../../base/bytes-map.ts';
 import { groupBy } from '../../base/collections.ts';
 import type { Refusal } from '../../base/refusal.ts';
-import type { HoldId, Place } from '../../events/ledger.ts';
+import type { HoldId, Place } from '../../events/localstore.ts';
 import { NO_UPLOAD, PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { ruleBroken } from '../ledger/state.ts';
 

@@ -1,5 +1,5 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { EventOf, Place } from '../../events/ledger.ts';
+import type { NodeEvent, Place } from '../../events/localstore.ts';
 import { areDistinct, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { type Batch, ruleBroken } from '../ledger/state.ts';
@@ -27,7 +27,7 @@ export function checkArrival(fate: UploadFate | null): Refusal | null {
 
 /** An open upload is kept or dropped once. Only a pin is dropped after it was kept. */
 export function decideFate(
-  { type, batchId }: EventOf<'UploadKept' | 'UploadDropped'>,
+  { type, batchId }: NodeEvent<'UploadKept' | 'UploadDropped'>,
   fate: UploadFate | null,
 ): UploadFate | Refusal {
   const isUnpinning = fate === 'kept' && type === 'UploadDropped' && batchId.equals(PIN_BATCH);
@@ -44,7 +44,7 @@ export function checkClearing(fate: UploadFate | null): Refusal | null {
  * never completed are `unwanted`, and do not even stay as cache.
  */
 export function decideRelease(
-  { batchId }: EventOf<'HoldsReleased'>,
+  { batchId }: NodeEvent<'HoldsReleased'>,
   { page, fate, batch }: { page: Buffer | null; fate: UploadFate | null; batch: Batch | null },
 ): { page: Buffer; unwanted: boolean } | Refusal {
   if (!page) return ruleBroken('there is no such page of holds');
@@ -53,7 +53,7 @@ export function decideRelease(
 }
 
 export function checkLoss(
-  { chunks }: EventOf<'ChunksLost'>,
+  { chunks }: NodeEvent<'ChunksLost'>,
   chunkAt: (address: Buffer) => StoredChunk | null,
 ): Refusal | null {
   const liesThere = chunks.every(({ address, slot }) => chunkAt(address)?.slot === slot);

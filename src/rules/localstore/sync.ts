@@ -1,6 +1,6 @@
 import { hex } from '../../base/bytes.ts';
 import type { Refusal } from '../../base/refusal.ts';
-import type { EventOf, HoldId } from '../../events/ledger.ts';
+import type { HoldId, NodeEvent } from '../../events/localstore.ts';
 import { handoverDigest, receiptDigest, takeoverDigest } from '../../events/sync-statements.ts';
 import { isSignedBy, recoverSigner } from '../../formats/keys/identity.ts';
 import { PROXIMITY_MAX, proximity } from '../../formats/swarm/chunk.ts';
@@ -40,7 +40,7 @@ export type SyncContext = { genesis: Buffer; self: Member; placement: Placement;
 /** A hold leaves the push index, and perhaps this node, only against receipts from all its replicas. */
 export function checkSynced(
   { genesis, self, placement, area }: SyncContext,
-  { holds, receipts, handedOver }: EventOf<'ChunksSynced'>,
+  { holds, receipts, handedOver }: NodeEvent<'ChunksSynced'>,
 ): Refusal | null {
   const digest = receiptDigest(genesis, holds);
   const holders = receipts.map((receipt) => recoverSigner(digest, receipt));
@@ -64,7 +64,7 @@ export function checkSynced(
 export function checkSection(
   { genesis, self }: SyncContext,
   peer: Member | undefined,
-  { section, handover, takeover }: EventOf<'SectionSynced'>,
+  { section, handover, takeover }: NodeEvent<'SectionSynced'>,
 ): Refusal | null {
   if (!peer || section.from >= section.to) return ruleBroken('a section needs a member and a length');
   const proven =

@@ -1,5 +1,5 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { MessageLogEvent } from '../../events/ledger.ts';
+import type { MessageLogEvent } from '../../events/messages.ts';
 import { lengthProblem, userKeyOf } from '../../formats/keys/key-types.ts';
 import {
   checkContent,

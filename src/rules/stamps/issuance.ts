@@ -1,7 +1,8 @@
 import { hex, mapKey } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
-import { type EventOf, type StampEvent, stampEvent } from '../../events/ledger.ts';
+import type { StampEvent } from '../../events/stamps.ts';
+import { stampEvent } from '../../events/stamps.ts';
 import { bucketCapacity, bucketOf, NO_UPLOAD, type StampSlot } from '../../formats/swarm/stamp.ts';
 import { type Batch, ruleBroken } from '../ledger/state.ts';
 
@@ -39,7 +40,7 @@ export async function decideSlots(
   usage: BatchUsage,
   { uploadId, unstamped, kept }: SlotRequest,
   buckets: Buckets,
-): Promise<Pick<EventOf<'SlotsIssued'>, 'slots' | 'overwritten'> | Refusal> {
+): Promise<Pick<StampEvent<'SlotsIssued'>, 'slots' | 'overwritten'> | Refusal> {
   if (usage.selfStamped) return twoStampers(batch);
   const capacity = bucketCapacity(batch.depth);
   const counts = new Map<number, number>();
@@ -62,7 +63,7 @@ export async function decideSlots(
     return null;
   }
 
-  const slots: EventOf<'SlotsIssued'>['slots'] = [];
+  const slots: StampEvent<'SlotsIssued'>['slots'] = [];
   for (const address of unstamped) {
     const bucket = bucketOf(address);
     const count = counts.get(bucket) ?? buckets.countOf(bucket);

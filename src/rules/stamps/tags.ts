@@ -1,5 +1,5 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { EventOf } from '../../events/ledger.ts';
+import type { StampEvent } from '../../events/stamps.ts';
 import { ruleBroken } from '../ledger/state.ts';
 
 export function tagNotFound(uid: number): Refusal {
@@ -7,13 +7,13 @@ export function tagNotFound(uid: number): Refusal {
 }
 
 /** `count` is how many tags have been made so far. */
-export function checkNewTag({ uid }: EventOf<'TagCreated'>, count: number): Refusal | null {
+export function checkNewTag({ uid }: StampEvent<'TagCreated'>, count: number): Refusal | null {
   return uid === count + 1 ? null : ruleBroken('tags are numbered in turn');
 }
 
 /** Returns the tag that the event may change. */
 export function changeableTag<Tag>(
-  event: EventOf<'TagAdvanced' | 'TagDeleted'>,
+  event: StampEvent<'TagAdvanced' | 'TagDeleted'>,
   tag: Tag | null,
 ): Tag | Refusal {
   if (!tag) return tagNotFound(event.uid);

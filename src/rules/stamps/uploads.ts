@@ -1,8 +1,8 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { EventOf } from '../../events/ledger.ts';
-import { shardOf } from '../../events/log-names.ts';
+import type { StampEvent } from '../../events/stamps.ts';
 import { addressOfSealed } from '../../formats/swarm/owner-chunk.ts';
 import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
+import { shardOf } from '../../log/names.ts';
 import { type Batch, type Cluster, ruleBroken } from '../ledger/state.ts';
 import type { UploadStatus } from './issuance.ts';
 
@@ -37,14 +37,14 @@ export function checkCompletion(
 
 /** `pin` is the upload id under which the reference is pinned now, if it is. */
 export function checkPinChange(
-  { type, uploadId }: EventOf<'Pinned' | 'Unpinned'>,
+  { type, uploadId }: StampEvent<'Pinned' | 'Unpinned'>,
   pin: Buffer | null,
 ): Refusal | null {
   if (type === 'Pinned') return pin ? ruleBroken('the reference is pinned already') : null;
   return pin?.equals(uploadId) ? null : ruleBroken('there is no such pin');
 }
 
-export function checkOwnerChunk(event: EventOf<'OwnerChunkWritten'>): Refusal | null {
+export function checkOwnerChunk(event: StampEvent<'OwnerChunkWritten'>): Refusal | null {
   if (addressOfSealed(event)?.equals(event.reference)) return null;
   return ruleBroken("the chunk is not signed by its address's owner");
 }

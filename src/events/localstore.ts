@@ -1,0 +1,84 @@
+import { hex } from '../base/bytes.ts';
+import type { Codec, Value } from '../codec/codec.ts';
+import { bool, hash32, signature, text, uint } from '../codec/codec.ts';
+import type { TypeOf, VariantOf } from '../codec/composite.ts';
+import { list, optional, struct, union } from '../codec/composite.ts';
+import { bytesColumn, columns, table } from '../codec/table.ts';
+import type { Area } from '../formats/swarm/overlay.ts';
+import { BINS } from '../formats/swarm/overlay.ts';
+import { RUN_SLOTS_MAX, UPLOAD_ID_BYTES } from '../formats/swarm/stamp.ts';
+import { REPLICAS_MAX } from './ledger.ts';
+import { addresses, postage, uploadId } from './stamps.ts';
+
+// The events of a node's own log: which chunks it has, where, and why.
+
+const NODE_LOG = 'node-';
+
+export const nodeLogName = (overlay: Buffer): string => NODE_LOG + hex(overlay);
+export const isNodeLog = (log: string): boolean => log.startsWith(NODE_LOG);
+export const overlayOfNodeLog = (log: string): Buffer => Buffer.from(log.slice(NODE_LOG.length), 'hex');
+
+/** Where a chunk's payload lies in the slot files, and the rest of its body. */
+export type Place = { slot: number; span: bigint; length: number };
+const places = table<Place>(
+  { slot: columns.uint48, span: columns.uint64, length: columns.uint16 },
+  RUN_SLOTS_MAX,
+);
+
+/** One reason to keep a chunk: one stamp from one batch, given by one upload. */
+export type HoldId = { address: Buffer; batchId: Buffer; uploadId: Buffer; timestamp: bigint };
+export const HOLDS_MAX = 1024;
+export const holdIds = table<HoldId>(
+  {
+    address: columns.hash32,
+    batchId: columns.hash32,
+    uploadId: bytesColumn(UPLOAD_ID_BYTES),
+    timestamp: columns.uint64,
+  },
+  HOLDS_MAX,
+);
+
+export const area: Codec<Area> = struct({ overlay: hash32, replicas: uint, populations: list(uint, BINS) });
+
+/** Part of a peer's sync stream. `epoch` names the history in which its positions count. */
+export const streamSection = struct({ stream: text(64), epoch: hash32, from: uint, to: uint, root: hash32 });
+
+export const nodeEvent = union({
+  /** Also a fence: once it stands, no append of an earlier process can land. */
+  NodeStarted: [60, { version: text(32) }],
+  /** `places` runs parallel to the postage's slots. Holds enter the push index if `deferred`, or outside the area. */
+  ChunksStored: [61, { postage, places, deferred: bool }],
+  /** Every other replica signed for these holds. If `handedOver`, this node is none and gives them up. */
+  ChunksSynced: [62, { holds: holdIds, receipts: list(signature, REPLICAS_MAX), handedOver: bool }],
+  ChunksAccessed: [63, { addresses }],
+  ChunksEvicted: [64, { addresses }],
+  /** The upload completed, so its holds stand. */
+  UploadKept: [65, { batchId: hash32, uploadId }],
+  UploadDropped: [66, { batchId: hash32, uploadId }],
+  /** All holds of a dropped upload have been released. */
+  UploadCleared: [75, { batchId: hash32, uploadId }],
+  /** Frees the chunks of one `ChunksStored`, after their batch expired or their upload was dropped. */
+  HoldsReleased: [67, { batchId: hash32, uploadId, page: uint }],
+  /** Bytes from a peer, without postage: a repair if the chunk is held, and cache otherwise. */
+  ChunksFetched: [68, { addresses, places }],
+  /** The bytes in these slots no longer hash to their addresses. */
+  ChunksLost: [69, { chunks: table({ address: columns.hash32, slot: columns.uint48 }, RUN_SLOTS_MAX) }],
+  /** It also voids all sync intervals, which only say what was fetched for the area before. */
+  AreaChanged: [70, { area: optional(area) }],
+  /** Holds outside the area enter the push index. */
+  HoldsDisplaced: [71, { holds: holdIds }],
+  AreaSwept: [72, { areaVersion: uint }],
+  /** The peer signed that it offered this section, and this node that it took what it needed of it. */
+  SectionSynced: [
+    73,
+    { peer: hash32, areaVersion: uint, section: streamSection, handover: signature, takeover: signature },
+  ],
+  /** The price of retrievals served to a peer and by it, and its deliveries that were refused. */
+  PeerAccounted: [74, { peer: hash32, earned: uint, spent: uint, faults: uint }],
+});
+
+export type StreamSection = Value<typeof streamSection>;
+export type NodeEvent<Type extends TypeOf<typeof nodeEvent> = TypeOf<typeof nodeEvent>> = VariantOf<
+  typeof nodeEvent,
+  Type
+>;

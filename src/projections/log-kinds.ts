@@ -1,0 +1,127 @@
+import type { Codec, Value } from '../codec/codec.ts';
+import type { Union } from '../codec/composite.ts';
+import { effect } from '../events/effects.ts';
+import type { ClusterParameters } from '../events/ledger.ts';
+import { ledgerEvent } from '../events/ledger.ts';
+import { nodeEvent, nodeLogName, overlayOfNodeLog } from '../events/localstore.ts';
+import { messageEvent } from '../events/messages.ts';
+import { stampEvent } from '../events/stamps.ts';
+import { LEDGER } from '../log/names.ts';
+import type { Projection } from '../log/projection.ts';
+import { mayWriteLedger, mayWriteOwnLog, mayWriteShard } from '../rules/writers.ts';
+import type { KeyValueStore } from '../storage/key-value.ts';
+import type { LedgerView } from './ledger/ledger-view.ts';
+import { MessageShard } from './messages/message-shard.ts';
+import { StampShard } from './stamps/stamp-shard.ts';
+
+type Events = { type: string };
+
+/** `events.since` is the version of the rules from which on a cluster has logs of this kind. */
+type Kind = { events: Union<Events>; holds: string };
+
+/** Its logs are named `<kind>-<number>`. Any member may write them, and two follow each. */
+export type ShardedKind = Kind & {
+  scope: 'shard';
+  shards(cluster: ClusterParameters): number;
+  /** The actor that follows these logs and appends to them. */
+  servedBy: 'validator' | 'issuer';
+  open(store: KeyValueStore, ledger: LedgerView, shard: number): Projection<Events>;
+};
+
+/** The cluster has one log of the scope `cluster`, and each member writes its own `<kind>-<overlay>`. */
+export type LogKind = ShardedKind | (Kind & { scope: 'cluster' | 'member' });
+
+/**
+ * Every kind of log, in the order in which they rest on one another. Streams, followers, anchors,
+ * archives, audits, exports, rebuilds and moves all go by this table. A projection calls its kind's rules.
+ */
+export const LOG_KINDS = {
+  ledger: {
+    scope: 'cluster',
+    holds: 'genesis, members, token, batches, streams and anchors',
+    events: ledgerEvent,
+  },
+  stamps: {
+    scope: 'shard',
+    holds: 'batch slots, uploads, pins and tags',
+    events: stampEvent,
+    shards: ({ stampShards }) => stampShards,
+    servedBy: 'issuer',
+    open: (store, ledger, shard) => new StampShard(store, ledger, shard),
+  },
+  messages: {
+    scope: 'shard',
+    holds: 'accepted stream messages, as they were signed',
+    events: messageEvent,
+    shards: ({ messageShards }) => messageShards,
+    servedBy: 'validator',
+    open: (store, ledger, shard) => new MessageShard(store, ledger, shard),
+  },
+  node: {
+    scope: 'member',
+    holds: "one member's chunks and sync",
+    events: nodeEvent,
+  },
+} as const satisfies Record<string, LogKind>;
+
+export type KindName = keyof typeof LOG_KINDS;
+export type ShardedKindName = {
+  [Name in KindName]: (typeof LOG_KINDS)[Name] extends ShardedKind ? Name : never;
+}[KindName];
+export type SkepEvent = Value<(typeof LOG_KINDS)[KindName]['events']>;
+
+const KINDS = Object.entries(LOG_KINDS) as [KindName, LogKind][];
+const SUFFIXES = { cluster: /^$/, shard: /^-(0|[1-9]\d{0,2})$/, member: /^-[0-9a-f]{64}$/ };
+
+/** A ledger command counts as its effects too. */
+export const EVENT_TYPES: string[] = [...KINDS.flatMap(([, { events }]) => events.types), ...effect.types];
+
+/** Null for a name that no log can have. */
+export function kindOf(log: string): (LogKind & { name: KindName }) | null {
+  const found = KINDS.find(
+    ([name, { scope }]) => log.startsWith(name) && SUFFIXES[scope].test(log.slice(name.length)),
+  );
+  return found ? { ...found[1], name: found[0] } : null;
+}
+
+export function eventCodecOf(log: string): Codec<SkepEvent> | null {
+  return (kindOf(log)?.events as Codec<SkepEvent> | undefined) ?? null;
+}
+
+/** A cluster under one version of the rules. */
+export type ClusterUnder = { cluster: ClusterParameters; rulesVersion: number };
+export type ShardLog = { log: string; kindName: ShardedKindName; kind: ShardedKind; shard: number };
+
+export function shardLogsOf({ cluster, rulesVersion }: ClusterUnder): ShardLog[] {
+  return KINDS.flatMap(([name, kind]) => {
+    if (kind.scope !== 'shard' || kind.events.since > rulesVersion) return [];
+    const kindName = name as ShardedKindName;
+    return Array.from({ length: kind.shards(cluster) }, (_, shard) => ({
+      log: `${name}-${shard}`,
+      kindName,
+      kind,
+      shard,
+    }));
+  });
+}
+
+export function shardLogNames(cluster: ClusterUnder): string[] {
+  return shardLogsOf(cluster).map(({ log }) => log);
+}
+
+/** The ledger, the shards, and the logs of these members, in the order of the table. */
+export function logNamesOf(cluster: ClusterUnder, members: readonly { overlay: Buffer }[]): string[] {
+  return [LEDGER, ...shardLogNames(cluster), ...members.map(({ overlay }) => nodeLogName(overlay))];
+}
+
+/** Who may sign the log's entries, for a node that checks them without following the log. */
+export function writersOf(ledger: LedgerView, log: string): (signer: Buffer, ledgerIndex: number) => boolean {
+  const scope = kindOf(log)?.scope;
+  return (signer, ledgerIndex) => {
+    const members = ledger.rosterAt(ledgerIndex);
+    if (scope === 'cluster') return mayWriteLedger(ledger.cluster, members, signer);
+    return scope === 'shard'
+      ? mayWriteShard(members, signer)
+      : mayWriteOwnLog(overlayOfNodeLog(log), members, signer);
+  };
+}
