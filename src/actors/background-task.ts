@@ -3,7 +3,7 @@ import { EMPTY, map, type Observable } from 'rxjs';
 import { assign, fromEventObservable, fromPromise, setup } from 'xstate';
 import { isRefusal, messageOf } from '../base/refusal.ts';
 
-export type Duty = {
+export type BackgroundTask = {
   name: string;
   logger: Logger;
   /** One round of work. */
@@ -24,26 +24,26 @@ export function backOffMs(failures: number): number {
 }
 
 /** Background work in rounds. A refusal is tried again. Any other throw is a fault, for the supervisor. */
-export const duty = setup({
+export const backgroundTask = setup({
   types: {} as {
-    input: Duty;
-    context: { duty: Duty; failures: number; woken: boolean };
+    input: BackgroundTask;
+    context: { task: BackgroundTask; failures: number; woken: boolean };
     events: { type: 'Wake' };
   },
   actors: {
-    wakeUps: fromEventObservable(({ input }: { input: Duty }) =>
+    wakeUps: fromEventObservable(({ input }: { input: BackgroundTask }) =>
       (input.wakeOn ?? EMPTY).pipe(map(() => ({ type: 'Wake' }))),
     ),
-    round: fromPromise<unknown, Duty>(({ input, signal }) => input.run(signal)),
+    round: fromPromise<unknown, BackgroundTask>(({ input, signal }) => input.run(signal)),
   },
   delays: {
-    rest: ({ context }) => Math.min(context.duty.restMs, TIMER_MS_MAX),
+    rest: ({ context }) => Math.min(context.task.restMs, TIMER_MS_MAX),
     backOff: ({ context }) => backOffMs(context.failures),
   },
 }).createMachine({
-  id: 'duty',
-  context: ({ input }) => ({ duty: input, failures: 0, woken: false }),
-  invoke: { src: 'wakeUps', input: ({ context }) => context.duty },
+  id: 'backgroundTask',
+  context: ({ input }) => ({ task: input, failures: 0, woken: false }),
+  invoke: { src: 'wakeUps', input: ({ context }) => context.task },
   initial: 'working',
   states: {
     working: {
@@ -51,14 +51,14 @@ export const duty = setup({
       on: { Wake: { actions: assign({ woken: true }) } },
       invoke: {
         src: 'round',
-        input: ({ context }) => context.duty,
+        input: ({ context }) => context.task,
         onDone: { target: 'resting', actions: assign({ failures: 0 }) },
         onError: {
           guard: ({ event }) => isRefusal(event.error),
           target: 'backingOff',
-          actions: assign(({ context: { duty, failures }, event: { error } }) => {
-            duty.logger[failures + 1 === FAILURES_WORTH_A_WARNING ? 'warn' : 'debug'](
-              `${duty.name}: ${messageOf(error)}`,
+          actions: assign(({ context: { task, failures }, event: { error } }) => {
+            task.logger[failures + 1 === FAILURES_WORTH_A_WARNING ? 'warn' : 'debug'](
+              `${task.name}: ${messageOf(error)}`,
             );
             return { failures: failures + 1 };
           }),

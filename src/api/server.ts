@@ -112,13 +112,13 @@ export class ApiServer {
   }
 
   /** It goes on listening while requests finish, so that a load balancer hears that it is not ready. */
-  async close(patienceMs: number): Promise<void> {
+  async close(timeoutMs: number): Promise<void> {
     this.isStopping = true;
     this.dropSockets();
     await firstValueFrom(
       this.underWay.pipe(
         filter((count) => count === 0),
-        timeout({ first: Math.min(patienceMs, TIMER_MS_MAX), with: () => [0] }),
+        timeout({ first: Math.min(timeoutMs, TIMER_MS_MAX), with: () => [0] }),
       ),
     );
     const closing = this.app.close();
@@ -184,9 +184,9 @@ export class ApiServer {
     if (code === 401) reply.header('www-authenticate', 'Bearer');
     // A client that is still sending reads our answer only if we take the rest, or at least seem to.
     if (!request.raw.complete) {
-      const impatience = setTimeout(() => request.raw.destroy(), REFUSED_BODY_DRAIN_MS).unref();
+      const deadline = setTimeout(() => request.raw.destroy(), REFUSED_BODY_DRAIN_MS).unref();
       // Unlike `resume`, a listener also takes over from a read-ahead that is still under way.
-      request.raw.once('close', () => clearTimeout(impatience)).on('data', () => {});
+      request.raw.once('close', () => clearTimeout(deadline)).on('data', () => {});
     }
     for (const name of ['content-length', 'content-disposition', 'etag']) reply.removeHeader(name);
     return reply.code(code).type('application/json').send({ code, message, reason });

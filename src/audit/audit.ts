@@ -37,7 +37,10 @@ export type AuditReport = {
   /** The size of the saved checkpoint that the history was held against. */
   since: number | null;
   messages: number;
-  /** How many entries were dated ahead of the NATS server's clock, which therefore does not confirm their time. */
+  /**
+   * How many entries were dated ahead of the NATS server's clock, which therefore does not confirm their
+   * time.
+   */
   entriesAhead: number;
   replication: Replication | null;
   /** Null unless bytes were asked for. */
@@ -47,7 +50,10 @@ export type AuditReport = {
   findings: Finding[];
 };
 
-/** Replays every log from genesis into scratch stores, and holds the results against one another and the nodes' claims. */
+/**
+ * Replays every log from genesis into scratch stores, and holds the results against one another and the
+ * nodes' claims.
+ */
 export async function audit(source: AuditSource, options: AuditOptions = {}): Promise<AuditReport> {
   if (options.bytes && source.exported && !source.exported.frames()) {
     throw new Refusal(

@@ -14,7 +14,9 @@ import type { Tally } from './tally.ts';
 const SUSPECTS_MAX = 1000;
 const READS_AHEAD = 2;
 
-/** Fetches a member's whole reserve from that member, and hashes it here. Returns how many chunks were sound. */
+/**
+ * Fetches a member's whole reserve from that member, and hashes it here. Returns how many chunks were sound.
+ */
 export async function auditMemberBytes(
   auditor: LogAuditor,
   localstore: Localstore,
@@ -56,8 +58,8 @@ export async function auditMemberBytes(
 /** What only an unfinished upload holds may have been dropped since. */
 async function isProvisional(localstore: Localstore, address: Buffer): Promise<boolean> {
   const [location] = await localstore.locate([address]);
-  for (const hold of location ? decodeChunk(location.row, 0).holds : []) {
-    if (hold.uploadId.equals(NO_UPLOAD) || (await localstore.fateOf(hold)) === 'kept') return false;
+  for (const stampRef of location ? decodeChunk(location.row, 0).stampRefs : []) {
+    if (stampRef.uploadId.equals(NO_UPLOAD) || (await localstore.statusOf(stampRef)) === 'kept') return false;
   }
   return true;
 }
@@ -70,7 +72,10 @@ async function* evictedSince(auditor: LogAuditor, log: string): AsyncGenerator<B
   }
 }
 
-/** Reads an export's chunks, which checks their checksums, and with `bytes` hashes them. Returns how many it hashed. */
+/**
+ * Reads an export's chunks, which checks their checksums, and with `bytes` hashes them. Returns how many it
+ * hashed.
+ */
 export async function auditExportedBytes(
   auditor: LogAuditor,
   frames: AsyncIterable<Chunk[]>,

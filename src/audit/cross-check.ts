@@ -17,7 +17,9 @@ import type { AppliedEntry, LogAuditor } from './log-auditor.ts';
 import { SCRATCH_SPACES } from './scratch.ts';
 import type { Fact, Tally } from './tally.ts';
 
-/** `short` chunks have fewer copies than the cluster aims at, which is a finding only if it says all is well. */
+/**
+ * `short` chunks have fewer copies than the cluster aims at, which is a finding only if it says all is well.
+ */
 export type Replication = { chunks: number; short: number };
 
 const [COMPLETED, ABANDONED] = [0, 1];
@@ -91,7 +93,7 @@ export class CrossCheck {
       ) {
         // The logs of those who took them may have been read a moment too early.
         const note = tally.noting('moving', header);
-        for (const { address } of event.holds) note(address);
+        for (const { address } of event.stampRefs) note(address);
       }
     }
   }
@@ -100,7 +102,7 @@ export class CrossCheck {
     const place = { log: localstore.log, index: (localstore.cursor?.size ?? 1) - 1 };
     const [held, lost] = [this.tally.noting('held', place), this.tally.noting('lost', place)];
     // The pull index has a row for every 32 holds, so it is far quicker to read than the chunks' own rows.
-    for await (const page of localstore.holds()) for (const { address } of page) held(address);
+    for await (const page of localstore.stampRefs()) for (const { address } of page) held(address);
     if (localstore.totals.lost === 0) return;
     for await (const page of localstore.reserve())
       for (const { address, isLost } of page) if (isLost) lost(address);
@@ -170,7 +172,7 @@ export class CrossCheck {
   private async firstOwed(issued: Fact[]): Promise<Fact | undefined> {
     for (const fact of issued) {
       const { batchId, address, run } = fact;
-      const batch = await this.ledger.holder(batchId);
+      const batch = await this.ledger.payingBatch(batchId);
       if (!batch || batch.expired || !(await this.store.has(acknowledgedKey(batchId, run)))) continue;
       if (batch.immutable || (await readIssued(this.store, batchId, [address]))[0]) return fact;
     }

@@ -169,7 +169,7 @@ export class Explanation {
         mark(
           this.sayOf(
             header,
-            event.holds.map(({ address }) => address),
+            event.stampRefs.map(({ address }) => address),
             `${member} handed # over to their replicas.`,
           ),
           'it had handed them over',

@@ -20,11 +20,16 @@ import { type AuditSource, manifest } from './manifest.ts';
 
 const EXPORT_VERSION = 1;
 const INDEX_FILE_BYTES_MAX = 32 * 1024 * 1024;
-/** Item n of the second table lists the addresses in item n of the first, so they can be read without the bytes. */
+/**
+ * Item n of the second table lists the addresses in item n of the first, so they can be read without the
+ * bytes.
+ */
 const [CHUNKS, CHUNK_ADDRESSES] = ['chunks', 'chunk-addresses'];
 export const FRAME_CHUNKS = 64;
 
-/** `chunksThrough` is how many messages of each node log have had their chunks exported. Null without chunks. */
+/**
+ * `chunksThrough` is how many messages of each node log have had their chunks exported. Null without chunks.
+ */
 const exportIndex = struct({
   skepExport: uint,
   manifest,

@@ -21,7 +21,10 @@ export type ExportReport = ChunkCounts & {
 /** With `quick`, the bytes of the chunks that earlier exports wrote are not read back. */
 type ExportOptions = { chunks: boolean; quick?: boolean; onProgress(done: number, total: number): void };
 
-/** Copies what is new of every log, and resolves once all is synced. An export that has chunks goes on having them. */
+/**
+ * Copies what is new of every log, and resolves once all is synced. An export that has chunks goes on having
+ * them.
+ */
 export async function exportCluster(
   skep: SkepClient,
   path: string,

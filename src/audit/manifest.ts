@@ -7,7 +7,7 @@ import { logName } from '../log/names.ts';
 import type { LogReader } from '../log/stream-log.ts';
 
 /** What a node says that the first `size` entries of its log come to. */
-const nodeClaim = struct({ size: uint, head: hash32, chunks: uint, gcSize: uint, indexDigest: hash32 });
+const indexClaim = struct({ size: uint, head: hash32, chunks: uint, gcSize: uint, indexDigest: hash32 });
 
 const described = {
   genesis: hash32,
@@ -18,14 +18,14 @@ const described = {
   settled: bool,
   ledger: struct({ size: uint, head: hash32, stateRoot: prefixedBytes(32) }),
   /** `messages` is null for a missing stream, and `claim` for all but the logs of nodes that answered. */
-  logs: list(struct({ name: logName, messages: optional(uint), claim: optional(nodeClaim) }), 100_000),
+  logs: list(struct({ name: logName, messages: optional(uint), claim: optional(indexClaim) }), 100_000),
 };
 
 /** Where the logs end and what the nodes claim. An audit trusts none of it. */
 export const manifest = struct({ ...described, signature });
 
 export type Manifest = Value<typeof manifest>;
-export type NodeClaim = Value<typeof nodeClaim>;
+export type IndexClaim = Value<typeof indexClaim>;
 
 /** What the node that describes the logs signs, so that nobody else can cut an export short. */
 export function digestOfManifest(fields: Omit<Manifest, 'signature'>): Buffer {

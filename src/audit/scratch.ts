@@ -4,11 +4,11 @@ import { join } from 'node:path';
 import { isRefusal, messageOf, quote, Refusal } from '../base/refusal.ts';
 import { changingFiles } from '../storage/disk-errors.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
-import { claimSpaces } from '../storage/keys.ts';
+import { registerSpaces } from '../storage/keys.ts';
 import { RocksStore } from '../storage/rocks-store.ts';
 import { ScratchStore } from '../storage/scratch-store.ts';
 
-export const SCRATCH_SPACES = claimSpaces({
+export const SCRATCH_SPACES = registerSpaces({
   auditedAnchor: 0xf0,
   auditedUpload: 0xf1,
   exportedChunk: 0xf2,

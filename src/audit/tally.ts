@@ -13,7 +13,9 @@ import { Spill } from './spill.ts';
 const KINDS = ['issued', 'stored', 'held', 'lost', 'moving', 'exported', 'ended', 'settled'] as const;
 export type FactKind = (typeof KINDS)[number];
 
-/** `number` is a slot's position, or how an upload ended. `run` names what must complete for a slot to count. */
+/**
+ * `number` is a slot's position, or how an upload ended. `run` names what must complete for a slot to count.
+ */
 export type Fact = {
   kind: FactKind;
   address: Buffer;
@@ -56,7 +58,10 @@ class Dossier {
     return this.of(kind).length;
   }
 
-  /** How many members have the bytes. A member's `held` facts, one for each hold, come one after another. */
+  /**
+   * How many members have the bytes. A member's `held` facts, one for each stamp reference, come one after
+   * another.
+   */
   holders(): number {
     let count = -this.count('lost');
     let lastLog = -1;
@@ -156,7 +161,9 @@ export class Tally {
   }
 }
 
-/** Whether two records have the same bytes from `start` to `end`. A loop beats the call into `Buffer.compare`. */
+/**
+ * Whether two records have the same bytes from `start` to `end`. A loop beats the call into `Buffer.compare`.
+ */
 function agree(records: Buffer, one: number, other: number, start: number, end: number): boolean {
   for (let index = start; index < end; index++)
     if (records[one + index] !== records[other + index]) return false;

@@ -17,7 +17,10 @@ function hashOf(key: Buffer): number {
   return (hash ^ (hash >>> 15)) & 0x3fffffff;
 }
 
-/** A map by bytes, for work that is done for each chunk. Making a string of each key costs three times as much. */
+/**
+ * A map by bytes, for work that is done for each chunk. Making a string of each key costs three times as
+ * much.
+ */
 export class BytesMap<T> {
   /** In order of first insertion. */
   readonly entries: { readonly key: Buffer; value: T }[] = [];

@@ -216,7 +216,10 @@ export class Bus {
   }
 }
 
-/** A user's text as one token of a subject: all but ASCII letters, digits, `/`, `_` and `-` is percent-encoded. */
+/**
+ * A user's text as one token of a subject: all but ASCII letters, digits, `/`, `_` and `-` is
+ * percent-encoded.
+ */
 export function subjectToken(text: string): string {
   return text.replace(/[^\w/-]+/g, (others) =>
     Buffer.from(others).toString('hex').toUpperCase().replace(/../g, '%$&'),

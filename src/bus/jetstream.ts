@@ -27,7 +27,7 @@ import type { WriteFailure } from './write-failures.ts';
 
 export { streamNamesUnder };
 
-/** After `conflict` and `not_sent` this attempt can never land. After `unknown` it still may. */
+/** After `conflict` and `not_sent` this attempt can never be stored. After `unknown` it still may. */
 export type AppendOutcome = 'appended' | 'conflict' | 'not_sent' | 'unknown';
 
 export type StreamState = {
@@ -108,7 +108,10 @@ export class JetStream {
     throw refusal ? new Refusal('bad_configuration', refusal.message) : this.errors.of(error);
   }
 
-  /** Only for a stream that the ledger does not name. The server's word that it never held a message allows it. */
+  /**
+   * Only for a stream that the ledger does not name. The server's word that it never held a message allows
+   * it.
+   */
   async delete(): Promise<void> {
     const state = await this.state();
     if (!state) return;

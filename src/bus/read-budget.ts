@@ -34,14 +34,14 @@ export class ReadBudget {
   reserve(subject: string, read: Read): Promise<() => void> {
     const claim = { ...read, subject };
     return new Promise((resolve, reject) => {
-      let impatience: NodeJS.Timeout | undefined;
+      let deadline: NodeJS.Timeout | undefined;
       this.waiting.set(claim, () => {
-        clearTimeout(impatience);
+        clearTimeout(deadline);
         resolve(() => this.release(claim));
       });
       this.grant();
       if (!this.waiting.has(claim)) return;
-      impatience = setTimeout(() => {
+      deadline = setTimeout(() => {
         this.waiting.delete(claim);
         reject(new Refusal('overloaded', 'Too many reads wait for NATS. Try again shortly.'));
         this.grant();

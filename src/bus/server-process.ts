@@ -58,8 +58,8 @@ export class ServerProcess {
 
   async stop(): Promise<void> {
     this.child.kill('SIGINT');
-    const impatience = setTimeout(() => this.child.kill('SIGKILL'), KILL_AFTER_MS);
+    const deadline = setTimeout(() => this.child.kill('SIGKILL'), KILL_AFTER_MS);
     await this.exited;
-    clearTimeout(impatience);
+    clearTimeout(deadline);
   }
 }

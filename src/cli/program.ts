@@ -36,7 +36,10 @@ const COMMAND_GROUPS: ((program: Command, signal: AbortSignal) => void)[] = [
   addOperatorCommands,
 ];
 
-/** Builds the `skep` program with all of its commands, to parse `argv`. `signal` interrupts whichever one runs. */
+/**
+ * Builds the `skep` program with all of its commands, to parse `argv`. `signal` interrupts whichever one
+ * runs.
+ */
 export function createProgram(argv: readonly string[], signal: AbortSignal): Command {
   const program = new Command('skep')
     .description('A self-hosted store that can prove what it holds.')

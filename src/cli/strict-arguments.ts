@@ -98,7 +98,9 @@ export function requireUtf8Arguments(args: readonly string[]): void {
   );
 }
 
-/** The bytes that the process was started with. Null where there is no /proc, or npx has changed them already. */
+/**
+ * The bytes that the process was started with. Null where there is no /proc, or npx has changed them already.
+ */
 function originalArguments(): Buffer[] | null {
   if (/^"?skep\b/.test(process.env.npm_lifecycle_script ?? '')) return null;
   try {

@@ -18,7 +18,7 @@ const ARRIVALS: Record<Arrival, string> = {
 };
 
 /** Of several nodes that start at the same moment, the one that the ledger admitted first is the founder. */
-export function arrivalOf({ parts: { ledger, nodeKey } }: SkepNode, wasMember: boolean): Arrival {
+export function arrivalOf({ services: { ledger, nodeKey } }: SkepNode, wasMember: boolean): Arrival {
   if (wasMember) return 'resumed';
   return ledger.roster.all[0]?.signer.equals(nodeKey.address) ? 'founded' : 'joined';
 }
@@ -36,7 +36,7 @@ export function foundedAloneWarning({ dataDir, clusterKeyFile }: Config): string
 
 export function welcome(node: SkepNode, apiUrl: string, arrival: Arrival): string {
   const { config, natsUrl } = node;
-  const { ledger, hasher } = node.parts;
+  const { ledger, hasher } = node.services;
   const members = counted(ledger.roster.current.length, 'member');
   const facts = table([
     ['  API', apiUrl],

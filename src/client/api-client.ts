@@ -28,7 +28,9 @@ export function retryPauseMs(failures: number): number {
   return Math.min(50 * 2 ** failures, RETRY_PAUSE_MS_MAX);
 }
 
-/** The HTTP API of a cluster, through one node at a time. An error status is thrown as the node's own refusal. */
+/**
+ * The HTTP API of a cluster, through one node at a time. An error status is thrown as the node's own refusal.
+ */
 export class ApiClient {
   private current = 0;
 
@@ -56,9 +58,12 @@ export class ApiClient {
     if (node === this.base) this.current = (this.current + 1) % this.nodes.length;
   }
 
-  /** For work that can be repeated without effect. Each node is tried once, and then again while patience lasts. */
-  async retrying<T>(work: () => Promise<T>, patienceMs = 0): Promise<T> {
-    for (let failures = 0, misrouted = 0, deadline = performance.now() + patienceMs; ; failures++) {
+  /**
+   * For work that can be repeated without effect. Each node is tried once, and then again while patience
+   * lasts.
+   */
+  async retrying<T>(work: () => Promise<T>, timeoutMs = 0): Promise<T> {
+    for (let failures = 0, misrouted = 0, deadline = performance.now() + timeoutMs; ; failures++) {
       const node = this.base;
       try {
         return await work();

@@ -14,7 +14,9 @@ const TIME_LEFT_MAX = 2;
 /** A new batch has time to spare, so that the next files with the same duration can use it. */
 const TIME_BOUGHT = 1.1;
 const TIME_TOPPED_UP = 1.01;
-/** A top-up pays for a batch's earlier files too, so it is only for batches whose whole life is in this range. */
+/**
+ * A top-up pays for a batch's earlier files too, so it is only for batches whose whole life is in this range.
+ */
 const [WHOLE_LIFE_MIN, WHOLE_LIFE_MAX] = [0.9, 1.5];
 
 export type Need = { bytes: number; durationMs: number };
@@ -73,7 +75,9 @@ export function topUpFor(batch: BatchReport, durationMs: number, chain: ChainSta
   return { kind: 'topUp', batch, amountPerChunk: BigInt(blocks) * BigInt(chain.currentPrice) };
 }
 
-/** Clients that see the same batches and want the same new one get the same salt, so the ledger sells it once. */
+/**
+ * Clients that see the same batches and want the same new one get the same salt, so the ledger sells it once.
+ */
 export function sharedSalt(batches: BatchReport[], { depth, amountPerChunk }: NewBatch): Buffer {
   const seen = keccak256(Buffer.from(batches.map(({ batchID }) => batchID).join()));
   return keccak256(Buffer.from(`skep put ${hex(seen)} ${depth} ${amountPerChunk}`));

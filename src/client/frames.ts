@@ -1,6 +1,8 @@
 import type { WebSocket } from 'ws';
 
-/** A socket's frames until it closes. It is paused while any is unread. Call this before the first can arrive. */
+/**
+ * A socket's frames until it closes. It is paused while any is unread. Call this before the first can arrive.
+ */
 export function framesOf(socket: WebSocket): AsyncGenerator<Buffer> {
   const unread: Buffer[] = [];
   let isClosed = false;

@@ -11,7 +11,10 @@ export type ForeignAnswer = {
   page?: string;
 };
 
-/** What stands at the API's address is set up wrongly. Another address may do, but asking this one again will not. */
+/**
+ * What stands at the API's address is set up wrongly. Another address may do, but asking this one again will
+ * not.
+ */
 export class Misrouted extends Refusal {
   constructor(message: string, reason: Reason = 'no_answer') {
     super(reason, message);

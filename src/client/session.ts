@@ -19,7 +19,10 @@ export class Session {
   private info: Promise<{ genesis: Buffer; wallet: Buffer; clockOffset: number }> | null = null;
   private lastCommand: Promise<unknown> = Promise.resolve();
 
-  /** Without an identity, the cluster's wallet signs. Without `trusted`, the first node's word is taken for the genesis. */
+  /**
+   * Without an identity, the cluster's wallet signs. Without `trusted`, the first node's word is taken for
+   * the genesis.
+   */
   constructor(
     readonly api: ApiClient,
     readonly identity: Identity | null,

@@ -12,7 +12,10 @@ export type MessageFields = MessageRef & {
   scheme?: Scheme;
 };
 
-/** Signs with no network, for whoever keeps their own chains. The result is the JSON form that `streams.submit` takes. */
+/**
+ * Signs with no network, for whoever keeps their own chains. The result is the JSON form that
+ * `streams.submit` takes.
+ */
 export function signMessage(
   identity: Identity,
   genesis: string,

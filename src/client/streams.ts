@@ -43,7 +43,7 @@ export type SubscribeOptions = {
   live?: boolean;
 };
 
-const PUBLISH_PATIENCE_MS = 60_000;
+const PUBLISH_RETRY_MS = 60_000;
 const SETTINGS_KEPT_MS = 10_000;
 
 /** A stream is named by its id, or by its bare name if it is the client's own. */
@@ -158,13 +158,15 @@ export class Streams {
     );
   }
 
-  /** Sends messages that are signed already, in their JSON form. It goes on through other nodes for a minute. */
+  /**
+   * Sends messages that are signed already, in their JSON form. It goes on through other nodes for a minute.
+   */
   async submit(messages: unknown[]): Promise<MessageVerdict[]> {
     const { api } = this.session;
     await this.session.genesis();
     const request = { body: JSON.stringify(messages), silenceMs: ANSWER_MS_MAX };
     return verdictsIn(
-      await api.retrying(() => api.json('POST', '/skep/messages', request), PUBLISH_PATIENCE_MS),
+      await api.retrying(() => api.json('POST', '/skep/messages', request), PUBLISH_RETRY_MS),
       messages.length,
     );
   }
@@ -234,7 +236,7 @@ export class Streams {
   private async settingsOf(streamId: string): Promise<StreamReport> {
     const known = this.recent.get(streamId);
     if (known && performance.now() - known.readAt < SETTINGS_KEPT_MS) return known.settings;
-    const settings = await this.session.api.retrying(() => this.get(streamId), PUBLISH_PATIENCE_MS);
+    const settings = await this.session.api.retrying(() => this.get(streamId), PUBLISH_RETRY_MS);
     if (this.recent.size >= 1000) this.recent.clear();
     this.recent.set(streamId, { settings, readAt: performance.now() });
     return settings;

@@ -16,7 +16,10 @@ import type { TrustedState } from './trusted-state.ts';
 const FAILURES_BEFORE_WARNING = 3;
 const WARN_EVERY_FAILURES = 30;
 
-/** `chain`: the publisher's messages before this one never reached the cluster. `positions`: these were not delivered. */
+/**
+ * `chain`: the publisher's messages before this one never reached the cluster. `positions`: these were not
+ * delivered.
+ */
 export type Gap = { streamId: string; partition: number } & (
   | { kind: 'chain'; publisherId: string; msgChainId: string; missing: MessageRef; position: number }
   | { kind: 'positions'; from: number; to: number }
@@ -26,7 +29,10 @@ export type SubscriptionEvents = {
   /** A message that failed verification, and was not delivered. The subscription goes on. */
   error: [Refusal];
   gap: [Gap];
-  /** The connection was lost, and is being made again. Without a listener, a lasting loss is a process warning. */
+  /**
+   * The connection was lost, and is being made again. Without a listener, a lasting loss is a process
+   * warning.
+   */
   reconnect: [Refusal];
 };
 

@@ -1,4 +1,3 @@
-import type { Needs } from '../actors/parts.ts';
 import { EMPTY, hex } from '../base/bytes.ts';
 import { collect, mapAhead } from '../base/collections.ts';
 import { asValue, attempt, Refusal } from '../base/refusal.ts';
@@ -8,6 +7,8 @@ import { askService } from '../bus/service.ts';
 import { isCurrent } from '../rules/ledger/members.ts';
 import type { Member } from '../rules/ledger/state.ts';
 import { type Announcement, RULES_VERSION_NEWEST } from '../rules/ledger/versions.ts';
+import type { Peers } from './peers.ts';
+import type { Messenger } from './protocol/endpoint.ts';
 
 /** Nodes that know only version 1 of the rules do not listen on this subject. */
 export const VERSION_SUBJECT = 'version';
@@ -18,7 +19,13 @@ const TIMEOUT_MS = 2000;
 
 /** Asks each current member for the newest rules that it knows. */
 export function announcementsOf(
-  { messenger: { bus }, peers }: Needs<'peers'>,
+  {
+    messenger: { bus },
+    peers,
+  }: {
+    messenger: Messenger;
+    peers: Peers;
+  },
   members: readonly Member[],
 ): Promise<Announcement[]> {
   async function ask(overlay: Buffer): Promise<number | null> {

@@ -3,19 +3,19 @@ import { Subject } from 'rxjs';
 import { isSame } from '../base/bytes-map.ts';
 import { at } from '../base/collections.ts';
 import { Refusal } from '../base/refusal.ts';
-import type { HoldId, Place } from '../events/localstore.ts';
+import type { Place, StampRefId } from '../events/localstore.ts';
 import type { Chunk, ChunkBody } from '../formats/swarm/chunk.ts';
 import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
 import type { Hasher } from '../formats/swarm/hasher.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
-import type { PulledHold } from '../projections/localstore/pull-pages.ts';
+import type { PulledStampRef } from '../projections/localstore/pull-pages.ts';
 import { type ChunkLocation, decodeChunk } from '../projections/localstore/rows.ts';
-import type { Hold } from '../rules/localstore/chunks.ts';
+import type { StampRef } from '../rules/localstore/chunks.ts';
 import type { SlotStore } from '../storage/slot-store.ts';
 
 /** `lost` is a reserve chunk whose bytes are gone or damaged. */
 export type LocalRead = Chunk | 'absent' | 'lost';
-export type HeldChunk = { chunk: LocalRead; holds: readonly Hold[] };
+export type HeldChunk = { chunk: LocalRead; stampRefs: readonly StampRef[] };
 export type Located = Place & { address: Buffer };
 
 /** Verified chunks by address. Null stands for one that is not there. */
@@ -77,9 +77,14 @@ export class LocalChunks {
     return this.read(addresses, { touch: true });
   }
 
-  /** Each hold's chunk, and the holds that it has here. One from the pull index is first sought where that says. */
-  async readHeld(ids: readonly (HoldId | PulledHold)[]): Promise<HeldChunk[]> {
-    const hinted = ids.filter((id): id is PulledHold & { slot: number } => 'slot' in id && id.slot !== null);
+  /**
+   * The chunk of each stamp reference, with all that it has here. The pull index remembers a file slot for
+   * its references, which is tried first.
+   */
+  async readHeld(ids: readonly (StampRefId | PulledStampRef)[]): Promise<HeldChunk[]> {
+    const hinted = ids.filter(
+      (id): id is PulledStampRef & { slot: number } => 'slot' in id && id.slot !== null,
+    );
     const chunks = await this.verify(
       hinted.map(({ address, slot }) => ({ address, slot, span: FULL_SPAN, length: PAYLOAD_BYTES_MAX })),
     );
@@ -87,10 +92,10 @@ export class LocalChunks {
     const found = ids.map((id): HeldChunk | null => {
       const chunk = id === hinted[next] && chunks[next++];
       if (!chunk) return null;
-      const { batchId, uploadId, position, timestamp, id: pullId } = id as PulledHold;
+      const { batchId, uploadId, position, timestamp, id: pullId } = id as PulledStampRef;
       return {
         chunk,
-        holds: [{ batchId, uploadId, position, timestamp, signature: null, pullId, pushId: 0 }],
+        stampRefs: [{ batchId, uploadId, position, timestamp, signature: null, pullId, pushId: 0 }],
       };
     });
     const rest = (
@@ -105,7 +110,7 @@ export class LocalChunks {
       const chunks = await this.readVerified(addresses, locations, false);
       return locations.map((location, index) => ({
         chunk: at(chunks, index),
-        holds: location ? decodeChunk(location.row, 0).holds : [],
+        stampRefs: location ? decodeChunk(location.row, 0).stampRefs : [],
       }));
     });
   }

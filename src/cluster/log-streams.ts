@@ -7,7 +7,7 @@ import { kindOf, shardLogsOf } from '../projections/log-kinds.ts';
 
 export function describeLog(log: string): string {
   const kind = kindOf(log);
-  return `Skep ${kind?.name}: ${kind?.holds}`;
+  return `Skep ${kind?.name}: ${kind?.contents}`;
 }
 
 /** With the replicas and the size limit that the ledger has, unless told otherwise. It may exist already. */

@@ -27,11 +27,11 @@ export function sliceBytesOf({ entryBytesMax }: Pick<Log, 'entryBytesMax'>): num
 
 /** Takes messages to the validators of their shards, and reads them back from there. */
 export class MessageRouter {
-  constructor(private readonly parts: { ledger: Ledger; ledgerRunner: LedgerRunner; servers: LogServers }) {}
+  constructor(private readonly deps: { ledger: Ledger; ledgerRunner: LedgerRunner; servers: LogServers }) {}
 
   /** A verdict for each. If this throws, some may have been accepted, and sending all again is safe. */
   async submit(messages: (SignedMessage | Refusal)[]): Promise<MessageVerdict[]> {
-    const { servers, ledgerRunner } = this.parts;
+    const { servers, ledgerRunner } = this.deps;
     const verdicts = messages.map((message) => (message instanceof Refusal ? refusedWith(message) : null));
     const sound = messages.flatMap((message, index) =>
       message instanceof Refusal ? [] : { message, index },
@@ -65,11 +65,11 @@ export class MessageRouter {
     if ([query.from, query.since, query.last].filter((start) => start !== null).length > 1) {
       throw new Refusal('malformed', 'Give only one of from, since and last.');
     }
-    return (await this.parts.servers.ask(this.logOf(query), VALIDATOR.page, { ...query, fresh })).page;
+    return (await this.deps.servers.ask(this.logOf(query), VALIDATOR.page, { ...query, fresh })).page;
   }
 
   logOf(part: StreamPart): string {
-    return messageLogName(messageShardOf(part, this.parts.ledger.cluster.messageShards));
+    return messageLogName(messageShardOf(part, this.deps.ledger.cluster.messageShards));
   }
 }
 

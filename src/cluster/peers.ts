@@ -4,7 +4,6 @@ import { Refusal } from '../base/refusal.ts';
 import { senderDigest } from '../events/sync-statements.ts';
 import { isSignedBy, type SigningKey } from '../formats/keys/identity.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
-import type { PeerAccount } from '../projections/localstore/rows.ts';
 import type { Member } from '../rules/ledger/state.ts';
 import type { Endpoint, Messenger } from './protocol/endpoint.ts';
 import { ACTOR_NAMES, type ActorName } from './protocol/roles.ts';
@@ -128,6 +127,3 @@ export class Peers {
     if (standing() !== before) this.changed.next(overlay);
   }
 }
-
-/** Dealings with peers, on their way to the validator, which sums them into few events. */
-export type Tallies = Subject<Partial<PeerAccount> & { peer: Buffer }>;

@@ -9,11 +9,11 @@ import type { LocalChunks } from './local-chunks.ts';
 import type { Peers } from './peers.ts';
 import type { Messenger } from './protocol/endpoint.ts';
 import { VALIDATOR } from './protocol/endpoints.ts';
-import { frameChunks, holdsOf, type Parcel, partOf } from './protocol/stamped-chunks.ts';
+import { frameChunks, partOf, type StampedChunks, stampRefsOf } from './protocol/stamped-chunks.ts';
 import { SYNCER } from './protocol/sync.ts';
 import { Scheduler } from './scheduler.ts';
 
-export type ReplicatorParts = {
+export type ReplicatorDeps = {
   ledger: Ledger;
   messenger: Messenger;
   peers: Peers;
@@ -35,11 +35,11 @@ export class Replicator {
   private readonly lanes = new Map<string, Scheduler>();
   private straggling = 0;
 
-  constructor(private readonly parts: ReplicatorParts) {}
+  constructor(private readonly deps: ReplicatorDeps) {}
 
   /** Durable on this node. What does not belong here, or is `deferred`, enters the push index. */
-  storeHere({ postage, bodies }: Parcel, { deferred }: { deferred: boolean }): Promise<void> {
-    const { chunks, messenger } = this.parts;
+  storeHere({ postage, bodies }: StampedChunks, { deferred }: { deferred: boolean }): Promise<void> {
+    const { chunks, messenger } = this.deps;
     return chunks.stage(bodies, (ticket) => messenger.ask(VALIDATOR.store, { ticket, postage, deferred }));
   }
 
@@ -47,14 +47,14 @@ export class Replicator {
    * Resolves once a majority of each chunk's replicas has it. The next-nearest stands in for one that fails.
    * `onUnused` is called once nothing will read the payloads again, which after a failure is never certain.
    */
-  async replicate(parcel: Parcel, onUnused?: () => void): Promise<void> {
-    const { placement } = this.parts.ledger.roster;
-    const { slots } = parcel.postage;
+  async replicate(stamped: StampedChunks, onUnused?: () => void): Promise<void> {
+    const { placement } = this.deps.ledger.roster;
+    const { slots } = stamped.postage;
     const groups = [...groupBy(slots.keys(), (index) => placement.byDistance(at(slots, index).address))].map(
       ([order, indexes]): Group => ({
         indexes,
         copies: 0,
-        untried: order.filter(({ overlay }) => this.parts.peers.isWorthAsking(overlay)),
+        untried: order.filter(({ overlay }) => this.deps.peers.isWorthAsking(overlay)),
       }),
     );
     if (groups.some(({ untried }) => untried.length < placement.majority))
@@ -74,7 +74,7 @@ export class Replicator {
         try {
           await this.sendTo(
             member,
-            parcel,
+            stamped,
             share.flatMap(({ indexes }) => indexes).sort((one, other) => one - other),
           );
           for (const group of share) group.copies++;
@@ -99,29 +99,29 @@ export class Replicator {
     if (this.straggling > STRAGGLING_CHUNKS_MAX) await settled;
   }
 
-  private async sendTo(member: Member, parcel: Parcel, indexes: number[]): Promise<void> {
-    const { peers, messenger, wallet } = this.parts;
+  private async sendTo(member: Member, stamped: StampedChunks, indexes: number[]): Promise<void> {
+    const { peers, messenger, wallet } = this.deps;
     if (member.overlay.equals(peers.overlay))
-      return this.storeHere(partOf(parcel, indexes, wallet), { deferred: false });
+      return this.storeHere(partOf(stamped, indexes, wallet), { deferred: false });
     const lane =
       this.lanes.get(mapKey(member.overlay)) ??
       new Scheduler(FRAMES_UNDER_WAY_PER_PEER, FRAMES_WAITING_PER_PEER_MAX);
     this.lanes.set(mapKey(member.overlay), lane);
     const frames = [...slices(indexes, frameChunks(messenger.bus.payloadBytesMax))];
     await Promise.all(
-      frames.map((frame) => lane.run('top', () => this.push(member, partOf(parcel, frame, wallet)))),
+      frames.map((frame) => lane.run('top', () => this.push(member, partOf(stamped, frame, wallet)))),
     );
   }
 
-  private async push({ overlay, signer }: Member, parcel: Parcel): Promise<void> {
-    const { peers, ledger } = this.parts;
+  private async push({ overlay, signer }: Member, stamped: StampedChunks): Promise<void> {
+    const { peers, ledger } = this.deps;
     if (!peers.isWorthAsking(overlay))
       throw new Refusal('no_responder', `Member ${hex(overlay)} has fallen silent.`);
     const { receipt } = await peers.ask(overlay, SYNCER.push, {
-      ...peers.signFor(overlay, parcel.postage.signature),
-      parcel,
+      ...peers.signFor(overlay, stamped.postage.signature),
+      stamped,
     });
-    if (!isSignedBy(signer, receiptDigest(ledger.genesis, holdsOf(parcel.postage)), receipt)) {
+    if (!isSignedBy(signer, receiptDigest(ledger.genesis, stampRefsOf(stamped.postage)), receipt)) {
       throw new Refusal('unavailable', `Member ${hex(overlay)} gave no receipt for all the chunks.`);
     }
   }

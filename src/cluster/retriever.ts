@@ -7,21 +7,21 @@ import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Member } from '../rules/ledger/state.ts';
 import { retrievalPrice } from '../rules/localstore/sync.ts';
 import type { LocalChunks, LocalRead } from './local-chunks.ts';
-import type { Peers, Tallies } from './peers.ts';
+import type { Peers } from './peers.ts';
 import type { Messenger } from './protocol/endpoint.ts';
 import { VALIDATOR } from './protocol/endpoints.ts';
 import { canStore } from './protocol/roles.ts';
 import { frameChunks } from './protocol/stamped-chunks.ts';
 import { HOPS_MAX, SYNCER } from './protocol/sync.ts';
 import type { Priority } from './scheduler.ts';
+import { sendTally } from './tallies.ts';
 
-export type RetrieverParts = {
+export type RetrieverDeps = {
   ledger: Ledger;
   messenger: Messenger;
   peers: Peers;
   chunks: LocalChunks;
   hasher: Hasher;
-  tallies: Tallies;
   throughput: { downloaded: number };
 };
 
@@ -39,7 +39,7 @@ const CACHING_CHUNKS_MAX = 4096;
 export class Retriever {
   private caching = 0;
 
-  constructor(private readonly parts: RetrieverParts) {}
+  constructor(private readonly deps: RetrieverDeps) {}
 
   /** Every chunk, verified and in order, or a refusal that says why one cannot be had. */
   async fetch(addresses: Buffer[], options: { cache: boolean }): Promise<Chunk[]> {
@@ -53,16 +53,16 @@ export class Retriever {
   async find(addresses: Buffer[], { cache }: { cache: boolean }): Promise<LocalRead[]> {
     const reads = await this.locate(addresses, cache);
     for (const read of reads)
-      if (typeof read !== 'string') this.parts.throughput.downloaded += read.payload.length;
+      if (typeof read !== 'string') this.deps.throughput.downloaded += read.payload.length;
     return reads;
   }
 
   private async locate(addresses: Buffer[], cache: boolean): Promise<LocalRead[]> {
-    const reads = await this.parts.chunks.readLeaves(addresses);
+    const reads = await this.deps.chunks.readLeaves(addresses);
     const missing = addresses.filter((_, index) => typeof reads[index] === 'string');
     if (missing.length === 0) return reads;
     const searches = await this.search(missing, { priority: 'top' });
-    if (cache && canStore(this.parts.messenger.roles))
+    if (cache && canStore(this.deps.messenger.roles))
       void this.cache(searches.flatMap(({ chunk }) => chunk ?? []));
     let next = 0;
     return reads.map((read) => {
@@ -74,7 +74,7 @@ export class Retriever {
 
   /** What one member has itself, unverified: an auditor hashes it. */
   async readFrom(overlay: Buffer, addresses: Buffer[]): Promise<(ChunkBody | 'absent')[]> {
-    const { peers, ledger, messenger } = this.parts;
+    const { peers, ledger, messenger } = this.deps;
     const frames = [...slices(addresses, frameChunks(messenger.bus.payloadBytesMax))].map(async (frame) => {
       const request = {
         ...peers.signFor(overlay, Buffer.concat(frame)),
@@ -92,7 +92,7 @@ export class Retriever {
   /** Asks the other members, nearest first, in one batch per member and round. */
   async search(addresses: Buffer[], options: SearchOptions): Promise<Search[]> {
     const searches = addresses.map((address) => this.plan(address, options.except));
-    const size = frameChunks(this.parts.messenger.bus.payloadBytesMax);
+    const size = frameChunks(this.deps.messenger.bus.payloadBytesMax);
     for (let open = searches; ; ) {
       open = open.filter(({ chunk, untried }) => !chunk && untried.length > 0);
       if (open.length === 0) return searches;
@@ -110,8 +110,8 @@ export class Retriever {
     const distinct = distinctByAddress(chunks);
     if (distinct.length === 0) return;
     const addresses = distinct.map(({ address }) => address);
-    await this.parts.chunks.stage(distinct, (ticket) =>
-      this.parts.messenger.ask(VALIDATOR.keep, { ticket, addresses, repairsOnly }),
+    await this.deps.chunks.stage(distinct, (ticket) =>
+      this.deps.messenger.ask(VALIDATOR.keep, { ticket, addresses, repairsOnly }),
     );
   }
 
@@ -124,11 +124,11 @@ export class Retriever {
   }
 
   private plan(address: Buffer, except: Buffer | undefined): Pending {
-    const { ledger, peers } = this.parts;
+    const { ledger, peers } = this.deps;
     const { placement, current } = ledger.roster;
     const order = placement.byDistance(address);
     const nearest = order.slice(0, placement.copies);
-    // After the replicas come their stand-ins, and then whoever has chunks still to hand over.
+    // After the replicas come their fallback replicas, and then whoever has chunks still to hand over.
     const mayHave = ({ overlay }: Member): boolean =>
       canStore(peers.rolesOf(overlay)) &&
       (current.length <= SMALL_CLUSTER || Boolean(peers.presenceOf(overlay).last?.unsynced));
@@ -147,7 +147,7 @@ export class Retriever {
     searches: Pending[],
     { priority, hops = HOPS_MAX }: SearchOptions,
   ): Promise<void> {
-    const { peers, ledger, hasher, tallies } = this.parts;
+    const { peers, ledger, hasher, messenger } = this.deps;
     const { overlay } = member;
     const addresses = searches.map(({ address }) => address);
     const request = {
@@ -171,7 +171,7 @@ export class Retriever {
       }
       // Only downloads are priced. Repairs are sync.
       if (priority !== 'top') tally.spent = 0;
-      if (tally.spent + tally.faults > 0) tallies.next(tally);
+      if (tally.spent + tally.faults > 0) sendTally(messenger, tally);
       for (const search of searches) search.lost ||= lost || tally.faults > 0;
     } catch (error) {
       if (!isRefusal(error)) throw error;
@@ -181,7 +181,7 @@ export class Retriever {
 
   private whyMissing({ address, lost, silent }: Search): 'lost' | 'absent' {
     // An acknowledged chunk is on a majority, so only a silent majority can hide one.
-    if (silent >= this.parts.ledger.roster.placement.majority || (lost && silent > 0)) {
+    if (silent >= this.deps.ledger.roster.placement.majority || (lost && silent > 0)) {
       throw new Refusal(
         'unavailable',
         `Chunk ${hex(address)} is out of reach: its replicas do not answer. Try again later.`,

@@ -6,6 +6,8 @@ export type Json = null | boolean | number | string | Json[] | { [key: string]: 
 
 /** One description of a value, from which its type, its RLP form and its JSON form all derive. */
 export interface Codec<T> {
+  /** As a field, it has this name in JSON. */
+  readonly jsonName?: string;
   toRlp(value: T): RlpItem;
   read(reader: RlpReader): T;
   toJson(value: T): Json;

@@ -12,10 +12,18 @@ import {
 import { DecodeError, type RlpItem, type RlpReader } from './rlp.ts';
 
 type Members = Record<string, unknown>;
-type Field = { name: string; codec: Codec<unknown> };
+/** `name` is the property in the source, and `shown` the member in JSON and in messages. */
+type Field = { name: string; shown: string; codec: Codec<unknown> };
 type FieldList = Field[];
 
-const listOf = (named: Fields): FieldList => Object.entries(named).map(([name, codec]) => ({ name, codec }));
+function listOf(named: Fields): FieldList {
+  return Object.entries(named).map(([name, codec]) => ({ name, shown: codec.jsonName ?? name, codec }));
+}
+
+/** A field that keeps its released name in JSON, where the source has a better one. */
+export function inJsonAs<T>(jsonName: string, codec: Codec<T>): Codec<T> {
+  return { ...codec, jsonName };
+}
 
 export function list<T>(item: Codec<T>, countMax: number): Codec<T[]> {
   const tooLong = `must be a list of at most ${countMax} items`;
@@ -77,7 +85,7 @@ export function extensible<F extends Fields, Added extends Fields = Record<never
   added?: Added,
 ): Codec<Struct<F> & { [Name in keyof Added]: Value<Added[Name]> | null }> {
   const [fields, later] = [listOf(named), listOf(added ?? {})];
-  const all = [...fields, ...later.map(({ name, codec }) => ({ name, codec: optional(codec) }))];
+  const all = [...fields, ...later.map((field) => ({ ...field, codec: optional(field.codec) }))];
   return {
     toRlp(value: Members) {
       const given = later.slice(0, later.findLastIndex(({ name }) => value[name] !== null) + 1);
@@ -161,23 +169,28 @@ export function asObject(json: unknown): Members {
   return json as Members;
 }
 
-function fill(into: Members, fields: FieldList, convert: (field: Field) => unknown): Members {
+function fill(
+  into: Members,
+  fields: FieldList,
+  convert: (field: Field) => unknown,
+  by: 'name' | 'shown' = 'name',
+): Members {
   for (const field of fields) {
     try {
-      into[field.name] = convert(field);
+      into[field[by]] = convert(field);
     } catch (error) {
-      throw DecodeError.within(`.${field.name}`, error);
+      throw DecodeError.within(`.${field.shown}`, error);
     }
   }
   return into;
 }
 
 function fieldsToRlp(fields: FieldList, value: Members, items: RlpItem[] = []): RlpItem[] {
-  for (const { name, codec } of fields) {
+  for (const { name, shown, codec } of fields) {
     try {
       items.push(codec.toRlp(value[name]));
     } catch (error) {
-      throw DecodeError.within(`.${name}`, error);
+      throw DecodeError.within(`.${shown}`, error);
     }
   }
   return items;
@@ -190,17 +203,17 @@ function readFields(fields: FieldList, items: RlpReader, into: Members): Members
 }
 
 function fieldsToJson(fields: FieldList, value: Members): Record<string, Json> {
-  return fill({}, fields, ({ name, codec }) => codec.toJson(value[name])) as Record<string, Json>;
+  return fill({}, fields, ({ name, codec }) => codec.toJson(value[name]), 'shown') as Record<string, Json>;
 }
 
 function fieldsFromJson(fields: FieldList, json: Members): Members {
-  const unknown = Object.keys(json).find((name) => !fields.some((field) => field.name === name));
+  const unknown = Object.keys(json).find((name) => !fields.some((field) => field.shown === name));
   if (unknown !== undefined) {
     throw new DecodeError(
-      `has an unknown member ${quote(unknown)}; it takes ${fields.map(({ name }) => name).join(', ') || 'none'}`,
+      `has an unknown member ${quote(unknown)}; it takes ${fields.map(({ shown }) => shown).join(', ') || 'none'}`,
     );
   }
-  return fill({}, fields, ({ name, codec }) => codec.fromJson(json[name]));
+  return fill({}, fields, ({ shown, codec }) => codec.fromJson(json[shown]));
 }
 
 /** JSON may leave the value out. */

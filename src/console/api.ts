@@ -16,7 +16,10 @@ export function hasToken(): boolean {
 
 type Call = { headers?: Record<string, string>; body?: Blob; onProgress?(fraction: number): void };
 
-/** Paths are relative, so that the console also works under a proxy's prefix. `fetch` tells no upload progress. */
+/**
+ * Paths are relative, so that the console also works under a proxy's prefix. `fetch` tells no upload
+ * progress.
+ */
 export function send(
   method: string,
   path: string,

@@ -2,7 +2,7 @@ import { hex } from '../base/bytes.ts';
 import type { Codec, Value } from '../codec/codec.ts';
 import { bool, hash32, signature, text, uint } from '../codec/codec.ts';
 import type { TypeOf, VariantOf } from '../codec/composite.ts';
-import { list, optional, struct, union } from '../codec/composite.ts';
+import { inJsonAs, list, optional, struct, union } from '../codec/composite.ts';
 import { bytesColumn, columns, table } from '../codec/table.ts';
 import type { Area } from '../formats/swarm/overlay.ts';
 import { BINS } from '../formats/swarm/overlay.ts';
@@ -25,18 +25,20 @@ const places = table<Place>(
   RUN_SLOTS_MAX,
 );
 
-/** One reason to keep a chunk: one stamp from one batch, given by one upload. */
-export type HoldId = { address: Buffer; batchId: Buffer; uploadId: Buffer; timestamp: bigint };
-export const HOLDS_MAX = 1024;
-export const holdIds = table<HoldId>(
+/** A stamp reference is one reason to keep a chunk: one stamp from one batch, given by one upload. */
+export type StampRefId = { address: Buffer; batchId: Buffer; uploadId: Buffer; timestamp: bigint };
+export const STAMP_REFS_MAX = 1024;
+export const stampRefIds = table<StampRefId>(
   {
     address: columns.hash32,
     batchId: columns.hash32,
     uploadId: bytesColumn(UPLOAD_ID_BYTES),
     timestamp: columns.uint64,
   },
-  HOLDS_MAX,
+  STAMP_REFS_MAX,
 );
+
+export const stampRefs = inJsonAs('holds', stampRefIds);
 
 export const area: Codec<Area> = struct({ overlay: hash32, replicas: uint, populations: list(uint, BINS) });
 
@@ -44,18 +46,24 @@ export const area: Codec<Area> = struct({ overlay: hash32, replicas: uint, popul
 export const streamSection = struct({ stream: text(64), epoch: hash32, from: uint, to: uint, root: hash32 });
 
 export const nodeEvent = union({
-  /** Also a fence: once it stands, no append of an earlier process can land. */
+  /** Also a fence: once it stands, no append of an earlier process can succeed. */
   NodeStarted: [60, { version: text(32) }],
-  /** `places` runs parallel to the postage's slots. Holds enter the push index if `deferred`, or outside the area. */
+  /**
+   * `places` runs parallel to the postage's slots. Stamp references enter the push index if `deferred`, or
+   * outside the area.
+   */
   ChunksStored: [61, { postage, places, deferred: bool }],
-  /** Every other replica signed for these holds. If `handedOver`, this node is none and gives them up. */
-  ChunksSynced: [62, { holds: holdIds, receipts: list(signature, REPLICAS_MAX), handedOver: bool }],
+  /**
+   * Every other replica signed for these stamp references. `handedOver` means that this node is not one of
+   * the replicas, so it releases its own copies.
+   */
+  ChunksSynced: [62, { stampRefs, receipts: list(signature, REPLICAS_MAX), handedOver: bool }],
   ChunksAccessed: [63, { addresses }],
   ChunksEvicted: [64, { addresses }],
-  /** The upload completed, so its holds stand. */
+  /** The upload completed, so its stamp references stand. */
   UploadKept: [65, { batchId: hash32, uploadId }],
   UploadDropped: [66, { batchId: hash32, uploadId }],
-  /** All holds of a dropped upload have been released. */
+  /** All stamp references of a dropped upload have been released. */
   UploadCleared: [75, { batchId: hash32, uploadId }],
   /** Frees the chunks of one `ChunksStored`, after their batch expired or their upload was dropped. */
   HoldsReleased: [67, { batchId: hash32, uploadId, page: uint }],
@@ -65,8 +73,8 @@ export const nodeEvent = union({
   ChunksLost: [69, { chunks: table({ address: columns.hash32, slot: columns.uint48 }, RUN_SLOTS_MAX) }],
   /** It also voids all sync intervals, which only say what was fetched for the area before. */
   AreaChanged: [70, { area: optional(area) }],
-  /** Holds outside the area enter the push index. */
-  HoldsDisplaced: [71, { holds: holdIds }],
+  /** Stamp references outside the area enter the push index. */
+  HoldsDisplaced: [71, { stampRefs }],
   AreaSwept: [72, { areaVersion: uint }],
   /** The peer signed that it offered this section, and this node that it took what it needed of it. */
   SectionSynced: [

@@ -19,7 +19,10 @@ export function messageShardOf(
 }
 
 export const messageEvent = union({
-  /** `position` counts the messages of its partition. With `gap`, the one that it names as its last never came. */
+  /**
+   * `position` counts the messages of its partition. With `gap`, the one that it names as its last never
+   * came.
+   */
   MessageAccepted: [100, { position: uint, gap: bool, message: signedMessage }],
 });
 

@@ -3,8 +3,8 @@ import { blob, type Codec, encode, hash32 } from '../codec/codec.ts';
 import { list, struct } from '../codec/composite.ts';
 import { RANGE_LEAVES_MAX, type RangeProof } from '../formats/ethereum/trie.ts';
 import type { Witness } from '../formats/transparency/signed-note.ts';
-import type { HoldId, StreamSection } from './localstore.ts';
-import { holdIds, streamSection } from './localstore.ts';
+import type { StampRefId, StreamSection } from './localstore.ts';
+import { stampRefIds, streamSection } from './localstore.ts';
 
 // What members sign for one another while they sync. Each digest names its purpose and its cluster.
 
@@ -13,8 +13,8 @@ function digest(purpose: string, genesis: Buffer, ...parts: Buffer[]): Buffer {
 }
 
 /** "I hold these durably." */
-export function receiptDigest(genesis: Buffer, holds: HoldId[]): Buffer {
-  return digest('receipt', genesis, encode(holdIds, holds));
+export function receiptDigest(genesis: Buffer, stampRefs: StampRefId[]): Buffer {
+  return digest('receipt', genesis, encode(stampRefIds, stampRefs));
 }
 
 /** "I offered this section to that node." */

@@ -7,11 +7,11 @@ import type { Draft } from './projection.ts';
 import type { OpenDraft } from './replayer.ts';
 import { UnconfirmedAppend } from './stream-log.ts';
 
-/** An append that may yet land. `landed` tells once the log has moved on. */
+/** An append that may yet succeed. `isAppended` resolves once the log has moved past its position. */
 export class UnsettledAppend extends Refusal {
   constructor(
     log: string,
-    readonly landed: Promise<boolean>,
+    readonly isAppended: Promise<boolean>,
     options?: ErrorOptions,
   ) {
     const cause = options?.cause;
@@ -25,7 +25,7 @@ export class UnsettledAppend extends Refusal {
  * Appends an entry and applies it. False if another message took its position. A lost acknowledgement
  * is settled by reading the log, and resending is safe because a position is taken only once.
  */
-export async function landEntry<Event extends { type: string }, D extends Draft<Event>>(
+export async function appendEntry<Event extends { type: string }, D extends Draft<Event>>(
   follower: LogFollower<Event, D>,
   { entry, open, types }: { entry: SealedEntry; open: OpenDraft<D>; types: string[] },
   {
@@ -35,28 +35,28 @@ export async function landEntry<Event extends { type: string }, D extends Draft<
 ): Promise<boolean> {
   const { log, replayer } = follower;
   const { position } = replayer.cursor;
-  let landed: Promise<boolean> | undefined;
+  let isAppended: Promise<boolean> | undefined;
   const watch = (): Promise<boolean> =>
     firstValueFrom(replayer.advanced.pipe(map(({ head }) => head.equals(entry.hash))));
   try {
     for (let attempt = 0; ; attempt++) {
       const outcome = await log.append(position, entry.bytes, types);
       if (outcome === 'appended') {
-        landed = Promise.resolve(true);
+        isAppended = Promise.resolve(true);
         await follower.applying(replayer.commit(open, entry.header, entry.hash));
         return true;
       }
-      if (outcome === 'unknown') landed ??= watch();
+      if (outcome === 'unknown') isAppended ??= watch();
       const failure = await follower.catchUp().catch((error: unknown) => error);
-      if (replayer.cursor.size > entry.header.index) return (await landed) ?? false;
+      if (replayer.cursor.size > entry.header.index) return (await isAppended) ?? false;
       if (replayer.cursor.position > position) return false;
       if (failure && (isLate() || !isRefusal(failure, 'unavailable'))) throw failure;
       if (isLate()) throw log.appendFailure ?? noLeader(log.name);
       await pause(Math.min(5 * 2 ** attempt, 250));
     }
   } catch (cause) {
-    if (cause instanceof UnconfirmedAppend) landed ??= watch();
-    throw landed ? new UnsettledAppend(log.name, landed, { cause }) : cause;
+    if (cause instanceof UnconfirmedAppend) isAppended ??= watch();
+    throw isAppended ? new UnsettledAppend(log.name, isAppended, { cause }) : cause;
   }
 }
 

@@ -2,7 +2,7 @@ import { type Observable, Subject } from 'rxjs';
 import { isRefusal, Refusal } from '../base/refusal.ts';
 import { encode } from '../codec/codec.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
-import { landEntry } from './append.ts';
+import { appendEntry } from './append.ts';
 import { ENTRY_EVENTS_MAX, ENTRY_OVERHEAD_BYTES, sealEntry } from './entry.ts';
 import { type Halts, LogFollower } from './log-follower.ts';
 import type { LogTree } from './log-tree.ts';
@@ -26,8 +26,8 @@ export type RunnerOptions = {
   followLedger?: () => Promise<unknown>;
   /** How many of its first messages the ledger lets the stream drop. */
   trimmed(): Promise<number>;
-  /** How long a proposal may wait for its entry to land. */
-  patienceMs?: number;
+  /** How long a proposal may wait for its entry to be appended. */
+  timeoutMs?: number;
   /** How it waits before sending an entry again. By default on the clock. */
   pause?(milliseconds: number): Promise<unknown>;
 };
@@ -51,14 +51,14 @@ type Judgement<Event, D> = {
   leftOver: Submission<Event, D>[];
 };
 
-const PATIENCE_MS = 8000;
+const TIMEOUT_MS = 8000;
 const QUEUE_MAX = 4096;
 const EVENT_FRAMING_BYTES = 4;
 const NO_ROOM = new Error('The entry is full');
 
 /** Writes to a log by compare-and-append. Proposals that arrive during one append share the next. */
 export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
-  /** Fires for each entry that this runner appended, with the milliseconds that it took to land. */
+  /** Fires for each entry that this runner appended, with the milliseconds that the append took. */
   readonly appended = new Subject<number>();
   private readonly follower: LogFollower<Event, D>;
   private readonly queue: Submission<Event, D>[] = [];
@@ -114,7 +114,9 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     });
   }
 
-  /** For events that must share an entry. The proposal may run again, and throws nothing once it has recorded. */
+  /**
+   * For events that must share an entry. The proposal may run again, and throws nothing once it has recorded.
+   */
   submitMany<T>(room: Room, propose: (draft: D, record: Recorder<Event>) => Promise<T>): Promise<T> {
     if (this.queue.length >= QUEUE_MAX) {
       return Promise.reject(
@@ -122,7 +124,7 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
       );
     }
     return new Promise((resolve, reject) => {
-      const deadline = performance.now() + (this.options.patienceMs ?? PATIENCE_MS);
+      const deadline = performance.now() + (this.options.timeoutMs ?? TIMEOUT_MS);
       this.queue.push({ propose, room, deadline, resolve: (result) => resolve(result as T), reject });
       this.queueCommit();
     });
@@ -164,7 +166,7 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     const context = this.nextContext(key);
     const open = this.replayer.begin(context);
     const { accepted, refused, events, types, leftOver } = await this.judge(open.draft, context, group);
-    // These refusals may rest on events that never land.
+    // These refusals may rest on events that are never appended.
     const unsettled = [...refused.map(({ submission }) => submission), ...leftOver];
     if (events.length > 0) {
       const stateRoot = await open.draft.finish();
@@ -174,12 +176,12 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
       const isLate = (): boolean => this.closing.signal.aborted || performance.now() > deadline;
       try {
         const start = performance.now();
-        const landed = await landEntry(
+        const isAppended = await appendEntry(
           this.follower,
           { entry, open, types: [...types] },
           { isLate, pause: this.options.pause },
         );
-        if (!landed) return [...accepted.map(({ submission }) => submission), ...unsettled];
+        if (!isAppended) return [...accepted.map(({ submission }) => submission), ...unsettled];
         this.appended.next(performance.now() - start);
       } catch (error) {
         for (const { submission } of accepted) submission.reject(error);

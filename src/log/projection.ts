@@ -1,12 +1,12 @@
 import { hash32, uint, type Value } from '../codec/codec.ts';
 import type { Union } from '../codec/composite.ts';
 import { struct } from '../codec/composite.ts';
-import { claimSpaces } from '../storage/keys.ts';
+import { registerSpaces } from '../storage/keys.ts';
 import type { RowDraft } from '../storage/row-draft.ts';
 import type { EntryHeader } from './entry.ts';
 import { hashes } from './entry.ts';
 
-export const LOG_SPACES = claimSpaces({
+export const LOG_SPACES = registerSpaces({
   cursor: 0x01,
   treeNode: 0x02,
 });

@@ -25,11 +25,11 @@ export interface Log extends LogReader {
   readonly entryBytesMax: number;
   /** The first position that is still in the stream, as `end` last saw it. */
   readonly start: number;
-  /** Why the latest append did not land, if that is known and none has landed since. */
+  /** Why the latest append failed, if that is known and none has succeeded since. */
   readonly appendFailure?: Refusal | undefined;
   /** The position of the next message. A read can lag: only an append proves the head. */
   end(): Promise<number>;
-  /** Compare-and-append: it lands only at exactly this position. */
+  /** Compare-and-append: it succeeds only at exactly this position. */
   append(position: number, entry: Buffer, eventTypes: string[]): Promise<AppendOutcome>;
 }
 

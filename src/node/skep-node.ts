@@ -1,5 +1,4 @@
 import { filter, firstValueFrom, from, map, startWith, timeout } from 'rxjs';
-import type { Parts } from '../actors/parts.ts';
 import type { Order } from '../actors/publisher/orders.ts';
 import { publish } from '../actors/publisher/publisher.ts';
 import { hex } from '../base/bytes.ts';
@@ -9,12 +8,13 @@ import type { Config } from './config/options.ts';
 import type { DataFolder } from './data-folder.ts';
 import { Checkpoints } from './evidence/checkpoints.ts';
 import { Metrics } from './monitoring/metrics.ts';
-import { answerInquiries } from './monitoring/status-endpoints.ts';
+import { serveStatusEndpoints } from './monitoring/status-endpoints.ts';
 import { UploadHealth } from './monitoring/upload-health.ts';
 import { watchLogs } from './monitoring/write-health.ts';
-import { type Cast, startActors } from './start/actors.ts';
-import { openSite, type Startup } from './start/environment.ts';
-import { type Assembly, assemble } from './start/wiring.ts';
+import type { Services } from './services.ts';
+import { type Actors, startActors } from './start/actors.ts';
+import { openEnvironment, type Startup } from './start/environment.ts';
+import { wireUp } from './start/wiring.ts';
 import { keepTime } from './time/upkeep.ts';
 
 const PEERS_WAIT_MS = 1000;
@@ -28,58 +28,58 @@ export class SkepNode {
   readonly consoleKey: string;
 
   private constructor(
-    readonly parts: Assembly,
-    readonly actors: Cast,
+    readonly services: Services,
+    readonly actors: Actors,
     readonly natsUrl: string,
     readonly config: Config,
     readonly lapses: Lapses,
   ) {
-    this.checkpoints = new Checkpoints(parts);
-    this.metrics = new Metrics(parts);
-    this.uploadHealth = new UploadHealth(parts, config.reserveCapacity);
-    this.consoleKey = hex(parts.wallet.derive('console key'));
+    this.checkpoints = new Checkpoints(services);
+    this.metrics = new Metrics(services);
+    this.uploadHealth = new UploadHealth(services, config.reserveCapacity);
+    this.consoleKey = hex(services.wallet.derive('console key'));
   }
 
   /** The teardown stops it again, also after a start that failed. */
   static async start(startup: Startup, folder: DataFolder): Promise<SkepNode> {
     const { config, teardown } = startup;
-    const site = await openSite(startup, folder);
-    const parts = await assemble(startup, site);
-    const lapses = new Lapses(parts);
+    const environment = await openEnvironment(startup, folder);
+    const services = await wireUp(startup, environment);
+    const lapses = new Lapses(services);
     teardown.add(lapses.watch());
-    parts.timekeeper.serve();
-    teardown.add(keepTime(parts));
-    const actors = startActors(parts, config);
+    services.timekeeper.serve();
+    teardown.add(keepTime(services));
+    const actors = startActors(services, config);
     teardown.add(() => {
       for (const actor of Object.values(actors)) actor.stop();
     });
     await Promise.all(Object.values(actors).map((actor) => actor.whenReady()));
-    await meetPeers(parts);
-    await catchUpOwnShards(parts);
-    const node = new SkepNode(parts, actors, site.natsUrl, config, lapses);
+    await meetPeers(services);
+    await catchUpOwnShards(services);
+    const node = new SkepNode(services, actors, environment.natsUrl, config, lapses);
     teardown.add(node.metrics.start());
-    teardown.add(watchLogs(parts));
+    teardown.add(watchLogs(services));
     teardown.add(node.uploadHealth.watch());
-    answerInquiries(node);
+    serveStatusEndpoints(node);
     return node;
   }
 
   /** Why the node takes no writes now, if it does not. */
   get obstacle(): Refusal | null {
-    return this.outage ?? this.parts.messenger.bus.writeFailures.problem ?? this.uploadHealth.problem;
+    return this.outage ?? this.services.messenger.bus.writeFailures.problem ?? this.uploadHealth.problem;
   }
 
   /** Why no write is even tried. While appends merely fail, each upload finds out for itself. */
   private get outage(): Refusal | null {
-    const [halt] = this.parts.halts.values();
+    const [halt] = this.services.halts.values();
     if (halt) return halt;
-    if (!this.parts.messenger.bus.connected) {
+    if (!this.services.messenger.bus.connected) {
       return new Refusal(
         'unavailable',
         'This node has lost its connection to NATS. Use another, or try again later.',
       );
     }
-    const { obstacle } = this.parts.timekeeper;
+    const { obstacle } = this.services.timekeeper;
     if (obstacle) return obstacle;
     const [down] = Object.entries(this.actors).find(([, { ready }]) => !ready) ?? [];
     return down ? new Refusal('unavailable', `The ${down} is restarting. Try again shortly.`) : null;
@@ -87,7 +87,7 @@ export class SkepNode {
 
   /** Resolves with how it ended, once the node is no longer a member. */
   get departure(): Promise<string> {
-    const { ledger, peers } = this.parts;
+    const { ledger, peers } = this.services;
     const status = (): string | undefined =>
       ledger.roster.all.find(({ overlay }) => overlay.equals(peers.overlay))?.status;
     return firstValueFrom(
@@ -118,13 +118,13 @@ export class SkepNode {
 
   /** So that what one node has acknowledged shows through any other. Without NATS, the last state serves. */
   async freshenLedger(): Promise<void> {
-    const syncing = this.parts.ledgerRunner.sync().catch(() => {});
+    const syncing = this.services.ledgerRunner.sync().catch(() => {});
     await firstValueFrom(from(syncing).pipe(timeout({ first: PEERS_WAIT_MS, with: () => [null] })));
   }
 }
 
 /** Live members answer our first heartbeat at once. */
-async function meetPeers({ peers }: Parts): Promise<void> {
+async function meetPeers({ peers }: Services): Promise<void> {
   const allHeard = (): boolean => peers.others.every(({ overlay }) => peers.isLive(overlay));
   await firstValueFrom(
     peers.changed.pipe(
@@ -136,7 +136,7 @@ async function meetPeers({ peers }: Parts): Promise<void> {
 }
 
 /** After a rebuild this takes a while, and uploads would time out waiting for it. */
-async function catchUpOwnShards({ logs, servers }: Parts): Promise<void> {
+async function catchUpOwnShards({ logs, servers }: Services): Promise<void> {
   for (const { runner } of logs.shards) {
     if (servers.isServedHere(runner.log.name)) await servers.follow(runner).catch(asValue);
   }

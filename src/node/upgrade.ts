@@ -1,11 +1,11 @@
 import type { Logger } from 'pino';
-import type { Parts } from '../actors/parts.ts';
 import { hex } from '../base/bytes.ts';
 import { messageOf } from '../base/refusal.ts';
 import { announcementsOf } from '../cluster/announcements.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import { checkAnnouncements, RULES_VERSION_NEWEST } from '../rules/ledger/versions.ts';
 import type { DataFolder, NodeIdentity } from './data-folder.ts';
+import type { Services } from './services.ts';
 
 export type UpgradeCheck = {
   /** The rules that are in force. */
@@ -18,11 +18,11 @@ export type UpgradeCheck = {
   problem: string | null;
 };
 
-export async function checkUpgrade(parts: Parts): Promise<UpgradeCheck> {
-  const { ledger, ledgerRunner } = parts;
+export async function checkUpgrade(services: Services): Promise<UpgradeCheck> {
+  const { ledger, ledgerRunner } = services;
   await ledgerRunner.sync();
   const { rulesVersion } = ledger;
-  const announcements = await announcementsOf(parts, ledger.roster.all);
+  const announcements = await announcementsOf(services, ledger.roster.all);
   const refusal =
     rulesVersion < RULES_VERSION_NEWEST ? checkAnnouncements(announcements, RULES_VERSION_NEWEST) : null;
   return {

@@ -1,8 +1,8 @@
 import { encode, uint } from '../codec/codec.ts';
 import type { RowChange } from '../storage/key-value.ts';
-import { claimSpaces, keyOf } from '../storage/keys.ts';
+import { keyOf, registerSpaces } from '../storage/keys.ts';
 
-const SPACES = claimSpaces({ meta: 0x00 });
+const SPACES = registerSpaces({ meta: 0x00 });
 
 export const LAYOUT_KEY = keyOf(SPACES.meta, Buffer.from('layout'));
 

@@ -17,7 +17,7 @@ import { StampShard } from './stamps/stamp-shard.ts';
 type Events = { type: string };
 
 /** `events.since` is the version of the rules from which on a cluster has logs of this kind. */
-type Kind = { events: Union<Events>; holds: string };
+type Kind = { events: Union<Events>; contents: string };
 
 /** Its logs are named `<kind>-<number>`. Any member may write them, and two follow each. */
 export type ShardedKind = Kind & {
@@ -38,12 +38,12 @@ export type LogKind = ShardedKind | (Kind & { scope: 'cluster' | 'member' });
 export const LOG_KINDS = {
   ledger: {
     scope: 'cluster',
-    holds: 'genesis, members, token, batches, streams and anchors',
+    contents: 'genesis, members, token, batches, streams and anchors',
     events: ledgerEvent,
   },
   stamps: {
     scope: 'shard',
-    holds: 'batch slots, uploads, pins and tags',
+    contents: 'batch slots, uploads, pins and tags',
     events: stampEvent,
     shards: ({ stampShards }) => stampShards,
     servedBy: 'issuer',
@@ -51,7 +51,7 @@ export const LOG_KINDS = {
   },
   messages: {
     scope: 'shard',
-    holds: 'accepted stream messages, as they were signed',
+    contents: 'accepted stream messages, as they were signed',
     events: messageEvent,
     shards: ({ messageShards }) => messageShards,
     servedBy: 'validator',
@@ -59,7 +59,7 @@ export const LOG_KINDS = {
   },
   node: {
     scope: 'member',
-    holds: "one member's chunks and sync",
+    contents: "one member's chunks and sync",
     events: nodeEvent,
   },
 } as const satisfies Record<string, LogKind>;

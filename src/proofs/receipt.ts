@@ -37,7 +37,10 @@ export const receipt = struct({
   entry: entryExcerpt,
   /** The entry's inclusion proof, for its log's anchor. */
   path: hashes,
-  /** For a file in a collection: the manifest's nodes on the way to it, and its root chunk's span and tree hash. */
+  /**
+   * For a file in a collection: the manifest's nodes on the way to it, and its root chunk's span and tree
+   * hash.
+   */
   within: optional(
     struct({
       path: text(PATH_BYTES_MAX),
@@ -100,7 +103,9 @@ export function formatReceipt(value: Receipt): string {
   return `${JSON.stringify(receipt.toJson(value))}\n`;
 }
 
-/** Needs nothing but the receipt, the genesis hash and, to check it too, the content. Throws unless all holds. */
+/**
+ * Needs nothing but the receipt, the genesis hash and, to check it too, the content. Throws unless all holds.
+ */
 export async function checkReceipt(
   proof: Receipt,
   genesis: Buffer,

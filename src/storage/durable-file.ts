@@ -27,7 +27,10 @@ export function makeDirectory(path: string): Promise<void> {
   });
 }
 
-/** Syncs a file that another process wrote, its name and its folder's name. It may have been cut off before that. */
+/**
+ * Syncs a file that another process wrote, its name and its folder's name. It may have been cut off before
+ * that.
+ */
 export function syncExisting(path: string): Promise<void> {
   return changingFiles(path, async () => {
     for (const each of [path, dirname(path), dirname(dirname(path))]) await syncIfAllowed(each);

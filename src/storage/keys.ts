@@ -1,14 +1,14 @@
 import { type Codec, decode } from '../codec/codec.ts';
 import type { RowSource } from './key-value.ts';
 
-const claimed = new Map<number, string>();
+const registered = new Map<number, string>();
 
 /** The first byte of a key names its index. This throws if another index has one of these bytes already. */
-export function claimSpaces<const Spaces extends Record<string, number>>(spaces: Spaces): Spaces {
+export function registerSpaces<const Spaces extends Record<string, number>>(spaces: Spaces): Spaces {
   for (const [name, byte] of Object.entries(spaces)) {
-    const owner = claimed.get(byte) ?? name;
+    const owner = registered.get(byte) ?? name;
     if (owner !== name) throw new Error(`The indexes ${owner} and ${name} share the key space ${byte}`);
-    claimed.set(byte, name);
+    registered.set(byte, name);
   }
   return spaces;
 }

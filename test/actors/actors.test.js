@@ -1,7 +1,7 @@
 import { beforeAll, expect, test } from 'vitest';
 import { createActor } from 'xstate';
 import { startNats } from '../../harness/nats.js';
-import { duty } from '../../src/actors/background-task.ts';
+import { backgroundTask } from '../../src/actors/background-task.ts';
 import { UPLOADS_MAX } from '../../src/actors/publisher/publisher.ts';
 import { collect } from '../../src/base/collections.ts';
 import { COLLECTOR, VALIDATOR } from '../../src/cluster/protocol/endpoints.ts';
@@ -22,7 +22,7 @@ async function setUp(options) {
   const request = async (actor, endpoint, body) =>
     (
       await connection.request(
-        `skep.${flags.cluster}.${actor}.${hex(node.parts.peers.overlay)}.${endpoint}`,
+        `skep.${flags.cluster}.${actor}.${hex(node.services.peers.overlay)}.${endpoint}`,
         body,
         { timeout: 30_000 },
       )
@@ -31,7 +31,7 @@ async function setUp(options) {
     const client = connection.services.client({ strategy: 'count', maxMessages: 5, maxWait: 30_000 });
     return (await collect(await client.info())).map(({ name }) => name).sort();
   };
-  return { node, request, services, batchId: await buyBatch(node.parts) };
+  return { node, request, services, batchId: await buyBatch(node.services) };
 }
 
 test('the five actors are NATS services, and answer JSON in JSON', async () => {
@@ -63,7 +63,7 @@ test('a malformed request gets an error reply and stops no actor', async () => {
 
 test('an actor that throws fails its pending requests, and a new one takes over', async () => {
   const { node, services, batchId } = await setUp();
-  const { messenger, ledgerRunner, localstore } = node.parts;
+  const { messenger, ledgerRunner, localstore } = node.services;
   const submit = ledgerRunner.submit;
   const arrived = new Promise((resolve) => {
     ledgerRunner.submit = () => new Promise(() => resolve());
@@ -87,7 +87,7 @@ test('an actor that throws fails its pending requests, and a new one takes over'
 
 test('a fault in background work restarts its actor too', async () => {
   const { node } = await setUp();
-  const { ledger } = node.parts;
+  const { ledger } = node.services;
   ledger.dueBatchIds = () => {
     delete ledger.dueBatchIds;
     throw new TypeError('a fault');
@@ -116,9 +116,9 @@ test('the publisher refuses uploads past its limit, and takes them again afterwa
 
 test('the collector starts at the capacity and evicts the least recently used down to 90%', async () => {
   const { node } = await setUp({ cacheCapacity: '2000' });
-  const { retriever, localstore, messenger } = node.parts;
+  const { retriever, localstore, messenger } = node.services;
   const chunks = await makeChunks(
-    node.parts,
+    node.services,
     Array.from({ length: 2000 }, (_, seed) => seed),
   );
   await retriever.keep(chunks.slice(0, 1999), { repairsOnly: false });
@@ -137,9 +137,9 @@ test('the collector starts at the capacity and evicts the least recently used do
   await expect.poll(() => localstore.totals.gcSize).toBe(1800);
 });
 
-test('a duty with a rest of months does not spin', async () => {
+test('a background task with a rest of months does not spin', async () => {
   const timers = [];
   const clock = { setTimeout: (_, milliseconds) => timers.push(milliseconds), clearTimeout() {} };
-  createActor(duty, { clock, input: { run: async () => {}, restMs: 90 * 86_400_000 } }).start();
+  createActor(backgroundTask, { clock, input: { run: async () => {}, restMs: 90 * 86_400_000 } }).start();
   await expect.poll(() => timers).toEqual([2 ** 31 - 1]);
 });

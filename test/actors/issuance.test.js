@@ -27,8 +27,8 @@ test('two issuers that race on one batch never give a slot twice', async () => {
   };
   const slots = (await Promise.all(members.map(issueAll))).flat();
   expect(new Set(slots.map(({ bucket, position }) => `${bucket} ${position}`)).size).toBe(120);
-  await members[0].shards[0].runner.sync();
-  expect(await members[0].shards[0].state.usageOf(batchId)).toMatchObject({
+  await members[0].logs.shards[0].runner.sync();
+  expect(await members[0].logs.shards[0].state.usageOf(batchId)).toMatchObject({
     slots: 120,
     fullestBucket: 40,
     selfStamped: false,
@@ -42,7 +42,7 @@ test('a chunk keeps its slot, and a refused run takes none', async () => {
   expect(await reasonOf(stamp(member, batchId, crowded('b', 4)))).toBe('bucket_full');
   const again = await stamp(member, batchId, [...crowded('c', 1), ...crowded('a', 3)]);
   expect(again.slots.slice(1)).toEqual(first.slots);
-  expect((await member.shards[0].state.bucketCounts(batchId)).slice(0, 4)).toEqual([2, 1, 1, 0]);
+  expect((await member.logs.shards[0].state.bucketCounts(batchId)).slice(0, 4)).toEqual([2, 1, 1, 0]);
 });
 
 test('the rules refuse a slot that is issued twice or out of turn', async () => {
@@ -52,7 +52,7 @@ test('the rules refuse a slot that is issued twice or out of turn', async () => 
   await stamp(member, batchId, [taken]);
   const issue = ({ address }, position) =>
     reasonOf(
-      member.shards[0].runner.submit(async (draft) => ({
+      member.logs.shards[0].runner.submit(async (draft) => ({
         ...(await draft.allocate(batchId, [fresh.address])).event,
         slots: [{ address, position }],
       })),
@@ -72,7 +72,7 @@ test("an owner's own stamps are recorded in any order, each slot once, and never
   const claim = (batchId, { address }, position) => {
     const slots = [{ address, bucket: bucketOf(address), position, timestamp: 1n }];
     const postage = signPostage({ form: 'bee', batchId, uploadId: NO_UPLOAD, slots }, member.wallet);
-    return reasonOf(member.shards[0].runner.submit((draft) => draft.claim(postage)));
+    return reasonOf(member.logs.shards[0].runner.submit((draft) => draft.claim(postage)));
   };
   expect([
     await claim(own, one, 5),
@@ -88,7 +88,7 @@ test("an owner's own stamps are recorded in any order, each slot once, and never
 test('10,000 single chunks write only their buckets, in group commits', async () => {
   const member = await bareMember(newCluster(nats));
   const batchId = await buyBatch(member);
-  const { state, runner } = member.shards[0];
+  const { state, runner } = member.logs.shards[0];
   const before = await state.store.statistics();
   const client = async (name) => {
     for (let index = 0; index < 100; index++) {

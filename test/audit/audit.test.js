@@ -28,18 +28,18 @@ beforeAll(async () => {
 
 async function setUp() {
   const node = await runningMember(newCluster(nats));
-  const { parts } = node;
-  const batchId = await buyBatch(parts, { salt: seededBytes(32, 1) });
+  const { services } = node;
+  const batchId = await buyBatch(services, { salt: seededBytes(32, 1) });
   const upload = (text) =>
     node.publish({ kind: 'file', source: [Buffer.from(text)], batchId, deferred: false });
   const references = [await upload('one'), await upload('two'), await upload('three')];
-  await expect.poll(() => parts.localstore.totals.sweptVersion).toBe(1);
-  const findings = async (...args) => (await auditCopy(parts, ...args)).findings;
+  await expect.poll(() => services.localstore.totals.sweptVersion).toBe(1);
+  const findings = async (...args) => (await auditCopy(services, ...args)).findings;
   const signed = (log, index, problem) => ({
     ...finding(log, index, problem),
-    signer: hex0x(parts.nodeKey.address),
+    signer: hex0x(services.nodeKey.address),
   });
-  return { node, parts, batchId, references, findings, signed, log: parts.localstore.log };
+  return { node, services, batchId, references, findings, signed, log: services.localstore.log };
 }
 
 const finding = (log, index, problem) => ({ log, index, problem: expect.stringContaining(problem) });
@@ -62,8 +62,8 @@ test('every changed byte is found, and nothing without one', async () => {
 });
 
 test('removed, swapped and cut entries, a missing log and false claims are found', async () => {
-  const { parts, findings, signed, log } = await setUp();
-  const last = parts.localstore.cursor.size - 1;
+  const { services, findings, signed, log } = await setUp();
+  const last = services.localstore.cursor.size - 1;
   const claimOf = ({ logs }) => logs.at(-1).claim;
   const cases = [
     [(logs) => logs['stamps-0'].splice(2, 1), signed('stamps-0', 2, 'It has index 3')],
@@ -91,18 +91,18 @@ test('removed, swapped and cut entries, a missing log and false claims are found
 });
 
 test('anchors expose a cut or re-signed log, and a saved checkpoint a re-signed ledger', async () => {
-  const { node, parts, findings, signed } = await setUp();
+  const { node, services, findings, signed } = await setUp();
   await node.checkpoints.anchorAll();
   const since = parseCheckpoint((await node.checkpoints.head()).checkpoint);
-  await buyBatch(parts);
+  await buyBatch(services);
   expect(await findings(undefined, { since })).toEqual([]);
   expect(await findings((logs) => logs['stamps-0'].pop())).toEqual([finding('stamps-0', 5, 'anchors 6')]);
-  expect(await findings((logs) => resign(logs['stamps-0'], 5, parts.nodeKey))).toEqual([
+  expect(await findings((logs) => resign(logs['stamps-0'], 5, services.nodeKey))).toEqual([
     finding('stamps-0', 0, 'not those that were anchored'),
   ]);
 
   const rewrite = (logs, manifest) => {
-    manifest.ledger.head = resign(logs.ledger, 3, parts.nodeKey);
+    manifest.ledger.head = resign(logs.ledger, 3, services.nodeKey);
   };
   expect(await findings(rewrite)).toEqual([]);
   expect(await findings(rewrite, { since })).toEqual([
@@ -124,8 +124,8 @@ test('anchors expose a cut or re-signed log, and a saved checkpoint a re-signed 
 });
 
 test('a member is named that evicts a paid chunk, mints without the role, or issues a slot twice', async () => {
-  const { parts, batchId, findings, signed, log, references } = await setUp();
-  const { nodeKey, ledger } = parts;
+  const { services, batchId, findings, signed, log, references } = await setUp();
+  const { nodeKey, ledger } = services;
   const [to, amount] = [nodeKey.address, 10n ** 20n];
   const twin = Buffer.concat([references[0].subarray(0, 2), seededBytes(30, 1)]);
   const cases = [
@@ -156,15 +156,15 @@ test('a member is named that evicts a paid chunk, mints without the role, or iss
     ['ledger', { type: 'LogTrimmed', log, messages: 2 }, 'too few archives'],
   ];
   for (const [name, event, problem] of cases) {
-    const entry = forgedEntry(parts, name, [event]);
+    const entry = forgedEntry(services, name, [event]);
     expect(await findings((logs) => logs[name].push(entry))).toEqual([signed(name, entry.index, problem)]);
   }
 });
 
 test('a member is named that accepts a revoked publisher, a forged signature or a repeat', async () => {
-  const { parts, findings, signed } = await setUp();
+  const { services, findings, signed } = await setUp();
   const publisher = generateIdentity('ECDSA_SECP256R1');
-  const created = await transact(parts, {
+  const created = await transact(services, {
     type: 'CreateStream',
     name: 's',
     partitions: 1,
@@ -176,7 +176,7 @@ test('a member is named that accepts a revoked publisher, a forged signature or 
   const permission = { streamId, user: userKeyOf(publisher.publicKey), permissions: ['publish'] };
   const messageAt = (timestamp) =>
     parseMessage(
-      signMessage(publisher, hex(parts.ledger.genesis), {
+      signMessage(publisher, hex(services.ledger.genesis), {
         streamId,
         timestamp,
         sequenceNumber: 0,
@@ -185,42 +185,42 @@ test('a member is named that accepts a revoked publisher, a forged signature or 
       }),
     );
   const accepting = (message) => {
-    const entry = forgedEntry(parts, 'messages-0', [
+    const entry = forgedEntry(services, 'messages-0', [
       { type: 'MessageAccepted', position: 1, gap: false, message },
     ]);
     return findings((logs) => logs['messages-0'].push(entry));
   };
-  await transact(parts, { type: 'GrantPermissions', ...permission, expiresAt: null });
-  await parts.messages.submit([messageAt(1)]);
+  await transact(services, { type: 'GrantPermissions', ...permission, expiresAt: null });
+  await services.messages.submit([messageAt(1)]);
   expect(await accepting(messageAt(2))).toEqual([]);
   expect(await accepting({ ...messageAt(2), content: Buffer.from('2') })).toEqual([
     signed('messages-0', 1, "not the publisher's"),
   ]);
   expect(await accepting(messageAt(1))).toEqual([signed('messages-0', 1, 'is repeated')]);
 
-  await transact(parts, { type: 'RevokePermissions', ...permission });
-  expect(await auditCopy(parts)).toMatchObject({ findings: [], messages: 1 });
+  await transact(services, { type: 'RevokePermissions', ...permission });
+  expect(await auditCopy(services)).toMatchObject({ findings: [], messages: 1 });
   expect(await accepting(messageAt(2))).toEqual([signed('messages-0', 1, 'lacks the publish permission')]);
 });
 
 test('a chunk stored under a slot that was never issued is found, and a completed upload dropped', async () => {
-  const { parts, findings, signed, batchId, log } = await setUp();
-  const [forged, honest] = await makeChunks(parts, [1, 2]);
+  const { services, findings, signed, batchId, log } = await setUp();
+  const [forged, honest] = await makeChunks(services, [1, 2]);
   const slots = [{ address: forged.address, bucket: bucketOf(forged.address), position: 0, timestamp: 1n }];
-  const index = parts.localstore.cursor.size;
-  await parts.replicator.storeHere(
+  const index = services.localstore.cursor.size;
+  await services.replicator.storeHere(
     {
-      postage: signPostage({ form: 'run', batchId, uploadId: NO_UPLOAD, slots }, parts.wallet),
+      postage: signPostage({ form: 'run', batchId, uploadId: NO_UPLOAD, slots }, services.wallet),
       bodies: [forged],
     },
     { deferred: false },
   );
   const uploadId = seededBytes(16, 1);
-  await parts.replicator.storeHere(
-    { postage: await stamp(parts, batchId, [honest], uploadId), bodies: [honest] },
+  await services.replicator.storeHere(
+    { postage: await stamp(services, batchId, [honest], uploadId), bodies: [honest] },
     { deferred: false },
   );
-  await parts.nodeRunner.submit(() => ({ type: 'UploadDropped', batchId, uploadId }));
+  await services.nodeRunner.submit(() => ({ type: 'UploadDropped', batchId, uploadId }));
   expect(await findings()).toEqual([
     signed(log, index, 'never gave it'),
     signed(log, index + 2, 'treated as abandoned'),
@@ -228,15 +228,15 @@ test('a chunk stored under a slot that was never issued is found, and a complete
 });
 
 test('an upload that was acknowledged and that nobody holds is found, but not a slot that was never used', async () => {
-  const { parts, findings, signed, batchId } = await setUp();
-  const [unused, dropped] = await makeChunks(parts, [1, 2]);
-  await stamp(parts, batchId, [unused]);
-  await stamp(parts, batchId, [dropped]);
+  const { services, findings, signed, batchId } = await setUp();
+  const [unused, dropped] = await makeChunks(services, [1, 2]);
+  await stamp(services, batchId, [unused]);
+  await stamp(services, batchId, [dropped]);
   const later = (_, manifest) => {
     manifest.takenAt += 60_000;
   };
   expect(await findings(later)).toEqual([]);
-  await parts.shards[0].runner.submit(() => ({
+  await services.logs.shards[0].runner.submit(() => ({
     type: 'UploadCompleted',
     batchId,
     uploadId: NO_UPLOAD,
@@ -249,8 +249,8 @@ test('an upload that was acknowledged and that nobody holds is found, but not a 
 });
 
 test("an entry dated ahead of the server's clock is found", async () => {
-  const { parts, findings, signed } = await setUp();
-  skipAhead(parts, 3_600_000);
-  await buyBatch(parts);
+  const { services, findings, signed } = await setUp();
+  skipAhead(services, 3_600_000);
+  await buyBatch(services);
   expect(await findings()).toEqual([signed('ledger', 3, "ahead of the NATS server's")]);
 });

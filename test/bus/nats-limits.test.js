@@ -73,14 +73,14 @@ test('a log at its max_bytes refuses with 507, loses nothing, and goes on once t
   const flags = newCluster(nats, { logMaxBytes: '1MiB' });
   const streams = await streamsOf(nats.url, flags.cluster);
   const node = await runningMember(flags);
-  const { log } = node.parts.localstore;
+  const { log } = node.services.localstore;
 
-  const { refusal, again } = await fillNodeLog(node.parts);
+  const { refusal, again } = await fillNodeLog(node.services);
   // A small entry that still fits does not make the log healthy.
-  await node.parts.nodeRunner.submit(() => ({ type: 'NodeStarted', version: 'small' }));
+  await node.services.nodeRunner.submit(() => ({ type: 'NodeStarted', version: 'small' }));
   expect([refusal.status, node.obstacle?.status]).toEqual([507, 507]);
   await expect.poll(() => problemOf(node)).toMatch(/max_bytes is 1048576.*nats stream edit/);
-  expect((await streams.read(log)).length).toBe(node.parts.nodeRunner.cursor.size);
+  expect((await streams.read(log)).length).toBe(node.services.nodeRunner.cursor.size);
 
   await streams.manager.streams.update(streams.nameOf(log), { max_bytes: 2 ** 21 });
   await expect.poll(() => problemOf(node)).toBe(null);
@@ -99,13 +99,13 @@ test('a node starts while its own log is full, and records the start later', asy
   const node = await runningMember(member.flags);
   expect(node.obstacle.reason).toBe('storage_full');
   await streams.manager.streams.update(streams.nameOf(log), { max_msgs: -1 });
-  await expect.poll(() => node.parts.nodeRunner.cursor.size).toBe(size + 1);
+  await expect.poll(() => node.services.nodeRunner.cursor.size).toBe(size + 1);
 });
 
 test("an account's storage limit shows until it is raised, and nothing is appended to find that out", async () => {
   const nats = await startNats(1, account('max_file: 300KB'));
   const node = await runningMember(newCluster(nats));
-  const { refusal, again } = await fillNodeLog(node.parts);
+  const { refusal, again } = await fillNodeLog(node.services);
   expect([refusal.status, refusal.message]).toEqual([
     507,
     expect.stringContaining("account's storage limit"),
@@ -126,7 +126,7 @@ test('a denied append is named, and ends with the permission', async () => {
   const node = await runningMember(newCluster(nats));
   nats.servers[0].reconfigure('"nothing"', '"skep.*.log.>"');
   await expect
-    .poll(() => buyBatch(node.parts).catch(({ message }) => message))
+    .poll(() => buyBatch(node.services).catch(({ message }) => message))
     .toMatch(/denies this user the permission to publish to skep\.\w+\.log\.ledger/);
   expect(problemOf(node)).toContain('denies this user');
   nats.servers[0].reconfigure('"skep.*.log.>"', '"nothing"');
@@ -139,15 +139,15 @@ test('a sealed stream shows on a node that writes nothing', async () => {
   await streams.manager.streams.update(streams.nameOf('ledger'), { sealed: true });
   await expect.poll(() => problemOf(node)).toContain('it is sealed');
   expect((await examineNode(node)).find(({ name }) => name === 'Writes').verdict).toBe('problem');
-  await expect(buyBatch(node.parts)).rejects.toThrow(/sealed.*cannot be undone/);
+  await expect(buyBatch(node.services)).rejects.toThrow(/sealed.*cannot be undone/);
 });
 
 test('an entry that the node cannot apply shows until its store takes it', async () => {
   const node = await runningMember(newCluster(plain));
-  const { store } = node.parts.ledger;
+  const { store } = node.services.ledger;
   const { write } = store;
   store.write = () => Promise.reject(new Error('Input/output error'));
-  await expect(buyBatch(node.parts)).rejects.toThrow('not confirmed');
+  await expect(buyBatch(node.services)).rejects.toThrow('not confirmed');
   await expect.poll(() => problemOf(node)).toMatch(/cannot apply log ledger .Input.output error/);
   store.write = write;
   await expect.poll(() => problemOf(node)).toBe(null);

@@ -8,14 +8,14 @@ import { digestOf, hex0x, seededBytes, unhex } from '../support/data.js';
 
 const SIZES = [1, 100, 4096, 9000, 20_000, 150_000, 2000, 50, 600_000, 300];
 const LARGE_EVERY = 150;
-const PATIENCE_MS = 40_000;
+const TIMEOUT_MS = 40_000;
 /** What a node may answer while it or others are in trouble. */
 const EXCUSES = [429, 503, 507];
 
 /** Null if the node is out of reach or says so. Any other failure is a finding. */
 async function attempt(node, path, options, alsoExcused = []) {
   const response = await node
-    .call(path, { ...options, signal: AbortSignal.timeout(PATIENCE_MS) })
+    .call(path, { ...options, signal: AbortSignal.timeout(TIMEOUT_MS) })
     .catch(() => null);
   if (!response || EXCUSES.includes(response.status)) return null;
   assert(

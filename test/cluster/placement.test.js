@@ -132,7 +132,7 @@ test('a file is whole through any node when its uploader dies right after the 20
   await expectPlacement(cluster.nodes);
 });
 
-test('stand-ins take the place of dead replicas, and hand the chunks over when those return', async () => {
+test('fallback replicas take the place of dead replicas, and hand the chunks over when those return', async () => {
   await cluster.settled();
   const [node, , , ...dead] = cluster.nodes;
   await Promise.all(dead.map((each) => each.kill()));

@@ -6,7 +6,7 @@ import { toBitVector } from '../../src/actors/syncer/stream-provider.ts';
 import { STREAMS_PER_PEER_MAX } from '../../src/actors/syncer/stream-server.ts';
 import { collect } from '../../src/base/collections.ts';
 import { startService } from '../../src/bus/service.ts';
-import { holdsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
+import { stampRefsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
 import { SYNCER } from '../../src/cluster/protocol/sync.ts';
 import { nodeEvent } from '../../src/events/localstore.ts';
 import { handoverDigest, receiptDigest } from '../../src/events/sync-statements.ts';
@@ -36,9 +36,9 @@ beforeAll(async () => {
 const seeds = (count, from = 0) => Array.from({ length: count }, (_, index) => from + index);
 
 /** Stores on this member alone, so that only pull sync can spread it. */
-async function storeOn(parts, batchId, chunks) {
-  await parts.replicator.storeHere(
-    { postage: await stamp(parts, batchId, chunks), bodies: chunks },
+async function storeOn(services, batchId, chunks) {
+  await services.replicator.storeHere(
+    { postage: await stamp(services, batchId, chunks), bodies: chunks },
     { deferred: false },
   );
 }
@@ -55,32 +55,32 @@ async function setUp() {
   const flags = newCluster(nats);
   const node = await runningMember(flags);
   const peer = await bareMember(flags);
-  const { overlay } = node.parts.peers;
-  await expect.poll(() => node.parts.ledger.roster.current.length).toBe(2);
+  const { overlay } = node.services.peers;
+  await expect.poll(() => node.services.ledger.roster.current.length).toBe(2);
   const ask = (endpoint, request, content) =>
     peer.messenger.ask(
       endpoint,
       { ...request, ...(content && peer.peers.signFor(overlay, content)) },
       overlay,
     );
-  const faults = async () => (await node.parts.localstore.peerAccounts())[0]?.faults;
-  return { node, parts: node.parts, peer, ask, faults, batchId: await buyBatch(peer) };
+  const faults = async () => (await node.services.localstore.peerAccounts())[0]?.faults;
+  return { node, services: node.services, peer, ask, faults, batchId: await buyBatch(peer) };
 }
 
 describe('push sync', () => {
   test('refuses a chunk with wrong bytes alone, signs for the rest, and counts it against the sender', async () => {
-    const { parts, peer, ask, faults, batchId } = await setUp();
+    const { services, peer, ask, faults, batchId } = await setUp();
     const chunks = await makeChunks(peer, seeds(3));
     const postage = await stamp(peer, batchId, chunks);
     const bodies = chunks.with(1, { span: 4096n, payload: seededBytes(4096, 'wrong') });
-    const { receipt, refused } = await ask(SYNCER.push, { parcel: { postage, bodies } }, postage.signature);
+    const { receipt, refused } = await ask(SYNCER.push, { stamped: { postage, bodies } }, postage.signature);
 
     expect(refused).toEqual([1]);
     expect(
-      recoverSigner(receiptDigest(parts.ledger.genesis, holdsOf(postage).toSpliced(1, 1)), receipt),
-    ).toEqual(parts.nodeKey.address);
+      recoverSigner(receiptDigest(services.ledger.genesis, stampRefsOf(postage).toSpliced(1, 1)), receipt),
+    ).toEqual(services.nodeKey.address);
     expect(
-      await parts.chunks.read(
+      await services.chunks.read(
         chunks.map(({ address }) => address),
         { touch: false },
       ),
@@ -89,18 +89,18 @@ describe('push sync', () => {
   });
 
   test('refuses a bad stamp, and a sender that did not sign', async () => {
-    const { parts, peer, ask, faults, batchId } = await setUp();
+    const { services, peer, ask, faults, batchId } = await setUp();
     const bodies = await makeChunks(peer, seeds(2));
     const postage = await stamp(peer, batchId, bodies);
     const forged = signPostage(postage, peer.nodeKey);
-    expect(await reasonOf(ask(SYNCER.push, { parcel: { postage: forged, bodies } }, forged.signature))).toBe(
+    expect(await reasonOf(ask(SYNCER.push, { stamped: { postage: forged, bodies } }, forged.signature))).toBe(
       'owner_mismatch',
     );
     expect(
-      await reasonOf(ask(SYNCER.push, { parcel: { postage, bodies } }, Buffer.from('something else'))),
+      await reasonOf(ask(SYNCER.push, { stamped: { postage, bodies } }, Buffer.from('something else'))),
     ).toBe('not_permitted');
     await expect.poll(faults).toBe(2);
-    expect(parts.localstore.totals.chunks).toBe(0);
+    expect(services.localstore.totals.chunks).toBe(0);
   });
 });
 
@@ -123,22 +123,22 @@ describe('retrieval', () => {
   }
 
   test('never passes on wrong bytes, and counts them against the sender', async () => {
-    const { parts, peer, faults } = await setUp();
+    const { services, peer, faults } = await setUp();
     const [wanted, other] = await makeChunks(peer, seeds(2));
-    await serve(peer, parts, () => ({ found: [0], bodies: [other], lost: false }));
-    expect(await reasonOf(parts.retriever.fetch([wanted.address], { cache: true }))).toBe('chunk_damaged');
+    await serve(peer, services, () => ({ found: [0], bodies: [other], lost: false }));
+    expect(await reasonOf(services.retriever.fetch([wanted.address], { cache: true }))).toBe('chunk_damaged');
     await expect.poll(faults).toBe(1);
   });
 
   test('is passed on for an asker that does not know all members, within its hops', async () => {
-    const { node, parts, peer, ask, batchId } = await setUp();
+    const { node, services, peer, ask, batchId } = await setUp();
     const third = await bareMember({ ...node.flags, dataDir: undefined });
-    await parts.ledgerRunner.sync();
+    await services.ledgerRunner.sync();
     const [chunk] = await makeChunks(peer, [batchId.toString('hex')]);
     const hopsSeen = [];
     await serve(
       third,
-      parts,
+      services,
       ({ hops }) => hopsSeen.push(hops) && { found: [0], bodies: [chunk], lost: false },
     );
     const retrieve = async (hops, ledgerSize) =>
@@ -153,28 +153,28 @@ describe('retrieval', () => {
     expect([
       await retrieve(2, peer.ledger.size),
       await retrieve(0, peer.ledger.size),
-      await retrieve(2, parts.ledger.size),
+      await retrieve(2, services.ledger.size),
     ]).toEqual([[0], [], []]);
     expect(hopsSeen).toEqual([1]);
   });
 
   test('tells absent from out of reach', async () => {
     const flags = newCluster(nats, { replicas: '1' });
-    const [{ parts }, other] = [await runningMember(flags), await runningMember(flags)];
-    const address = other.parts.peers.overlay;
-    await expect.poll(() => parts.peers.isLive(address)).toBe(true);
-    expect(await reasonOf(parts.retriever.fetch([address], { cache: true }))).toBe('not_found');
+    const [{ services }, other] = [await runningMember(flags), await runningMember(flags)];
+    const address = other.services.peers.overlay;
+    await expect.poll(() => services.peers.isLive(address)).toBe(true);
+    expect(await reasonOf(services.retriever.fetch([address], { cache: true }))).toBe('not_found');
     await other.stop();
-    expect(await reasonOf(parts.retriever.fetch([address], { cache: true }))).toBe('unavailable');
+    expect(await reasonOf(services.retriever.fetch([address], { cache: true }))).toBe('unavailable');
   });
 });
 
 describe('the stream protocol', () => {
   async function withStream() {
     const setting = await setUp();
-    const { parts, peer, ask, batchId } = setting;
+    const { services, peer, ask, batchId } = setting;
     const chunks = await makeChunks(peer, seeds(40));
-    await storeOn(parts, batchId, chunks);
+    await storeOn(services, batchId, chunks);
     const [{ name: stream, epoch, cursor }] = (await ask(SYNCER.streams, {})).streams;
     const subscribe = (changes) => {
       const request = {
@@ -189,25 +189,27 @@ describe('the stream protocol', () => {
       };
       return ask(SYNCER.subscribe, request, Buffer.from(request.stream));
     };
-    const inBin = (some) => some.filter(({ address }) => proximity(address, parts.peers.overlay) === 0);
+    const inBin = (some) => some.filter(({ address }) => proximity(address, services.peers.overlay) === 0);
     return { ...setting, subscribe, cursor, inBin, stored: inBin(chunks) };
   }
 
   test('offers a bounded range with a handover proof, and delivers what the bit vector wants', async () => {
-    const { parts, peer, ask, subscribe, cursor, stored } = await withStream();
+    const { services, peer, ask, subscribe, cursor, stored } = await withStream();
     const subscription = await subscribe({ from: 1 });
     const { step } = await ask(SYNCER.next, subscription);
     expect([step.section.from, step.section.to, cursor]).toEqual([1, stored.length, stored.length]);
-    expect(step.holds.map(({ address }) => address)).toEqual(stored.slice(1).map(({ address }) => address));
+    expect(step.stampRefs.map(({ address }) => address)).toEqual(
+      stored.slice(1).map(({ address }) => address),
+    );
     expect(
-      recoverSigner(handoverDigest(parts.ledger.genesis, peer.peers.overlay, step.section), step.handover),
-    ).toEqual(parts.nodeKey.address);
+      recoverSigner(handoverDigest(services.ledger.genesis, peer.peers.overlay, step.section), step.handover),
+    ).toEqual(services.nodeKey.address);
 
-    const { parcels } = await ask(SYNCER.want, {
+    const { stampedRuns } = await ask(SYNCER.want, {
       ...subscription,
-      wanted: toBitVector([0, 8], step.holds.length),
+      wanted: toBitVector([0, 8], step.stampRefs.length),
     });
-    expect(parcels.flatMap(({ bodies }) => bodies.map(({ payload }) => payload))).toEqual([
+    expect(stampedRuns.flatMap(({ bodies }) => bodies.map(({ payload }) => payload))).toEqual([
       stored[1].payload,
       stored[9].payload,
     ]);
@@ -216,12 +218,12 @@ describe('the stream protocol', () => {
   });
 
   test('goes on live without a bound, until it is told Quit', async () => {
-    const { parts, peer, ask, subscribe, cursor, inBin, batchId } = await withStream();
+    const { services, peer, ask, subscribe, cursor, inBin, batchId } = await withStream();
     const subscription = await subscribe({ from: cursor, to: null });
     const waiting = ask(SYNCER.next, subscription);
     const fresh = await makeChunks(peer, seeds(30, 100));
-    await storeOn(parts, batchId, fresh);
-    expect((await waiting).step.holds.map(({ address }) => address)).toEqual(
+    await storeOn(services, batchId, fresh);
+    expect((await waiting).step.stampRefs.map(({ address }) => address)).toEqual(
       inBin(fresh).map(({ address }) => address),
     );
 
@@ -250,12 +252,15 @@ describe('the stream protocol', () => {
 });
 
 describe('pull sync', () => {
-  const positionsPulled = async ({ parts }) =>
-    (await eventsIn(parts, 'SectionSynced')).reduce((sum, { section }) => sum + section.to - section.from, 0);
+  const positionsPulled = async ({ services }) =>
+    (await eventsIn(services, 'SectionSynced')).reduce(
+      (sum, { section }) => sum + section.to - section.from,
+      0,
+    );
 
   test('brings history and live chunks, and resumes after a restart where it was', async () => {
     const flags = newCluster(nats);
-    const { parts: source } = await runningMember(flags);
+    const { services: source } = await runningMember(flags);
     const batchId = await buyBatch(source);
     await storeOn(source, batchId, await makeChunks(source, seeds(300)));
     let puller = await runningMember(flags);
@@ -266,47 +271,47 @@ describe('pull sync', () => {
     await puller.stop();
     await storeOn(source, batchId, await makeChunks(source, seeds(30, 320)));
     puller = await runningMember(puller.flags);
-    await expect.poll(() => puller.parts.localstore.reserveSize).toBe(350);
+    await expect.poll(() => puller.services.localstore.reserveSize).toBe(350);
     await expect.poll(() => positionsPulled(puller)).toBe(350);
   });
 
   test('starts over when a peer has a new epoch, and an expired stamp among the offers causes no loop', async () => {
     const flags = newCluster(nats, { blockTime: '1h', minimumValidity: '1' });
     const source = await runningMember(flags);
-    const { parts } = source;
-    const batchId = await buyBatch(parts);
-    const expiring = await buyBatch(parts, { amountPerChunk: 24_000n });
-    await storeOn(parts, batchId, await makeChunks(parts, seeds(50)));
+    const { services } = source;
+    const batchId = await buyBatch(services);
+    const expiring = await buyBatch(services, { amountPerChunk: 24_000n });
+    await storeOn(services, batchId, await makeChunks(services, seeds(50)));
     let puller = await runningMember(flags);
     await expect.poll(() => positionsPulled(puller)).toBe(50);
     await puller.stop();
 
     // The source keeps offering the expired hold, since its collector does not run.
     source.actors.collector.stop();
-    await storeOn(parts, expiring, await makeChunks(parts, ['expiring']));
-    await storeOn(parts, batchId, await makeChunks(parts, seeds(10, 50)));
-    skipAhead(parts, 3_600_000);
-    await parts.ledgerRunner.submit(() => ({ type: 'BatchExpired', batchId: expiring }));
-    const { cursor } = parts.localstore;
-    Object.defineProperty(parts.localstore, 'cursor', {
+    await storeOn(services, expiring, await makeChunks(services, ['expiring']));
+    await storeOn(services, batchId, await makeChunks(services, seeds(10, 50)));
+    skipAhead(services, 3_600_000);
+    await services.ledgerRunner.submit(() => ({ type: 'BatchExpired', batchId: expiring }));
+    const { cursor } = services.localstore;
+    Object.defineProperty(services.localstore, 'cursor', {
       get: () => ({ ...cursor, first: seededBytes(32, 'new epoch') }),
       set() {},
     });
 
     puller = await runningMember(puller.flags);
     await expect.poll(() => positionsPulled(puller)).toBe(50 + 61);
-    expect([puller.parts.localstore.totals.chunks, await puller.parts.localstore.peerAccounts()]).toEqual([
-      60,
-      [],
-    ]);
-    await expect.poll(async () => (await puller.parts.messenger.ask(SYNCER.progress, {})).backlog).toBe(0);
+    expect([
+      puller.services.localstore.totals.chunks,
+      await puller.services.localstore.peerAccounts(),
+    ]).toEqual([60, []]);
+    await expect.poll(async () => (await puller.services.messenger.ask(SYNCER.progress, {})).backlog).toBe(0);
   });
 });
 
 test("frames are sized from the server's own limit", async () => {
   const flags = newCluster(await startNats(1, ['max_payload: 256KB']));
   const [first, second] = [await runningMember(flags), await runningMember(flags)];
-  const batchId = await buyBatch(first.parts);
+  const batchId = await buyBatch(first.services);
   const reference = await first.publish({
     kind: 'file',
     source: [seededBytes(400 * 4096, 1)],
@@ -315,10 +320,10 @@ test("frames are sized from the server's own limit", async () => {
   });
   const [third, light] = [await runningMember(flags), await runningMember({ ...flags, light: true })];
   await expect
-    .poll(() => [second, third].map(({ parts }) => parts.localstore.reserveSize))
+    .poll(() => [second, third].map(({ services }) => services.localstore.reserveSize))
     .toEqual([405, 405]);
   const file = await openFile(reference, (addresses) =>
-    light.parts.retriever.fetch(addresses, { cache: false }),
+    light.services.retriever.fetch(addresses, { cache: false }),
   );
   expect(Buffer.concat(await collect(file.read())).equals(seededBytes(400 * 4096, 1))).toBe(true);
 });
@@ -330,14 +335,14 @@ test('a replica that lags behind an acknowledged upload is still sent the right 
     await runningMember(flags),
     await runningMember(flags),
   ];
-  const batchId = await buyBatch(first.parts);
-  await expect.poll(() => first.parts.peers.isWorthAsking(slow.parts.peers.overlay)).toBe(true);
+  const batchId = await buyBatch(first.services);
+  await expect.poll(() => first.services.peers.isWorthAsking(slow.services.peers.overlay)).toBe(true);
   let resume;
   const paused = new Promise((resolve) => {
     resume = resolve;
   });
-  const stage = slow.parts.chunks.stage.bind(slow.parts.chunks);
-  vi.spyOn(slow.parts.chunks, 'stage').mockImplementation((...args) => paused.then(() => stage(...args)));
+  const stage = slow.services.chunks.stage.bind(slow.services.chunks);
+  vi.spyOn(slow.services.chunks, 'stage').mockImplementation((...args) => paused.then(() => stage(...args)));
   const upload = (source) => first.publish({ kind: 'file', source, batchId, deferred: false });
   // Other uploads make this one's windows small, so that it wants their memory again while frames wait.
   async function* stalled() {
@@ -347,18 +352,18 @@ test('a replica that lags behind an acknowledged upload is still sent the right 
   await upload([seededBytes(3072 * 4096, 'lagging')]);
   resume();
   await Promise.all(others);
-  await expect.poll(() => slow.parts.localstore.reserveSize).toBe(countChunks(3072 * 4096) + 1);
-  expect((await slow.parts.localstore.peerAccounts()).filter(({ faults }) => faults > 0)).toEqual([]);
+  await expect.poll(() => slow.services.localstore.reserveSize).toBe(countChunks(3072 * 4096) + 1);
+  expect((await slow.services.localstore.peerAccounts()).filter(({ faults }) => faults > 0)).toEqual([]);
 });
 
 test('a draining member takes no chunk from a peer that has not heard of it', async () => {
-  const { parts, peer, ask, batchId } = await setUp();
+  const { services, peer, ask, batchId } = await setUp();
   // A chunk that it cannot hand over keeps it draining.
-  await storeOn(parts, batchId, await makeChunks(peer, ['held']));
-  await transact(parts, { type: 'Drain', overlay: parts.peers.overlay });
+  await storeOn(services, batchId, await makeChunks(peer, ['held']));
+  await transact(services, { type: 'Drain', overlay: services.peers.overlay });
   const bodies = await makeChunks(peer, seeds(2));
   const postage = await stamp(peer, batchId, bodies);
-  await expect(ask(SYNCER.push, { parcel: { postage, bodies } }, postage.signature)).rejects.toThrow(
+  await expect(ask(SYNCER.push, { stamped: { postage, bodies } }, postage.signature)).rejects.toThrow(
     'is draining',
   );
 });

@@ -147,25 +147,25 @@ describe('an append without an acknowledgement', () => {
     const { nodeRunner } = member;
     const append = nodeRunner.log.append;
     let delayed;
-    nodeRunner.options.patienceMs = 200;
+    nodeRunner.options.timeoutMs = 200;
     nodeRunner.log.append = async (...args) => {
       delayed = () => append.apply(nodeRunner.log, args);
       return 'unknown';
     };
     const error = await nodeRunner.submit(started('in doubt')).catch((refusal) => refusal);
     expect(error.reason).toBe('outcome_unknown');
-    Object.assign(nodeRunner.options, { patienceMs: undefined });
+    Object.assign(nodeRunner.options, { timeoutMs: undefined });
     nodeRunner.log.append = append;
     if (lands) await delayed();
     await nodeRunner.submit(started('next'));
-    expect(await error.landed).toBe(lands);
+    expect(await error.isAppended).toBe(lands);
   });
 });
 
 test('a refusal is not given on a stale ledger', async () => {
   const { flags, member } = await setUp();
   const batchId = await buyBatch(await bareMember(flags));
-  const event = await member.shards[0].runner.submit(
+  const event = await member.logs.shards[0].runner.submit(
     async (draft) => (await draft.allocate(batchId, [seededBytes(32, 1)])).event,
   );
   expect(event.type).toBe('SlotsIssued');
@@ -174,7 +174,7 @@ test('a refusal is not given on a stale ledger', async () => {
 test('a refusal is not given on a ledger that moved on while the rules ran', async () => {
   const { flags, member } = await setUp();
   const batchId = await buyBatch(await bareMember(flags));
-  const event = await member.shards[0].runner.submit(async (draft) => {
+  const event = await member.logs.shards[0].runner.submit(async (draft) => {
     await member.ledgerRunner.sync();
     return (await draft.allocate(batchId, [seededBytes(32, 1)])).event;
   });

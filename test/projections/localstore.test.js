@@ -11,7 +11,7 @@ import { reserveProvider } from '../../src/actors/syncer/stream-provider.ts';
 import { validator } from '../../src/actors/validator/validator.ts';
 import { collect } from '../../src/base/collections.ts';
 import { VALIDATOR } from '../../src/cluster/protocol/endpoints.ts';
-import { holdsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
+import { stampRefsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
 import { proximity } from '../../src/formats/swarm/chunk.ts';
 import { toggleRow } from '../../src/projections/localstore/digested-rows.ts';
 import { LOCAL_SPACES } from '../../src/projections/localstore/rows.ts';
@@ -168,7 +168,7 @@ test('random puts, reads, expiries, collections and restarts keep gcSize true an
       async sync() {
         await record(member, {
           type: 'ChunksSynced',
-          holds: await member.localstore.pushPage(0, 5),
+          stampRefs: await member.localstore.pushPage(0, 5),
           receipts: [],
           handedOver: false,
         });
@@ -258,7 +258,7 @@ test('a dropped upload takes only what nothing else has a claim on', async () =>
   await put(member, batchId, chunks, { uploadId: dropped });
   await put(member, batchId, [inOtherUpload], { uploadId: other });
 
-  const [page] = await member.localstore.holdPages(Buffer.concat([batchId, dropped]), 1);
+  const [page] = await member.localstore.stampRefPages(Buffer.concat([batchId, dropped]), 1);
   await expect(record(member, { type: 'HoldsReleased', ...page })).rejects.toThrow('still paid for');
   await record(member, { type: 'UploadDropped', batchId, uploadId: dropped });
   await record(member, { type: 'HoldsReleased', ...page });
@@ -274,13 +274,13 @@ test('a node may not give up a chunk without receipts from its replicas', async 
   await bareMember(flags);
   await expect.poll(() => member.localstore.totals.areaVersion).toBe(2);
   await put(member, await buyBatch(member), await makeChunks(member, range(20)));
-  const holds = await member.localstore.pushPage(0, 20);
-  expect(holds.length).toBeGreaterThan(0);
+  const stampRefs = await member.localstore.pushPage(0, 20);
+  expect(stampRefs.length).toBeGreaterThan(0);
   await expect(
-    record(member, { type: 'ChunksSynced', holds, receipts: [], handedOver: true }),
+    record(member, { type: 'ChunksSynced', stampRefs, receipts: [], handedOver: true }),
   ).rejects.toThrow('gave no receipt');
   await expect(
-    record(member, { type: 'ChunksSynced', holds, receipts: [], handedOver: false }),
+    record(member, { type: 'ChunksSynced', stampRefs, receipts: [], handedOver: false }),
   ).rejects.toThrow('does not belong');
 });
 
@@ -321,17 +321,17 @@ describe('subscriptions', () => {
       [4, 7],
       [7, 8],
     ]);
-    expect(addressesOf(pages.flatMap(({ holds }) => holds))).toEqual(inBin(chunks).slice(1, 8));
+    expect(addressesOf(pages.flatMap(({ stampRefs }) => stampRefs))).toEqual(inBin(chunks).slice(1, 8));
 
     const sparse = await collect(pull(0, 10, ({ id }) => id % 3 === 0));
-    expect(sparse.map(({ from, to, holds }) => [from, to, holds.map(({ id }) => id)])).toEqual([
+    expect(sparse.map(({ from, to, stampRefs }) => [from, to, stampRefs.map(({ id }) => id)])).toEqual([
       [0, 7, [0, 3, 6]],
       [7, 10, [9]],
     ]);
 
     const received = [];
     const receiving = (async () => {
-      for await (const { holds } of pull(2, null)) received.push(...holds);
+      for await (const { stampRefs } of pull(2, null)) received.push(...stampRefs);
     })();
     await put(member, batchId, chunks.slice(50));
     await expect.poll(() => addressesOf(received)).toEqual(inBin(chunks).slice(2));
@@ -349,18 +349,18 @@ describe('subscriptions', () => {
     const [peer, other] = [seededBytes(32, 'peer'), seededBytes(32, 'other')];
     const pullFrom = async (sender, bodies) => {
       const postage = await stamp(member, batchId, bodies);
-      await provider.absorb(sender, holdsOf(postage), async () => [{ postage, bodies }]);
+      await provider.absorb(sender, stampRefsOf(postage), async () => [{ postage, bodies }]);
     };
     const stop = new AbortController();
     const area = { overlay: peer, replicas: 1, populations: [] };
     const pagesFor = (subscriber, to) =>
       provider.read('0', { peer: subscriber, from: 0, to, area }, stop.signal);
-    const offered = async (page) => addressesOf((await page).value.holds);
+    const offered = async (page) => addressesOf((await page).value.stampRefs);
 
     const live = pagesFor(peer, null);
     const [first, othersFirst] = [live.next(), pagesFor(other, null).next()];
     await pullFrom(peer, chunks.slice(0, 4));
-    expect((await first).value).toEqual({ from: 0, to: 4, holds: [] });
+    expect((await first).value).toEqual({ from: 0, to: 4, stampRefs: [] });
     expect(await offered(othersFirst)).toEqual(addressesOf(chunks.slice(0, 4)));
 
     await pullFrom(peer, chunks.slice(4, 8));

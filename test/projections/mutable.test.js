@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { beforeAll, expect, test } from 'vitest';
 import { startNats } from '../../harness/nats.js';
 import { audit } from '../../src/audit/audit.ts';
-import { holdsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
+import { stampRefsOf } from '../../src/cluster/protocol/stamped-chunks.ts';
 import { loadHasher } from '../../src/formats/swarm/hasher.ts';
 import { bucketOf, NO_UPLOAD, serializeBeeStamp, signPostage } from '../../src/formats/swarm/stamp.ts';
 import { StreamLog } from '../../src/log/stream-log.ts';
@@ -35,8 +35,8 @@ beforeAll(async () => {
 
 async function setUp() {
   const node = await runningMember(newCluster(nats));
-  const { parts } = node;
-  const batchId = await buyBatch(parts, { depth: 17, immutable: false });
+  const { services } = node;
+  const batchId = await buyBatch(services, { depth: 17, immutable: false });
   const upload = (...pieces) =>
     node.publish({
       kind: 'file',
@@ -45,35 +45,35 @@ async function setUp() {
       deferred: false,
     });
   const states = async () =>
-    (await parts.localstore.locate(rivals.map(({ address }) => address))).map(
+    (await services.localstore.locate(rivals.map(({ address }) => address))).map(
       (found) => found && (found.cached ? 'cache' : 'reserve'),
     );
   const findings = async () =>
     (
       await audit({
-        manifest: () => manifestOf(parts),
-        log: (name) => new StreamLog(parts.messenger.bus, name),
+        manifest: () => manifestOf(services),
+        log: (name) => new StreamLog(services.messenger.bus, name),
       })
     ).findings;
-  return { node, parts, batchId, upload, states, findings };
+  return { node, services, batchId, upload, states, findings };
 }
 
 test('a full bucket is overwritten oldest first, as an event, and the loser becomes cache', async () => {
-  const { upload, states, findings, parts, batchId } = await setUp();
+  const { upload, states, findings, services, batchId } = await setUp();
   for (const chunk of rivals.slice(0, 3)) await upload(chunk);
   expect(await states()).toEqual(['cache', 'reserve', 'reserve', null, null]);
   await upload(rivals[0]);
   expect(await states()).toEqual(['reserve', 'cache', 'reserve', null, null]);
 
-  const { event } = await parts.shards[0].runner.inTurn(() =>
-    parts.shards[0].runner.replayer
-      .begin({ time: 0, ledgerIndex: parts.ledger.size - 1 })
+  const { event } = await services.logs.shards[0].runner.inTurn(() =>
+    services.logs.shards[0].runner.replayer
+      .begin({ time: 0, ledgerIndex: services.ledger.size - 1 })
       .draft.allocate(batchId, [rivals[3].address]),
   );
   expect(event).toMatchObject({ slots: [{ position: 0 }], overwritten: [rivals[2].address] });
 
-  await transact(parts, { type: 'TopUp', batchId, amountPerChunk: 10n ** 10n });
-  await transact(parts, { type: 'Dilute', batchId, depth: 18 });
+  await transact(services, { type: 'TopUp', batchId, amountPerChunk: 10n ** 10n });
+  await transact(services, { type: 'Dilute', batchId, depth: 18 });
   await upload(rivals[3], rivals[4]);
   expect([await states(), await findings()]).toEqual([
     ['reserve', 'cache', 'reserve', 'reserve', 'reserve'],
@@ -82,35 +82,42 @@ test('a full bucket is overwritten oldest first, as an event, and the loser beco
 });
 
 test('an upload never evicts its own chunks: in one run, across runs, or those it found stamped', async () => {
-  const { upload, states, findings, parts } = await setUp();
+  const { upload, states, findings, services } = await setUp();
   const filler = Buffer.alloc(2048 * 4096);
   expect(await reasonOf(upload(...rivals.slice(0, 3)))).toBe('bucket_full');
   expect(await reasonOf(upload(rivals[0], rivals[1], filler, rivals[2]))).toBe('bucket_full');
   expect(await reasonOf(upload(rivals[0], rivals[1], filler, rivals[2]))).toBe('bucket_full');
 
   // A chunk that is overwritten before its failed upload is cleared would become cache.
-  await expect.poll(() => parts.localstore.openUploads(1)).toEqual([]);
+  await expect.poll(() => services.localstore.openUploads(1)).toEqual([]);
   await upload(rivals[0], filler, rivals[3]);
   await expect.poll(states).toEqual(['reserve', null, null, 'reserve', null]);
   expect(await findings()).toEqual([]);
 });
 
 test('the newest stamp for a slot wins, in whatever order stamps reach a node', async () => {
-  const { parts, states } = await setUp();
+  const { services, states } = await setUp();
   const property = fc.asyncProperty(
     fc.shuffledSubarray([0, 1, 2, 3, 4, 5], { minLength: 6 }),
     async (order) => {
-      const batchId = await buyBatch(parts, { depth: 17, immutable: false });
-      const parcels = [];
+      const batchId = await buyBatch(services, { depth: 17, immutable: false });
+      const stampedRuns = [];
       for (const rival of [0, 1, 2, 3, 0, 4])
-        parcels.push({ postage: await stamp(parts, batchId, [rivals[rival]]), bodies: [rivals[rival]] });
-      for (const index of order) await parts.replicator.storeHere(parcels[index], { deferred: false });
-      const stored = await parts.chunks.readHeld(rivals);
-      expect(stored.map(({ holds }) => holds.filter((hold) => hold.batchId.equals(batchId)).length)).toEqual([
-        1, 0, 0, 0, 1,
-      ]);
+        stampedRuns.push({
+          postage: await stamp(services, batchId, [rivals[rival]]),
+          bodies: [rivals[rival]],
+        });
+      for (const index of order) await services.replicator.storeHere(stampedRuns[index], { deferred: false });
+      const stored = await services.chunks.readHeld(rivals);
+      expect(
+        stored.map(
+          ({ stampRefs }) => stampRefs.filter((stampRef) => stampRef.batchId.equals(batchId)).length,
+        ),
+      ).toEqual([1, 0, 0, 0, 1]);
       // So a peer that still offers an overwritten stamp gets its receipt, and can let go.
-      expect(await parts.localstore.missing(parcels.flatMap(({ postage }) => holdsOf(postage)))).toEqual([]);
+      expect(
+        await services.localstore.missing(stampedRuns.flatMap(({ postage }) => stampRefsOf(postage))),
+      ).toEqual([]);
     },
   );
   await fc.assert(property, { numRuns: 20 });
@@ -118,11 +125,11 @@ test('the newest stamp for a slot wins, in whatever order stamps reach a node', 
 });
 
 test("an owner's own stamp overwrites a slot only with a later timestamp", async () => {
-  const { node, parts, batchId, states, findings } = await setUp();
+  const { node, services, batchId, states, findings } = await setUp();
   const send = ({ address, ...body }, timestamp) => {
     const slots = [{ address, bucket: bucketOf(address), position: 1, timestamp }];
     const stampBytes = serializeBeeStamp(
-      signPostage({ form: 'bee', batchId, uploadId: NO_UPLOAD, slots }, parts.wallet),
+      signPostage({ form: 'bee', batchId, uploadId: NO_UPLOAD, slots }, services.wallet),
     );
     return reasonOf(node.publish({ kind: 'chunk', body, payment: { stamp: stampBytes }, deferred: false }));
   };

@@ -65,7 +65,7 @@ test(`after ${THOUSANDS},000 transfers among 1,000 accounts the pruned trie is s
 }) => {
   const keys = keysFor(1000);
   const flags = newCluster(nats, { retainRoots: '8', genesisFile: genesisFor(keys) });
-  const { parts: member } = await runningMember(flags);
+  const { services: member } = await runningMember(flags);
   const { ledger, ledgerRunner } = member;
   const random = dice('transfers');
   for (let nonce = 0; nonce < THOUSANDS; nonce++) {
@@ -134,7 +134,7 @@ test('a node that was dead when the sweep began, and is written again during it,
 });
 
 test('with --retain-roots all, every state stays readable', async () => {
-  const { parts: member } = await runningMember(newCluster(nats, { retainRoots: 'all' }));
+  const { services: member } = await runningMember(newCluster(nats, { retainRoots: 'all' }));
   const holder = seededBytes(20, 'holder');
   for (const amount of [1n, 2n, 3n]) await transact(member, pay(holder, amount));
   expect(await member.messenger.ask(COLLECTOR.prune, {})).toMatchObject({ oldest: 0, removedNodes: 0 });
@@ -151,7 +151,7 @@ test('with --retain-roots all, every state stays readable', async () => {
 });
 
 /** Has the member answer range requests through `intercept`. */
-function interceptRanges({ parts: { ledger } }, intercept) {
+function interceptRanges({ services: { ledger } }, intercept) {
   const { hold } = ledger.pruner;
   let count = 0;
   ledger.pruner.hold = (root, now, options) => {
@@ -165,9 +165,9 @@ test('a state-synced node reaches the root of one that replayed, resumes when in
   const keys = keysFor(1000);
   const flags = newCluster(nats, { retainRoots: '1', genesisFile: genesisFor(keys) });
   const source = await runningMember(flags);
-  const batchId = await buyBatch(source.parts, { depth: 20, amountPerChunk: 10n ** 10n });
+  const batchId = await buyBatch(source.services, { depth: 20, amountPerChunk: 10n ** 10n });
   await source.publish({ kind: 'file', source: [Buffer.from('before')], batchId, deferred: false });
-  await transact(source.parts, { type: 'Dilute', batchId, depth: 21 });
+  await transact(source.services, { type: 'Dilute', batchId, depth: 21 });
 
   // The accounts and the first of two ranges of token storage arrive. Then the node is stopped.
   const joining = { ...flags, stateSync: true, dataDir: scratchFolder() };
@@ -176,14 +176,14 @@ test('a state-synced node reaches the root of one that replayed, resumes when in
   await expect(bareMember(joining, stop.signal)).rejects.toThrow('stopped');
 
   // Meanwhile the cluster moves on and prunes, but holds the root that is being synced.
-  await transact(source.parts, pay(keys[0].address, 5n));
-  await source.parts.messenger.ask(COLLECTOR.prune, {});
+  await transact(source.services, pay(keys[0].address, 5n));
+  await source.services.messenger.ask(COLLECTOR.prune, {});
   const synced = await runningMember(joining);
   expect(rangesServed()).toBe(9);
 
   const replayed = await bareMember(flags);
-  await synced.parts.ledgerRunner.sync();
-  const { ledger } = synced.parts;
+  await synced.services.ledgerRunner.sync();
+  const { ledger } = synced.services;
   expect([await ledger.chain.firstBlock(), await replayed.ledger.chain.firstBlock()]).toEqual([3, 0]);
   expect([ledger.stateRoot, ledger.roster.all, await collect(ledger.batches())]).toEqual([
     replayed.ledger.stateRoot,
@@ -192,21 +192,21 @@ test('a state-synced node reaches the root of one that replayed, resumes when in
   ]);
 
   // It judges a stamps log whose entries are older than its first state.
-  await synced.parts.shards[0].runner.sync();
-  expect((await synced.parts.shards[0].state.usageOf(batchId)).slots).toBe(1);
+  await synced.services.logs.shards[0].runner.sync();
+  expect((await synced.services.logs.shards[0].state.usageOf(batchId)).slots).toBe(1);
 });
 
 test('a member that sends a false range is not believed, and the ledger is replayed instead', async () => {
   const flags = newCluster(nats);
-  const { parts } = await runningMember(flags);
-  const get = parts.ledger.nodes.get.bind(parts.ledger.nodes);
+  const { services } = await runningMember(flags);
+  const get = services.ledger.nodes.get.bind(services.ledger.nodes);
   const supplyLeaf = Buffer.from((10n ** 27n).toString(16).padStart(24, '0'), 'hex');
-  parts.ledger.nodes.get = async (hash) => {
+  services.ledger.nodes.get = async (hash) => {
     const node = Buffer.from(await get(hash));
     if (node.includes(supplyLeaf)) node[node.length - 1]++;
     return node;
   };
   const joined = await bareMember({ ...flags, stateSync: true });
-  parts.ledger.nodes.get = get;
+  services.ledger.nodes.get = get;
   expect([await joined.ledger.chain.firstBlock(), joined.ledger.size]).toEqual([0, 3]);
 });

@@ -16,22 +16,22 @@ async function sendCommand(world, { ledgerRunner }, signed) {
   world.acknowledged.commands.push(await ledgerRunner.submit((draft) => draft.decide(signed)));
 }
 
-async function sendMessage(world, parts, message) {
+async function sendMessage(world, services, message) {
   const bus = { notify() {}, subject() {} };
-  const intake = new MessageIntake({ ...parts, messageLogs: [parts.messages], messenger: { bus } });
+  const intake = new MessageIntake({ ...services, messenger: { bus } });
   const [{ position }] = await intake.accept('messages-0', [message]);
   if (position !== null) world.acknowledged.messages.push({ position, signature: message.signature });
 }
 
-async function upload(world, parts) {
+async function upload(world, services) {
   const { random, chunkPool } = world;
   const batch = random.of(
-    [...(await collect(parts.ledger.batches())).filter(({ expired }) => !expired), null].slice(0, 2),
+    [...(await collect(services.ledger.batches())).filter(({ expired }) => !expired), null].slice(0, 2),
   );
-  if (!batch) return buyBatch(world, parts);
+  if (!batch) return buyBatch(world, services);
   const chunks = distinctByAddress(Array.from({ length: 1 + random.below(3) }, () => random.of(chunkPool)));
   let slots;
-  await parts.stamps.runner.submit(async (draft) => {
+  await services.stamps.runner.submit(async (draft) => {
     const allocation = await draft.allocate(
       batch.id,
       chunks.map(({ address }) => address),
@@ -41,9 +41,11 @@ async function upload(world, parts) {
   });
   world.acknowledged.slots.push(...slots.map((slot) => ({ ...slot, batch })));
   const postage = signPostage({ form: 'run', batchId: batch.id, uploadId: NO_UPLOAD, slots }, world.wallet);
-  await parts.chunks.stage(chunks, (ticket) => storeChunks(parts, { ticket, postage, deferred: false }));
+  await services.chunks.stage(chunks, (ticket) =>
+    storeChunks(services, { ticket, postage, deferred: false }),
+  );
   if (batch.immutable)
-    world.acknowledged.holds.push({ overlay: parts.localstore.overlay, batchId: batch.id, chunks });
+    world.acknowledged.stampRefs.push({ overlay: services.localstore.overlay, batchId: batch.id, chunks });
 }
 
 function buyBatch({ random, wallet }, { ledgerRunner }) {
@@ -59,20 +61,20 @@ function buyBatch({ random, wallet }, { ledgerRunner }) {
   return ledgerRunner.submit((draft) => proposeAs(wallet, draft, command));
 }
 
-async function transfer(world, parts) {
+async function transfer(world, services) {
   const [from, to] = world.random.below(2) ? world.tenants : world.tenants.toReversed();
-  const nonce = Number((await parts.ledger.stateAt(parts.ledger).account(from.address)).nonce);
+  const nonce = Number((await services.ledger.stateAt(services.ledger).account(from.address)).nonce);
   const command = {
     type: 'Transfer',
     token: 'token',
     to: to.address,
     amount: BigInt(1 + world.random.below(25)),
   };
-  world.sent.commands.push(signCommand(parts.ledger.genesis, nonce, command, from));
-  await sendCommand(world, parts, world.sent.commands.at(-1));
+  world.sent.commands.push(signCommand(services.ledger.genesis, nonce, command, from));
+  await sendCommand(world, services, world.sent.commands.at(-1));
 }
 
-async function publish(world, parts) {
+async function publish(world, services) {
   const { wallet, sent } = world;
   const unsigned = {
     streamId: `${hex0x(wallet.address)}/readings`,
@@ -89,25 +91,26 @@ async function publish(world, parts) {
   };
   sent.messages.push({
     ...unsigned,
-    signature: wallet.sign(ethereumMessageDigest(payloadOf(parts.ledger.genesis, unsigned))),
+    signature: wallet.sign(ethereumMessageDigest(payloadOf(services.ledger.genesis, unsigned))),
   });
-  await sendMessage(world, parts, sent.messages.at(-1));
+  await sendMessage(world, services, sent.messages.at(-1));
 }
 
-async function repeat(world, parts) {
+async function repeat(world, services) {
   const { random, sent } = world;
-  if (sent.commands.length > 0 && random.below(2)) await sendCommand(world, parts, random.of(sent.commands));
-  else if (sent.messages.length > 0) await sendMessage(world, parts, random.of(sent.messages));
+  if (sent.commands.length > 0 && random.below(2))
+    await sendCommand(world, services, random.of(sent.commands));
+  else if (sent.messages.length > 0) await sendMessage(world, services, random.of(sent.messages));
 }
 
 /** As a careless collector would, it also tries on what is still paid for. The rules must refuse that. */
-async function collectGarbage(world, parts) {
-  const { ledger, ledgerRunner, localstore, nodeRunner } = parts;
+async function collectGarbage(world, services) {
+  const { ledger, ledgerRunner, localstore, nodeRunner } = services;
   const tries = (await collect(ledger.batches()))
     .filter(({ expired }) => !expired)
     .map(({ id }) => ledgerRunner.submit(() => ({ type: 'BatchExpired', batchId: id })));
   await Promise.allSettled(tries);
-  const pages = await localstore.holdPages(Buffer.alloc(0), 8);
+  const pages = await localstore.stampRefPages(Buffer.alloc(0), 8);
   await Promise.allSettled([
     ...pages.map((page) => nodeRunner.submit(() => ({ type: 'HoldsReleased', ...page }))),
     nodeRunner.submit(() => ({
@@ -115,7 +118,7 @@ async function collectGarbage(world, parts) {
       addresses: [world.random.of(world.chunkPool).address],
     })),
   ]);
-  if (await evictChunks(parts, { candidates: await localstore.leastRecentlyUsed(2) }, () => false))
+  if (await evictChunks(services, { candidates: await localstore.leastRecentlyUsed(2) }, () => false))
     world.count('eviction');
 }
 

@@ -47,9 +47,13 @@ export function logOver(name, stream, life) {
       const append = { position, bytes, receivedAt: life.now() };
       const isDelayed = life.befalls('delayed');
       if (isDelayed || life.befalls('duplicated')) stream.inFlight.push(append);
-      const landed = !isDelayed && stream.take(append);
+      const isAppended = !isDelayed && stream.take(append);
       if (life.isOver()) return forever();
-      return isDelayed || life.befalls('lost acknowledgement') ? 'unknown' : landed ? 'appended' : 'conflict';
+      return isDelayed || life.befalls('lost acknowledgement')
+        ? 'unknown'
+        : isAppended
+          ? 'appended'
+          : 'conflict';
     },
   };
 }

@@ -43,7 +43,7 @@ export class Witness {
   async check() {
     await this.replay();
     await this.checkAcknowledged();
-    for (const member of this.world.members) if (member.parts) await this.checkMember(member);
+    for (const member of this.world.members) if (member.services) await this.checkMember(member);
   }
 
   /** Once all have caught up, a member's rows are those of a replay from nothing. */
@@ -120,7 +120,7 @@ export class Witness {
     assert.equal(balances[0] + balances[1], 2n * TENANT_FUNDS, 'Tokens are conserved');
   }
 
-  async checkMember({ disk, parts: { runners, ledger, localstore, nodeRunner, chunks } }) {
+  async checkMember({ disk, services: { runners, ledger, localstore, nodeRunner, chunks } }) {
     assert.deepEqual([...runners.halts.values()].map(String), [], 'No member halts');
     assert.equal(
       hex(ledger.stateRoot),
@@ -144,16 +144,16 @@ export class Witness {
       !(await chunks.read(named, { touch: false })).includes('lost'),
       'Bytes are durable before the event that names them',
     );
-    for (const hold of this.world.acknowledged.holds) {
-      if (!hold.overlay.equals(localstore.overlay) || (await this.ledger.batch(hold.batchId)).expired)
+    for (const stampRef of this.world.acknowledged.stampRefs) {
+      if (!stampRef.overlay.equals(localstore.overlay) || (await this.ledger.batch(stampRef.batchId)).expired)
         continue;
       const reads = await chunks.read(
-        hold.chunks.map(({ address }) => address),
+        stampRef.chunks.map(({ address }) => address),
         { touch: false },
       );
       assert.deepEqual(
         reads.map(({ payload }) => payload),
-        hold.chunks.map(({ payload }) => payload),
+        stampRef.chunks.map(({ payload }) => payload),
         'A paid chunk stays',
       );
     }

@@ -20,7 +20,7 @@ const ODDS = {
 export class Member {
   skewMs = 0;
   /** Null while it is down. */
-  parts = null;
+  services = null;
 
   constructor(world, nodeKey, disk = new Disk()) {
     Object.assign(this, { world, nodeKey, disk, isSpared: false });
@@ -33,7 +33,7 @@ export class Member {
 
   crash() {
     this.life.end();
-    this.parts = null;
+    this.services = null;
     this.disk.dropUnsynced(this.world.random.below(6));
   }
 
@@ -45,7 +45,7 @@ export class Member {
       teardown: { add() {} },
       signal: new AbortController().signal,
     };
-    const site = {
+    const environment = {
       archives: {
         log: (name) =>
           logOver(
@@ -56,7 +56,7 @@ export class Member {
       },
       bus: { clock: { now: () => world.time + this.skewMs } },
     };
-    return Runners.open(startup, site, storeOver(disk, life), { nodeKey, wallet: world.wallet });
+    return Runners.open(startup, environment, storeOver(disk, life), { nodeKey, wallet: world.wallet });
   }
 
   async start() {
@@ -67,10 +67,11 @@ export class Member {
       const { localstore, nodeRunner } = await runners.openLocalstore(
         ledger.roster.find(this.nodeKey.address).overlay,
       );
-      const [[stamps], [messages]] = [await runners.openShards(), await runners.openMessageLogs()];
+      const logs = await runners.openLogs(nodeRunner);
+      const [stamps, messages] = logs.shards;
       // No timer runs, so that a seed alone decides the order of everything.
-      for (const runner of runners.byLog.values())
-        Object.assign(runner.options, { pause: async () => {}, patienceMs: 3_600_000 });
+      for (const runner of logs.runners)
+        Object.assign(runner.options, { pause: async () => {}, timeoutMs: 3_600_000 });
       await nodeRunner.sync();
       await this.fence(nodeRunner);
       const chunks = new LocalChunks(
@@ -78,8 +79,9 @@ export class Member {
         await slotsOver(this.disk, localstore.slotPages(), this.life),
         this.world.hasher,
       );
-      this.parts = {
+      this.services = {
         runners,
+        logs,
         ledger,
         ledgerRunner,
         localstore,

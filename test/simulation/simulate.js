@@ -11,10 +11,10 @@ const unlessRefused = (error) => isRefusal(error) || Promise.reject(error);
 async function step(world) {
   const { random, members } = world;
   const chosen = Array.from({ length: 1 + random.below(3) }, () => random.of(members));
-  const starts = [...new Set(chosen)].filter(({ parts }) => !parts).map((member) => member.start());
+  const starts = [...new Set(chosen)].filter(({ services }) => !services).map((member) => member.start());
   const actions = chosen.flatMap((member) => {
-    const { parts } = member;
-    return parts ? member.during(async () => random.of(ACTIONS)(world, parts)) : [];
+    const { services } = member;
+    return services ? member.during(async () => random.of(ACTIONS)(world, services)) : [];
   });
   await Promise.all([...starts, ...actions].map((work) => work.catch(unlessRefused)));
   // What they left running needs no timer, so it is over by the next turn of the event loop.
@@ -33,9 +33,8 @@ export async function simulate(seed) {
     }
     world.hasFaults = false;
     for (const stream of world.streams.values()) stream.deliverLate();
-    for (const member of world.members) if (!member.parts) await member.start();
-    for (const { parts } of world.members)
-      for (const runner of parts.runners.byLog.values()) await runner.sync();
+    for (const member of world.members) if (!member.services) await member.start();
+    for (const { services } of world.members) for (const runner of services.logs.runners) await runner.sync();
     await witness.check();
     witness.checkRows();
   } catch (cause) {

@@ -6,11 +6,11 @@ import { manifestOf } from '../../src/node/evidence/log-access.ts';
 import { eventCodecOf } from '../../src/projections/log-kinds.ts';
 
 /** Audits a copy of a member's logs and claims, after `tamper` has been at them. */
-export async function auditCopy(parts, tamper = () => {}, options = {}) {
-  const manifest = await manifestOf(parts);
+export async function auditCopy(services, tamper = () => {}, options = {}) {
+  const manifest = await manifestOf(services);
   const logs = {};
   for (const { name, messages } of manifest.logs)
-    logs[name] = await collect(parts.archives.log(name).read(0, messages));
+    logs[name] = await collect(services.archives.log(name).read(0, messages));
   await tamper(logs, manifest);
   for (const log of manifest.logs) log.messages = logs[log.name]?.length ?? null;
   return audit(
@@ -20,8 +20,8 @@ export async function auditCopy(parts, tamper = () => {}, options = {}) {
 }
 
 /** A well-signed and well-linked next entry for a log, whatever its events do. */
-export function forgedEntry({ runners, ledger, nodeKey }, log, events) {
-  const { size: index, head: previous, time } = runners.get(log).cursor;
+export function forgedEntry({ logs, ledger, nodeKey }, log, events) {
+  const { size: index, head: previous, time } = logs.find(log).cursor;
   const header = {
     genesis: ledger.genesis,
     log,

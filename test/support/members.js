@@ -8,9 +8,9 @@ import { shardOf } from '../../src/log/names.ts';
 import { loadConfig } from '../../src/node/config/config.ts';
 import { DataFolder } from '../../src/node/data-folder.ts';
 import { SkepNode } from '../../src/node/skep-node.ts';
-import { openSite } from '../../src/node/start/environment.ts';
+import { openEnvironment } from '../../src/node/start/environment.ts';
 import { Teardown } from '../../src/node/start/teardown.ts';
-import { assemble } from '../../src/node/start/wiring.ts';
+import { wireUp } from '../../src/node/start/wiring.ts';
 import { seededBytes } from './data.js';
 
 // Members inside the test's own process, on a real NATS server and real RocksDB.
@@ -50,9 +50,13 @@ async function withStartup(flags, start, signal = new AbortController().signal) 
   });
 }
 
-/** A member's parts without its actors, so that the test decides all that it does. */
+/** A member's services without its actors, so that the test decides all that it does. */
 export const bareMember = (flags, signal) =>
-  withStartup(flags, async (startup, folder) => assemble(startup, await openSite(startup, folder)), signal);
+  withStartup(
+    flags,
+    async (startup, folder) => wireUp(startup, await openEnvironment(startup, folder)),
+    signal,
+  );
 
 export const runningMember = (flags) =>
   withStartup(flags, (startup, folder) => SkepNode.start(startup, folder));
@@ -93,8 +97,9 @@ export function makeChunks({ hasher }, seeds) {
 }
 
 /** Allocates slots in the stamps log and signs them, as the issuer does. */
-export async function stamp({ shards, wallet }, batchId, chunks, uploadId = NO_UPLOAD) {
+export async function stamp({ logs, wallet }, batchId, chunks, uploadId = NO_UPLOAD) {
   let slots;
+  const shards = await logs.shardsOf('stamps');
   await shards[shardOf(batchId, shards.length)].runner.submit(async (draft) => {
     const allocation = await draft.allocate(
       batchId,

@@ -1,17 +1,30 @@
+import type { Logger } from 'pino';
 import { at, collect } from '../../base/collections.ts';
 import { asValue, isRefusal, type Refusal } from '../../base/refusal.ts';
+import type { Archives } from '../../cluster/archives.ts';
+import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { Peers } from '../../cluster/peers.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { COLLECTOR, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { ChainCheck } from '../../log/chain-check.ts';
 import { itemOf } from '../../log/log-archive.ts';
 import { type LogMessage, StreamLog } from '../../log/stream-log.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import { logNamesOf, writersOf } from '../../projections/log-kinds.ts';
 import { archivedOf, logAddressOf, trimmedOf } from '../../rules/ledger/logs.ts';
 import type { Member } from '../../rules/ledger/state.ts';
-import type { Needs } from '../parts.ts';
 
-export type ArchivingParts = Needs<'ledger' | 'ledgerRunner' | 'peers' | 'archives' | 'nodeKey'> & {
+export type ArchivingDeps = {
+  logger: Logger;
+  messenger: Messenger;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
+  peers: Peers;
+  archives: Archives;
+  nodeKey: SigningKey;
   archiveAfterMs: number;
   archiveStep: number;
 };
@@ -24,10 +37,10 @@ const SCRUB_ITEMS = 1000;
 export class Archivist {
   private readonly scrubbed = new Map<string, number>();
 
-  constructor(private readonly parts: ArchivingParts) {}
+  constructor(private readonly deps: ArchivingDeps) {}
 
   async round(signal: AbortSignal): Promise<void> {
-    const { ledger, peers, archives } = this.parts;
+    const { ledger, peers, archives } = this.deps;
     let failure: Refusal | undefined;
     for (const log of logNamesOf(ledger, ledger.roster.all)) {
       const rank = this.archivistsOf(log).findIndex(({ overlay }) => overlay.equals(peers.overlay));
@@ -42,13 +55,13 @@ export class Archivist {
     }
     const writeFailure = isRefusal(failure, 'internal', 'storage_full') ? failure : null;
     if (writeFailure && !archives.writeFailure)
-      this.parts.logger.warn(`Old entries stay in NATS until they can be archived. ${writeFailure.message}`);
+      this.deps.logger.warn(`Old entries stay in NATS until they can be archived. ${writeFailure.message}`);
     archives.writeFailure = writeFailure;
     if (failure) throw failure;
   }
 
   private async keep(log: string, isFirst: boolean, signal: AbortSignal): Promise<undefined> {
-    const { archives, ledger, nodeKey } = this.parts;
+    const { archives, ledger, nodeKey } = this.deps;
     await this.scrub(log);
     const stream = archives.log(log);
     await this.copy(stream, signal).catch(async (error) => {
@@ -70,7 +83,7 @@ export class Archivist {
       messenger,
       archiveAfterMs,
       archiveStep,
-    } = this.parts;
+    } = this.deps;
     const log = stream.name;
     const [from, end] = [own.length(log), await stream.end()];
     // What has left the stream must be copied at once, however little or young it is.
@@ -105,7 +118,7 @@ export class Archivist {
 
   /** The ledger's word is not enough to drop anything: each archivist must say that it has them now. */
   private async trim(stream: StreamLog): Promise<void> {
-    const { ledger } = this.parts;
+    const { ledger } = this.deps;
     const log = stream.name;
     // The last archived entry stays, so that a stream is never empty.
     const recorded = await archivedOf(ledger, ledger.roster.placement, log);
@@ -119,11 +132,9 @@ export class Archivist {
 
   /** Another member has taken this one's place. */
   private async release(log: string): Promise<undefined> {
-    const { archives, ledger, ledgerRunner } = this.parts;
+    const { archives, ledger, ledgerRunner } = this.deps;
     await ledgerRunner.sync();
-    const isStillOurs = this.archivistsOf(log).some(({ overlay }) =>
-      overlay.equals(this.parts.peers.overlay),
-    );
+    const isStillOurs = this.archivistsOf(log).some(({ overlay }) => overlay.equals(this.deps.peers.overlay));
     const stream = archives.log(log);
     if (isStillOurs || (await stream.end()) < archives.own.length(log)) return;
     if ((await this.heldByAll(log)) < Math.max(stream.start, await trimmedOf(ledger, log))) return;
@@ -134,7 +145,7 @@ export class Archivist {
 
   /** Rereads a little in each round, and mends what is damaged from the stream or another archive. */
   private async scrub(log: string): Promise<void> {
-    const { archives, messenger, logger } = this.parts;
+    const { archives, messenger, logger } = this.deps;
     const from = (this.scrubbed.get(log) ?? 0) % Math.max(1, archives.own.length(log));
     this.scrubbed.set(log, from + Math.max(1, (await archives.readOwn(log, from, SCRUB_ITEMS)).length));
     if (!archives.damaged.has(log)) return;
@@ -150,16 +161,16 @@ export class Archivist {
 
   private async heldByAll(log: string): Promise<number> {
     const replies = await Promise.all(
-      this.archivistsOf(log).map(({ overlay }) => this.parts.peers.ask(overlay, COLLECTOR.archived, { log })),
+      this.archivistsOf(log).map(({ overlay }) => this.deps.peers.ask(overlay, COLLECTOR.archived, { log })),
     );
     return replies.length > 0 ? Math.min(...replies.map(({ messages }) => messages)) : 0;
   }
 
   private archivistsOf(log: string): Member[] {
-    return this.parts.ledger.roster.placement.replicasOf(logAddressOf(log));
+    return this.deps.ledger.roster.placement.replicasOf(logAddressOf(log));
   }
 
   private record(event: LedgerEvent): Promise<unknown> {
-    return this.parts.messenger.ask(VALIDATOR.observe, { event });
+    return this.deps.messenger.ask(VALIDATOR.observe, { event });
   }
 }

@@ -3,24 +3,24 @@ import { assign, fromEventObservable, fromPromise, setup } from 'xstate';
 import { isRefusal } from '../../base/refusal.ts';
 import { COLLECTOR, NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { CacheEntry } from '../../projections/localstore/localstore.ts';
-import { type Duty, duty } from '../background-task.ts';
+import { type BackgroundTask, backgroundTask } from '../background-task.ts';
 import { type Listening, service } from '../service.ts';
-import { type ArchivingParts, Archivist } from './archiving.ts';
-import { prune, pruneIfDue, type UpkeepParts, warnOfExpiries } from './ledger-upkeep.ts';
+import { type ArchivingDeps, Archivist } from './archiving.ts';
+import { prune, pruneIfDue, type UpkeepDeps, warnOfExpiries } from './ledger-upkeep.ts';
 import {
   dropRemovedPins,
   expireDueBatches,
-  type HoldParts,
+  type ReleaseDeps,
   releaseExpired,
   settleUploads,
 } from './stamp-references.ts';
 
-export type CollectorParts = HoldParts & UpkeepParts & ArchivingParts & { cacheCapacity: number };
+export type CollectorDeps = ReleaseDeps & UpkeepDeps & ArchivingDeps & { cacheCapacity: number };
 
 /** `fromTick` is how far this round has come, which skips the rows that it has just deleted. */
 type Context = {
-  parts: CollectorParts;
-  duties: ReturnType<typeof duties>;
+  deps: CollectorDeps;
+  tasks: ReturnType<typeof tasks>;
   candidates: CacheEntry[];
   fromTick: number;
 };
@@ -30,50 +30,50 @@ const TARGET_FILL = 0.9;
 const RETRY_MS = 1000;
 const ARCHIVE_REST_MS_MAX = 30_000;
 
-function surplusOf({ localstore, cacheCapacity }: CollectorParts): number {
+function surplusOf({ localstore, cacheCapacity }: CollectorDeps): number {
   return localstore.totals.gcSize - Math.floor(cacheCapacity * TARGET_FILL);
 }
 
-function isFull(parts: CollectorParts): boolean {
-  return parts.localstore.totals.gcSize >= parts.cacheCapacity && surplusOf(parts) > 0;
+function isFull(deps: CollectorDeps): boolean {
+  return deps.localstore.totals.gcSize >= deps.cacheCapacity && surplusOf(deps) > 0;
 }
 
-function duties(
-  parts: CollectorParts,
-): Record<'expiry' | 'warnings' | 'release' | 'uploads' | 'pruning' | 'archiving', Duty> {
+function tasks(
+  deps: CollectorDeps,
+): Record<'expiry' | 'warnings' | 'release' | 'uploads' | 'pruning' | 'archiving', BackgroundTask> {
   const {
     logger,
     ledger,
     messenger: { bus },
-  } = parts;
+  } = deps;
   const expiries = ledger.changed.pipe(filter(({ batches }) => batches.some(({ expired }) => expired)));
   const endings = bus.notices(bus.subject(NOTICES.uploadEnded));
   const warned = new Set<string>();
   let unpinsSeen = 0;
-  const archivist = new Archivist(parts);
+  const archivist = new Archivist(deps);
   return {
     archiving: {
       name: 'Archiving',
       logger,
-      restMs: Math.min(ARCHIVE_REST_MS_MAX, parts.archiveAfterMs),
+      restMs: Math.min(ARCHIVE_REST_MS_MAX, deps.archiveAfterMs),
       wakeOn: ledger.changed.pipe(filter(({ members }) => members.length > 0)),
       run: (signal) => archivist.round(signal),
     },
-    warnings: { name: 'Warning of expiries', logger, restMs: 1000, run: () => warnOfExpiries(parts, warned) },
-    pruning: { name: 'Pruning the state', logger, restMs: 5000, run: (signal) => pruneIfDue(parts, signal) },
+    warnings: { name: 'Warning of expiries', logger, restMs: 1000, run: () => warnOfExpiries(deps, warned) },
+    pruning: { name: 'Pruning the state', logger, restMs: 5000, run: (signal) => pruneIfDue(deps, signal) },
     expiry: {
       name: 'Expiring batches',
       logger,
       restMs: 1000,
       wakeOn: expiries,
-      run: () => expireDueBatches(parts),
+      run: () => expireDueBatches(deps),
     },
     release: {
       name: 'Releasing expired chunks',
       logger,
       restMs: 60_000,
       wakeOn: expiries,
-      run: (signal) => releaseExpired(parts, signal),
+      run: (signal) => releaseExpired(deps, signal),
     },
     uploads: {
       name: 'Settling uploads',
@@ -81,8 +81,8 @@ function duties(
       restMs: 2000,
       wakeOn: endings,
       async run(signal) {
-        unpinsSeen = await dropRemovedPins(parts, unpinsSeen);
-        await settleUploads(parts, signal);
+        unpinsSeen = await dropRemovedPins(deps, unpinsSeen);
+        await settleUploads(deps, signal);
       },
     },
   };
@@ -90,54 +90,51 @@ function duties(
 
 /** Expires batches, releases what is no longer paid for, and evicts cache, least recently used first. */
 export const collector = setup({
-  types: {} as { input: CollectorParts; context: Context; events: Listening | { type: 'Collect' } },
+  types: {} as { input: CollectorDeps; context: Context; events: Listening | { type: 'Collect' } },
   actors: {
     service,
-    duty,
-    overflows: fromEventObservable(({ input }: { input: CollectorParts }) =>
+    backgroundTask,
+    overflows: fromEventObservable(({ input }: { input: CollectorDeps }) =>
       input.localstore.changed.pipe(
         filter(() => isFull(input)),
         map(() => ({ type: 'Collect' })),
       ),
     ),
     // Selection only reads, so no write waits for it. The validator spares what is used meanwhile.
-    select: fromPromise<CacheEntry[], Context>(({ input: { parts, fromTick } }) =>
-      parts.localstore.leastRecentlyUsed(
-        Math.max(0, Math.min(EVICTIONS_PER_STEP, surplusOf(parts))),
-        fromTick,
-      ),
+    select: fromPromise<CacheEntry[], Context>(({ input: { deps, fromTick } }) =>
+      deps.localstore.leastRecentlyUsed(Math.max(0, Math.min(EVICTIONS_PER_STEP, surplusOf(deps))), fromTick),
     ),
-    evict: fromPromise<unknown, Context>(({ input: { parts, candidates } }) =>
-      parts.messenger.ask(VALIDATOR.evict, { candidates }),
+    evict: fromPromise<unknown, Context>(({ input: { deps, candidates } }) =>
+      deps.messenger.ask(VALIDATOR.evict, { candidates }),
     ),
   },
 }).createMachine({
   id: 'collector',
-  context: ({ input }) => ({ parts: input, duties: duties(input), candidates: [], fromTick: 0 }),
+  context: ({ input }) => ({ deps: input, tasks: tasks(input), candidates: [], fromTick: 0 }),
   invoke: [
-    { src: 'overflows', input: ({ context }) => context.parts },
-    { src: 'duty', input: ({ context }) => context.duties.expiry },
-    { src: 'duty', input: ({ context }) => context.duties.warnings },
-    { src: 'duty', input: ({ context }) => context.duties.pruning },
-    { src: 'duty', input: ({ context }) => context.duties.release },
-    { src: 'duty', input: ({ context }) => context.duties.uploads },
-    { src: 'duty', input: ({ context }) => context.duties.archiving },
+    { src: 'overflows', input: ({ context }) => context.deps },
+    { src: 'backgroundTask', input: ({ context }) => context.tasks.expiry },
+    { src: 'backgroundTask', input: ({ context }) => context.tasks.warnings },
+    { src: 'backgroundTask', input: ({ context }) => context.tasks.pruning },
+    { src: 'backgroundTask', input: ({ context }) => context.tasks.release },
+    { src: 'backgroundTask', input: ({ context }) => context.tasks.uploads },
+    { src: 'backgroundTask', input: ({ context }) => context.tasks.archiving },
     {
       src: 'service',
-      input: ({ context: { parts }, self }) => ({
-        messenger: parts.messenger,
+      input: ({ context: { deps }, self }) => ({
+        messenger: deps.messenger,
         actor: 'collector',
         description: 'Expires batches, evicts cache, prunes the state trie and archives old entries',
         endpoints: [
-          parts.messenger.answer(COLLECTOR.archived, async ({ log }) => ({
-            messages: await parts.archives.confirmedLength(log),
+          deps.messenger.answer(COLLECTOR.archived, async ({ log }) => ({
+            messages: await deps.archives.confirmedLength(log),
           })),
-          parts.messenger.answer(COLLECTOR.prune, () =>
-            prune(parts, AbortSignal.timeout(COLLECTOR.prune.timeoutMs)),
+          deps.messenger.answer(COLLECTOR.prune, () =>
+            prune(deps, AbortSignal.timeout(COLLECTOR.prune.timeoutMs)),
           ),
-          parts.messenger.answer(COLLECTOR.collect, () => {
+          deps.messenger.answer(COLLECTOR.collect, () => {
             self.send({ type: 'Collect' });
-            return { gcSize: parts.localstore.totals.gcSize, capacity: parts.cacheCapacity };
+            return { gcSize: deps.localstore.totals.gcSize, capacity: deps.cacheCapacity };
           }),
         ],
       }),
@@ -152,7 +149,7 @@ export const collector = setup({
       on: { Collect: 'selecting' },
       after: {
         [RETRY_MS]: [
-          { guard: ({ context }) => isFull(context.parts), target: 'selecting' },
+          { guard: ({ context }) => isFull(context.deps), target: 'selecting' },
           { target: 'idle', reenter: true },
         ],
       },

@@ -1,9 +1,16 @@
+import type { Logger } from 'pino';
 import { hex, hex0x } from '../../base/bytes.ts';
+import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { NOTICES } from '../../cluster/protocol/endpoints.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { PruneReport } from '../../projections/ledger/trie-pruner.ts';
-import type { Needs } from '../parts.ts';
 
-export type UpkeepParts = Needs<'ledger' | 'ledgerRunner'> & {
+export type UpkeepDeps = {
+  logger: Logger;
+  messenger: Messenger;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
   retainedRoots: number;
   expiryWarningMs: number;
 };
@@ -12,7 +19,7 @@ const WARNED_BATCHES_MAX = 1000;
 
 /** Pruning loses nothing, because the ledger's log yields every earlier state again. */
 export function prune(
-  { ledger, ledgerRunner, retainedRoots }: UpkeepParts,
+  { ledger, ledgerRunner, retainedRoots }: UpkeepDeps,
   signal: AbortSignal,
 ): Promise<PruneReport> {
   return ledger.pruner.prune(ledger, {
@@ -23,15 +30,15 @@ export function prune(
   });
 }
 
-export async function pruneIfDue(parts: UpkeepParts, signal: AbortSignal): Promise<void> {
-  if (!parts.ledger.pruner.isDue(parts.ledger, parts.retainedRoots)) return;
-  const { oldest, removedNodes } = await prune(parts, signal);
-  parts.logger.debug(`Pruned ${removedNodes} trie nodes. The state is kept from block ${oldest} on.`);
+export async function pruneIfDue(deps: UpkeepDeps, signal: AbortSignal): Promise<void> {
+  if (!deps.ledger.pruner.isDue(deps.ledger, deps.retainedRoots)) return;
+  const { oldest, removedNodes } = await prune(deps, signal);
+  deps.logger.debug(`Pruned ${removedNodes} trie nodes. The state is kept from block ${oldest} on.`);
 }
 
 /** Once for each batch that is about to run out, and again if it is after a top-up. It writes to no log. */
 export async function warnOfExpiries(
-  { ledger, messenger: { bus }, logger, expiryWarningMs }: UpkeepParts,
+  { ledger, messenger: { bus }, logger, expiryWarningMs }: UpkeepDeps,
   warned: Set<string>,
 ): Promise<void> {
   const now = bus.clock.now();

@@ -1,12 +1,23 @@
 import { EMPTY } from '../../base/bytes.ts';
 import { isRefusal } from '../../base/refusal.ts';
+import type { Issuers } from '../../cluster/issuers.ts';
+import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { Peers } from '../../cluster/peers.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { ISSUER, LISTED_MAX, PINS, PUBLISHER, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
-import type { UploadKey } from '../../projections/localstore/localstore.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { Localstore, UploadKey } from '../../projections/localstore/localstore.ts';
 import type { UploadStatus } from '../../rules/stamps/issuance.ts';
-import type { Needs } from '../parts.ts';
 
-export type HoldParts = Needs<'ledger' | 'ledgerRunner' | 'localstore' | 'issuers' | 'peers'>;
+export type ReleaseDeps = {
+  messenger: Messenger;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
+  localstore: Localstore;
+  issuers: Issuers;
+  peers: Peers;
+};
 
 const STEP = 64;
 /** Sorts after every upload id and page of a batch. */
@@ -16,7 +27,7 @@ const PAST_THE_BATCH = Buffer.alloc(32, 0xff);
  * Every node notices a due batch. The first records it, and the rules refuse the others. What allows it
  * is the ledger's time, and only while the NATS server's clock agrees with that.
  */
-export async function expireDueBatches({ ledger, ledgerRunner, messenger }: HoldParts): Promise<void> {
+export async function expireDueBatches({ ledger, ledgerRunner, messenger }: ReleaseDeps): Promise<void> {
   const { clock } = messenger.bus;
   const due = clock.isCertain ? await ledger.dueBatchIds(clock.now(), STEP) : [];
   // This reads the server's clock anew.
@@ -34,11 +45,11 @@ export async function expireDueBatches({ ledger, ledgerRunner, messenger }: Hold
  * Turns the chunks of expired batches into cache, which `BatchExpired` in the ledger allows. It looks at
  * one row of each batch that is held here.
  */
-export async function releaseExpired(parts: HoldParts, signal: AbortSignal): Promise<void> {
+export async function releaseExpired(deps: ReleaseDeps, signal: AbortSignal): Promise<void> {
   for (let start = EMPTY; !signal.aborted; ) {
-    const [first] = await parts.localstore.holdPages(start, 1);
+    const [first] = await deps.localstore.stampRefPages(start, 1);
     if (!first) return;
-    if ((await parts.ledger.batch(first.batchId))?.expired) await releasePages(parts, first.batchId, signal);
+    if ((await deps.ledger.batch(first.batchId))?.expired) await releasePages(deps, first.batchId, signal);
     start = Buffer.concat([first.batchId, PAST_THE_BATCH]);
   }
 }
@@ -48,16 +59,16 @@ export async function releaseExpired(parts: HoldParts, signal: AbortSignal): Pro
  * where to go on, and must not run beside `settleUploads`.
  */
 export async function dropRemovedPins(
-  { localstore, issuers, messenger }: HoldParts,
+  { localstore, issuers, messenger }: ReleaseDeps,
   from: number,
 ): Promise<number> {
-  const [anyPin] = await localstore.holdPages(PIN_BATCH, 1);
+  const [anyPin] = await localstore.stampRefPages(PIN_BATCH, 1);
   if (!anyPin?.batchId.equals(PIN_BATCH)) return from;
   for (let next = from; ; ) {
     const { uploadIds } = await issuers.ask(PIN_BATCH, PINS.removed, { from: next });
     for (const uploadId of uploadIds) {
       const pin = { batchId: PIN_BATCH, uploadId };
-      if ((await localstore.fateOf(pin)) === 'kept')
+      if ((await localstore.statusOf(pin)) === 'kept')
         await messenger.ask(VALIDATOR.record, { event: { type: 'UploadDropped', ...pin } });
     }
     next += uploadIds.length;
@@ -69,25 +80,25 @@ export async function dropRemovedPins(
  * Keeps what completed uploads brought, and drops what abandoned ones did. `UploadAbandoned` in the stamps
  * log allows that, since such an upload can never be acknowledged.
  */
-export async function settleUploads(parts: HoldParts, signal: AbortSignal): Promise<void> {
-  const { localstore, messenger } = parts;
+export async function settleUploads(deps: ReleaseDeps, signal: AbortSignal): Promise<void> {
+  const { localstore, messenger } = deps;
   for (const upload of await localstore.openUploads(1024)) {
-    if ((await localstore.fateOf(upload)) === 'open') {
-      const status = await statusOf(parts, upload);
+    if ((await localstore.statusOf(upload)) === 'open') {
+      const status = await statusOf(deps, upload);
       if (status !== 'completed' && status !== 'abandoned') continue;
       await messenger.ask(VALIDATOR.record, {
         event: { type: status === 'completed' ? 'UploadKept' : 'UploadDropped', ...upload },
       });
       if (status === 'completed') continue;
     }
-    await releasePages(parts, Buffer.concat([upload.batchId, upload.uploadId]), signal);
+    await releasePages(deps, Buffer.concat([upload.batchId, upload.uploadId]), signal);
     if (signal.aborted) return;
     await messenger.ask(VALIDATOR.record, { event: { type: 'UploadCleared', ...upload } });
   }
 }
 
 /** Abandons an open upload that nobody runs. The stamps log decides a race with its completion. */
-async function statusOf({ issuers, peers }: HoldParts, upload: UploadKey): Promise<UploadStatus | null> {
+async function statusOf({ issuers, peers }: ReleaseDeps, upload: UploadKey): Promise<UploadStatus | null> {
   const { status, node } = await issuers.ask(upload.batchId, ISSUER.upload, upload);
   if (status !== 'open' || !node) return status;
   if (
@@ -101,12 +112,12 @@ async function statusOf({ issuers, peers }: HoldParts, upload: UploadKey): Promi
 
 /** `prefix` is a batch id, with or without an upload id after it. */
 async function releasePages(
-  { localstore, messenger }: HoldParts,
+  { localstore, messenger }: ReleaseDeps,
   prefix: Buffer,
   signal: AbortSignal,
 ): Promise<void> {
   while (!signal.aborted) {
-    const pages = (await localstore.holdPages(prefix, STEP)).filter(({ batchId, uploadId }) =>
+    const pages = (await localstore.stampRefPages(prefix, STEP)).filter(({ batchId, uploadId }) =>
       Buffer.concat([batchId, uploadId], prefix.length).equals(prefix),
     );
     if (pages.length === 0) return;

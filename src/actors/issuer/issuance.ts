@@ -1,27 +1,37 @@
 import { at } from '../../base/collections.ts';
 import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import type { Shard } from '../../cluster/logs.ts';
-import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
+import type { LogServers } from '../../cluster/log-servers.ts';
+import type { Logs, Shard } from '../../cluster/logs.ts';
+import type { Peers } from '../../cluster/peers.ts';
+import type { Messenger, ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import type { StampEvent } from '../../events/stamps.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { areDistinct, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/swarm/stamp.ts';
 import type { Proposal } from '../../log/log-runner.ts';
 import { shardOf } from '../../log/names.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
-import type { Needs } from '../parts.ts';
 import { ownerChunkEndpoints, pinEndpoints, type ShardAccess, tagEndpoints } from './bookkeeping.ts';
 
-export type IssuanceParts = Needs<'logs' | 'ledger' | 'wallet' | 'servers' | 'peers'>;
+export type IssuanceDeps = {
+  messenger: Messenger;
+  logs: Logs;
+  ledger: Ledger;
+  wallet: SigningKey;
+  servers: LogServers;
+  peers: Peers;
+};
 
 /** The issuer's answers. A request that is repeated, here or on another node, changes nothing. */
 export class Issuance implements ShardAccess {
-  constructor(private readonly parts: IssuanceParts) {}
+  constructor(private readonly deps: IssuanceDeps) {}
 
   get endpoints(): ServiceEndpoint[] {
-    const { messenger } = this.parts;
+    const { messenger } = this.deps;
     return [
       messenger.answer(ISSUER.stamp, (request) => this.stamp(request)),
       messenger.answer(ISSUER.stampEach, (request) => this.stampEach(request)),
@@ -86,7 +96,7 @@ export class Issuance implements ShardAccess {
       slots = allocation.slots;
       return allocation.event;
     });
-    return { postage: signPostage({ form, batchId, uploadId, slots }, this.parts.wallet) };
+    return { postage: signPostage({ form, batchId, uploadId, slots }, this.deps.wallet) };
   }
 
   private async stampEach({
@@ -109,7 +119,7 @@ export class Issuance implements ShardAccess {
     return {
       postage:
         given.length > 0
-          ? signPostage({ form: 'run', batchId, uploadId: NO_UPLOAD, slots: given }, this.parts.wallet)
+          ? signPostage({ form: 'run', batchId, uploadId: NO_UPLOAD, slots: given }, this.deps.wallet)
           : null,
       refusals: outcomes.map(
         (refusal) => refusal && { reason: refusal.reason, message: refusal.message, revertData: null },
@@ -135,7 +145,10 @@ export class Issuance implements ShardAccess {
     return orThrow(outcomes.find(Boolean) ?? {});
   }
 
-  /** Each proposal's refusal, or null. `prefetch` reads in one trip what each would otherwise fetch for itself. */
+  /**
+   * Each proposal's refusal, or null. `prefetch` reads in one trip what each would otherwise fetch for
+   * itself.
+   */
   private async submitEach(
     batchId: Buffer,
     prefetch: (draft: StampsDraft) => Promise<unknown>,
@@ -166,21 +179,21 @@ export class Issuance implements ShardAccess {
   }
 
   latest(batchId: Buffer): Promise<StampShard> {
-    return this.latestOf(shardOf(batchId, this.parts.ledger.cluster.stampShards));
+    return this.latestOf(shardOf(batchId, this.deps.ledger.cluster.stampShards));
   }
 
   private async latestOf(number: number): Promise<StampShard> {
-    const shard = (await this.parts.logs.shardsOf('stamps'))[number];
+    const shard = (await this.deps.logs.shardsOf('stamps'))[number];
     if (!shard) throw new Refusal('not_found', `There is no stamps shard ${number}.`);
-    await this.parts.servers.follow(shard.runner);
+    await this.deps.servers.follow(shard.runner);
     return shard.state;
   }
 
   /** A node that has not followed this shard catches up first. */
   private async followed(batchId: Buffer): Promise<Shard<'stamps'>> {
-    const shards = await this.parts.logs.shardsOf('stamps');
+    const shards = await this.deps.logs.shardsOf('stamps');
     const shard = at(shards, shardOf(batchId, shards.length));
-    if (!this.parts.peers.replayed.has(shard.state.log)) await this.parts.servers.follow(shard.runner);
+    if (!this.deps.peers.replayed.has(shard.state.log)) await this.deps.servers.follow(shard.runner);
     return shard;
   }
 }

@@ -1,19 +1,29 @@
 import { setTimeout as delay } from 'node:timers/promises';
+import type { Logger } from 'pino';
 import { interval, map, merge } from 'rxjs';
 import { fromEventObservable, setup } from 'xstate';
 import type { OpenShard } from '../../cluster/logs.ts';
-import { duty } from '../background-task.ts';
-import type { Needs } from '../parts.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
+import type { Halts } from '../../log/log-follower.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
+import { backgroundTask } from '../background-task.ts';
 import { type Listening, service } from '../service.ts';
-import { Issuance, type IssuanceParts } from './issuance.ts';
+import { Issuance, type IssuanceDeps } from './issuance.ts';
 
-export type IssuerParts = IssuanceParts & Needs<'ledger' | 'localstore' | 'halts'>;
+export type IssuerDeps = IssuanceDeps & {
+  logger: Logger;
+  messenger: Messenger;
+  ledger: Ledger;
+  localstore: Localstore;
+  halts: Halts;
+};
 
-type Context = { parts: IssuerParts; issuance: Issuance };
+type Context = { deps: IssuerDeps; issuance: Issuance };
 
 const FOLLOW_EVERY_MS = 2000;
 
-function shardsToFollow({ logs, servers, halts }: IssuerParts): OpenShard[] {
+function shardsToFollow({ logs, servers, halts }: IssuerDeps): OpenShard[] {
   return logs.shards.filter(
     ({ log, kind }) => kind.servedBy === 'issuer' && (halts.has(log) || servers.isFollowedHere(log)),
   );
@@ -32,7 +42,7 @@ const YIELDING = {
 
 /** Where another node serves the shard, replaying it gives way to chunks that are arriving. */
 async function follow(
-  { servers, peers, localstore }: IssuerParts,
+  { servers, peers, localstore }: IssuerDeps,
   { runner }: OpenShard,
   signal: AbortSignal,
 ): Promise<void> {
@@ -50,27 +60,27 @@ async function follow(
 
 /** Allocates batch slots and signs stamps. */
 export const issuer = setup({
-  types: {} as { input: IssuerParts; context: Context; events: Listening | { type: 'Review' } },
+  types: {} as { input: IssuerDeps; context: Context; events: Listening | { type: 'Review' } },
   actors: {
     service,
-    duty,
-    reviews: fromEventObservable(({ input: { ledger, peers } }: { input: IssuerParts }) =>
+    backgroundTask,
+    reviews: fromEventObservable(({ input: { ledger, peers } }: { input: IssuerDeps }) =>
       merge(ledger.changed, peers.changed, interval(FOLLOW_EVERY_MS)).pipe(map(() => ({ type: 'Review' }))),
     ),
   },
   guards: {
-    hasShards: ({ context }) => shardsToFollow(context.parts).length > 0,
-    hasNoShards: ({ context }) => shardsToFollow(context.parts).length === 0,
+    hasShards: ({ context }) => shardsToFollow(context.deps).length > 0,
+    hasNoShards: ({ context }) => shardsToFollow(context.deps).length === 0,
   },
 }).createMachine({
   id: 'issuer',
-  context: ({ input }) => ({ parts: input, issuance: new Issuance(input) }),
+  context: ({ input }) => ({ deps: input, issuance: new Issuance(input) }),
   invoke: [
-    { src: 'reviews', input: ({ context }) => context.parts },
+    { src: 'reviews', input: ({ context }) => context.deps },
     {
       src: 'service',
       input: ({ context }) => ({
-        messenger: context.parts.messenger,
+        messenger: context.deps.messenger,
         actor: 'issuer',
         description: 'Allocates batch slots and signs stamps',
         endpoints: context.issuance.endpoints,
@@ -85,12 +95,12 @@ export const issuer = setup({
       tags: 'ready',
       on: { Review: { guard: 'hasNoShards', target: 'onCall' } },
       invoke: {
-        src: 'duty',
-        input: ({ context: { parts } }) => ({
+        src: 'backgroundTask',
+        input: ({ context: { deps } }) => ({
           name: 'Following the stamps logs',
-          logger: parts.logger,
+          logger: deps.logger,
           restMs: FOLLOW_EVERY_MS,
-          run: (signal) => Promise.all(shardsToFollow(parts).map((shard) => follow(parts, shard, signal))),
+          run: (signal) => Promise.all(shardsToFollow(deps).map((shard) => follow(deps, shard, signal))),
         }),
       },
     },

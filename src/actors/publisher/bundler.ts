@@ -1,10 +1,11 @@
 import { mapKey } from '../../base/bytes.ts';
 import { memoized } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
+import type { Issuers } from '../../cluster/issuers.ts';
 import { BUNDLE_UPLOADS_MAX, ISSUER } from '../../cluster/protocol/endpoints.ts';
+import type { Replicator } from '../../cluster/replicator.ts';
 import { type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
-import type { Needs } from '../parts.ts';
 
 /** Distinct chunks. `ending` is null for a lone chunk, which is no file. */
 export type SmallUpload = { chunks: Chunk[]; ending: { reference: Buffer; size: number } | null };
@@ -21,9 +22,17 @@ const BUNDLES_UNDER_WAY = 2;
 export class Bundler {
   private readonly lanes = new Map<string, Lane>();
 
-  constructor(private readonly parts: Needs<'issuers' | 'replicator'>) {}
+  constructor(
+    private readonly deps: {
+      issuers: Issuers;
+      replicator: Replicator;
+    },
+  ) {}
 
-  /** Resolves once it is durable. The batch must be immutable, or one upload could overwrite another of its bundle. */
+  /**
+   * Resolves once it is durable. The batch must be immutable, or one upload could overwrite another of its
+   * bundle.
+   */
   store(batchId: Buffer, upload: SmallUpload): Promise<void> {
     const lane = memoized(this.lanes, mapKey(batchId), () => ({ waiting: [], underWay: 0 }));
     return new Promise((resolve, reject) => {
@@ -45,7 +54,7 @@ export class Bundler {
   }
 
   private async send(batchId: Buffer, bundle: Waiting[]): Promise<void> {
-    const { issuers, replicator } = this.parts;
+    const { issuers, replicator } = this.deps;
     const uploads = bundle.map(({ chunks }) => chunks.map(({ address }) => address));
     const { postage, refusals } = await issuers.ask(batchId, ISSUER.stampEach, { batchId, uploads });
     const stamped = bundle.filter(({ reject }, index) => {

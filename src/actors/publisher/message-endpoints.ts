@@ -1,15 +1,25 @@
 import { asValue, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { MessageRouter } from '../../cluster/message-router.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { PUBLISHER } from '../../cluster/protocol/endpoints.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { ethereumMessageDigest } from '../../formats/keys/identity.ts';
 import { KEY_TYPES } from '../../formats/keys/key-types.ts';
 import { type MessageVerdict, refusedWith } from '../../formats/streams/message.ts';
 import { MessageWriter, type Publication } from '../../formats/streams/message-writer.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import { Registry, streamNotFound } from '../../rules/ledger/registry.ts';
 import { resolveStreamId } from '../../rules/ledger/streams.ts';
-import type { Needs } from '../parts.ts';
 
-export type MessageEndpointParts = Needs<'ledger' | 'ledgerRunner' | 'messages' | 'wallet'>;
+export type MessageEndpointDeps = {
+  messenger: Messenger;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
+  messages: MessageRouter;
+  wallet: SigningKey;
+};
 
 /** Streams for whoever is on NATS, and for the node's own API where the wallet signs. */
 export function messageEndpoints({
@@ -18,7 +28,7 @@ export function messageEndpoints({
   ledgerRunner,
   messages,
   wallet,
-}: MessageEndpointParts): ServiceEndpoint[] {
+}: MessageEndpointDeps): ServiceEndpoint[] {
   const writer = new MessageWriter({
     genesis: ledger.genesis,
     identity: {

@@ -4,9 +4,9 @@ import { PUBLISHER } from '../../cluster/protocol/endpoints.ts';
 import { LeafPool } from '../../formats/swarm/leaf-pool.ts';
 import { type Listening, service } from '../service.ts';
 import { Bundler } from './bundler.ts';
-import { type MessageEndpointParts, messageEndpoints } from './message-endpoints.ts';
+import { type MessageEndpointDeps, messageEndpoints } from './message-endpoints.ts';
 import type { Order } from './orders.ts';
-import { Upload, type UploadParts } from './upload.ts';
+import { Upload, type UploadDeps } from './upload.ts';
 
 export const UPLOADS_MAX = 256;
 
@@ -22,8 +22,8 @@ type Publish = {
   reject(error: unknown): void;
 };
 type PublisherEvent = Listening | { type: 'Filled' | 'Relieved' };
-export type PublisherParts = UploadParts & MessageEndpointParts;
-type Context = { parts: PublisherParts; uploads: Set<Upload> };
+export type PublisherDeps = UploadDeps & MessageEndpointDeps;
+type Context = { deps: PublisherDeps; uploads: Set<Upload> };
 
 /** The way in for the node's own API, whose bodies are streams and fit no NATS message. */
 export function publish(publisher: AnyActorRef | null, order: Order): Promise<Buffer> {
@@ -39,15 +39,15 @@ function notRunning(): Refusal {
   return new Refusal('unavailable', 'The publisher is not running. Try again shortly.');
 }
 
-const uploader = fromCallback<Publish, Context>(({ input: { parts, uploads }, receive, sendBack }) => {
+const uploader = fromCallback<Publish, Context>(({ input: { deps, uploads }, receive, sendBack }) => {
   const stopped = new AbortController();
   const leavesPerWindow = (): number =>
     Math.max(WINDOW_LEAVES_MIN, Math.min(WINDOW_LEAVES_MAX, Math.floor(WINDOW_LEAVES_IN_ALL / uploads.size)));
-  const host = { signal: stopped.signal, leavesPerWindow, bundler: new Bundler(parts), pool: new LeafPool() };
+  const host = { signal: stopped.signal, leavesPerWindow, bundler: new Bundler(deps), pool: new LeafPool() };
   receive(({ order, resolve, reject }) => {
     if (uploads.size >= UPLOADS_MAX)
       return reject(new Refusal('overloaded', `${UPLOADS_MAX} uploads are under way. Try again shortly.`));
-    const upload = new Upload(parts, host, order);
+    const upload = new Upload(deps, host, order);
     if (uploads.add(upload).size === UPLOADS_MAX) sendBack({ type: 'Filled' });
     void upload
       .run()
@@ -62,19 +62,19 @@ const uploader = fromCallback<Publish, Context>(({ input: { parts, uploads }, re
 
 /** Turns files into stamped chunks and content into signed messages, and answers once they are durable. */
 export const publisher = setup({
-  types: {} as { input: PublisherParts; context: Context; events: PublisherEvent },
+  types: {} as { input: PublisherDeps; context: Context; events: PublisherEvent },
   actors: { service, uploader },
 }).createMachine({
   id: 'publisher',
-  context: ({ input }) => ({ parts: input, uploads: new Set() }),
+  context: ({ input }) => ({ deps: input, uploads: new Set() }),
   invoke: [
     { id: 'uploader', src: 'uploader', input: ({ context }) => context },
     {
       src: 'service',
       input: ({
         context: {
-          parts,
-          parts: { messenger },
+          deps,
+          deps: { messenger },
           uploads,
         },
         self,
@@ -83,7 +83,7 @@ export const publisher = setup({
         actor: 'publisher',
         description: 'Turns files into stamped chunks and content into signed messages',
         endpoints: [
-          ...messageEndpoints(parts),
+          ...messageEndpoints(deps),
           messenger.answer(PUBLISHER.put, async ({ batchId, content }) => ({
             reference: await publish(self, { kind: 'file', source: [content], batchId, deferred: false }),
           })),

@@ -2,7 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { type ByteSource, EMPTY, hex } from '../../base/bytes.ts';
 import { at, mapAhead } from '../../base/collections.ts';
 import { isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
-import type { RequestOf } from '../../cluster/protocol/endpoint.ts';
+import type { Issuers } from '../../cluster/issuers.ts';
+import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { Messenger, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import {
   ISSUER,
   NOTICES,
@@ -12,7 +14,10 @@ import {
   TAGS,
 } from '../../cluster/protocol/endpoints.ts';
 import { canStore } from '../../cluster/protocol/roles.ts';
+import type { Replicator } from '../../cluster/replicator.ts';
+import type { Throughput } from '../../cluster/throughput.ts';
 import { addressIn, type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
+import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { LeafBlock, LeafPool } from '../../formats/swarm/leaf-pool.ts';
 import { addressOfSealed, serializeOwnerChunk } from '../../formats/swarm/owner-chunk.ts';
 import { type FileRoot, type FileWindow, splitFile } from '../../formats/swarm/splitter.ts';
@@ -23,15 +28,23 @@ import {
   parseBeeStamp,
   UPLOAD_ID_BYTES,
 } from '../../formats/swarm/stamp.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import { batchExpired, issuableBatch } from '../../rules/stamps/postage.ts';
-import type { Needs } from '../parts.ts';
 import type { Bundler, SmallUpload } from './bundler.ts';
 import type { ChunkOrder, FileOrder, Order, Payment, TreeOrder } from './orders.ts';
 
-export type UploadParts = Needs<
-  'hasher' | 'ledger' | 'ledgerRunner' | 'localstore' | 'issuers' | 'replicator' | 'throughput'
->;
+export type UploadDeps = {
+  messenger: Messenger;
+  hasher: Hasher;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
+  localstore: Localstore;
+  issuers: Issuers;
+  replicator: Replicator;
+  throughput: Throughput;
+};
 
 /** What an upload needs of the publisher that runs it. */
 export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number; bundler: Bundler; pool: LeafPool };
@@ -45,7 +58,7 @@ export class Upload {
   id = NO_UPLOAD;
 
   constructor(
-    private readonly parts: UploadParts,
+    private readonly deps: UploadDeps,
     private readonly host: UploadHost,
     private readonly order: Order,
   ) {}
@@ -64,7 +77,7 @@ export class Upload {
       hasher,
       issuers,
       messenger: { bus },
-    } = this.parts;
+    } = this.deps;
     const chunks = await hasher.hash([body]);
     const { address: wrapped } = at(chunks, 0);
     const reference = seal ? addressOfSealed({ ...seal, wrapped }) : wrapped;
@@ -94,7 +107,7 @@ export class Upload {
 
   private async postageFor(payment: Payment, address: Buffer, stamped: Buffer): Promise<Postage> {
     if ('batchId' in payment) return this.stamp(payment.batchId, [address]);
-    const { issuers, ledger } = this.parts;
+    const { issuers, ledger } = this.deps;
     const given = parseBeeStamp(payment.stamp, stamped);
     const isWallets =
       stamped !== address && (await this.batch(given.batchId))?.owner.equals(ledger.cluster.wallet);
@@ -116,7 +129,7 @@ export class Upload {
    * the upload completes, so that one which fails or is cut off leaves nothing behind.
    */
   private async storeTree(order: FileOrder | TreeOrder): Promise<Buffer> {
-    const { issuers, messenger, ledger } = this.parts;
+    const { issuers, messenger, ledger } = this.deps;
     const { batchId } = order;
     const isPin = order.kind === 'tree' && batchId.equals(PIN_BATCH);
     // A bad batch is refused before the body is read.
@@ -158,7 +171,7 @@ export class Upload {
 
   /** Gathers the chunks of small files into windows of a useful size. */
   private async *windows(order: FileOrder | TreeOrder, isPin: boolean): AsyncGenerator<FileWindow> {
-    const { hasher, issuers, messenger } = this.parts;
+    const { hasher, issuers, messenger } = this.deps;
     const { leavesPerWindow, signal, pool } = this.host;
     const { batchId, encrypt } = order;
     const options = { encrypt, pool, readAhead: !this.isCrowded() };
@@ -217,11 +230,11 @@ export class Upload {
   }
 
   private count(chunks: Chunk[]): void {
-    for (const { payload } of chunks) this.parts.throughput.uploaded += payload.length;
+    for (const { payload } of chunks) this.deps.throughput.uploaded += payload.length;
   }
 
   private async batch(batchId: Buffer): Promise<Batch | null> {
-    const { ledger, ledgerRunner, messenger } = this.parts;
+    const { ledger, ledgerRunner, messenger } = this.deps;
     const batch =
       (await ledger.batch(batchId)) ?? (await ledgerRunner.sync().then(() => ledger.batch(batchId)));
     const { clock } = messenger.bus;
@@ -233,7 +246,7 @@ export class Upload {
 
   private async stamp(batchId: Buffer, addresses: Buffer[]): Promise<Postage> {
     return (
-      await this.parts.issuers.ask(batchId, ISSUER.stamp, {
+      await this.deps.issuers.ask(batchId, ISSUER.stamp, {
         batchId,
         uploadId: this.id,
         addresses,
@@ -248,12 +261,13 @@ export class Upload {
     repeats: number,
     blocks: LeafBlock[] = [],
   ): Promise<void> {
-    const { replicator, ledger, messenger, localstore } = this.parts;
+    const { replicator, ledger, messenger, localstore } = this.deps;
     this.count(bodies);
     const counts = { split: bodies.length + repeats, seen: repeats };
     const recycle = (): void => this.host.pool.giveBack(blocks);
-    const mayHold = canStore(messenger.roles) && ledger.roster.find(messenger.overlay)?.status !== 'draining';
-    if (!this.order.deferred || !mayHold) {
+    const mayStore =
+      canStore(messenger.roles) && ledger.roster.find(messenger.overlay)?.status !== 'draining';
+    if (!this.order.deferred || !mayStore) {
       await replicator.replicate({ postage, bodies }, recycle);
       return this.report(counts);
     }
@@ -270,7 +284,7 @@ export class Upload {
   private async report(progress: Partial<RequestOf<typeof TAGS.advance>>): Promise<void> {
     const { tag: uid } = this.order;
     if (uid === undefined) return;
-    await this.parts.issuers
+    await this.deps.issuers
       .ask(PIN_BATCH, TAGS.advance, {
         uid,
         id: randomBytes(8),

@@ -1,10 +1,10 @@
 import { at } from '../../base/collections.ts';
-import type { Parcel } from '../../cluster/protocol/stamped-chunks.ts';
+import type { StampedChunks } from '../../cluster/protocol/stamped-chunks.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { type Interval, withInterval } from '../../rules/localstore/sync.ts';
 
-/** Stores a parcel that came from a peer. */
-export type Store = (parcel: Parcel) => Promise<void>;
+/** Stores stamped chunks that came from a peer. */
+export type Store = (stamped: StampedChunks) => Promise<void>;
 
 type Listener = { peer: Buffer; bin: number; echoes: Interval[] };
 
@@ -13,7 +13,7 @@ type Listener = { peer: Buffer; bin: number; echoes: Interval[] };
  * live subscriptions are told, and only of what was asked for after they began: by the time of a later
  * one, the peer may have handed the chunks over. Forgetting costs no more than an offer.
  */
-export class Echoes {
+export class EchoSuppression {
   private readonly listeners = new Set<Listener>();
 
   constructor(private readonly localstore: Pick<Localstore, 'changed'>) {}
@@ -33,17 +33,17 @@ export class Echoes {
   /** Call this before the peer is asked for the chunks. */
   noting(peer: Buffer, store: Store): Store {
     const listeners = [...this.listeners].filter((listener) => listener.peer.equals(peer));
-    return (parcel) => {
+    return (stamped) => {
       const watch = this.localstore.changed.subscribe(({ arrivals }) => {
         for (const { postage, before, after } of arrivals) {
-          if (!postage.signature.equals(parcel.postage.signature)) continue;
+          if (!postage.signature.equals(stamped.postage.signature)) continue;
           for (const listener of listeners) {
             const echo = { from: at(before, listener.bin), to: at(after, listener.bin) };
             if (echo.from < echo.to) listener.echoes = withInterval(listener.echoes, echo);
           }
         }
       });
-      return store(parcel).finally(() => watch.unsubscribe());
+      return store(stamped).finally(() => watch.unsubscribe());
     };
   }
 }

@@ -1,94 +1,116 @@
+import type { Logger } from 'pino';
 import { hex } from '../../base/bytes.ts';
 import { isSame } from '../../base/bytes-map.ts';
 import { at, collect, mapAhead, slices } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
+import type { LocalChunks } from '../../cluster/local-chunks.ts';
+import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import {
-  discardParcels,
+  discardStampedRuns,
   frameChunks,
   joinRuns,
-  type Parcel,
-  parcelsOf,
   partOf,
+  type StampedChunks,
+  stampedRunsOf,
 } from '../../cluster/protocol/stamped-chunks.ts';
-import type { HoldId } from '../../events/localstore.ts';
+import type { Replicator } from '../../cluster/replicator.ts';
+import { sendTally } from '../../cluster/tallies.ts';
+import type { StampRefId } from '../../events/localstore.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { areDistinct, shortKey } from '../../formats/swarm/chunk.ts';
+import type { Hasher } from '../../formats/swarm/hasher.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { byUpload } from '../../rules/localstore/chunks.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';
-import type { Needs } from '../parts.ts';
 import type { Store } from './echo-suppression.ts';
 
-export type ExchangeParts = Needs<
-  'ledger' | 'ledgerRunner' | 'localstore' | 'chunks' | 'hasher' | 'wallet' | 'replicator' | 'tallies'
->;
+export type ExchangeDeps = {
+  logger: Logger;
+  messenger: Messenger;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
+  localstore: Localstore;
+  chunks: LocalChunks;
+  hasher: Hasher;
+  wallet: SigningKey;
+  replicator: Replicator;
+};
 
-/** Gets one frame of the holds from whoever offered them. It is discarded once it is stored. */
-export type FetchFrame<Hold> = (wanted: Hold[]) => Promise<Parcel[]>;
+/** Gets one frame of the stamp references from whoever offered them. It is discarded once it is stored. */
+export type FetchFrame<StampRef> = (wanted: StampRef[]) => Promise<StampedChunks[]>;
 
 const FRAMES_UNDER_WAY = 5;
-const SAMPLED_HOLDS = 32;
+const SAMPLED_REFS = 32;
 const SAMPLE_STEP_MIN = 16;
 
 /** Stamped chunks on their way out of this node and into it, for push and pull alike. */
 export class Exchange {
-  /** What is on its way in, so that several offers of one chunk bring it once. Two that share a key take turns. */
+  /**
+   * What is on its way in, so that several offers of one chunk bring it once. Two that share a key take
+   * turns.
+   */
   private readonly arriving = new Map<number, Promise<unknown>>();
 
-  constructor(private readonly parts: ExchangeParts) {}
+  constructor(private readonly deps: ExchangeDeps) {}
 
-  readonly store: Store = (parcel) => this.parts.replicator.storeHere(parcel, { deferred: false });
+  readonly store: Store = (stamped) => this.deps.replicator.storeHere(stamped, { deferred: false });
 
   get frameSize(): number {
-    return frameChunks(this.parts.messenger.bus.payloadBytesMax);
+    return frameChunks(this.deps.messenger.bus.payloadBytesMax);
   }
 
-  /** Those of the holds that this node has, with verified bytes and their postage. */
-  async pack(ids: HoldId[]): Promise<Parcel[]> {
-    const { chunks, wallet } = this.parts;
+  /** Those of the stamp references that this node has, with verified bytes and their postage. */
+  async pack(ids: StampRefId[]): Promise<StampedChunks[]> {
+    const { chunks, wallet } = this.deps;
     if (ids.length > this.frameSize)
       throw new Refusal('too_large', `A frame has at most ${this.frameSize} chunks.`);
-    const parcels: Parcel[] = [];
+    const stampedRuns: StampedChunks[] = [];
     for (const group of byUpload(ids)) {
-      parcels.push(...parcelsOf(group, await chunks.readHeld(group), wallet));
+      stampedRuns.push(...stampedRunsOf(group, await chunks.readHeld(group), wallet));
     }
-    return parcels;
+    return stampedRuns;
   }
 
-  /** Stores what is sound of a parcel, and returns the indexes of the chunks with wrong bytes. */
-  async receive(sender: Buffer, parcel: Parcel): Promise<number[]> {
-    const { sound, refused } = await this.sift(sender, parcel);
+  /** Stores what is sound of some stamped chunks, and returns the indexes of the chunks with wrong bytes. */
+  async receive(sender: Buffer, stamped: StampedChunks): Promise<number[]> {
+    const { sound, refused } = await this.sift(sender, stamped);
     if (sound) await this.store(sound);
     return refused;
   }
 
   /**
-   * Rereads what this node has of the holds, and records any damage. A peer may give its copy up against
-   * this node's receipt, so that receipt must rest on the bytes and not on the index.
+   * Rereads what this node has of the stamp references, and records any damage. A peer may give its copy up
+   * against this node's receipt, so that receipt must rest on the bytes and not on the index.
    */
-  async recheck(holds: readonly HoldId[]): Promise<void> {
-    const { chunks, messenger } = this.parts;
+  async recheck(stampRefs: readonly StampRefId[]): Promise<void> {
+    const { chunks, messenger } = this.deps;
     const reads = await chunks.read(
-      holds.map(({ address }) => address),
+      stampRefs.map(({ address }) => address),
       { touch: false },
     );
     if (reads.includes('lost')) await messenger.ask(VALIDATOR.recordDamage, {});
   }
 
-  /** Fetches and stores those of the offered holds that this node lacks. Returns how many arrived. */
-  async absorb<Hold extends HoldId>(
+  /**
+   * Fetches and stores those of the offered stamp references that this node lacks. Returns how many arrived.
+   */
+  async absorb<StampRef extends StampRefId>(
     sender: Buffer,
-    offered: Hold[],
-    fetch: FetchFrame<Hold>,
+    offered: StampRef[],
+    fetch: FetchFrame<StampRef>,
     store: Store = this.store,
   ): Promise<number> {
     let arrived = 0;
     for (let open = await this.stillPaid(offered); open.length > 0; ) {
-      const [mine, elsewhere] = [[] as Hold[], [] as Hold[]];
+      const [mine, elsewhere] = [[] as StampRef[], [] as StampRef[]];
       const arrivals = new Set<Promise<unknown>>();
-      for (const hold of open) {
-        const arrival = this.arriving.get(shortKey(hold.address));
+      for (const stampRef of open) {
+        const arrival = this.arriving.get(shortKey(stampRef.address));
         if (arrival) arrivals.add(arrival);
-        (arrival ? elsewhere : mine).push(hold);
+        (arrival ? elsewhere : mine).push(stampRef);
       }
       const others = Promise.allSettled(arrivals);
       arrived += await this.expecting(mine, this.fetchMissing(sender, mine, fetch, store));
@@ -108,45 +130,50 @@ export class Exchange {
   }
 
   /** Frames are stored together, as each store costs a disk sync and a log entry. */
-  private async fetchMissing<Hold extends HoldId>(
+  private async fetchMissing<StampRef extends StampRefId>(
     sender: Buffer,
-    holds: Hold[],
-    fetch: FetchFrame<Hold>,
+    stampRefs: StampRef[],
+    fetch: FetchFrame<StampRef>,
     store: Store,
   ): Promise<number> {
-    const { wallet } = this.parts;
-    const frames = slices(await this.lacking(holds), this.frameSize);
-    const fetched: Parcel[] = [];
+    const { wallet } = this.deps;
+    const frames = slices(await this.lacking(stampRefs), this.frameSize);
+    const fetched: StampedChunks[] = [];
     const sifted = mapAhead(frames, FRAMES_UNDER_WAY, async (frame) => {
-      const parcels = await fetch(frame);
-      fetched.push(...parcels);
-      return Promise.all(parcels.map((parcel) => unlessRefused(this.sift(sender, parcel))));
+      const stampedRuns = await fetch(frame);
+      fetched.push(...stampedRuns);
+      return Promise.all(stampedRuns.map((stamped) => unlessRefused(this.sift(sender, stamped))));
     });
-    const sound = (await collect(sifted)).flat().flatMap((parcel) => parcel?.sound ?? []);
-    const stores = joinRuns(sound, wallet).map((parcel) =>
-      unlessRefused(store(parcel).then(() => parcel.bodies.length)),
+    const sound = (await collect(sifted)).flat().flatMap((stamped) => stamped?.sound ?? []);
+    const stores = joinRuns(sound, wallet).map((stamped) =>
+      unlessRefused(store(stamped).then(() => stamped.bodies.length)),
     );
     const counts = await Promise.all(stores);
-    discardParcels({ parcels: fetched });
+    discardStampedRuns({ stampedRuns: fetched });
     return counts.reduce((sum: number, count) => sum + (count ?? 0), 0);
   }
 
   /** Where a sample finds nothing, as on a new node, a chunk too many is cheaper than looking up each. */
-  private async lacking<Hold extends HoldId>(holds: Hold[]): Promise<Hold[]> {
-    const { localstore } = this.parts;
-    const step = Math.floor(holds.length / SAMPLED_HOLDS);
-    const sample = step < SAMPLE_STEP_MIN ? [] : holds.filter((_, index) => index % step === 0);
+  private async lacking<StampRef extends StampRefId>(stampRefs: StampRef[]): Promise<StampRef[]> {
+    const { localstore } = this.deps;
+    const step = Math.floor(stampRefs.length / SAMPLED_REFS);
+    const sample = step < SAMPLE_STEP_MIN ? [] : stampRefs.filter((_, index) => index % step === 0);
     const isAllNew = sample.length > 0 && (await localstore.missing(sample)).length === sample.length;
-    return isAllNew ? holds : localstore.missing(holds);
+    return isAllNew ? stampRefs : localstore.missing(stampRefs);
   }
 
-  /** Bad postage is thrown. It and wrong bytes count against the sender, unless the batch has merely expired. */
-  private async sift(sender: Buffer, parcel: Parcel): Promise<{ sound: Parcel | null; refused: number[] }> {
-    const { hasher, wallet } = this.parts;
-    const { slots } = parcel.postage;
+  /**
+   * Bad postage is thrown. It and wrong bytes count against the sender, unless the batch has merely expired.
+   */
+  private async sift(
+    sender: Buffer,
+    stamped: StampedChunks,
+  ): Promise<{ sound: StampedChunks | null; refused: number[] }> {
+    const { hasher, wallet } = this.deps;
+    const { slots } = stamped.postage;
     const refusal =
-      slots.length === parcel.bodies.length && areDistinct(slots.map(({ address }) => address))
-        ? await this.checkPostage(parcel)
+      slots.length === stamped.bodies.length && areDistinct(slots.map(({ address }) => address))
+        ? await this.checkPostage(stamped)
         : new Refusal('invalid_chunk', 'A parcel needs one chunk for each slot, and no address twice.');
     if (refusal) {
       if (refusal.reason !== 'batch_not_usable') this.blame(sender, slots.length, refusal.message);
@@ -154,39 +181,39 @@ export class Exchange {
     }
     const sound: number[] = [];
     const refused: number[] = [];
-    for (const [index, { address }] of (await hasher.hash(parcel.bodies)).entries()) {
+    for (const [index, { address }] of (await hasher.hash(stamped.bodies)).entries()) {
       (isSame(address, at(slots, index).address) ? sound : refused).push(index);
     }
     if (refused.length > 0) this.blame(sender, refused.length, 'The bytes do not match the address.');
-    return { sound: sound.length > 0 ? partOf(parcel, sound, wallet) : null, refused };
+    return { sound: sound.length > 0 ? partOf(stamped, sound, wallet) : null, refused };
   }
 
-  private async stillPaid<Hold extends HoldId>(holds: Hold[]): Promise<Hold[]> {
-    const { ledger, localstore } = this.parts;
-    const paid: Hold[] = [];
-    for (const group of byUpload(holds)) {
+  private async stillPaid<StampRef extends StampRefId>(stampRefs: StampRef[]): Promise<StampRef[]> {
+    const { ledger, localstore } = this.deps;
+    const paid: StampRef[] = [];
+    for (const group of byUpload(stampRefs)) {
       const upload = at(group, 0);
-      if (!(await ledger.batch(upload.batchId))?.expired && (await localstore.fateOf(upload)) !== 'dropped')
+      if (!(await ledger.batch(upload.batchId))?.expired && (await localstore.statusOf(upload)) !== 'dropped')
         paid.push(...group);
     }
     return paid;
   }
 
-  private async checkPostage({ postage }: Parcel): Promise<Refusal | null> {
-    const { ledger, ledgerRunner } = this.parts;
+  private async checkPostage({ postage }: StampedChunks): Promise<Refusal | null> {
+    const { ledger, ledgerRunner } = this.deps;
     const check = async (): Promise<Refusal | null> =>
-      checkPostage(postage, await ledger.holder(postage.batchId));
+      checkPostage(postage, await ledger.payingBatch(postage.batchId));
     // The batch may have been bought or diluted a moment ago.
     return (await check()) && ledgerRunner.sync().then(check);
   }
 
   private blame(peer: Buffer, faults: number, problem: string): void {
-    this.parts.tallies.next({ peer, faults });
-    this.parts.logger.warn(`Refused ${faults} chunks from member ${hex(peer)}. ${problem}`);
+    sendTally(this.deps.messenger, { peer, faults });
+    this.deps.logger.warn(`Refused ${faults} chunks from member ${hex(peer)}. ${problem}`);
   }
 }
 
-/** A bad parcel would be just as bad the next time. A failure of this node is worth trying again. */
+/** A bad delivery would be just as bad the next time. A failure of this node is worth trying again. */
 async function unlessRefused<T>(step: Promise<T>): Promise<T | null> {
   try {
     return await step;

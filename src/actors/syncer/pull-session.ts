@@ -1,18 +1,30 @@
 import { randomBytes } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
+import type { Logger } from 'pino';
 import { hex, sha256 } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
+import type { Peers } from '../../cluster/peers.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { type StreamStep, SYNCER } from '../../cluster/protocol/sync.ts';
 import { encode } from '../../codec/codec.ts';
-import { holdIds } from '../../events/localstore.ts';
+import { stampRefIds } from '../../events/localstore.ts';
 import { takeoverDigest } from '../../events/sync-statements.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { type Area, areaContains } from '../../formats/swarm/overlay.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { gapsBelow } from '../../rules/localstore/sync.ts';
-import type { Needs } from '../parts.ts';
 import { parseStreamName, type StreamProvider, toBitVector } from './stream-provider.ts';
 
-export type PullParts = Needs<'ledger' | 'localstore' | 'peers' | 'nodeKey'>;
+export type PullDeps = {
+  logger: Logger;
+  messenger: Messenger;
+  ledger: Ledger;
+  localstore: Localstore;
+  peers: Peers;
+  nodeKey: SigningKey;
+};
 export type PullTarget = { peer: Buffer; area: Area; areaVersion: number };
 
 /** `left` is how many of its positions are known to be still to come. */
@@ -36,13 +48,13 @@ export class PullSession {
   private ranges: Range[] | null = null;
 
   constructor(
-    private readonly parts: PullParts,
+    private readonly deps: PullDeps,
     private readonly providers: readonly StreamProvider[],
     readonly target: PullTarget,
     private readonly onArrival: (chunks: number) => void,
   ) {}
 
-  /** The peer's holds that are still to be looked at. Null until the peer has said. */
+  /** The peer's stamp references that are still to be looked at. Null until the peer has said. */
   get backlog(): number | null {
     return this.ranges?.reduce((sum, { left }) => sum + left, 0) ?? null;
   }
@@ -74,19 +86,19 @@ export class PullSession {
   }
 
   private get historyStreams(): number {
-    const { ledger, peers } = this.parts;
+    const { ledger, peers } = this.deps;
     const neighbours = Math.max(1, ledger.roster.placement.neighboursOf(peers.overlay).length);
     return Math.max(HISTORY_STREAMS.perPeerMin, Math.ceil(HISTORY_STREAMS.inAll / neighbours));
   }
 
   private async plan(): Promise<Range[]> {
     const { peer } = this.target;
-    const { streams } = await this.parts.peers.ask(peer, SYNCER.streams, {});
+    const { streams } = await this.deps.peers.ask(peer, SYNCER.streams, {});
     const ranges: Range[] = [];
     for (const { name: stream, epoch, cursor } of streams) {
       const provider = this.providers.find(({ name }) => name === parseStreamName(stream).provider);
       if (!provider) continue;
-      const gaps = gapsBelow(await this.parts.localstore.intervals(peer, stream, epoch), cursor);
+      const gaps = gapsBelow(await this.deps.localstore.intervals(peer, stream, epoch), cursor);
       for (const gap of gaps) {
         for (let { from } = gap; from < gap.to; from += HISTORY_RANGE_MAX) {
           const to = Math.min(gap.to, from + HISTORY_RANGE_MAX);
@@ -100,7 +112,7 @@ export class PullSession {
 
   private async follow(range: Range, session: Buffer, signal: AbortSignal): Promise<void> {
     if (signal.aborted) return;
-    const { peers } = this.parts;
+    const { peers } = this.deps;
     const { peer, area } = this.target;
     const { stream, epoch, from, to } = range;
     const request = {
@@ -133,19 +145,19 @@ export class PullSession {
   private async takeOver(
     range: Range,
     subscription: Buffer,
-    { section, holds, handover, cursor }: Offer,
+    { section, stampRefs, handover, cursor }: Offer,
   ): Promise<void> {
-    const { peers, messenger, nodeKey, ledger } = this.parts;
+    const { peers, messenger, nodeKey, ledger } = this.deps;
     const { peer, area, areaVersion } = this.target;
     if (
       section.stream !== range.stream ||
       section.from !== range.from ||
-      !section.root.equals(sha256(encode(holdIds, holds)))
+      !section.root.equals(sha256(encode(stampRefIds, stampRefs)))
     ) {
       throw new Refusal('stream_state', `Member ${hex(peer)} offered another section than was due.`);
     }
     range.left = (range.to ?? cursor) - section.from;
-    const offered = holds
+    const offered = stampRefs
       .map(({ address, batchId, uploadId, timestamp }, index) => ({
         address,
         batchId,
@@ -157,9 +169,9 @@ export class PullSession {
     const arrived = await range.provider.absorb(peer, offered, async (frame) => {
       const wanted = toBitVector(
         frame.map(({ index }) => index),
-        holds.length,
+        stampRefs.length,
       );
-      return (await peers.ask(peer, SYNCER.want, { subscription, wanted })).parcels;
+      return (await peers.ask(peer, SYNCER.want, { subscription, wanted })).stampedRuns;
     });
     this.onArrival(arrived);
     const takeover = nodeKey.sign(takeoverDigest(ledger.genesis, peer, section));

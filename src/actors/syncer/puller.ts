@@ -1,8 +1,8 @@
 import { distinctUntilChanged, map, merge, Observable, startWith } from 'rxjs';
 import { type AnyActorRef, createActor } from 'xstate';
 import { hex } from '../../base/bytes.ts';
-import { duty } from '../background-task.ts';
-import { type PullParts, PullSession, type PullTarget } from './pull-session.ts';
+import { backgroundTask } from '../background-task.ts';
+import { type PullDeps, PullSession, type PullTarget } from './pull-session.ts';
 import { topologyChanges } from './push.ts';
 import type { StreamProvider } from './stream-provider.ts';
 
@@ -14,7 +14,7 @@ export class Puller {
   private arrivals: { at: number; chunks: number }[] = [];
 
   constructor(
-    private readonly parts: PullParts,
+    private readonly deps: PullDeps,
     private readonly providers: readonly StreamProvider[],
   ) {}
 
@@ -22,7 +22,7 @@ export class Puller {
   get backlog(): number {
     return [...this.sessions.values()].reduce(
       (sum, { session }) =>
-        sum + (session.backlog ?? this.parts.peers.presenceOf(session.target.peer).last?.reserve ?? 0),
+        sum + (session.backlog ?? this.deps.peers.presenceOf(session.target.peer).last?.reserve ?? 0),
       0,
     );
   }
@@ -32,14 +32,14 @@ export class Puller {
   }
 
   run(): Observable<never> {
-    const areaChanges = this.parts.localstore.changed.pipe(
+    const areaChanges = this.deps.localstore.changed.pipe(
       map(({ totals }) => totals.areaVersion),
       distinctUntilChanged(),
     );
     return new Observable((observer) => {
       const onFault = (error: unknown): void => observer.error(error);
       observer.add(
-        merge(topologyChanges(this.parts), areaChanges)
+        merge(topologyChanges(this.deps), areaChanges)
           .pipe(startWith(null))
           .subscribe(() => this.keepOnly(this.targets(), onFault)),
       );
@@ -48,7 +48,7 @@ export class Puller {
   }
 
   private targets(): PullTarget[] {
-    const { localstore, ledger, peers } = this.parts;
+    const { localstore, ledger, peers } = this.deps;
     const { area, areaVersion } = localstore.totals;
     if (!area) return [];
     const neighbours = ledger.roster.placement
@@ -65,13 +65,13 @@ export class Puller {
       this.sessions.delete(name);
     }
     for (const [name, target] of wanted) {
-      const session = new PullSession(this.parts, this.providers, target, (chunks) => {
+      const session = new PullSession(this.deps, this.providers, target, (chunks) => {
         if (chunks > 0) this.arrivals = [...this.recentArrivals(), { at: performance.now(), chunks }];
       });
-      const actor = createActor(duty, {
+      const actor = createActor(backgroundTask, {
         input: {
           name: `Pulling from ${hex(target.peer)}`,
-          logger: this.parts.logger,
+          logger: this.deps.logger,
           restMs: 1000,
           run: (signal) => session.run(signal),
         },

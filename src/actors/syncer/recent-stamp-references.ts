@@ -1,5 +1,5 @@
 import { writeUint64 } from '../../base/bytes.ts';
-import type { HoldId } from '../../events/localstore.ts';
+import type { StampRefId } from '../../events/localstore.ts';
 import { areaContains } from '../../formats/swarm/overlay.ts';
 import type { UploadKey } from '../../projections/localstore/localstore.ts';
 import type { LocalstoreChanges } from '../../projections/localstore/localstore-draft.ts';
@@ -7,10 +7,10 @@ import type { LocalstoreChanges } from '../../projections/localstore/localstore-
 const PLACES = 2 ** 18;
 
 /**
- * The holds that this node stored last. Its peers offer it each of them again within seconds, and this
- * saves looking them up. It may forget any, and two holds are confused with odds of 1 in 2^64.
+ * The stamp references that this node stored last. Its peers offer it each of them again within seconds, and
+ * this saves looking them up. It may forget any, and two are confused with odds of 1 in 2^64.
  */
-export class RecentHolds {
+export class RecentStampRefs {
   private readonly marks = new Int32Array(2 * PLACES);
   private areaVersion = -1;
 
@@ -27,11 +27,11 @@ export class RecentHolds {
     }
   }
 
-  has(hold: HoldId): boolean {
-    const { address, timestamp } = hold;
+  has(stampRef: StampRefId): boolean {
+    const { address, timestamp } = stampRef;
     return (
-      this.marks[placeOf(address)] === markOf(address, hold, timestamp, 0) &&
-      this.marks[placeOf(address) + 1] === markOf(address, hold, timestamp, 4)
+      this.marks[placeOf(address)] === markOf(address, stampRef, timestamp, 0) &&
+      this.marks[placeOf(address) + 1] === markOf(address, stampRef, timestamp, 4)
     );
   }
 }

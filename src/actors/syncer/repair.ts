@@ -1,13 +1,23 @@
 import { randomBytes } from 'node:crypto';
+import type { Logger } from 'pino';
 import { EMPTY } from '../../base/bytes.ts';
 import { mapAhead } from '../../base/collections.ts';
+import type { LocalChunks } from '../../cluster/local-chunks.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import { HOLDS_MAX } from '../../events/localstore.ts';
+import type { Retriever } from '../../cluster/retriever.ts';
+import { STAMP_REFS_MAX } from '../../events/localstore.ts';
 import { areaContains, areaCoversBin, BINS } from '../../formats/swarm/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
-import type { Needs } from '../parts.ts';
 
-export type RepairParts = Needs<'localstore' | 'chunks' | 'retriever'> & { scrubIntervalMs: number };
+export type RepairDeps = {
+  logger: Logger;
+  messenger: Messenger;
+  localstore: Localstore;
+  chunks: LocalChunks;
+  retriever: Retriever;
+  scrubIntervalMs: number;
+};
 
 export const SCRUB_STEP_MS = 1000;
 const STEP_CHUNKS = 512;
@@ -31,7 +41,7 @@ function following(addresses: Buffer[]): Buffer {
 }
 
 /** Fetches the chunks whose bytes are lost from whoever has them. */
-export async function repairLost({ localstore, retriever }: RepairParts, signal: AbortSignal): Promise<void> {
+export async function repairLost({ localstore, retriever }: RepairDeps, signal: AbortSignal): Promise<void> {
   if (localstore.totals.lost === 0) return;
   const repairs = mapAhead(pagesOf(localstore, 'lost', signal), 2, async (addresses) => {
     const searches = await retriever.search(addresses, { priority: 'low' });
@@ -50,10 +60,10 @@ export class Scrubber {
   /** A random start, so that a node that restarts often still gets everywhere. */
   private position: Buffer = randomBytes(32);
 
-  constructor(private readonly parts: RepairParts) {}
+  constructor(private readonly deps: RepairDeps) {}
 
   async step(signal: AbortSignal): Promise<void> {
-    const { localstore, chunks, scrubIntervalMs } = this.parts;
+    const { localstore, chunks, scrubIntervalMs } = this.deps;
     if (await chunks.slots.hasLoss()) await this.assessLoss(signal);
     let due = Math.min(
       localstore.totals.chunks,
@@ -68,7 +78,7 @@ export class Scrubber {
   }
 
   private async assessLoss(signal: AbortSignal): Promise<void> {
-    const { localstore, chunks, logger, messenger } = this.parts;
+    const { localstore, chunks, logger, messenger } = this.deps;
     if (!this.isAssessingLoss) logger.warn('Chunk files are missing or cut short. Checking every chunk.');
     this.isAssessingLoss = true;
     for await (const addresses of pagesOf(localstore, 'retrieval', signal)) {
@@ -81,8 +91,8 @@ export class Scrubber {
   }
 }
 
-/** After the area has changed, queues the holds outside it for handing over. */
-export async function sweepArea({ localstore, messenger }: RepairParts, signal: AbortSignal): Promise<void> {
+/** After the area has changed, queues the stamp references outside it for handing over. */
+export async function sweepArea({ localstore, messenger }: RepairDeps, signal: AbortSignal): Promise<void> {
   const { area, areaVersion, sweptVersion, binCursors } = localstore.totals;
   if (sweptVersion === areaVersion) return;
   for (let bin = 0; bin < BINS; bin++) {
@@ -90,10 +100,10 @@ export async function sweepArea({ localstore, messenger }: RepairParts, signal: 
     // What arrives later is checked against the new area as it is stored.
     for (let from = 0; from < (binCursors[bin] ?? 0); ) {
       if (signal.aborted || localstore.totals.areaVersion !== areaVersion) return;
-      const page = await localstore.pullPage(bin, from, HOLDS_MAX);
-      const holds = page.filter(({ address }) => !areaContains(area, address));
-      if (holds.length > 0)
-        await messenger.ask(VALIDATOR.record, { event: { type: 'HoldsDisplaced', holds } });
+      const page = await localstore.pullPage(bin, from, STAMP_REFS_MAX);
+      const stampRefs = page.filter(({ address }) => !areaContains(area, address));
+      if (stampRefs.length > 0)
+        await messenger.ask(VALIDATOR.record, { event: { type: 'HoldsDisplaced', stampRefs } });
       from = (page.at(-1)?.id ?? Number.POSITIVE_INFINITY) + 1;
     }
   }

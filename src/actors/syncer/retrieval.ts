@@ -1,18 +1,29 @@
 import { at } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { LocalChunks } from '../../cluster/local-chunks.ts';
+import type { Peers } from '../../cluster/peers.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { frameChunks } from '../../cluster/protocol/stamped-chunks.ts';
 import { SYNCER } from '../../cluster/protocol/sync.ts';
+import type { Retriever } from '../../cluster/retriever.ts';
 import type { Scheduler } from '../../cluster/scheduler.ts';
+import { sendTally } from '../../cluster/tallies.ts';
 import type { Chunk } from '../../formats/swarm/chunk.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import { retrievalPrice } from '../../rules/localstore/sync.ts';
-import type { Needs } from '../parts.ts';
 
-export type RetrievalParts = Needs<'ledger' | 'peers' | 'chunks' | 'retriever' | 'tallies'>;
+export type RetrievalDeps = {
+  messenger: Messenger;
+  ledger: Ledger;
+  peers: Peers;
+  chunks: LocalChunks;
+  retriever: Retriever;
+};
 
 /** Serves chunks to peers. Downloads are priced, and repairs, being sync, are not. */
-export function retrievalEndpoint(parts: RetrievalParts, scheduler: Scheduler): ServiceEndpoint {
-  const { messenger, peers, ledger, chunks, retriever, tallies } = parts;
+export function retrievalEndpoint(deps: RetrievalDeps, scheduler: Scheduler): ServiceEndpoint {
+  const { messenger, peers, ledger, chunks, retriever } = deps;
   return messenger.answer(SYNCER.retrieve, async ({ addresses, hops, ledgerSize, priority, ...signed }) => {
     const frameSize = frameChunks(messenger.bus.payloadBytesMax);
     if (addresses.length > frameSize)
@@ -34,7 +45,7 @@ export function retrievalEndpoint(parts: RetrievalParts, scheduler: Scheduler): 
     const found = [...addresses.keys()].filter((index) => typeof reads[index] !== 'string');
     const bodies = found.map((index) => reads[index] as Chunk);
     const earned = bodies.reduce((sum, { address }) => sum + retrievalPrice(peers.overlay, address), 0);
-    if (isDownload && earned > 0) tallies.next({ peer, earned });
+    if (isDownload && earned > 0) sendTally(messenger, { peer, earned });
     return { found, bodies, lost: reads.includes('lost') };
   });
 }

@@ -1,25 +1,43 @@
+import type { Logger } from 'pino';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
+import type { Archives } from '../../cluster/archives.ts';
+import type { Issuers } from '../../cluster/issuers.ts';
+import type { Peers } from '../../cluster/peers.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
-import { holdsOf, postageFor } from '../../cluster/protocol/stamped-chunks.ts';
+import { postageFor, stampRefsOf } from '../../cluster/protocol/stamped-chunks.ts';
+import type { Replicator } from '../../cluster/replicator.ts';
+import type { Retriever } from '../../cluster/retriever.ts';
 import { decode, encode, hash32, uint, type Value } from '../../codec/codec.ts';
 import { optional, struct } from '../../codec/composite.ts';
 import { nodeLogName } from '../../events/localstore.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { areaContains, isSameArea } from '../../formats/swarm/overlay.ts';
 import { NO_UPLOAD, type Postage } from '../../formats/swarm/stamp.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { entriesOf } from '../../projections/read-entries.ts';
 import { isStoring } from '../../rules/ledger/members.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';
-import { claimSpaces, keyOf } from '../../storage/keys.ts';
-import type { Needs } from '../parts.ts';
+import type { KeyValueStore } from '../../storage/key-value.ts';
+import { keyOf, registerSpaces } from '../../storage/keys.ts';
 
 /** What this node has found in the logs of members that have gone. A search makes it again. */
-const SPACES = claimSpaces({ strandedSearch: 0x40 });
+const SPACES = registerSpaces({ strandedSearch: 0x40 });
 
-export type StrandedParts = Needs<
-  'ledger' | 'localstore' | 'store' | 'archives' | 'peers' | 'issuers' | 'retriever' | 'replicator' | 'wallet'
->;
+export type StrandedDeps = {
+  logger: Logger;
+  ledger: Ledger;
+  localstore: Localstore;
+  store: KeyValueStore;
+  archives: Archives;
+  peers: Peers;
+  issuers: Issuers;
+  retriever: Retriever;
+  replicator: Replicator;
+  wallet: SigningKey;
+};
 
 /**
  * What a member's log has shown up to the position `end`, for one area of this node. The entries from
@@ -47,12 +65,12 @@ const REST_MS_MIN = 2000;
 export class StrandedChunks {
   private readonly searches = new Map<string, Search & { repeatAt: number }>();
 
-  constructor(private readonly parts: StrandedParts) {}
+  constructor(private readonly deps: StrandedDeps) {}
 
   /** A member whose log has not been searched yet counts with its whole reserve. */
   get backlog(): number {
     const unsearched = ({ overlay }: Member): number =>
-      Math.max(1, this.parts.peers.presenceOf(overlay).last?.reserve ?? 0);
+      Math.max(1, this.deps.peers.presenceOf(overlay).last?.reserve ?? 0);
     return this.goneMembers().reduce(
       (sum, member) => sum + (this.searchOf(member)?.chunks ?? unsearched(member)),
       0,
@@ -72,7 +90,7 @@ export class StrandedChunks {
 
   /** `isPulling` defers it, since until pull sync is done most of a grown area is missing here. */
   async round({ isPulling }: { isPulling: boolean }, signal: AbortSignal): Promise<void> {
-    const { ledger, localstore, peers } = this.parts;
+    const { ledger, localstore, peers } = this.deps;
     const gone = this.goneMembers();
     // A member that is back may write more, so its log is read on when it goes again.
     for (const name of this.searches.keys()) if (!gone.map(nameOf).includes(name)) this.searches.delete(name);
@@ -85,7 +103,7 @@ export class StrandedChunks {
 
   /** A member that has left handed everything over. A storing one that is silent is still counted on. */
   private goneMembers(): Member[] {
-    const { ledger, peers } = this.parts;
+    const { ledger, peers } = this.deps;
     const hasGone = (member: Member): boolean => {
       if (member.status === 'left' || isStoring(member)) return false;
       if (member.status === 'absent') return !peers.isLive(member.overlay);
@@ -96,7 +114,7 @@ export class StrandedChunks {
   }
 
   private searchOf(member: Member): (Search & { repeatAt: number }) | undefined {
-    const { ledger, localstore, peers } = this.parts;
+    const { ledger, localstore, peers } = this.deps;
     const { area, areaVersion } = localstore.totals;
     const search = this.searches.get(nameOf(member));
     const isCurrent =
@@ -105,7 +123,7 @@ export class StrandedChunks {
   }
 
   private async search(member: Member, signal: AbortSignal): Promise<void> {
-    const { localstore, store, archives, logger } = this.parts;
+    const { localstore, store, archives, logger } = this.deps;
     const startedAt = performance.now();
     const { areaVersion } = localstore.totals;
     const key = keyOf(SPACES.strandedSearch, member.overlay);
@@ -141,7 +159,7 @@ export class StrandedChunks {
 
   /** Stores those of the owed chunks whose bytes any member still has, as cache say. It returns the others. */
   private async recover(postage: Postage): Promise<Buffer[]> {
-    const { retriever, replicator, wallet } = this.parts;
+    const { retriever, replicator, wallet } = this.deps;
     const indexes = await this.owed(postage);
     const addresses = indexes.map((index) => at(postage.slots, index).address);
     const reads = await retriever.find(addresses, { cache: false });
@@ -160,12 +178,12 @@ export class StrandedChunks {
 
   /** The indexes of the slots that this node should hold, and does not. */
   private async owed(postage: Postage): Promise<number[]> {
-    const { ledger, localstore, issuers } = this.parts;
+    const { ledger, localstore, issuers } = this.deps;
     const { batchId, uploadId, slots } = postage;
-    const batch = await ledger.holder(batchId);
+    const batch = await ledger.payingBatch(batchId);
     if (!batch || batch.expired) return [];
-    const here = holdsOf(postage)
-      .map((hold, index) => ({ ...hold, index, position: at(slots, index).position }))
+    const here = stampRefsOf(postage)
+      .map((stampRef, index) => ({ ...stampRef, index, position: at(slots, index).position }))
       .filter(({ address }) => areaContains(localstore.totals.area, address));
     const lacking = await localstore.missing(here);
     const owed = batch.immutable ? lacking : await localstore.withoutNewerStamp(lacking);

@@ -1,18 +1,18 @@
 import { ZERO_HASH } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
-import type { Parcel } from '../../cluster/protocol/stamped-chunks.ts';
-import type { HoldId } from '../../events/localstore.ts';
-import { HOLDS_MAX } from '../../events/localstore.ts';
+import type { StampedChunks } from '../../cluster/protocol/stamped-chunks.ts';
+import type { StampRefId } from '../../events/localstore.ts';
+import { STAMP_REFS_MAX } from '../../events/localstore.ts';
 import { type Area, areaContains } from '../../formats/swarm/overlay.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { subscribePull } from '../../projections/localstore/subscriptions.ts';
 import type { Interval } from '../../rules/localstore/sync.ts';
-import { Echoes } from './echo-suppression.ts';
+import { EchoSuppression } from './echo-suppression.ts';
 import type { Exchange, FetchFrame } from './exchange.ts';
-import { RecentHolds } from './recent-stamp-references.ts';
+import { RecentStampRefs } from './recent-stamp-references.ts';
 
 export type StreamInfo = { key: string; epoch: Buffer; cursor: number };
-export type StreamPage = Interval & { holds: HoldId[] };
+export type StreamPage = Interval & { stampRefs: StampRefId[] };
 export type StreamRange = { peer: Buffer; from: number; to: number | null; area: Area };
 
 /**
@@ -22,12 +22,16 @@ export type StreamRange = { peer: Buffer; from: number; to: number | null; area:
 export interface StreamProvider {
   readonly name: string;
   streams(): StreamInfo[];
-  /** Pages that cover the range without a gap, with the holds that concern the subscriber's area. */
+  /** Pages that cover the range without a gap, with the stamp references that concern the subscriber's area. */
   read(key: string, range: StreamRange, signal: AbortSignal): AsyncIterator<StreamPage>;
-  /** The parcels are discarded once they are sent, so they must be made for the purpose. */
-  pack(holds: HoldId[]): Promise<Parcel[]>;
+  /** The stamped chunks are discarded once they are sent, so they must be made for the purpose. */
+  pack(stampRefs: StampRefId[]): Promise<StampedChunks[]>;
   /** Takes what this node needs of an offer, and returns how many chunks that was. */
-  absorb<Hold extends HoldId>(peer: Buffer, holds: Hold[], fetch: FetchFrame<Hold>): Promise<number>;
+  absorb<StampRef extends StampRefId>(
+    peer: Buffer,
+    stampRefs: StampRef[],
+    fetch: FetchFrame<StampRef>,
+  ): Promise<number>;
 }
 
 /** An upload's own push reaches the other replicas first, and the offer then finds nothing wanted. */
@@ -37,9 +41,9 @@ const LIVE_SETTLE_MS = 1000;
 export function reserveProvider(
   localstore: Localstore,
   exchange: Exchange,
-  recent = new RecentHolds(),
+  recent = new RecentStampRefs(),
 ): StreamProvider {
-  const echoes = new Echoes(localstore);
+  const echoSuppression = new EchoSuppression(localstore);
   return {
     name: 'reserve',
     streams: () =>
@@ -50,18 +54,18 @@ export function reserveProvider(
       })),
     async *read(key, { peer, from, to, area }, signal) {
       const bin = Number(key);
-      const firstNeeded = to === null ? echoes.listen(peer, bin, signal) : undefined;
-      const isWanted = ({ address }: HoldId): boolean => areaContains(area, address);
-      const range = { bin, from, to, limit: HOLDS_MAX, settleMs: LIVE_SETTLE_MS, isWanted, firstNeeded };
+      const firstNeeded = to === null ? echoSuppression.listen(peer, bin, signal) : undefined;
+      const isWanted = ({ address }: StampRefId): boolean => areaContains(area, address);
+      const range = { bin, from, to, limit: STAMP_REFS_MAX, settleMs: LIVE_SETTLE_MS, isWanted, firstNeeded };
       yield* subscribePull(localstore, range, signal);
     },
-    pack: (holds) => exchange.pack(holds),
-    absorb: (peer, holds, fetch) =>
+    pack: (stampRefs) => exchange.pack(stampRefs),
+    absorb: (peer, stampRefs, fetch) =>
       exchange.absorb(
         peer,
-        holds.filter((hold) => !recent.has(hold)),
+        stampRefs.filter((stampRef) => !recent.has(stampRef)),
         fetch,
-        echoes.noting(peer, exchange.store),
+        echoSuppression.noting(peer, exchange.store),
       ),
   };
 }

@@ -2,15 +2,17 @@ import { randomBytes } from 'node:crypto';
 import { mapKey, sha256 } from '../../base/bytes.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import type { RequestOf } from '../../cluster/protocol/endpoint.ts';
-import { discardParcels } from '../../cluster/protocol/stamped-chunks.ts';
+import type { Peers } from '../../cluster/peers.ts';
+import type { Messenger, RequestOf } from '../../cluster/protocol/endpoint.ts';
+import { discardStampedRuns } from '../../cluster/protocol/stamped-chunks.ts';
 import { LONG_POLL_MS, type StreamStep, SYNCER } from '../../cluster/protocol/sync.ts';
 import type { Priority, Scheduler } from '../../cluster/scheduler.ts';
 import { encode } from '../../codec/codec.ts';
-import type { HoldId } from '../../events/localstore.ts';
-import { holdIds } from '../../events/localstore.ts';
+import type { StampRefId } from '../../events/localstore.ts';
+import { stampRefIds } from '../../events/localstore.ts';
 import { handoverDigest } from '../../events/sync-statements.ts';
-import type { Needs } from '../parts.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import {
   parseStreamName,
   type StreamInfo,
@@ -19,7 +21,12 @@ import {
   selectByBits,
 } from './stream-provider.ts';
 
-export type StreamServerParts = Needs<'ledger' | 'peers' | 'nodeKey'>;
+export type StreamServerDeps = {
+  messenger: Messenger;
+  ledger: Ledger;
+  peers: Peers;
+  nodeKey: SigningKey;
+};
 
 /** A live subscription for each of the 32 bins, and room for history. */
 export const STREAMS_PER_PEER_MAX = 48;
@@ -35,7 +42,7 @@ type Subscription = {
   pages: AsyncIterator<StreamPage>;
   /** A read that outlasted a long poll, and that the next one takes up. */
   reading: Promise<IteratorResult<StreamPage>> | null;
-  offered: HoldId[];
+  offered: StampRefId[];
   ended: AbortController;
   idleTimer: NodeJS.Timeout;
 };
@@ -45,13 +52,13 @@ export class StreamServer {
   private readonly subscriptions = new Map<string, Subscription>();
 
   constructor(
-    private readonly parts: StreamServerParts,
+    private readonly deps: StreamServerDeps,
     private readonly providers: readonly StreamProvider[],
     private readonly scheduler: Scheduler,
   ) {}
 
   get endpoints(): ServiceEndpoint[] {
-    const { messenger } = this.parts;
+    const { messenger } = this.deps;
     return [
       messenger.answer(SYNCER.streams, () => ({
         streams: this.providers.flatMap(({ name, streams }) =>
@@ -67,10 +74,12 @@ export class StreamServer {
         async ({ subscription, wanted }) => {
           const { provider, offered, priority } = this.find(subscription);
           return {
-            parcels: await this.scheduler.run(priority, () => provider.pack(selectByBits(offered, wanted))),
+            stampedRuns: await this.scheduler.run(priority, () =>
+              provider.pack(selectByBits(offered, wanted)),
+            ),
           };
         },
-        discardParcels,
+        discardStampedRuns,
       ),
       messenger.answer(SYNCER.unsubscribe, ({ subscription }) => {
         this.end(mapKey(subscription));
@@ -86,7 +95,7 @@ export class StreamServer {
 
   private async subscribe(request: RequestOf<typeof SYNCER.subscribe>): Promise<Buffer> {
     const { session, stream, epoch, from, to, area, priority } = request;
-    const { overlay: peer } = await this.parts.peers.senderOf(request, Buffer.from(stream));
+    const { overlay: peer } = await this.deps.peers.senderOf(request, Buffer.from(stream));
     this.quit((other) => other.peer.equals(peer) && !other.session.equals(session));
     const { provider, key, info } = this.streamNamed(stream);
     if (!info.epoch.equals(epoch) || from > (to ?? info.cursor) || (to ?? 0) > info.cursor) {
@@ -137,11 +146,11 @@ export class StreamServer {
       this.end(mapKey(id));
       return { type: 'Finished' };
     }
-    const { from, to, holds } = result.value;
-    const section = { stream, epoch, from, to, root: sha256(encode(holdIds, holds)) };
-    const handover = this.parts.nodeKey.sign(handoverDigest(this.parts.ledger.genesis, peer, section));
-    subscription.offered = holds;
-    return { type: 'Offer', section, holds, handover, cursor: this.streamNamed(stream).info.cursor };
+    const { from, to, stampRefs } = result.value;
+    const section = { stream, epoch, from, to, root: sha256(encode(stampRefIds, stampRefs)) };
+    const handover = this.deps.nodeKey.sign(handoverDigest(this.deps.ledger.genesis, peer, section));
+    subscription.offered = stampRefs;
+    return { type: 'Offer', section, stampRefs, handover, cursor: this.streamNamed(stream).info.cursor };
   }
 
   private streamNamed(name: string): { provider: StreamProvider; key: string; info: StreamInfo } {

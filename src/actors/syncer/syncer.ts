@@ -13,20 +13,20 @@ import { setup } from 'xstate';
 import { SYNCER } from '../../cluster/protocol/sync.ts';
 import { Scheduler } from '../../cluster/scheduler.ts';
 import { isSameArea } from '../../formats/swarm/overlay.ts';
-import { type Duty, duty } from '../background-task.ts';
+import { type BackgroundTask, backgroundTask } from '../background-task.ts';
 import { feed, type Listening, type Service, service } from '../service.ts';
-import { Exchange, type ExchangeParts } from './exchange.ts';
-import { heartbeats, type PresenceParts, reviewMembership } from './presence.ts';
+import { Exchange, type ExchangeDeps } from './exchange.ts';
+import { heartbeats, type PresenceDeps, reviewMembership } from './presence.ts';
 import { Puller } from './puller.ts';
 import { pushEndpoints, pushUnsynced, topologyChanges } from './push.ts';
-import { RecentHolds } from './recent-stamp-references.ts';
-import { type RepairParts, repairLost, SCRUB_STEP_MS, Scrubber, sweepArea } from './repair.ts';
-import { type RetrievalParts, retrievalEndpoint } from './retrieval.ts';
-import { StrandedChunks, type StrandedParts } from './stranded.ts';
+import { RecentStampRefs } from './recent-stamp-references.ts';
+import { type RepairDeps, repairLost, SCRUB_STEP_MS, Scrubber, sweepArea } from './repair.ts';
+import { type RetrievalDeps, retrievalEndpoint } from './retrieval.ts';
+import { StrandedChunks, type StrandedDeps } from './stranded.ts';
 import { reserveProvider } from './stream-provider.ts';
 import { StreamServer } from './stream-server.ts';
 
-export type SyncerParts = ExchangeParts & PresenceParts & RepairParts & RetrievalParts & StrandedParts;
+export type SyncerDeps = ExchangeDeps & PresenceDeps & RepairDeps & RetrievalDeps & StrandedDeps;
 
 /** Frames that are read or stored for peers at once, and that may wait at each priority. */
 const FRAMES_UNDER_WAY = 10;
@@ -40,34 +40,34 @@ class Sync {
   private readonly streamServer: StreamServer;
   private readonly scrubber: Scrubber;
   private readonly stranded: StrandedChunks;
-  private readonly recent = new RecentHolds();
+  private readonly recent = new RecentStampRefs();
   readonly puller: Puller;
 
-  constructor(private readonly parts: SyncerParts) {
-    this.exchange = new Exchange(parts);
-    const providers = [reserveProvider(parts.localstore, this.exchange, this.recent)];
-    this.streamServer = new StreamServer(parts, providers, this.scheduler);
-    this.puller = new Puller(parts, providers);
-    this.scrubber = new Scrubber(parts);
-    this.stranded = new StrandedChunks(parts);
+  constructor(private readonly deps: SyncerDeps) {
+    this.exchange = new Exchange(deps);
+    const providers = [reserveProvider(deps.localstore, this.exchange, this.recent)];
+    this.streamServer = new StreamServer(deps, providers, this.scheduler);
+    this.puller = new Puller(deps, providers);
+    this.scrubber = new Scrubber(deps);
+    this.stranded = new StrandedChunks(deps);
   }
 
   get service(): Service {
-    const { parts, exchange, scheduler } = this;
-    const { messenger } = parts;
+    const { deps, exchange, scheduler } = this;
+    const { messenger } = deps;
     const endpoints = [
       messenger.answer(SYNCER.ping, () => ({})),
       messenger.answer(SYNCER.progress, () => ({
         backlog: this.backlog,
-        rosterVersion: parts.ledger.roster.version,
+        rosterVersion: deps.ledger.roster.version,
         pulledPerMinute: Math.round(this.puller.chunksPerSecond * 60),
       })),
       messenger.answer(SYNCER.losses, () => {
         const { chunks, example } = this.stranded.lost;
-        return { damaged: parts.localstore.totals.lost, stranded: chunks, example };
+        return { damaged: deps.localstore.totals.lost, stranded: chunks, example };
       }),
-      retrievalEndpoint(parts, scheduler),
-      ...pushEndpoints(parts, exchange, scheduler),
+      retrievalEndpoint(deps, scheduler),
+      ...pushEndpoints(deps, exchange, scheduler),
       ...this.streamServer.endpoints,
     ];
     return {
@@ -79,19 +79,19 @@ class Sync {
   }
 
   get presence(): Observable<unknown> {
-    return heartbeats(this.parts, () => this.backlog).pipe(finalize(() => this.streamServer.quit()));
+    return heartbeats(this.deps, () => this.backlog).pipe(finalize(() => this.streamServer.quit()));
   }
 
   get pulling(): Observable<unknown> {
     return merge(
-      this.parts.localstore.changed.pipe(tap((changes) => this.recent.note(changes))),
+      this.deps.localstore.changed.pipe(tap((changes) => this.recent.note(changes))),
       this.puller.run(),
     );
   }
 
-  get duties(): Record<'push' | 'sweep' | 'repair' | 'scrub' | 'stranded' | 'membership', Duty> {
-    const { parts } = this;
-    const { logger, localstore } = parts;
+  get tasks(): Record<'push' | 'sweep' | 'repair' | 'scrub' | 'stranded' | 'membership', BackgroundTask> {
+    const { deps } = this;
+    const { logger, localstore } = deps;
     const totals = localstore.changed.pipe(map((changes) => changes.totals));
     const areaChanges = totals.pipe(
       map(({ areaVersion }) => areaVersion),
@@ -103,20 +103,20 @@ class Sync {
       filter(([before, after]) => after.lost > before.lost),
     );
     return {
-      push: { name: 'Pushing', logger, restMs: 0, run: (signal) => pushUnsynced(parts, signal) },
+      push: { name: 'Pushing', logger, restMs: 0, run: (signal) => pushUnsynced(deps, signal) },
       sweep: {
         name: 'Sweeping the area',
         logger,
         restMs: 60_000,
         wakeOn: areaChanges,
-        run: (signal) => sweepArea(parts, signal),
+        run: (signal) => sweepArea(deps, signal),
       },
       repair: {
         name: 'Repairing',
         logger,
         restMs: REPAIR_RETRY_MS,
-        wakeOn: merge(losses, topologyChanges(parts)),
-        run: (signal) => repairLost(parts, signal),
+        wakeOn: merge(losses, topologyChanges(deps)),
+        run: (signal) => repairLost(deps, signal),
       },
       scrub: {
         name: 'Scrubbing',
@@ -130,13 +130,13 @@ class Sync {
         restMs: 500,
         run: (signal) => this.stranded.round({ isPulling: this.puller.backlog > 0 }, signal),
       },
-      membership: { name: 'Reviewing the members', logger, restMs: 1000, run: () => reviewMembership(parts) },
+      membership: { name: 'Reviewing the members', logger, restMs: 1000, run: () => reviewMembership(deps) },
     };
   }
 
   /** The copies that this node still has to make or fetch. What it has not checked yet counts in full. */
   private get backlog(): number {
-    const { localstore, ledger, peers } = this.parts;
+    const { localstore, ledger, peers } = this.deps;
     const { lost, unsynced, area, areaVersion, sweptVersion } = localstore.totals;
     const isSettled =
       sweptVersion === areaVersion && isSameArea(area, ledger.roster.placement.areaOf(peers.overlay));
@@ -147,8 +147,8 @@ class Sync {
 
 /** Brings every chunk to its replicas and keeps it there. */
 export const syncer = setup({
-  types: {} as { input: SyncerParts; context: { sync: Sync }; events: Listening },
-  actors: { service, duty, feed },
+  types: {} as { input: SyncerDeps; context: { sync: Sync }; events: Listening },
+  actors: { service, backgroundTask, feed },
 }).createMachine({
   id: 'syncer',
   context: ({ input }) => ({ sync: new Sync(input) }),
@@ -163,21 +163,21 @@ export const syncer = setup({
         announcing: {
           invoke: [
             { src: 'feed', input: ({ context }) => context.sync.presence },
-            { src: 'duty', input: ({ context }) => context.sync.duties.membership },
+            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.membership },
           ],
         },
         pushing: {
           invoke: [
-            { src: 'duty', input: ({ context }) => context.sync.duties.push },
-            { src: 'duty', input: ({ context }) => context.sync.duties.sweep },
+            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.push },
+            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.sweep },
           ],
         },
         pulling: { invoke: { src: 'feed', input: ({ context }) => context.sync.pulling } },
         repairing: {
           invoke: [
-            { src: 'duty', input: ({ context }) => context.sync.duties.repair },
-            { src: 'duty', input: ({ context }) => context.sync.duties.scrub },
-            { src: 'duty', input: ({ context }) => context.sync.duties.stranded },
+            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.repair },
+            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.scrub },
+            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.stranded },
           ],
         },
       },

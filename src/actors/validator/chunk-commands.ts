@@ -1,35 +1,41 @@
 import { setTimeout as delay } from 'node:timers/promises';
-
 import { at, slices } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
+import type { LocalChunks } from '../../cluster/local-chunks.ts';
+import type { NodeRunner } from '../../cluster/logs.ts';
 import type { RequestOf } from '../../cluster/protocol/endpoint.ts';
 import type { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { NodeEvent, Place } from '../../events/localstore.ts';
 import { UnsettledAppend } from '../../log/append.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
 import { isCache } from '../../rules/localstore/chunks.ts';
-import type { Needs } from '../parts.ts';
 
-export type ChunkCommandParts = Needs<'chunks' | 'nodeRunner' | 'localstore'> & { reserveCapacity: number };
+export type ChunkCommandDeps = {
+  chunks: LocalChunks;
+  nodeRunner: NodeRunner;
+  localstore: Localstore;
+  reserveCapacity: number;
+};
 
 type Placing = NodeEvent<'ChunksStored' | 'ChunksFetched'>;
 
 export function storeChunks(
-  parts: ChunkCommandParts,
+  deps: ChunkCommandDeps,
   { ticket, postage, deferred }: RequestOf<typeof VALIDATOR.store>,
 ): Promise<void> {
-  return recordStaged(parts, ticket, async ({ space: { chunks, totals, syncContext } }, places) => {
+  return recordStaged(deps, ticket, async ({ space: { chunks, totals, syncContext } }, places) => {
     // A peer that has not heard of the drain yet must not count a copy that is about to leave.
     if (syncContext().self.status === 'draining') {
       throw new Refusal('unavailable', 'This node is draining, and takes no more chunks. Use another.');
     }
-    const room = parts.reserveCapacity - (totals.chunks - totals.gcSize);
+    const room = deps.reserveCapacity - (totals.chunks - totals.gcSize);
     if (postage.slots.length > room) {
       const addresses = postage.slots.map(({ address }) => address);
       await chunks.load(addresses);
-      const added = addresses.filter((address) => !chunks.get(address)?.holds.length).length;
+      const added = addresses.filter((address) => !chunks.get(address)?.stampRefs.length).length;
       if (added > Math.max(0, room)) {
-        const problem = `The reserve is full: this node holds at most ${parts.reserveCapacity} paid chunks.`;
+        const problem = `The reserve is full: this node holds at most ${deps.reserveCapacity} paid chunks.`;
         throw new Refusal('storage_full', `${problem} Raise --reserve-capacity or add a node.`);
       }
     }
@@ -38,10 +44,10 @@ export function storeChunks(
 }
 
 export function keepChunks(
-  parts: ChunkCommandParts,
+  deps: ChunkCommandDeps,
   { ticket, addresses, repairsOnly }: RequestOf<typeof VALIDATOR.keep>,
 ): Promise<void> {
-  return recordStaged(parts, ticket, async ({ space: { chunks } }, places) => {
+  return recordStaged(deps, ticket, async ({ space: { chunks } }, places) => {
     if (addresses.length !== places.length) throw new Refusal('malformed', 'The ticket is for other chunks.');
     await chunks.load(addresses);
     const kept = [...addresses.keys()].filter(
@@ -58,15 +64,15 @@ export function keepChunks(
 
 /** Frees each staged slot that the log does not come to name, but never one that it still may. */
 async function recordStaged(
-  { chunks, nodeRunner }: ChunkCommandParts,
+  { chunks, nodeRunner }: ChunkCommandDeps,
   ticket: number,
   propose: (draft: LocalstoreDraft, places: Place[]) => Promise<Placing | null>,
 ): Promise<void> {
   const places = chunks.take(ticket);
   let proposed: Placing | null = null;
-  const settle = async (landed: boolean): Promise<void> => {
-    if (landed && proposed?.places === places) return;
-    const named = new Set(landed ? proposed?.places : []);
+  const settle = async (isAppended: boolean): Promise<void> => {
+    if (isAppended && proposed?.places === places) return;
+    const named = new Set(isAppended ? proposed?.places : []);
     return chunks.free(places.filter((place) => !named.has(place)).map(({ slot }) => slot));
   };
   try {
@@ -75,7 +81,7 @@ async function recordStaged(
       return proposed;
     });
   } catch (error) {
-    if (error instanceof UnsettledAppend) void error.landed.then(settle);
+    if (error instanceof UnsettledAppend) void error.isAppended.then(settle);
     else await settle(false);
     throw error;
   }
@@ -90,11 +96,11 @@ const REST_PER_WORK = 2;
 const REST_MS_MAX = 50;
 
 /**
- * Evicts only chunks that the node's log shows without any hold, and their slots are reused only once
- * `ChunksEvicted` stands in that log. `isTouched` knows of reads that have not been recorded yet.
+ * Evicts only chunks that the node's log shows without any stamp reference, and their slots are reused only
+ * once `ChunksEvicted` stands in that log. `isTouched` knows of reads that have not been recorded yet.
  */
 export async function evictChunks(
-  { nodeRunner, localstore }: ChunkCommandParts,
+  { nodeRunner, localstore }: ChunkCommandDeps,
   { candidates }: RequestOf<typeof VALIDATOR.evict>,
   isTouched: (address: Buffer) => boolean,
 ): Promise<number> {
@@ -121,7 +127,7 @@ export async function evictChunks(
 
 const NAMES_SLOTS: NodeEvent['type'][] = ['ChunksStored', 'ChunksFetched', 'ChunksLost'];
 
-export async function recordEvent({ nodeRunner }: ChunkCommandParts, event: NodeEvent): Promise<void> {
+export async function recordEvent({ nodeRunner }: ChunkCommandDeps, event: NodeEvent): Promise<void> {
   if (NAMES_SLOTS.includes(event.type)) {
     throw new Refusal(
       'not_permitted',

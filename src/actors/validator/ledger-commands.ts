@@ -2,29 +2,39 @@ import { isRefusal, orThrow } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import { announcementsOf } from '../../cluster/announcements.ts';
 import { createLogStream, logsAddedBy } from '../../cluster/log-streams.ts';
+import type { LedgerRunner, NodeRunner } from '../../cluster/logs.ts';
+import type { Peers } from '../../cluster/peers.ts';
 import { proposeAs } from '../../cluster/proposals.ts';
-import type { ReplyOf } from '../../cluster/protocol/endpoint.ts';
+import type { Messenger, ReplyOf } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { SignedCommand } from '../../events/commands.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
 import { syncPointDigest } from '../../events/sync-statements.ts';
 import { proveRange } from '../../formats/ethereum/trie.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import type { Proposal } from '../../log/log-runner.ts';
 import { holdingsOf } from '../../projections/ledger/holdings.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import { ruleBroken } from '../../rules/ledger/state.ts';
 import { checkAnnouncements } from '../../rules/ledger/versions.ts';
 import { batchNotFound } from '../../rules/stamps/postage.ts';
-import type { Needs } from '../parts.ts';
 
-type LedgerParts = Needs<'ledger' | 'ledgerRunner' | 'nodeRunner' | 'wallet' | 'peers'>;
+type LedgerDeps = {
+  messenger: Messenger;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
+  nodeRunner: NodeRunner;
+  wallet: SigningKey;
+  peers: Peers;
+};
 type Verdict = ReplyOf<typeof VALIDATOR.commands>['refusals'][number];
 
-export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
-  const { messenger, ledger, ledgerRunner, wallet } = parts;
+export function ledgerEndpoints(deps: LedgerDeps): ServiceEndpoint[] {
+  const { messenger, ledger, ledgerRunner, wallet } = deps;
   const submit = async (propose: Proposal<LedgerEvent, LedgerDraft>): Promise<{ event: LedgerEvent }> => ({
     event: (await ledgerRunner.submit(async (draft) =>
-      prepareUpgrade(parts, draft, await propose(draft)),
+      prepareUpgrade(deps, draft, await propose(draft)),
     )) as LedgerEvent,
   });
   const verdictOn = (signed: SignedCommand): Promise<Verdict> =>
@@ -44,7 +54,7 @@ export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
       submit((draft) => proposeAs(wallet, draft, command)),
     ),
     messenger.answer(VALIDATOR.observe, async ({ event }) => {
-      if (event.type === 'MemberLeft') await requireEmptyReserve(parts);
+      if (event.type === 'MemberLeft') await requireEmptyReserve(deps);
       return submit(() => event);
     }),
 
@@ -62,7 +72,7 @@ export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
       ledgerRunner.inTurn(async () => {
         const { headPosition: position, head: hash, size } = ledgerRunner.cursor;
         const frontier = await ledgerRunner.tree.frontier(size - 1);
-        ledger.pruner.hold(ledger.stateRoot, performance.now(), { renewsOnly: false });
+        ledger.pruner.retain(ledger.stateRoot, performance.now(), { renewsOnly: false });
         return {
           server: messenger.overlay,
           position,
@@ -73,7 +83,7 @@ export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
       }),
     ),
     messenger.answer(VALIDATOR.stateRange, async ({ stateRoot, root, from, limit }) => {
-      ledger.pruner.hold(stateRoot, performance.now(), { renewsOnly: true });
+      ledger.pruner.retain(stateRoot, performance.now(), { renewsOnly: true });
       return { range: await proveRange(ledger.nodes, root, from, Math.max(1, limit)) };
     }),
   ];
@@ -84,21 +94,21 @@ export function ledgerEndpoints(parts: LedgerParts): ServiceEndpoint[] {
  * members are asked in the ledger's own turn, so that none can join between their answers and the upgrade.
  */
 async function prepareUpgrade(
-  parts: LedgerParts,
+  deps: LedgerDeps,
   draft: LedgerDraft,
   event: LedgerEvent | null,
 ): Promise<LedgerEvent | null> {
   const effect = event?.type === 'CommandApplied' ? event.effects[0] : null;
   if (effect?.type !== 'RulesUpgraded') return event;
-  const announcements = await announcementsOf(parts, (await draft.state()).members);
+  const announcements = await announcementsOf(deps, (await draft.state()).members);
   orThrow(checkAnnouncements(announcements, effect.rulesVersion));
-  const added = logsAddedBy(parts.ledger.cluster, effect.rulesVersion);
-  await Promise.all(added.map((log) => createLogStream(parts.messenger.bus, log)));
+  const added = logsAddedBy(deps.ledger.cluster, effect.rulesVersion);
+  await Promise.all(added.map((log) => createLogStream(deps.messenger.bus, log)));
   return event;
 }
 
 /** In the node log's own turn, so that chunks which are being stored just now count too. */
-async function requireEmptyReserve({ nodeRunner }: LedgerParts): Promise<void> {
+async function requireEmptyReserve({ nodeRunner }: LedgerDeps): Promise<void> {
   await nodeRunner.submit(({ space: { totals } }) => {
     if (totals.chunks > totals.gcSize) throw ruleBroken('the member still holds a reserve');
     return null;

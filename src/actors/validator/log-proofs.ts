@@ -1,23 +1,34 @@
 import { quote, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import type { AnyRunner } from '../../cluster/logs.ts';
+import type { LogServers } from '../../cluster/log-servers.ts';
+import type { AnyRunner, LedgerRunner, Logs } from '../../cluster/logs.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { signCheckpoint } from '../../formats/transparency/signed-note.ts';
 import type { LogTree } from '../../log/log-tree.ts';
 import { LEDGER } from '../../log/names.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { shardLogNames } from '../../projections/log-kinds.ts';
 import { anchorOf } from '../../rules/ledger/logs.ts';
-import type { Needs } from '../parts.ts';
 
-export type ProofParts = Needs<'ledger' | 'ledgerRunner' | 'localstore' | 'logs' | 'servers' | 'nodeKey'> & {
+export type ProofDeps = {
+  messenger: Messenger;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
+  localstore: Localstore;
+  logs: Logs;
+  servers: LogServers;
+  nodeKey: SigningKey;
   anchorIntervalMs: number;
 };
 
 /** What a member says of the Merkle trees of the logs that it follows. */
-export function proofEndpoints(parts: ProofParts): ServiceEndpoint[] {
-  const { messenger, ledger, nodeKey } = parts;
+export function proofEndpoints(deps: ProofDeps): ServiceEndpoint[] {
+  const { messenger, ledger, nodeKey } = deps;
   async function treeOf(log: string, size: number): Promise<LogTree> {
-    const runner = runnerOf(parts, log);
+    const runner = runnerOf(deps, log);
     if (size > runner.cursor.size) await runner.sync();
     if (size > 0 && size <= runner.cursor.size) return runner.tree;
     throw new Refusal(
@@ -33,7 +44,7 @@ export function proofEndpoints(parts: ProofParts): ServiceEndpoint[] {
         nodeKey,
       ),
     })),
-    messenger.answer(VALIDATOR.anchor, ({ log }) => anchor(parts, log).then(() => ({}))),
+    messenger.answer(VALIDATOR.anchor, ({ log }) => anchor(deps, log).then(() => ({}))),
     messenger.answer(VALIDATOR.inclusion, async ({ log, index, size }) => {
       if (index >= size) throw new Refusal('malformed', 'The index must be below the size.');
       const tree = await treeOf(log, size);
@@ -56,28 +67,30 @@ export function proofEndpoints(parts: ProofParts): ServiceEndpoint[] {
   ];
 }
 
-/** Anchors what this node serves and has grown. An anchor changes the state root, so none is made at a start. */
-export function anchoring(parts: ProofParts): () => Promise<void> {
+/**
+ * Anchors what this node serves and has grown. An anchor changes the state root, so none is made at a start.
+ */
+export function anchoring(deps: ProofDeps): () => Promise<void> {
   const startedAt = performance.now();
   return async () => {
-    if (performance.now() - startedAt < parts.anchorIntervalMs / 2) return;
-    const served = shardLogNames(parts.ledger).filter((log) => parts.servers.isServedHere(log, 'validator'));
-    await Promise.all([parts.localstore.log, ...served].map((log) => anchor(parts, log)));
+    if (performance.now() - startedAt < deps.anchorIntervalMs / 2) return;
+    const served = shardLogNames(deps.ledger).filter((log) => deps.servers.isServedHere(log, 'validator'));
+    await Promise.all([deps.localstore.log, ...served].map((log) => anchor(deps, log)));
   };
 }
 
-async function anchor(parts: ProofParts, log: string): Promise<void> {
-  const runner = runnerOf(parts, log);
+async function anchor(deps: ProofDeps, log: string): Promise<void> {
+  const runner = runnerOf(deps, log);
   await runner.sync();
   const { size } = runner.cursor;
-  if (size <= (await anchorOf(parts.ledger, log)).size) return;
+  if (size <= (await anchorOf(deps.ledger, log)).size) return;
   const root = await runner.tree.root(size);
-  await parts.ledgerRunner.submit(async (draft) =>
+  await deps.ledgerRunner.submit(async (draft) =>
     size > (await anchorOf(await draft.state(), log)).size ? { type: 'LogAnchored', log, size, root } : null,
   );
 }
 
-function runnerOf({ logs }: ProofParts, log: string): AnyRunner {
+function runnerOf({ logs }: ProofDeps, log: string): AnyRunner {
   const runner = logs.find(log);
   if (runner) return runner;
   throw new Refusal('not_found', `This node follows no log ${quote(log)}. See /skep/logs.`);

@@ -2,8 +2,10 @@ import { EMPTY } from '../../base/bytes.ts';
 import { at, groupBy } from '../../base/collections.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import { subjectToken } from '../../bus/bus.ts';
-import type { Shard } from '../../cluster/logs.ts';
+import type { LogServers } from '../../cluster/log-servers.ts';
+import type { LedgerRunner, Logs, Shard } from '../../cluster/logs.ts';
 import { growthSubject, sliceBytesOf } from '../../cluster/message-router.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import type { MessageLogEvent } from '../../events/messages.ts';
 import { PUBLIC } from '../../formats/keys/key-types.ts';
 import {
@@ -15,11 +17,19 @@ import {
   sizeOfMessage,
 } from '../../formats/streams/message.ts';
 import { authenticAmong } from '../../formats/streams/verifier.ts';
+import type { Halts } from '../../log/log-follower.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { MessageDecision } from '../../projections/messages/messages-draft.ts';
 import { Registry } from '../../rules/ledger/registry.ts';
-import type { Needs } from '../parts.ts';
 
-export type MessageParts = Needs<'ledger' | 'ledgerRunner' | 'logs' | 'servers' | 'halts'>;
+export type MessageDeps = {
+  messenger: Messenger;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
+  logs: Logs;
+  servers: LogServers;
+  halts: Halts;
+};
 
 /** Messages that wait for their signatures' check or for their entry. */
 const BYTES_UNDER_WAY_MAX = 64 * 1024 * 1024;
@@ -28,10 +38,10 @@ const BYTES_UNDER_WAY_MAX = 64 * 1024 * 1024;
 export class MessageIntake {
   private bytesUnderWay = 0;
 
-  constructor(private readonly parts: MessageParts) {}
+  constructor(private readonly deps: MessageDeps) {}
 
   async accept(log: string, messages: SignedMessage[]): Promise<MessageVerdict[]> {
-    const shard = (await this.parts.logs.shardsOf('messages')).find(({ state }) => state.log === log);
+    const shard = (await this.deps.logs.shardsOf('messages')).find(({ state }) => state.log === log);
     if (!shard) throw new Refusal('not_found', `There is no messages log ${quote(log)}.`);
     const bytes = messages.reduce((sum, message) => sum + sizeOfMessage(message), 0);
     if (bytes > sliceBytesOf(shard.runner.log))
@@ -51,7 +61,7 @@ export class MessageIntake {
     messages: SignedMessage[],
     bytes: number,
   ): Promise<MessageVerdict[]> {
-    const { ledger, ledgerRunner } = this.parts;
+    const { ledger, ledgerRunner } = this.deps;
     // A revocation that was acknowledged before these arrived must count, through whichever node it went.
     const [authentic] = await Promise.all([authenticAmong(ledger.genesis, messages), ledgerRunner.sync()]);
     const { decisions, time } = await runner.submitMany(
@@ -86,7 +96,7 @@ export class MessageIntake {
     const {
       ledger,
       messenger: { bus },
-    } = this.parts;
+    } = this.deps;
     const registry = new Registry(ledger);
     for (const group of groupBy(
       events,
@@ -111,7 +121,7 @@ export class MessageIntake {
   }
 }
 
-export function followMessageLogs({ logs, servers, halts }: MessageParts): Promise<unknown> {
+export function followMessageLogs({ logs, servers, halts }: MessageDeps): Promise<unknown> {
   const followed = logs.shards.filter(
     ({ log, kind }) => kind.servedBy === 'validator' && (halts.has(log) || servers.isFollowedHere(log)),
   );

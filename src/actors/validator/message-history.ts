@@ -9,7 +9,7 @@ import { excerptOf } from '../../log/entry-excerpt.ts';
 import { readAppliedEntry } from '../../log/log-tree.ts';
 import type { MessagePage, PageQuery } from '../../proofs/message-page.ts';
 import { Registry, streamNotFound } from '../../rules/ledger/registry.ts';
-import type { MessageParts } from './message-commands.ts';
+import type { MessageDeps } from './message-commands.ts';
 
 type CachedEntry = Awaited<ReturnType<typeof readAppliedEntry>>;
 
@@ -24,10 +24,10 @@ const MESSAGE_JSON_BYTES = 200;
 export class MessageHistory {
   private readonly cached = new Map<string, Promise<CachedEntry>>();
 
-  constructor(private readonly parts: MessageParts) {}
+  constructor(private readonly deps: MessageDeps) {}
 
   async page(query: PageQuery & { fresh: boolean }): Promise<MessagePage> {
-    const { ledger, ledgerRunner, logs } = this.parts;
+    const { ledger, ledgerRunner, logs } = this.deps;
     const shards = await logs.shardsOf('messages');
     const shard = at(shards, messageShardOf(query, shards.length));
     if (query.fresh) await Promise.all([ledgerRunner.sync(), shard.runner.sync()]);
@@ -62,7 +62,7 @@ export class MessageHistory {
     const runs = (await collect(shard.state.runs(query, first, end - first))).filter(
       (run) => run.first < end,
     );
-    let room = this.parts.messenger.bus.payloadBytesMax * PAGE_SHARE_OF_PAYLOAD;
+    let room = this.deps.messenger.bus.payloadBytesMax * PAGE_SHARE_OF_PAYLOAD;
     for await (const { run, entry } of mapAhead(runs, ENTRIES_AHEAD, async (run) => ({
       run,
       entry: await this.entry(shard, run.entry),

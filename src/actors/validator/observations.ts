@@ -1,14 +1,23 @@
+import type { Logger } from 'pino';
 import { ignoreElements, merge, type Observable, tap } from 'rxjs';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { at, slices } from '../../base/collections.ts';
-import type { Located } from '../../cluster/local-chunks.ts';
+import type { LocalChunks, Located } from '../../cluster/local-chunks.ts';
+import type { NodeRunner } from '../../cluster/logs.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
+import type { Tally } from '../../cluster/tallies.ts';
+import { talliesFor } from '../../cluster/tallies.ts';
 import type { NodeEvent } from '../../events/localstore.ts';
 import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
 import { UnsettledAppend } from '../../log/append.ts';
 import { isCache } from '../../rules/localstore/chunks.ts';
-import type { Needs } from '../parts.ts';
 
-export type ObservationParts = Needs<'chunks' | 'nodeRunner' | 'tallies'>;
+export type ObservationDeps = {
+  logger: Logger;
+  messenger: Messenger;
+  chunks: LocalChunks;
+  nodeRunner: NodeRunner;
+};
 
 /** Past this many waiting, more are let go: a missed use ages a chunk, and damage shows again. */
 const WAITING_MAX = 100_000;
@@ -19,30 +28,14 @@ export class Observations {
   private readonly damaged = new Map<string, Located>();
   private readonly accounts = new Map<string, NodeEvent<'PeerAccounted'>>();
 
-  constructor(private readonly parts: ObservationParts) {}
+  constructor(private readonly deps: ObservationDeps) {}
 
   gather(): Observable<never> {
-    const { chunks, tallies } = this.parts;
+    const { chunks, messenger } = this.deps;
     return merge(
       chunks.touched.pipe(tap((addresses) => note(this.touched, addresses, (address) => address))),
       chunks.damaged.pipe(tap((located) => note(this.damaged, located, ({ address }) => address))),
-      tallies.pipe(
-        tap(({ peer, earned = 0, spent = 0, faults = 0 }) => {
-          const sum = this.accounts.get(mapKey(peer)) ?? {
-            type: 'PeerAccounted',
-            peer,
-            earned: 0,
-            spent: 0,
-            faults: 0,
-          };
-          this.accounts.set(mapKey(peer), {
-            ...sum,
-            earned: sum.earned + earned,
-            spent: sum.spent + spent,
-            faults: sum.faults + faults,
-          });
-        }),
-      ),
+      talliesFor(messenger).pipe(tap((tally) => this.addUp(tally))),
     ).pipe(ignoreElements());
   }
 
@@ -51,7 +44,7 @@ export class Observations {
   }
 
   async recordDamage(): Promise<void> {
-    const { nodeRunner, chunks, logger } = this.parts;
+    const { nodeRunner, chunks, logger } = this.deps;
     await drain(this.damaged, async (reported) => {
       const event = await nodeRunner.submit(async ({ space }) => {
         await space.chunks.load(reported.map(({ address }) => address));
@@ -71,7 +64,7 @@ export class Observations {
   }
 
   async recordUse(): Promise<void> {
-    const { nodeRunner } = this.parts;
+    const { nodeRunner } = this.deps;
     await drain(this.touched, (touched) =>
       nodeRunner.submit(async ({ space: { chunks } }) => {
         await chunks.load(touched);
@@ -87,11 +80,22 @@ export class Observations {
       await nodeRunner
         .submit(() => account)
         .catch((error) => {
-          if (!(error instanceof UnsettledAppend)) this.parts.tallies.next(account);
+          if (!(error instanceof UnsettledAppend)) this.addUp(account);
           throw error;
         });
     });
     await Promise.all(recordings);
+  }
+
+  private addUp({ peer, earned, spent, faults }: Tally): void {
+    const sum = this.accounts.get(mapKey(peer)) ?? { earned: 0, spent: 0, faults: 0 };
+    this.accounts.set(mapKey(peer), {
+      type: 'PeerAccounted',
+      peer,
+      earned: sum.earned + earned,
+      spent: sum.spent + spent,
+      faults: sum.faults + faults,
+    });
   }
 }
 

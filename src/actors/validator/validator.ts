@@ -1,50 +1,65 @@
+import type { Logger } from 'pino';
 import { filter, interval, map, merge, type Observable, tap } from 'rxjs';
 import { fromEventObservable, setup } from 'xstate';
 import { EMPTY, ZERO_HASH } from '../../base/bytes.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
+import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { Peers } from '../../cluster/peers.ts';
 import { proposeArea } from '../../cluster/proposals.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import { type Duty, duty } from '../background-task.ts';
-import type { Needs } from '../parts.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
+import type { Halts } from '../../log/log-follower.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
+import { type BackgroundTask, backgroundTask } from '../background-task.ts';
 import { feed, type Listening, service } from '../service.ts';
 import {
-  type ChunkCommandParts,
+  type ChunkCommandDeps,
   evictChunks,
   keepChunks,
   recordEvent,
   storeChunks,
 } from './chunk-commands.ts';
 import { ledgerEndpoints } from './ledger-commands.ts';
-import { anchoring, type ProofParts, proofEndpoints } from './log-proofs.ts';
-import { followMessageLogs, MessageIntake, type MessageParts } from './message-commands.ts';
+import { anchoring, type ProofDeps, proofEndpoints } from './log-proofs.ts';
+import { followMessageLogs, type MessageDeps, MessageIntake } from './message-commands.ts';
 import { MessageHistory } from './message-history.ts';
 import { Observations } from './observations.ts';
 
-export type ValidatorParts = ChunkCommandParts &
-  MessageParts &
-  ProofParts &
-  Needs<'tallies' | 'peers' | 'ledger' | 'ledgerRunner' | 'localstore' | 'wallet' | 'halts'>;
+export type ValidatorDeps = ChunkCommandDeps &
+  MessageDeps &
+  ProofDeps & {
+    logger: Logger;
+    messenger: Messenger;
+    peers: Peers;
+    ledger: Ledger;
+    ledgerRunner: LedgerRunner;
+    localstore: Localstore;
+    wallet: SigningKey;
+    halts: Halts;
+  };
 
-type Context = { parts: ValidatorParts; observations: Observations };
+type Context = { deps: ValidatorDeps; observations: Observations };
 
 const LOG_POLL_MS = 2000;
 const RECORD_EVERY_MS = 1000;
 const HEALTH_CHECK_MS = 250;
 
-function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
-  const { messenger, localstore } = parts;
+function endpoints({ deps, observations }: Context): ServiceEndpoint[] {
+  const { messenger, localstore } = deps;
   const done = (): Record<string, never> => ({});
-  const [intake, history] = [new MessageIntake(parts), new MessageHistory(parts)];
+  const [intake, history] = [new MessageIntake(deps), new MessageHistory(deps)];
   return [
-    messenger.answer(VALIDATOR.store, (request) => storeChunks(parts, request).then(done)),
-    messenger.answer(VALIDATOR.keep, (request) => keepChunks(parts, request).then(done)),
+    messenger.answer(VALIDATOR.store, (request) => storeChunks(deps, request).then(done)),
+    messenger.answer(VALIDATOR.keep, (request) => keepChunks(deps, request).then(done)),
     messenger.answer(VALIDATOR.evict, async (request) => ({
-      evicted: await evictChunks(parts, request, (address) => observations.isTouched(address)),
+      evicted: await evictChunks(deps, request, (address) => observations.isTouched(address)),
     })),
     messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
-    messenger.answer(VALIDATOR.record, ({ event }) => recordEvent(parts, event).then(done)),
-    ...ledgerEndpoints(parts),
-    ...proofEndpoints(parts),
+    messenger.answer(VALIDATOR.record, ({ event }) => recordEvent(deps, event).then(done)),
+    ...ledgerEndpoints(deps),
+    ...proofEndpoints(deps),
     messenger.answer(VALIDATOR.accept, async ({ log, messages }) => ({
       verdicts: await intake.accept(log, messages),
     })),
@@ -62,10 +77,13 @@ function endpoints({ parts, observations }: Context): ServiceEndpoint[] {
   ];
 }
 
-function duties({
-  parts,
+function tasks({
+  deps,
   observations,
-}: Context): Record<'ledger' | 'nodeLog' | 'messages' | 'anchors' | 'area' | 'damage' | 'use', Duty> {
+}: Context): Record<
+  'ledger' | 'nodeLog' | 'messages' | 'anchors' | 'area' | 'damage' | 'use',
+  BackgroundTask
+> {
   const {
     logger,
     messenger: { bus },
@@ -73,7 +91,7 @@ function duties({
     ledgerRunner,
     nodeRunner,
     chunks,
-  } = parts;
+  } = deps;
   const rosterChanges = ledger.changed.pipe(filter(({ members }) => members.length > 0));
   return {
     ledger: {
@@ -88,9 +106,9 @@ function duties({
       name: 'Following the messages logs',
       logger,
       restMs: LOG_POLL_MS,
-      run: () => followMessageLogs(parts),
+      run: () => followMessageLogs(deps),
     },
-    anchors: { name: 'Anchoring', logger, restMs: parts.anchorIntervalMs, run: anchoring(parts) },
+    anchors: { name: 'Anchoring', logger, restMs: deps.anchorIntervalMs, run: anchoring(deps) },
     area: {
       name: 'Recording the area',
       logger,
@@ -110,7 +128,7 @@ function duties({
 }
 
 function feeds({
-  parts: {
+  deps: {
     messenger: { bus },
     ledgerRunner,
   },
@@ -120,32 +138,35 @@ function feeds({
   return merge(observations.gather(), announcements);
 }
 
-/** Checks signatures, stamps and rules, and appends what passes to the ledger, the messages logs and the node's log. */
+/**
+ * Checks signatures, stamps and rules, and appends what passes to the ledger, the messages logs and the
+ * node's log.
+ */
 export const validator = setup({
-  types: {} as { input: ValidatorParts; context: Context; events: Listening | { type: 'Tick' } },
+  types: {} as { input: ValidatorDeps; context: Context; events: Listening | { type: 'Tick' } },
   actors: {
     service,
-    duty,
+    backgroundTask,
     feed,
     ticks: fromEventObservable(() => interval(HEALTH_CHECK_MS).pipe(map(() => ({ type: 'Tick' })))),
   },
   guards: {
-    isHalted: ({ context }) => context.parts.halts.size > 0,
-    isWhole: ({ context }) => context.parts.halts.size === 0,
+    isHalted: ({ context }) => context.deps.halts.size > 0,
+    isWhole: ({ context }) => context.deps.halts.size === 0,
   },
 }).createMachine({
   id: 'validator',
-  context: ({ input }) => ({ parts: input, observations: new Observations(input) }),
+  context: ({ input }) => ({ deps: input, observations: new Observations(input) }),
   invoke: [
     { src: 'ticks' },
     { src: 'feed', input: ({ context }) => feeds(context) },
-    { src: 'duty', input: ({ context }) => duties(context).ledger },
-    { src: 'duty', input: ({ context }) => duties(context).nodeLog },
-    { src: 'duty', input: ({ context }) => duties(context).messages },
+    { src: 'backgroundTask', input: ({ context }) => tasks(context).ledger },
+    { src: 'backgroundTask', input: ({ context }) => tasks(context).nodeLog },
+    { src: 'backgroundTask', input: ({ context }) => tasks(context).messages },
     {
       src: 'service',
       input: ({ context }) => ({
-        messenger: context.parts.messenger,
+        messenger: context.deps.messenger,
         actor: 'validator',
         description: 'Checks signatures, stamps and rules, and appends what passes',
         endpoints: endpoints(context),
@@ -158,24 +179,24 @@ export const validator = setup({
     validating: {
       tags: 'ready',
       invoke: [
-        { src: 'duty', input: ({ context }) => duties(context).area },
-        { src: 'duty', input: ({ context }) => duties(context).anchors },
-        { src: 'duty', input: ({ context }) => duties(context).damage },
-        { src: 'duty', input: ({ context }) => duties(context).use },
+        { src: 'backgroundTask', input: ({ context }) => tasks(context).area },
+        { src: 'backgroundTask', input: ({ context }) => tasks(context).anchors },
+        { src: 'backgroundTask', input: ({ context }) => tasks(context).damage },
+        { src: 'backgroundTask', input: ({ context }) => tasks(context).use },
       ],
       on: { Tick: { guard: 'isHalted', target: 'halted' } },
     },
     // Still ready: it refuses writes with the cause, and answers an audit.
     halted: {
       tags: 'ready',
-      entry: ({ context: { parts } }) => {
-        for (const { message } of parts.halts.values()) parts.logger.error(message);
+      entry: ({ context: { deps } }) => {
+        for (const { message } of deps.halts.values()) deps.logger.error(message);
       },
       on: {
         Tick: {
           guard: 'isWhole',
           target: 'validating',
-          actions: ({ context }) => context.parts.logger.info('The logs are whole again, and writes go on.'),
+          actions: ({ context }) => context.deps.logger.info('The logs are whole again, and writes go on.'),
         },
       },
     },

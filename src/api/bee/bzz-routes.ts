@@ -149,7 +149,7 @@ async function serve(node: SkepNode, request: FastifyRequest, reply: FastifyRepl
 
 /** The manifest itself, or if it names a feed, that of the feed's latest update. */
 async function resolveFeed(
-  { parts }: SkepNode,
+  { services }: SkepNode,
   manifest: ManifestReader,
   fetch: FetchChunks,
   reply: FastifyReply,
@@ -162,7 +162,7 @@ async function resolveFeed(
   if (!owner || !topic) return manifest;
   requireSequence(type);
   const update = await latestFeedUpdate(
-    parts,
+    services,
     { owner: parseHex(owner, 20, "feed's owner"), topic: parseHex(topic, 32, "feed's topic") },
     fetch,
   );

@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { hex, hex0x, parseHex } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
@@ -6,6 +5,7 @@ import type { ChainState } from '../../client/batches.ts';
 import { CONTRACTS, chainIdOf, TOKEN_SLOTS, ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
 import { serializeBeeBatch } from '../../formats/swarm/bee-batch.ts';
 import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';
+import type { Services } from '../../node/services.ts';
 import { payoutAt, settled } from '../../rules/ledger/pricing.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import { header, param } from '../http/requests.ts';
@@ -32,8 +32,8 @@ export const chainRoutes: Routes = {
     const {
       pricing,
       cluster: { minimumValidityBlocks, blockTimeMs },
-    } = node.parts.ledger;
-    const block = currentBlock(node.parts);
+    } = node.services.ledger;
+    const block = currentBlock(node.services);
     const figures = {
       totalAmount: String(payoutAt(pricing, block)),
       currentPrice: String(pricing.price),
@@ -44,21 +44,21 @@ export const chainRoutes: Routes = {
 
   'GET /batches': async (node) => {
     await node.freshenLedger();
-    const batches = await collect(node.parts.ledger.batches());
+    const batches = await collect(node.services.ledger.batches());
     return {
-      batches: batches.filter(({ expired }) => !expired).map((batch) => describeBatch(node.parts, batch)),
+      batches: batches.filter(({ expired }) => !expired).map((batch) => describeBatch(node.services, batch)),
     };
   },
 
   'GET /batches/:batch': async (node, request, reply) => {
     const batch = await batchParam(node, request);
-    if (header(request, 'accept') !== 'application/octet-stream') return describeBatch(node.parts, batch);
-    return reply.type('application/octet-stream').send(serializeBeeBatch(batch, radiusOf(node.parts)));
+    if (header(request, 'accept') !== 'application/octet-stream') return describeBatch(node.services, batch);
+    return reply.type('application/octet-stream').send(serializeBeeBatch(batch, radiusOf(node.services)));
   },
 
   'GET /wallet': async (node) => {
     await node.freshenLedger();
-    const { ledger } = node.parts;
+    const { ledger } = node.services;
     const { wallet } = ledger.cluster;
     return {
       bzzBalance: String(await ledger.stateAt(ledger).storage(CONTRACTS.token, TOKEN_SLOTS.balance(wallet))),
@@ -75,7 +75,7 @@ export const chainRoutes: Routes = {
   'GET /transactions/:hash': async (node, request) => {
     const hash = parseHex(param(request, 'hash'), 32, 'transaction hash');
     await node.freshenLedger();
-    const { chain } = node.parts.ledger;
+    const { chain } = node.services.ledger;
     const transaction = await chain.transaction(hash);
     const block = transaction && (await chain.block(transaction.block));
     if (!transaction || !block)
@@ -98,9 +98,9 @@ export const chainRoutes: Routes = {
   },
 };
 
-function describeBatch(parts: Parts, batch: Batch): GlobalBatch {
+function describeBatch(services: Services, batch: Batch): GlobalBatch {
   const { id, normalisedBalance, startBlock, owner, depth, immutable } = batch;
-  const batchTTL = secondsLeft(parts, batch);
+  const batchTTL = secondsLeft(services, batch);
   return {
     batchID: hex(id),
     value: String(normalisedBalance),

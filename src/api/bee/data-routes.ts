@@ -60,7 +60,7 @@ export const dataRoutes: Routes = {
       sealed &&
       !addressOfSealed({
         ...sealed.seal,
-        wrapped: at(await node.parts.hasher.hash([sealed.body]), 0).address,
+        wrapped: at(await node.services.hasher.hash([sealed.body]), 0).address,
       })
     )
       throw chunkTooLarge();
@@ -77,7 +77,7 @@ export const dataRoutes: Routes = {
       (chunks) => serializeChunkBody(at(chunks, 0)),
       async (error) => {
         const sealed = isRefusal(error, 'not_found')
-          ? await readOwnerChunk(node.parts, address, fetch)
+          ? await readOwnerChunk(node.services, address, fetch)
           : null;
         return sealed ? serializeOwnerChunk(sealed, sealed.chunk) : Promise.reject(error);
       },
@@ -96,7 +96,7 @@ export const dataRoutes: Routes = {
       if (node.obstacle) throw node.obstacle;
       if (batchId) {
         await node.freshenLedger();
-        const { ledger } = node.parts;
+        const { ledger } = node.services;
         orThrow(issuableBatch(batchId, await ledger.batch(batchId), ledger.cluster.wallet));
       }
       const tag = await tagOf(node, request);

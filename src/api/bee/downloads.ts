@@ -16,10 +16,10 @@ const SMALL_BYTES_MAX = 64 * 1024;
 /** Downloads read less far ahead as there are more of them. */
 const BYTES_AHEAD_IN_ALL = 8 * 1024 * 1024;
 
-export function fetcherFor({ parts }: SkepNode, request: FastifyRequest): FetchChunks {
+export function fetcherFor({ services }: SkepNode, request: FastifyRequest): FetchChunks {
   refuseUnbuiltFeatures(request);
   const cache = switchHeader(request, 'swarm-cache', true);
-  return (addresses) => parts.retriever.fetch(addresses, { cache });
+  return (addresses) => services.retriever.fetch(addresses, { cache });
 }
 
 /** With ranges and conditions. Content never changes under its reference, so that is its ETag. */

@@ -59,7 +59,7 @@ const unbuiltRoutes = Object.entries(UNBUILT).flatMap(([feature, routes]) =>
 export const nodeRoutes: Routes = {
   ...Object.fromEntries(unbuiltRoutes),
 
-  'GET /node': ({ parts: { ledger, peers } }) => ({
+  'GET /node': ({ services: { ledger, peers } }) => ({
     beeMode: ledger.roster.find(peers.overlay)?.light ? 'light' : 'full',
     chequebookEnabled: false,
     swapEnabled: false,
@@ -68,15 +68,16 @@ export const nodeRoutes: Routes = {
   /** Only members take part, and one that misbehaves is removed. */
   'GET /blocklist': () => ({ peers: [] }),
 
-  'GET /loggers': ({ parts }) => describeLoggers(parts.logger, true),
-  'GET /loggers/:expression': ({ parts }, request) => describeLoggers(parts.logger, namesLogger(request)),
+  'GET /loggers': ({ services }) => describeLoggers(services.logger, true),
+  'GET /loggers/:expression': ({ services }, request) =>
+    describeLoggers(services.logger, namesLogger(request)),
 
-  'PUT /loggers/:expression/:verbosity': ({ parts }, request) => {
+  'PUT /loggers/:expression/:verbosity': ({ services }, request) => {
     const level =
       LEVELS[choice(...(Object.keys(LEVELS) as (keyof typeof LEVELS)[]))(param(request, 'verbosity'))];
     if (!namesLogger(request))
       throw new Refusal('not_found', `No logger matches. There is one, ${LOGGER_NAME}.`);
-    parts.logger.level = level;
+    services.logger.level = level;
     return { code: 200, message: 'OK' };
   },
 };

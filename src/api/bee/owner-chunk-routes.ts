@@ -1,6 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import { concatMap, fromEvent, lastValueFrom, takeUntil, tap } from 'rxjs';
-import type { Parts } from '../../actors/parts.ts';
 import { hex, parseHex, ZERO_HASH } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { attempt, Refusal } from '../../base/refusal.ts';
@@ -23,6 +22,7 @@ import {
   latestFeedUpdate,
   readOwnerChunk,
 } from '../../node/content/owner-chunks.ts';
+import type { Services } from '../../node/services.ts';
 import {
   BINARY,
   batchHeader,
@@ -77,7 +77,7 @@ export const ownerChunkRoutes: Routes = {
       ownerChunkAddress(identifierParam(request), ownerParam(request)),
       fetcherFor(node, request),
     ];
-    const sealed = await readOwnerChunk(node.parts, address, fetch);
+    const sealed = await readOwnerChunk(node.services, address, fetch);
     if (!sealed) throw chunkMissing(address, false);
     return sendContent(
       request,
@@ -107,7 +107,7 @@ export const ownerChunkRoutes: Routes = {
   'GET /feeds/:owner/:topic': forReaders(async (node, request, reply) => {
     const fetch = fetcherFor(node, request);
     const update = await latestFeedUpdate(
-      node.parts,
+      node.services,
       feedOf(request),
       fetch,
       query(request, 'after', wholeNumber(0, 2 ** 48)),
@@ -123,9 +123,9 @@ export const ownerChunkRoutes: Routes = {
 
   'GET /gsoc/subscribe/:address': {
     audience: 'readers',
-    async socket({ parts }, request) {
+    async socket({ services }, request) {
       const address = parseHex(param(request, 'address'), 32, 'address');
-      return (socket) => forwardWrites(parts, address, socket);
+      return (socket) => forwardWrites(services, address, socket);
     },
   },
 };
@@ -148,7 +148,7 @@ function sendContent(
 }
 
 function forwardWrites(
-  { messenger: { bus }, hasher }: Parts,
+  { messenger: { bus }, hasher }: Services,
   address: Buffer,
   socket: ServedSocket,
 ): Promise<unknown> {

@@ -42,28 +42,28 @@ export const keepingRoutes: Routes = {
   'POST /pins/:reference': async (node, request, reply) => {
     refuseUnbuiltFeatures(request);
     const reference = referenceParam(request);
-    if (await isPinned(node.parts, reference)) return OK;
+    if (await isPinned(node.services, reference)) return OK;
     await pin(node, reference);
     return reply.code(201).send({ code: 201, message: 'Created' });
   },
 
   /** Unpinning can be repeated, so what has no pin gets a 200 too, which says so. */
-  'DELETE /pins/:reference': async ({ parts }, request) => {
+  'DELETE /pins/:reference': async ({ services }, request) => {
     const reference = referenceParam(request);
-    if (!(await isPinned(parts, reference))) return { ...OK, wasPinned: false };
+    if (!(await isPinned(services, reference))) return { ...OK, wasPinned: false };
     // The pin goes because its owner asks for that, and the `Unpinned` event is durable before the answer.
-    await unpin(parts, reference);
+    await unpin(services, reference);
     return { ...OK, wasPinned: true };
   },
 
-  'GET /pins/:reference': async ({ parts }, request) => {
+  'GET /pins/:reference': async ({ services }, request) => {
     const reference = referenceParam(request);
-    if (!(await isPinned(parts, reference))) throw notPinned(reference);
+    if (!(await isPinned(services, reference))) throw notPinned(reference);
     return { reference: hex(reference) };
   },
 
-  'GET /pins': async ({ parts }, _request, reply) => {
-    const pins = pinsFrom(parts);
+  'GET /pins': async ({ services }, _request, reply) => {
+    const pins = pinsFrom(services);
     const first = await pins.next();
     async function* json(): AsyncGenerator<string> {
       yield `{"references":[${first.done ? '' : `"${hex(first.value.reference)}"`}`;
@@ -74,45 +74,46 @@ export const keepingRoutes: Routes = {
   },
 
   /** One line of JSON for each pin, as in Bee. */
-  'GET /pins/check': async ({ parts }, request, reply) => {
+  'GET /pins/check': async ({ services }, request, reply) => {
     const only = query(request, 'ref', parseReference);
-    if (only && !(await isPinned(parts, only))) throw notPinned(only);
+    if (only && !(await isPinned(services, only))) throw notPinned(only);
     async function* lines(): AsyncGenerator<string> {
-      for await (const { reference, uploadId } of pinsFrom(parts, only && addressIn(only))) {
-        yield `${JSON.stringify({ reference: hex(reference), ...(await checkPin(parts, uploadId)) })}\n`;
+      for await (const { reference, uploadId } of pinsFrom(services, only && addressIn(only))) {
+        yield `${JSON.stringify({ reference: hex(reference), ...(await checkPin(services, uploadId)) })}\n`;
         if (only) return;
       }
     }
     return reply.type('application/json').send(Readable.from(lines(), { objectMode: false }));
   },
 
-  'POST /tags': async ({ parts }, _request, reply) => {
-    const { uid } = await parts.issuers.ask(PIN_BATCH, TAGS.create, {});
-    return reply.code(201).send(await reportOf(parts, await findTag(parts, uid)));
+  'POST /tags': async ({ services }, _request, reply) => {
+    const { uid } = await services.issuers.ask(PIN_BATCH, TAGS.create, {});
+    return reply.code(201).send(await reportOf(services, await findTag(services, uid)));
   },
 
-  'GET /tags': async ({ parts }, request) => {
+  'GET /tags': async ({ services }, request) => {
     const tags = await listTags(
-      parts,
+      services,
       query(request, 'offset', wholeNumber(0, 2 ** 31)) ?? 0,
       query(request, 'limit', wholeNumber(1, LISTED_MAX)) ?? 100,
     );
-    return { tags: await collect(mapAhead(tags, 8, (tag) => reportOf(parts, tag))) };
+    return { tags: await collect(mapAhead(tags, 8, (tag) => reportOf(services, tag))) };
   },
 
-  'GET /tags/:uid': async ({ parts }, request) => reportOf(parts, await findTag(parts, uidParam(request))),
+  'GET /tags/:uid': async ({ services }, request) =>
+    reportOf(services, await findTag(services, uidParam(request))),
 
-  'DELETE /tags/:uid': async ({ parts }, request, reply) => {
-    await parts.issuers.ask(PIN_BATCH, TAGS.delete, { uid: uidParam(request) });
+  'DELETE /tags/:uid': async ({ services }, request, reply) => {
+    await services.issuers.ask(PIN_BATCH, TAGS.delete, { uid: uidParam(request) });
     return reply.code(204).send();
   },
 
   /** Bee calls the field `address`, and bee-js `reference`. */
-  'PATCH /tags/:uid': async ({ parts }, request) => {
+  'PATCH /tags/:uid': async ({ services }, request) => {
     const body = readObject(parseJson((await textBodyOf(request, 64)) || '{}', 'The body'), 'body');
     const given = body.address ?? body.reference;
     const reference = typeof given === 'string' && given ? addressIn(parseReference(given)) : null;
-    await parts.issuers.ask(PIN_BATCH, TAGS.advance, {
+    await services.issuers.ask(PIN_BATCH, TAGS.advance, {
       uid: uidParam(request),
       id: randomBytes(8),
       split: 0,
@@ -123,9 +124,9 @@ export const keepingRoutes: Routes = {
     return OK;
   },
 
-  'GET /stewardship/:reference': async ({ parts }, request) => {
+  'GET /stewardship/:reference': async ({ services }, request) => {
     refuseUnbuiltFeatures(request);
-    return { isRetrievable: await isRetrievable(parts, referenceParam(request)) };
+    return { isRetrievable: await isRetrievable(services, referenceParam(request)) };
   },
 
   'PUT /stewardship/:reference': async (node, request) => {

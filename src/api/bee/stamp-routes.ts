@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto';
 import type { FastifyRequest } from 'fastify';
-import type { Parts } from '../../actors/parts.ts';
 import { hex, mapKey, parseHex } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
 import type { BatchReport } from '../../client/batches.ts';
@@ -10,6 +9,7 @@ import { struct } from '../../codec/composite.ts';
 import { type Command, label } from '../../events/commands.ts';
 import { chunksThatFit } from '../../formats/swarm/capacity.ts';
 import { BUCKET_DEPTH, bucketCapacity, NO_UPLOAD, serializeBeeStamp } from '../../formats/swarm/stamp.ts';
+import type { Services } from '../../node/services.ts';
 import { batchIdOf } from '../../rules/ledger/batches.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import { UNUSED } from '../../rules/stamps/issuance.ts';
@@ -19,10 +19,10 @@ import { asWallet, describeApplied } from '../skep/wallet.ts';
 import { batchIdParam, batchParam, secondsLeft } from './batches.ts';
 
 export const stampRoutes: Routes = {
-  'POST /stamps/:amount/:depth': async ({ parts }, request, reply) => {
-    const { wallet } = parts.ledger.cluster;
+  'POST /stamps/:amount/:depth': async ({ services }, request, reply) => {
+    const { wallet } = services.ledger.cluster;
     const salt = randomBytes(32);
-    const bought = await changeBatch(parts, batchIdOf(wallet, salt), {
+    const bought = await changeBatch(services, batchIdOf(wallet, salt), {
       type: 'CreateBatch',
       owner: wallet,
       salt,
@@ -34,19 +34,21 @@ export const stampRoutes: Routes = {
     return reply.code(201).send(bought);
   },
 
-  'PATCH /stamps/topup/:batch/:amount': async ({ parts }, request, reply) => {
-    const batchId = batchIdParam(request);
-    return reply
-      .code(202)
-      .send(
-        await changeBatch(parts, batchId, { type: 'TopUp', batchId, amountPerChunk: amountParam(request) }),
-      );
-  },
-
-  'PATCH /stamps/dilute/:batch/:depth': async ({ parts }, request, reply) => {
+  'PATCH /stamps/topup/:batch/:amount': async ({ services }, request, reply) => {
     const batchId = batchIdParam(request);
     return reply.code(202).send(
-      await changeBatch(parts, batchId, {
+      await changeBatch(services, batchId, {
+        type: 'TopUp',
+        batchId,
+        amountPerChunk: amountParam(request),
+      }),
+    );
+  },
+
+  'PATCH /stamps/dilute/:batch/:depth': async ({ services }, request, reply) => {
+    const batchId = batchIdParam(request);
+    return reply.code(202).send(
+      await changeBatch(services, batchId, {
         type: 'Dilute',
         batchId,
         depth: numberParam(request, 'depth', 255),
@@ -54,9 +56,9 @@ export const stampRoutes: Routes = {
     );
   },
 
-  'PATCH /stamps/:batch': async ({ parts }, request) => {
+  'PATCH /stamps/:batch': async ({ services }, request) => {
     const batchId = batchIdParam(request);
-    await asWallet(parts, {
+    await asWallet(services, {
       type: 'SetLabel',
       batchId,
       ...decodeJson(struct({ label }), await jsonBodyOf(request), 'body'),
@@ -66,28 +68,28 @@ export const stampRoutes: Routes = {
 
   'GET /stamps': async (node) => {
     await node.freshenLedger();
-    const { ledger } = node.parts;
+    const { ledger } = node.services;
     const { wallet } = ledger.cluster;
     const batches = (await collect(ledger.batches())).filter(({ owner }) => owner.equals(wallet));
     return {
       stamps: await reportsOf(
-        node.parts,
+        node.services,
         batches.sort((one, other) => one.startBlock - other.startBlock),
       ),
     };
   },
 
   'GET /stamps/:batch': async (node, request) =>
-    (await reportsOf(node.parts, [await batchParam(node, request)]))[0],
+    (await reportsOf(node.services, [await batchParam(node, request)]))[0],
 
   'GET /stamps/:batch/buckets': async (node, request) => {
     const { id, depth } = await batchParam(node, request);
-    const { counts } = await node.parts.issuers.ask(id, ISSUER.buckets, { batchId: id });
+    const { counts } = await node.services.issuers.ask(id, ISSUER.buckets, { batchId: id });
     const buckets = counts.map((collisions, bucketID) => ({ bucketID, collisions }));
     return { depth, bucketDepth: BUCKET_DEPTH, bucketUpperBound: bucketCapacity(depth), buckets };
   },
 
-  'POST /envelope/:reference': async ({ parts: { issuers, ledger } }, request, reply) => {
+  'POST /envelope/:reference': async ({ services: { issuers, ledger } }, request, reply) => {
     const batchId = batchHeader(request);
     const wanted = {
       batchId,
@@ -110,18 +112,18 @@ function amountParam(request: FastifyRequest): bigint {
 }
 
 async function changeBatch(
-  parts: Parts,
+  services: Services,
   batchId: Buffer,
   command: Command,
 ): Promise<{ batchID: string; txHash: string }> {
-  return { batchID: hex(batchId), txHash: describeApplied(await asWallet(parts, command)).txHash };
+  return { batchID: hex(batchId), txHash: describeApplied(await asWallet(services, command)).txHash };
 }
 
-async function reportsOf(parts: Parts, batches: Batch[]): Promise<BatchReport[]> {
-  const usages = await parts.issuers.usagesOf(batches.map(({ id }) => id));
+async function reportsOf(services: Services, batches: Batch[]): Promise<BatchReport[]> {
+  const usages = await services.issuers.usagesOf(batches.map(({ id }) => id));
   return batches.map((batch) => {
     const { slots, fullestBucket } = usages.get(mapKey(batch.id)) ?? UNUSED;
-    const batchTTL = secondsLeft(parts, batch);
+    const batchTTL = secondsLeft(services, batch);
     return {
       batchID: hex(batch.id),
       utilization: fullestBucket,

@@ -1,11 +1,11 @@
 import type { FastifyRequest } from 'fastify';
-import type { Parts } from '../../actors/parts.ts';
 import { hex, parseHex } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { SYNCER } from '../../cluster/protocol/sync.ts';
 import { proximity } from '../../formats/swarm/chunk.ts';
 import { BINS, storageRadiusOf } from '../../formats/swarm/overlay.ts';
 import { syncProgressOf } from '../../node/monitoring/status.ts';
+import type { Services } from '../../node/services.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import type { PeerAccount } from '../../projections/localstore/rows.ts';
 import type { Member } from '../../rules/ledger/state.ts';
@@ -15,7 +15,7 @@ import { currentBlock } from './batches.ts';
 
 /** Bee's view of a node among its peers. A peer is another member, and is connected while it is heard. */
 export const topologyRoutes: Routes = {
-  'GET /addresses': ({ parts: { peers, nodeKey, wallet, messenger }, natsUrl }) => ({
+  'GET /addresses': ({ services: { peers, nodeKey, wallet, messenger }, natsUrl }) => ({
     overlay: hex(peers.overlay),
     underlay: natsUrl
       .split(',')
@@ -26,35 +26,35 @@ export const topologyRoutes: Routes = {
     pssPublicKey: hex(nodeKey.compressedPublicKey),
   }),
 
-  'GET /peers': ({ parts }) => ({
-    peers: livePeersOf(parts).map(({ overlay, light }) => ({ address: hex(overlay), fullNode: !light })),
+  'GET /peers': ({ services }) => ({
+    peers: livePeersOf(services).map(({ overlay, light }) => ({ address: hex(overlay), fullNode: !light })),
   }),
 
-  'GET /topology': ({ parts }) => {
-    const { peers, ledger, messenger } = parts;
+  'GET /topology': ({ services }) => {
+    const { peers, ledger, messenger } = services;
     const full = peers.others.filter(({ light }) => !light);
     const bins = Array.from({ length: BINS }, (_, bin) =>
       full.filter(({ overlay }) => proximity(overlay, peers.overlay) === bin),
     );
-    const { population, connected } = binOf(parts, full);
+    const { population, connected } = binOf(services, full);
     return {
       baseAddr: hex(peers.overlay),
       population,
       connected,
       timestamp: new Date().toISOString(),
       nnLowWatermark: ledger.cluster.replicas,
-      depth: radiusOf(parts),
+      depth: radiusOf(services),
       reachability: 'Private',
       networkAvailability: messenger.bus.connected ? 'Available' : 'Unavailable',
-      bins: Object.fromEntries(bins.map((members, bin) => [`bin_${bin}`, binOf(parts, members)])),
+      bins: Object.fromEntries(bins.map((members, bin) => [`bin_${bin}`, binOf(services, members)])),
       lightNodes: binOf(
-        parts,
+        services,
         peers.others.filter(({ light }) => light),
       ),
     };
   },
 
-  'POST /pingpong/:peer': async ({ parts: { peers, ledger } }, request) => {
+  'POST /pingpong/:peer': async ({ services: { peers, ledger } }, request) => {
     const overlay = parseHex(param(request, 'peer'), 32, 'overlay address');
     if (!ledger.roster.find(overlay)) throw peerNotFound(overlay);
     const sentAt = performance.now();
@@ -62,12 +62,12 @@ export const topologyRoutes: Routes = {
     return { rtt: `${(performance.now() - sentAt).toFixed(3)}ms` };
   },
 
-  'GET /reservestate': async ({ parts }) => {
-    const radius = radiusOf(parts);
+  'GET /reservestate': async ({ services }) => {
+    const radius = radiusOf(services);
     return {
       radius,
       storageRadius: radius,
-      commitment: await commitmentOf(parts),
+      commitment: await commitmentOf(services),
       reserveCapacityDoubling: 0,
     };
   },
@@ -78,9 +78,9 @@ export const topologyRoutes: Routes = {
   'GET /consumed': allBalances,
   'GET /consumed/:peer': oneBalance,
 
-  'GET /status': async ({ parts }) => {
-    const { peers, ledger, localstore, messenger } = parts;
-    const radius = radiusOf(parts);
+  'GET /status': async ({ services }) => {
+    const { peers, ledger, localstore, messenger } = services;
+    const radius = radiusOf(services);
     const neighbours = ledger.roster.placement
       .neighboursOf(peers.overlay)
       .filter(({ overlay }) => peers.isLive(overlay));
@@ -90,41 +90,41 @@ export const topologyRoutes: Routes = {
       beeMode: ledger.roster.find(peers.overlay)?.light ? 'light' : 'full',
       reserveSize: localstore.reserveSize,
       reserveSizeWithinRadius: localstore.totals.binSizes.slice(radius).reduce((sum, size) => sum + size, 0),
-      pullsyncRate: (await syncProgressOf(parts)).pulledPerMinute / 60,
+      pullsyncRate: (await syncProgressOf(services)).pulledPerMinute / 60,
       storageRadius: radius,
-      connectedPeers: livePeersOf(parts).length,
+      connectedPeers: livePeersOf(services).length,
       neighborhoodSize: neighbours.length + 1,
-      batchCommitment: await commitmentOf(parts),
+      batchCommitment: await commitmentOf(services),
       isReachable: messenger.bus.connected,
-      lastSyncedBlock: currentBlock(parts),
+      lastSyncedBlock: currentBlock(services),
       committedDepth: radius,
       isWarmingUp: false,
     };
   },
 };
 
-async function allBalances({ parts }: SkepNode): Promise<object> {
-  return { balances: (await parts.localstore.peerAccounts()).map(balanceOf) };
+async function allBalances({ services }: SkepNode): Promise<object> {
+  return { balances: (await services.localstore.peerAccounts()).map(balanceOf) };
 }
 
-async function oneBalance({ parts }: SkepNode, request: FastifyRequest): Promise<object> {
+async function oneBalance({ services }: SkepNode, request: FastifyRequest): Promise<object> {
   const overlay = parseHex(param(request, 'peer'), 32, 'overlay address');
-  const account = (await parts.localstore.peerAccounts()).find(({ peer }) => peer.equals(overlay));
-  if (!account && !parts.ledger.roster.find(overlay)) throw peerNotFound(overlay);
+  const account = (await services.localstore.peerAccounts()).find(({ peer }) => peer.equals(overlay));
+  if (!account && !services.ledger.roster.find(overlay)) throw peerNotFound(overlay);
   return balanceOf(account ?? { peer: overlay, earned: 0, spent: 0, faults: 0 });
 }
 
-function livePeersOf({ peers }: Parts): Member[] {
+function livePeersOf({ peers }: Services): Member[] {
   return peers.others.filter(({ overlay }) => peers.isLive(overlay));
 }
 
-export function radiusOf({ ledger, peers }: Parts): number {
+export function radiusOf({ ledger, peers }: Services): number {
   const area = ledger.roster.placement.areaOf(peers.overlay);
   return area ? storageRadiusOf(area) : 0;
 }
 
 function binOf(
-  { peers }: Parts,
+  { peers }: Services,
   members: Member[],
 ): { population: number; connected: number } & Record<string, unknown> {
   const listed = (live: boolean): { address: string }[] =>
@@ -141,7 +141,7 @@ function binOf(
 }
 
 /** The chunks that all live batches could pay for. */
-async function commitmentOf({ ledger }: Parts): Promise<number> {
+async function commitmentOf({ ledger }: Services): Promise<number> {
   let chunks = 0;
   for await (const { depth, expired } of ledger.batches()) chunks += expired ? 0 : 2 ** depth;
   return chunks;

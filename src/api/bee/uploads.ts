@@ -43,9 +43,9 @@ export function fileBodyOf(request: FastifyRequest): AsyncIterable<Buffer> {
   return bodyOf(request, FILE_BYTES_MAX, 'a file has at most 1 TiB');
 }
 
-export async function tagOf({ parts }: SkepNode, request: FastifyRequest): Promise<number | undefined> {
+export async function tagOf({ services }: SkepNode, request: FastifyRequest): Promise<number | undefined> {
   const uid = numberHeader(request, 'swarm-tag') || query(request, 'swarm-tag', wholeNumber(0));
-  return uid ? (await findTag(parts, uid)).uid : undefined;
+  return uid ? (await findTag(services, uid)).uid : undefined;
 }
 
 /**
@@ -67,13 +67,13 @@ export async function upload(
   const tag =
     (await tagOf(node, request)) ??
     (deferred && order.kind !== 'chunk'
-      ? (await node.parts.issuers.ask(PIN_BATCH, TAGS.create, {})).uid
+      ? (await node.services.issuers.ask(PIN_BATCH, TAGS.create, {})).uid
       : undefined);
   const reference = await node.publish(Object.assign(order, { deferred, tag }));
   if (isToPin) {
     // A single-owner address may have been pinned with an earlier payload.
-    if (order.kind === 'chunk' && order.seal) await unpin(node.parts, reference);
-    if (!(await isPinned(node.parts, reference))) await pin(node, reference);
+    if (order.kind === 'chunk' && order.seal) await unpin(node.services, reference);
+    if (!(await isPinned(node.services, reference))) await pin(node, reference);
   }
   if (tag !== undefined) reply.header('swarm-tag', tag);
   return reply

@@ -19,7 +19,10 @@ export type AccessOptions = {
 
 const operators = new WeakSet<FastifyRequest>();
 
-/** Whether the request has the operator's own access: the token if there is one, and no foreign web page behind it. */
+/**
+ * Whether the request has the operator's own access: the token if there is one, and no foreign web page
+ * behind it.
+ */
 export function isOperator(request: FastifyRequest): boolean {
   return operators.has(request);
 }

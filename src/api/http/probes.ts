@@ -10,7 +10,7 @@ const VERSIONS = { version: VERSION, apiVersion: '8.1.0' };
 const READINESS: Record<string, (node: SkepNode) => string | undefined> = {
   '/readiness': (node) => node.obstacle?.message,
   // A storing node serves its own chunks without NATS, and with halted logs.
-  '/readiness/reads': ({ parts: { ledger, peers, messenger } }) =>
+  '/readiness/reads': ({ services: { ledger, peers, messenger } }) =>
     ledger.roster.find(peers.overlay)?.light && !messenger.bus.connected
       ? 'This node has lost its connection to NATS, and stores no chunks of its own.'
       : undefined,
@@ -24,7 +24,7 @@ export function addProbes(app: FastifyInstance, prefix: string, runningNode: () 
     url: `${prefix}/health`,
     handler: async () => {
       const node = attempt(runningNode);
-      const isHalted = !(node instanceof Refusal) && node.parts.halts.size > 0;
+      const isHalted = !(node instanceof Refusal) && node.services.halts.size > 0;
       return { status: isHalted ? 'nok' : 'ok', ...VERSIONS };
     },
   });

@@ -64,7 +64,7 @@ function socketOptions(prepare: SocketHandler, runningNode: () => SkepNode): obj
       prepared.set(request, await prepare(runningNode(), request));
     },
     wsHandler(socket: WebSocket, request: FastifyRequest) {
-      new ServedSocket(socket, runningNode().parts.logger).run(
+      new ServedSocket(socket, runningNode().services.logger).run(
         prepared.get(request) as Awaited<ReturnType<SocketHandler>>,
       );
     },

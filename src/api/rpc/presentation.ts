@@ -20,7 +20,10 @@ function timestampOf({ time }: Block): string {
   return quantity(Math.floor(time / 1000));
 }
 
-/** As in Ethereum, the bytes of the header and of the signed transactions. Effects stand for receipts, and do not count. */
+/**
+ * As in Ethereum, the bytes of the header and of the signed transactions. Effects stand for receipts, and do
+ * not count.
+ */
 function sizeOf({ header }: Block, transactions: Transaction[]): number {
   return transactions.reduce(
     (sum, { cause }) => sum + (cause.type === 'Ethereum' ? cause.raw : encode(signedCommand, cause)).length,

@@ -29,19 +29,19 @@ export const rpcRoutes: Routes = {
     const answer = await answerRpc(body, methods, {
       write: 'eth_sendRawTransaction',
       beforeRead,
-      logger: node.parts.logger,
+      logger: node.services.logger,
     });
     return answer === null ? reply.code(204).send() : reply.type('application/json').send(answer);
   },
 };
 
-function methodsOf({ parts }: SkepNode): Methods {
-  const { ledger } = parts;
-  const sender = new TransactionSender(parts);
+function methodsOf({ services }: SkepNode): Methods {
+  const { ledger } = services;
+  const sender = new TransactionSender(services);
   const { token, postage, legacyToken, migrator } = CONTRACTS;
   return {
     ...chainMethods(ledger),
-    ...stateMethods(parts, sender),
+    ...stateMethods(services, sender),
     eth_sendRawTransaction: async ([raw]) => hex0x(await sender.send(readData(raw, 'transaction'))),
     eth_chainId: () => quantity(chainIdOf(ledger.genesis)),
     net_version: () => String(chainIdOf(ledger.genesis)),

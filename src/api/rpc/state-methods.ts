@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { hex0x, word } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { CALL_DATA_BYTES_MAX } from '../../events/commands.ts';
@@ -14,6 +13,7 @@ import {
   readSlot,
 } from '../../formats/ethereum/ethereum-json.ts';
 import type { StateReader } from '../../formats/ethereum/state-proof.ts';
+import type { Services } from '../../node/services.ts';
 import type { World } from '../../projections/ledger/world.ts';
 import { decodeCall } from '../../rules/ledger/contract-calls.ts';
 import { indexOfTag } from './block-tags.ts';
@@ -22,7 +22,7 @@ import { GAS_ESTIMATE } from './presentation.ts';
 import type { TransactionSender } from './transaction-sender.ts';
 
 /** Reads of the state at any retained block, and trial runs on it. */
-export function stateMethods({ ledger, messenger }: Parts, sender: TransactionSender): Methods {
+export function stateMethods({ ledger, messenger }: Services, sender: TransactionSender): Methods {
   const addressOf = (value: unknown): Buffer => readData(value, 'address', 20);
   const stateAt = async (tag: unknown): Promise<StateReader> =>
     ledger.stateAt(await ledger.retainedBlock(await indexOfTag(ledger, tag)));

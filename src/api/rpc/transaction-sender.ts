@@ -1,10 +1,10 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import type { Parts } from '../../actors/parts.ts';
 import { mapKey } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { COMMANDS_PER_REQUEST_MAX, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { type SignedCommand, TRANSACTION_BYTES_MAX, transactionHash } from '../../events/commands.ts';
+import type { Services } from '../../node/services.ts';
 import { authenticate } from '../../rules/ledger/commands.ts';
 
 type Waiting = { signed: SignedCommand; resolve(): void; reject(error: unknown): void };
@@ -22,7 +22,7 @@ export class TransactionSender {
   private waitingBytes = 0;
   private readonly nonceQueriedAt = new Map<string, number>();
 
-  constructor(private readonly parts: Parts) {}
+  constructor(private readonly services: Services) {}
 
   noteNonceQuery(account: Buffer): void {
     if (this.nonceQueriedAt.size >= NONCE_QUERIES_MAX) this.nonceQueriedAt.clear();
@@ -57,7 +57,9 @@ export class TransactionSender {
     for (const [account, queriedAt] of this.nonceQueriedAt)
       if (now - queriedAt > CLIENT_CACHE_MS) this.nonceQueriedAt.delete(account);
     if (this.nonceQueriedAt.size === 0) return;
-    const queriedAt = this.nonceQueriedAt.get(mapKey(authenticate(this.parts.ledger.genesis, signed).sender));
+    const queriedAt = this.nonceQueriedAt.get(
+      mapKey(authenticate(this.services.ledger.genesis, signed).sender),
+    );
     if (queriedAt !== undefined) await delay(queriedAt + CLIENT_CACHE_MS - now);
   }
 
@@ -74,7 +76,7 @@ export class TransactionSender {
     this.waitingBytes = 0;
     if (group.length === 0) return;
     try {
-      const { refusals } = await this.parts.messenger.ask(VALIDATOR.commands, {
+      const { refusals } = await this.services.messenger.ask(VALIDATOR.commands, {
         signed: group.map(({ signed }) => signed),
       });
       for (const [index, { resolve, reject }] of group.entries()) {

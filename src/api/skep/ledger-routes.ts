@@ -19,7 +19,7 @@ import { type Applied, asWallet, describeApplied } from './wallet.ts';
 export const ledgerRoutes: Routes = {
   'GET /skep/state': async (node, request): Promise<StateInfo> => {
     const { index, stateRoot } = await blockQuery(node, request);
-    const { genesis, pruner, cluster } = node.parts.ledger;
+    const { genesis, pruner, cluster } = node.services.ledger;
     const chainId = String(chainIdOf(genesis));
     return {
       block: index,
@@ -35,31 +35,33 @@ export const ledgerRoutes: Routes = {
     const address = query(request, 'address', (text) => parseHex(text, 20, 'address'));
     const from = query(request, 'from', (text) => parseHex(text, 32, 'key')) ?? ZERO_HASH;
     const limit = query(request, 'limit', wholeNumber(1, RANGE_LEAVES_MAX)) ?? RANGE_LEAVES_MAX;
-    const state = node.parts.ledger.stateAt(await blockQuery(node, request));
+    const state = node.services.ledger.stateAt(await blockQuery(node, request));
     const root = address ? (await state.account(address)).storageRoot : state.root;
     return rangeProof.toJson(await proveRange(state.nodes, root, from, limit));
   },
 
   'GET /skep/accounts/:address': async (node, request) => {
     const address = parseHex(param(request, 'address'), 20, 'address');
-    const state = node.parts.ledger.stateAt(await blockQuery(node, request));
+    const state = node.services.ledger.stateAt(await blockQuery(node, request));
     const { nonce, balance } = await holdingsOf(state, address);
     return { address: hex0x(address), nonce, balance: String(balance) };
   },
 
-  'POST /skep/commands': async ({ parts }, request, reply) => {
+  'POST /skep/commands': async ({ services }, request, reply) => {
     const signed = decodeJson(signedCommand, await jsonBodyOf(request), 'body');
-    const { event } = await parts.messenger.ask(VALIDATOR.command, { signed });
+    const { event } = await services.messenger.ask(VALIDATOR.command, { signed });
     return reply.code(201).send(describeApplied(event as Applied));
   },
 
-  'POST /skep/wallet/commands': async ({ parts }, request, reply) =>
+  'POST /skep/wallet/commands': async ({ services }, request, reply) =>
     reply
       .code(201)
-      .send(describeApplied(await asWallet(parts, decodeJson(command, await jsonBodyOf(request), 'body')))),
+      .send(
+        describeApplied(await asWallet(services, decodeJson(command, await jsonBodyOf(request), 'body'))),
+      ),
 };
 
 async function blockQuery(node: SkepNode, request: FastifyRequest): Promise<Block> {
   await node.freshenLedger();
-  return node.parts.ledger.retainedBlock(query(request, 'block', wholeNumber(0)));
+  return node.services.ledger.retainedBlock(query(request, 'block', wholeNumber(0)));
 }

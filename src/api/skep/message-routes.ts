@@ -34,7 +34,7 @@ export const messageRoutes: Routes = {
     withWholeBody(messagesBodyOf(request), (body) => submit(node, body)),
   ),
 
-  'POST /skep/wallet/messages': ({ parts: { messenger, ledgerRunner } }, request) =>
+  'POST /skep/wallet/messages': ({ services: { messenger, ledgerRunner } }, request) =>
     withWholeBody(messagesBodyOf(request), async (body) => {
       const items = itemsIn(body).map((json) => attempt(() => decodeJson(publication, json, 'message')));
       const sound = items.flatMap((item) => (item instanceof Refusal ? [] : item));
@@ -60,7 +60,7 @@ export const messageRoutes: Routes = {
       beginLargeAnswer(reply);
       const wanted = pageQueryOf(node, request);
       await readerCheck(node, request, wanted.streamId)();
-      return messagePage.toJson(await node.parts.messages.read(wanted, { fresh: true }));
+      return messagePage.toJson(await node.services.messages.read(wanted, { fresh: true }));
     },
 
     /** Frames that come in are published. With `stream`, pages go out. */
@@ -74,7 +74,7 @@ export const messageRoutes: Routes = {
       const wanted = pageQueryOf(node, request);
       const mayRead = readerCheck(node, request, wanted.streamId);
       await mayRead();
-      const { first: from } = await node.parts.messages.read({ ...wanted, limit: 0 }, { fresh: true });
+      const { first: from } = await node.services.messages.read({ ...wanted, limit: 0 }, { fresh: true });
       return (socket) =>
         Promise.all([
           publish(socket),
@@ -100,8 +100,8 @@ function itemsIn(body: Buffer): unknown[] {
   return json;
 }
 
-async function submit({ parts, metrics }: SkepNode, body: Buffer): Promise<Json> {
-  const judged = await parts.messages.submit(itemsIn(body).map(parseMessage));
+async function submit({ services, metrics }: SkepNode, body: Buffer): Promise<Json> {
+  const judged = await services.messages.submit(itemsIn(body).map(parseMessage));
   for (const { reason } of judged) if (reason) metrics.countRefusal('message', reason);
   return verdicts.toJson(judged);
 }
@@ -117,12 +117,15 @@ function pageQueryOf(node: SkepNode, request: FastifyRequest): PageQuery {
   };
 }
 
-/** A signed read is judged as its signer's, also from the operator. The result throws unless that may read now. */
+/**
+ * A signed read is judged as its signer's, also from the operator. The result throws unless that may read
+ * now.
+ */
 export function readerCheck(node: SkepNode, request: FastifyRequest, streamId: string): () => Promise<void> {
   const {
     ledger,
     messenger: { bus },
-  } = node.parts;
+  } = node.services;
   const pass = header(request, 'skep-reader') ?? query(request, 'reader', String);
   if (pass === undefined && isOperator(request)) return async () => {};
   const userKey =
@@ -143,12 +146,12 @@ export function readerCheck(node: SkepNode, request: FastifyRequest, streamId: s
 
 /** One cursor runs through history and on into what is new. The first page goes out even if it is empty. */
 async function sendPages(
-  { parts }: SkepNode,
+  { services }: SkepNode,
   socket: ServedSocket,
   wanted: PageQuery,
   mayRead: () => Promise<void>,
 ): Promise<void> {
-  const { bus } = parts.messenger;
+  const { bus } = services.messenger;
   const news = new BehaviorSubject(true);
   const notices = bus
     .notices(growthSubject(bus, wanted))
@@ -156,7 +159,7 @@ async function sendPages(
   try {
     for (let { from } = wanted, isFirst = true, fresh = true; !socket.signal.aborted; isFirst = false) {
       news.next(false);
-      const page = await parts.messages.read(
+      const page = await services.messages.read(
         { ...wanted, from, limit: wanted.limit || PAGE_MESSAGES_DEFAULT },
         { fresh },
       );

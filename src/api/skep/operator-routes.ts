@@ -5,7 +5,7 @@ import { wholeNumber } from '../../base/text/units.ts';
 import { PACKAGE_ROOT, VERSION } from '../../base/version.ts';
 import { activityOf } from '../../node/monitoring/activity.ts';
 import { examineNode } from '../../node/monitoring/doctor.ts';
-import { expositionOf } from '../../node/monitoring/prometheus-metrics.ts';
+import { prometheusMetricsOf } from '../../node/monitoring/prometheus-metrics.ts';
 import { acceptEverywhere } from '../../node/time/acceptance.ts';
 import { checkUpgrade } from '../../node/upgrade.ts';
 import { header, query } from '../http/requests.ts';
@@ -70,17 +70,17 @@ export const operatorRoutes: Routes = {
   ),
 
   'GET /metrics': async (node, _request, reply) =>
-    reply.type(node.metrics.registry.contentType).send(await expositionOf(node)),
+    reply.type(node.metrics.registry.contentType).send(await prometheusMetricsOf(node)),
 
   'GET /skep/doctor': async (node) => ({ checks: await examineNode(node) }),
 
-  'GET /skep/upgrade': ({ parts }) => checkUpgrade(parts),
+  'GET /skep/upgrade': ({ services }) => checkUpgrade(services),
 
-  'POST /skep/clock/accept': ({ parts }) => acceptEverywhere(parts),
+  'POST /skep/clock/accept': ({ services }) => acceptEverywhere(services),
 
-  'GET /skep/activity': async ({ parts, metrics }, request) => ({
+  'GET /skep/activity': async ({ services, metrics }, request) => ({
     ...(await activityOf(
-      parts,
+      services,
       query(request, 'after', (text) => text.split('.').map(wholeNumber(0))) ?? [],
     )),
     samples: metrics.samples,

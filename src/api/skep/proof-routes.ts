@@ -21,7 +21,7 @@ const SLOTS_PROVED_MAX = 64;
 /** Checkpoints, receipts, and proofs about the logs' trees. */
 export const proofRoutes: Routes = {
   'GET /skep/info': forAnyone(
-    ({ parts: { ledger, messenger } }): ClusterInfo => ({
+    ({ services: { ledger, messenger } }): ClusterInfo => ({
       genesis: hex(ledger.genesis),
       wallet: hex0x(ledger.cluster.wallet),
       time: messenger.bus.clock.now(),
@@ -50,17 +50,17 @@ export const proofRoutes: Routes = {
     return { ...(stateEvidence.toJson(await checkpoints.evidence(async () => {})) as object), unanchored };
   },
 
-  'GET /skep/logs/:log/proof': async ({ parts }, request) => {
+  'GET /skep/logs/:log/proof': async ({ services }, request) => {
     const log = decodeJson(logName, param(request, 'log'), 'log');
     const size = requiredQuery(request, 'size', wholeNumber(1));
     const from = query(request, 'from', wholeNumber(1));
     if (from !== undefined)
       return VALIDATOR.consistency.reply.toJson(
-        await askAboutLog(parts, log, VALIDATOR.consistency, { log, from, size }),
+        await askAboutLog(services, log, VALIDATOR.consistency, { log, from, size }),
       );
     const index = requiredQuery(request, 'index', wholeNumber(0));
     return VALIDATOR.inclusion.reply.toJson(
-      await askAboutLog(parts, log, VALIDATOR.inclusion, { log, index, size }),
+      await askAboutLog(services, log, VALIDATOR.inclusion, { log, index, size }),
     );
   },
 

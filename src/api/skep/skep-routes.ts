@@ -22,14 +22,14 @@ const CHUNKS_PAGE_MAX = 10_000;
 export const skepRoutes: Routes = {
   'GET /skep/status': (node) => statusOf(node),
 
-  'GET /skep/logs': async ({ parts }) => manifest.toJson(await manifestOf(parts)),
+  'GET /skep/logs': async ({ services }) => manifest.toJson(await manifestOf(services)),
 
-  'GET /skep/logs/:log/entries': async ({ parts }, request, reply) => {
+  'GET /skep/logs/:log/entries': async ({ services }, request, reply) => {
     const from = query(request, 'from', wholeNumber(0)) ?? 0;
     const limit = query(request, 'limit', wholeNumber(1, PAGE_MESSAGES_MAX)) ?? PAGE_MESSAGES_MAX;
     const isDecoded = query(request, 'decode', parseSwitch);
     beginLargeAnswer(reply, 8);
-    const { messages, end } = await readLogPage(parts, param(request, 'log'), from, limit);
+    const { messages, end } = await readLogPage(services, param(request, 'log'), from, limit);
     if (header(request, 'accept') === BINARY) return reply.type(BINARY).send(encode(logPage, messages));
     const entries = messages.map(({ position, receivedAt, bytes }) => ({
       position,
@@ -40,7 +40,7 @@ export const skepRoutes: Routes = {
     return { entries, next: from + entries.length, end };
   },
 
-  'GET /skep/chunks': async ({ parts: { localstore } }, request) => {
+  'GET /skep/chunks': async ({ services: { localstore } }, request) => {
     const from = query(request, 'from', (text) => parseHex(text, 32, 'address')) ?? EMPTY;
     const limit = query(request, 'limit', wholeNumber(1, CHUNKS_PAGE_MAX)) ?? 1000;
     const listed = await localstore.addresses('retrieval', from, limit + 1);
@@ -58,7 +58,7 @@ export const skepRoutes: Routes = {
   },
 
   /** The body is addresses, one after the other. It changes nothing, but is too long for a GET. */
-  'POST /skep/chunks/read': forReaders(async ({ parts }, request, reply) => {
+  'POST /skep/chunks/read': forReaders(async ({ services }, request, reply) => {
     const member = query(request, 'member', (text) => parseHex(text, 32, 'overlay address'));
     const body = Buffer.concat(
       await collect(
@@ -68,14 +68,14 @@ export const skepRoutes: Routes = {
     const wanted = decode(addresses, writeRlp(body), 'body');
     beginLargeAnswer(reply, Math.ceil(wanted.length / 128));
     const reads = member
-      ? await parts.retriever.readFrom(member, wanted)
-      : await parts.retriever.find(wanted, { cache: false });
+      ? await services.retriever.readFrom(member, wanted)
+      : await services.retriever.find(wanted, { cache: false });
     return reply.type('application/octet-stream').send(encode(chunkAnswers, reads.map(answerFor)));
   }),
 
   'GET /skep/members': async (node) => {
     await node.freshenLedger();
-    return { members: membersOf(node.parts) };
+    return { members: membersOf(node.services) };
   },
 };
 

@@ -16,9 +16,9 @@ import { forAnyone, type Routes } from '../http/routes.ts';
 const PAGE_ITEMS_MAX = 200;
 
 /** A bare name is one of the wallet's. */
-function streamQuery({ parts }: SkepNode, request: FastifyRequest): string {
+function streamQuery({ services }: SkepNode, request: FastifyRequest): string {
   return requiredQuery(request, 'stream', (text) =>
-    decodeJson(streamId, resolveStreamId(text, parts.wallet.address), 'stream'),
+    decodeJson(streamId, resolveStreamId(text, services.wallet.address), 'stream'),
   );
 }
 
@@ -35,20 +35,20 @@ const fromQuery = (request: FastifyRequest): number => query(request, 'from', wh
 export const streamRoutes: Routes = {
   'GET /skep/streams': async (node, request) => {
     await node.freshenLedger();
-    const { items, next } = await listStreams(node.parts.ledger, fromQuery(request), PAGE_ITEMS_MAX);
+    const { items, next } = await listStreams(node.services.ledger, fromQuery(request), PAGE_ITEMS_MAX);
     return { streams: items, next };
   },
 
   'GET /skep/streams/settings': forAnyone(async (node, request) => {
     const id = streamQuery(node, request);
     await node.freshenLedger();
-    return (await streamReportOf(node.parts.ledger, id)) ?? Promise.reject(streamNotFound(id));
+    return (await streamReportOf(node.services.ledger, id)) ?? Promise.reject(streamNotFound(id));
   }),
 
   'GET /skep/streams/permissions': async (node, request) => {
     await node.freshenLedger();
     const { items, next } = await listPermissions(
-      node.parts.ledger,
+      node.services.ledger,
       streamQuery(node, request),
       fromQuery(request),
       PAGE_ITEMS_MAX,

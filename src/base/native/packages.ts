@@ -5,7 +5,10 @@ import { messageOf, printable, Refusal } from '../refusal.ts';
 const PLATFORMS = ['linux', 'darwin', 'win32'].flatMap((system) => [`${system}-x64`, `${system}-arm64`]);
 const SUITABLE_LINUX = 'Debian 12, Ubuntu 22.04 or later';
 
-/** Loads a package with a prebuilt library. Callers wait until they need it, so that other commands work without. */
+/**
+ * Loads a package with a prebuilt library. Callers wait until they need it, so that other commands work
+ * without.
+ */
 export function loadNativePackage<T>(name: 'rocksdb-native' | 'fs-native-extensions'): T {
   try {
     return createRequire(import.meta.url)(name);

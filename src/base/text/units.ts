@@ -109,7 +109,9 @@ export function parseTime(text: string): number {
   return Math.max(0, time);
 }
 
-/** As `parseTime`, for a time that a person typed, who is unlikely to mean the early 1970s by a short number. */
+/**
+ * As `parseTime`, for a time that a person typed, who is unlikely to mean the early 1970s by a short number.
+ */
 export function parseTypedTime(text: string): number {
   if (/^0*[1-9]\d{0,10}$/.test(text.trim()))
     throw invalid(

@@ -19,7 +19,7 @@ import {
 import { NATS_OPTIONS, withOptions } from '../startup.ts';
 import { note, print, printLine, table } from '../terminal/output.ts';
 
-type SiteFlags = ApiFlags & Flags;
+type EnvironmentFlags = ApiFlags & Flags;
 type Shell = 'sh' | 'fish' | 'powershell';
 
 const ASSIGNMENTS: Record<Shell, (name: string, value: string) => string> = {
@@ -36,7 +36,7 @@ export function addOperatorCommands(program: Command, signal: AbortSignal): void
       'look for what is wrong with a node, or with these options why one would not start',
     ),
     ['dataDir', 'minFreeDisk', 'hasher', ...NATS_OPTIONS],
-  ).action((flags: SiteFlags) => doctor(flags, signal));
+  ).action((flags: EnvironmentFlags) => doctor(flags, signal));
 
   withOptions(apiCommand(program, 'nats-env', 'print the variables that the nats tool needs, for eval'), [
     'dataDir',
@@ -44,7 +44,7 @@ export function addOperatorCommands(program: Command, signal: AbortSignal): void
     .addOption(
       new Option('--shell <kind>', 'whose syntax to use').choices(Object.keys(ASSIGNMENTS)).default('sh'),
     )
-    .action(async (flags: SiteFlags & { shell: Shell }) => {
+    .action(async (flags: EnvironmentFlags & { shell: Shell }) => {
       const dataDir =
         (await askNode<Status>('/skep/status', flags, signal))?.dataDir ?? (await settingsOf(flags)).dataDir;
       const variables = await readNatsVariables(dataDir);
@@ -69,7 +69,7 @@ async function settingsOf(flags: Flags): Promise<Config> {
 /** Null if the flags describe a node rather than name one, or if none runs at the usual address. */
 async function askNode<T>(
   path: string,
-  { api, apiTokenFile, json, ...described }: SiteFlags & { shell?: Shell },
+  { api, apiTokenFile, json, ...described }: EnvironmentFlags & { shell?: Shell },
   signal: AbortSignal,
 ): Promise<T | null> {
   if (Object.keys(described).some((name) => name !== 'shell')) return null;
@@ -78,11 +78,13 @@ async function askNode<T>(
   return isUsual && isRefusal(answer, 'no_answer') ? null : orThrow(answer);
 }
 
-async function doctor(flags: SiteFlags, signal: AbortSignal): Promise<void> {
+async function doctor(flags: EnvironmentFlags, signal: AbortSignal): Promise<void> {
   let checks = (await askNode<{ checks: Check[] }>('/skep/doctor', flags, signal))?.checks;
   if (!checks) {
     note('Checking this machine and NATS, and no running node.');
-    checks = await (await import('../../node/monitoring/doctor.ts')).examineSite(await settingsOf(flags));
+    checks = await (await import('../../node/monitoring/doctor.ts')).examineEnvironment(
+      await settingsOf(flags),
+    );
   }
   const ok = checks.every(({ verdict }) => verdict !== 'problem');
   const rows = checks.map(({ verdict, name, detail }) => [

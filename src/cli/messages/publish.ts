@@ -103,7 +103,7 @@ async function publishLines<T>(
   const items = lines.map((line) => ({ line: line.number, message: messageOn(line, messages) }));
   const sizeOf = ({ message }: (typeof items)[number]): number =>
     message instanceof Refusal ? 0 : messages.sizeOf(message);
-  // A slice is one batch of the signer's, so that no line can land after an earlier one has failed.
+  // A slice is one batch of the signer's, so that no line can be accepted after an earlier one has failed.
   for (const slice of slicesBySize(items, BATCH_MESSAGES_MAX, BATCH_BYTES_MAX, sizeOf)) {
     signal.throwIfAborted();
     const sound = slice.flatMap(({ message }) => (message instanceof Refusal ? [] : [message]));
@@ -126,7 +126,9 @@ async function publishLines<T>(
   }
 }
 
-/** An array on one line is a sound message, but a file that starts with one is often meant as a list of them. */
+/**
+ * An array on one line is a sound message, but a file that starts with one is often meant as a list of them.
+ */
 function warnOfArray(line: InputLine | undefined): void {
   if (line?.number === 1 && typeof line.text === 'string' && /^\[\s*\{/.test(line.text))
     note(
@@ -138,7 +140,9 @@ function messageOn<T>({ text }: InputLine, messages: LineMessages<T>): T | Refus
   return text instanceof Refusal ? text : attempt(() => messages.read(text));
 }
 
-/** A file can be read twice, so all of it is checked first. Text must be whole: no line of it may be refused. */
+/**
+ * A file can be read twice, so all of it is checked first. Text must be whole: no line of it may be refused.
+ */
 async function checkFile(
   flags: PublishFlags,
   messages: LineMessages<unknown>,

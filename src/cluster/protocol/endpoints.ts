@@ -229,4 +229,5 @@ export const NOTICES = {
   expiring: 'notice.expiring',
   messages: 'notice.messages',
   ownerChunk: 'notice.soc',
+  tally: 'notice.tally',
 };

@@ -49,7 +49,9 @@ export const publication: typeof publicationFields = {
   },
 };
 
-/** Parses a list of messages, or a request that holds one as `messages`. Each `data` stays as it was written. */
+/**
+ * Parses a list of messages, or a request that holds one as `messages`. Each `data` stays as it was written.
+ */
 export function parseMessagesJson(json: Buffer | string, what: string): unknown {
   const isAt = (path: JsonPath): boolean =>
     typeof path.at(-2) === 'number' && path.length === (path[0] === 'messages' ? 3 : 2);

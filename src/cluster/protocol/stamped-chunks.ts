@@ -4,7 +4,7 @@ import { discard } from '../../base/native/discard.ts';
 import { blob, type Codec, demand, type Value } from '../../codec/codec.ts';
 import { struct } from '../../codec/composite.ts';
 import { columns, table } from '../../codec/table.ts';
-import type { HoldId } from '../../events/localstore.ts';
+import type { StampRefId } from '../../events/localstore.ts';
 import { postage } from '../../events/stamps.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import { areDistinct, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
@@ -16,7 +16,7 @@ import {
   signPostage,
   stampedAddressOf,
 } from '../../formats/swarm/stamp.ts';
-import { type Hold, matches, uploadName } from '../../rules/localstore/chunks.ts';
+import { matches, type StampRef, uploadName } from '../../rules/localstore/chunks.ts';
 
 export const FRAME_CHUNKS_MAX = 240;
 
@@ -59,20 +59,20 @@ export const chunkBodies: Codec<ChunkBody[]> = {
 };
 
 /** Chunks on their way to a replica. `bodies` runs parallel to the postage's slots. */
-export type Parcel = { postage: Postage; bodies: ChunkBody[] };
-export const parcel: Codec<Parcel> = struct({ postage, bodies: chunkBodies });
+export type StampedChunks = { postage: Postage; bodies: ChunkBody[] };
+export const stampedChunks: Codec<StampedChunks> = struct({ postage, bodies: chunkBodies });
 
 /** Frees the frames that their payloads are views of. */
-export function discardParcels({ parcels }: { parcels: readonly Parcel[] }): void {
-  for (const { bodies } of parcels) if (bodies[0]) discard(bodies[0].payload);
+export function discardStampedRuns({ stampedRuns }: { stampedRuns: readonly StampedChunks[] }): void {
+  for (const { bodies } of stampedRuns) if (bodies[0]) discard(bodies[0].payload);
 }
 
-export function holdsOf({ batchId, uploadId, slots }: Postage): HoldId[] {
+export function stampRefsOf({ batchId, uploadId, slots }: Postage): StampRefId[] {
   return slots.map(({ address, timestamp }) => ({ address, batchId, uploadId, timestamp }));
 }
 
-/** Some of a parcel's chunks, by ascending index. A run is signed anew, so check its signature first. */
-export function partOf(whole: Parcel, indexes: readonly number[], wallet: SigningKey): Parcel {
+/** Some of the stamped chunks, by ascending index. A run is signed anew, so check its signature first. */
+export function partOf(whole: StampedChunks, indexes: readonly number[], wallet: SigningKey): StampedChunks {
   if (indexes.length === whole.bodies.length) return whole;
   return {
     postage: postageFor(whole.postage, indexes, wallet),
@@ -87,8 +87,8 @@ export function postageFor(whole: Postage, indexes: readonly number[], wallet: S
 }
 
 /** The runs of each upload as one, where that is a valid run. It is signed anew, so check them first. */
-export function joinRuns(parcels: readonly Parcel[], wallet: SigningKey): Parcel[] {
-  const groups = groupBy(parcels, ({ postage }) => (postage.form === 'run' ? uploadName(postage) : null));
+export function joinRuns(stampedRuns: readonly StampedChunks[], wallet: SigningKey): StampedChunks[] {
+  const groups = groupBy(stampedRuns, ({ postage }) => (postage.form === 'run' ? uploadName(postage) : null));
   return [...groups].flatMap(([upload, group]) => {
     if (upload === null || group.length === 1) return group;
     const slots = ([] as StampSlot[]).concat(...group.map(({ postage }) => postage.slots));
@@ -100,19 +100,22 @@ export function joinRuns(parcels: readonly Parcel[], wallet: SigningKey): Parcel
   });
 }
 
-/** Holds of one upload with their postage. `held` runs parallel to them, and what it lacks is left out. */
-export function parcelsOf(
-  ids: HoldId[],
-  held: { chunk: Chunk | string; holds: readonly Hold[] }[],
+/**
+ * Stamp references of one upload with their postage. `held` runs parallel to them, and what it lacks is left
+ * out.
+ */
+export function stampedRunsOf(
+  ids: StampRefId[],
+  held: { chunk: Chunk | string; stampRefs: readonly StampRef[] }[],
   wallet: SigningKey,
-): Parcel[] {
+): StampedChunks[] {
   const { batchId, uploadId } = at(ids, 0);
-  const parcels: Parcel[] = [];
+  const stampedRuns: StampedChunks[] = [];
   const run: { slots: StampSlot[]; bodies: Chunk[] } = { slots: [], bodies: [] };
-  for (const [index, { chunk, holds }] of held.entries()) {
-    const hold = holds.find((candidate) => matches(candidate, at(ids, index)));
-    if (!hold || typeof chunk === 'string') continue;
-    const { position, timestamp, signature } = hold;
+  for (const [index, { chunk, stampRefs }] of held.entries()) {
+    const stampRef = stampRefs.find((candidate) => matches(candidate, at(ids, index)));
+    if (!stampRef || typeof chunk === 'string') continue;
+    const { position, timestamp, signature } = stampRef;
     const slot = {
       address: chunk.address,
       bucket: bucketOf(stampedAddressOf(signature ?? EMPTY, chunk.address)),
@@ -120,7 +123,7 @@ export function parcelsOf(
       timestamp,
     };
     if (signature) {
-      parcels.push({
+      stampedRuns.push({
         postage: { form: 'bee', batchId, uploadId, slots: [slot], signature },
         bodies: [chunk],
       });
@@ -129,9 +132,9 @@ export function parcelsOf(
       run.bodies.push(chunk);
     }
   }
-  if (run.slots.length === 0) return parcels;
+  if (run.slots.length === 0) return stampedRuns;
   return [
-    ...parcels,
+    ...stampedRuns,
     {
       postage: signPostage({ form: 'run', batchId, uploadId, slots: run.slots }, wallet),
       bodies: run.bodies,

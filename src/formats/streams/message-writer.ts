@@ -24,7 +24,7 @@ export type Publication = Pick<UnsignedMessage, 'streamId' | 'contentType' | 'co
 
 export type Published = { message: SignedMessage; position: number };
 
-export type WriterParts = {
+export type WriterDeps = {
   genesis: Buffer;
   identity: Pick<Identity, 'keyType' | 'publicKey' | 'sign'>;
   settingsOf(streamId: string): Promise<{ partitions: number; signatures: Scheme }>;
@@ -59,7 +59,7 @@ export class MessageWriter {
   private readonly outboxes = new Map<string, Outbox>();
   private readonly load = { messages: 0, bytes: 0 };
 
-  constructor(private readonly parts: WriterParts) {}
+  constructor(private readonly deps: WriterDeps) {}
 
   /** Resolves once the message is durable. */
   async publish(publication: Publication): Promise<Published> {
@@ -103,7 +103,7 @@ export class MessageWriter {
     while (outbox.waiting.length > 0) {
       let batch = outbox.waiting;
       try {
-        const settings = await this.parts.settingsOf(streamId);
+        const settings = await this.deps.settingsOf(streamId);
         const [first = []] = slicesBySize(
           outbox.waiting,
           BATCH_MESSAGES_MAX,
@@ -113,7 +113,7 @@ export class MessageWriter {
         batch = outbox.waiting.splice(0, first.length);
         await this.send(batch, outbox, settings);
       } catch (error) {
-        // Any of them may have landed, so nothing can name its predecessor.
+        // Any of them may have been accepted, so nothing can name its predecessor.
         outbox.chains.clear();
         for (const { reject } of batch.splice(0)) reject(error);
       }
@@ -124,9 +124,9 @@ export class MessageWriter {
   private async send(
     batch: Waiting[],
     outbox: Outbox,
-    { partitions, signatures }: Awaited<ReturnType<WriterParts['settingsOf']>>,
+    { partitions, signatures }: Awaited<ReturnType<WriterDeps['settingsOf']>>,
   ): Promise<void> {
-    const { genesis, identity } = this.parts;
+    const { genesis, identity } = this.deps;
     const latest = new Map<Chain, MessageRef>();
     const signed = batch.flatMap((waiting) => {
       const { streamId, contentType, content, partitionKey } = waiting.publication;
@@ -160,7 +160,7 @@ export class MessageWriter {
         message: { ...unsigned, signature: identity.sign(payloadOf(genesis, unsigned)) },
       };
     });
-    const verdicts = await this.parts.send(signed.map(({ message }) => message));
+    const verdicts = await this.deps.send(signed.map(({ message }) => message));
     for (const [index, { waiting, chain, ref, message }] of signed.entries()) {
       const position = outcomeOf(at(verdicts, index));
       if (position instanceof Refusal) {

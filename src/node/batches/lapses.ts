@@ -1,7 +1,7 @@
-import type { Parts } from '../../actors/parts.ts';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
+import type { Services } from '../services.ts';
 
 export type Lapse = { batchID: string; expiredAt: string };
 
@@ -22,11 +22,11 @@ export class Lapses {
   private expired: Batch[] | null = null;
   private readonly wasUsed = new Map<string, boolean>();
 
-  constructor(private readonly parts: Pick<Parts, 'ledger' | 'issuers' | 'logger' | 'messenger'>) {}
+  constructor(private readonly services: Pick<Services, 'ledger' | 'issuers' | 'logger' | 'messenger'>) {}
 
   /** Logs each expiry from now on. The result stops that again. */
   watch(): () => void {
-    const { ledger, logger } = this.parts;
+    const { ledger, logger } = this.services;
     const watching = ledger.changed.subscribe(({ batches }) => {
       for (const batch of batches.filter(({ expired }) => expired)) {
         logger.warn(`Batch ${hex(batch.id)} has expired. ${remedyForLapse(hex(batch.id))}`);
@@ -38,7 +38,7 @@ export class Lapses {
 
   /** The latest first. */
   async recent(): Promise<Lapse[]> {
-    const { ledger, issuers, messenger } = this.parts;
+    const { ledger, issuers, messenger } = this.services;
     const recent: { id: Buffer; time: number }[] = [];
     for (const { id, expiredAt } of await this.latestExpired()) {
       // A node that started from a recent state has no earlier blocks.
@@ -58,7 +58,7 @@ export class Lapses {
 
   private async latestExpired(): Promise<Batch[]> {
     if (this.expired) return this.expired;
-    const { ledger } = this.parts;
+    const { ledger } = this.services;
     const { size } = ledger;
     if (this.wasUsed.size > 2 * LAPSES_MAX) this.wasUsed.clear();
     const expired: Batch[] = [];

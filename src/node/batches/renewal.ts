@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { hex, hex0x } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { isRefusal } from '../../base/refusal.ts';
@@ -9,8 +8,9 @@ import { holdingsOf } from '../../projections/ledger/holdings.ts';
 import { blockAt, payoutAt, pricingNow } from '../../rules/ledger/pricing.ts';
 import { renewalAmount } from '../../rules/ledger/renewal.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
+import type { Services } from '../services.ts';
 
-export type RenewalInput = Pick<Parts, 'logger' | 'ledger' | 'ledgerRunner' | 'wallet' | 'nodeKey'> & {
+export type RenewalInput = Pick<Services, 'logger' | 'ledger' | 'ledgerRunner' | 'wallet' | 'nodeKey'> & {
   expiryWarningMs: number;
 };
 

@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { at, groupBy } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { OWNER_CHUNKS } from '../../cluster/protocol/endpoints.ts';
@@ -11,6 +10,7 @@ import {
   type Seal,
 } from '../../formats/swarm/owner-chunk.ts';
 import { shardOf } from '../../log/names.ts';
+import type { Services } from '../services.ts';
 
 /** A single-owner chunk, with the chunk that it wraps. */
 export type SealedChunk = Seal & { chunk: Chunk };
@@ -20,7 +20,7 @@ const FEED_INDEX_BITS = 47;
 const PROBES_PER_ROUND = 32;
 
 /** What each address stands for now. A record counts only if its signature gives that address. */
-async function lookUp({ issuers, ledger }: Parts, addresses: Buffer[]): Promise<(OwnerChunk | null)[]> {
+async function lookUp({ issuers, ledger }: Services, addresses: Buffer[]): Promise<(OwnerChunk | null)[]> {
   const found = new Map<Buffer, OwnerChunk | null>();
   const asks = [
     ...groupBy(addresses, (address) => shardOf(address, ledger.cluster.stampShards)).values(),
@@ -33,11 +33,11 @@ async function lookUp({ issuers, ledger }: Parts, addresses: Buffer[]): Promise<
 }
 
 export async function readOwnerChunk(
-  parts: Parts,
+  services: Services,
   address: Buffer,
   fetch: FetchChunks,
 ): Promise<SealedChunk | null> {
-  const [record] = await lookUp(parts, [address]);
+  const [record] = await lookUp(services, [address]);
   if (!record) return null;
   if (!addressOfSealed(record)?.equals(address)) throw chunkMissing(address, true);
   return {
@@ -49,7 +49,7 @@ export async function readOwnerChunk(
 
 /** The last of the updates that follow one another from `after` on. It probes many indexes in each round. */
 export async function latestFeedUpdate(
-  parts: Parts,
+  services: Services,
   feed: Feed,
   fetch: FetchChunks,
   after = 0,
@@ -59,7 +59,7 @@ export async function latestFeedUpdate(
   while (absent - present > 1) {
     const firstAbsent = (
       await lookUp(
-        parts,
+        services,
         probes.map((index) => feedUpdateAddress(feed, index)),
       )
     ).indexOf(null);
@@ -71,7 +71,7 @@ export async function latestFeedUpdate(
     );
   }
   const update =
-    present < after ? null : await readOwnerChunk(parts, feedUpdateAddress(feed, present), fetch);
+    present < after ? null : await readOwnerChunk(services, feedUpdateAddress(feed, present), fetch);
   if (!update)
     throw new Refusal('not_found', 'No update found: the feed has none yet. Check its owner and topic.');
   return { ...update, index: present };

@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { EMPTY } from '../../base/bytes.ts';
 import { at, slices } from '../../base/collections.ts';
 import { attempt, isRefusal, Refusal } from '../../base/refusal.ts';
@@ -9,6 +8,7 @@ import { addressesUnder, noveltyTest } from '../../formats/swarm/manifest.ts';
 import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { batchNotFound } from '../../rules/stamps/postage.ts';
+import type { Services } from '../services.ts';
 import type { SkepNode } from '../skep-node.ts';
 import { readOwnerChunk } from './owner-chunks.ts';
 
@@ -17,11 +17,11 @@ import { readOwnerChunk } from './owner-chunks.ts';
 const READ_CHUNKS = 256;
 
 /** A single-owner address stands for the chunk that it wraps now. A chunk that is no file stands for itself. */
-async function* chunksUnder(parts: Parts, reference: Buffer): AsyncGenerator<FileWindow, FileRoot> {
-  const fetch: FetchChunks = (addresses) => parts.retriever.fetch(addresses, { cache: false });
-  const [read] = await parts.retriever.find([addressIn(reference)], { cache: false });
+async function* chunksUnder(services: Services, reference: Buffer): AsyncGenerator<FileWindow, FileRoot> {
+  const fetch: FetchChunks = (addresses) => services.retriever.fetch(addresses, { cache: false });
+  const [read] = await services.retriever.find([addressIn(reference)], { cache: false });
   const root =
-    typeof read === 'object' ? read : (await readOwnerChunk(parts, addressIn(reference), fetch))?.chunk;
+    typeof read === 'object' ? read : (await readOwnerChunk(services, addressIn(reference), fetch))?.chunk;
   if (!root) throw chunkMissing(addressIn(reference), read === 'lost');
   const named = root === read ? reference : root.address;
   const size =
@@ -38,25 +38,25 @@ async function* chunksUnder(parts: Parts, reference: Buffer): AsyncGenerator<Fil
   return { reference: named, size: size instanceof Refusal ? root.payload.length : size };
 }
 
-export async function isPinned({ issuers }: Parts, reference: Buffer): Promise<boolean> {
+export async function isPinned({ issuers }: Services, reference: Buffer): Promise<boolean> {
   const { pins } = await issuers.ask(PIN_BATCH, PINS.list, { from: addressIn(reference), limit: 1 });
   return pins[0]?.reference.equals(addressIn(reference)) ?? false;
 }
 
 export async function pin(node: SkepNode, reference: Buffer): Promise<void> {
   async function* build(): AsyncGenerator<FileWindow, FileRoot> {
-    return { ...(yield* chunksUnder(node.parts, reference)), reference };
+    return { ...(yield* chunksUnder(node.services, reference)), reference };
   }
   await node.publish({ kind: 'tree', batchId: PIN_BATCH, deferred: false, build });
 }
 
-export async function unpin({ issuers, messenger: { bus } }: Parts, reference: Buffer): Promise<void> {
+export async function unpin({ issuers, messenger: { bus } }: Services, reference: Buffer): Promise<void> {
   await issuers.ask(PIN_BATCH, PINS.unpin, { reference: addressIn(reference) });
   bus.notify(bus.subject(NOTICES.uploadEnded), EMPTY);
 }
 
 export async function* pinsFrom(
-  { issuers }: Parts,
+  { issuers }: Services,
   start = EMPTY,
 ): AsyncGenerator<{ reference: Buffer; uploadId: Buffer }> {
   for (let from = start; ; ) {
@@ -69,7 +69,7 @@ export async function* pinsFrom(
 
 /** By the pin's own list of chunks, so that it needs no key and no chunk hides those under it. */
 export async function checkPin(
-  { issuers, retriever }: Parts,
+  { issuers, retriever }: Services,
   uploadId: Buffer,
 ): Promise<{ total: number; missing: number; invalid: number }> {
   const counts = { total: 0, missing: 0, invalid: 0 };
@@ -86,9 +86,9 @@ export async function checkPin(
   }
 }
 
-export async function isRetrievable(parts: Parts, reference: Buffer): Promise<boolean> {
+export async function isRetrievable(services: Services, reference: Buffer): Promise<boolean> {
   try {
-    for await (const _ of chunksUnder(parts, reference));
+    for await (const _ of chunksUnder(services, reference));
     return true;
   } catch (error) {
     if (isRefusal(error, 'not_found', 'chunk_damaged')) return false;
@@ -102,6 +102,6 @@ export async function restamp(node: SkepNode, reference: Buffer, batchId: Buffer
     kind: 'tree',
     batchId,
     deferred: false,
-    build: () => chunksUnder(node.parts, reference),
+    build: () => chunksUnder(node.services, reference),
   });
 }

@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { hex, mapKey, ZERO_HASH } from '../../base/bytes.ts';
 import { at, groupBy } from '../../base/collections.ts';
 import { asValue } from '../../base/refusal.ts';
@@ -7,6 +6,7 @@ import { SYNCER } from '../../cluster/protocol/sync.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import type { Tag } from '../../projections/stamps/rows.ts';
 import { tagNotFound } from '../../rules/stamps/tags.ts';
+import type { Services } from '../services.ts';
 
 /** As in Bee, an upload has reached its replicas once `seen + synced` equals `split`. */
 export type TagReport = {
@@ -20,7 +20,7 @@ export type TagReport = {
   synced: number;
 };
 
-export async function listTags({ issuers }: Parts, offset: number, limit: number): Promise<Tag[]> {
+export async function listTags({ issuers }: Services, offset: number, limit: number): Promise<Tag[]> {
   const tags: Tag[] = [];
   for (let request = { from: 0, offset, limit }; ; ) {
     const page = await issuers.ask(PIN_BATCH, TAGS.list, request);
@@ -30,7 +30,7 @@ export async function listTags({ issuers }: Parts, offset: number, limit: number
   }
 }
 
-export async function findTag({ issuers }: Parts, uid: number): Promise<Tag> {
+export async function findTag({ issuers }: Services, uid: number): Promise<Tag> {
   const {
     tags: [tag],
   } = await issuers.ask(PIN_BATCH, TAGS.list, { from: uid, offset: 0, limit: 1 });
@@ -40,7 +40,7 @@ export async function findTag({ issuers }: Parts, uid: number): Promise<Tag> {
 
 /** What a deferred upload still has to push is asked of its node, so it is true across restarts too. */
 export async function reportOf(
-  { peers, ledger }: Parts,
+  { peers, ledger }: Services,
   { uid, startedAt, reference, split, seen, unsynced }: Tag,
 ): Promise<TagReport> {
   let waiting = 0;

@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { collect, mapAhead } from '../../base/collections.ts';
 import { asValue, quote, Refusal } from '../../base/refusal.ts';
 import type { Endpoint } from '../../cluster/protocol/endpoint.ts';
@@ -18,16 +17,17 @@ import {
   WITNESSES_MAX,
   type WitnessedHead,
 } from '../../proofs/witnessed-head.ts';
+import type { Services } from '../services.ts';
 
 /** Gathers members' signatures over the ledger's head, and makes proofs from there. */
 export class Checkpoints {
   private latest: { head: WitnessedHead; size: number; hasQuorum: boolean } | null = null;
 
-  constructor(private readonly parts: Parts) {}
+  constructor(private readonly services: Services) {}
 
   /** Signed by up to five of the storing members that answer, and by at least one. */
   async head(): Promise<WitnessedHead> {
-    const { ledger, ledgerRunner, peers, wallet } = this.parts;
+    const { ledger, ledgerRunner, peers, wallet } = this.services;
     await ledgerRunner.sync();
     const { size, genesis } = ledger;
     if (this.latest?.size === size && this.latest.hasQuorum) return this.latest.head;
@@ -66,7 +66,7 @@ export class Checkpoints {
 
   /** The head, with all that it takes to verify it and to answer the question. */
   async evidence(question: (state: StateReader) => Promise<unknown>): Promise<StateEvidence> {
-    const { ledger } = this.parts;
+    const { ledger } = this.services;
     const head = await this.head();
     const nodes = await nodesReadBy(ledger.nodes, async (source) =>
       question(new StateReader(source, (await verifyHead(ledger.genesis, head, source)).stateRoot)),
@@ -76,12 +76,12 @@ export class Checkpoints {
 
   /** Anchors every log. Returns those whose servers did not. */
   async anchorAll(): Promise<string[]> {
-    const { ledger, ledgerRunner, peers } = this.parts;
+    const { ledger, ledgerRunner, peers } = this.services;
     await ledgerRunner.sync();
     const writers = ledger.roster.current.filter(({ overlay }) => peers.runs(overlay, 'validator'));
     const logs = logNamesOf(ledger, writers).slice(1);
     const failed = mapAhead(logs, 16, (log) =>
-      askAboutLog(this.parts, log, VALIDATOR.anchor, { log }).then(
+      askAboutLog(this.services, log, VALIDATOR.anchor, { log }).then(
         () => [],
         (error) => asValue(error) && [log],
       ),
@@ -92,7 +92,7 @@ export class Checkpoints {
 
 /** Asks a node that follows the log. */
 export async function askAboutLog<Request, Reply>(
-  { ledger, peers, servers }: Parts,
+  { ledger, peers, servers }: Services,
   log: string,
   endpoint: Endpoint<Request, Reply>,
   request: Request,

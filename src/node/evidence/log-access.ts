@@ -1,5 +1,4 @@
-import type { Parts } from '../../actors/parts.ts';
-import type { Manifest, NodeClaim } from '../../audit/manifest.ts';
+import type { IndexClaim, Manifest } from '../../audit/manifest.ts';
 import { digestOfManifest } from '../../audit/manifest.ts';
 import { collect, mapAhead } from '../../base/collections.ts';
 import { asValue, isRefusal, quote, Refusal } from '../../base/refusal.ts';
@@ -11,6 +10,7 @@ import { type LogMessage, StreamLog } from '../../log/stream-log.ts';
 import { eventCodecOf, shardLogNames } from '../../projections/log-kinds.ts';
 import { trimmedOf } from '../../rules/ledger/logs.ts';
 import type { Member } from '../../rules/ledger/state.ts';
+import type { Services } from '../services.ts';
 
 // What a remote audit reads.
 
@@ -22,14 +22,14 @@ const ASKS_AT_ONCE = 16;
  * Node logs rest on stamps logs, and both on the ledger. Their ends are taken in that order, so that
  * under load nothing in the manifest refers to an entry beyond it.
  */
-export async function manifestOf(parts: Parts): Promise<Manifest> {
-  const { ledger, ledgerRunner } = parts;
+export async function manifestOf(services: Services): Promise<Manifest> {
+  const { ledger, ledgerRunner } = services;
   const describe = async (
     name: string,
-    claim: NodeClaim | null = null,
+    claim: IndexClaim | null = null,
   ): Promise<Manifest['logs'][number]> => ({
     name,
-    messages: await endOf(parts, name),
+    messages: await endOf(services, name),
     claim,
   });
   const followLedger = (): Promise<void> =>
@@ -38,13 +38,13 @@ export async function manifestOf(parts: Parts): Promise<Manifest> {
     });
 
   await followLedger();
-  const before = { takenAt: parts.messenger.bus.clock.now(), ledgerSizeBefore: ledger.size };
-  const wasSettled = await isSettled(parts);
+  const before = { takenAt: services.messenger.bus.clock.now(), ledgerSizeBefore: ledger.size };
+  const wasSettled = await isSettled(services);
   for (;;) {
     const [members, { rulesVersion }] = [ledger.roster.all, ledger];
     const nodes = await collect(
       mapAhead(members, ASKS_AT_ONCE, async (member) =>
-        describe(nodeLogName(member.overlay), await claimOf(parts, member)),
+        describe(nodeLogName(member.overlay), await claimOf(services, member)),
       ),
     );
     const stamps = await collect(mapAhead(shardLogNames(ledger), ASKS_AT_ONCE, describe));
@@ -54,14 +54,15 @@ export async function manifestOf(parts: Parts): Promise<Manifest> {
     await followLedger();
     // A new member, or an upgrade, may have brought a log that the list lacks.
     if (ledger.roster.all.length > members.length || ledger.rulesVersion > rulesVersion) continue;
-    const settled = wasSettled && ledger.roster.version < before.ledgerSizeBefore && (await isSettled(parts));
+    const settled =
+      wasSettled && ledger.roster.version < before.ledgerSizeBefore && (await isSettled(services));
     const fields = { genesis: ledger.genesis, ...before, settled, ledger: { size, head, stateRoot }, logs };
-    return { ...fields, signature: parts.nodeKey.sign(digestOfManifest(fields)) };
+    return { ...fields, signature: services.nodeKey.sign(digestOfManifest(fields)) };
   }
 }
 
 /** Heartbeats are a second old, so each member is asked. */
-async function isSettled({ ledger, peers }: Parts): Promise<boolean> {
+async function isSettled({ ledger, peers }: Services): Promise<boolean> {
   const backlogs = mapAhead(ledger.roster.current, ASKS_AT_ONCE, async ({ overlay }) => {
     if (!peers.runs(overlay, 'syncer')) return 0;
     const reply = peers.isLive(overlay) ? await peers.ask(overlay, SYNCER.progress, {}).catch(asValue) : null;
@@ -71,19 +72,19 @@ async function isSettled({ ledger, peers }: Parts): Promise<boolean> {
 }
 
 export async function readLogPage(
-  parts: Parts,
+  services: Services,
   name: string,
   from: number,
   limit: number,
 ): Promise<{ messages: LogMessage[]; end: number }> {
-  const end = eventCodecOf(name) && (await endOf(parts, name));
-  await parts.ledgerRunner.sync().catch(asValue);
+  const end = eventCodecOf(name) && (await endOf(services, name));
+  await services.ledgerRunner.sync().catch(asValue);
   if (end === null) throw new Refusal('not_found', `There is no log ${quote(name)}. See /skep/logs.`);
   const messages: LogMessage[] = [];
   let bytes = 0;
   // Only what the ledger let go is sought in archives. Anything else that is missing has vanished.
-  const trimmed = await trimmedOf(parts.ledger, name);
-  const log = from < trimmed ? parts.archives.log(name) : new StreamLog(parts.messenger.bus, name);
+  const trimmed = await trimmedOf(services.ledger, name);
+  const log = from < trimmed ? services.archives.log(name) : new StreamLog(services.messenger.bus, name);
   for await (const message of log.read(from, Math.min(end, from + limit, from < trimmed ? trimmed : end))) {
     messages.push(message);
     bytes += message.bytes?.length ?? 0;
@@ -92,11 +93,11 @@ export async function readLogPage(
   return { messages, end };
 }
 
-async function endOf({ messenger }: Parts, name: string): Promise<number | null> {
+async function endOf({ messenger }: Services, name: string): Promise<number | null> {
   return (await new StreamLog(messenger.bus, name).stream.state())?.lastSequence ?? null;
 }
 
-async function claimOf({ peers, ledger }: Parts, { overlay }: Member): Promise<NodeClaim | null> {
+async function claimOf({ peers, ledger }: Services, { overlay }: Member): Promise<IndexClaim | null> {
   if (!ledger.roster.find(overlay) || !peers.isWorthAsking(overlay)) return null;
   return peers.ask(overlay, VALIDATOR.claim, {}).catch((error) => {
     if (!isRefusal(error)) throw error;

@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { EMPTY, hex } from '../../base/bytes.ts';
 import { at, collect } from '../../base/collections.ts';
 import { isRefusal, quote, Refusal } from '../../base/refusal.ts';
@@ -25,9 +24,10 @@ import {
   type Receipt,
 } from '../../proofs/receipt.ts';
 import { anchorOf } from '../../rules/ledger/logs.ts';
+import type { Services } from '../services.ts';
 import type { Checkpoints } from './checkpoints.ts';
 
-type Prover = { parts: Parts; checkpoints: Checkpoints };
+type Prover = { services: Services; checkpoints: Checkpoints };
 
 /** For the first upload of this reference. A path or a range needs its chunks too. */
 export async function fileReceipt(
@@ -35,7 +35,7 @@ export async function fileReceipt(
   reference: Buffer,
   { path, range }: { path?: string | undefined; range?: ByteRange | undefined },
 ): Promise<Receipt> {
-  const { issuers, retriever } = node.parts;
+  const { issuers, retriever } = node.services;
   const [first] = (await issuers.askAll(ISSUER.completion, (shard) => ({ shard, reference })))
     .flatMap(({ found }, shard) => (found ? { ...found, log: stampLogName(shard) } : []))
     .sort((one, other) => one.time - other.time);
@@ -90,7 +90,7 @@ async function provePathIn(
 }
 
 export async function messageReceipt(node: Prover, part: StreamPart, position: number): Promise<Receipt> {
-  const { first, entries } = await node.parts.messages.read(
+  const { first, entries } = await node.services.messages.read(
     { ...part, from: position, since: null, last: null, limit: 1, proofs: true },
     { fresh: true },
   );
@@ -101,11 +101,11 @@ export async function messageReceipt(node: Prover, part: StreamPart, position: n
 }
 
 async function proveEvent(
-  { parts, checkpoints }: Prover,
+  { services, checkpoints }: Prover,
   { log, index }: { log: string; index: number },
   isWanted: (event: SkepEvent, index: number) => boolean,
 ): Promise<Receipt> {
-  const { ledger, servers, archives } = parts;
+  const { ledger, servers, archives } = services;
   if ((await anchorOf(ledger, log)).size <= index) await servers.ask(log, VALIDATOR.anchor, { log });
   const head = await checkpoints.head();
   const { size } = await anchorOf(ledger.stateAt({ stateRoot: headerOf(head).stateRoot as Buffer }), log);
@@ -126,7 +126,7 @@ async function proveEvent(
     nodes: [],
   };
   const nodes = await nodesReadBy(ledger.nodes, (source) =>
-    checkReceipt(proof, ledger.genesis, parts, source),
+    checkReceipt(proof, ledger.genesis, services, source),
   ).catch((cause) => {
     if (!isRefusal(cause, 'bad_proof')) throw cause;
     throw new Refusal('unavailable', `No receipt can be made now. ${cause.message} See "skep member list".`, {

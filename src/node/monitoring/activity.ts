@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { at, collect, groupBy } from '../../base/collections.ts';
 import type { Codec } from '../../codec/codec.ts';
 import { typesOf } from '../../events/ledger.ts';
@@ -8,6 +7,7 @@ import { StreamLog } from '../../log/stream-log.ts';
 import type { SkepEvent } from '../../projections/log-kinds.ts';
 import { eventCodecOf, logNamesOf } from '../../projections/log-kinds.ts';
 import { entriesOf, type ReadEntry } from '../../projections/read-entries.ts';
+import type { Services } from '../services.ts';
 
 export type RecentEvent = {
   log: string;
@@ -26,7 +26,7 @@ const ENTRIES_PER_LOG_MAX = 8;
 
 /** The newest entries of the cluster's logs, in brief. It is for looking: a busy log shows only its latest. */
 export async function activityOf(
-  { ledger, localstore, messenger }: Parts,
+  { ledger, localstore, messenger }: Services,
   after: readonly number[],
 ): Promise<Activity> {
   const names = new Set([LEDGER, localstore.log, ...logNamesOf(ledger, ledger.roster.all)]);

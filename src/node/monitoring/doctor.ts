@@ -35,11 +35,11 @@ function judged(
 }
 
 export async function examineNode(node: SkepNode): Promise<Check[]> {
-  const { parts, config } = node;
+  const { services, config } = node;
   const status = await statusOf(node);
   const { members } = status;
   const problem = status.problem ?? (await node.uploadHealth.examine())?.message ?? null;
-  const archiveProblem = parts.archives.problem();
+  const archiveProblem = services.archives.problem();
   const silent = members.filter(({ live }) => !live).map(({ overlay }) => overlay.slice(0, 16));
   const unfilled = ACTOR_NAMES.filter(
     (actor) => !members.some(({ live, roles }) => live && roles.includes(actor)),
@@ -59,8 +59,8 @@ export async function examineNode(node: SkepNode): Promise<Check[]> {
     examineReplication(status),
     judged('Archive', 'No fault found.', [archiveProblem !== null, 'problem', String(archiveProblem)]),
     examineBatches(status),
-    ...(await examineNats(parts.messenger.bus, config, status.heldJump)),
-    ...(await examineMachine(config, parts.hasher)),
+    ...(await examineNats(services.messenger.bus, config, status.heldJump)),
+    ...(await examineMachine(config, services.hasher)),
   ];
 }
 
@@ -126,7 +126,7 @@ function examineClock({ clock }: Bus, heldJump: HeldJump | null): Check {
 }
 
 /** What can be told with no node running, which includes why one does not start. */
-export async function examineSite(config: Config): Promise<Check[]> {
+export async function examineEnvironment(config: Config): Promise<Check[]> {
   const machine = await examineMachine(config, await loadHasher(config.hasher === 'wasm' ? 'wasm' : 'auto'));
   const failure = ({ message }: Refusal): Check[] => [
     { name: 'NATS server', verdict: 'problem', detail: message },

@@ -1,8 +1,8 @@
-import type { Parts } from '../../actors/parts.ts';
 import { hex } from '../../base/bytes.ts';
 import { collect, mapAhead } from '../../base/collections.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
 import { SYNCER } from '../../cluster/protocol/sync.ts';
+import type { Services } from '../services.ts';
 
 /** Counts of paid chunks. `example` is the address of one that was lost with a removed member. */
 export type Losses = {
@@ -16,7 +16,7 @@ export type Losses = {
 const ASKS_AT_ONCE = 16;
 
 /** A loss is part of a member's backlog, so only the members that report a backlog are asked. */
-export async function lossesOf({ peers, localstore }: Parts): Promise<Losses> {
+export async function lossesOf({ peers, localstore }: Services): Promise<Losses> {
   const behind = peers.others
     .map(({ overlay }) => overlay)
     .filter((overlay) => peers.isLive(overlay) && peers.presenceOf(overlay).last?.backlog);

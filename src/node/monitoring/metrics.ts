@@ -1,7 +1,8 @@
 import { Counter, Histogram, Registry as MetricRegistry } from 'prom-client';
 import { interval, merge, tap } from 'rxjs';
-import type { Parts, Throughput } from '../../actors/parts.ts';
+import type { Throughput } from '../../cluster/throughput.ts';
 import { isNodeLog } from '../../events/localstore.ts';
+import type { Services } from '../services.ts';
 
 /** Rates are per second, over the time since the sample before. */
 export type Sample = { time: number; uploaded: number; downloaded: number; gcSize: number; reserve: number };
@@ -30,7 +31,7 @@ export class Metrics {
     registers: [this.registry],
   });
 
-  constructor(private readonly parts: Parts) {}
+  constructor(private readonly services: Services) {}
 
   countRefusal(via: 'http' | 'nats' | 'message', reason: string): void {
     this.refusals.inc({ via, reason });
@@ -38,7 +39,7 @@ export class Metrics {
 
   /** The result stops it again. */
   start(): () => void {
-    const { logs, messenger, localstore, throughput } = this.parts;
+    const { logs, messenger, localstore, throughput } = this.services;
     const appends = logs.appended.pipe(
       tap(({ log, milliseconds }) => this.appends.observe({ log: labelOf(log) }, milliseconds / 1000)),
     );

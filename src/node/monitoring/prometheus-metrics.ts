@@ -1,10 +1,10 @@
 import { Counter, Gauge, Registry as MetricRegistry } from 'prom-client';
-import type { Parts } from '../../actors/parts.ts';
 import { hex } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
 import { LEDGER } from '../../log/names.ts';
 import { freeDiskBytes } from '../../storage/durable-file.ts';
+import type { Services } from '../services.ts';
 import type { SkepNode } from '../skep-node.ts';
 import { labelOf } from './metrics.ts';
 import { statusOf } from './status.ts';
@@ -14,11 +14,11 @@ type Reading = number | [labels: Record<string, string>, value: number][];
 const BATCHES_LISTED_MAX = 100;
 
 /** The node's metrics in Prometheus's text format. */
-export async function expositionOf(node: SkepNode): Promise<string> {
-  const { parts, metrics, config } = node;
-  const [status, lags] = await Promise.all([statusOf(node), lagsOf(parts)]);
+export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
+  const { services, metrics, config } = node;
+  const [status, lags] = await Promise.all([statusOf(node), lagsOf(services)]);
   const { members, actors } = status;
-  const traffic = parts.messenger.bus.connection.stats();
+  const traffic = services.messenger.bus.connection.stats();
   const { user, system } = process.cpuUsage();
   const directed = (incoming: number, outgoing: number): Reading => [
     [{ direction: 'in' }, incoming],
@@ -41,7 +41,7 @@ export async function expositionOf(node: SkepNode): Promise<string> {
       ],
     ],
     ['skep_ready', 'Whether the node takes writes', Number(status.problem === null)],
-    ['skep_halted_logs', 'Logs whose damage halts this node', parts.halts.size],
+    ['skep_halted_logs', 'Logs whose damage halts this node', services.halts.size],
     ['skep_ledger_entries', 'Ledger entries that this node has applied', status.ledgerSize],
     ['skep_projection_lag_entries', 'Entries in a followed log that are not applied yet', lags],
     [
@@ -81,7 +81,7 @@ export async function expositionOf(node: SkepNode): Promise<string> {
     [
       'skep_batch_expiry_seconds',
       `Time left to the ${BATCHES_LISTED_MAX} batches that expire first`,
-      await expiriesOf(parts),
+      await expiriesOf(services),
     ],
     [
       'skep_actor_restarts_total',
@@ -91,7 +91,7 @@ export async function expositionOf(node: SkepNode): Promise<string> {
     [
       'skep_content_bytes_total',
       'Bytes of chunks that clients stored and read here',
-      directed(parts.throughput.uploaded, parts.throughput.downloaded),
+      directed(services.throughput.uploaded, services.throughput.downloaded),
     ],
     [
       'skep_nats_messages_total',
@@ -119,7 +119,7 @@ export async function expositionOf(node: SkepNode): Promise<string> {
 }
 
 /** A log whose stream does not answer is left out. */
-async function lagsOf({ logs, servers, localstore }: Parts): Promise<Reading> {
+async function lagsOf({ logs, servers, localstore }: Services): Promise<Reading> {
   const followed = logs.runners.filter(
     ({ log: { name } }) => name === LEDGER || name === localstore.log || servers.isFollowedHere(name),
   );
@@ -130,7 +130,7 @@ async function lagsOf({ logs, servers, localstore }: Parts): Promise<Reading> {
   return (await Promise.all(lags)).flat();
 }
 
-async function expiriesOf({ ledger, messenger }: Parts): Promise<Reading> {
+async function expiriesOf({ ledger, messenger }: Services): Promise<Reading> {
   const ids = await ledger.dueBatchIds(Number.MAX_SAFE_INTEGER, BATCHES_LISTED_MAX);
   const batches = await Promise.all(ids.map((id) => ledger.batch(id)));
   return batches

@@ -9,12 +9,12 @@ import { type AcceptReply, CLOCK_SUBJECTS, clockReplyOf } from '../time/peer-clo
 import { statusOf } from './status.ts';
 
 /** Questions about a whole node, which is no one actor's business. They are answered in JSON. */
-export function answerInquiries(node: SkepNode): void {
-  const { bus, overlay } = node.parts.messenger;
-  const { timekeeper } = node.parts;
+export function serveStatusEndpoints(node: SkepNode): void {
+  const { bus, overlay } = node.services.messenger;
+  const { timekeeper } = node.services;
   const answers: Record<string, () => Promise<unknown>> = {
     status: () => statusOf(node),
-    logs: async () => manifest.toJson(await manifestOf(node.parts)),
+    logs: async () => manifest.toJson(await manifestOf(node.services)),
     [VERSION_SUBJECT]: async () => OWN_VERSIONS,
     [CLOCK_SUBJECTS.time]: async () => clockReplyOf(bus, timekeeper.heldJump),
     [CLOCK_SUBJECTS.accept]: async (): Promise<AcceptReply> => ({ accepted: await timekeeper.accept() }),

@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import { hex, hex0x } from '../../base/bytes.ts';
 import { isRefusal } from '../../base/refusal.ts';
 import { VERSION } from '../../base/version.ts';
@@ -8,6 +7,7 @@ import { shareOf } from '../../formats/swarm/overlay.ts';
 import { isStoring } from '../../rules/ledger/members.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 import type { Lapse } from '../batches/lapses.ts';
+import type { Services } from '../services.ts';
 import type { SkepNode } from '../skep-node.ts';
 import type { HeldJump } from '../time/held-jump.ts';
 import { type Losses, lossesOf } from './losses.ts';
@@ -63,14 +63,14 @@ export type Status = {
 
 export async function statusOf(node: SkepNode): Promise<Status> {
   await node.freshenLedger();
-  const { parts } = node;
-  const { ledger, localstore, peers, hasher } = parts;
-  const now = parts.messenger.bus.clock.now();
+  const { services } = node;
+  const { ledger, localstore, peers, hasher } = services;
+  const now = services.messenger.bus.clock.now();
   const [{ backlog }, losses, lapsedBatches, renewalProblem = null] = await Promise.all([
-    syncProgressOf(parts),
-    lossesOf(parts),
+    syncProgressOf(services),
+    lossesOf(services),
     node.lapses.recent(),
-    parts.renewal?.problemAt(now),
+    services.renewal?.problemAt(now),
   ]);
   const expiring = await ledger.dueBatchIds(now + node.config.expiryWarning, 100);
   const { chunks, gcSize, unsynced, lost } = localstore.totals;
@@ -91,13 +91,13 @@ export async function statusOf(node: SkepNode): Promise<Status> {
     lost: lost + losses.withRemovedMembers,
     losses,
     indexDigest: hex(localstore.indexDigest),
-    members: membersOf(parts),
+    members: membersOf(services),
     replicas,
-    underReplicated: peers.others.reduce((sum, member) => sum + missingCopiesOf(parts, member), backlog),
+    underReplicated: peers.others.reduce((sum, member) => sum + missingCopiesOf(services, member), backlog),
     expiringBatches: expiring.map(hex),
     lapsedBatches,
     renewalProblem,
-    heldJump: parts.timekeeper.heldJump,
+    heldJump: services.timekeeper.heldJump,
     hasher: hasher.name,
     natsUrl: node.natsUrl,
     dataDir: node.config.dataDir,
@@ -108,7 +108,7 @@ export async function statusOf(node: SkepNode): Promise<Status> {
   };
 }
 
-export function membersOf({ ledger, localstore, peers }: Parts): MemberStatus[] {
+export function membersOf({ ledger, localstore, peers }: Services): MemberStatus[] {
   const { current, placement } = ledger.roster;
   return current.map(({ overlay, signer, status, light }) => {
     const area = placement.areaOf(overlay);
@@ -131,7 +131,7 @@ export function membersOf({ ledger, localstore, peers }: Parts): MemberStatus[] 
 export async function syncProgressOf({
   messenger,
   localstore,
-}: Parts): Promise<{ backlog: number; pulledPerMinute: number }> {
+}: Services): Promise<{ backlog: number; pulledPerMinute: number }> {
   try {
     return await messenger.ask(SYNCER.progress, {});
   } catch (error) {
@@ -144,7 +144,7 @@ export async function syncProgressOf({
  * A member that is silent, or has not seen the latest change of members, counts with a whole reserve.
  * A silent one may have stored chunks since it was last heard, so it never counts as empty.
  */
-function missingCopiesOf({ ledger, localstore, peers }: Parts, member: Member): number {
+function missingCopiesOf({ ledger, localstore, peers }: Services, member: Member): number {
   const { last } = peers.presenceOf(member.overlay);
   const isLive = peers.isLive(member.overlay);
   if (last && isLive && last.rosterVersion >= ledger.roster.version) return last.backlog;

@@ -1,10 +1,10 @@
-import { duty } from '../../actors/background-task.ts';
-import type { Parts } from '../../actors/parts.ts';
+import { backgroundTask } from '../../actors/background-task.ts';
 import { supervise } from '../../actors/supervisor.ts';
 import { asValue, isRefusal, Refusal } from '../../base/refusal.ts';
 import { FULL_SPAN, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { isStoring } from '../../rules/ledger/members.ts';
 import type { Member } from '../../rules/ledger/state.ts';
+import type { Services } from '../services.ts';
 
 const RECHECK_EVERY_MS = 1000;
 const PROBE = { span: FULL_SPAN, payload: Buffer.alloc(PAYLOAD_BYTES_MAX, 1) };
@@ -16,18 +16,21 @@ export class UploadHealth {
   private examining: Promise<Refusal | null> | null = null;
 
   constructor(
-    private readonly parts: Parts,
+    private readonly services: Services,
     private readonly reserveCapacity = Number.POSITIVE_INFINITY,
   ) {}
 
-  /** A load balancer sends no uploads to a node that is not ready, so this looks by itself. The result stops it. */
+  /**
+   * A load balancer sends no uploads to a node that is not ready, so this looks by itself. The result stops
+   * it.
+   */
   watch(): () => void {
-    const { logger } = this.parts;
+    const { logger } = this.services;
     const run = async (): Promise<void> => {
       if (this.problem) this.problem = await this.examine();
     };
     const task = supervise(
-      duty,
+      backgroundTask,
       { name: 'Checking the store', logger, restMs: RECHECK_EVERY_MS, run },
       logger,
     );
@@ -40,7 +43,7 @@ export class UploadHealth {
   }
 
   get missingMembers(): Refusal | null {
-    const { majority } = this.parts.ledger.roster.placement;
+    const { majority } = this.services.ledger.roster.placement;
     const { length } = this.liveStoringMembers();
     if (length >= majority) return null;
     const problem = `Uploads need ${majority} members that store chunks, and only ${length} answer.`;
@@ -56,7 +59,7 @@ export class UploadHealth {
   }
 
   private async findCause(): Promise<Refusal | null> {
-    const { ledger, localstore, chunks, peers } = this.parts;
+    const { ledger, localstore, chunks, peers } = this.services;
     const others = this.liveStoringMembers().filter(({ overlay }) => !overlay.equals(peers.overlay));
     // Where enough others are live, they stand in for a store that fails here.
     if (this.missingMembers || others.length >= ledger.roster.placement.majority) return this.missingMembers;
@@ -69,7 +72,7 @@ export class UploadHealth {
   }
 
   private liveStoringMembers(): Member[] {
-    const { ledger, peers } = this.parts;
+    const { ledger, peers } = this.services;
     return ledger.roster.current.filter((member) => isStoring(member) && peers.isWorthAsking(member.overlay));
   }
 }

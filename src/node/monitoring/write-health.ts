@@ -1,20 +1,20 @@
-import type { Parts } from '../../actors/parts.ts';
 import type { JetStream } from '../../bus/jetstream.ts';
 import { crashRiskOf } from '../../bus/server-version.ts';
 import type { WriteFailures } from '../../bus/write-failures.ts';
 import { watchWrites } from '../../bus/write-watch.ts';
 import type { Logs } from '../../cluster/logs.ts';
 import { StreamLog } from '../../log/stream-log.ts';
+import type { Services } from '../services.ts';
 
 const PROJECTION_CHECK_MS = 500;
 
 /** Watches whether the logs that this node writes to take writes. The result stops it. */
-export function watchLogs(parts: Parts): () => void {
+export function watchLogs(services: Services): () => void {
   const {
     messenger: { bus },
     logs,
     logger,
-  } = parts;
+  } = services;
   const risk = crashRiskOf(bus.serverVersion);
   if (risk) logger.warn(risk);
   const streams = (): JetStream[] => logs.runners.map(({ log }) => new StreamLog(bus, log.name).stream);

@@ -2,7 +2,7 @@ import { at } from '../../base/collections.ts';
 import { attempt, Refusal } from '../../base/refusal.ts';
 import { ENTRY_BYTES_MAX, headerOf, openEntry } from '../../log/entry.ts';
 import type { KeptMessage } from '../../log/log-archive.ts';
-import { patiently, type Startup } from '../start/environment.ts';
+import { type Startup, withRetries } from '../start/environment.ts';
 import { type LogSpans, pagesOf, readPage } from './log-spans.ts';
 import { CLOCK_TOLERANCE_MS, type Side, type Sides } from './sides.ts';
 
@@ -10,7 +10,9 @@ export type Comparison = {
   /** The size of the source's largest message that could be an entry, and of its largest of any kind. */
   entryBytesMax: number;
   messageBytesMax: number;
-  /** How many entries are dated ahead of their arrival on one side only, so that audits of the two may differ. */
+  /**
+   * How many entries are dated ahead of their arrival on one side only, so that audits of the two may differ.
+   */
   redated: number;
 };
 
@@ -28,7 +30,7 @@ export async function compareLogs(
   for (const [name, original] of originals) {
     const copy = copies.get(name);
     for (const [from, to] of pagesOf(original.start, original.end)) {
-      const [ours, theirs] = await patiently(startup, () =>
+      const [ours, theirs] = await withRetries(startup, () =>
         Promise.all([
           readPage(original.log, from, to),
           copy ? readPage(copy.log, Math.max(from, copy.start), Math.min(to, copy.end)) : [],

@@ -12,7 +12,7 @@ import { readRow } from '../../storage/keys.ts';
 import { readKeyFile } from '../config/key-files.ts';
 import type { DataFolder, NodeIdentity } from '../data-folder.ts';
 import { openProjectionStore } from '../projection-store.ts';
-import { patiently, type Startup } from '../start/environment.ts';
+import { type Startup, withRetries } from '../start/environment.ts';
 import { genesisIn, type LogSpan, type LogSpans, readPage } from './log-spans.ts';
 
 /** What a node's projections know of one log. `cursor` is null for a log that the node never followed. */
@@ -93,7 +93,7 @@ async function shortfallOf(
   const { position, size, head, headPosition } = cursor;
   if (span.end < position) return `has ${span.end} messages, but this node has seen ${position}`;
   if (size === 0 || headPosition < span.start) return null;
-  const [message] = await patiently(startup, () => readPage(span.log, headPosition, headPosition + 1));
+  const [message] = await withRetries(startup, () => readPage(span.log, headPosition, headPosition + 1));
   const entry = message && attempt(() => openEntry(message.bytes));
   const isSame = entry && !(entry instanceof Refusal) && entry.hash.equals(head);
   return isSame ? null : `has another entry ${size - 1} than this node saw`;

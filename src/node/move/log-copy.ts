@@ -7,7 +7,7 @@ import { eventsOf, openEntry } from '../../log/entry.ts';
 import { StreamLog } from '../../log/stream-log.ts';
 import type { SkepEvent } from '../../projections/log-kinds.ts';
 import { eventCodecOf } from '../../projections/log-kinds.ts';
-import { patiently, type Startup } from '../start/environment.ts';
+import { type Startup, withRetries } from '../start/environment.ts';
 import { createLog } from '../start/log-streams.ts';
 import { type LogSpan, pagesOf, readPage } from './log-spans.ts';
 
@@ -19,7 +19,7 @@ export async function copyLog(
   onCopied: () => void,
 ): Promise<void> {
   const copy = new StreamLog(target, original.log.name);
-  const resumeAt = await patiently(startup, async () => {
+  const resumeAt = await withRetries(startup, async () => {
     await createLog(startup.config, target, copy.name);
     // Logs that move back into an earlier home find their streams frozen.
     await setFrozen(target, copy.stream.name, false);
@@ -29,8 +29,8 @@ export async function copyLog(
     return copy.end();
   });
   for (const [from, to] of pagesOf(Math.max(resumeAt, original.start), original.end)) {
-    await patiently(startup, async () => {
-      // An append whose acknowledgement was lost may have landed, so each attempt asks where to go on.
+    await withRetries(startup, async () => {
+      // An append whose acknowledgement was lost may have succeeded, so each attempt asks where to go on.
       const next = Math.max(from, await copy.end());
       for (const { position, bytes } of await readPage(original.log, next, to)) {
         startup.signal.throwIfAborted();

@@ -5,7 +5,7 @@ import type { KeptMessage } from '../../log/log-archive.ts';
 import { LEDGER } from '../../log/names.ts';
 import { logsInNats, StreamLog } from '../../log/stream-log.ts';
 import { eventCodecOf } from '../../projections/log-kinds.ts';
-import { patiently, readFounding, type Startup } from '../start/environment.ts';
+import { readFounding, type Startup, withRetries } from '../start/environment.ts';
 
 /** The part of a log that is in its stream: the positions from `start` up to, and without, `end`. */
 export type LogSpan = { log: StreamLog; start: number; end: number; replicas: number };
@@ -18,9 +18,9 @@ const PAGE_MESSAGES = 64;
 
 export async function spansIn(startup: Startup, bus: Bus): Promise<LogSpans> {
   const spans: LogSpans = new Map();
-  for (const name of (await patiently(startup, () => logsInNats(bus))).filter(eventCodecOf).sort()) {
+  for (const name of (await withRetries(startup, () => logsInNats(bus))).filter(eventCodecOf).sort()) {
     const log = new StreamLog(bus, name);
-    const state = await patiently(startup, () => log.stream.state());
+    const state = await withRetries(startup, () => log.stream.state());
     if (state)
       spans.set(name, { log, start: state.dropped, end: state.lastSequence, replicas: state.replicas });
   }
@@ -49,11 +49,11 @@ export async function genesisIn(startup: Startup, spans: LogSpans): Promise<Buff
   const ledger = spans.get(LEDGER);
   if (!ledger || ledger.start === ledger.end) return null;
   if (ledger.start === 0) {
-    const founding = await patiently(startup, () => readFounding(ledger.log, false));
+    const founding = await withRetries(startup, () => readFounding(ledger.log, false));
     return founding && founding !== 'empty' ? founding.genesis : null;
   }
   // A trimmed stream begins with the last archived entry, and every entry names its genesis.
-  const [first] = await patiently(startup, () => readPage(ledger.log, ledger.start, ledger.start + 1));
+  const [first] = await withRetries(startup, () => readPage(ledger.log, ledger.start, ledger.start + 1));
   const header = first && attempt(() => headerOf(openEntry(first.bytes)));
   return !header || header instanceof Refusal ? null : header.genesis;
 }

@@ -3,7 +3,7 @@ import { hex } from '../../base/bytes.ts';
 import { printable, Refusal } from '../../base/refusal.ts';
 import { crashRiskOf } from '../../bus/server-version.ts';
 import type { DataFolder, NodeIdentity } from '../data-folder.ts';
-import { patiently, type Startup } from '../start/environment.ts';
+import { type Startup, withRetries } from '../start/environment.ts';
 import { compareLogs, otherHistory, requireRoom } from './comparison.ts';
 import { readNodeMemory, requireAllSeen, requireCluster, requireClusterKey } from './folder-check.ts';
 import { genesisIn, type LogSpans, spansIn } from './log-spans.ts';
@@ -40,8 +40,8 @@ export async function planMove(startup: Startup, input: PlanInput): Promise<Move
   await requireSeparate();
   await requireNoNodes(source);
   const journals = {
-    source: await patiently(startup, () => MoveJournal.read(source.bus)),
-    target: await patiently(startup, () => MoveJournal.read(target.bus)),
+    source: await withRetries(startup, () => MoveJournal.read(source.bus)),
+    target: await withRetries(startup, () => MoveJournal.read(target.bus)),
   };
   const [originals, copies] = [await spansIn(startup, source.bus), await spansIn(startup, target.bus)];
   const found = await genesisIn(startup, copies);

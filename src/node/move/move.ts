@@ -7,7 +7,7 @@ import { loadHasher } from '../../formats/swarm/hasher.ts';
 import { LEDGER } from '../../log/names.ts';
 import { StreamLog } from '../../log/stream-log.ts';
 import { DataFolder, type NodeIdentity } from '../data-folder.ts';
-import { patiently, type Startup } from '../start/environment.ts';
+import { type Startup, withRetries } from '../start/environment.ts';
 import { createLedger, createReplicated } from '../start/log-streams.ts';
 import { compareLogs, otherHistory } from './comparison.ts';
 import { copyLog } from './log-copy.ts';
@@ -143,7 +143,7 @@ async function createJournal({ startup, sides, plan }: Moving, side: keyof Sides
 
 async function record(moving: Moving, side: keyof Sides, stage: MoveRecord['stage']): Promise<void> {
   const { startup, sides, plan } = moving;
-  await patiently(startup, async () => {
+  await withRetries(startup, async () => {
     await createJournal(moving, side);
     await plan.journals[side].append({ stage, moves: plan.moves, to: sides.target.name });
   });
@@ -159,7 +159,7 @@ async function copyLogs({ startup, sides: { target }, plan, advance }: Moving): 
   );
   advance(messagesIn(originals) - lacking);
   // The other streams take their number of replicas from the ledger's.
-  await patiently(startup, () => createLedger(startup, target.bus));
+  await withRetries(startup, () => createLedger(startup, target.bus));
   await collect(mapAhead(originals.values(), LOGS_COPIED_AT_ONCE, copy));
   return lacking;
 }
@@ -198,7 +198,7 @@ async function requireUnchanged({ startup, sides: { source }, plan }: Moving): P
  */
 async function freeze(startup: Startup, { bus }: Side, originals: LogSpans): Promise<string[]> {
   for (const { log } of originals.values()) {
-    const failure = await patiently(startup, () => setFrozen(bus, log.stream.name, true)).catch(asValue);
+    const failure = await withRetries(startup, () => setFrozen(bus, log.stream.name, true)).catch(asValue);
     if (!failure) continue;
     const risk =
       'No node starts on them, but an older Skep, or a node that is running and cut off, could write there.';

@@ -19,7 +19,10 @@ import { isEntryOf, type LogHead, type OldProjections, withOldProjections } from
 import { readLogMark } from './log-mark.ts';
 import { SetAsideChunks, saveUnnamedSlots } from './set-aside.ts';
 
-/** A data folder beside an export. `ownLog` is the export's log of the folder's node, if that is a member in it. */
+/**
+ * A data folder beside an export. `ownLog` is the export's log of the folder's node, if that is a member in
+ * it.
+ */
 export type Comparison = { folder: DataFolder; exported: Export; ownLog: string | null };
 
 /** What a data folder has that an export lacks. */

@@ -13,7 +13,10 @@ import { keyOf } from '../../storage/keys.ts';
 import { RocksStore } from '../../storage/rocks-store.ts';
 import type { DataFolder } from '../data-folder.ts';
 
-/** The last entry of a log that a data folder has seen: how many entries there were, its hash and its position. */
+/**
+ * The last entry of a log that a data folder has seen: how many entries there were, its hash and its
+ * position.
+ */
 export const logHead = struct({ log: logName, size: uint, head: hash32, headPosition: uint });
 
 export type LogHead = Value<typeof logHead>;
@@ -33,7 +36,9 @@ export async function hasReplayed(
 
 export type OldProjections = { store: KeyValueStore; heads: LogHead[] };
 
-/** Opens a stopped node's projections without changing a file. `use` gets null if they are missing or damaged. */
+/**
+ * Opens a stopped node's projections without changing a file. `use` gets null if they are missing or damaged.
+ */
 export async function withOldProjections<T>(
   folder: DataFolder,
   use: (projections: OldProjections | null) => Promise<T>,

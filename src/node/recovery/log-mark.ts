@@ -61,7 +61,10 @@ export class LogMark {
     this.isReached = true;
   }
 
-  /** Moves the mark now, at most once a second while the log grows, and when the node stops. One that was not reached stays. */
+  /**
+   * Moves the mark now, at most once a second while the log grows, and when the node stops. One that was not
+   * reached stays.
+   */
   async follow({ logger, teardown }: Startup): Promise<void> {
     if (!this.isReached) return;
     let saving = Promise.resolve();

@@ -17,7 +17,10 @@ type Doubts = {
   isSure: boolean;
 };
 
-/** A restore without a member's key removes the export's members for good. This refuses if they may not be lost. */
+/**
+ * A restore without a member's key removes the export's members for good. This refuses if they may not be
+ * lost.
+ */
 export async function requireMembersLost(
   bus: Bus,
   exported: Export,

@@ -7,7 +7,7 @@ import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { renameDurably } from '../../storage/durable-file.ts';
 import { DataFolder } from '../data-folder.ts';
 import { openProjectionStore } from '../projection-store.ts';
-import { openSite, patiently, type Site, type Startup } from '../start/environment.ts';
+import { type Environment, openEnvironment, type Startup, withRetries } from '../start/environment.ts';
 import { Runners } from '../start/runners.ts';
 import { Teardown } from '../start/teardown.ts';
 import { hasReplayed, type LogHead, withOldProjections } from './log-heads.ts';
@@ -32,8 +32,11 @@ export async function rebuild(startup: Startup, onProgress: RebuildProgress): Pr
   startup.teardown.add(() => folder.unlock());
   // Loading it also puts the native Keccak in place.
   await loadHasher();
-  const site = await openSite(startup, folder);
-  const [current, fresh] = [site.folder.pathOf('projections'), site.folder.pathOf('projections.new')];
+  const environment = await openEnvironment(startup, folder);
+  const [current, fresh] = [
+    environment.folder.pathOf('projections'),
+    environment.folder.pathOf('projections.new'),
+  ];
   const old = folder.pathOf('projections.old');
   // No node reads these two. They are left by a rebuild that has not finished, or are no longer needed.
   const removeLeftovers = async (): Promise<void> => {
@@ -46,8 +49,8 @@ export async function rebuild(startup: Startup, onProgress: RebuildProgress): Pr
   if (mark) seen.push(mark);
 
   const teardown = new Teardown((error) => startup.logger.error(error));
-  const rebuilt = await replayInto(fresh, { ...startup, teardown }, site, seen, onProgress).finally(() =>
-    teardown.run(),
+  const rebuilt = await replayInto(fresh, { ...startup, teardown }, environment, seen, onProgress).finally(
+    () => teardown.run(),
   );
   // The replay has reached every entry that the old projections had seen. Without any, a start replays too.
   if (existsSync(current)) await renameDurably(current, old);
@@ -58,27 +61,27 @@ export async function rebuild(startup: Startup, onProgress: RebuildProgress): Pr
 async function replayInto(
   directory: string,
   startup: Startup,
-  site: Site,
+  environment: Environment,
   seen: LogHead[],
   onProgress: RebuildProgress,
 ): Promise<Rebuilt> {
   const store = await openProjectionStore(directory);
   startup.teardown.add(() => store.close());
   // Nothing is appended, so the cluster key is not needed.
-  const { key } = await site.folder.key('node', startup.config.keyPasswordFile);
-  const runners = await Runners.open(startup, site, store, { nodeKey: key, wallet: key });
+  const { key } = await environment.folder.key('node', startup.config.keyPasswordFile);
+  const runners = await Runners.open(startup, environment, store, { nodeKey: key, wallet: key });
   let entries = 0;
   const replay = async (runner: AnyRunner): Promise<void> => {
-    const total = await patiently(startup, () => runner.log.end());
+    const total = await withRetries(startup, () => runner.log.end());
     runner.advanced.subscribe(({ position }) => onProgress(position, total));
-    await patiently(startup, () => runner.sync());
+    await withRetries(startup, () => runner.sync());
     for (const head of seen.filter(({ log }) => log === runner.log.name))
       if (!(await hasReplayed(runner, head))) throw olderLog(head, 'The projections are left as they were.');
     entries += runner.cursor.size;
   };
 
   await replay(runners.ledgerRunner);
-  const member = runners.ledger.roster.all.find(({ signer }) => site.identity?.signer.equals(signer));
+  const member = runners.ledger.roster.all.find(({ signer }) => environment.identity?.signer.equals(signer));
   if (!member)
     throw new Refusal('wrong_cluster', 'The ledger does not know this node. Restore it from a backup.');
   const { localstore, nodeRunner } = await runners.openLocalstore(member.overlay);

@@ -6,7 +6,7 @@ import type { Bus } from '../../bus/bus.ts';
 import { headerOf, openEntry } from '../../log/entry.ts';
 import { StreamLog } from '../../log/stream-log.ts';
 import { eventTypesIn } from '../move/log-copy.ts';
-import { patiently, type Startup } from '../start/environment.ts';
+import { type Startup, withRetries } from '../start/environment.ts';
 import { createLedger, createLog } from '../start/log-streams.ts';
 import { exportedAt } from './later-data.ts';
 
@@ -18,7 +18,7 @@ export async function compareLogs(
 ): Promise<Map<string, number>> {
   const later = new Map<string, number>();
   for (const { name } of exported.index.manifest.logs) {
-    const stored = await patiently(startup, () => storedLength(new StreamLog(bus, name), exported));
+    const stored = await withRetries(startup, () => storedLength(new StreamLog(bus, name), exported));
     const surplus = stored - exportedLength(exported, name);
     if (surplus > 0) later.set(name, surplus);
   }
@@ -36,10 +36,10 @@ export async function writeLogs(
     .map(({ name, messages }) => ({ log: new StreamLog(bus, name), end: messages ?? 0 }))
     .reverse();
   const total = logs.reduce((sum, { end }) => sum + end, 0);
-  await patiently(startup, () => createLedger(startup, bus));
+  await withRetries(startup, () => createLedger(startup, bus));
   let done = 0;
   for (const { log, end } of logs) {
-    await patiently(startup, async () => {
+    await withRetries(startup, async () => {
       await createLog(startup.config, bus, log.name);
       for await (const { position, bytes } of exported.logs.read(
         log.name,

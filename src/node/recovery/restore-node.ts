@@ -1,4 +1,3 @@
-import type { Parts } from '../../actors/parts.ts';
 import type { Export } from '../../audit/export-folder.ts';
 import { ExportedChunks } from '../../audit/exported-chunks.ts';
 import { withExportedLocalstore } from '../../audit/exported-state.ts';
@@ -8,21 +7,22 @@ import { at } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { ChunkLookup } from '../../cluster/local-chunks.ts';
 import { proposeArea, proposeAs } from '../../cluster/proposals.ts';
-import { parcelsOf } from '../../cluster/protocol/stamped-chunks.ts';
+import { stampedRunsOf } from '../../cluster/protocol/stamped-chunks.ts';
 import { nodeLogName } from '../../events/localstore.ts';
 import { type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { chunksMatching } from '../../formats/swarm/verified-chunks.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { decodeChunk } from '../../projections/localstore/rows.ts';
 import { byUpload } from '../../rules/localstore/chunks.ts';
-import type { Site, Startup } from '../start/environment.ts';
-import { assemble } from '../start/wiring.ts';
+import type { Services } from '../services.ts';
+import type { Environment, Startup } from '../start/environment.ts';
+import { wireUp } from '../start/wiring.ts';
 import type { RestoreOptions } from './restore.ts';
 
 /** `replaced` counts the lost members that a new node has taken the place of. */
 export type RestoredNode = { overlay: string; chunks: number; missing: number; replaced: number };
 
-type Filling = { parts: Parts; bytes: ChunkLookup; counts: RestoredNode; signal: AbortSignal };
+type Filling = { services: Services; bytes: ChunkLookup; counts: RestoredNode; signal: AbortSignal };
 
 /**
  * With a member's key in `keys/node.key`, the folder becomes that member again. Without one it joins as
@@ -30,27 +30,27 @@ type Filling = { parts: Parts; bytes: ChunkLookup; counts: RestoredNode; signal:
  */
 export async function fillNode(
   startup: Startup,
-  site: Site,
+  environment: Environment,
   exported: Export,
   { adminKey }: RestoreOptions,
 ): Promise<RestoredNode> {
-  const parts = await assemble(startup, site);
-  const { ledger, localstore } = parts;
-  const [halt] = parts.halts.values();
+  const services = await wireUp(startup, environment);
+  const { ledger, localstore } = services;
+  const [halt] = services.halts.values();
   if (halt) throw halt;
   const wasExported = ({ overlay }: { overlay: Buffer }): boolean =>
     exported.index.manifest.logs.some(({ name }) => name === nodeLogName(overlay));
   const counts = { overlay: hex(localstore.overlay), chunks: 0, missing: 0, replaced: 0 };
   await withScratchStore(async (store) => {
     const filling = {
-      parts,
-      bytes: soundChunksOf(parts, await ExportedChunks.index(exported, store)),
+      services,
+      bytes: soundChunksOf(services, await ExportedChunks.index(exported, store)),
       counts,
       signal: startup.signal,
     };
     if (wasExported(localstore)) return refillSlots(filling);
     const lost = ledger.roster.current.filter(wasExported);
-    const admin = adminKey ?? parts.wallet;
+    const admin = adminKey ?? services.wallet;
     if (lost.length > 0 && !admin.address.equals(ledger.cluster.admin)) {
       throw new Refusal(
         'not_permitted',
@@ -59,9 +59,9 @@ export async function fillNode(
     }
     // `requireMembersLost` has passed, and a removed member's data folder is left as it is.
     for (const { overlay } of lost)
-      await parts.ledgerRunner.submit((draft) => proposeAs(admin, draft, { type: 'Remove', overlay }));
+      await services.ledgerRunner.submit((draft) => proposeAs(admin, draft, { type: 'Remove', overlay }));
     counts.replaced = lost.length;
-    await parts.nodeRunner.submit(proposeArea);
+    await services.nodeRunner.submit(proposeArea);
     const exportedRoster = ledger.rosterAt(exported.index.manifest.ledger.size - 1);
     for (const { overlay } of exportedRoster.current)
       await withExportedLocalstore(exported, ledger, overlay, (theirs) => takeOverReserve(filling, theirs));
@@ -70,7 +70,7 @@ export async function fillNode(
 }
 
 /** From the export, or else from what was set aside. Only bytes that hash to their address are given. */
-function soundChunksOf({ hasher, chunks }: Parts, exported: ExportedChunks): ChunkLookup {
+function soundChunksOf({ hasher, chunks }: Services, exported: ExportedChunks): ChunkLookup {
   return {
     async get(addresses) {
       const found = await chunksMatching(hasher, addresses, await exported.get([...addresses]));
@@ -82,11 +82,11 @@ function soundChunksOf({ hasher, chunks }: Parts, exported: ExportedChunks): Chu
 }
 
 /** The log says which slot each chunk lies in, so putting the bytes back is no event. */
-async function refillSlots({ parts, bytes, counts, signal }: Filling): Promise<void> {
-  const { localstore, chunks } = parts;
-  for await (const holds of localstore.holds()) {
+async function refillSlots({ services, bytes, counts, signal }: Filling): Promise<void> {
+  const { localstore, chunks } = services;
+  for await (const stampRefs of localstore.stampRefs()) {
     signal.throwIfAborted();
-    const addresses = distinctByAddress(holds).map(({ address }) => address);
+    const addresses = distinctByAddress(stampRefs).map(({ address }) => address);
     const [locations, bodies] = [await localstore.locate(addresses), await bytes.get(addresses)];
     const found = bodies.flatMap((body, index) => {
       const slot = locations[index]?.slot ?? null;
@@ -98,7 +98,7 @@ async function refillSlots({ parts, bytes, counts, signal }: Filling): Promise<v
       found.map(({ payload }) => payload),
     );
     await storeLost(
-      parts,
+      services,
       bodies.flatMap((body, index) => (body && locations[index]?.slot === null ? body : [])),
     );
   }
@@ -112,7 +112,7 @@ async function refillSlots({ parts, bytes, counts, signal }: Filling): Promise<v
 }
 
 /** Chunks that the log has as lost have no slot any more, so they get new ones. */
-async function storeLost({ chunks, nodeRunner }: Parts, lost: Chunk[]): Promise<void> {
+async function storeLost({ chunks, nodeRunner }: Services, lost: Chunk[]): Promise<void> {
   if (lost.length === 0) return;
   await chunks.stage(lost, (ticket) => {
     const [addresses, places] = [lost.map(({ address }) => address), chunks.take(ticket)];
@@ -120,25 +120,33 @@ async function storeLost({ chunks, nodeRunner }: Parts, lost: Chunk[]): Promise<
   });
 }
 
-async function takeOverReserve({ parts, bytes, counts, signal }: Filling, theirs: Localstore): Promise<void> {
-  const { ledger, localstore, wallet } = parts;
-  for await (const page of theirs.holds()) {
+async function takeOverReserve(
+  { services, bytes, counts, signal }: Filling,
+  theirs: Localstore,
+): Promise<void> {
+  const { ledger, localstore, wallet } = services;
+  for await (const page of theirs.stampRefs()) {
     signal.throwIfAborted();
     for (const group of byUpload(await localstore.missing(page))) {
       const upload = at(group, 0);
-      if ((await ledger.batch(upload.batchId))?.expired || (await theirs.fateOf(upload)) === 'dropped')
+      if ((await ledger.batch(upload.batchId))?.expired || (await theirs.statusOf(upload)) === 'dropped')
         continue;
       const ids = distinctByAddress(group);
       const addresses = ids.map(({ address }) => address);
       const [locations, bodies] = [await theirs.locate(addresses), await bytes.get(addresses)];
       const held = bodies.map((chunk, index) => ({
         chunk: chunk ?? ('lost' as const),
-        holds: decodeChunk(locations[index]?.row ?? EMPTY, 0).holds,
+        stampRefs: decodeChunk(locations[index]?.row ?? EMPTY, 0).stampRefs,
       }));
-      for (const { postage, bodies: payloads } of parcelsOf(ids, held, wallet)) {
-        await parts.chunks.stage(payloads, (ticket) => {
-          const places = parts.chunks.take(ticket);
-          return parts.nodeRunner.submit(() => ({ type: 'ChunksStored', postage, places, deferred: false }));
+      for (const { postage, bodies: payloads } of stampedRunsOf(ids, held, wallet)) {
+        await services.chunks.stage(payloads, (ticket) => {
+          const places = services.chunks.take(ticket);
+          return services.nodeRunner.submit(() => ({
+            type: 'ChunksStored',
+            postage,
+            places,
+            deferred: false,
+          }));
         });
       }
       counts.missing += bodies.filter((body) => !body).length;

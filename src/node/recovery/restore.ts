@@ -13,7 +13,7 @@ import { entriesOf } from '../../projections/read-entries.ts';
 import { renameDurably, writeDurably } from '../../storage/durable-file.ts';
 import { readKeyFile } from '../config/key-files.ts';
 import { DataFolder } from '../data-folder.ts';
-import { openSite, patiently, reachNats, type Startup } from '../start/environment.ts';
+import { openEnvironment, reachNats, type Startup, withRetries } from '../start/environment.ts';
 import { Teardown } from '../start/teardown.ts';
 import { clearFolder, folderAhead, isLaterDataInNats, type SetAside } from './clear-folder.ts';
 import { type Comparison, findLaterData, isAhead, type LaterData } from './later-data.ts';
@@ -45,7 +45,10 @@ export type RestoreReport = {
 /** A data folder to fill. `isRepeat` means that no node has run in it since a restore of the same export. */
 type Target = Comparison & { later: LaterData; isRepeat: boolean };
 
-/** Audits an export, writes its logs into NATS, and with `fillsNode` its chunks into the data folder. It can be run again. */
+/**
+ * Audits an export, writes its logs into NATS, and with `fillsNode` its chunks into the data folder. It can
+ * be run again.
+ */
 export async function restore(startup: Startup, options: RestoreOptions): Promise<RestoreReport> {
   const { config, teardown } = startup;
   const exported = await ExportFolder.open(options.from);
@@ -64,8 +67,9 @@ export async function restore(startup: Startup, options: RestoreOptions): Promis
     .then(({ bus }) => restoreLogs(startup, bus, exported, target, options))
     .finally(() => writing.run());
 
-  const site = folder && (await openSite({ ...startup, config: { ...config, cluster } }, folder));
-  const node = site && (await fillNode(startup, site, exported, options));
+  const environment =
+    folder && (await openEnvironment({ ...startup, config: { ...config, cluster } }, folder));
+  const node = environment && (await fillNode(startup, environment, exported, options));
   if (folder) await renameDurably(folder.pathOf('restoring'), folder.pathOf('restored'));
   return { genesis: String(genesis), stateRoot: String(stateRoot), cluster, entries, ...written, node };
 }
@@ -84,7 +88,7 @@ async function restoreLogs(
     if (
       isAhead(later) &&
       !options.setAside &&
-      !(await patiently(startup, () => isLaterDataInNats(bus, later)))
+      !(await withRetries(startup, () => isLaterDataInNats(bus, later)))
     )
       throw folderAhead(folder, later);
     const hasJoined = !isRepeat && DataFolder.isNodeFolder(folder.path);

@@ -1,20 +1,20 @@
 import { collector } from '../../actors/collector/collector.ts';
 import { issuer } from '../../actors/issuer/issuer.ts';
-import type { Parts } from '../../actors/parts.ts';
 import { publisher } from '../../actors/publisher/publisher.ts';
 import { type Supervised, supervise } from '../../actors/supervisor.ts';
 import { syncer } from '../../actors/syncer/syncer.ts';
 import { validator } from '../../actors/validator/validator.ts';
 import { type ActorName, canStore } from '../../cluster/protocol/roles.ts';
 import type { Config } from '../config/options.ts';
-import { standIn } from './non-storing-member.ts';
+import type { Services } from '../services.ts';
+import { nonStoringMember } from './non-storing-member.ts';
 
 /** The actors that run in a process, by name. */
-export type Cast = Partial<Record<ActorName | 'stand-in', Supervised>>;
+export type Actors = Partial<Record<ActorName | 'stand-in', Supervised>>;
 
-export function startActors(parts: Parts, config: Config): Cast {
+export function startActors(services: Services, config: Config): Actors {
   const input = {
-    ...parts,
+    ...services,
     anchorIntervalMs: config.anchorInterval,
     reserveCapacity: config.reserveCapacity ?? Number.POSITIVE_INFINITY,
     repairAfterMs: config.repairAfter,
@@ -28,7 +28,7 @@ export function startActors(parts: Parts, config: Config): Cast {
   const {
     logger,
     messenger: { roles },
-  } = parts;
+  } = services;
   const starters = {
     validator: () => supervise(validator, input, logger),
     issuer: () => supervise(issuer, input, logger),
@@ -36,9 +36,9 @@ export function startActors(parts: Parts, config: Config): Cast {
     syncer: () => supervise(syncer, input, logger),
     collector: () => supervise(collector, input, logger),
   };
-  const cast: Cast = {};
+  const actors: Actors = {};
   for (const name of Object.keys(starters) as ActorName[])
-    if (roles.includes(name)) cast[name] = starters[name]();
-  if (!canStore(roles)) cast['stand-in'] = supervise(standIn, input, logger);
-  return cast;
+    if (roles.includes(name)) actors[name] = starters[name]();
+  if (!canStore(roles)) actors['stand-in'] = supervise(nonStoringMember, input, logger);
+  return actors;
 }

@@ -15,11 +15,11 @@ import { RULES_VERSION_NEWEST } from '../../rules/ledger/versions.ts';
 import { checkAllocation, readAllocation } from '../config/genesis-file.ts';
 import { type Config, flagOf, GENESIS_DEFAULTS } from '../config/options.ts';
 import { DepartedRefusal } from './departure.ts';
-import { patiently, type Site, type Startup } from './environment.ts';
+import { type Environment, type Startup, withRetries } from './environment.ts';
 import { createLedger, createLog } from './log-streams.ts';
 import type { NodeKeys, Runners } from './runners.ts';
 
-export type Admission = { startup: Startup; site: Site; runners: Runners; keys: NodeKeys };
+export type Admission = { startup: Startup; environment: Environment; runners: Runners; keys: NodeKeys };
 
 /** Bee's price per chunk and block, so that bee-js's sums hold. */
 const PRICE = 24_000n;
@@ -31,7 +31,7 @@ export function checkWallet(wallet: Buffer | null, keys: NodeKeys): void {
 }
 
 /** Writes genesis, unless another node that started at the same moment is first. */
-export async function found({ startup, site: { bus }, runners, keys }: Admission): Promise<void> {
+export async function found({ startup, environment: { bus }, runners, keys }: Admission): Promise<void> {
   const { config } = startup;
   if (config.light)
     throw new Refusal(
@@ -50,7 +50,7 @@ export async function found({ startup, site: { bus }, runners, keys }: Admission
     price: PRICE,
   };
   const allocation = await readAllocation(config.genesisFile, keys.wallet.address);
-  await patiently(startup, async () => {
+  await withRetries(startup, async () => {
     await createLedger(startup, bus);
     await runners.ledgerRunner.sync();
     if (runners.ledger.size > 0) return;
@@ -68,18 +68,19 @@ export async function found({ startup, site: { bus }, runners, keys }: Admission
 export async function join(admission: Admission): Promise<Member> {
   const {
     startup: { config },
-    site,
+    environment,
     runners: { ledger },
     keys,
   } = admission;
   checkWallet(ledger.cluster.wallet, keys);
   checkGenesisOptions(config, ledger.cluster);
-  if (config.genesisFile && site.founding) await checkAllocation(config.genesisFile, site.founding);
+  if (config.genesisFile && environment.founding)
+    await checkAllocation(config.genesisFile, environment.founding);
   const record = (): Member | undefined =>
     ledger.roster.all.find(({ signer }) => signer.equals(keys.nodeKey.address));
   if (!record()) {
-    if (site.identity || (await site.folder.hasChunks())) {
-      const problem = `${site.folder.path} holds a member's data, but the ledger does not know the key in keys/node.key.`;
+    if (environment.identity || (await environment.folder.hasChunks())) {
+      const problem = `${environment.folder.path} holds a member's data, but the ledger does not know the key in keys/node.key.`;
       throw new Refusal(
         'wrong_cluster',
         `${problem} Restore that key or the ledger, or start with an empty --data-dir.`,
@@ -102,11 +103,11 @@ export async function join(admission: Admission): Promise<Member> {
   return member;
 }
 
-async function admit({ startup, site: { bus }, runners, keys }: Admission): Promise<void> {
+async function admit({ startup, environment: { bus }, runners, keys }: Admission): Promise<void> {
   const { config } = startup;
   const signer = keys.nodeKey.address;
   const created = new Set<string>();
-  await patiently(startup, () =>
+  await withRetries(startup, () =>
     runners.ledgerRunner.submitMany({ events: RULES_VERSION_NEWEST, bytes: 0 }, async (draft, record) => {
       const state = await draft.state();
       if (state.members.some((member) => member.signer.equals(signer))) return;
@@ -136,7 +137,10 @@ async function admit({ startup, site: { bus }, runners, keys }: Admission): Prom
   await Promise.all([...created].map((name) => new StreamLog(bus, name).stream.delete().catch(asValue)));
 }
 
-/** Every ledger begins on version 1. A new cluster goes to the newest in the entry that admits its first member. */
+/**
+ * Every ledger begins on version 1. A new cluster goes to the newest in the entry that admits its first
+ * member.
+ */
 function upgradesFrom(inForce: number): CommandOf<'Upgrade'>[] {
   const length = RULES_VERSION_NEWEST - inForce;
   return Array.from({ length }, (_, step) => ({ type: 'Upgrade', rulesVersion: inForce + step + 1 }));

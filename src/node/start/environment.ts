@@ -23,7 +23,7 @@ import type { Teardown } from './teardown.ts';
 export type Startup = { config: Config; logger: Logger; teardown: Teardown; signal: AbortSignal };
 
 /** A locked data folder, and the NATS that holds its cluster. `founding` is null before genesis. */
-export type Site = {
+export type Environment = {
   folder: DataFolder;
   identity: NodeIdentity | null;
   bus: Bus;
@@ -36,7 +36,7 @@ const JETSTREAM_WAIT_MS = 30_000;
 const STRAYS_BEFORE_GENESIS_MAX = 64;
 
 /** Writes nothing to NATS or to the folder's data, so that a mismatch does no harm. */
-export async function openSite(startup: Startup, folder: DataFolder): Promise<Site> {
+export async function openEnvironment(startup: Startup, folder: DataFolder): Promise<Environment> {
   const { config, logger } = startup;
   const identity = await folder.identity();
   const cluster = config.cluster ?? identity?.cluster ?? 'main';
@@ -50,7 +50,7 @@ export async function openSite(startup: Startup, folder: DataFolder): Promise<Si
   const freezer = await Freezer.open(folder.pathOf('archive'));
   for (const repair of freezer.repairs) logger.warn(repair);
   const archives = new Archives(bus, new LogArchive(freezer));
-  const founding = await patiently(startup, () => readFounding(archives.log(LEDGER), identity !== null));
+  const founding = await withRetries(startup, () => readFounding(archives.log(LEDGER), identity !== null));
   if (identity && (founding === 'empty' || (founding && !founding.genesis.equals(identity.genesis)))) {
     const found = founding === 'empty' ? 'has no ledger for it' : `holds another, ${hex(founding.genesis)}`;
     throw foreignFolder(folder, `has the genesis ${hex(identity.genesis)}, but NATS at ${natsUrl} ${found}`);
@@ -67,14 +67,14 @@ export async function reachNats(
   const addresses = startup.config.natsUrl ?? [await startEmbedded(startup, folder as DataFolder)];
   const bus = await connectBus(startup.config, addresses, cluster);
   startup.teardown.add(() => bus.close());
-  const obstacle = await patiently(startup, () => moveObstacle(bus));
+  const obstacle = await withRetries(startup, () => moveObstacle(bus));
   if (obstacle) throw obstacle;
   if (folder) startup.teardown.add(await saveNatsVariables(folder, startup.config, addresses));
   return { bus, natsUrl: addresses.map(({ url }) => url).join(',') };
 }
 
 /** Waits out elections and servers that are still starting. */
-export async function patiently<T>({ logger, signal }: Startup, attempt: () => Promise<T>): Promise<T> {
+export async function withRetries<T>({ logger, signal }: Startup, attempt: () => Promise<T>): Promise<T> {
   const deadline = performance.now() + JETSTREAM_WAIT_MS;
   for (let failures = 0; ; failures++) {
     signal.throwIfAborted();
@@ -120,7 +120,7 @@ export async function connectBus(config: Config, addresses: NatsAddress[], clust
 export async function readFounding(
   ledger: StreamLog,
   isMember: boolean,
-): Promise<Site['founding'] | 'empty'> {
+): Promise<Environment['founding'] | 'empty'> {
   const { lastSequence: messages = 0, dropped = 0 } = (await ledger.stream.state()) ?? {};
   if (messages === 0) return 'empty';
   if (isMember && dropped > 0)

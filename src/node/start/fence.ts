@@ -6,13 +6,13 @@ import type { NodeRunner } from '../../cluster/logs.ts';
 import { proposeArea } from '../../cluster/proposals.ts';
 import type { Halts } from '../../log/log-follower.ts';
 import type { LogMark } from '../recovery/log-mark.ts';
-import { patiently, type Startup } from './environment.ts';
+import { type Startup, withRetries } from './environment.ts';
 
 const RETRY_MS = 1000;
 
 /**
  * Appends to the node's log before any slot is given back, since an append of the last process could
- * still land and name one. False if that failed and the node starts all the same, so that it can be read.
+ * still succeed and name one. False if that failed and the node starts all the same, so that it can be read.
  */
 export async function fence(
   startup: Startup,
@@ -22,9 +22,9 @@ export async function fence(
   mark: LogMark,
 ): Promise<boolean> {
   try {
-    await patiently(startup, () => nodeRunner.sync());
+    await withRetries(startup, () => nodeRunner.sync());
     await mark.requireReached();
-    await patiently(startup, () => recordStart(nodeRunner));
+    await withRetries(startup, () => recordStart(nodeRunner));
     return true;
   } catch (cause) {
     if (isRefusal(cause, 'storage_full')) {

@@ -1,12 +1,12 @@
 import { NEVER, type Observable } from 'rxjs';
 import { setup } from 'xstate';
-import { type Duty, duty } from '../../actors/background-task.ts';
-import { pruneIfDue, type UpkeepParts } from '../../actors/collector/ledger-upkeep.ts';
+import { type BackgroundTask, backgroundTask } from '../../actors/background-task.ts';
+import { pruneIfDue, type UpkeepDeps } from '../../actors/collector/ledger-upkeep.ts';
 import { feed } from '../../actors/service.ts';
-import { heartbeats, type PresenceParts } from '../../actors/syncer/presence.ts';
+import { heartbeats, type PresenceDeps } from '../../actors/syncer/presence.ts';
 import { NOTICES } from '../../cluster/protocol/endpoints.ts';
 
-type StandInParts = PresenceParts & UpkeepParts;
+type NonStoringDeps = PresenceDeps & UpkeepDeps;
 
 const LEDGER_POLL_MS = 2000;
 
@@ -15,17 +15,17 @@ async function leaveIfDraining({
   ledger,
   ledgerRunner,
   messenger: { overlay },
-}: StandInParts): Promise<void> {
+}: NonStoringDeps): Promise<void> {
   if (ledger.roster.find(overlay)?.status === 'draining')
     await ledgerRunner.submit(() => ({ type: 'MemberLeft', overlay }));
 }
 
-function upkeep(parts: StandInParts): Duty {
+function upkeep(deps: NonStoringDeps): BackgroundTask {
   const {
     logger,
     ledgerRunner,
     messenger: { bus, roles },
-  } = parts;
+  } = deps;
   return {
     name: 'Following the ledger',
     logger,
@@ -33,26 +33,26 @@ function upkeep(parts: StandInParts): Duty {
     wakeOn: bus.notices(bus.subject(NOTICES.ledger)),
     async run(signal) {
       await ledgerRunner.sync();
-      await leaveIfDraining(parts);
-      if (!roles.includes('collector')) await pruneIfDue(parts, signal);
+      await leaveIfDraining(deps);
+      if (!roles.includes('collector')) await pruneIfDue(deps, signal);
     },
   };
 }
 
-function presence(parts: StandInParts): Observable<unknown> {
-  return parts.messenger.roles.includes('syncer') ? NEVER : heartbeats(parts, () => 0);
+function presence(deps: NonStoringDeps): Observable<unknown> {
+  return deps.messenger.roles.includes('syncer') ? NEVER : heartbeats(deps, () => 0);
 }
 
 /** What every member must do, in a process that lacks the actors whose job that usually is. */
-export const standIn = setup({
-  types: {} as { input: StandInParts; context: { parts: StandInParts } },
-  actors: { duty, feed },
+export const nonStoringMember = setup({
+  types: {} as { input: NonStoringDeps; context: { deps: NonStoringDeps } },
+  actors: { backgroundTask, feed },
 }).createMachine({
   id: 'stand-in',
-  context: ({ input }) => ({ parts: input }),
+  context: ({ input }) => ({ deps: input }),
   tags: 'ready',
   invoke: [
-    { src: 'duty', input: ({ context }) => upkeep(context.parts) },
-    { src: 'feed', input: ({ context }) => presence(context.parts) },
+    { src: 'backgroundTask', input: ({ context }) => upkeep(context.deps) },
+    { src: 'feed', input: ({ context }) => presence(context.deps) },
   ],
 });

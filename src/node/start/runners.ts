@@ -12,7 +12,7 @@ import { shardLogsOf } from '../../projections/log-kinds.ts';
 import { trimmedOf } from '../../rules/ledger/logs.ts';
 import { RULES_VERSION_NEWEST } from '../../rules/ledger/versions.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
-import type { Site, Startup } from './environment.ts';
+import type { Environment, Startup } from './environment.ts';
 
 export type NodeKeys = { nodeKey: SigningKey; wallet: SigningKey };
 
@@ -23,7 +23,7 @@ export class Runners {
 
   private constructor(
     private readonly startup: Startup,
-    private readonly site: Site,
+    private readonly environment: Environment,
     private readonly store: KeyValueStore,
     private readonly keys: NodeKeys,
     private readonly now: () => number,
@@ -33,13 +33,13 @@ export class Runners {
   /** `now` gives the time of new entries. */
   static async open(
     startup: Startup,
-    site: Site,
+    environment: Environment,
     store: KeyValueStore,
     keys: NodeKeys,
-    now = (): number => site.bus.clock.now(),
+    now = (): number => environment.bus.clock.now(),
   ): Promise<Runners> {
     const ledger = await Ledger.open(store);
-    const runners = new Runners(startup, site, store, keys, now, ledger);
+    const runners = new Runners(startup, environment, store, keys, now, ledger);
     // Until the node has been admitted, the cluster key signs for it.
     const hasJoined = (): boolean =>
       ledger.size > 0 && ledger.roster.all.some(({ signer }) => signer.equals(keys.nodeKey.address));
@@ -73,7 +73,7 @@ export class Runners {
   ): Promise<LogRunner<Event, D>> {
     const { logger, teardown, signal } = this.startup;
     const runner = new LogRunner(
-      this.site.archives.log(projection.log),
+      this.environment.archives.log(projection.log),
       await Replayer.open(this.store, projection, this.ledger),
       {
         key: () => this.keys.nodeKey,

@@ -13,14 +13,14 @@ import { cursorKey } from '../../log/replayer.ts';
 import type { LogReader } from '../../log/stream-log.ts';
 import { type Founding, StateImport, type SyncPoint } from '../../projections/ledger/state-import.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
-import type { Site, Startup } from './environment.ts';
+import type { Environment, Startup } from './environment.ts';
 
 const ATTEMPTS_MAX = 5;
 
 /** Fills an empty store with a member's recent state, so that only later entries have to be replayed. */
 export async function syncState(
   { logger, signal }: Startup,
-  { bus, founding, archives }: Site,
+  { bus, founding, archives }: Environment,
   store: KeyValueStore,
 ): Promise<void> {
   if (!founding || (await store.has(cursorKey(LEDGER)))) return;

@@ -1,12 +1,10 @@
 import { readFile, rm, writeFile } from 'node:fs/promises';
-import { Subject } from 'rxjs';
-import type { Parts } from '../../actors/parts.ts';
 import { hex } from '../../base/bytes.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { Issuers } from '../../cluster/issuers.ts';
 import { LogServers } from '../../cluster/log-servers.ts';
 import { MessageRouter } from '../../cluster/message-router.ts';
-import { Peers, type Tallies } from '../../cluster/peers.ts';
+import { Peers } from '../../cluster/peers.ts';
 import { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { ACTOR_NAMES } from '../../cluster/protocol/roles.ts';
 import { Replicator } from '../../cluster/replicator.ts';
@@ -18,43 +16,42 @@ import { readKeyFile } from '../config/key-files.ts';
 import { openProjectionStore } from '../projection-store.ts';
 import { LogMark } from '../recovery/log-mark.ts';
 import { openChunks } from '../recovery/open-chunks.ts';
+import type { Services } from '../services.ts';
 import { Timekeeper } from '../time/timekeeper.ts';
 import { markUpgrades } from '../upgrade.ts';
 import { type Admission, checkWallet, found, join } from './admission.ts';
-import { patiently, type Site, type Startup } from './environment.ts';
+import { type Environment, type Startup, withRetries } from './environment.ts';
 import { fence } from './fence.ts';
 import { type NodeKeys, Runners } from './runners.ts';
 import { syncState } from './state-sync.ts';
 
-export type Assembly = Parts & { timekeeper: Timekeeper; renewal: Renewal | null };
-
 /** Brings the node into its cluster and level with its logs, and wires up what the actors need. */
-export async function assemble(startup: Startup, site: Site): Promise<Assembly> {
+export async function wireUp(startup: Startup, environment: Environment): Promise<Services> {
   const { config, logger, teardown } = startup;
-  const { folder, bus } = site;
+  const { folder, bus } = environment;
   const hasher = await loadHasher(config.hasher);
-  const keys = await loadKeys(startup, site);
-  const store = await openStore(site);
+  const keys = await loadKeys(startup, environment);
+  const store = await openStore(environment);
   teardown.add(() => store.close());
-  if (config.stateSync) await syncState(startup, site, store);
+  if (config.stateSync) await syncState(startup, environment, store);
 
-  const runners = await Runners.open(startup, site, store, keys, () => timekeeper.entryTime());
+  const runners = await Runners.open(startup, environment, store, keys, () => timekeeper.entryTime());
   const { ledger, ledgerRunner, halts } = runners;
   const timed = { logger, ledger, ledgerRunner, ...keys };
   const renewal = config.renewBatches
     ? new Renewal({ ...timed, expiryWarningMs: config.expiryWarning })
     : null;
   const timekeeper: Timekeeper = new Timekeeper({ ...timed, bus, renewal });
-  const admission: Admission = { startup, site, runners, keys };
-  if (!site.identity && !site.founding) await found(admission);
-  await patiently(startup, () => ledgerRunner.sync()).catch((error) => {
+  const admission: Admission = { startup, environment, runners, keys };
+  if (!environment.identity && !environment.founding) await found(admission);
+  await withRetries(startup, () => ledgerRunner.sync()).catch((error) => {
     const isKnown = ledger.size > 0 && ledger.roster.find(keys.nodeKey.address);
     if (!isKnown || !isRefusal(error, 'log_halted')) throw error;
   });
   await timekeeper.begin();
   const { overlay, signer } = await join(admission);
   const identity = { version: ledger.rulesVersion, cluster: bus.cluster, genesis: ledger.genesis, signer };
-  if (identity.version > (site.identity?.version ?? 0)) await folder.saveIdentity(identity);
+  if (identity.version > (environment.identity?.version ?? 0)) await folder.saveIdentity(identity);
   teardown.add(markUpgrades({ folder, ledger, logger }, identity));
 
   const { localstore, nodeRunner } = await runners.openLocalstore(overlay);
@@ -65,7 +62,6 @@ export async function assemble(startup: Startup, site: Site): Promise<Assembly> 
 
   const messenger = new Messenger(bus, overlay, config.roles ?? ACTOR_NAMES);
   const peers = new Peers(messenger, ledger, keys.nodeKey, () => ledgerRunner.sync());
-  const tallies: Tallies = new Subject();
   const servers = new LogServers(ledger, peers);
   const base = {
     servers,
@@ -80,7 +76,6 @@ export async function assemble(startup: Startup, site: Site): Promise<Assembly> 
     halts,
     chunks,
     peers,
-    tallies,
     throughput: { uploaded: 0, downloaded: 0 },
   };
   return {
@@ -89,7 +84,7 @@ export async function assemble(startup: Startup, site: Site): Promise<Assembly> 
     timekeeper,
     renewal,
     logs: await runners.openLogs(nodeRunner),
-    archives: site.archives,
+    archives: environment.archives,
     issuers: new Issuers(ledger, servers),
     messages: new MessageRouter(base),
     replicator: new Replicator(base),
@@ -101,7 +96,7 @@ export async function assemble(startup: Startup, site: Site): Promise<Assembly> 
  * A start that never joined may have left the projections of some other ledger. They may be deleted,
  * since projections hold nothing that the logs do not yield again.
  */
-async function openStore({ folder, identity, founding }: Site): Promise<KeyValueStore> {
+async function openStore({ folder, identity, founding }: Environment): Promise<KeyValueStore> {
   const directory = folder.pathOf('projections');
   if (identity) return openProjectionStore(directory);
   const marker = `${directory}/GENESIS`;
@@ -113,7 +108,7 @@ async function openStore({ folder, identity, founding }: Site): Promise<KeyValue
   return store;
 }
 
-async function loadKeys({ config }: Startup, { folder, identity, founding }: Site): Promise<NodeKeys> {
+async function loadKeys({ config }: Startup, { folder, identity, founding }: Environment): Promise<NodeKeys> {
   const node = await folder.key('node', config.keyPasswordFile);
   const cluster = config.clusterKeyFile
     ? { key: await readKeyFile(config.clusterKeyFile, config.keyPasswordFile), save: async () => {} }

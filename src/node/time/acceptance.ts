@@ -1,6 +1,6 @@
 import { hex } from '../../base/bytes.ts';
 import { collect, mapAhead } from '../../base/collections.ts';
-import type { Assembly } from '../start/wiring.ts';
+import type { Services } from '../services.ts';
 import type { HeldJump } from './held-jump.ts';
 import { acceptAtPeer } from './peer-clocks.ts';
 
@@ -14,7 +14,7 @@ export type Acceptance = {
 const ASKS_AT_ONCE = 16;
 
 /** Has every member take the jump that it holds back. */
-export async function acceptEverywhere({ peers, messenger, timekeeper }: Assembly): Promise<Acceptance> {
+export async function acceptEverywhere({ peers, messenger, timekeeper }: Services): Promise<Acceptance> {
   const own = await timekeeper.accept();
   const replies = await collect(
     mapAhead(peers.others, ASKS_AT_ONCE, async ({ overlay }) => ({

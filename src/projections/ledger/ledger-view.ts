@@ -12,5 +12,5 @@ export interface LedgerView extends LedgerHead, StateSlots {
   /** The batch as it stood at that ledger index, by default the latest. */
   batch(id: Buffer, ledgerIndex?: number): Promise<Batch | null>;
   /** As `batch`, but it also knows the pins' batch, which no ledger entry creates. */
-  holder(id: Buffer, ledgerIndex?: number): Promise<Batch | null>;
+  payingBatch(id: Buffer, ledgerIndex?: number): Promise<Batch | null>;
 }

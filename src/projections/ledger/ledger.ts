@@ -189,7 +189,7 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerView 
     return this.latestBatches.get(record) ?? null;
   }
 
-  async holder(id: Buffer, ledgerIndex?: number): Promise<Batch | null> {
+  async payingBatch(id: Buffer, ledgerIndex?: number): Promise<Batch | null> {
     return id.equals(PIN_BATCH) ? pinBatchOf(this.cluster) : this.batch(id, ledgerIndex);
   }
 

@@ -9,10 +9,10 @@ import { ENTRY_EVENTS_MAX, type EntryHeader, encodedHeader, entryHeader } from '
 import { countLogs } from '../../rules/ledger/contract-logs.ts';
 import { type BatchRecord, batchRecord, pricingRecord } from '../../rules/ledger/state.ts';
 import type { RowChange } from '../../storage/key-value.ts';
-import { claimSpaces, keyOf } from '../../storage/keys.ts';
+import { keyOf, registerSpaces } from '../../storage/keys.ts';
 import { layoutRow } from '../layout.ts';
 
-export const LEDGER_SPACES = claimSpaces({
+export const LEDGER_SPACES = registerSpaces({
   ledger: 0x10,
   trieNode: 0x11,
   memberChange: 0x12,

@@ -25,7 +25,7 @@ const SWEEP_STEP = 2000;
 const NODES_PER_ENTRY = 6;
 const NODES_WORTH_A_WALK = 10_000;
 /** How long a root stays after a syncing node has last asked for it. */
-const HOLD_MS = 10 * 60_000;
+const RETAIN_MS = 10 * 60_000;
 const NODE_KEY_BYTES = 33;
 
 /** A Bloom filter of node hashes, in fixed memory. A false hit only keeps a dead node. */
@@ -88,9 +88,9 @@ export class TriePruner {
   }
 
   /** Keeps the latest root for a while longer, or renews that. `now` is in milliseconds. */
-  hold(root: Buffer, now: number, { renewsOnly }: { renewsOnly: boolean }): void {
+  retain(root: Buffer, now: number, { renewsOnly }: { renewsOnly: boolean }): void {
     for (const [name, { until }] of this.held) if (until < now) this.held.delete(name);
-    if (!renewsOnly || this.held.has(hex(root))) this.held.set(hex(root), { root, until: now + HOLD_MS });
+    if (!renewsOnly || this.held.has(hex(root))) this.held.set(hex(root), { root, until: now + RETAIN_MS });
   }
 
   prune(

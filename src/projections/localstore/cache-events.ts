@@ -34,7 +34,7 @@ export async function useCache(
   }
 }
 
-/** Lost cache is forgotten. Lost reserve keeps its holds and waits for repair. */
+/** Lost cache is forgotten. Lost reserve keeps its stamp references and waits for repair. */
 export async function loseChunks({ chunks }: Workspace, event: NodeEvent<'ChunksLost'>): Promise<void> {
   await chunks.load(event.chunks.map(({ address }) => address));
   orThrow(checkLoss(event, (address) => chunks.get(address)));

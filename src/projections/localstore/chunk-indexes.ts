@@ -2,15 +2,22 @@ import { EMPTY, hex } from '../../base/bytes.ts';
 import { BytesMap } from '../../base/bytes-map.ts';
 import { at } from '../../base/collections.ts';
 import { proximity } from '../../formats/swarm/chunk.ts';
-import { type Hold, isCache, type StoredChunk } from '../../rules/localstore/chunks.ts';
+import { isCache, type StampRef, type StoredChunk } from '../../rules/localstore/chunks.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { numberBytes, trailingNumber } from '../../storage/keys.ts';
 import { isTaken, PAGE_BYTES, pageOf, setTaken } from '../../storage/slot-map.ts';
 import type { DigestedRows } from './digested-rows.ts';
 import { PullPages } from './pull-pages.ts';
-import { decodeChunk, encodeChunk, HOLD_ID_BYTES, localKeys, type Totals, writeHoldId } from './rows.ts';
+import {
+  decodeChunk,
+  encodeChunk,
+  localKeys,
+  STAMP_REF_ID_BYTES,
+  type Totals,
+  writeStampRefId,
+} from './rows.ts';
 
-const NO_HOLDS: readonly Hold[] = [];
+const NO_STAMP_REFS: readonly StampRef[] = [];
 
 /** A chunk as it is stored, and as the entry has left it so far. */
 type Tracked = { key: Buffer; row: Buffer | null; stored: StoredChunk | null; chunk: StoredChunk | null };
@@ -48,7 +55,7 @@ export class ChunkIndexes {
     ]);
     const ticks = await this.store.getMany(missing.filter((_, index) => values[index]).map(localKeys.access));
 
-    const [slots, holds]: [number[], { bin: number; pullId: number }[]] = [[], []];
+    const [slots, stampRefs]: [number[], { bin: number; pullId: number }[]] = [[], []];
     let next = 0;
     missing.forEach((address, index) => {
       const row = values[index] ?? null;
@@ -57,9 +64,10 @@ export class ChunkIndexes {
       this.chunks.set(address, { key: at(keys, index), row, stored, chunk: stored });
       if (!stored) return;
       if (stored.slot !== null) slots.push(stored.slot);
-      for (const { pullId } of stored.holds) holds.push({ bin: proximity(this.overlay, address), pullId });
+      for (const { pullId } of stored.stampRefs)
+        stampRefs.push({ bin: proximity(this.overlay, address), pullId });
     });
-    await Promise.all([this.loadSlotPages(slots), this.pullPages.load(holds)]);
+    await Promise.all([this.loadSlotPages(slots), this.pullPages.load(stampRefs)]);
   }
 
   get(address: Buffer): StoredChunk | null {
@@ -93,13 +101,15 @@ export class ChunkIndexes {
     this.updateCache(address, before, after);
     this.updateSlot(address, before, after);
 
-    const holdsBefore = before?.holds ?? NO_HOLDS;
-    const holdsAfter = after?.holds ?? NO_HOLDS;
+    const refsBefore = before?.stampRefs ?? NO_STAMP_REFS;
+    const refsAfter = after?.stampRefs ?? NO_STAMP_REFS;
     const bin = proximity(this.overlay, address);
     this.totals.binSizes[bin] =
-      at(this.totals.binSizes, bin) + Math.sign(holdsAfter.length) - Math.sign(holdsBefore.length);
-    for (const hold of holdsBefore) if (!holdsAfter.includes(hold)) this.indexHold(bin, address, hold, null);
-    for (const hold of holdsAfter) if (!holdsBefore.includes(hold)) this.indexHold(bin, address, hold, after);
+      at(this.totals.binSizes, bin) + Math.sign(refsAfter.length) - Math.sign(refsBefore.length);
+    for (const stampRef of refsBefore)
+      if (!refsAfter.includes(stampRef)) this.indexStampRef(bin, address, stampRef, null);
+    for (const stampRef of refsAfter)
+      if (!refsBefore.includes(stampRef)) this.indexStampRef(bin, address, stampRef, after);
   }
 
   finish(): void {
@@ -144,11 +154,16 @@ export class ChunkIndexes {
     else if (after) setTaken(this.bitsFor(after.slot), after.slot, true);
   }
 
-  private indexHold(bin: number, address: Buffer, hold: Hold, heldChunk: StoredChunk | null): void {
-    this.pullPages.set(bin, address, hold, heldChunk);
-    if (hold.pushId === 0) return;
-    const id = writeHoldId(Buffer.allocUnsafe(HOLD_ID_BYTES), 0, address, hold);
-    this.totals.unsynced += this.setRow(localKeys.push(hold.pushId), id, heldChunk !== null);
+  private indexStampRef(
+    bin: number,
+    address: Buffer,
+    stampRef: StampRef,
+    heldChunk: StoredChunk | null,
+  ): void {
+    this.pullPages.set(bin, address, stampRef, heldChunk);
+    if (stampRef.pushId === 0) return;
+    const id = writeStampRefId(Buffer.allocUnsafe(STAMP_REF_ID_BYTES), 0, address, stampRef);
+    this.totals.unsynced += this.setRow(localKeys.push(stampRef.pushId), id, heldChunk !== null);
   }
 
   /** Adds or removes a row, and returns what that does to its index's count. */

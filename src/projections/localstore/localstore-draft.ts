@@ -8,14 +8,14 @@ import { fetchChunks, loseChunks, useCache } from './cache-events.ts';
 import { ChunkIndexes } from './chunk-indexes.ts';
 import { DigestedRows } from './digested-rows.ts';
 import { localKeys, type Totals, totalsRecord } from './rows.ts';
-import { clearUpload, releaseHolds, settleUpload, storeChunks } from './stamp-reference-events.ts';
+import { clearUpload, releaseStampRefs, settleUpload, storeChunks } from './stamp-reference-events.ts';
 import {
   accountPeer,
   changeArea,
-  displaceHolds,
+  displaceStampRefs,
   finishSweep,
   recordSection,
-  syncHolds,
+  syncStampRefs,
 } from './sync-events.ts';
 import type { Arrival, Workspace } from './workspace.ts';
 
@@ -46,7 +46,7 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
       arrivals: [],
       roster,
       chunks: new ChunkIndexes(source.base, rows, totals, overlay),
-      batch: (id) => ledger.holder(id, ledgerIndex),
+      batch: (id) => ledger.payingBatch(id, ledgerIndex),
       syncContext: () => ({
         genesis: ledger.genesis,
         self: roster.find(overlay) as Member,
@@ -69,7 +69,7 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
       case 'UploadCleared':
         return clearUpload(space, event);
       case 'HoldsReleased':
-        return releaseHolds(space, event);
+        return releaseStampRefs(space, event);
       case 'ChunksFetched':
         return fetchChunks(space, event);
       case 'ChunksAccessed':
@@ -78,9 +78,9 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
       case 'ChunksLost':
         return loseChunks(space, event);
       case 'ChunksSynced':
-        return syncHolds(space, event);
+        return syncStampRefs(space, event);
       case 'HoldsDisplaced':
-        return displaceHolds(space, event);
+        return displaceStampRefs(space, event);
       case 'AreaChanged':
         return changeArea(space, event);
       case 'AreaSwept':

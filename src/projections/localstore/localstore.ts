@@ -2,13 +2,13 @@ import { Subject } from 'rxjs';
 import { EMPTY, sha256 } from '../../base/bytes.ts';
 import { at, collect } from '../../base/collections.ts';
 import { decode, encode } from '../../codec/codec.ts';
-import type { HoldId, NodeEvent } from '../../events/localstore.ts';
+import type { NodeEvent, StampRefId } from '../../events/localstore.ts';
 import { nodeEvent, nodeLogName } from '../../events/localstore.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
 import type { EntryContext } from '../../log/projection.ts';
 import { type Cursor, cursorRecord, type Projection } from '../../log/projection.ts';
 import { cursorKey } from '../../log/replayer.ts';
-import { byUpload, isCovered, type UploadFate } from '../../rules/localstore/chunks.ts';
+import { byUpload, isCovered, type UploadStatus } from '../../rules/localstore/chunks.ts';
 import type { Interval } from '../../rules/localstore/sync.ts';
 import { mayWriteOwnLog } from '../../rules/writers.ts';
 import type { KeyValueStore, Row, Scan } from '../../storage/key-value.ts';
@@ -18,12 +18,12 @@ import type { SlotPage } from '../../storage/slot-map.ts';
 import type { LedgerView } from '../ledger/ledger-view.ts';
 import { type LocalstoreChanges, LocalstoreDraft } from './localstore-draft.ts';
 import { notOverwritten, withoutNewerStamp } from './overwrites.ts';
-import { holdsInPage, type PulledHold, pullPageOf } from './pull-pages.ts';
+import { type PulledStampRef, pullPageOf, stampRefsInPage } from './pull-pages.ts';
 import {
   type ChunkLocation,
   decodeChunk,
   decodeLocation,
-  type IndexedHold,
+  type IndexedStampRef,
   intervalsRecord,
   isCacheRow,
   LOCAL_SPACES,
@@ -31,12 +31,12 @@ import {
   NO_TOTALS,
   type PeerAccount,
   peerAccountRecord,
-  readHoldId,
+  readStampRefId,
   slotIn,
   type Totals,
   totalsRecord,
 } from './rows.ts';
-import { readFate, readFates } from './workspace.ts';
+import { readUploadStatus, readUploadStatuses } from './workspace.ts';
 
 export type UploadKey = { batchId: Buffer; uploadId: Buffer };
 export type CacheEntry = { address: Buffer; accessTick: number };
@@ -93,31 +93,34 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
     return values.map((value) => value && decodeLocation(value));
   }
 
-  /** Those of the holds that this node lacks, or whose bytes it has lost. An overwritten one is not missed. */
-  async missing<T extends HoldId>(holds: readonly T[]): Promise<T[]> {
+  /**
+   * Those of the stamp references that this node lacks, or whose bytes it has lost. An overwritten one is not
+   * missed.
+   */
+  async missing<T extends StampRefId>(stampRefs: readonly T[]): Promise<T[]> {
     const missing: T[] = [];
-    for (const group of byUpload(holds)) {
+    for (const group of byUpload(stampRefs)) {
       const { batchId } = group[0] as T;
       const batch = (await this.ledger.batch(batchId)) ?? { immutable: true };
       const values = await this.store.getMany(group.map(({ address }) => localKeys.retrieval(address)));
       const chunks = values.map((value) => value && decodeChunk(value, 0));
-      const fateOf = await readFates(this.store, batchId, chunks);
+      const statusOf = await readUploadStatuses(this.store, batchId, chunks);
       const lacking = group.filter(
-        (hold, index) =>
-          chunks[index]?.slot === null || !isCovered(chunks[index] ?? null, hold, batch, fateOf),
+        (stampRef, index) =>
+          chunks[index]?.slot === null || !isCovered(chunks[index] ?? null, stampRef, batch, statusOf),
       );
       missing.push(...(batch.immutable ? lacking : await notOverwritten(this.store, lacking)));
     }
     return missing;
   }
 
-  withoutNewerStamp<T extends HoldId & { position: number }>(stamps: T[]): Promise<T[]> {
+  withoutNewerStamp<T extends StampRefId & { position: number }>(stamps: T[]): Promise<T[]> {
     return withoutNewerStamp(this.store, stamps);
   }
 
   /** The push index from this id on. */
-  pushPage(from: number, limit: number): Promise<IndexedHold[]> {
-    return this.page({ prefix: keyOf(LOCAL_SPACES.push), start: numberBytes(from), limit }, indexedHold);
+  pushPage(from: number, limit: number): Promise<IndexedStampRef[]> {
+    return this.page({ prefix: keyOf(LOCAL_SPACES.push), start: numberBytes(from), limit }, indexedStampRef);
   }
 
   async countUnsynced({
@@ -142,10 +145,10 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }
 
   /** One bin of the pull index from this position on. */
-  async pullPage(bin: number, from: number, limit: number): Promise<PulledHold[]> {
-    const holds: PulledHold[] = [];
-    for (let page = pullPageOf(from); holds.length < limit; ) {
-      const count = pullPageOf(limit - holds.length) + 2;
+  async pullPage(bin: number, from: number, limit: number): Promise<PulledStampRef[]> {
+    const stampRefs: PulledStampRef[] = [];
+    for (let page = pullPageOf(from); stampRefs.length < limit; ) {
+      const count = pullPageOf(limit - stampRefs.length) + 2;
       const rows = await collect(
         this.store.scan({
           prefix: keyOf(LOCAL_SPACES.pull, Buffer.of(bin)),
@@ -154,11 +157,11 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
         }),
       );
       for (const { key, value } of rows)
-        holds.push(...holdsInPage(trailingNumber(key), value).filter(({ id }) => id >= from));
+        stampRefs.push(...stampRefsInPage(trailingNumber(key), value).filter(({ id }) => id >= from));
       if (rows.length < count) break;
       page = trailingNumber(at(rows, count - 1).key) + 1;
     }
-    return holds.slice(0, limit);
+    return stampRefs.slice(0, limit);
   }
 
   leastRecentlyUsed(limit: number, fromTick = 0): Promise<CacheEntry[]> {
@@ -173,9 +176,9 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
     return this.page({ prefix: keyOf(LOCAL_SPACES[index]), start, limit }, ({ key }) => key.subarray(1));
   }
 
-  /** The first pages of holds, from the key `batch | upload` on. Either part may be cut short. */
-  holdPages(start: Buffer, limit: number): Promise<(UploadKey & { page: number })[]> {
-    return this.page({ prefix: keyOf(LOCAL_SPACES.holdPage), start, limit }, ({ key }) => ({
+  /** The first pages of stamp references, from the key `batch | upload` on. Either part may be cut short. */
+  stampRefPages(start: Buffer, limit: number): Promise<(UploadKey & { page: number })[]> {
+    return this.page({ prefix: keyOf(LOCAL_SPACES.stampRefPage), start, limit }, ({ key }) => ({
       ...uploadKeyOf(key),
       page: trailingNumber(key),
     }));
@@ -185,8 +188,8 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
     return this.page({ prefix: keyOf(LOCAL_SPACES.openUpload), limit }, ({ key }) => uploadKeyOf(key));
   }
 
-  fateOf({ batchId, uploadId }: UploadKey): Promise<UploadFate | null> {
-    return readFate(this.store, batchId, uploadId);
+  statusOf({ batchId, uploadId }: UploadKey): Promise<UploadStatus | null> {
+    return readUploadStatus(this.store, batchId, uploadId);
   }
 
   /** What has been pulled of a peer's stream, for this epoch of it and the present area. */
@@ -204,7 +207,7 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
     }));
   }
 
-  /** Every chunk that has a hold, a page at a time. */
+  /** Every chunk that has a stamp reference, a page at a time. */
   async *reserve(): AsyncGenerator<{ address: Buffer; isLost: boolean }[]> {
     for (let start = EMPTY; ; ) {
       const rows = await collect(
@@ -219,8 +222,8 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
     }
   }
 
-  /** Every hold, bin by bin and in order of arrival. */
-  async *holds(): AsyncGenerator<IndexedHold[]> {
+  /** Every stamp reference, bin by bin and in order of arrival. */
+  async *stampRefs(): AsyncGenerator<IndexedStampRef[]> {
     for (let bin = 0; bin < BINS; bin++) {
       for (let page = await this.pullPage(bin, 0, RESERVE_PAGE_CHUNKS); page.length > 0; ) {
         yield page;
@@ -240,8 +243,8 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }
 }
 
-function indexedHold({ key, value }: Row): IndexedHold {
-  return readHoldId(value, 0, trailingNumber(key));
+function indexedStampRef({ key, value }: Row): IndexedStampRef {
+  return readStampRefId(value, 0, trailingNumber(key));
 }
 
 function uploadKeyOf(key: Buffer): UploadKey {

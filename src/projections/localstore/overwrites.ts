@@ -1,10 +1,10 @@
 import { decode, encode, uint64 } from '../../codec/codec.ts';
-import type { HoldId } from '../../events/localstore.ts';
+import type { StampRefId } from '../../events/localstore.ts';
 import type { Postage } from '../../formats/swarm/stamp.ts';
 import { released } from '../../rules/localstore/chunks.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { readRow } from '../../storage/keys.ts';
-import { localKeys, slotHolderRecord } from './rows.ts';
+import { localKeys, slotOccupantRecord } from './rows.ts';
 import type { Workspace } from './workspace.ts';
 
 // In a mutable batch the newest stamp for a slot wins, in whatever order stamps arrive. Chunks of one
@@ -19,13 +19,13 @@ export async function settleOverwrites(
   { batchId, slots }: Postage,
 ): Promise<void> {
   await source.getMany(
-    slots.map(({ address, position }) => localKeys.slotHolder(batchId, address, position)),
+    slots.map(({ address, position }) => localKeys.slotOccupant(batchId, address, position)),
   );
   for (const slot of slots) {
-    const key = localKeys.slotHolder(batchId, slot.address, slot.position);
-    const rival = await readRow(source, key, slotHolderRecord);
+    const key = localKeys.slotOccupant(batchId, slot.address, slot.position);
+    const rival = await readRow(source, key, slotOccupantRecord);
     const wins = !rival || slot.timestamp > rival.timestamp;
-    if (wins) await rows.put(key, encode(slotHolderRecord, slot));
+    if (wins) await rows.put(key, encode(slotOccupantRecord, slot));
     if (!rival || (rival.timestamp === slot.timestamp && rival.address.equals(slot.address))) continue;
 
     const { address, timestamp } = wins ? rival : slot;
@@ -42,7 +42,7 @@ export async function settleOverwrites(
   }
 }
 
-/** Once the batch has expired, and before the chunks' holds go. */
+/** Once the batch has expired, and before the chunks' stamp references go. */
 export async function forgetOverwrites(
   { rows, chunks }: Workspace,
   batchId: Buffer,
@@ -50,33 +50,33 @@ export async function forgetOverwrites(
 ): Promise<void> {
   for (const address of addresses) {
     await rows.put(localKeys.overwritten(batchId, address), null);
-    for (const hold of chunks.get(address)?.holds ?? []) {
-      if (hold.batchId.equals(batchId))
-        await rows.put(localKeys.slotHolder(batchId, address, hold.position), null);
+    for (const stampRef of chunks.get(address)?.stampRefs ?? []) {
+      if (stampRef.batchId.equals(batchId))
+        await rows.put(localKeys.slotOccupant(batchId, address, stampRef.position), null);
     }
   }
 }
 
-export async function notOverwritten<T extends HoldId>(source: RowSource, holds: T[]): Promise<T[]> {
+export async function notOverwritten<T extends StampRefId>(source: RowSource, stampRefs: T[]): Promise<T[]> {
   const values = await source.getMany(
-    holds.map(({ batchId, address }) => localKeys.overwritten(batchId, address)),
+    stampRefs.map(({ batchId, address }) => localKeys.overwritten(batchId, address)),
   );
-  return holds.filter(({ timestamp }, index) => {
+  return stampRefs.filter(({ timestamp }, index) => {
     const value = values[index];
     return !value || timestamp > decode(uint64, value, 'timestamp');
   });
 }
 
 /** Those of the stamps whose slot no later stamp has taken, as far as this node has seen. */
-export async function withoutNewerStamp<T extends HoldId & { position: number }>(
+export async function withoutNewerStamp<T extends StampRefId & { position: number }>(
   source: RowSource,
   stamps: T[],
 ): Promise<T[]> {
   const values = await source.getMany(
-    stamps.map(({ batchId, address, position }) => localKeys.slotHolder(batchId, address, position)),
+    stamps.map(({ batchId, address, position }) => localKeys.slotOccupant(batchId, address, position)),
   );
   return stamps.filter(({ timestamp }, index) => {
     const value = values[index];
-    return !value || timestamp >= decode(slotHolderRecord, value, 'row').timestamp;
+    return !value || timestamp >= decode(slotOccupantRecord, value, 'row').timestamp;
   });
 }

@@ -1,14 +1,14 @@
 import { readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../base/bytes.ts';
 import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../codec/codec.ts';
 import { list, optional, struct } from '../../codec/composite.ts';
-import type { HoldId } from '../../events/localstore.ts';
+import type { StampRefId } from '../../events/localstore.ts';
 import { area } from '../../events/localstore.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
 import { UPLOAD_ID_BYTES } from '../../formats/swarm/stamp.ts';
-import type { Hold, StoredChunk, UploadFate } from '../../rules/localstore/chunks.ts';
-import { claimSpaces, keyOf } from '../../storage/keys.ts';
+import type { StampRef, StoredChunk, UploadStatus } from '../../rules/localstore/chunks.ts';
+import { keyOf, registerSpaces } from '../../storage/keys.ts';
 
-export const LOCAL_SPACES = claimSpaces({
+export const LOCAL_SPACES = registerSpaces({
   totals: 0x30,
   retrieval: 0x31,
   access: 0x32,
@@ -16,40 +16,40 @@ export const LOCAL_SPACES = claimSpaces({
   push: 0x34,
   pull: 0x35,
   lost: 0x36,
-  holdPage: 0x37,
-  uploadFate: 0x38,
+  stampRefPage: 0x37,
+  uploadStatus: 0x38,
   openUpload: 0x39,
   slotPage: 0x3a,
   intervals: 0x3b,
   peerAccount: 0x3c,
-  slotHolder: 0x3d,
+  slotOccupant: 0x3d,
   overwritten: 0x3e,
 });
 
 export const localKeys = {
   totals: keyOf(LOCAL_SPACES.totals),
-  /** → the chunk's place and holds */
+  /** → the chunk's place and stamp references */
   retrieval: (address: Buffer): Buffer => keyOf(LOCAL_SPACES.retrieval, address),
   /** → when it was last used as cache */
   access: (address: Buffer): Buffer => keyOf(LOCAL_SPACES.access, address),
   /** Cache, least recently used first. */
   gc: (accessTick: number, address: Buffer): Buffer => keyOf(LOCAL_SPACES.gc, accessTick, address),
-  /** → a hold that its replicas may lack, oldest first */
+  /** → a stamp reference that its replicas may lack, oldest first */
   push: (pushId: number): Buffer => keyOf(LOCAL_SPACES.push, pushId),
-  /** → a page of holds, by the chunks' proximity to this node and then in order of arrival */
+  /** → a page of stamp references, by the chunks' proximity to this node and then in order of arrival */
   pull: (bin: number, page: number): Buffer => keyOf(LOCAL_SPACES.pull, Buffer.of(bin), page),
   lost: (address: Buffer): Buffer => keyOf(LOCAL_SPACES.lost, address),
   /** → the addresses that one event brought under a batch. A row per chunk would cost far more. */
-  holdPage: (batchId: Buffer, uploadId: Buffer, page: number): Buffer =>
-    keyOf(LOCAL_SPACES.holdPage, batchId, uploadId, page),
-  uploadFate: (batchId: Buffer, uploadId: Buffer): Buffer =>
-    keyOf(LOCAL_SPACES.uploadFate, batchId, uploadId),
+  stampRefPage: (batchId: Buffer, uploadId: Buffer, page: number): Buffer =>
+    keyOf(LOCAL_SPACES.stampRefPage, batchId, uploadId, page),
+  uploadStatus: (batchId: Buffer, uploadId: Buffer): Buffer =>
+    keyOf(LOCAL_SPACES.uploadStatus, batchId, uploadId),
   /** Uploads that are neither kept nor cleared. */
   openUpload: (batchId: Buffer, uploadId: Buffer): Buffer =>
     keyOf(LOCAL_SPACES.openUpload, batchId, uploadId),
   /** For mutable batches: → the newest stamp seen for this slot */
-  slotHolder: (batchId: Buffer, address: Buffer, position: number): Buffer =>
-    keyOf(LOCAL_SPACES.slotHolder, batchId, address.subarray(0, 2), position),
+  slotOccupant: (batchId: Buffer, address: Buffer, position: number): Buffer =>
+    keyOf(LOCAL_SPACES.slotOccupant, batchId, address.subarray(0, 2), position),
   /** For mutable batches: → the timestamp of the chunk's newest stamp that has been overwritten */
   overwritten: (batchId: Buffer, address: Buffer): Buffer =>
     keyOf(LOCAL_SPACES.overwritten, batchId, address),
@@ -67,7 +67,7 @@ export const totalsRecord = struct({
   /** Rows in the push index. */
   unsynced: uint,
   lost: uint,
-  /** Numbers accesses, pushes and hold pages. */
+  /** Numbers accesses, pushes and pages of stamp references. */
   tick: uint,
   /** The next position in each bin of the pull index. */
   binCursors: list(uint, BINS),
@@ -75,7 +75,7 @@ export const totalsRecord = struct({
   binSizes: list(uint, BINS),
   area: optional(area),
   areaVersion: uint,
-  /** The last area version for which all displaced holds have been queued. */
+  /** The last area version for which all displaced stamp references have been queued. */
   sweptVersion: uint,
   /** XOR of the SHA-256 of every other row. */
   rowsDigest: hash32,
@@ -88,8 +88,8 @@ export const intervalsRecord = struct({
 });
 
 export const peerAccountRecord = struct({ earned: uint, spent: uint, faults: uint });
-export const slotHolderRecord = struct({ address: hash32, timestamp: uint64 });
-export const fateRecord: Codec<UploadFate> = oneOf('open', 'kept', 'dropped');
+export const slotOccupantRecord = struct({ address: hash32, timestamp: uint64 });
+export const uploadStatusRecord: Codec<UploadStatus> = oneOf('open', 'kept', 'dropped');
 
 export type Totals = Value<typeof totalsRecord>;
 export type PeerAccount = Value<typeof peerAccountRecord>;
@@ -109,38 +109,38 @@ export const NO_TOTALS: Totals = {
 };
 
 // The rows below are written for every chunk, so they are packed by hand.
-//   chunk:   slot + 1, or 0 [6] | span [8] | length [2] | holds
-//   hold:    batch [32] | upload [16] | position [4] | timestamp [8] | pullId [6] | pushId [6] |
+//   chunk:   slot + 1, or 0 [6] | span [8] | length [2] | stamp references
+//   ref:     batch [32] | upload [16] | position [4] | timestamp [8] | pullId [6] | pushId [6] |
 //            signature length [1] | signature
-//   hold id: address [32] | batch [32] | upload [16] | timestamp [8]
+//   ref id:  address [32] | batch [32] | upload [16] | timestamp [8]
 const CHUNK_BYTES = 16;
-const HOLD_BYTES = 73;
-export const HOLD_ID_BYTES = 88;
+const STAMP_REF_BYTES = 73;
+export const STAMP_REF_ID_BYTES = 88;
 
 /** `id` is its position in the push index, or in its bin of the pull index. */
-export type IndexedHold = HoldId & { id: number };
+export type IndexedStampRef = StampRefId & { id: number };
 
-export function encodeChunk({ slot, span, length, holds }: StoredChunk): Buffer {
+export function encodeChunk({ slot, span, length, stampRefs }: StoredChunk): Buffer {
   let size = CHUNK_BYTES;
-  for (const { signature } of holds) size += HOLD_BYTES + (signature?.length ?? 0);
+  for (const { signature } of stampRefs) size += STAMP_REF_BYTES + (signature?.length ?? 0);
   const value = Buffer.allocUnsafe(size);
   value.writeUIntBE(slot === null ? 0 : slot + 1, 0, 6);
   writeUint64(value, span, 6);
   let offset = value.writeUInt16BE(length, 14);
-  for (const hold of holds) {
-    value.set(hold.batchId, offset);
-    value.set(hold.uploadId, offset + 32);
-    value.writeUInt32BE(hold.position, offset + 48);
-    writeUint64(value, hold.timestamp, offset + 52);
-    value.writeUIntBE(hold.pullId, offset + 60, 6);
-    value.writeUIntBE(hold.pushId, offset + 66, 6);
-    offset = value.writeUInt8(hold.signature?.length ?? 0, offset + 72);
-    offset += hold.signature?.copy(value, offset) ?? 0;
+  for (const stampRef of stampRefs) {
+    value.set(stampRef.batchId, offset);
+    value.set(stampRef.uploadId, offset + 32);
+    value.writeUInt32BE(stampRef.position, offset + 48);
+    writeUint64(value, stampRef.timestamp, offset + 52);
+    value.writeUIntBE(stampRef.pullId, offset + 60, 6);
+    value.writeUIntBE(stampRef.pushId, offset + 66, 6);
+    offset = value.writeUInt8(stampRef.signature?.length ?? 0, offset + 72);
+    offset += stampRef.signature?.copy(value, offset) ?? 0;
   }
   return value;
 }
 
-/** All that a read needs. `row` is for `decodeChunk`, if the holds are wanted too. */
+/** All that a read needs. `row` is for `decodeChunk`, if the stamp references are wanted too. */
 export type ChunkLocation = Pick<StoredChunk, 'slot' | 'span' | 'length'> & { cached: boolean; row: Buffer };
 
 export const isCacheRow = (value: Buffer): boolean => value.length === CHUNK_BYTES;
@@ -161,29 +161,29 @@ export function decodeLocation(value: Buffer): ChunkLocation {
 }
 
 export function decodeChunk(value: Buffer, accessTick: number): StoredChunk {
-  const holds: Hold[] = [];
+  const stampRefs: StampRef[] = [];
   for (let offset = CHUNK_BYTES; offset < value.length; ) {
-    const end = offset + HOLD_BYTES + value.readUInt8(offset + 72);
-    holds.push({
+    const end = offset + STAMP_REF_BYTES + value.readUInt8(offset + 72);
+    stampRefs.push({
       batchId: value.subarray(offset, offset + 32),
       uploadId: value.subarray(offset + 32, offset + 48),
       position: value.readUInt32BE(offset + 48),
       timestamp: readUint64(value, offset + 52),
       pullId: value.readUIntBE(offset + 60, 6),
       pushId: value.readUIntBE(offset + 66, 6),
-      signature: end > offset + HOLD_BYTES ? value.subarray(offset + HOLD_BYTES, end) : null,
+      signature: end > offset + STAMP_REF_BYTES ? value.subarray(offset + STAMP_REF_BYTES, end) : null,
     });
     offset = end;
   }
   const { slot, span, length } = decodeLocation(value);
-  return { slot, span, length, holds, accessTick };
+  return { slot, span, length, stampRefs, accessTick };
 }
 
-export function writeHoldId(
+export function writeStampRefId(
   into: Buffer,
   offset: number,
   address: Buffer,
-  { batchId, uploadId, timestamp }: Hold,
+  { batchId, uploadId, timestamp }: StampRef,
 ): Buffer {
   into.set(address, offset);
   into.set(batchId, offset + 32);
@@ -192,8 +192,13 @@ export function writeHoldId(
   return into;
 }
 
-/** Neighbours mostly come from one upload, and then share its ids with the hold before. */
-export function readHoldId(value: Buffer, offset: number, id: number, before?: HoldId): IndexedHold {
+/** Consecutive stamp references usually come from one upload, so they share the buffers of its ids. */
+export function readStampRefId(
+  value: Buffer,
+  offset: number,
+  id: number,
+  before?: StampRefId,
+): IndexedStampRef {
   return {
     address: value.subarray(offset, offset + 32),
     batchId: viewOrSame(value, offset + 32, 32, before?.batchId),

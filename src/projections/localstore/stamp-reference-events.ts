@@ -7,18 +7,24 @@ import { addresses as addressList } from '../../events/stamps.ts';
 import { areaContains } from '../../formats/swarm/overlay.ts';
 import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
-import { isCovered, placed, released, type UploadFate, withHold } from '../../rules/localstore/chunks.ts';
+import {
+  isCovered,
+  placed,
+  released,
+  type UploadStatus,
+  withStampRef,
+} from '../../rules/localstore/chunks.ts';
 import {
   checkArrival,
   checkClearing,
   checkPlaces,
-  decideFate,
   decideRelease,
+  decideUploadStatus,
 } from '../../rules/localstore/stamp-references.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';
 import { forgetOverwrites, settleOverwrites } from './overwrites.ts';
-import { fateRecord, localKeys } from './rows.ts';
-import { readFate, readFates, type Workspace } from './workspace.ts';
+import { localKeys, uploadStatusRecord } from './rows.ts';
+import { readUploadStatus, readUploadStatuses, type Workspace } from './workspace.ts';
 
 // How chunks enter the reserve and leave it. Each function runs all its checks before its first change.
 
@@ -32,25 +38,25 @@ export async function storeChunks(
   orThrow(checkPostage(postage, batch));
   const addresses = slots.map(({ address }) => address);
   await loadPlaces(space, addresses, places);
-  const fate = uploadId.equals(NO_UPLOAD) ? 'kept' : await readFate(source, batchId, uploadId);
-  orThrow(checkArrival(fate));
-  const fateOf = await readFates(
+  const status = uploadId.equals(NO_UPLOAD) ? 'kept' : await readUploadStatus(source, batchId, uploadId);
+  orThrow(checkArrival(status));
+  const statusOf = await readUploadStatuses(
     source,
     batchId,
     addresses.map((address) => chunks.get(address)),
   );
 
-  if (fate === null) await setFate(space, batchId, uploadId, 'open');
+  if (status === null) await setUploadStatus(space, batchId, uploadId, 'open');
   const signature = form === 'bee' ? postage.signature : null;
   const held: Buffer[] = [];
   const cursors = [...totals.binCursors];
   slots.forEach(({ address, position, timestamp }, index) => {
     chunks.update(address, (before) => {
       const chunk = placed(before, at(places, index));
-      if (before && isCovered(before, { batchId, uploadId, timestamp }, batch, fateOf)) return chunk;
+      if (before && isCovered(before, { batchId, uploadId, timestamp }, batch, statusOf)) return chunk;
       held.push(address);
       const pushId = deferred || !areaContains(totals.area, address) ? chunks.nextTick() : 0;
-      const hold = {
+      const stampRef = {
         batchId,
         uploadId,
         position,
@@ -59,13 +65,17 @@ export async function storeChunks(
         pullId: chunks.nextPullId(address),
         pushId,
       };
-      return withHold(chunk, hold);
+      return withStampRef(chunk, stampRef);
     });
   });
   space.arrivals.push({ postage, before: cursors, after: [...totals.binCursors] });
   if (!batch.immutable) await settleOverwrites(space, postage);
   if (held.length > 0)
-    rows.replace(localKeys.holdPage(batchId, uploadId, chunks.nextTick()), null, encode(addressList, held));
+    rows.replace(
+      localKeys.stampRefPage(batchId, uploadId, chunks.nextTick()),
+      null,
+      encode(addressList, held),
+    );
 }
 
 /** Loads the chunks, and checks that each gets one free slot of its own. */
@@ -84,24 +94,24 @@ export async function settleUpload(
   event: NodeEvent<'UploadKept' | 'UploadDropped'>,
 ): Promise<void> {
   const { batchId, uploadId } = event;
-  const fate = orThrow(decideFate(event, await readFate(space.source, batchId, uploadId)));
-  await setFate(space, batchId, uploadId, fate);
+  const status = orThrow(decideUploadStatus(event, await readUploadStatus(space.source, batchId, uploadId)));
+  await setUploadStatus(space, batchId, uploadId, status);
 }
 
 export async function clearUpload(
   { source, rows }: Workspace,
   { batchId, uploadId }: NodeEvent<'UploadCleared'>,
 ): Promise<void> {
-  orThrow(checkClearing(await readFate(source, batchId, uploadId)));
+  orThrow(checkClearing(await readUploadStatus(source, batchId, uploadId)));
   await rows.put(localKeys.openUpload(batchId, uploadId), null);
 }
 
-export async function releaseHolds(space: Workspace, event: NodeEvent<'HoldsReleased'>): Promise<void> {
+export async function releaseStampRefs(space: Workspace, event: NodeEvent<'HoldsReleased'>): Promise<void> {
   const { chunks, source, rows } = space;
-  const key = localKeys.holdPage(event.batchId, event.uploadId, event.page);
+  const key = localKeys.stampRefPage(event.batchId, event.uploadId, event.page);
   const batch = await space.batch(event.batchId);
-  const fate = await readFate(source, event.batchId, event.uploadId);
-  const { page, unwanted } = orThrow(decideRelease(event, { page: await source.get(key), fate, batch }));
+  const status = await readUploadStatus(source, event.batchId, event.uploadId);
+  const { page, unwanted } = orThrow(decideRelease(event, { page: await source.get(key), status, batch }));
   const addresses = decode(addressList, page, 'page');
   await chunks.load(addresses);
 
@@ -112,12 +122,12 @@ export async function releaseHolds(space: Workspace, event: NodeEvent<'HoldsRele
   rows.replace(key, page, null);
 }
 
-async function setFate(
+async function setUploadStatus(
   { rows }: Workspace,
   batchId: Buffer,
   uploadId: Buffer,
-  fate: UploadFate,
+  status: UploadStatus,
 ): Promise<void> {
-  await rows.put(localKeys.uploadFate(batchId, uploadId), encode(fateRecord, fate));
-  await rows.put(localKeys.openUpload(batchId, uploadId), fate === 'kept' ? null : EMPTY);
+  await rows.put(localKeys.uploadStatus(batchId, uploadId), encode(uploadStatusRecord, status));
+  await rows.put(localKeys.openUpload(batchId, uploadId), status === 'kept' ? null : EMPTY);
 }

@@ -3,16 +3,16 @@ import { filter, firstValueFrom, fromEvent, merge } from 'rxjs';
 import { at } from '../../base/collections.ts';
 import type { Interval } from '../../rules/localstore/sync.ts';
 import type { Localstore } from './localstore.ts';
-import type { IndexedHold } from './rows.ts';
+import type { IndexedStampRef } from './rows.ts';
 
 // Both subscriptions read stored rows first and then wait for more. They are pulled a page at a time,
 // so a slow subscriber costs no memory.
 
 const SETTLE_ROUNDS_MAX = 20;
-/** A subscriber may want few of a bin's holds, so a page draws on several pages' worth of them. */
+/** A subscriber may want few of a bin's stamp references, so a page draws on several pages' worth of them. */
 const READS_PER_PAGE_MAX = 8;
 
-export type PullPage = Interval & { holds: IndexedHold[] };
+export type PullPage = Interval & { stampRefs: IndexedStampRef[] };
 
 /** Resolves as soon as the condition holds, or the signal aborts. */
 async function whenLocalstore(
@@ -24,18 +24,18 @@ async function whenLocalstore(
   await firstValueFrom(merge(localstore.changed.pipe(filter(condition)), fromEvent(signal, 'abort')));
 }
 
-/** Each hold in the push index once, oldest first, until the signal aborts. */
+/** Each stamp reference in the push index once, oldest first, until the signal aborts. */
 export async function* subscribePush(
   localstore: Localstore,
   limit: number,
   signal: AbortSignal,
-): AsyncGenerator<IndexedHold[]> {
+): AsyncGenerator<IndexedStampRef[]> {
   for (let from = 0; !signal.aborted; ) {
     const { tick } = localstore.totals;
-    const holds = await localstore.pushPage(from, limit);
-    const last = holds.at(-1);
+    const stampRefs = await localstore.pushPage(from, limit);
+    const last = stampRefs.at(-1);
     from = last ? last.id + 1 : Math.max(from, tick + 1);
-    if (last) yield holds;
+    if (last) yield stampRefs;
     else
       await whenLocalstore(
         localstore,
@@ -48,12 +48,12 @@ export async function* subscribePush(
 export type PullRange = {
   bin: number;
   from: number;
-  /** Null to go on with new holds until the signal aborts. */
+  /** Null to go on with new stamp references until the signal aborts. */
   to: number | null;
   limit: number;
-  /** How long new holds wait before they are given out, which also gathers them into fewer pages. */
+  /** How long new stamp references wait before they are given out, which also gathers them into fewer pages. */
   settleMs: number;
-  isWanted(hold: IndexedHold): boolean;
+  isWanted(stampRef: IndexedStampRef): boolean;
   /** The first position from this one on that the subscriber may need. */
   firstNeeded?: (from: number) => number;
 };
@@ -94,13 +94,13 @@ async function gatherPage(
   from: number,
   end: number,
 ): Promise<PullPage> {
-  const page: PullPage = { from, to: from, holds: [] };
+  const page: PullPage = { from, to: from, stampRefs: [] };
   for (let reads = 0; reads < READS_PER_PAGE_MAX && page.to < end; reads++) {
-    const room = limit - page.holds.length;
+    const room = limit - page.stampRefs.length;
     if (room < limit / 4) break;
     const rows = await localstore.pullPage(bin, page.to, Math.min(room, end - page.to));
     page.to = rows.length < room ? end : Math.min(end, at(rows, room - 1).id + 1);
-    page.holds.push(...rows.filter((hold) => hold.id < end && isWanted(hold)));
+    page.stampRefs.push(...rows.filter((stampRef) => stampRef.id < end && isWanted(stampRef)));
   }
   return page;
 }

@@ -17,13 +17,13 @@ import type { Workspace } from './workspace.ts';
 
 // What a node records of its dealings with peers. Each function checks before its first change.
 
-/** A hold that has gone since the receipts were given, by expiry say, is passed over. */
-export async function syncHolds(space: Workspace, event: NodeEvent<'ChunksSynced'>): Promise<void> {
+/** A stamp reference that has gone since the receipts were given, by expiry say, is passed over. */
+export async function syncStampRefs(space: Workspace, event: NodeEvent<'ChunksSynced'>): Promise<void> {
   const { chunks } = space;
   orThrow(checkSynced(space.syncContext(), event));
-  await chunks.load(event.holds.map(({ address }) => address));
+  await chunks.load(event.stampRefs.map(({ address }) => address));
   const nextTick = (): number => chunks.nextTick();
-  for (const id of event.holds) {
+  for (const id of event.stampRefs) {
     chunks.update(id.address, (chunk) => {
       if (!chunk) return null;
       return event.handedOver ? released(chunk, id, { unwanted: false, nextTick }) : withPushId(chunk, id, 0);
@@ -31,15 +31,15 @@ export async function syncHolds(space: Workspace, event: NodeEvent<'ChunksSynced
   }
 }
 
-export async function displaceHolds(
+export async function displaceStampRefs(
   { chunks, totals }: Workspace,
-  { holds }: NodeEvent<'HoldsDisplaced'>,
+  { stampRefs }: NodeEvent<'HoldsDisplaced'>,
 ): Promise<void> {
-  orThrow(checkDisplaced(totals.area, holds));
-  await chunks.load(holds.map(({ address }) => address));
-  for (const id of holds) {
+  orThrow(checkDisplaced(totals.area, stampRefs));
+  await chunks.load(stampRefs.map(({ address }) => address));
+  for (const id of stampRefs) {
     chunks.update(id.address, (chunk) => {
-      const isSettled = chunk?.holds.some((hold) => matches(hold, id) && hold.pushId === 0);
+      const isSettled = chunk?.stampRefs.some((stampRef) => matches(stampRef, id) && stampRef.pushId === 0);
       return chunk && isSettled ? withPushId(chunk, id, chunks.nextTick()) : chunk;
     });
   }

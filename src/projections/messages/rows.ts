@@ -4,9 +4,9 @@ import { struct } from '../../codec/composite.ts';
 import { bytesColumn, columns, packed, table } from '../../codec/table.ts';
 import type { MessageRef, SignedMessage } from '../../formats/streams/message.ts';
 import { ENTRY_EVENTS_MAX } from '../../log/entry.ts';
-import { claimSpaces, keyOf } from '../../storage/keys.ts';
+import { keyOf, registerSpaces } from '../../storage/keys.ts';
 
-export const MESSAGE_SPACES = claimSpaces({
+export const MESSAGE_SPACES = registerSpaces({
   partitionHead: 0x50,
   messageRun: 0x51,
   chainHead: 0x52,

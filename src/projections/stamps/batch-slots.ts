@@ -7,7 +7,7 @@ import type { Batch } from '../../rules/ledger/state.ts';
 import {
   type BatchUsage,
   type Buckets,
-  checkClaim,
+  checkStampClaim,
   decideSlots,
   isOnRecord,
   nextTimestamp,
@@ -103,11 +103,11 @@ export class BatchSlots implements Buckets {
     const [issued = null] = await readIssued(this.rows, this.batch.id, [slot.address]);
     const occupant = await this.occupantOf(slot.bucket, slot.position);
     if (isOnRecord(this.batch, slot, issued, occupant)) return null;
-    orThrow(checkClaim(this.batch, await this.usage(), slot, occupant));
+    orThrow(checkStampClaim(this.batch, await this.usage(), slot, occupant));
     return { type: 'StampClaimed', postage, overwritten: occupant?.address ?? null };
   }
 
-  async recordClaim({ postage }: StampEvent<'StampClaimed'>): Promise<void> {
+  async recordStampClaim({ postage }: StampEvent<'StampClaimed'>): Promise<void> {
     const slot = at(postage.slots, 0);
     const former = await this.occupy(slot, { ...slot, uploadId: NO_UPLOAD });
     await this.use(former ? [] : [slot.bucket], { selfStamped: true, lastTimestamp: slot.timestamp });

@@ -7,10 +7,10 @@ import { bucketOf, type StampSlot } from '../../formats/swarm/stamp.ts';
 import { MEMBERS_MAX } from '../../rules/ledger/members.ts';
 import type { BatchUsage, Occupant } from '../../rules/stamps/issuance.ts';
 import type { RowSource } from '../../storage/key-value.ts';
-import { claimSpaces, keyOf, readRow } from '../../storage/keys.ts';
+import { keyOf, readRow, registerSpaces } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 
-export const STAMP_SPACES = claimSpaces({
+export const STAMP_SPACES = registerSpaces({
   batchUsage: 0x20,
   bucketPage: 0x21,
   issuedSlot: 0x22,

@@ -98,7 +98,7 @@ export class StampsDraft implements Draft<StampEvent> {
       case 'SlotsIssued':
         return this.issue(event, isDecided);
       case 'StampClaimed':
-        return this.recordClaim(event);
+        return this.recordStampClaim(event);
       case 'UploadOpened':
         return this.openUpload(event);
       case 'UploadCompleted':
@@ -140,9 +140,9 @@ export class StampsDraft implements Draft<StampEvent> {
     await this.slotsOf(await this.issuable(batchId)).issue(event);
   }
 
-  private async recordClaim(event: StampEvent<'StampClaimed'>): Promise<void> {
+  private async recordStampClaim(event: StampEvent<'StampClaimed'>): Promise<void> {
     orThrow(checkSameSlots(event, await this.claim(event.postage)));
-    await this.slotsOf((await this.batch(event.postage.batchId)) as Batch).recordClaim(event);
+    await this.slotsOf((await this.batch(event.postage.batchId)) as Batch).recordStampClaim(event);
   }
 
   private async openUpload({ batchId, uploadId, node }: StampEvent<'UploadOpened'>): Promise<void> {

@@ -23,7 +23,10 @@ export function foundedState<State>(state: State | null): State | Refusal {
   return state ?? ruleBroken('nothing comes before genesis');
 }
 
-/** The cluster key founds the cluster, starts it on the newest rules and admits members. Members write the rest. */
+/**
+ * The cluster key founds the cluster, starts it on the newest rules and admits members. Members write the
+ * rest.
+ */
 export function checkSigner({ entry, cluster, members }: LedgerState, event: LedgerEvent): Refusal | null {
   const effect = event.type === 'CommandApplied' ? event.effects[0]?.type : null;
   const isFounders = effect === 'MemberJoined' || (effect === 'RulesUpgraded' && members.length === 0);

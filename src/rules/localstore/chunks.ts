@@ -2,71 +2,75 @@ import { hex, mapKey } from '../../base/bytes.ts';
 import { isSame } from '../../base/bytes-map.ts';
 import { groupBy } from '../../base/collections.ts';
 import type { Refusal } from '../../base/refusal.ts';
-import type { HoldId, Place } from '../../events/localstore.ts';
+import type { Place, StampRefId } from '../../events/localstore.ts';
 import { NO_UPLOAD, PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { ruleBroken } from '../ledger/state.ts';
 
 /** A stamp that keeps a chunk in the reserve. */
-export type Hold = {
+export type StampRef = {
   batchId: Buffer;
   uploadId: Buffer;
   position: number;
   timestamp: bigint;
   /** A Bee stamp's signature. A run's is not kept: the cluster key signs afresh what a node forwards. */
   signature: Buffer | null;
-  /** The hold's position in its bin of the pull index. */
+  /** The stamp reference's position in its bin of the pull index. */
   pullId: number;
   /** Its position in the push index, or 0 once the replicas have it. */
   pushId: number;
 };
 
-/** A chunk with holds is reserve. One without is cache, and stands in the GC index. */
+/** A chunk with stamp references is reserve. One without is cache, and stands in the GC index. */
 export type StoredChunk = {
   /** Null while the bytes are lost. */
   slot: number | null;
   span: bigint;
   length: number;
-  holds: readonly Hold[];
+  stampRefs: readonly StampRef[];
   /** When it was last used as cache, or 0 if it never was cache. */
   accessTick: number;
 };
 
 /** How an upload of several runs stands on this node. Null if none of it has arrived. */
-export type UploadFate = 'open' | 'kept' | 'dropped';
-export type FateOf = (uploadId: Buffer) => UploadFate | null;
+export type UploadStatus = 'open' | 'kept' | 'dropped';
+export type StatusOf = (uploadId: Buffer) => UploadStatus | null;
 
 export function isCache(chunk: StoredChunk): boolean {
-  return chunk.holds.length === 0;
+  return chunk.stampRefs.length === 0;
 }
 
-/** What it leaves out matches any hold. */
-export type HoldPattern = { batchId: Buffer; uploadId?: Buffer; timestamp?: bigint };
+/** What it leaves out matches any stamp reference. */
+export type StampRefPattern = { batchId: Buffer; uploadId?: Buffer; timestamp?: bigint };
 
 export function matches(
-  hold: Hold,
-  { batchId, uploadId = hold.uploadId, timestamp = hold.timestamp }: HoldPattern,
+  stampRef: StampRef,
+  { batchId, uploadId = stampRef.uploadId, timestamp = stampRef.timestamp }: StampRefPattern,
 ): boolean {
-  return hold.timestamp === timestamp && isSame(hold.batchId, batchId) && isSame(hold.uploadId, uploadId);
+  return (
+    stampRef.timestamp === timestamp &&
+    isSame(stampRef.batchId, batchId) &&
+    isSame(stampRef.uploadId, uploadId)
+  );
 }
 
 /**
- * Whether this hold would add nothing: it is there, or the batch holds the chunk for good already. In a
- * mutable batch only the same stamp will do, since another may be about to be overwritten.
+ * Whether this stamp reference would add nothing: it is there, or the batch holds the chunk for good already.
+ * In a mutable batch only the same stamp will do, since another may be about to be overwritten.
  */
 export function isCovered(
   chunk: StoredChunk | null,
-  id: Omit<HoldId, 'address'>,
+  id: Omit<StampRefId, 'address'>,
   { immutable }: { immutable: boolean },
-  fateOf: FateOf,
+  statusOf: StatusOf,
 ): boolean {
   if (!chunk) return false;
   // Any other pin may be removed.
-  if (id.batchId.equals(PIN_BATCH)) return chunk.holds.some((hold) => matches(hold, id));
-  return chunk.holds.some(
+  if (id.batchId.equals(PIN_BATCH)) return chunk.stampRefs.some((stampRef) => matches(stampRef, id));
+  return chunk.stampRefs.some(
     ({ batchId, uploadId, timestamp }) =>
       batchId.equals(id.batchId) &&
       (immutable || timestamp === id.timestamp) &&
-      (uploadId.equals(id.uploadId) || uploadId.equals(NO_UPLOAD) || fateOf(uploadId) === 'kept'),
+      (uploadId.equals(id.uploadId) || uploadId.equals(NO_UPLOAD) || statusOf(uploadId) === 'kept'),
   );
 }
 
@@ -75,45 +79,61 @@ export function isCovered(
  * address differ at most in trailing zeros, and the first length stays.
  */
 export function placed(chunk: StoredChunk | null, { slot, span, length }: Place): StoredChunk {
-  return chunk ? { ...chunk, slot } : { slot, span, length, holds: [], accessTick: 0 };
+  return chunk ? { ...chunk, slot } : { slot, span, length, stampRefs: [], accessTick: 0 };
 }
 
-export function withHold({ slot, span, length, holds, accessTick }: StoredChunk, hold: Hold): StoredChunk {
-  return { slot, span, length, holds: holds.length === 0 ? [hold] : [...holds, hold], accessTick };
+export function withStampRef(
+  { slot, span, length, stampRefs, accessTick }: StoredChunk,
+  stampRef: StampRef,
+): StoredChunk {
+  return {
+    slot,
+    span,
+    length,
+    stampRefs: stampRefs.length === 0 ? [stampRef] : [...stampRefs, stampRef],
+    accessTick,
+  };
 }
 
 /** In groups of one upload under one batch. Those of one upload mostly follow one another. */
-export function byUpload<T extends Pick<HoldId, 'batchId' | 'uploadId'>>(holds: readonly T[]): T[][] {
-  let last: { hold: T; name: string } | undefined;
-  const nameOf = (hold: T): string => {
-    if (last?.hold.batchId !== hold.batchId || last.hold.uploadId !== hold.uploadId)
-      last = { hold, name: uploadName(hold) };
+export function byUpload<T extends Pick<StampRefId, 'batchId' | 'uploadId'>>(stampRefs: readonly T[]): T[][] {
+  let last: { stampRef: T; name: string } | undefined;
+  const nameOf = (stampRef: T): string => {
+    if (last?.stampRef.batchId !== stampRef.batchId || last.stampRef.uploadId !== stampRef.uploadId)
+      last = { stampRef, name: uploadName(stampRef) };
     return last.name;
   };
-  return [...groupBy(holds, nameOf).values()];
+  return [...groupBy(stampRefs, nameOf).values()];
 }
 
-export function uploadName({ batchId, uploadId }: Pick<HoldId, 'batchId' | 'uploadId'>): string {
+export function uploadName({ batchId, uploadId }: Pick<StampRefId, 'batchId' | 'uploadId'>): string {
   return mapKey(batchId) + mapKey(uploadId);
 }
 
-/** What is left without these holds. With none left it is fresh cache, or gone if it is worthless. */
+/**
+ * What is left without these stamp references. With none left it is fresh cache, or gone if it is worthless.
+ */
 export function released(
   chunk: StoredChunk,
-  id: HoldPattern,
+  id: StampRefPattern,
   { unwanted, nextTick }: { unwanted: boolean; nextTick: () => number },
 ): StoredChunk | null {
-  const holds = chunk.holds.filter((hold) => !matches(hold, id));
-  if (holds.length > 0 || isCache(chunk)) return { ...chunk, holds };
+  const stampRefs = chunk.stampRefs.filter((stampRef) => !matches(stampRef, id));
+  if (stampRefs.length > 0 || isCache(chunk)) return { ...chunk, stampRefs };
   if (chunk.slot === null || (unwanted && chunk.accessTick === 0)) return null;
-  return { ...chunk, holds, accessTick: nextTick() };
+  return { ...chunk, stampRefs, accessTick: nextTick() };
 }
 
-export function withPushId(chunk: StoredChunk, id: HoldId, pushId: number): StoredChunk {
-  return { ...chunk, holds: chunk.holds.map((hold) => (matches(hold, id) ? { ...hold, pushId } : hold)) };
+export function withPushId(chunk: StoredChunk, id: StampRefId, pushId: number): StoredChunk {
+  return {
+    ...chunk,
+    stampRefs: chunk.stampRefs.map((stampRef) =>
+      matches(stampRef, id) ? { ...stampRef, pushId } : stampRef,
+    ),
+  };
 }
 
-/** Paid and unsynced chunks have holds, so only cache passes. */
+/** Paid and unsynced chunks have stamp references, so only cache passes. */
 export function checkIsCache(address: Buffer, chunk: StoredChunk | null): Refusal | null {
   if (!chunk) return ruleBroken(`chunk ${hex(address)} is not stored`);
   return isCache(chunk) ? null : ruleBroken(`chunk ${hex(address)} is paid for, and is no cache`);

@@ -3,7 +3,7 @@ import type { NodeEvent, Place } from '../../events/localstore.ts';
 import { areDistinct, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { type Batch, ruleBroken } from '../ledger/state.ts';
-import type { StoredChunk, UploadFate } from './chunks.ts';
+import type { StoredChunk, UploadStatus } from './chunks.ts';
 
 // When chunks may enter a node's store, and when they may lose what holds them there.
 
@@ -20,36 +20,36 @@ export function checkPlaces(
   return isSound ? null : ruleBroken('each chunk must come once, and get one free slot');
 }
 
-export function checkArrival(fate: UploadFate | null): Refusal | null {
-  if (fate !== 'dropped') return null;
+export function checkArrival(status: UploadStatus | null): Refusal | null {
+  if (status !== 'dropped') return null;
   return new Refusal('upload_aborted', 'The upload of these chunks was given up. Send it again.');
 }
 
 /** An open upload is kept or dropped once. Only a pin is dropped after it was kept. */
-export function decideFate(
+export function decideUploadStatus(
   { type, batchId }: NodeEvent<'UploadKept' | 'UploadDropped'>,
-  fate: UploadFate | null,
-): UploadFate | Refusal {
-  const isUnpinning = fate === 'kept' && type === 'UploadDropped' && batchId.equals(PIN_BATCH);
-  if (fate !== 'open' && !isUnpinning) return ruleBroken('the upload is not open here');
+  status: UploadStatus | null,
+): UploadStatus | Refusal {
+  const isUnpinning = status === 'kept' && type === 'UploadDropped' && batchId.equals(PIN_BATCH);
+  if (status !== 'open' && !isUnpinning) return ruleBroken('the upload is not open here');
   return type === 'UploadKept' ? 'kept' : 'dropped';
 }
 
-export function checkClearing(fate: UploadFate | null): Refusal | null {
-  return fate === 'dropped' ? null : ruleBroken('the upload was not dropped');
+export function checkClearing(status: UploadStatus | null): Refusal | null {
+  return status === 'dropped' ? null : ruleBroken('the upload was not dropped');
 }
 
 /**
- * Holds go only once their batch has expired or their upload was dropped. The chunks of an upload that
- * never completed are `unwanted`, and do not even stay as cache.
+ * Stamp references go only once their batch has expired or their upload was dropped. The chunks of an upload
+ * that never completed are `unwanted`, and do not even stay as cache.
  */
 export function decideRelease(
   { batchId }: NodeEvent<'HoldsReleased'>,
-  { page, fate, batch }: { page: Buffer | null; fate: UploadFate | null; batch: Batch | null },
+  { page, status, batch }: { page: Buffer | null; status: UploadStatus | null; batch: Batch | null },
 ): { page: Buffer; unwanted: boolean } | Refusal {
-  if (!page) return ruleBroken('there is no such page of holds');
-  if (fate !== 'dropped' && !batch?.expired) return ruleBroken('the chunks are still paid for');
-  return { page, unwanted: fate === 'dropped' && !batchId.equals(PIN_BATCH) };
+  if (!page) return ruleBroken('there is no such page of stamp references');
+  if (status !== 'dropped' && !batch?.expired) return ruleBroken('the chunks are still paid for');
+  return { page, unwanted: status === 'dropped' && !batchId.equals(PIN_BATCH) };
 }
 
 export function checkLoss(

@@ -1,6 +1,6 @@
 import { hex } from '../../base/bytes.ts';
 import type { Refusal } from '../../base/refusal.ts';
-import type { HoldId, NodeEvent } from '../../events/localstore.ts';
+import type { NodeEvent, StampRefId } from '../../events/localstore.ts';
 import { handoverDigest, receiptDigest, takeoverDigest } from '../../events/sync-statements.ts';
 import { isSignedBy, recoverSigner } from '../../formats/keys/identity.ts';
 import { PROXIMITY_MAX, proximity } from '../../formats/swarm/chunk.ts';
@@ -37,15 +37,18 @@ export function retrievalPrice(server: Buffer, address: Buffer): number {
 
 export type SyncContext = { genesis: Buffer; self: Member; placement: Placement; area: Area | null };
 
-/** A hold leaves the push index, and perhaps this node, only against receipts from all its replicas. */
+/**
+ * A stamp reference leaves the push index, and perhaps this node, only against receipts from all its
+ * replicas.
+ */
 export function checkSynced(
   { genesis, self, placement, area }: SyncContext,
-  { holds, receipts, handedOver }: NodeEvent<'ChunksSynced'>,
+  { stampRefs, receipts, handedOver }: NodeEvent<'ChunksSynced'>,
 ): Refusal | null {
-  const digest = receiptDigest(genesis, holds);
+  const digest = receiptDigest(genesis, stampRefs);
   const holders = receipts.map((receipt) => recoverSigner(digest, receipt));
   if (!handedOver) holders.push(self.signer);
-  for (const { address } of holds) {
+  for (const { address } of stampRefs) {
     const replicas = placement.replicasOf(address);
     const isReplica = replicas.some(({ overlay }) => overlay.equals(self.overlay));
     if (handedOver === isReplica || handedOver === areaContains(area, address)) {
@@ -89,9 +92,9 @@ export function checkAreaVersion(doneFor: number, { areaVersion }: { areaVersion
   return doneFor === areaVersion ? null : ruleBroken('the area has changed since');
 }
 
-export function checkDisplaced(area: Area | null, holds: readonly HoldId[]): Refusal | null {
-  return holds.some(({ address }) => areaContains(area, address))
-    ? ruleBroken('a hold lies in the area')
+export function checkDisplaced(area: Area | null, stampRefs: readonly StampRefId[]): Refusal | null {
+  return stampRefs.some(({ address }) => areaContains(area, address))
+    ? ruleBroken('a stamp reference lies in the area')
     : null;
 }
 

@@ -84,7 +84,10 @@ export function nextTimestamp({ lastTimestamp }: BatchUsage, time: number): bigi
   return nanoseconds > lastTimestamp ? nanoseconds : lastTimestamp + 1n;
 }
 
-/** A stamp that is on record already is sent again without effect. `issued` is the chunk's slot from the issuer. */
+/**
+ * A stamp that is on record already is sent again without effect. `issued` is the chunk's slot from the
+ * issuer.
+ */
 export function isOnRecord(
   { immutable }: Batch,
   slot: StampSlot,
@@ -96,7 +99,7 @@ export function isOnRecord(
   return recorded !== null && (immutable || recorded.timestamp === slot.timestamp);
 }
 
-export function checkClaim(
+export function checkStampClaim(
   batch: Batch,
   usage: BatchUsage,
   { timestamp }: StampSlot,

@@ -152,7 +152,9 @@ export class Freezer {
     });
   }
 
-  /** Rewrites every item, a damaged one being given as null. The old table stands until the new one is whole. */
+  /**
+   * Rewrites every item, a damaged one being given as null. The old table stands until the new one is whole.
+   */
   migrate(
     name: string,
     convert: (item: Buffer | null, number: number) => Promise<Buffer> | Buffer,
@@ -196,7 +198,10 @@ export class Freezer {
     this.flushed = copyOf(this.tables);
   }
 
-  /** Synced items that cannot be read may be the only copy, so their files are saved before the head moves back. */
+  /**
+   * Synced items that cannot be read may be the only copy, so their files are saved before the head moves
+   * back.
+   */
   private async findEnd(name: string, table: Table): Promise<void> {
     const synced = table.head;
     table.head = Math.max(table.tail, Math.min(synced, await table.files.indexed()));

@@ -52,7 +52,10 @@ export async function readHeads(directory: string): Promise<Map<string, Extent> 
   }
 }
 
-/** What the index files say, for a folder whose heads file is lost. A migration that broke off has fewer items. */
+/**
+ * What the index files say, for a folder whose heads file is lost. A migration that broke off has fewer
+ * items.
+ */
 export async function headsFromIndexes(directory: string): Promise<Map<string, Extent>> {
   const extents = new Map<string, Extent>();
   const files = await readdir(directory).catch((error) =>

@@ -7,7 +7,9 @@ const CLOSING_DASHES = Buffer.from('--');
 /** For one part's headers, and for the text before the first part and after the last. */
 const TEXT_BYTES_MAX = 64 * 1024;
 
-/** Each part is a file. Parsers for web forms skip the parts that they cannot read, and this one refuses them. */
+/**
+ * Each part is a file. Parsers for web forms skip the parts that they cannot read, and this one refuses them.
+ */
 export async function* readMultipart(
   body: AsyncIterable<Buffer>,
   contentType: string,

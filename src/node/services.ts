@@ -5,22 +5,22 @@ import type { LocalChunks } from '../cluster/local-chunks.ts';
 import type { LogServers } from '../cluster/log-servers.ts';
 import type { LedgerRunner, Logs, NodeRunner } from '../cluster/logs.ts';
 import type { MessageRouter } from '../cluster/message-router.ts';
-import type { Peers, Tallies } from '../cluster/peers.ts';
+import type { Peers } from '../cluster/peers.ts';
 import type { Messenger } from '../cluster/protocol/endpoint.ts';
 import type { Replicator } from '../cluster/replicator.ts';
 import type { Retriever } from '../cluster/retriever.ts';
+import type { Throughput } from '../cluster/throughput.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
 import type { Hasher } from '../formats/swarm/hasher.ts';
 import type { Halts } from '../log/log-follower.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Localstore } from '../projections/localstore/localstore.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
+import type { Renewal } from './batches/renewal.ts';
+import type { Timekeeper } from './time/timekeeper.ts';
 
-/** Bytes of chunks that clients have stored and read through this node. */
-export type Throughput = { uploaded: number; downloaded: number };
-
-/** What a node wires up for its actors. These outlive an actor's restart. Each actor picks its few. */
-export type Parts = {
+/** All that a node wires up. It outlives an actor's restart, and each actor is given only what it needs. */
+export type Services = {
   logger: Logger;
   messenger: Messenger;
   hasher: Hasher;
@@ -44,9 +44,7 @@ export type Parts = {
   issuers: Issuers;
   replicator: Replicator;
   retriever: Retriever;
-  tallies: Tallies;
   throughput: Throughput;
+  timekeeper: Timekeeper;
+  renewal: Renewal | null;
 };
-
-/** Every actor reports and serves. */
-export type Needs<Name extends keyof Parts> = Pick<Parts, 'logger' | 'messenger' | Name>;
