@@ -23,6 +23,16 @@ export function backOffMs(failures: number): number {
   return Math.min(100 * 2 ** failures, BACK_OFF_MS_MAX);
 }
 
+/** Logs a refusal that will be tried again, and returns the new count of failures in a row. */
+export function noteFailure(
+  { name, logger }: Pick<BackgroundTask, 'name' | 'logger'>,
+  failures: number,
+  error: unknown,
+): number {
+  logger[failures + 1 === FAILURES_WORTH_A_WARNING ? 'warn' : 'debug'](`${name}: ${messageOf(error)}`);
+  return failures + 1;
+}
+
 /** Background work in rounds. A refusal is tried again. Any other throw is a fault, for the supervisor. */
 export const backgroundTask = setup({
   types: {} as {
@@ -56,11 +66,8 @@ export const backgroundTask = setup({
         onError: {
           guard: ({ event }) => isRefusal(event.error),
           target: 'backingOff',
-          actions: assign(({ context: { task, failures }, event: { error } }) => {
-            task.logger[failures + 1 === FAILURES_WORTH_A_WARNING ? 'warn' : 'debug'](
-              `${task.name}: ${messageOf(error)}`,
-            );
-            return { failures: failures + 1 };
+          actions: assign({
+            failures: ({ context, event }) => noteFailure(context.task, context.failures, event.error),
           }),
         },
       },

@@ -6,6 +6,7 @@ import {
   assign,
   createActor,
   type InputFrom,
+  isMachineSnapshot,
   type StateValue,
   setup,
   waitFor,
@@ -17,6 +18,8 @@ export interface Supervised {
   readonly actor: AnyActorRef | null;
   readonly ready: boolean;
   readonly state: StateValue;
+  /** The states of its shards or its pull sessions, by name. */
+  readonly children: Record<string, StateValue>;
   readonly restarts: number;
   whenReady(): Promise<unknown>;
   stop(): void;
@@ -32,8 +35,7 @@ const STABLE_MS = 30_000;
  */
 export function supervise<Machine extends AnyStateMachine>(
   machine: Machine,
-  input: InputFrom<Machine>,
-  logger: Logger,
+  input: InputFrom<Machine> & { logger: Logger },
 ): Supervised {
   const supervisor = createActor(
     setup({
@@ -55,7 +57,7 @@ export function supervise<Machine extends AnyStateMachine>(
             onError: {
               target: 'backingOff',
               actions: ({ event }) =>
-                logger.error({ err: event.error }, `The ${machine.id} failed and will restart`),
+                input.logger.error({ err: event.error }, `The ${machine.id} failed and will restart`),
             },
           },
         },
@@ -83,10 +85,22 @@ export function supervise<Machine extends AnyStateMachine>(
     get state() {
       return child()?.getSnapshot().value ?? 'restarting';
     },
+    get children() {
+      return Object.fromEntries(listedUnder(child()));
+    },
     get restarts() {
       return supervisor.getSnapshot().context.restarts;
     },
     whenReady: () => waitFor(supervisor, ({ context }) => context.ready),
     stop: () => supervisor.stop(),
   };
+}
+
+/** The descendants that ask to be shown, by the tag `listed`. */
+function* listedUnder(actor: AnyActorRef | null): Generator<[string, StateValue]> {
+  for (const child of Object.values<AnyActorRef>(actor?.getSnapshot().children ?? {})) {
+    const snapshot = child.getSnapshot();
+    if (isMachineSnapshot(snapshot) && snapshot.hasTag('listed')) yield [child.id, snapshot.value];
+    else yield* listedUnder(child);
+  }
 }

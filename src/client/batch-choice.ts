@@ -1,7 +1,33 @@
 import { hex, keccak256 } from '../base/bytes.ts';
 import { DEFAULT_BATCH_BYTES, depthThatFits } from '../formats/swarm/capacity.ts';
 import { countChunks } from '../formats/swarm/splitter.ts';
-import type { BatchReport, ChainState } from './batches.ts';
+
+export type BatchReport = {
+  batchID: string;
+  utilization: number;
+  utilizationRatio: number;
+  usable: boolean;
+  label: string;
+  depth: number;
+  amount: string;
+  bucketDepth: number;
+  blockNumber: number;
+  immutableFlag: boolean;
+  exists: boolean;
+  batchTTL: number;
+  usedChunks: number;
+  remainingChunks: number;
+};
+
+export type ChainState = {
+  chainTip: number;
+  block: number;
+  totalAmount: string;
+  currentPrice: string;
+  minimumValidityBlocks: number;
+  blockTimeMs: number;
+  pot: string;
+};
 
 // Which batch pays for a file. The command, the client library and the console all decide it here.
 

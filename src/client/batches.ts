@@ -3,37 +3,11 @@ import { asBuffer, hex, parseHex } from '../base/bytes.ts';
 import { DEFAULT_BATCH_BYTES, DEFAULT_DURATION_MS, depthThatFits } from '../formats/swarm/capacity.ts';
 import { countChunks } from '../formats/swarm/splitter.ts';
 import { batchIdOf } from '../rules/ledger/batches.ts';
+import type { BatchReport, ChainState } from './batch-choice.ts';
 import { FilePayer } from './file-payer.ts';
 import type { Session } from './session.ts';
 
 /** Bee's fields, and then Skep's own two. `remainingChunks` is what still fits, with 99.9% certainty. */
-export type BatchReport = {
-  batchID: string;
-  utilization: number;
-  utilizationRatio: number;
-  usable: boolean;
-  label: string;
-  depth: number;
-  amount: string;
-  bucketDepth: number;
-  blockNumber: number;
-  immutableFlag: boolean;
-  exists: boolean;
-  batchTTL: number;
-  usedChunks: number;
-  remainingChunks: number;
-};
-
-export type ChainState = {
-  chainTip: number;
-  block: number;
-  totalAmount: string;
-  currentPrice: string;
-  minimumValidityBlocks: number;
-  blockTimeMs: number;
-  pot: string;
-};
-
 /** `size` is in bytes and `duration` in milliseconds. Bee's `depth` and `amount` may stand for them. */
 export type Purchase = {
   size?: number;

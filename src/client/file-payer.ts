@@ -1,5 +1,6 @@
 import { isRefusal, messageOf, Refusal } from '../base/refusal.ts';
 import { formatDuration } from '../base/text/quantities.ts';
+import type { BatchReport, ChainState } from './batch-choice.ts';
 import {
   type BatchTiming,
   batchesThatLast,
@@ -13,7 +14,6 @@ import {
   timeLeftMs,
   topUpFor,
 } from './batch-choice.ts';
-import type { BatchReport, ChainState } from './batches.ts';
 
 /** How a client reads and pays for the wallet's batches. */
 export type BatchMarket = {

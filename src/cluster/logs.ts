@@ -11,6 +11,8 @@ import type { LocalstoreDraft } from '../projections/localstore/localstore-draft
 import type { ShardedKindName, ShardLog } from '../projections/log-kinds.ts';
 import { LOG_KINDS } from '../projections/log-kinds.ts';
 export type LedgerRunner = LogRunner<LedgerEvent, LedgerDraft>;
+/** For the actors that read the ledger and may not append to it. */
+export type LedgerFollower = Pick<LedgerRunner, 'log' | 'sync' | 'inTurn'>;
 export type NodeRunner = LogRunner<NodeEvent, LocalstoreDraft>;
 
 /** What can be asked of a runner without knowing its events. */
@@ -36,7 +38,8 @@ export class Logs {
     private readonly ledger: Ledger,
     private readonly ledgerRunner: AnyRunner,
     private readonly nodeRunner: AnyRunner,
-    private readonly allShards: readonly OpenShard[],
+    /** Also those that are not in force yet. */
+    readonly allShards: readonly OpenShard[],
   ) {}
 
   get shards(): OpenShard[] {

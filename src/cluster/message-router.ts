@@ -15,7 +15,7 @@ import type { Ledger } from '../projections/ledger/ledger.ts';
 import { partKeyOf, type StreamPart } from '../projections/messages/rows.ts';
 import type { MessagePage, PageQuery } from '../proofs/message-page.ts';
 import type { LogServers } from './log-servers.ts';
-import type { LedgerRunner } from './logs.ts';
+import type { LedgerFollower } from './logs.ts';
 import { NOTICES, VALIDATOR } from './protocol/endpoints.ts';
 
 const SLICE_MESSAGES_MAX = 500;
@@ -27,7 +27,7 @@ export function sliceBytesOf({ entryBytesMax }: Pick<Log, 'entryBytesMax'>): num
 
 /** Takes messages to the validators of their shards, and reads them back from there. */
 export class MessageRouter {
-  constructor(private readonly deps: { ledger: Ledger; ledgerRunner: LedgerRunner; servers: LogServers }) {}
+  constructor(private readonly deps: { ledger: Ledger; ledgerRunner: LedgerFollower; servers: LogServers }) {}
 
   /** A verdict for each. If this throws, some may have been accepted, and sending all again is safe. */
   async submit(messages: (SignedMessage | Refusal)[]): Promise<MessageVerdict[]> {

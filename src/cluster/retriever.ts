@@ -1,8 +1,8 @@
 import { hex } from '../base/bytes.ts';
 import { at, groupBy, slices } from '../base/collections.ts';
 import { isRefusal, Refusal } from '../base/refusal.ts';
+import type { Hasher } from '../formats/swarm/chunk.ts';
 import { type Chunk, type ChunkBody, chunkMissing, distinctByAddress } from '../formats/swarm/chunk.ts';
-import type { Hasher } from '../formats/swarm/hasher.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Member } from '../rules/ledger/state.ts';
 import { retrievalPrice } from '../rules/localstore/sync.ts';

@@ -6,8 +6,8 @@ export const PRIORITIES = ['top', 'high', 'mid', 'low'] as const;
 export type Priority = (typeof PRIORITIES)[number];
 
 /**
- * Runs a bounded number of tasks, the most urgent first. Each priority leaves one more place free than
- * the one above it, so that an urgent task never waits for a lesser one to end.
+ * Runs a bounded number of tasks, the most urgent first. Each priority leaves one worker free,
+ * so that more urgent work never has to wait for it.
  */
 export class Scheduler {
   private readonly queues: (() => void)[][] = PRIORITIES.map(() => []);

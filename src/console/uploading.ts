@@ -1,4 +1,4 @@
-import type { BatchReport } from '../client/batches.ts';
+import type { BatchReport } from '../client/batch-choice.ts';
 import { FilePayer, timeAfter } from '../client/file-payer.ts';
 import type { Statement } from '../proofs/receipt.ts';
 import { call, send } from './api.ts';

@@ -1,12 +1,10 @@
 import { Subject } from 'rxjs';
 import { isRefusal, messageOf, Refusal } from '../base/refusal.ts';
 import { openEntry } from './entry.ts';
+import type { Halts } from './halts.ts';
 import type { Draft } from './projection.ts';
 import type { Replayer } from './replayer.ts';
 import { type Log, logHalted } from './stream-log.ts';
-
-/** The damaged logs of one node, by name. While there is any, the node writes to none. */
-export type Halts = Map<string, Refusal>;
 
 /** Keeps a projection level with its log, and notices when the log is not what it was. */
 export class LogFollower<Event extends { type: string }, D extends Draft<Event>> {

@@ -4,7 +4,8 @@ import { encode } from '../codec/codec.ts';
 import type { SigningKey } from '../formats/keys/identity.ts';
 import { appendEntry } from './append.ts';
 import { ENTRY_EVENTS_MAX, ENTRY_OVERHEAD_BYTES, sealEntry } from './entry.ts';
-import { type Halts, LogFollower } from './log-follower.ts';
+import type { Halts } from './halts.ts';
+import { LogFollower } from './log-follower.ts';
 import type { LogTree } from './log-tree.ts';
 import type { Cursor, Draft, EntryContext } from './projection.ts';
 import type { Replayer } from './replayer.ts';
@@ -194,7 +195,7 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
 
   private nextContext(key: SigningKey): EntryContext {
     this.closing.signal.throwIfAborted();
-    const [halt] = this.options.halts.values();
+    const halt = this.options.halts.first;
     if (halt) throw halt;
     const { size: index, time } = this.cursor;
     const ledgerIndex = Math.max(0, this.replayer.ledger.size - 1);

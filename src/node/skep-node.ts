@@ -71,7 +71,7 @@ export class SkepNode {
 
   /** Why no write is even tried. While appends merely fail, each upload finds out for itself. */
   private get outage(): Refusal | null {
-    const [halt] = this.services.halts.values();
+    const halt = this.services.halts.first;
     if (halt) return halt;
     if (!this.services.messenger.bus.connected) {
       return new Refusal(

@@ -1,7 +1,7 @@
 import { type ByteSource, keccak256, ZERO_HASH } from '../base/bytes.ts';
 import { at } from '../base/collections.ts';
+import type { Hasher } from '../formats/swarm/chunk.ts';
 import { BRANCHES, PAYLOAD_BYTES_MAX, serializeChunkBody } from '../formats/swarm/chunk.ts';
-import type { Hasher } from '../formats/swarm/hasher.ts';
 import { childSizeOf, type FetchChunks } from '../formats/swarm/joiner.ts';
 import { referenceOf } from '../formats/swarm/splitter.ts';
 

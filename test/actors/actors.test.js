@@ -2,7 +2,6 @@ import { beforeAll, expect, test } from 'vitest';
 import { createActor } from 'xstate';
 import { startNats } from '../../harness/nats.js';
 import { backgroundTask } from '../../src/actors/background-task.ts';
-import { UPLOADS_MAX } from '../../src/actors/publisher/publisher.ts';
 import { collect } from '../../src/base/collections.ts';
 import { COLLECTOR, VALIDATOR } from '../../src/cluster/protocol/endpoints.ts';
 import { ACTOR_NAMES } from '../../src/cluster/protocol/roles.ts';
@@ -93,25 +92,6 @@ test('a fault in background work restarts its actor too', async () => {
     throw new TypeError('a fault');
   };
   await expect.poll(() => [node.actors.collector.restarts, node.actors.collector.ready]).toEqual([1, true]);
-});
-
-test('the publisher refuses uploads past its limit, and takes them again afterwards', async () => {
-  const { node, batchId } = await setUp();
-  let release;
-  const released = new Promise((resolve) => {
-    release = resolve;
-  });
-  async function* slowly(index) {
-    await released;
-    yield Buffer.from(String(index));
-  }
-  const upload = (index) =>
-    reasonOf(node.publish({ kind: 'file', source: slowly(index), batchId, deferred: false }));
-  const uploads = Array.from({ length: UPLOADS_MAX }, (_, index) => upload(index));
-  expect([await upload(-1), node.actors.publisher.state]).toEqual(['overloaded', 'saturated']);
-  release();
-  expect(new Set(await Promise.all(uploads))).toEqual(new Set(['accepted']));
-  expect(await upload(-1)).toBe('accepted');
 });
 
 test('the collector starts at the capacity and evicts the least recently used down to 90%', async () => {

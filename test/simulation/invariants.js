@@ -121,7 +121,7 @@ export class Witness {
   }
 
   async checkMember({ disk, services: { runners, ledger, localstore, nodeRunner, chunks } }) {
-    assert.deepEqual([...runners.halts.values()].map(String), [], 'No member halts');
+    assert.deepEqual(runners.halts.all.map(String), [], 'No member halts');
     assert.equal(
       hex(ledger.stateRoot),
       this.digests.get(`ledger ${ledger.size}`),

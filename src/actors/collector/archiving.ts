@@ -2,7 +2,7 @@ import type { Logger } from 'pino';
 import { at, collect } from '../../base/collections.ts';
 import { asValue, isRefusal, type Refusal } from '../../base/refusal.ts';
 import type { Archives } from '../../cluster/archives.ts';
-import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { Peers } from '../../cluster/peers.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { COLLECTOR, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
@@ -21,7 +21,7 @@ export type ArchivingDeps = {
   logger: Logger;
   messenger: Messenger;
   ledger: Ledger;
-  ledgerRunner: LedgerRunner;
+  ledgerRunner: LedgerFollower;
   peers: Peers;
   archives: Archives;
   nodeKey: SigningKey;

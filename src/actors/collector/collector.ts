@@ -108,6 +108,7 @@ export const collector = setup({
       deps.messenger.ask(VALIDATOR.evict, { candidates }),
     ),
   },
+  delays: { retry: RETRY_MS },
 }).createMachine({
   id: 'collector',
   context: ({ input }) => ({ deps: input, tasks: tasks(input), candidates: [], fromTick: 0 }),
@@ -142,19 +143,22 @@ export const collector = setup({
   ],
   initial: 'starting',
   states: {
-    starting: { on: { Listening: 'idle' } },
+    starting: { description: 'Does not answer yet.', on: { Listening: 'idle' } },
     idle: {
+      description: 'Evicts nothing until the cache is full, or an operator asks.',
       tags: 'ready',
       entry: assign({ candidates: [], fromTick: 0 }),
       on: { Collect: 'selecting' },
       after: {
-        [RETRY_MS]: [
+        retry: [
           { guard: ({ context }) => isFull(context.deps), target: 'selecting' },
           { target: 'idle', reenter: true },
         ],
       },
     },
     selecting: {
+      description:
+        'Reads the next 1,000 chunks that were used least recently, until the cache is down to 90%.',
       tags: 'ready',
       invoke: {
         src: 'select',
@@ -166,6 +170,7 @@ export const collector = setup({
       },
     },
     evicting: {
+      description: 'Has the validator evict them.',
       tags: 'ready',
       invoke: {
         src: 'evict',
@@ -177,6 +182,10 @@ export const collector = setup({
         onError: { guard: ({ event }) => isRefusal(event.error), target: 'backingOff' },
       },
     },
-    backingOff: { tags: 'ready', after: { [RETRY_MS]: 'selecting' } },
+    backingOff: {
+      description: 'Waits a second after a refusal.',
+      tags: 'ready',
+      after: { retry: 'selecting' },
+    },
   },
 });

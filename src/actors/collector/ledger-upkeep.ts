@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 import { hex, hex0x } from '../../base/bytes.ts';
-import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { NOTICES } from '../../cluster/protocol/endpoints.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
@@ -10,7 +10,7 @@ export type UpkeepDeps = {
   logger: Logger;
   messenger: Messenger;
   ledger: Ledger;
-  ledgerRunner: LedgerRunner;
+  ledgerRunner: LedgerFollower;
   retainedRoots: number;
   expiryWarningMs: number;
 };

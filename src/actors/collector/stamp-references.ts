@@ -1,7 +1,7 @@
 import { EMPTY } from '../../base/bytes.ts';
 import { isRefusal } from '../../base/refusal.ts';
 import type { Issuers } from '../../cluster/issuers.ts';
-import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { Peers } from '../../cluster/peers.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { ISSUER, LISTED_MAX, PINS, PUBLISHER, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
@@ -13,7 +13,7 @@ import type { UploadStatus } from '../../rules/stamps/issuance.ts';
 export type ReleaseDeps = {
   messenger: Messenger;
   ledger: Ledger;
-  ledgerRunner: LedgerRunner;
+  ledgerRunner: LedgerFollower;
   localstore: Localstore;
   issuers: Issuers;
   peers: Peers;

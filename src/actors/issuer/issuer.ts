@@ -1,82 +1,50 @@
-import { setTimeout as delay } from 'node:timers/promises';
-import type { Logger } from 'pino';
-import { interval, map, merge } from 'rxjs';
-import { fromEventObservable, setup } from 'xstate';
+import { map } from 'rxjs';
+import { enqueueActions, setup } from 'xstate';
 import type { OpenShard } from '../../cluster/logs.ts';
-import type { Messenger } from '../../cluster/protocol/endpoint.ts';
-import type { Halts } from '../../log/log-follower.ts';
-import type { Ledger } from '../../projections/ledger/ledger.ts';
-import type { Localstore } from '../../projections/localstore/localstore.ts';
-import { backgroundTask } from '../background-task.ts';
-import { type Listening, service } from '../service.ts';
+import { events, type Listening, service } from '../service.ts';
 import { Issuance, type IssuanceDeps } from './issuance.ts';
+import type { ShardDeps } from './shard-follower.ts';
+import { roleIn, roleReviews, shardFollower } from './shard-follower.ts';
 
-export type IssuerDeps = IssuanceDeps & {
-  logger: Logger;
-  messenger: Messenger;
-  ledger: Ledger;
-  localstore: Localstore;
-  halts: Halts;
-};
+export type IssuerDeps = IssuanceDeps & ShardDeps;
 
 type Context = { deps: IssuerDeps; issuance: Issuance };
+type IssuerEvent = Listening | { type: 'ShardsGained' | 'ShardsLost' };
 
-const FOLLOW_EVERY_MS = 2000;
-
-function shardsToFollow({ logs, servers, halts }: IssuerDeps): OpenShard[] {
-  return logs.shards.filter(
-    ({ log, kind }) => kind.servedBy === 'issuer' && (halts.has(log) || servers.isFollowedHere(log)),
-  );
+/** Those that an upgrade has yet to bring are among them, and rest until then. */
+function ownShards({ logs }: ShardDeps): OpenShard[] {
+  return logs.allShards.filter(({ kind }) => kind.servedBy === 'issuer');
 }
 
-/** Chunks a second, from which on a node counts as busy storing. */
-const BUSY_RATE = 500;
-/**
- * A standby's backlog prolongs a fail-over. A node that has never had the log is nobody's standby yet,
- * and its first chunks can take more than a second to arrive.
- */
-const YIELDING = {
-  standby: { secondsMax: 15, calmSeconds: 1 },
-  newcomer: { secondsMax: 600, calmSeconds: 3 },
-};
-
-/** Where another node serves the shard, replaying it gives way to chunks that are arriving. */
-async function follow(
-  { servers, peers, localstore }: IssuerDeps,
-  { runner }: OpenShard,
-  signal: AbortSignal,
-): Promise<void> {
-  const { name } = runner.log;
-  const isBehind = !servers.isServedHere(name) && (await runner.log.end()) > runner.cursor.position;
-  const { secondsMax, calmSeconds } = YIELDING[peers.replayed.has(name) ? 'standby' : 'newcomer'];
-  let calm = isBehind ? 0 : calmSeconds;
-  for (let waited = 0; waited < secondsMax && calm < calmSeconds && !servers.isServedHere(name); waited++) {
-    const before = localstore.reserveSize;
-    await delay(1000, null, { signal });
-    calm = localstore.reserveSize - before < BUSY_RATE ? calm + 1 : 0;
-  }
-  await servers.follow(runner);
+function hasShards(deps: ShardDeps): boolean {
+  return ownShards(deps).some((shard) => roleIn(deps, shard) !== 'Rest');
 }
+
+const shardFollowers = setup({
+  types: {} as { input: ShardDeps; context: { deps: ShardDeps } },
+  actors: { shardFollower },
+}).createMachine({
+  context: ({ input }) => ({ deps: input }),
+  entry: enqueueActions(({ context: { deps }, enqueue }) => {
+    for (const shard of ownShards(deps))
+      enqueue.spawnChild('shardFollower', { id: shard.log, input: { deps, shard } });
+  }),
+});
 
 /** Allocates batch slots and signs stamps. */
 export const issuer = setup({
-  types: {} as { input: IssuerDeps; context: Context; events: Listening | { type: 'Review' } },
-  actors: {
-    service,
-    backgroundTask,
-    reviews: fromEventObservable(({ input: { ledger, peers } }: { input: IssuerDeps }) =>
-      merge(ledger.changed, peers.changed, interval(FOLLOW_EVERY_MS)).pipe(map(() => ({ type: 'Review' }))),
-    ),
-  },
-  guards: {
-    hasShards: ({ context }) => shardsToFollow(context.deps).length > 0,
-    hasNoShards: ({ context }) => shardsToFollow(context.deps).length === 0,
-  },
+  types: {} as { input: IssuerDeps; context: Context; events: IssuerEvent },
+  actors: { service, events, shardFollowers },
+  guards: { hasShards: ({ context }) => hasShards(context.deps) },
 }).createMachine({
   id: 'issuer',
   context: ({ input }) => ({ deps: input, issuance: new Issuance(input) }),
   invoke: [
-    { src: 'reviews', input: ({ context }) => context.deps },
+    {
+      src: 'events',
+      input: ({ context: { deps } }) =>
+        roleReviews(deps).pipe(map(() => ({ type: hasShards(deps) ? 'ShardsGained' : 'ShardsLost' }))),
+    },
     {
       src: 'service',
       input: ({ context }) => ({
@@ -89,20 +57,20 @@ export const issuer = setup({
   ],
   initial: 'starting',
   states: {
-    starting: { on: { Listening: [{ guard: 'hasShards', target: 'following' }, 'onCall'] } },
-    onCall: { tags: 'ready', on: { Review: { guard: 'hasShards', target: 'following' } } },
-    following: {
+    starting: {
+      description: 'Does not answer yet.',
+      on: { Listening: [{ guard: 'hasShards', target: 'following' }, 'onCall'] },
+    },
+    onCall: {
+      description: 'Follows no log. If it is asked, it first catches up with that shard.',
       tags: 'ready',
-      on: { Review: { guard: 'hasNoShards', target: 'onCall' } },
-      invoke: {
-        src: 'backgroundTask',
-        input: ({ context: { deps } }) => ({
-          name: 'Following the stamps logs',
-          logger: deps.logger,
-          restMs: FOLLOW_EVERY_MS,
-          run: (signal) => Promise.all(shardsToFollow(deps).map((shard) => follow(deps, shard, signal))),
-        }),
-      },
+      on: { ShardsGained: 'following' },
+    },
+    following: {
+      description: 'Runs a follower for each shard.',
+      tags: 'ready',
+      on: { ShardsLost: 'onCall' },
+      invoke: { src: 'shardFollowers', input: ({ context }) => context.deps },
     },
   },
 });

@@ -1,6 +1,6 @@
 import { asValue, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { MessageRouter } from '../../cluster/message-router.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { PUBLISHER } from '../../cluster/protocol/endpoints.ts';
@@ -16,7 +16,7 @@ import { resolveStreamId } from '../../rules/ledger/streams.ts';
 export type MessageEndpointDeps = {
   messenger: Messenger;
   ledger: Ledger;
-  ledgerRunner: LedgerRunner;
+  ledgerRunner: LedgerFollower;
   messages: MessageRouter;
   wallet: SigningKey;
 };

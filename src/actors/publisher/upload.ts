@@ -3,7 +3,7 @@ import { type ByteSource, EMPTY, hex } from '../../base/bytes.ts';
 import { at, mapAhead } from '../../base/collections.ts';
 import { isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
 import type { Issuers } from '../../cluster/issuers.ts';
-import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { Messenger, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import {
   ISSUER,
@@ -13,11 +13,10 @@ import {
   SMALL_UPLOAD_CHUNKS_MAX,
   TAGS,
 } from '../../cluster/protocol/endpoints.ts';
-import { canStore } from '../../cluster/protocol/roles.ts';
 import type { Replicator } from '../../cluster/replicator.ts';
 import type { Throughput } from '../../cluster/throughput.ts';
+import type { Hasher } from '../../formats/swarm/chunk.ts';
 import { addressIn, type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
-import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { LeafBlock, LeafPool } from '../../formats/swarm/leaf-pool.ts';
 import { addressOfSealed, serializeOwnerChunk } from '../../formats/swarm/owner-chunk.ts';
 import { type FileRoot, type FileWindow, splitFile } from '../../formats/swarm/splitter.ts';
@@ -39,7 +38,7 @@ export type UploadDeps = {
   messenger: Messenger;
   hasher: Hasher;
   ledger: Ledger;
-  ledgerRunner: LedgerRunner;
+  ledgerRunner: LedgerFollower;
   localstore: Localstore;
   issuers: Issuers;
   replicator: Replicator;
@@ -47,7 +46,14 @@ export type UploadDeps = {
 };
 
 /** What an upload needs of the publisher that runs it. */
-export type UploadHost = { signal: AbortSignal; leavesPerWindow(): number; bundler: Bundler; pool: LeafPool };
+export type UploadHost = {
+  signal: AbortSignal;
+  leavesPerWindow(): number;
+  /** Whether a deferred upload may leave its chunks on this node. */
+  mayStoreHere(): boolean;
+  bundler: Bundler;
+  pool: LeafPool;
+};
 
 const WINDOWS_UNDER_WAY = 4;
 /** With windows this small, there are enough other uploads to keep the node busy. */
@@ -261,13 +267,11 @@ export class Upload {
     repeats: number,
     blocks: LeafBlock[] = [],
   ): Promise<void> {
-    const { replicator, ledger, messenger, localstore } = this.deps;
+    const { replicator, messenger, localstore } = this.deps;
     this.count(bodies);
     const counts = { split: bodies.length + repeats, seen: repeats };
     const recycle = (): void => this.host.pool.giveBack(blocks);
-    const mayStore =
-      canStore(messenger.roles) && ledger.roster.find(messenger.overlay)?.status !== 'draining';
-    if (!this.order.deferred || !mayStore) {
+    if (!this.order.deferred || !this.host.mayStoreHere()) {
       await replicator.replicate({ postage, bodies }, recycle);
       return this.report(counts);
     }

@@ -4,7 +4,7 @@ import { isSame } from '../../base/bytes-map.ts';
 import { at, collect, mapAhead, slices } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import type { LocalChunks } from '../../cluster/local-chunks.ts';
-import type { LedgerRunner } from '../../cluster/logs.ts';
+import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import {
@@ -19,8 +19,8 @@ import type { Replicator } from '../../cluster/replicator.ts';
 import { sendTally } from '../../cluster/tallies.ts';
 import type { StampRefId } from '../../events/localstore.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
+import type { Hasher } from '../../formats/swarm/chunk.ts';
 import { areDistinct, shortKey } from '../../formats/swarm/chunk.ts';
-import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { byUpload } from '../../rules/localstore/chunks.ts';
@@ -31,7 +31,7 @@ export type ExchangeDeps = {
   logger: Logger;
   messenger: Messenger;
   ledger: Ledger;
-  ledgerRunner: LedgerRunner;
+  ledgerRunner: LedgerFollower;
   localstore: Localstore;
   chunks: LocalChunks;
   hasher: Hasher;

@@ -1,53 +1,48 @@
-import { distinctUntilChanged, map, merge, Observable, startWith } from 'rxjs';
-import { type AnyActorRef, createActor } from 'xstate';
+import { distinctUntilChanged, finalize, map, merge, type Observable, startWith } from 'rxjs';
+import { enqueueActions, setup } from 'xstate';
 import { hex } from '../../base/bytes.ts';
-import { backgroundTask } from '../background-task.ts';
-import { type PullDeps, PullSession, type PullTarget } from './pull-session.ts';
+import { events } from '../service.ts';
+import { pullSession } from './pull-session.ts';
+import type { PullDeps, PullTarget } from './pull-streams.ts';
+import { PullStreams } from './pull-streams.ts';
 import { topologyChanges } from './push.ts';
 import type { StreamProvider } from './stream-provider.ts';
 
 const RATE_WINDOW_MS = 10_000;
 
-/** Keeps one pull session with each live neighbour, and starts them over when the area changes. */
-export class Puller {
-  private readonly sessions = new Map<string, { session: PullSession; actor: AnyActorRef }>();
+/** Whom this node pulls from, and how far it has come. */
+export class Pulls {
+  /** Those of the sessions that run, by the peer's overlay. */
+  readonly streams = new Map<string, PullStreams>();
   private arrivals: { at: number; chunks: number }[] = [];
 
   constructor(
-    private readonly deps: PullDeps,
+    readonly deps: PullDeps,
     private readonly providers: readonly StreamProvider[],
   ) {}
 
-  /** An upper bound. A peer that has not said yet counts with its whole reserve. */
+  /** An upper bound. A neighbour that has not said how far it reaches counts with its whole reserve. */
   get backlog(): number {
-    return [...this.sessions.values()].reduce(
-      (sum, { session }) =>
-        sum + (session.backlog ?? this.deps.peers.presenceOf(session.target.peer).last?.reserve ?? 0),
-      0,
-    );
+    const backlogOf = ({ peer }: PullTarget): number =>
+      this.streams.get(hex(peer))?.backlog ?? this.deps.peers.presenceOf(peer).last?.reserve ?? 0;
+    return this.targets().reduce((sum, target) => sum + backlogOf(target), 0);
   }
 
   get chunksPerSecond(): number {
     return (this.recentArrivals().reduce((sum, { chunks }) => sum + chunks, 0) * 1000) / RATE_WINDOW_MS;
   }
 
-  run(): Observable<never> {
+  /** Fires whenever the targets may have changed. */
+  get reviews(): Observable<unknown> {
     const areaChanges = this.deps.localstore.changed.pipe(
       map(({ totals }) => totals.areaVersion),
       distinctUntilChanged(),
     );
-    return new Observable((observer) => {
-      const onFault = (error: unknown): void => observer.error(error);
-      observer.add(
-        merge(topologyChanges(this.deps), areaChanges)
-          .pipe(startWith(null))
-          .subscribe(() => this.keepOnly(this.targets(), onFault)),
-      );
-      observer.add(() => this.keepOnly([], onFault));
-    });
+    return merge(topologyChanges(this.deps), areaChanges);
   }
 
-  private targets(): PullTarget[] {
+  /** The live neighbours. */
+  targets(): PullTarget[] {
     const { localstore, ledger, peers } = this.deps;
     const { area, areaVersion } = localstore.totals;
     if (!area) return [];
@@ -57,31 +52,51 @@ export class Puller {
     return neighbours.map(({ overlay }) => ({ peer: overlay, area, areaVersion }));
   }
 
-  private keepOnly(targets: PullTarget[], onFault: (error: unknown) => void): void {
-    const wanted = new Map(targets.map((target) => [`${hex(target.peer)} ${target.areaVersion}`, target]));
-    for (const [name, { actor }] of this.sessions) {
-      if (wanted.delete(name)) continue;
-      actor.stop();
-      this.sessions.delete(name);
-    }
-    for (const [name, target] of wanted) {
-      const session = new PullSession(this.deps, this.providers, target, (chunks) => {
-        if (chunks > 0) this.arrivals = [...this.recentArrivals(), { at: performance.now(), chunks }];
-      });
-      const actor = createActor(backgroundTask, {
-        input: {
-          name: `Pulling from ${hex(target.peer)}`,
-          logger: this.deps.logger,
-          restMs: 1000,
-          run: (signal) => session.run(signal),
-        },
-      });
-      actor.subscribe({ error: onFault });
-      this.sessions.set(name, { session, actor: actor.start() });
-    }
+  open(target: PullTarget): PullStreams {
+    const streams = new PullStreams(this.deps, this.providers, target, (chunks) => {
+      if (chunks > 0) this.arrivals = [...this.recentArrivals(), { at: performance.now(), chunks }];
+    });
+    this.streams.set(hex(target.peer), streams);
+    return streams;
   }
 
   private recentArrivals(): { at: number; chunks: number }[] {
     return this.arrivals.filter(({ at }) => performance.now() - at < RATE_WINDOW_MS);
   }
 }
+
+/** Keeps one pull session with each live neighbour, and starts them over when the area changes. */
+export const puller = setup({
+  types: {} as { input: Pulls; context: { pulls: Pulls }; events: { type: 'Review' } },
+  actors: { events, pullSession },
+}).createMachine({
+  context: ({ input }) => ({ pulls: input }),
+  invoke: {
+    src: 'events',
+    input: ({ context }) =>
+      context.pulls.reviews.pipe(
+        startWith(null),
+        map(() => ({ type: 'Review' })),
+        finalize(() => context.pulls.streams.clear()),
+      ),
+  },
+  on: {
+    Review: {
+      actions: enqueueActions(({ context: { pulls }, enqueue }) => {
+        const wanted = new Map(pulls.targets().map((target) => [hex(target.peer), target]));
+        for (const [id, { target }] of pulls.streams) {
+          if (wanted.get(id)?.areaVersion === target.areaVersion) continue;
+          enqueue.stopChild(id);
+          pulls.streams.delete(id);
+        }
+        for (const [id, target] of wanted) {
+          if (pulls.streams.has(id)) continue;
+          enqueue.spawnChild('pullSession', {
+            id,
+            input: { streams: pulls.open(target), logger: pulls.deps.logger },
+          });
+        }
+      }),
+    },
+  },
+});

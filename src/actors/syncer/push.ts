@@ -18,6 +18,7 @@ import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { subscribePush } from '../../projections/localstore/subscriptions.ts';
 import type { Member } from '../../rules/ledger/state.ts';
+import type { StateCheck } from '../service.ts';
 import type { Exchange } from './exchange.ts';
 
 export type PushDeps = {
@@ -32,12 +33,18 @@ export type PushDeps = {
 const RETRY_MS = 5000;
 
 /** The receiving side of push sync. */
-export function pushEndpoints(deps: PushDeps, exchange: Exchange, scheduler: Scheduler): ServiceEndpoint[] {
+export function pushEndpoints(
+  deps: PushDeps,
+  exchange: Exchange,
+  scheduler: Scheduler,
+  requireActive: StateCheck,
+): ServiceEndpoint[] {
   const { messenger, peers, ledger, localstore, nodeKey } = deps;
   const receiptFor = (stampRefs: StampRefId[]): Buffer =>
     nodeKey.sign(receiptDigest(ledger.genesis, stampRefs));
   return [
     messenger.answer(SYNCER.push, async ({ stamped, ...signed }) => {
+      requireActive();
       const { overlay } = await peers.senderOf(signed, stamped.postage.signature);
       const receiving = scheduler.run('high', () => exchange.receive(overlay, stamped));
       const refused = await exchange.expecting(stamped.postage.slots, receiving);
@@ -46,6 +53,7 @@ export function pushEndpoints(deps: PushDeps, exchange: Exchange, scheduler: Sch
       return { receipt, refused };
     }),
     messenger.answer(SYNCER.offer, async ({ stampRefs, ...signed }) => {
+      requireActive();
       const { overlay } = await peers.senderOf(signed, encode(stampRefIds, stampRefs));
       await exchange.recheck(stampRefs);
       await exchange.absorb(

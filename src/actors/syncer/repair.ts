@@ -55,8 +55,6 @@ export async function repairLost({ localstore, retriever }: RepairDeps, signal: 
 
 /** Rereads every chunk in the course of the scrub interval. A read reports what does not hash right. */
 export class Scrubber {
-  /** True while missing files have not been checked chunk by chunk. */
-  isAssessingLoss = false;
   /** A random start, so that a node that restarts often still gets everywhere. */
   private position: Buffer = randomBytes(32);
 
@@ -64,7 +62,6 @@ export class Scrubber {
 
   async step(signal: AbortSignal): Promise<void> {
     const { localstore, chunks, scrubIntervalMs } = this.deps;
-    if (await chunks.slots.hasLoss()) await this.assessLoss(signal);
     let due = Math.min(
       localstore.totals.chunks,
       Math.ceil((localstore.totals.chunks * SCRUB_STEP_MS) / scrubIntervalMs),
@@ -76,19 +73,18 @@ export class Scrubber {
       due -= Math.max(1, addresses.length);
     }
   }
+}
 
-  private async assessLoss(signal: AbortSignal): Promise<void> {
-    const { localstore, chunks, logger, messenger } = this.deps;
-    if (!this.isAssessingLoss) logger.warn('Chunk files are missing or cut short. Checking every chunk.');
-    this.isAssessingLoss = true;
-    for await (const addresses of pagesOf(localstore, 'retrieval', signal)) {
-      await chunks.read(addresses, { touch: false });
-      await messenger.ask(VALIDATOR.recordDamage, {});
-    }
-    if (signal.aborted) return;
-    await chunks.slots.lossAssessed();
-    this.isAssessingLoss = false;
+/** Rereads every chunk at once, and has each that is lost recorded. */
+export async function assessLoss(
+  { localstore, chunks, messenger }: RepairDeps,
+  signal: AbortSignal,
+): Promise<void> {
+  for await (const addresses of pagesOf(localstore, 'retrieval', signal)) {
+    await chunks.read(addresses, { touch: false });
+    await messenger.ask(VALIDATOR.recordDamage, {});
   }
+  if (!signal.aborted) await chunks.slots.lossAssessed();
 }
 
 /** After the area has changed, queues the stamp references outside it for handing over. */

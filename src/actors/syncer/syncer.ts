@@ -1,184 +1,111 @@
-import {
-  distinctUntilChanged,
-  filter,
-  finalize,
-  map,
-  merge,
-  type Observable,
-  pairwise,
-  startWith,
-  tap,
-} from 'rxjs';
+import { combineLatest, distinctUntilChanged, map, merge, type Observable, startWith } from 'rxjs';
 import { setup } from 'xstate';
-import { SYNCER } from '../../cluster/protocol/sync.ts';
-import { Scheduler } from '../../cluster/scheduler.ts';
-import { isSameArea } from '../../formats/swarm/overlay.ts';
-import { type BackgroundTask, backgroundTask } from '../background-task.ts';
-import { feed, type Listening, type Service, service } from '../service.ts';
-import { Exchange, type ExchangeDeps } from './exchange.ts';
-import { heartbeats, type PresenceDeps, reviewMembership } from './presence.ts';
-import { Puller } from './puller.ts';
-import { pushEndpoints, pushUnsynced, topologyChanges } from './push.ts';
-import { RecentStampRefs } from './recent-stamp-references.ts';
-import { type RepairDeps, repairLost, SCRUB_STEP_MS, Scrubber, sweepArea } from './repair.ts';
-import { type RetrievalDeps, retrievalEndpoint } from './retrieval.ts';
-import { StrandedChunks, type StrandedDeps } from './stranded.ts';
-import { reserveProvider } from './stream-provider.ts';
-import { StreamServer } from './stream-server.ts';
+import { backgroundTask } from '../background-task.ts';
+import type { HaltEvent, Listening } from '../service.ts';
+import { events, feed, haltEvents, service } from '../service.ts';
+import { puller } from './puller.ts';
+import type { LossEvent, SyncerDeps } from './sync-work.ts';
+import { SyncWork } from './sync-work.ts';
 
-export type SyncerDeps = ExchangeDeps & PresenceDeps & RepairDeps & RetrievalDeps & StrandedDeps;
+type SyncerEvent = Listening | HaltEvent | LossEvent | { type: 'Pull' | 'Pause' };
 
-/** Frames that are read or stored for peers at once, and that may wait at each priority. */
-const FRAMES_UNDER_WAY = 10;
-const FRAMES_WAITING_MAX = 64;
-const REPAIR_RETRY_MS = 10_000;
-
-/** One run of the syncer: its pieces, and how they fit together. */
-class Sync {
-  private readonly scheduler = new Scheduler(FRAMES_UNDER_WAY, FRAMES_WAITING_MAX);
-  private readonly exchange: Exchange;
-  private readonly streamServer: StreamServer;
-  private readonly scrubber: Scrubber;
-  private readonly stranded: StrandedChunks;
-  private readonly recent = new RecentStampRefs();
-  readonly puller: Puller;
-
-  constructor(private readonly deps: SyncerDeps) {
-    this.exchange = new Exchange(deps);
-    const providers = [reserveProvider(deps.localstore, this.exchange, this.recent)];
-    this.streamServer = new StreamServer(deps, providers, this.scheduler);
-    this.puller = new Puller(deps, providers);
-    this.scrubber = new Scrubber(deps);
-    this.stranded = new StrandedChunks(deps);
-  }
-
-  get service(): Service {
-    const { deps, exchange, scheduler } = this;
-    const { messenger } = deps;
-    const endpoints = [
-      messenger.answer(SYNCER.ping, () => ({})),
-      messenger.answer(SYNCER.progress, () => ({
-        backlog: this.backlog,
-        rosterVersion: deps.ledger.roster.version,
-        pulledPerMinute: Math.round(this.puller.chunksPerSecond * 60),
-      })),
-      messenger.answer(SYNCER.losses, () => {
-        const { chunks, example } = this.stranded.lost;
-        return { damaged: deps.localstore.totals.lost, stranded: chunks, example };
-      }),
-      retrievalEndpoint(deps, scheduler),
-      ...pushEndpoints(deps, exchange, scheduler),
-      ...this.streamServer.endpoints,
-    ];
-    return {
-      messenger,
-      actor: 'syncer',
-      description: 'Push sync, pull sync, retrieval and repair',
-      endpoints,
-    };
-  }
-
-  get presence(): Observable<unknown> {
-    return heartbeats(this.deps, () => this.backlog).pipe(finalize(() => this.streamServer.quit()));
-  }
-
-  get pulling(): Observable<unknown> {
-    return merge(
-      this.deps.localstore.changed.pipe(tap((changes) => this.recent.note(changes))),
-      this.puller.run(),
-    );
-  }
-
-  get tasks(): Record<'push' | 'sweep' | 'repair' | 'scrub' | 'stranded' | 'membership', BackgroundTask> {
-    const { deps } = this;
-    const { logger, localstore } = deps;
-    const totals = localstore.changed.pipe(map((changes) => changes.totals));
-    const areaChanges = totals.pipe(
-      map(({ areaVersion }) => areaVersion),
-      distinctUntilChanged(),
-    );
-    const losses = totals.pipe(
-      startWith(localstore.totals),
-      pairwise(),
-      filter(([before, after]) => after.lost > before.lost),
-    );
-    return {
-      push: { name: 'Pushing', logger, restMs: 0, run: (signal) => pushUnsynced(deps, signal) },
-      sweep: {
-        name: 'Sweeping the area',
-        logger,
-        restMs: 60_000,
-        wakeOn: areaChanges,
-        run: (signal) => sweepArea(deps, signal),
-      },
-      repair: {
-        name: 'Repairing',
-        logger,
-        restMs: REPAIR_RETRY_MS,
-        wakeOn: merge(losses, topologyChanges(deps)),
-        run: (signal) => repairLost(deps, signal),
-      },
-      scrub: {
-        name: 'Scrubbing',
-        logger,
-        restMs: SCRUB_STEP_MS,
-        run: (signal) => this.scrubber.step(signal),
-      },
-      stranded: {
-        name: 'Searching for stranded chunks',
-        logger,
-        restMs: 500,
-        run: (signal) => this.stranded.round({ isPulling: this.puller.backlog > 0 }, signal),
-      },
-      membership: { name: 'Reviewing the members', logger, restMs: 1000, run: () => reviewMembership(deps) },
-    };
-  }
-
-  /** The copies that this node still has to make or fetch. What it has not checked yet counts in full. */
-  private get backlog(): number {
-    const { localstore, ledger, peers } = this.deps;
-    const { lost, unsynced, area, areaVersion, sweptVersion } = localstore.totals;
-    const isSettled =
-      sweptVersion === areaVersion && isSameArea(area, ledger.roster.placement.areaOf(peers.overlay));
-    const unchecked = isSettled && !this.scrubber.isAssessingLoss ? 0 : localstore.reserveSize;
-    return lost + unsynced + unchecked + this.puller.backlog + this.stranded.backlog;
-  }
+/** A node pulls only while it has an area, and can record what arrives. */
+function pullEvents({ localstore, halts }: SyncerDeps): Observable<SyncerEvent> {
+  const hasArea = localstore.changed.pipe(
+    startWith(localstore),
+    map(({ totals }) => totals.area !== null),
+  );
+  return combineLatest([hasArea, halts.isHalted]).pipe(
+    map(([has, isHalted]) => (has && !isHalted ? 'Pull' : 'Pause')),
+    distinctUntilChanged(),
+    map((type) => ({ type })),
+  );
 }
 
 /** Brings every chunk to its replicas and keeps it there. */
 export const syncer = setup({
-  types: {} as { input: SyncerDeps; context: { sync: Sync }; events: Listening },
-  actors: { service, backgroundTask, feed },
+  types: {} as { input: SyncerDeps; context: { work: SyncWork }; events: SyncerEvent },
+  actors: { service, backgroundTask, feed, events, puller },
 }).createMachine({
   id: 'syncer',
-  context: ({ input }) => ({ sync: new Sync(input) }),
-  invoke: { src: 'service', input: ({ context }) => context.sync.service },
+  context: ({ input, self }) => ({ work: new SyncWork(input, self) }),
+  invoke: { src: 'service', input: ({ context }) => context.work.service },
   initial: 'starting',
   states: {
-    starting: { on: { Listening: 'syncing' } },
+    starting: { description: 'Does not answer yet, and sends no heartbeat.', on: { Listening: 'syncing' } },
     syncing: {
+      description: 'Answers retrievals, and serves its sync streams to those who pull.',
       tags: 'ready',
       type: 'parallel',
+      invoke: {
+        src: 'events',
+        input: ({ context: { work } }) => merge(haltEvents(work.deps.halts), pullEvents(work.deps)),
+      },
       states: {
         announcing: {
+          description: "Sends heartbeats, and records members' absences and returns.",
           invoke: [
-            { src: 'feed', input: ({ context }) => context.sync.presence },
-            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.membership },
+            { src: 'feed', input: ({ context }) => context.work.presence },
+            { src: 'backgroundTask', input: ({ context }) => context.work.tasks.membership },
           ],
         },
         pushing: {
-          invoke: [
-            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.push },
-            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.sweep },
-          ],
+          initial: 'active',
+          states: {
+            active: {
+              description: "Takes peers' pushes and offers, and offers what is in its own push index.",
+              invoke: [
+                { src: 'backgroundTask', input: ({ context }) => context.work.tasks.push },
+                { src: 'backgroundTask', input: ({ context }) => context.work.tasks.sweep },
+              ],
+              on: { Halted: 'halted' },
+            },
+            halted: {
+              description:
+                'Offers nothing. It refuses pushes and offers, so no peer gives up a copy on its word.',
+              tags: 'halted',
+              on: { Resumed: 'active' },
+            },
+          },
         },
-        pulling: { invoke: { src: 'feed', input: ({ context }) => context.sync.pulling } },
+        pulling: {
+          invoke: { src: 'feed', input: ({ context }) => context.work.arrivals },
+          initial: 'paused',
+          states: {
+            paused: {
+              description: 'Pulls nothing, because the node has no area or is halted.',
+              on: { Pull: 'active' },
+            },
+            active: {
+              description: 'Runs a pull session with each live neighbour.',
+              invoke: { src: 'puller', input: ({ context }) => context.work.pulls },
+              on: { Pause: 'paused' },
+            },
+          },
+        },
         repairing: {
+          description: 'Fetches lost chunks again, and searches for those of members that have gone.',
           invoke: [
-            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.repair },
-            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.scrub },
-            { src: 'backgroundTask', input: ({ context }) => context.sync.tasks.stranded },
+            { src: 'backgroundTask', input: ({ context }) => context.work.tasks.repair },
+            { src: 'backgroundTask', input: ({ context }) => context.work.tasks.stranded },
           ],
+          initial: 'scrubbing',
+          states: {
+            scrubbing: {
+              description: 'Rereads a few chunks each second.',
+              invoke: { src: 'backgroundTask', input: ({ context }) => context.work.tasks.scrub },
+              on: { LossFound: 'assessingLoss' },
+            },
+            assessingLoss: {
+              description:
+                'Rereads every chunk at once, because slot files are missing or short. Its whole reserve counts as backlog.',
+              tags: 'assessingLoss',
+              entry: ({ context }) =>
+                context.work.deps.logger.warn('Chunk files are missing or cut short. Checking every chunk.'),
+              invoke: { src: 'backgroundTask', input: ({ context }) => context.work.tasks.loss },
+              on: { LossAssessed: 'scrubbing' },
+            },
+          },
         },
       },
     },

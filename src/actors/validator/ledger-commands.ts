@@ -19,8 +19,9 @@ import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import { ruleBroken } from '../../rules/ledger/state.ts';
 import { checkAnnouncements } from '../../rules/ledger/versions.ts';
 import { batchNotFound } from '../../rules/stamps/postage.ts';
+import type { StateCheck } from '../service.ts';
 
-type LedgerDeps = {
+export type LedgerDeps = {
   messenger: Messenger;
   ledger: Ledger;
   ledgerRunner: LedgerRunner;
@@ -30,13 +31,15 @@ type LedgerDeps = {
 };
 type Verdict = ReplyOf<typeof VALIDATOR.commands>['refusals'][number];
 
-export function ledgerEndpoints(deps: LedgerDeps): ServiceEndpoint[] {
+export function ledgerEndpoints(deps: LedgerDeps, requireValidating: StateCheck): ServiceEndpoint[] {
   const { messenger, ledger, ledgerRunner, wallet } = deps;
-  const submit = async (propose: Proposal<LedgerEvent, LedgerDraft>): Promise<{ event: LedgerEvent }> => ({
-    event: (await ledgerRunner.submit(async (draft) =>
+  const submit = async (propose: Proposal<LedgerEvent, LedgerDraft>): Promise<{ event: LedgerEvent }> => {
+    requireValidating();
+    const event = await ledgerRunner.submit(async (draft) =>
       prepareUpgrade(deps, draft, await propose(draft)),
-    )) as LedgerEvent,
-  });
+    );
+    return { event: event as LedgerEvent };
+  };
   const verdictOn = (signed: SignedCommand): Promise<Verdict> =>
     submit((draft) => draft.decide(signed)).then(
       () => null,

@@ -17,7 +17,7 @@ import {
   sizeOfMessage,
 } from '../../formats/streams/message.ts';
 import { authenticAmong } from '../../formats/streams/verifier.ts';
-import type { Halts } from '../../log/log-follower.ts';
+import type { Halts } from '../../log/halts.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { MessageDecision } from '../../projections/messages/messages-draft.ts';
 import { Registry } from '../../rules/ledger/registry.ts';

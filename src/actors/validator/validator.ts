@@ -1,19 +1,13 @@
-import type { Logger } from 'pino';
-import { filter, interval, map, merge, type Observable, tap } from 'rxjs';
-import { fromEventObservable, setup } from 'xstate';
+import { filter, merge, type Observable, tap } from 'rxjs';
+import { setup } from 'xstate';
 import { EMPTY, ZERO_HASH } from '../../base/bytes.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import type { LedgerRunner } from '../../cluster/logs.ts';
-import type { Peers } from '../../cluster/peers.ts';
 import { proposeArea } from '../../cluster/proposals.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import type { SigningKey } from '../../formats/keys/identity.ts';
-import type { Halts } from '../../log/log-follower.ts';
-import type { Ledger } from '../../projections/ledger/ledger.ts';
-import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { type BackgroundTask, backgroundTask } from '../background-task.ts';
-import { feed, type Listening, service } from '../service.ts';
+import type { HaltEvent, StateCheck } from '../service.ts';
+import { events, feed, haltEvents, type Listening, service, unlessHalted } from '../service.ts';
 import {
   type ChunkCommandDeps,
   evictChunks,
@@ -21,46 +15,41 @@ import {
   recordEvent,
   storeChunks,
 } from './chunk-commands.ts';
+import type { LedgerDeps } from './ledger-commands.ts';
 import { ledgerEndpoints } from './ledger-commands.ts';
 import { anchoring, type ProofDeps, proofEndpoints } from './log-proofs.ts';
 import { followMessageLogs, type MessageDeps, MessageIntake } from './message-commands.ts';
 import { MessageHistory } from './message-history.ts';
+import type { ObservationDeps } from './observations.ts';
 import { Observations } from './observations.ts';
 
-export type ValidatorDeps = ChunkCommandDeps &
-  MessageDeps &
-  ProofDeps & {
-    logger: Logger;
-    messenger: Messenger;
-    peers: Peers;
-    ledger: Ledger;
-    ledgerRunner: LedgerRunner;
-    localstore: Localstore;
-    wallet: SigningKey;
-    halts: Halts;
-  };
+export type ValidatorDeps = ChunkCommandDeps & LedgerDeps & MessageDeps & ObservationDeps & ProofDeps;
 
 type Context = { deps: ValidatorDeps; observations: Observations };
 
 const LOG_POLL_MS = 2000;
 const RECORD_EVERY_MS = 1000;
-const HEALTH_CHECK_MS = 250;
 
-function endpoints({ deps, observations }: Context): ServiceEndpoint[] {
+function endpoints({ deps, observations }: Context, requireValidating: StateCheck): ServiceEndpoint[] {
   const { messenger, localstore } = deps;
   const done = (): Record<string, never> => ({});
+  const appending: Messenger['answer'] = (endpoint, handler) =>
+    messenger.answer(endpoint, (request) => {
+      requireValidating();
+      return handler(request);
+    });
   const [intake, history] = [new MessageIntake(deps), new MessageHistory(deps)];
   return [
-    messenger.answer(VALIDATOR.store, (request) => storeChunks(deps, request).then(done)),
-    messenger.answer(VALIDATOR.keep, (request) => keepChunks(deps, request).then(done)),
-    messenger.answer(VALIDATOR.evict, async (request) => ({
+    appending(VALIDATOR.store, (request) => storeChunks(deps, request).then(done)),
+    appending(VALIDATOR.keep, (request) => keepChunks(deps, request).then(done)),
+    appending(VALIDATOR.evict, async (request) => ({
       evicted: await evictChunks(deps, request, (address) => observations.isTouched(address)),
     })),
     messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
-    messenger.answer(VALIDATOR.record, ({ event }) => recordEvent(deps, event).then(done)),
-    ...ledgerEndpoints(deps),
+    appending(VALIDATOR.record, ({ event }) => recordEvent(deps, event).then(done)),
+    ...ledgerEndpoints(deps, requireValidating),
     ...proofEndpoints(deps),
-    messenger.answer(VALIDATOR.accept, async ({ log, messages }) => ({
+    appending(VALIDATOR.accept, async ({ log, messages }) => ({
       verdicts: await intake.accept(log, messages),
     })),
     messenger.answer(VALIDATOR.page, async (query) => ({ page: await history.page(query) })),
@@ -143,40 +132,41 @@ function feeds({
  * node's log.
  */
 export const validator = setup({
-  types: {} as { input: ValidatorDeps; context: Context; events: Listening | { type: 'Tick' } },
+  types: {} as { input: ValidatorDeps; context: Context; events: Listening | HaltEvent },
   actors: {
     service,
     backgroundTask,
     feed,
-    ticks: fromEventObservable(() => interval(HEALTH_CHECK_MS).pipe(map(() => ({ type: 'Tick' })))),
+    events,
   },
-  guards: {
-    isHalted: ({ context }) => context.deps.halts.size > 0,
-    isWhole: ({ context }) => context.deps.halts.size === 0,
-  },
+  guards: { isHalted: ({ context }) => context.deps.halts.first !== null },
 }).createMachine({
   id: 'validator',
   context: ({ input }) => ({ deps: input, observations: new Observations(input) }),
   invoke: [
-    { src: 'ticks' },
+    { src: 'events', input: ({ context }) => haltEvents(context.deps.halts) },
     { src: 'feed', input: ({ context }) => feeds(context) },
     { src: 'backgroundTask', input: ({ context }) => tasks(context).ledger },
     { src: 'backgroundTask', input: ({ context }) => tasks(context).nodeLog },
     { src: 'backgroundTask', input: ({ context }) => tasks(context).messages },
     {
       src: 'service',
-      input: ({ context }) => ({
+      input: ({ context, self }) => ({
         messenger: context.deps.messenger,
         actor: 'validator',
         description: 'Checks signatures, stamps and rules, and appends what passes',
-        endpoints: endpoints(context),
+        endpoints: endpoints(context, unlessHalted(self, context.deps.halts)),
       }),
     },
   ],
   initial: 'starting',
   states: {
-    starting: { on: { Listening: 'validating' } },
+    starting: {
+      description: 'Follows the logs, and does not answer yet.',
+      on: { Listening: [{ guard: 'isHalted', target: 'halted' }, 'validating'] },
+    },
     validating: {
+      description: 'Appends what passes the rules. It anchors logs, and records its area, damage and use.',
       tags: 'ready',
       invoke: [
         { src: 'backgroundTask', input: ({ context }) => tasks(context).area },
@@ -184,17 +174,17 @@ export const validator = setup({
         { src: 'backgroundTask', input: ({ context }) => tasks(context).damage },
         { src: 'backgroundTask', input: ({ context }) => tasks(context).use },
       ],
-      on: { Tick: { guard: 'isHalted', target: 'halted' } },
+      on: { Halted: 'halted' },
     },
-    // Still ready: it refuses writes with the cause, and answers an audit.
     halted: {
-      tags: 'ready',
+      description:
+        'Refuses every write with the cause, before any check. It answers reads and audits, and watches for the log to be whole again.',
+      tags: ['ready', 'halted'],
       entry: ({ context: { deps } }) => {
-        for (const { message } of deps.halts.values()) deps.logger.error(message);
+        for (const { message } of deps.halts.all) deps.logger.error(message);
       },
       on: {
-        Tick: {
-          guard: 'isWhole',
+        Resumed: {
           target: 'validating',
           actions: ({ context }) => context.deps.logger.info('The logs are whole again, and writes go on.'),
         },

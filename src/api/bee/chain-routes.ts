@@ -1,7 +1,7 @@
 import { hex, hex0x, parseHex } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
-import type { ChainState } from '../../client/batches.ts';
+import type { ChainState } from '../../client/batch-choice.ts';
 import { CONTRACTS, chainIdOf, TOKEN_SLOTS, ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
 import { serializeBeeBatch } from '../../formats/swarm/bee-batch.ts';
 import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';

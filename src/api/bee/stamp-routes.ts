@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import type { FastifyRequest } from 'fastify';
 import { hex, mapKey, parseHex } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
-import type { BatchReport } from '../../client/batches.ts';
+import type { BatchReport } from '../../client/batch-choice.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import { decodeJson, uint256 } from '../../codec/codec.ts';
 import { struct } from '../../codec/composite.ts';

@@ -24,7 +24,7 @@ export function addProbes(app: FastifyInstance, prefix: string, runningNode: () 
     url: `${prefix}/health`,
     handler: async () => {
       const node = attempt(runningNode);
-      const isHalted = !(node instanceof Refusal) && node.services.halts.size > 0;
+      const isHalted = !(node instanceof Refusal) && node.services.halts.all.length > 0;
       return { status: isHalted ? 'nok' : 'ok', ...VERSIONS };
     },
   });

@@ -83,3 +83,11 @@ export function parseLocation(text: string): { reference: Buffer; path: string }
   const [reference = '', ...path] = text.split('/');
   return { reference: parseReference(reference), path: path.join('/') };
 }
+
+/** Gives chunk bodies their addresses: Keccak-256 of the span and the payload's binary Merkle root. */
+export interface Hasher {
+  readonly name: 'native' | 'wasm';
+  /** Hashes computed at once. */
+  readonly lanes: number;
+  hash(bodies: readonly ChunkBody[]): Promise<Chunk[]>;
+}

@@ -1,16 +1,9 @@
 import { useKeccak } from '../../base/bytes.ts';
 import { loadAddon } from '../../base/native/addon.ts';
 import { Refusal } from '../../base/refusal.ts';
-import { ADDRESS_BYTES, type Chunk, type ChunkBody, SPAN_BYTES } from './chunk.ts';
+import type { Hasher } from './chunk.ts';
+import { ADDRESS_BYTES, SPAN_BYTES } from './chunk.ts';
 import { useCipher } from './encryption.ts';
-
-/** Gives chunk bodies their addresses: Keccak-256 of the span and the payload's binary Merkle root. */
-export interface Hasher {
-  readonly name: 'native' | 'wasm';
-  /** Hashes computed at once. */
-  readonly lanes: number;
-  hash(bodies: readonly ChunkBody[]): Promise<Chunk[]>;
-}
 
 export type HasherChoice = 'auto' | Hasher['name'];
 

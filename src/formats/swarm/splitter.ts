@@ -1,8 +1,8 @@
 import { asBuffer, type ByteSource, EMPTY } from '../../base/bytes.ts';
 import { at, oneAhead } from '../../base/collections.ts';
+import type { Hasher } from './chunk.ts';
 import { BRANCHES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk.ts';
 import { encryptChunk } from './encryption.ts';
-import type { Hasher } from './hasher.ts';
 import type { LeafBlock, LeafPool } from './leaf-pool.ts';
 import { cutLeaves, type LeafWindow } from './leaves.ts';
 

@@ -1,7 +1,6 @@
 import { isSame } from '../../base/bytes-map.ts';
 import { at } from '../../base/collections.ts';
-import type { Chunk, ChunkBody } from './chunk.ts';
-import type { Hasher } from './hasher.ts';
+import type { Chunk, ChunkBody, Hasher } from './chunk.ts';
 
 /** Each body as a chunk, or null where it is missing or does not hash to the address in the same place. */
 export async function chunksMatching(

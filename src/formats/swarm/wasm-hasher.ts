@@ -1,6 +1,6 @@
 import { createKeccak } from 'hash-wasm';
+import type { Hasher } from './chunk.ts';
 import { type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX, SPAN_BYTES } from './chunk.ts';
-import type { Hasher } from './hasher.ts';
 
 const WASM_CHUNKS_PER_TURN = 32;
 

@@ -1,16 +1,24 @@
+import type { Logger } from 'pino';
 import { hex, hex0x } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { isRefusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
+import type { LedgerRunner } from '../../cluster/logs.ts';
 import { proposeAs } from '../../cluster/proposals.ts';
 import { formatTokens } from '../../formats/ethereum/amounts.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { holdingsOf } from '../../projections/ledger/holdings.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import { blockAt, payoutAt, pricingNow } from '../../rules/ledger/pricing.ts';
 import { renewalAmount } from '../../rules/ledger/renewal.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
-import type { Services } from '../services.ts';
 
-export type RenewalInput = Pick<Services, 'logger' | 'ledger' | 'ledgerRunner' | 'wallet' | 'nodeKey'> & {
+export type RenewalInput = {
+  logger: Logger;
+  ledger: Ledger;
+  ledgerRunner: LedgerRunner;
+  wallet: SigningKey;
+  nodeKey: SigningKey;
   expiryWarningMs: number;
 };
 

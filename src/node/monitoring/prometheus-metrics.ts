@@ -41,7 +41,7 @@ export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
       ],
     ],
     ['skep_ready', 'Whether the node takes writes', Number(status.problem === null)],
-    ['skep_halted_logs', 'Logs whose damage halts this node', services.halts.size],
+    ['skep_halted_logs', 'Logs whose damage halts this node', services.halts.all.length],
     ['skep_ledger_entries', 'Ledger entries that this node has applied', status.ledgerSize],
     ['skep_projection_lag_entries', 'Entries in a followed log that are not applied yet', lags],
     [

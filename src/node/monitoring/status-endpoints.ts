@@ -4,12 +4,12 @@ import { asValue, Refusal } from '../../base/refusal.ts';
 import { errorBodyOf } from '../../bus/service.ts';
 import { OWN_VERSIONS, VERSION_SUBJECT } from '../../cluster/announcements.ts';
 import { manifestOf } from '../evidence/log-access.ts';
-import type { SkepNode } from '../skep-node.ts';
 import { type AcceptReply, CLOCK_SUBJECTS, clockReplyOf } from '../time/peer-clocks.ts';
+import type { ReportingNode } from './status.ts';
 import { statusOf } from './status.ts';
 
 /** Questions about a whole node, which is no one actor's business. They are answered in JSON. */
-export function serveStatusEndpoints(node: SkepNode): void {
+export function serveStatusEndpoints(node: ReportingNode): void {
   const { bus, overlay } = node.services.messenger;
   const { timekeeper } = node.services;
   const answers: Record<string, () => Promise<unknown>> = {

@@ -1,4 +1,5 @@
 import { hex, hex0x } from '../../base/bytes.ts';
+import type { Refusal } from '../../base/refusal.ts';
 import { isRefusal } from '../../base/refusal.ts';
 import { VERSION } from '../../base/version.ts';
 import type { ActorName } from '../../cluster/protocol/roles.ts';
@@ -6,11 +7,13 @@ import { SYNCER } from '../../cluster/protocol/sync.ts';
 import { shareOf } from '../../formats/swarm/overlay.ts';
 import { isStoring } from '../../rules/ledger/members.ts';
 import type { Member } from '../../rules/ledger/state.ts';
-import type { Lapse } from '../batches/lapses.ts';
+import type { Lapse, Lapses } from '../batches/lapses.ts';
+import type { Config } from '../config/options.ts';
 import type { Services } from '../services.ts';
-import type { SkepNode } from '../skep-node.ts';
+import type { Actors } from '../start/actors.ts';
 import type { HeldJump } from '../time/held-jump.ts';
 import { type Losses, lossesOf } from './losses.ts';
+import type { UploadHealth } from './upload-health.ts';
 
 export type MemberStatus = {
   overlay: string;
@@ -58,10 +61,22 @@ export type Status = {
   dataDir: string;
   /** Why the node takes no writes, or null. */
   problem: string | null;
-  actors: Record<string, { state: unknown; restarts: number }>;
+  actors: Record<string, { state: unknown; children: Record<string, unknown>; restarts: number }>;
 };
 
-export async function statusOf(node: SkepNode): Promise<Status> {
+/** What a status is made from. */
+export interface ReportingNode {
+  readonly services: Services;
+  readonly actors: Actors;
+  readonly config: Config;
+  readonly natsUrl: string;
+  readonly lapses: Lapses;
+  readonly uploadHealth: UploadHealth;
+  readonly obstacle: Refusal | null;
+  freshenLedger(): Promise<void>;
+}
+
+export async function statusOf(node: ReportingNode): Promise<Status> {
   await node.freshenLedger();
   const { services } = node;
   const { ledger, localstore, peers, hasher } = services;
@@ -103,7 +118,10 @@ export async function statusOf(node: SkepNode): Promise<Status> {
     dataDir: node.config.dataDir,
     problem: (node.obstacle ?? node.uploadHealth.missingMembers)?.message ?? null,
     actors: Object.fromEntries(
-      Object.entries(node.actors).map(([actor, { state, restarts }]) => [actor, { state, restarts }]),
+      Object.entries(node.actors).map(([actor, { state, children, restarts }]) => [
+        actor,
+        { state, children, restarts },
+      ]),
     ),
   };
 }

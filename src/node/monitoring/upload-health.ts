@@ -20,20 +20,18 @@ export class UploadHealth {
     private readonly reserveCapacity = Number.POSITIVE_INFINITY,
   ) {}
 
-  /**
-   * A load balancer sends no uploads to a node that is not ready, so this looks by itself. The result stops
-   * it.
-   */
+  /** A node that is not ready gets no uploads to learn from, so this checks by itself. The result stops it. */
   watch(): () => void {
     const { logger } = this.services;
     const run = async (): Promise<void> => {
       if (this.problem) this.problem = await this.examine();
     };
-    const task = supervise(
-      backgroundTask,
-      { name: 'Checking the store', logger, restMs: RECHECK_EVERY_MS, run },
+    const task = supervise(backgroundTask, {
+      name: 'Checking the store',
       logger,
-    );
+      restMs: RECHECK_EVERY_MS,
+      run,
+    });
     return () => task.stop();
   }
 

@@ -1,7 +1,7 @@
 import { type Located, verifySlots } from '../../cluster/local-chunks.ts';
 import type { NodeRunner } from '../../cluster/logs.ts';
+import type { Hasher } from '../../formats/swarm/chunk.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
-import type { Hasher } from '../../formats/swarm/hasher.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { entriesOf } from '../../projections/read-entries.ts';
 import type { SlotFiles } from '../../storage/slot-files.ts';

@@ -2,7 +2,7 @@ import { isRefusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
 import { LocalChunks } from '../../cluster/local-chunks.ts';
 import type { NodeRunner } from '../../cluster/logs.ts';
-import type { Hasher } from '../../formats/swarm/hasher.ts';
+import type { Hasher } from '../../formats/swarm/chunk.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { withSlotFiles } from '../../storage/slot-files.ts';
 import { SlotStore } from '../../storage/slot-store.ts';

@@ -9,6 +9,7 @@ import type { ChunkLookup } from '../../cluster/local-chunks.ts';
 import { proposeArea, proposeAs } from '../../cluster/proposals.ts';
 import { stampedRunsOf } from '../../cluster/protocol/stamped-chunks.ts';
 import { nodeLogName } from '../../events/localstore.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { chunksMatching } from '../../formats/swarm/verified-chunks.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
@@ -17,7 +18,17 @@ import { byUpload } from '../../rules/localstore/chunks.ts';
 import type { Services } from '../services.ts';
 import type { Environment, Startup } from '../start/environment.ts';
 import { wireUp } from '../start/wiring.ts';
-import type { RestoreOptions } from './restore.ts';
+
+export type RestoreOptions = {
+  from: string;
+  genesis: Buffer | undefined;
+  fillsNode: boolean;
+  despiteFindings: boolean;
+  setAside: boolean;
+  removeMembers: boolean;
+  adminKey: SigningKey | undefined;
+  onProgress(done: number, total: number): void;
+};
 
 /** `replaced` counts the lost members that a new node has taken the place of. */
 export type RestoredNode = { overlay: string; chunks: number; missing: number; replaced: number };
@@ -36,7 +47,7 @@ export async function fillNode(
 ): Promise<RestoredNode> {
   const services = await wireUp(startup, environment);
   const { ledger, localstore } = services;
-  const [halt] = services.halts.values();
+  const halt = services.halts.first;
   if (halt) throw halt;
   const wasExported = ({ overlay }: { overlay: Buffer }): boolean =>
     exported.index.manifest.logs.some(({ name }) => name === nodeLogName(overlay));

@@ -7,7 +7,6 @@ import { Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
 import type { ClusterParameters, LedgerEvent } from '../../events/ledger.ts';
 import { isNodeLog } from '../../events/localstore.ts';
-import type { SigningKey } from '../../formats/keys/identity.ts';
 import { LEDGER } from '../../log/names.ts';
 import { entriesOf } from '../../projections/read-entries.ts';
 import { renameDurably, writeDurably } from '../../storage/durable-file.ts';
@@ -19,18 +18,9 @@ import { clearFolder, folderAhead, isLaterDataInNats, type SetAside } from './cl
 import { type Comparison, findLaterData, isAhead, type LaterData } from './later-data.ts';
 import { requireMembersLost } from './lost-members.ts';
 import { compareLogs, writeLogs } from './restore-logs.ts';
+import type { RestoreOptions } from './restore-node.ts';
 import { fillNode, type RestoredNode } from './restore-node.ts';
 
-export type RestoreOptions = {
-  from: string;
-  genesis: Buffer | undefined;
-  fillsNode: boolean;
-  despiteFindings: boolean;
-  setAside: boolean;
-  removeMembers: boolean;
-  adminKey: SigningKey | undefined;
-  onProgress(done: number, total: number): void;
-};
 export type RestoreReport = {
   genesis: string;
   stateRoot: string;

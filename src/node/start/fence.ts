@@ -4,7 +4,7 @@ import { VERSION } from '../../base/version.ts';
 import type { Bus } from '../../bus/bus.ts';
 import type { NodeRunner } from '../../cluster/logs.ts';
 import { proposeArea } from '../../cluster/proposals.ts';
-import type { Halts } from '../../log/log-follower.ts';
+import type { Halts } from '../../log/halts.ts';
 import type { LogMark } from '../recovery/log-mark.ts';
 import { type Startup, withRetries } from './environment.ts';
 

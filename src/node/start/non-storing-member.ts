@@ -4,9 +4,10 @@ import { type BackgroundTask, backgroundTask } from '../../actors/background-tas
 import { pruneIfDue, type UpkeepDeps } from '../../actors/collector/ledger-upkeep.ts';
 import { feed } from '../../actors/service.ts';
 import { heartbeats, type PresenceDeps } from '../../actors/syncer/presence.ts';
+import type { LedgerRunner } from '../../cluster/logs.ts';
 import { NOTICES } from '../../cluster/protocol/endpoints.ts';
 
-type NonStoringDeps = PresenceDeps & UpkeepDeps;
+type NonStoringDeps = PresenceDeps & UpkeepDeps & { ledgerRunner: LedgerRunner };
 
 const LEDGER_POLL_MS = 2000;
 
@@ -48,7 +49,7 @@ export const nonStoringMember = setup({
   types: {} as { input: NonStoringDeps; context: { deps: NonStoringDeps } },
   actors: { backgroundTask, feed },
 }).createMachine({
-  id: 'stand-in',
+  id: 'non-storing member',
   context: ({ input }) => ({ deps: input }),
   tags: 'ready',
   invoke: [

@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events';
 import type { LedgerRunner, NodeRunner } from '../../cluster/logs.ts';
 import { Logs } from '../../cluster/logs.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
-import type { Halts } from '../../log/log-follower.ts';
+import { Halts } from '../../log/halts.ts';
 import { LogRunner, type RunnerOptions } from '../../log/log-runner.ts';
 import type { Draft, Projection } from '../../log/projection.ts';
 import { Replayer } from '../../log/replayer.ts';
@@ -18,7 +18,7 @@ export type NodeKeys = { nodeKey: SigningKey; wallet: SigningKey };
 
 /** Opens a node's projections, each with the runner that ties it to its log. */
 export class Runners {
-  readonly halts: Halts = new Map();
+  readonly halts = new Halts();
   ledgerRunner!: LedgerRunner;
 
   private constructor(

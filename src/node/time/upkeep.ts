@@ -15,7 +15,7 @@ export function keepTime({ logger, timekeeper, renewal, messenger: { bus } }: Se
   const tasks = [
     { name: 'Watching the clock', run: watch },
     ...(renewal ? [{ name: 'Renewing batches', run: renew }] : []),
-  ].map((task) => supervise(backgroundTask, { ...task, logger, restMs: ROUND_EVERY_MS }, logger));
+  ].map((task) => supervise(backgroundTask, { ...task, logger, restMs: ROUND_EVERY_MS }));
   return () => {
     for (const task of tasks) task.stop();
   };

@@ -3,12 +3,16 @@ import { encode } from '../../codec/codec.ts';
 import type { EffectOf } from '../../events/effects.ts';
 import { CONTRACTS, historySlot, STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { grantsWord, Registry, settingsWord, streamDetails } from '../../rules/ledger/registry.ts';
-import type { World } from './world.ts';
+import type { LedgerState } from '../../rules/ledger/state.ts';
+import type { StateTrie } from './state-trie.ts';
 
 type StreamEffect = EffectOf<'StreamCreated' | 'StreamUpdated' | 'StreamDeleted' | 'PermissionsSet'>;
 
 /** How each of the stream registry's effects changes the state. */
-export async function evolveRegistry(world: World, effect: StreamEffect): Promise<void> {
+export async function evolveRegistry(
+  world: LedgerState & { trie: StateTrie },
+  effect: StreamEffect,
+): Promise<void> {
   const { streamId } = effect;
   const {
     trie,

@@ -34,7 +34,7 @@ export class DigestedRows {
   }
 }
 
-/** Most rows in a row are of one length. */
+/** Consecutive rows usually have the same length, so the last buffer can be used again. */
 let scratch = Buffer.alloc(0);
 
 export function toggleRow(digest: Buffer, key: Buffer, value: Buffer): void {
