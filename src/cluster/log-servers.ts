@@ -50,7 +50,7 @@ export class LogServers {
     this.peers.replayed.add(runner.log.name);
   }
 
-  /** Every such request can be repeated without effect, so an unanswered one goes to the next. */
+  /** Every such request is safe to repeat, so it goes to the next member if one is silent or halted. */
   async ask<Request, Reply>(
     log: string,
     endpoint: Endpoint<Request, Reply>,
@@ -61,8 +61,8 @@ export class LogServers {
       try {
         return await this.peers.ask(overlay, endpoint, request);
       } catch (error) {
-        if (!isRefusal(error, 'no_responder', 'no_answer')) throw error;
-        failure = error;
+        if (!isRefusal(error, 'no_responder', 'no_answer', 'log_halted')) throw error;
+        if (failure?.reason !== 'log_halted') failure = error;
       }
     }
     throw (

@@ -2,8 +2,9 @@ import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { Subject } from 'rxjs';
-import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { createActor } from 'xstate';
+import { onCleanup } from '../../harness/cleanup.js';
 import { startNats } from '../../harness/nats.js';
 import { MANUAL, redrawn } from '../../scripts/draw-actors.js';
 import { collector } from '../../src/actors/collector/collector.ts';
@@ -43,7 +44,7 @@ const SETTINGS = {
 
 function start(machine, input) {
   const actor = createActor(machine, { input }).start();
-  onTestFinished(() => actor.stop());
+  onCleanup(() => actor.stop());
   return { actor, state: () => actor.getSnapshot().value };
 }
 
@@ -256,7 +257,10 @@ describe('the syncer', () => {
   test('assessingLoss checks every chunk at once, where scrubbing would take its interval', async () => {
     const node = await runningMember(newCluster(nats, { scrubInterval: '1000d' }));
     const { localstore, chunks, messenger } = node.services;
-    await node.publish({ ...file(await buyBatch(node.services)), source: [seededBytes(100 * 4096, 'lost')] });
+    await node.publish({
+      ...file(await buyBatch(node.services), ''),
+      source: [seededBytes(100 * 4096, 'lost')],
+    });
     const repairing = () => node.actors.syncer.state.syncing.repairing;
     const assessed = pending();
     const lossAssessed = chunks.slots.lossAssessed.bind(chunks.slots);

@@ -15,13 +15,13 @@ const problemOf = (node) => node.obstacle?.message ?? null;
 
 /** Appends entries of about 90 kB until one is refused. */
 async function fillNodeLog({ nodeRunner }) {
-  const holds = Array.from({ length: 1000 }, () => ({
+  const stampRefs = Array.from({ length: 1000 }, () => ({
     address: Buffer.alloc(32, 1),
     batchId: Buffer.alloc(32, 2),
     uploadId: Buffer.alloc(16),
     timestamp: 1n,
   }));
-  const event = { type: 'ChunksSynced', holds, receipts: [], handedOver: false };
+  const event = { type: 'ChunksSynced', stampRefs, receipts: [], handedOver: false };
   for (;;) {
     const refusal = await nodeRunner.submit(() => event).catch((error) => error);
     if (refusal !== event) return { refusal, again: () => reasonOf(nodeRunner.submit(() => event)) };

@@ -42,7 +42,7 @@ test('NATS answers status and queries in JSON, and counts errors, and no request
     await ask('status.any'),
     await ask('validator.any.account', JSON.stringify({ address: wallet })),
     await ask('validator.any.batch', JSON.stringify({ batchId: batch })),
-  ]).toMatchObject([{ stateRoot }, { nonce: 2 }, { owner: wallet, depth: 22 }]);
+  ]).toMatchObject([{ stateRoot }, { nonce: 3 }, { owner: wallet, depth: 22 }]);
 
   const services = await Promise.all(
     ['publisher', 'validator', 'issuer', 'syncer', 'collector'].map(async (actor) =>
@@ -117,7 +117,7 @@ test('metrics tell what happened, and have all that the alert rules ask for', as
   const used = parse(readFileSync('infra/alerts.yaml', 'utf8')).groups[0].rules.flatMap(
     ({ expr }) => expr.match(/skep_\w+/g) ?? [],
   );
-  expect([used.length, used.filter((name) => !text.includes(`\n${name}`))]).toEqual([10, []]);
+  expect([used.length, used.filter((name) => !text.includes(`\n${name}`))]).toEqual([13, []]);
 });
 
 test('the doctor finds unsafe streams, a wrong clock, a low disk, the slow hasher and an old server', async () => {

@@ -61,7 +61,7 @@ test("entries are sized from the server's own limit", async () => {
   const small = await startNats(1, ['max_payload: 256KB']);
   const flags = newCluster(small);
   const member = await bareMember(flags);
-  const holds = Array.from({ length: 1000 }, (_, index) => ({
+  const stampRefs = Array.from({ length: 1000 }, (_, index) => ({
     address: seededBytes(32, index),
     batchId: seededBytes(32, 0),
     uploadId: Buffer.alloc(16),
@@ -69,7 +69,7 @@ test("entries are sized from the server's own limit", async () => {
   }));
   await Promise.all(
     Array.from({ length: 7 }, () =>
-      member.nodeRunner.submit(() => ({ type: 'ChunksSynced', holds, receipts: [], handedOver: false })),
+      member.nodeRunner.submit(() => ({ type: 'ChunksSynced', stampRefs, receipts: [], handedOver: false })),
     ),
   );
   const sizes = (await (await streamsOf(small.url, flags.cluster)).read(member.localstore.log)).map(

@@ -47,6 +47,7 @@ test('a jump that comes while the node runs is held back, writes go on, and the 
   for (const offset of [730 * DAY, HOUR, -HOUR]) {
     clock.set(offset);
     await expect.poll(heldAt(node)).toBe('running');
+    await expect.poll(() => node.log).toContain('after a jump of 730 days forward');
     await node.upload(batch, `written at ${offset}`);
     await node.buyBatch();
     expect(await clockCheckOf(node)).toMatchObject({
@@ -57,7 +58,6 @@ test('a jump that comes while the node runs is held back, writes go on, and the 
     await expect.poll(heldAt(node)).toBe(null);
   }
   expect([await isKept(), (await leadOf(node)) <= 0]).toEqual([true, true]);
-  expect(node.log).toContain('after a jump of 730 days forward');
   const { findings, entriesAhead } = await node.audit();
   expect([findings, entriesAhead > 0]).toEqual([[], true]);
   expect((await node.skep('clock', 'accept', '--json')).json).toEqual({ accepted: null, unconfirmed: [] });

@@ -95,7 +95,7 @@ test('a start that cannot work says why in one line', async () => {
   await node.stop();
   expect(await node.tryStart({ replicas: 3 })).toMatchObject(failure('--replicas was fixed at genesis as 2'));
   const identity = join(node.dataDir, 'node.json');
-  writeFileSync(identity, readFileSync(identity, 'utf8').replace('"version": 1', '"version": 2'));
+  writeFileSync(identity, readFileSync(identity, 'utf8').replace(/"version": \d+/, '"version": 99'));
   expect(await node.tryStart()).toMatchObject(failure('A newer Skep wrote it'));
 });
 

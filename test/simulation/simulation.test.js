@@ -62,7 +62,7 @@ const PLANTED = {
     () => replace(Member, 'fence', () => {}),
     148,
   ],
-  'slots that are freed while their append may still land': [
+  'slots that are freed while their append may still succeed': [
     /Bytes are durable|A paid chunk stays/,
     () =>
       Object.defineProperty(UnsettledAppend, Symbol.hasInstance, { value: () => false, configurable: true }),

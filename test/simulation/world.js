@@ -37,7 +37,7 @@ export class World {
   streams = new Map();
   strays = [];
   counts = {};
-  acknowledged = { commands: [], messages: [], holds: [], slots: [] };
+  acknowledged = { commands: [], messages: [], stampRefs: [], slots: [] };
   /** Whatever was sent may be sent again. */
   sent = { commands: [], messages: [] };
 

@@ -70,7 +70,7 @@ test('no failure of an archive loses an item that it reported as synced', async 
 });
 
 test('a key and an identity that a start has saved outlast a power cut, also at the second try', async () => {
-  const identity = { cluster: 'main', genesis: Buffer.alloc(32, 1), signer: Buffer.alloc(20, 2) };
+  const identity = { version: 2, cluster: 'main', genesis: Buffer.alloc(32, 1), signer: Buffer.alloc(20, 2) };
   async function start(path) {
     const folder = await DataFolder.lock(path);
     try {
