@@ -69,9 +69,11 @@ export class Logs {
   /** Refuses a kind of log that needs an upgrade. */
   async shardsOf<Kind extends ShardedKindName>(kind: Kind): Promise<Shard<Kind>[]> {
     const { since } = LOG_KINDS[kind].events;
-    // The upgrade may have gone through another node a moment ago.
-    if (since > this.ledger.rulesVersion) await this.ledgerRunner.sync();
-    orThrow(checkVersion(`A ${kind} log`, since, this.ledger.rulesVersion));
+    if (since > this.ledger.rulesVersion) {
+      // The upgrade may have gone through another node a moment ago.
+      await this.ledgerRunner.sync();
+      orThrow(checkVersion(`A ${kind} log`, since, this.ledger.rulesVersion));
+    }
     return this.allShards.filter(({ kindName }) => kindName === kind) as unknown as Shard<Kind>[];
   }
 }

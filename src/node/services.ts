@@ -1,8 +1,7 @@
 import type { Logger } from 'pino';
 import type { Archives } from '../cluster/archives.ts';
-import type { Issuers } from '../cluster/issuers.ts';
 import type { LocalChunks } from '../cluster/local-chunks.ts';
-import type { LogServers } from '../cluster/log-servers.ts';
+import type { Issuers, LogServers } from '../cluster/log-servers.ts';
 import type { LedgerRunner, Logs, NodeRunner } from '../cluster/logs.ts';
 import type { MessageRouter } from '../cluster/message-router.ts';
 import type { Peers } from '../cluster/peers.ts';

@@ -2,7 +2,7 @@ import { PassThrough } from 'node:stream';
 import { expect, test } from 'vitest';
 import { send } from '../../harness/http.js';
 import { NodeProcess } from '../../harness/node.js';
-import { UPLOADS_MAX } from '../../src/actors/publisher/uploads.ts';
+import { UPLOADS_MAX } from '../../src/actors/publisher/publisher.ts';
 import { LARGE_ANSWERS_MAX } from '../../src/api/http/large-answers.ts';
 import { word } from '../../src/base/bytes.ts';
 import { groupBy } from '../../src/base/collections.ts';

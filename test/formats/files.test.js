@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { collect } from '../../src/base/collections.ts';
 import { loadHasher } from '../../src/formats/swarm/hasher.ts';
 import { openFile } from '../../src/formats/swarm/joiner.ts';
-import { LeafPool } from '../../src/formats/swarm/leaf-pool.ts';
+import { LeafPool } from '../../src/formats/swarm/leaves.ts';
 import { countChunks, splitFile } from '../../src/formats/swarm/splitter.ts';
 import { hex, reasonOf, seededBytes } from '../support/data.js';
 

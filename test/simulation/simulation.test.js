@@ -3,7 +3,7 @@ import { UnsettledAppend } from '../../dist/log/append.js';
 import { Replayer } from '../../dist/log/replayer.js';
 import { ChunkIndexes } from '../../dist/projections/localstore/chunk-indexes.js';
 import { MessagesDraft } from '../../dist/projections/messages/messages-draft.js';
-import { BucketCounts } from '../../dist/projections/stamps/bucket-counts.js';
+import { BucketCounts } from '../../dist/projections/stamps/batch-slots.js';
 import { Stream } from './devices.js';
 import { Member } from './member.js';
 import { simulate, simulateMany } from './simulate.js';

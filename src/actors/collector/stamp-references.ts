@@ -1,6 +1,6 @@
 import { EMPTY } from '../../base/bytes.ts';
 import { isRefusal } from '../../base/refusal.ts';
-import type { Issuers } from '../../cluster/issuers.ts';
+import type { Issuers } from '../../cluster/log-servers.ts';
 import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { Peers } from '../../cluster/peers.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';

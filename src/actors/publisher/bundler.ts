@@ -1,7 +1,7 @@
 import { mapKey } from '../../base/bytes.ts';
 import { memoized } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
-import type { Issuers } from '../../cluster/issuers.ts';
+import type { Issuers } from '../../cluster/log-servers.ts';
 import { BUNDLE_UPLOADS_MAX, ISSUER } from '../../cluster/protocol/endpoints.ts';
 import type { Replicator } from '../../cluster/replicator.ts';
 import { type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { type ByteSource, EMPTY, hex } from '../../base/bytes.ts';
 import { at, mapAhead } from '../../base/collections.ts';
 import { isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
-import type { Issuers } from '../../cluster/issuers.ts';
+import type { Issuers } from '../../cluster/log-servers.ts';
 import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { Messenger, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import {
@@ -17,7 +17,7 @@ import type { Replicator } from '../../cluster/replicator.ts';
 import type { Throughput } from '../../cluster/throughput.ts';
 import type { Hasher } from '../../formats/swarm/chunk.ts';
 import { addressIn, type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
-import type { LeafBlock, LeafPool } from '../../formats/swarm/leaf-pool.ts';
+import type { LeafBlock, LeafPool } from '../../formats/swarm/leaves.ts';
 import { addressOfSealed, serializeOwnerChunk } from '../../formats/swarm/owner-chunk.ts';
 import { type FileRoot, type FileWindow, splitFile } from '../../formats/swarm/splitter.ts';
 import {

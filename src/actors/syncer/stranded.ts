@@ -2,7 +2,7 @@ import type { Logger } from 'pino';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import type { Archives } from '../../cluster/archives.ts';
-import type { Issuers } from '../../cluster/issuers.ts';
+import type { Issuers } from '../../cluster/log-servers.ts';
 import type { Peers } from '../../cluster/peers.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import { postageFor, stampRefsOf } from '../../cluster/protocol/stamped-chunks.ts';

@@ -1,17 +1,21 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { at, slices } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
+import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { LocalChunks } from '../../cluster/local-chunks.ts';
 import type { NodeRunner } from '../../cluster/logs.ts';
-import type { RequestOf } from '../../cluster/protocol/endpoint.ts';
-import type { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import type { Messenger, RequestOf } from '../../cluster/protocol/endpoint.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { NodeEvent, Place } from '../../events/localstore.ts';
 import { UnsettledAppend } from '../../log/append.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
 import { isCache } from '../../rules/localstore/chunks.ts';
+import type { StateCheck } from '../service.ts';
+import type { Observations } from './observations.ts';
 
 export type ChunkCommandDeps = {
+  messenger: Messenger;
   chunks: LocalChunks;
   nodeRunner: NodeRunner;
   localstore: Localstore;
@@ -19,6 +23,29 @@ export type ChunkCommandDeps = {
 };
 
 type Placing = NodeEvent<'ChunksStored' | 'ChunksFetched'>;
+
+export function chunkEndpoints(
+  deps: ChunkCommandDeps,
+  observations: Observations,
+  requireValidating: StateCheck,
+): ServiceEndpoint[] {
+  const { messenger } = deps;
+  const done = (): Record<string, never> => ({});
+  const appending: Messenger['answer'] = (endpoint, handler) =>
+    messenger.answer(endpoint, (request) => {
+      requireValidating();
+      return handler(request);
+    });
+  return [
+    appending(VALIDATOR.store, (request) => storeChunks(deps, request).then(done)),
+    appending(VALIDATOR.keep, (request) => keepChunks(deps, request).then(done)),
+    appending(VALIDATOR.evict, async (request) => ({
+      evicted: await evictChunks(deps, request, (address) => observations.isTouched(address)),
+    })),
+    messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
+    appending(VALIDATOR.record, ({ event }) => recordEvent(deps, event).then(done)),
+  ];
+}
 
 export function storeChunks(
   deps: ChunkCommandDeps,

@@ -3,18 +3,12 @@ import { setup } from 'xstate';
 import { EMPTY, ZERO_HASH } from '../../base/bytes.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import { proposeArea } from '../../cluster/proposals.ts';
-import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { type BackgroundTask, backgroundTask } from '../background-task.ts';
 import type { HaltEvent, StateCheck } from '../service.ts';
 import { events, feed, haltEvents, type Listening, service, unlessHalted } from '../service.ts';
-import {
-  type ChunkCommandDeps,
-  evictChunks,
-  keepChunks,
-  recordEvent,
-  storeChunks,
-} from './chunk-commands.ts';
+import type { ChunkCommandDeps } from './chunk-commands.ts';
+import { chunkEndpoints } from './chunk-commands.ts';
 import type { LedgerDeps } from './ledger-commands.ts';
 import { ledgerEndpoints } from './ledger-commands.ts';
 import { anchoring, type ProofDeps, proofEndpoints } from './log-proofs.ts';
@@ -32,26 +26,15 @@ const RECORD_EVERY_MS = 1000;
 
 function endpoints({ deps, observations }: Context, requireValidating: StateCheck): ServiceEndpoint[] {
   const { messenger, localstore } = deps;
-  const done = (): Record<string, never> => ({});
-  const appending: Messenger['answer'] = (endpoint, handler) =>
-    messenger.answer(endpoint, (request) => {
-      requireValidating();
-      return handler(request);
-    });
   const [intake, history] = [new MessageIntake(deps), new MessageHistory(deps)];
   return [
-    appending(VALIDATOR.store, (request) => storeChunks(deps, request).then(done)),
-    appending(VALIDATOR.keep, (request) => keepChunks(deps, request).then(done)),
-    appending(VALIDATOR.evict, async (request) => ({
-      evicted: await evictChunks(deps, request, (address) => observations.isTouched(address)),
-    })),
-    messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
-    appending(VALIDATOR.record, ({ event }) => recordEvent(deps, event).then(done)),
+    ...chunkEndpoints(deps, observations, requireValidating),
     ...ledgerEndpoints(deps, requireValidating),
     ...proofEndpoints(deps),
-    appending(VALIDATOR.accept, async ({ log, messages }) => ({
-      verdicts: await intake.accept(log, messages),
-    })),
+    messenger.answer(VALIDATOR.accept, async ({ log, messages }) => {
+      requireValidating();
+      return { verdicts: await intake.accept(log, messages) };
+    }),
     messenger.answer(VALIDATOR.page, async (query) => ({ page: await history.page(query) })),
     messenger.answer(VALIDATOR.claim, () => {
       const { cursor, totals, indexDigest } = localstore;

@@ -3,7 +3,7 @@ import { at, oneAhead } from '../../base/collections.ts';
 import type { Hasher } from './chunk.ts';
 import { BRANCHES, type Chunk, type ChunkBody, PAYLOAD_BYTES_MAX } from './chunk.ts';
 import { encryptChunk } from './encryption.ts';
-import type { LeafBlock, LeafPool } from './leaf-pool.ts';
+import type { LeafBlock, LeafPool } from './leaves.ts';
 import { cutLeaves, type LeafWindow } from './leaves.ts';
 
 /** `reference` is the root's address and, if it is encrypted, then its key. */

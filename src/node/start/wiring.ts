@@ -1,8 +1,7 @@
 import { readFile, rm, writeFile } from 'node:fs/promises';
 import { hex } from '../../base/bytes.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
-import { Issuers } from '../../cluster/issuers.ts';
-import { LogServers } from '../../cluster/log-servers.ts';
+import { Issuers, LogServers } from '../../cluster/log-servers.ts';
 import { MessageRouter } from '../../cluster/message-router.ts';
 import { Peers } from '../../cluster/peers.ts';
 import { Messenger } from '../../cluster/protocol/endpoint.ts';

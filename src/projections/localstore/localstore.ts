@@ -32,11 +32,12 @@ import {
   type PeerAccount,
   peerAccountRecord,
   readStampRefId,
+  readUploadStatus,
+  readUploadStatuses,
   slotIn,
   type Totals,
   totalsRecord,
 } from './rows.ts';
-import { readUploadStatus, readUploadStatuses } from './workspace.ts';
 
 export type UploadKey = { batchId: Buffer; uploadId: Buffer };
 export type CacheEntry = { address: Buffer; accessTick: number };

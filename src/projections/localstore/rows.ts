@@ -1,12 +1,13 @@
-import { readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../base/bytes.ts';
+import { mapKey, readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../base/bytes.ts';
 import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../codec/codec.ts';
 import { list, optional, struct } from '../../codec/composite.ts';
 import type { StampRefId } from '../../events/localstore.ts';
 import { area } from '../../events/localstore.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
 import { UPLOAD_ID_BYTES } from '../../formats/swarm/stamp.ts';
-import type { StampRef, StoredChunk, UploadStatus } from '../../rules/localstore/chunks.ts';
-import { keyOf, registerSpaces } from '../../storage/keys.ts';
+import type { StampRef, StatusOf, StoredChunk, UploadStatus } from '../../rules/localstore/chunks.ts';
+import type { RowSource } from '../../storage/key-value.ts';
+import { keyOf, readRow, registerSpaces } from '../../storage/keys.ts';
 
 export const LOCAL_SPACES = registerSpaces({
   totals: 0x30,
@@ -206,4 +207,28 @@ export function readStampRefId(
     timestamp: readUint64(value, offset + 80),
     id,
   };
+}
+
+export function readUploadStatus(
+  source: RowSource,
+  batchId: Buffer,
+  uploadId: Buffer,
+): Promise<UploadStatus | null> {
+  return readRow(source, localKeys.uploadStatus(batchId, uploadId), uploadStatusRecord);
+}
+
+/** The statuses of all uploads through which this batch holds these chunks. */
+export async function readUploadStatuses(
+  source: RowSource,
+  batchId: Buffer,
+  chunks: readonly (StoredChunk | null)[],
+): Promise<StatusOf> {
+  const statuses = new Map<string, UploadStatus | null>();
+  for (const { batchId: held, uploadId } of chunks
+    .filter((chunk) => chunk !== null)
+    .flatMap(({ stampRefs }) => stampRefs)) {
+    if (!held.equals(batchId) || statuses.has(mapKey(uploadId))) continue;
+    statuses.set(mapKey(uploadId), await readUploadStatus(source, batchId, uploadId));
+  }
+  return (uploadId) => statuses.get(mapKey(uploadId)) ?? null;
 }

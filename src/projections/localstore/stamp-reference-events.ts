@@ -23,8 +23,8 @@ import {
 } from '../../rules/localstore/stamp-references.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';
 import { forgetOverwrites, settleOverwrites } from './overwrites.ts';
-import { localKeys, uploadStatusRecord } from './rows.ts';
-import { readUploadStatus, readUploadStatuses, type Workspace } from './workspace.ts';
+import { localKeys, readUploadStatus, readUploadStatuses, uploadStatusRecord } from './rows.ts';
+import type { Workspace } from './workspace.ts';
 
 // How chunks enter the reserve and leave it. Each function runs all its checks before its first change.
 

@@ -10,7 +10,7 @@ import type { KeyValueStore } from '../../storage/key-value.ts';
 import { keyOf, readRow } from '../../storage/keys.ts';
 import { RowDraft } from '../../storage/row-draft.ts';
 import type { LedgerView } from '../ledger/ledger-view.ts';
-import { BucketCounts } from './bucket-counts.ts';
+import { BucketCounts } from './batch-slots.ts';
 import {
   completionRecord,
   STAMP_SPACES,
