@@ -26,6 +26,7 @@ import { operatorRoutes } from './skep/operator-routes.ts';
 import { proofRoutes } from './skep/proof-routes.ts';
 import { skepRoutes } from './skep/skep-routes.ts';
 import { streamRoutes } from './skep/stream-routes.ts';
+import { witnessRoutes } from './skep/witness-routes.ts';
 
 export type ApiOptions = AccessOptions & {
   host: string;
@@ -64,6 +65,7 @@ const SKEP_ROUTES: Routes = {
   ...streamRoutes,
   ...messageRoutes,
   ...proofRoutes,
+  ...witnessRoutes,
   ...operatorRoutes,
 };
 

@@ -1,30 +1,37 @@
-import { EMPTY, hex, sha256, ZERO_HASH } from '../base/bytes.ts';
+import { hex, sha256, ZERO_HASH } from '../base/bytes.ts';
 import { at, memoized } from '../base/collections.ts';
 import type { NodeEvent } from '../events/localstore.ts';
+import { nodeEvent } from '../events/localstore.ts';
 import { slotsGivenBy, uploadEndedBy } from '../events/stamp-facts.ts';
 import type { StampEvent } from '../events/stamps.ts';
 import { stampLogName } from '../events/stamps.ts';
 import { ZERO_ADDRESS } from '../formats/ethereum/contracts.ts';
 import { NO_UPLOAD, UPLOAD_ID_BYTES } from '../formats/swarm/stamp.ts';
+import type { EntryHeader, SignedEntry } from '../log/entry.ts';
+import { eventsOf } from '../log/entry.ts';
 import { shardOf } from '../log/names.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Localstore, UploadKey } from '../projections/localstore/localstore.ts';
 import { readIssued } from '../projections/stamps/rows.ts';
 import type { KeyValueStore, RowChange } from '../storage/key-value.ts';
-import { keyOf } from '../storage/keys.ts';
+import { keyOf, numberBytes, trailingNumber } from '../storage/keys.ts';
 import { FINDINGS_MAX, type Whereabouts } from './findings.ts';
 import type { AppliedEntry, LogAuditor } from './log-auditor.ts';
 import { SCRATCH_SPACES } from './scratch.ts';
-import type { Fact, Tally } from './tally.ts';
+import type { Dossier, Fact, Tally } from './tally.ts';
 
 /**
  * `short` chunks have fewer copies than the cluster aims at, which is a finding only if it says all is well.
  */
 export type Replication = { chunks: number; short: number };
 
+/**
+ * `unsettled` chunks were still on their way when an export was made, and an export lacks the `unexported`
+ * ones.
+ */
+export type Holdings = { replication: Replication; unsettled: number; unexported: number };
+
 const [COMPLETED, ABANDONED] = [0, 1];
-/** Clocks that follow the server's lag it a little, so what is this recent may be missing from a log's end. */
-const CLOCK_LAG_MS = 2000;
 
 const acknowledgedKey = (batchId: Buffer, run: Buffer): Buffer =>
   keyOf(SCRATCH_SPACES.auditedUpload, batchId, run);
@@ -35,6 +42,10 @@ const addressOfUpload = ({ batchId, uploadId }: UploadKey): Buffer => sha256(bat
 export class CrossCheck {
   /** A log that is broken vouches for nothing, and is held against nothing. */
   readonly brokenLogs = new Set<string>();
+  /**
+   * Of members that did not answer. A log that says it holds a chunk is no sign that its member still exists.
+   */
+  readonly silentLogs = new Set<string>();
 
   constructor(
     private readonly auditor: LogAuditor,
@@ -65,9 +76,7 @@ export class CrossCheck {
           ended.batchId,
         )(addressOfUpload(ended), ended.reference ? COMPLETED : ABANDONED);
       const key = acknowledgedKey(ended.batchId, runOf(ended.uploadId, ended.reference ?? ZERO_HASH));
-      if (!ended.reference) acknowledged.push({ key, value: null });
-      else if (header.time < this.auditor.manifest.takenAt - CLOCK_LAG_MS)
-        acknowledged.push({ key, value: EMPTY });
+      acknowledged.push({ key, value: ended.reference ? numberBytes(header.time) : null });
     }
     await this.store.write(acknowledged);
     return [];
@@ -89,28 +98,41 @@ export class CrossCheck {
       } else if (
         event.type === 'ChunksSynced' &&
         event.handedOver &&
-        header.time >= this.auditor.manifest.takenAt - CLOCK_LAG_MS
+        header.time >= this.auditor.unsettledFrom
       ) {
         // The logs of those who took them may have been read a moment too early.
         const note = tally.noting('moving', header);
-        for (const { address } of event.stampRefs) note(address);
+        for (const { address } of event.stampRefs)
+          note(address, Math.min(2 ** 32 - 1, Math.ceil(header.time / 1000)));
       }
     }
+  }
+
+  /** For an entry that a member signed just after its log's end was read. */
+  noteTail(entry: SignedEntry, header: EntryHeader): void {
+    const note = this.tally.noting('arriving', header);
+    for (const event of eventsOf(entry, nodeEvent))
+      if (event.type === 'ChunksStored') for (const { address } of event.postage.slots) note(address);
+  }
+
+  isAcknowledged({ batchId, uploadId }: UploadKey): Promise<boolean> {
+    return this.store.has(acknowledgedKey(batchId, uploadId));
   }
 
   async noteReserve(localstore: Localstore): Promise<void> {
     const place = { log: localstore.log, index: (localstore.cursor?.size ?? 1) - 1 };
     const [held, lost] = [this.tally.noting('held', place), this.tally.noting('lost', place)];
-    // The pull index has a row for every 32 holds, so it is far quicker to read than the chunks' own rows.
+    // The pull index has a row for every 32 stamp references, so it is far quicker to read than the chunks' own rows.
     for await (const page of localstore.stampRefs()) for (const { address } of page) held(address);
     if (localstore.totals.lost === 0) return;
     for await (const page of localstore.reserve())
       for (const { address, isLost } of page) if (isLost) lost(address);
   }
 
-  async conclude({ hasExportedBytes }: { hasExportedBytes: boolean }): Promise<Replication> {
+  async conclude({ hasExportedBytes }: { hasExportedBytes: boolean }): Promise<Holdings> {
     const { findings } = this.auditor;
     const replication = { chunks: 0, short: 0 };
+    const holdings = { replication, unsettled: 0, unexported: 0 };
     const isWhole = ({ batchId }: Fact): boolean =>
       !this.brokenLogs.has(stampLogName(shardOf(batchId, this.ledger.cluster.stampShards)));
     /** One entry can hold thousands of chunks, and one finding says it for all. */
@@ -137,18 +159,27 @@ export class CrossCheck {
         }
         const held = dossier.holders();
         replication.chunks += Math.sign(held);
-        if (hasExportedBytes && held > 0 && dossier.count('exported') === 0) {
-          const lost = dossier.facts('lost').map(({ log }) => log);
-          const fact = at(
-            dossier.facts('held').filter(({ log }) => !lost.includes(log)),
-            0,
-          );
+        const isExported = dossier.count('exported') > 0;
+        if (hasExportedBytes && held > 0 && !isExported) {
+          const fact = at(holdersIn(dossier), 0);
+          holdings.unexported++;
           report(fact, `The export lacks the bytes of chunk ${hex(fact.address)}, which this member holds.`);
         }
-        if (held >= copies || this.brokenLogs.size > 0 || dossier.count('moving') > 0) continue;
-        const owed = dossier.facts('lost')[0] ?? (await this.firstOwed(dossier.facts('issued')));
-        replication.short += Number(owed !== undefined || held > 0);
-        const problem = owed && this.shortfall(owed, held);
+        const isUnconfirmed =
+          held > 0 &&
+          held <= this.silentLogs.size &&
+          !isExported &&
+          holdersIn(dossier).every(({ log }) => this.silentLogs.has(log));
+        if ((held >= copies && !isUnconfirmed) || this.brokenLogs.size > 0 || dossier.count('arriving') > 0)
+          continue;
+        const owed = await this.owedBy(dossier);
+        if (owed === 'unsettled') {
+          holdings.unsettled++;
+          continue;
+        }
+        replication.short += Number(held < copies && (owed !== null || held > 0));
+        holdings.unexported += Number(owed !== null && held === 0 && !isExported);
+        const problem = owed && this.shortfall(owed, held, isUnconfirmed);
         if (problem) report(owed, problem);
       }
     }
@@ -156,28 +187,51 @@ export class CrossCheck {
       (one, other) => one.log.localeCompare(other.log) || one.index - other.index,
     ))
       findings.add(found, found.problem);
-    return replication;
+    return holdings;
   }
 
-  private shortfall({ address }: Fact, held: number): string | null {
+  private shortfall({ address }: Fact, held: number, isUnconfirmed: boolean): string | null {
     const { copies, majority } = this.ledger.roster.placement;
     if (held === 0) return `Chunk ${hex(address)} is paid for, and no member holds it.`;
+    if (isUnconfirmed)
+      return `Chunk ${hex(address)} is paid for, and only members that did not answer had it. Start them, and audit again.`;
     const isHidden = held < majority && this.auditor.manifest.settled;
     return isHidden
       ? `Chunk ${hex(address)} has ${held} of its ${copies} copies, and no member is making more.`
       : null;
   }
 
-  /** A slot is owed its chunk from the end of its upload until its batch expires or it is overwritten. */
-  private async firstOwed(issued: Fact[]): Promise<Fact | undefined> {
-    for (const fact of issued) {
+  /**
+   * The fact by which the cluster owes this chunk. A slot is owed its chunk from the end of its upload until
+   * its batch expires or it is overwritten.
+   */
+  private async owedBy(dossier: Dossier): Promise<Fact | 'unsettled' | null> {
+    const { unsettledFrom } = this.auditor;
+    const [lost] = dossier.facts('lost');
+    if (lost) return lost;
+    if (dossier.facts('moving').some(({ number }) => number * 1000 >= unsettledFrom)) return 'unsettled';
+    // A chunk that a member has stored and no longer has is not one that is still on its way.
+    const holders = holdersIn(dossier).map(({ log }) => log);
+    const mayBeOnItsWay = dossier.facts('stored').every(({ log }) => holders.includes(log));
+    let isRecent = false;
+    for (const fact of dossier.facts('issued')) {
       const { batchId, address, run } = fact;
       const batch = await this.ledger.payingBatch(batchId);
-      if (!batch || batch.expired || !(await this.store.has(acknowledgedKey(batchId, run)))) continue;
-      if (batch.immutable || (await readIssued(this.store, batchId, [address]))[0]) return fact;
+      const acknowledged = batch && !batch.expired && (await this.store.get(acknowledgedKey(batchId, run)));
+      if (!acknowledged || !(batch.immutable || (await readIssued(this.store, batchId, [address]))[0]))
+        continue;
+      const isSilent = holders.some((log) => this.silentLogs.has(log));
+      if (!mayBeOnItsWay || isSilent || trailingNumber(acknowledged) < unsettledFrom) return fact;
+      isRecent = true;
     }
-    return undefined;
+    return isRecent ? 'unsettled' : null;
   }
+}
+
+/** A fact for each stamp reference of each member that has the chunk's bytes. */
+function holdersIn(dossier: Dossier): Fact[] {
+  const lost = dossier.facts('lost').map(({ log }) => log);
+  return dossier.facts('held').filter(({ log }) => !lost.includes(log));
 }
 
 /** An upload of one run has no id. Its last chunk is its root, which its completion names. */

@@ -9,9 +9,10 @@ import { loadHasher } from '../formats/swarm/hasher.ts';
 import { chunksMatching } from '../formats/swarm/verified-chunks.ts';
 import { badProof } from '../log/entry-excerpt.ts';
 import { entriesOf } from '../projections/read-entries.ts';
+import { countUnexported } from './audit.ts';
 import type { ExportFolder } from './export-folder.ts';
 import { ExportedChunks } from './exported-chunks.ts';
-import { type ExportedLogs, withExportedLedger, withExportedLocalstore } from './exported-state.ts';
+import { withExportedLedger, withExportedLocalstore } from './exported-state.ts';
 import type { Manifest } from './manifest.ts';
 import { withScratchStore } from './scratch.ts';
 
@@ -53,15 +54,18 @@ export function exportChunks(
       }
       await copy(stored);
     }
-    const logs = { logs: folder.logs, index: { manifest } };
-    return { chunksAdded, chunksLost: isAnyMissing ? await countLost(logs, exported) : 0 };
+    return { chunksAdded, chunksLost: isAnyMissing ? await countLost(folder, manifest, exported) : 0 };
   });
 }
 
 /** Most chunks that a node does not have were evicted. Only a replay tells which are still paid for. */
-function countLost(logs: ExportedLogs, exported: ExportedChunks): Promise<number> {
+function countLost(folder: ExportFolder, manifest: Manifest, exported: ExportedChunks): Promise<number> {
+  const logs = { logs: folder.logs, index: { manifest } };
   return withScratchStore((counted) =>
     withExportedLedger(logs, async (ledger) => {
+      // What went with a removed member stands in no reserve, and only an audit finds it in the stamps logs.
+      if (ledger.size > 0 && ledger.roster.all.some(({ status }) => status === 'removed'))
+        return countUnexported(folder.asSource({ manifest, chunksThrough: [] }));
       let lost = 0;
       for (const { overlay } of ledger.size > 0 ? ledger.roster.current : []) {
         await withExportedLocalstore(logs, ledger, overlay, async (localstore) => {

@@ -18,7 +18,8 @@ import { Freezer } from '../storage/archive/freezer.ts';
 import { makeDirectory, writeDurably } from '../storage/durable-file.ts';
 import { type AuditSource, manifest } from './manifest.ts';
 
-const EXPORT_VERSION = 1;
+/** Version 2 has a challenged manifest. An export without one stays at 1, which release 1 reads. */
+const EXPORT_VERSION = 2;
 const INDEX_FILE_BYTES_MAX = 32 * 1024 * 1024;
 /**
  * Item n of the second table lists the addresses in item n of the first, so they can be read without the
@@ -167,7 +168,7 @@ export class ExportFolder {
     // The logs that the new index describes are synced, and were checked to extend those of the old one.
     await writeDurably(
       join(this.path, 'export.json'),
-      `${JSON.stringify(exportIndex.toJson({ skepExport: EXPORT_VERSION, ...index }), null, 2)}\n`,
+      `${JSON.stringify(exportIndex.toJson({ skepExport: index.manifest.challenged ? EXPORT_VERSION : 1, ...index }), null, 2)}\n`,
     );
     await makeDirectory(join(this.path, 'checkpoints'));
     // An earlier one of this size has the same root, since the history is the same.
@@ -175,8 +176,9 @@ export class ExportFolder {
       await writeDurably(join(this.path, 'checkpoints', `${checkpoint.size}.txt`), checkpoint.checkpoint);
   }
 
-  asSource(): AuditSource {
-    const { manifest: described, chunksThrough } = this.index as ExportIndex;
+  /** `index` stands in for an export.json that is not written yet. */
+  asSource(index = this.index): AuditSource {
+    const { manifest: described, chunksThrough } = index as ExportIndex;
     return {
       manifest: async () => described,
       log: (name) => ({ name, read: (from, to) => this.logs.read(name, from, to) }),
@@ -205,9 +207,9 @@ async function readIndex(folder: string): Promise<ExportIndex | null> {
   const text = await readTextFile(path, 'index of the export', INDEX_FILE_BYTES_MAX / 1024);
   try {
     const json = readObject(parseJson(text, 'It', 2_000_000), 'export');
-    if (json.skepExport !== EXPORT_VERSION)
+    if (json.skepExport !== 1 && json.skepExport !== EXPORT_VERSION)
       throw new Error(
-        `It has version ${json.skepExport}, and this Skep reads ${EXPORT_VERSION}. Upgrade it.`,
+        `It has version ${json.skepExport}, and this Skep reads up to ${EXPORT_VERSION}. Upgrade it.`,
       );
     return decodeJson(exportIndex, json, 'export');
   } catch (cause) {

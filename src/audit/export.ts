@@ -9,6 +9,7 @@ import { type ChunkCounts, exportChunks } from './export-chunks.ts';
 import { ExportFolder, type ExportIndex } from './export-folder.ts';
 import { exportedLength } from './exported-state.ts';
 import type { AuditSource, Manifest } from './manifest.ts';
+import { exportChallenge } from './manifest.ts';
 import { remoteSource } from './remote-source.ts';
 
 export type ExportReport = ChunkCounts & {
@@ -16,6 +17,7 @@ export type ExportReport = ChunkCounts & {
   stateRoot: string;
   entries: number;
   added: number;
+  hasChunks: boolean;
   checkpoint: number | null;
 };
 /** With `quick`, the bytes of the chunks that earlier exports wrote are not read back. */
@@ -42,9 +44,10 @@ export async function exportCluster(
     // Before the manifest, so that the logs cover it. A halted cluster has none, and is still worth exporting.
     const signed = await skep.proofs.checkpoint({ anchor: false }).catch(asValue);
     const checkpoint = signed instanceof Refusal ? null : signed;
-    const manifest = await source.manifest();
-    const added = await copyLogs(source, manifest, folder, options);
     const hasChunks = options.chunks || Boolean(folder.index?.chunksThrough);
+    await source.attest?.();
+    const manifest = await source.manifest(exportChallenge({ hasChunks }));
+    const added = await copyLogs(source, manifest, folder, options);
     const copied = hasChunks
       ? await exportChunks(skep.session.api, folder, manifest, options.onProgress)
       : { chunksAdded: 0, chunksLost: 0 };
@@ -57,6 +60,7 @@ export async function exportCluster(
       entries: ends.reduce((sum, { messages }) => sum + messages, 0),
       added,
       ...copied,
+      hasChunks,
       checkpoint: checkpoint?.size ?? null,
     };
   });

@@ -1,6 +1,6 @@
 import { printable } from '../base/refusal.ts';
 import { LEDGER } from '../log/names.ts';
-import type { AuditReport } from './audit.ts';
+import type { AuditReport } from './report.ts';
 
 const STYLE = `
 :root{color-scheme:light dark;--line:#8884;--good:#1a7f4b;--bad:#c0392b}
@@ -24,12 +24,17 @@ function section(title: string, heads: string[], rows: (string | number)[][]): s
   return `<h2>${title}</h2>\n<table><tr>${heads.map((head) => `<th>${head}</th>`).join('')}</tr>\n${body}</table>`;
 }
 
-/** What was checked, in words. The terminal shows the same. */
-export function scopeOf({
+function list(title: string, items: string[]): string {
+  return `<h2>${title}</h2>\n<ul>${items.map((item) => `<li>${escaped(item)}</li>`).join('\n')}</ul>`;
+}
+
+/** The report's figures, in words. The terminal shows the same. */
+export function figuresOf({
   genesis,
   stateRoot,
   asOf,
-  since,
+  existedBy,
+  attested,
   messages,
   entriesAhead,
   replication,
@@ -41,10 +46,10 @@ export function scopeOf({
     ['State root', stateRoot ?? 'none'],
     ['As of', asOf],
     [
-      'Checkpoint',
-      since === null
-        ? 'none was given, so a rewrite with every key would not show'
-        : `held against one of ${count(since)} entries`,
+      'Existed by',
+      existedBy
+        ? `${existedBy}, for ${count(Number(attested))} ledger entries`
+        : 'no outside party was checked',
     ],
     [
       'Times',
@@ -78,10 +83,12 @@ ${section(
   ['Log', 'Index', 'Signer', 'Problem'],
   findings.map(({ log, index, signer, problem }) => [log, index, signer ?? '', problem]),
 )}
-<h2>Scope</h2>
-<table>${scopeOf(report)
+<h2>Figures</h2>
+<table>${figuresOf(report)
     .map(([name, value]) => `<tr><th>${name}</th>${cell(value)}</tr>`)
     .join('\n')}</table>
+${list('Checked', report.checked)}
+${list('Not checked', report.notChecked)}
 ${section(
   'Nodes',
   ['Overlay', 'Chunks', 'gcSize', 'indexDigest', 'Its own state'],

@@ -1,10 +1,19 @@
 import { hex, hex0x } from '../base/bytes.ts';
+import { collect } from '../base/collections.ts';
 import { attempt, Refusal } from '../base/refusal.ts';
+import type { Value } from '../codec/codec.ts';
 import { account, decode, encode, hash32, uint } from '../codec/codec.ts';
 import { struct } from '../codec/composite.ts';
 import type { LedgerEvent } from '../events/ledger.ts';
-import { recoverSigner } from '../formats/keys/identity.ts';
-import { hasSigned, parseCheckpoint, type SignedCheckpoint } from '../formats/transparency/signed-note.ts';
+import {
+  hasSigned,
+  noteKeyOf,
+  parseCheckpoint,
+  type SignedCheckpoint,
+  signaturesBy,
+} from '../formats/transparency/signed-note.ts';
+import type { EntryHeader } from '../log/entry.ts';
+import { backdating } from '../log/entry-time.ts';
 import type { LogTree } from '../log/log-tree.ts';
 import { LEDGER } from '../log/names.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
@@ -12,24 +21,24 @@ import type { KeyValueStore } from '../storage/key-value.ts';
 import { keyOf, numberBytes, trailingNumber } from '../storage/keys.ts';
 import { mismatches } from './findings.ts';
 import type { AppliedEntry, LogAuditor, LogReport } from './log-auditor.ts';
-import { digestOfManifest } from './manifest.ts';
 import { SCRATCH_SPACES } from './scratch.ts';
+import type { WitnessCheck } from './witness-check.ts';
 
-const anchorRecord = struct({ root: hash32, index: uint, signer: account });
+const anchorRecord = struct({ root: hash32, index: uint, time: uint, signer: account });
+type Anchor = Value<typeof anchorRecord> & { size: number };
 const anchorPrefix = (log: string): Buffer => keyOf(SCRATCH_SPACES.auditedAnchor, Buffer.from(`${log}/`));
 
 /** The ledger, and what it says of the other logs. */
 export class LedgerAudit {
-  /** Anchors before this ledger index were made before the logs were read, and so must lie within them. */
-  private anchorsDueBefore: number;
+  /** The size of the largest checkpoint that is known to be older than the ends of the logs. */
+  checkpointedSize = 0;
 
   constructor(
     private readonly auditor: LogAuditor,
     private readonly store: KeyValueStore,
     readonly ledger: Ledger,
-  ) {
-    this.anchorsDueBefore = auditor.manifest.ledgerSizeBefore;
-  }
+    private readonly witnessCheck: WitnessCheck,
+  ) {}
 
   /** False if nothing can be judged by it. */
   async replay(): Promise<boolean> {
@@ -37,43 +46,56 @@ export class LedgerAudit {
     const { findings, options, source, manifest } = auditor;
     const replayed = await auditor.replay(this.store, ledger, ledger, {
       claimedSize: manifest.ledger.size,
-      check: (entry) => this.check(entry),
+      check: async (entry) => [...(await this.check(entry)), ...(await this.witnessCheck.note(entry))],
     });
     if (replayed && ledger.size === 0) findings.add({ log: LEDGER, index: 0 }, 'The ledger has no genesis.');
     if (!replayed || ledger.size === 0) return false;
 
-    if (options.since) await this.requireExtends(options.since, 'The saved checkpoint', replayed.tree);
+    if (options.since)
+      await this.requireExtends(options.since, 'The saved checkpoint', replayed.tree, { needsMember: false });
     if (!source.exported) return true;
     for await (const { name, note } of source.exported.checkpoints()) {
       const checkpoint = attempt(() => parseCheckpoint(note));
       if (checkpoint instanceof Refusal)
         findings.add({ log: LEDGER, index: 0 }, `${name} is damaged. ${checkpoint.message}`);
-      else await this.requireExtends(checkpoint, name, replayed.tree);
-    }
-    const signer = recoverSigner(digestOfManifest(manifest), manifest.signature);
-    if (!ledger.roster.all.some((member) => signer?.equals(member.signer))) {
-      findings.add(
-        { log: LEDGER, index: ledger.size - 1 },
-        'No member signed export.json as it is, so its logs may have been cut short.',
-      );
+      else await this.requireExtends(checkpoint, name, replayed.tree, { needsMember: true });
     }
     return true;
   }
 
-  /** Holds a replayed log against each of its anchors. */
-  async checkAnchors({ tree, report }: { tree: LogTree; report: LogReport }): Promise<void> {
+  /** The result checks each of the log's entries, in order, against the ledger entries that came before it. */
+  timeCheckFor(log: string): (header: EntryHeader) => Promise<string[]> {
+    let excluding: Anchor | null = null;
+    let next: Anchor | null | undefined;
+    return async ({ index, time, ledgerIndex }) => {
+      if (next === undefined) next = await this.firstAnchorFrom(log, 1);
+      while (next && next.size <= index)
+        [excluding, next] = [next, await this.firstAnchorFrom(log, next.size + 1)];
+      const problem =
+        backdating(time, Number(await this.ledger.timeAt(ledgerIndex)), `ledger entry ${ledgerIndex}`) ??
+        (excluding && backdating(time, excluding.time, `the anchor in ledger entry ${excluding.index}`));
+      return problem ? [problem] : [];
+    };
+  }
+
+  /** Holds a replayed log against each of its anchors. `tailEntries` more were written while it was read. */
+  async checkAnchors(
+    { tree, report }: { tree: LogTree; report: LogReport },
+    tailEntries: number,
+  ): Promise<void> {
     const { name: log, entries } = report;
     for await (const { key, value } of this.store.scan({ prefix: anchorPrefix(log) })) {
       const size = trailingNumber(key);
-      const { root, index, signer } = decode(anchorRecord, value, 'anchor');
+      const { root, index, time, signer } = decode(anchorRecord, value, 'anchor');
       const anchor = `ledger entry ${index}, signed by ${hex0x(signer)}`;
       if (size > entries) {
-        if (index < this.anchorsDueBefore)
-          this.auditor.findings.add(
-            { log, index: entries },
-            `The log ends after ${entries} entries, but ${anchor}, anchors ${size}.`,
-          );
-        return;
+        const { manifest, unsettledFrom, findings } = this.auditor;
+        const isRecent = index >= manifest.ledgerSizeBefore && time >= unsettledFrom;
+        if (index >= this.checkpointedSize && (size <= entries + tailEntries || isRecent)) continue;
+        return findings.add(
+          { log, index: entries },
+          `The log ends after ${entries} entries, but ${anchor}, anchors ${size}.`,
+        );
       }
       if (!(await tree.root(size)).equals(root)) {
         return this.auditor.findings.add(
@@ -85,8 +107,15 @@ export class LedgerAudit {
     }
   }
 
+  private async firstAnchorFrom(log: string, size: number): Promise<Anchor | null> {
+    const [row] = await collect(
+      this.store.scan({ prefix: anchorPrefix(log), start: numberBytes(size), limit: 1 }),
+    );
+    return row ? { ...decode(anchorRecord, row.value, 'anchor'), size: trailingNumber(row.key) } : null;
+  }
+
   private async check({
-    header: { index, signer },
+    header: { index, time, signer },
     hash,
     events,
   }: AppliedEntry<LedgerEvent>): Promise<string[]> {
@@ -99,7 +128,7 @@ export class LedgerAudit {
         event.type === 'LogAnchored'
           ? {
               key: Buffer.concat([anchorPrefix(event.log), numberBytes(event.size)]),
-              value: encode(anchorRecord, { root: event.root, index, signer }),
+              value: encode(anchorRecord, { root: event.root, index, time, signer }),
             }
           : [],
       ),
@@ -115,7 +144,12 @@ export class LedgerAudit {
     ];
   }
 
-  private async requireExtends(checkpoint: SignedCheckpoint, name: string, tree: LogTree): Promise<void> {
+  private async requireExtends(
+    checkpoint: SignedCheckpoint,
+    name: string,
+    tree: LogTree,
+    { needsMember }: { needsMember: boolean },
+  ): Promise<void> {
     const {
       ledger,
       auditor: { findings },
@@ -143,10 +177,12 @@ export class LedgerAudit {
         `${name}${signedBy} has another root for the first ${size} entries: history was rewritten.`,
       );
     }
-    // Witnesses outside the cluster may add their own lines.
-    const claimed = checkpoint.signatures.filter((signature) => signature.name.startsWith('skep/'));
-    if (signers.length === 0 || signers.length < claimed.length)
+    // Lines of other keys are passed over, as signed-note asks. The auditor's own copy needs no signature at all.
+    const claimed = ledger.roster.all.filter(
+      (member) => signaturesBy(noteKeyOf(member), checkpoint.signatures).length > 0,
+    );
+    if ((needsMember && signers.length === 0) || signers.length < claimed.length)
       findings.add(place, `${name} has a signature that is no member's.`);
-    this.anchorsDueBefore = Math.max(this.anchorsDueBefore, size);
+    this.checkpointedSize = Math.max(this.checkpointedSize, size);
   }
 }

@@ -2,15 +2,17 @@ import { hex } from '../base/bytes.ts';
 import { isRefusal } from '../base/refusal.ts';
 import { CHUNKS_PER_READ_MAX } from '../formats/swarm/chunk-answers.ts';
 import type { SignedCheckpoint } from '../formats/transparency/signed-note.ts';
+import type { KeptMessage } from '../log/log-archive.ts';
 import type { LogTree } from '../log/log-tree.ts';
 import type { LedgerHead, Projection } from '../log/projection.ts';
 import { Replayer, type Verdict } from '../log/replayer.ts';
+import type { Trust } from '../proofs/outside-parties.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { Findings } from './findings.ts';
 import type { AuditSource, Manifest } from './manifest.ts';
 import { TimeCheck } from './time-check.ts';
 
-export type AuditOptions = {
+export type AuditOptions = Trust & {
   /** The hash that the auditor knows the cluster by. */
   genesis?: Buffer | undefined;
   /** A checkpoint that was saved earlier, which the history must extend. */
@@ -32,11 +34,19 @@ export type LogChecks<Event> = {
 
 export type LogReport = { name: string; entries: number; root: string | null; anchored: number };
 
+/** Clocks that follow the server's lag it a little. */
+const CLOCK_LAG_MS = 2000;
+const READING_ENDS_MS_MAX = 60_000;
+
 /** Replays one log after another, and gathers the findings. */
 export class LogAuditor {
   readonly findings = new Findings();
   readonly times = new TimeCheck(this.findings);
   readonly logs: LogReport[] = [];
+  /** The latest time of any entry so far. Members signed it, which no server can undo. */
+  latestTime = 0;
+  /** Each log's last entry that was applied. */
+  readonly lastApplied = new Map<string, KeptMessage>();
   private done = 0;
   private readonly total: number;
 
@@ -56,6 +66,15 @@ export class LogAuditor {
   step(): void {
     this.options.signal?.throwIfAborted();
     this.options.onProgress?.(Math.min(++this.done, this.total), this.total);
+  }
+
+  /**
+   * From when on an export may lack the other half of an entry, because its logs' ends were read one after
+   * the other. The exporting member names that time, but cannot put it far before the last entry.
+   */
+  get unsettledFrom(): number {
+    if (!this.source.exported) return Number.POSITIVE_INFINITY;
+    return Math.max(this.manifest.takenAt, this.latestTime - READING_ENDS_MS_MAX) - CLOCK_LAG_MS;
   }
 
   endOf(log: string): number | null {
@@ -103,6 +122,8 @@ export class LogAuditor {
         continue;
       }
       const { header } = verdict;
+      this.latestTime = Math.max(this.latestTime, header.time);
+      this.lastApplied.set(log, message as KeptMessage);
       this.findings.add(header, ...((await check?.(verdict)) ?? []));
       this.times.note(header, message.receivedAt, verdict.events);
     }

@@ -1,8 +1,11 @@
-import { Refusal } from '../base/refusal.ts';
+import { hex } from '../base/bytes.ts';
+import { asValue, Refusal } from '../base/refusal.ts';
 import type { ApiClient } from '../client/api-client.ts';
+import { withQuery } from '../client/api-client.ts';
 import { requestChunks } from '../client/chunk-source.ts';
 import { decode, decodeJson } from '../codec/codec.ts';
 import type { LogMessage } from '../log/stream-log.ts';
+import { possession } from '../proofs/member-reports.ts';
 import { type AuditSource, logPage, manifest } from './manifest.ts';
 
 /** An audit is long, and should not end because one stream elects a leader meanwhile. */
@@ -34,16 +37,27 @@ export function remoteSource(client: ApiClient): AuditSource {
   }
 
   return {
-    async manifest() {
-      // Without patience, so that a node which is not there is reported at once.
+    isRelayed: true,
+    async manifest(challenge) {
+      // This is not tried again, so that a node which is not there is reported at once.
       await client.get('/skep/info');
       return decodeJson(
         manifest,
-        await client.retrying(() => client.json('GET', '/skep/logs'), ELECTION_WAIT_MS),
+        await client.retrying(
+          () => client.json('GET', withQuery('/skep/logs', { challenge: challenge && hex(challenge) })),
+          ELECTION_WAIT_MS,
+        ),
         'logs',
       );
     },
     log: (name) => ({ name, read: (from, to) => read(name, from, to) }),
     chunksOf: (member, addresses) => requestChunks(client, addresses, member),
+    async possessionOf(member, challenge, addresses) {
+      const path = withQuery('/skep/chunks/possession', { member: hex(member), challenge: hex(challenge) });
+      const json = await client.retrying(() => client.json('POST', path, { body: Buffer.concat(addresses) }));
+      return decodeJson(possession, json, 'possession');
+    },
+    // What is not attested shows in the logs, so the answer does not matter.
+    attest: () => client.json('POST', '/skep/attestations').catch(asValue),
   };
 }

@@ -12,6 +12,7 @@ export const SCRATCH_SPACES = registerSpaces({
   auditedAnchor: 0xf0,
   auditedUpload: 0xf1,
   exportedChunk: 0xf2,
+  attestationEntry: 0xf3,
 });
 
 /** A temporary folder, which is gone afterwards. */

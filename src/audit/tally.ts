@@ -6,15 +6,28 @@ import type { Whereabouts } from './findings.ts';
 import { Spill } from './spill.ts';
 
 /**
- * What one log says of a chunk or an upload. `issued`, `stored` and `ended` are events, the last for an
- * upload that the stamps log ends and `settled` for one that a node does. `held` and `lost` are how a
- * member's log leaves the chunk, `moving` a hand-over while the logs were read, `exported` bytes in an export.
+ * What one log says of a chunk or an upload.
+ * - `issued` and `stored` are events about a chunk, and `arriving` is one just after the log's end.
+ * - `held` and `lost` are how a member's log leaves the chunk. `moving` is a hand-over to other members.
+ * - `ended` is an upload's end in the stamps log, and `settled` in a node's.
+ * - `exported` is a chunk whose bytes an export has.
  */
-const KINDS = ['issued', 'stored', 'held', 'lost', 'moving', 'exported', 'ended', 'settled'] as const;
+const KINDS = [
+  'issued',
+  'stored',
+  'held',
+  'lost',
+  'arriving',
+  'moving',
+  'exported',
+  'ended',
+  'settled',
+] as const;
 export type FactKind = (typeof KINDS)[number];
 
 /**
- * `number` is a slot's position, or how an upload ended. `run` names what must complete for a slot to count.
+ * `number` is a slot's position, how an upload ended, or a hand-over's time in seconds. `run` names what must
+ * complete for a slot to count.
  */
 export type Fact = {
   kind: FactKind;
@@ -33,7 +46,7 @@ const [BATCH, NUMBER, KIND, RUN, LOG, INDEX, SIGNER, RECORD_BYTES] = [32, 64, 68
 const NONE: readonly number[] = [];
 
 /** All that the logs say of one address. Most addresses are in order, so facts are decoded only on request. */
-class Dossier {
+export class Dossier {
   /** Its records' offsets, by kind. */
   private readonly kinds: (number[] | undefined)[] = new Array(KINDS.length);
 

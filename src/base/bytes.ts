@@ -13,6 +13,10 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
+export function randomBytes(length: number): Buffer {
+  return asBuffer(crypto.getRandomValues(new Uint8Array(length)));
+}
+
 export function hex(bytes: Buffer): string {
   return bytes.toString('hex');
 }

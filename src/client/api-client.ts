@@ -1,14 +1,14 @@
-import { request as httpRequest, type IncomingMessage } from 'node:http';
-import { request as httpsRequest } from 'node:https';
-import type { Readable } from 'node:stream';
-import { setTimeout as delay } from 'node:timers/promises';
 import { at } from '../base/collections.ts';
-import { codeOf, isRefusal, messageOf, Refusal } from '../base/refusal.ts';
+import { pause } from '../base/native/platform.ts';
+import { isRefusal, Refusal } from '../base/refusal.ts';
+import type { HttpResponse, RequestBody } from './http-exchange.ts';
+import { unreachable } from './http-exchange.ts';
 import { Misrouted, proxyRefusal } from './proxy-answers.ts';
+import { exchange } from './transport.ts';
 
 export type RequestOptions = {
   headers?: Record<string, string>;
-  body?: Readable | Buffer | string;
+  body?: RequestBody;
   silenceMs?: number;
 };
 export type Query = Record<string, string | number | boolean | null | undefined>;
@@ -74,7 +74,7 @@ export class ApiClient {
           (failures + 1 >= this.nodes.length && performance.now() >= deadline);
         if (!isWorthRetrying(error) || isSpent || this.signal?.aborted) throw error;
         this.leave(node);
-        if (failures + 1 >= this.nodes.length) await delay(retryPauseMs(failures));
+        if (failures + 1 >= this.nodes.length) await pause(retryPauseMs(failures));
       }
     }
   }
@@ -97,36 +97,23 @@ export class ApiClient {
     method: string,
     path: string,
     { headers = {}, body, silenceMs = SILENCE_MS_MAX }: RequestOptions = {},
-  ): Promise<IncomingMessage> {
-    const url = this.urlOf(path);
-    const request = (url.protocol === 'https:' ? httpsRequest : httpRequest)(url, {
+  ): Promise<HttpResponse> {
+    const request = {
       method,
       headers: { ...headers, ...this.authorization },
-      timeout: silenceMs,
+      body,
+      silenceMs,
       signal: this.signal,
-    });
-    const response = await new Promise<IncomingMessage>((resolve, reject) => {
-      request.on('response', resolve).on('error', (cause) => {
-        const isCutOff = !request.writableFinished && ['EPIPE', 'ECONNRESET'].includes(String(codeOf(cause)));
-        reject(isCutOff && body !== undefined ? cutOff(url, cause) : unreachable(url, cause));
-      });
-      request.on('timeout', () => request.destroy(new Error(`it has been silent for ${silenceMs / 1000} s`)));
-      if (body === undefined || typeof body === 'string' || Buffer.isBuffer(body))
-        return void request.end(body);
-      body.on('error', (cause) => {
-        reject(cause);
-        request.destroy();
-      });
-      body.pipe(request);
-    });
+    };
+    const { response, abandon } = await exchange(this.urlOf(path), request);
     // No route that the client uses answers with a page.
     if ((response.statusCode ?? 0) < 300 && !isHtml(response)) return response;
     const refusal = await this.refusalIn(response);
-    request.destroy();
+    abandon();
     throw refusal;
   }
 
-  async bodyOf(response: IncomingMessage): Promise<Buffer> {
+  async bodyOf(response: HttpResponse): Promise<Buffer> {
     const pieces: Buffer[] = [];
     let size = 0;
     try {
@@ -141,7 +128,7 @@ export class ApiClient {
     return Buffer.concat(pieces);
   }
 
-  async refusalIn(response: IncomingMessage): Promise<Refusal> {
+  async refusalIn(response: HttpResponse): Promise<Refusal> {
     const body = await this.bodyOf(response).then(String, () => '');
     try {
       // A gateway's own JSON error has a message too, but neither Skep's reason nor Bee's code.
@@ -154,9 +141,14 @@ export class ApiClient {
     return this.foreignAnswer(response, body);
   }
 
-  private foreignAnswer({ statusCode: status = 0, headers }: IncomingMessage, page: string): Refusal {
+  private foreignAnswer({ statusCode: status = 0, headers }: HttpResponse, page: string): Refusal {
     const { server, location } = headers;
-    return proxyRefusal(this.base.origin, { status, server: server?.toString(), location, page });
+    return proxyRefusal(this.base.origin, {
+      status,
+      server: server?.toString(),
+      location: location?.toString(),
+      page,
+    });
   }
 }
 
@@ -165,21 +157,6 @@ export function isWorthRetrying(error: unknown): error is Refusal {
   return error instanceof Misrouted || (isRefusal(error) && error.isTransient);
 }
 
-export function isHtml({ headers }: IncomingMessage): boolean {
-  return /^text\/html\b/i.test(headers['content-type'] ?? '');
-}
-
-/** A proxy may hang up on a large body before its 413 can be read. */
-function cutOff({ origin }: URL, cause: unknown): Refusal {
-  const problem = `${origin} closed the connection while the request was being sent (${messageOf(cause)}).`;
-  const remedy = "Check the node and try again. If it is behind a proxy, check the proxy's body limit.";
-  return new Refusal('no_answer', `${problem} ${remedy}`, { cause });
-}
-
-export function unreachable({ origin }: URL, cause: unknown): Refusal {
-  const problem =
-    codeOf(cause) === 'ECONNREFUSED'
-      ? `No node answers at ${origin}. Start one with "skep start", or name another with --api.`
-      : `The request to ${origin} failed: ${messageOf(cause)}. Check the node and try again.`;
-  return new Refusal('no_answer', problem, { cause });
+export function isHtml({ headers }: HttpResponse): boolean {
+  return /^text\/html\b/i.test(String(headers['content-type']));
 }

@@ -27,6 +27,8 @@ export type ChainState = {
   minimumValidityBlocks: number;
   blockTimeMs: number;
   pot: string;
+  /** The node tops up every batch of the wallet, so none ends when it was bought to. */
+  renewsBatches?: boolean;
 };
 
 // Which batch pays for a file. The command, the client library and the console all decide it here.
@@ -46,7 +48,7 @@ const TIME_TOPPED_UP = 1.01;
 const [WHOLE_LIFE_MIN, WHOLE_LIFE_MAX] = [0.9, 1.5];
 
 export type Need = { bytes: number; durationMs: number };
-export type BatchTiming = Pick<ChainState, 'blockTimeMs' | 'minimumValidityBlocks'>;
+export type BatchTiming = Pick<ChainState, 'blockTimeMs' | 'minimumValidityBlocks' | 'renewsBatches'>;
 
 export type TopUp = { kind: 'topUp'; batch: BatchReport; amountPerChunk: bigint };
 export type NewBatch = { kind: 'buy'; depth: number; amountPerChunk: bigint };
@@ -70,7 +72,9 @@ export function suitableBatch(
   timing: BatchTiming,
 ): BatchReport | undefined {
   const limit = TIME_LEFT_MAX * blocksFor(need.durationMs, timing) * timing.blockTimeMs;
-  return batchesThatLast(batches, need, timing).find((batch) => timeLeftMs(batch, timing) <= limit);
+  return batchesThatLast(batches, need, timing).find(
+    (batch) => timing.renewsBatches || timeLeftMs(batch, timing) <= limit,
+  );
 }
 
 /** For when no batch is suitable: a top-up of one that is a little short, or else a new one. */

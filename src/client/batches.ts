@@ -1,5 +1,4 @@
-import { randomBytes } from 'node:crypto';
-import { asBuffer, hex, parseHex } from '../base/bytes.ts';
+import { asBuffer, hex, parseHex, randomBytes } from '../base/bytes.ts';
 import { DEFAULT_BATCH_BYTES, DEFAULT_DURATION_MS, depthThatFits } from '../formats/swarm/capacity.ts';
 import { countChunks } from '../formats/swarm/splitter.ts';
 import { batchIdOf } from '../rules/ledger/batches.ts';

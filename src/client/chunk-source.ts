@@ -1,5 +1,6 @@
 import { hex } from '../base/bytes.ts';
 import { at } from '../base/collections.ts';
+import { nextTurn } from '../base/native/platform.ts';
 import { decode } from '../codec/codec.ts';
 import { chunkMissing } from '../formats/swarm/chunk.ts';
 import { type ChunkAnswer, chunkAnswers } from '../formats/swarm/chunk-answers.ts';
@@ -31,7 +32,7 @@ export async function verifiedChunks(api: ApiClient): Promise<FetchChunks> {
   let open: { addresses: Buffer[]; answers: Promise<ChunkAnswer[]> } | null = null;
   const openRequest = (): NonNullable<typeof open> => {
     const addresses: Buffer[] = [];
-    const answers = new Promise(setImmediate).then(() => {
+    const answers = nextTurn().then(() => {
       if (open?.addresses === addresses) open = null;
       return requestChunks(api, addresses);
     });

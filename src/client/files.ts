@@ -1,4 +1,3 @@
-import { Readable } from 'node:stream';
 import { asBuffer, hex } from '../base/bytes.ts';
 import { collect } from '../base/collections.ts';
 import { quote, Refusal } from '../base/refusal.ts';
@@ -11,6 +10,7 @@ import type { ByteRange } from '../proofs/file-range.ts';
 import type { Batches } from './batches.ts';
 import { verifiedChunks } from './chunk-source.ts';
 import type { PaidUpload } from './file-payer.ts';
+import type { RequestBody } from './http-exchange.ts';
 import type { Session } from './session.ts';
 
 export type PutOptions = {
@@ -125,11 +125,9 @@ export class Files {
         'swarm-encrypt': String(Boolean(options.encrypt)),
         ...more,
       };
-      const post = (body: Buffer | Readable): Promise<{ reference: string }> =>
+      const post = (body: RequestBody): Promise<{ reference: string }> =>
         api.json('POST', path, { headers, body });
-      const { reference } = await (Buffer.isBuffer(source)
-        ? api.retrying(() => post(source))
-        : post(Readable.from(source, { objectMode: false })));
+      const { reference } = await (Buffer.isBuffer(source) ? api.retrying(() => post(source)) : post(source));
       return reference;
     });
   }

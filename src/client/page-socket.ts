@@ -1,6 +1,7 @@
 import { Refusal } from '../base/refusal.ts';
-import { type ApiClient, isHtml, unreachable } from './api-client.ts';
+import { type ApiClient, isHtml } from './api-client.ts';
 import { framesOf } from './frames.ts';
+import { unreachable } from './http-exchange.ts';
 import { missingUpgrade } from './proxy-answers.ts';
 
 /** A node pings every five seconds. */

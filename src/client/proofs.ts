@@ -1,22 +1,27 @@
-import { hex, hex0x, parseHex } from '../base/bytes.ts';
-import { Refusal } from '../base/refusal.ts';
-import { decodeJson } from '../codec/codec.ts';
+import { hex, hex0x } from '../base/bytes.ts';
+import { asValue, Refusal } from '../base/refusal.ts';
+import { readList, readObject } from '../formats/ethereum/ethereum-json.ts';
 import { ADDRESS_BYTES, addressIn, parseLocation } from '../formats/swarm/chunk.ts';
 import { loadHasher } from '../formats/swarm/hasher.ts';
-import { verifyConsistency } from '../formats/transparency/merkle.ts';
-import { type Checkpoint, parseCheckpoint, verifierKeyOf } from '../formats/transparency/signed-note.ts';
-import { hashes } from '../log/entry.ts';
-import { badProof } from '../log/entry-excerpt.ts';
-import type { ByteRange, Content } from '../proofs/file-range.ts';
 import {
-  checkReceipt,
-  contentOfBytes,
-  formatReceipt,
-  parseReceipt,
-  receipt,
-  type Statement,
-} from '../proofs/receipt.ts';
+  formatVerifierKey,
+  noteKeyOf,
+  originOf,
+  parseCheckpoint,
+  parseVerifierKey,
+  tidyCheckpoint,
+} from '../formats/transparency/signed-note.ts';
+import { badProof } from '../log/entry-excerpt.ts';
+import { chunksForPlaintext } from '../proofs/encrypted-file.ts';
+import type { ByteRange } from '../proofs/file-range.ts';
+import { checkReceipt } from '../proofs/receipt.ts';
+import type { Receipt } from '../proofs/receipt-format.ts';
+import { formatReceipt, RECEIPT_VERSION, receiptFromJson } from '../proofs/receipt-format.ts';
+import type { Statement } from '../proofs/statement.ts';
+import { custodyWarningsOf } from '../proofs/statement.ts';
+import type { Query } from './api-client.ts';
 import { withQuery } from './api-client.ts';
+import { verifiedChunks } from './chunk-source.ts';
 import type { Session } from './session.ts';
 import type { TrustedState } from './trusted-state.ts';
 
@@ -34,17 +39,16 @@ export type SavedCheckpoint = {
   unanchored: string[];
 };
 
-/** Checks a receipt with no network, against the content too if that is given. Throws unless it holds. */
-export async function verifyReceipt(
-  text: string,
-  { genesis, content }: { genesis: string; content?: Uint8Array | Content },
-): Promise<Statement> {
-  const means = {
-    content: content instanceof Uint8Array ? contentOfBytes(content) : content,
-    hasher: await loadHasher(),
-  };
-  return checkReceipt(parseReceipt(text), parseHex(genesis, 32, 'genesis hash'), means);
-}
+export type LogKey = { origin: string; verifierKey: string };
+
+export type ReceiptOptions = {
+  /** A checkpoint that the verifier has kept. The receipt then proves that its history extends that. */
+  since?: string | undefined;
+  /**
+   * Hears of what the receipt lacks, such as a witness's word, and of a file that the cluster no longer has.
+   */
+  onWarning?: ((warning: string) => void) | undefined;
+};
 
 /** Checkpoints and receipts. Each is verified before it is handed over. */
 export class Proofs {
@@ -62,28 +66,33 @@ export class Proofs {
     anchor?: boolean;
   } = {}): Promise<SavedCheckpoint> {
     const { api } = this.session;
-    const { unanchored = [], ...json } = await api.retrying(() =>
-      api.json<{ unanchored?: string[] }>(anchor ? 'POST' : 'GET', '/skep/checkpoint'),
-    );
+    let unanchored: string[] = [];
     const {
       head: { checkpoint, stateRoot, members },
       evidence: { head },
-    } = await this.state.adopt(json);
-    if (since !== undefined) await this.requireExtends(parseCheckpoint(since), checkpoint);
+    } = await this.state.fetch(async () => {
+      const { unanchored: told = [], ...json } = await api.retrying(() =>
+        api.json<{ unanchored?: string[] }>(anchor ? 'POST' : 'GET', '/skep/checkpoint'),
+      );
+      unanchored = told;
+      return json;
+    });
+    if (since !== undefined)
+      await this.state.requireExtends(parseCheckpoint(tidyCheckpoint(since)), checkpoint);
     return {
       checkpoint: head.checkpoint,
       genesis: hex(checkpoint.genesis),
       size: checkpoint.size,
       root: hex(checkpoint.root),
       stateRoot: hex0x(stateRoot),
-      verifierKeys: head.witnesses.map(verifierKeyOf),
+      verifierKeys: head.witnesses.map((member) => formatVerifierKey(noteKeyOf(member))),
       members,
       unanchored,
     };
   }
 
   /** For a reference or a `reference/path`, or for its bytes from `start` up to, and without, `end`. */
-  async fileReceipt(location: string, range?: ByteRange): Promise<string> {
+  async fileReceipt(location: string, range?: ByteRange, options: ReceiptOptions = {}): Promise<string> {
     const { reference, path } = parseLocation(location);
     if (reference.length > ADDRESS_BYTES && (range || path)) {
       throw new Refusal(
@@ -93,55 +102,90 @@ export class Proofs {
     }
     const address = hex(addressIn(reference));
     const bytes = range && `${range.start}-${range.end < Number.MAX_SAFE_INTEGER ? range.end - 1 : ''}`;
-    return this.receipt(
-      withQuery(`/skep/receipts/${address}`, { path: path || null, range: bytes }),
+    const { receipt, statement } = await this.receipt(
+      `/skep/receipts/${address}`,
+      { path: path || null, range: bytes },
       {},
-      (statement) =>
-        statement.kind === 'file' && statement.reference === address && (statement.path ?? '') === path,
+      options,
     );
+    const isWanted =
+      statement.kind === 'file' && statement.reference === address && (statement.path ?? '') === path;
+    const size = statement.kind === 'file' ? statement.size : null;
+    const isRange = range
+      ? receipt.range?.start === range.start &&
+        receipt.range.end === Math.min(range.end, size ?? receipt.range.end)
+      : !receipt.range;
+    if (!isWanted || !isRange) throw otherReceipt();
+    if (reference.length === ADDRESS_BYTES || receipt.skepReceipt < 2) return formatReceipt(receipt);
+    // The node has no key, so only the client can find the chunks that tie the plaintext to the reference.
+    const chunks = await chunksForPlaintext(
+      reference,
+      size ?? 0,
+      await verifiedChunks(this.session.api),
+    ).catch(asValue);
+    const encrypted = chunks instanceof Refusal ? [] : chunks;
+    if (encrypted.length === 0)
+      options.onWarning?.(
+        `The plaintext cannot be checked with this receipt. ${chunks instanceof Refusal ? chunks.message : 'That works for encrypted files of up to 11 MiB.'}`,
+      );
+    return formatReceipt({ ...receipt, encrypted });
   }
 
-  async messageReceipt({
-    streamId: stream,
-    partition = 0,
-    position,
-  }: {
-    streamId: string;
-    partition?: number;
-    position: number;
-  }): Promise<string> {
+  async messageReceipt(
+    { streamId: stream, partition = 0, position }: { streamId: string; partition?: number; position: number },
+    options: ReceiptOptions = {},
+  ): Promise<string> {
     const streamId = await this.session.streamId(stream);
-    return this.receipt(
-      withQuery('/skep/receipts', { stream: streamId, partition, position }),
-      await this.session.readerHeaders(streamId),
-      (statement) =>
-        statement.kind === 'message' &&
-        statement.streamId === streamId &&
-        statement.partition === partition &&
-        statement.position === position,
+    const headers = await this.session.readerHeaders(streamId);
+    const { receipt, statement } = await this.receipt(
+      '/skep/receipts',
+      { stream: streamId, partition, position },
+      headers,
+      options,
     );
+    const isWanted =
+      statement.kind === 'message' &&
+      statement.streamId === streamId &&
+      statement.partition === partition &&
+      statement.position === position;
+    if (!isWanted) throw otherReceipt();
+    return formatReceipt(receipt);
+  }
+
+  /** The ledger's origin and its lasting key, for a witness's operator. The key is the node's word. */
+  async logKey(): Promise<LogKey> {
+    const { verifierKey } = await this.session.api.get<LogKey>('/skep/witness/key');
+    const origin = originOf(await this.session.genesis());
+    if (parseVerifierKey(String(verifierKey))?.name !== origin)
+      throw badProof("the node gave a key that is not named after this cluster's ledger");
+    return { origin, verifierKey };
   }
 
   private async receipt(
-    path: string,
+    route: string,
+    query: Query,
     headers: Record<string, string>,
-    isWanted: (statement: Statement) => boolean,
-  ): Promise<string> {
-    const proof = decodeJson(receipt, await this.session.api.get(path, { headers }), 'receipt');
-    if (!isWanted(await checkReceipt(proof, await this.session.genesis(), { hasher: await loadHasher() })))
-      throw badProof('the node gave a receipt for something else');
-    return formatReceipt(proof);
+    { since: kept, onWarning }: ReceiptOptions,
+  ): Promise<{ receipt: Receipt; statement: Statement }> {
+    const since = kept === undefined ? undefined : parseCheckpoint(tidyCheckpoint(kept));
+    const path = withQuery(route, { ...query, version: RECEIPT_VERSION, since: since?.size });
+    const answer = readObject(await this.session.api.get(path, { headers }), 'answer');
+    // A node of release 1 answers with the receipt alone.
+    const receipt = receiptFromJson(answer.receipt ?? answer);
+    const statement = await checkReceipt(receipt, await this.session.genesis(), {
+      hasher: await loadHasher(),
+      since,
+    });
+    const told = readList(answer.warnings ?? [], 'warnings', 16).map(String);
+    for (const warning of new Set([
+      ...told,
+      ...(statement.custody ? custodyWarningsOf(statement.custody) : []),
+    ]))
+      onWarning?.(warning);
+    return { receipt, statement };
   }
+}
 
-  private async requireExtends(earlier: Checkpoint, later: Checkpoint): Promise<void> {
-    if (!earlier.genesis.equals(later.genesis))
-      throw badProof(`the earlier checkpoint is of the cluster ${hex(earlier.genesis)}`);
-    if (earlier.size > later.size)
-      throw badProof(`the ledger had ${earlier.size} entries, and now has ${later.size}`);
-    const { proof } = await this.session.api.get<{ proof: unknown }>(
-      withQuery('/skep/logs/ledger/proof', { from: earlier.size, size: later.size }),
-    );
-    if (!verifyConsistency(earlier, later, decodeJson(hashes, proof, 'proof')))
-      throw badProof('the ledger does not extend the earlier checkpoint, so its history was rewritten');
-  }
+function otherReceipt(): Refusal {
+  return badProof('the node gave a receipt for something else');
 }

@@ -37,7 +37,9 @@ export function parseApiUrl(text: string): URL {
   );
 }
 
-/** A Skep cluster. The client checks what it is told, so a node that lies gets nothing past it. */
+/**
+ * A Skep cluster. Files, messages, balances and receipts are verified. Lists and reports are the node's word.
+ */
 export class SkepClient {
   readonly files: Files;
   readonly batches: Batches;

@@ -8,7 +8,6 @@ import {
   type MessageVerdict,
   messageVerdict,
   outcomeOf,
-  PARTITIONS_MAX,
   type Scheme,
   signedMessage,
 } from '../formats/streams/message.ts';
@@ -178,8 +177,7 @@ export class Streams {
   ): Promise<Subscription> {
     const { session } = this;
     const streamId = await session.streamId(stream);
-    const count =
-      partition === undefined ? Math.min((await this.get(streamId)).partitions, PARTITIONS_MAX) : 0;
+    const count = partition === undefined ? (await this.state.stream(streamId)).partitions : 0;
     const start = {
       from,
       since: since === undefined ? since : Number(since),
@@ -201,7 +199,15 @@ export class Streams {
         };
       },
     );
-    return new Subscription(session, this.state, streamId, await collect(ranges));
+    const notChecked = [
+      ...(from === undefined
+        ? ["Where each partition starts is the node's word, and it may have passed over messages."]
+        : []),
+      live
+        ? 'A node can withhold the newest messages. Only a gap before a later one would show.'
+        : "Where each partition ends is the node's word, and it may have left out the latest messages.",
+    ];
+    return new Subscription(session, this.state, streamId, await collect(ranges), notChecked);
   }
 
   /** The wallet signs each request anew, so one whose outcome is unknown is not repeated. */

@@ -1,7 +1,6 @@
-import { EventEmitter, setMaxListeners } from 'node:events';
-import { setTimeout as delay } from 'node:timers/promises';
 import { Observable } from 'rxjs';
-import { interleave } from '../base/collections.ts';
+import { addTo, interleave } from '../base/collections.ts';
+import { allowManyListeners, pause, warn } from '../base/native/platform.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { MessageRef } from '../formats/streams/message.ts';
 import { badProof } from '../log/entry-excerpt.ts';
@@ -41,7 +40,7 @@ export type PartitionRange = { partition: number; from: number; to: number | nul
 
 /** Verified messages, in order within each partition. Each iteration or observer starts at the same place. */
 export class Subscription extends Observable<Message> implements AsyncIterable<Message> {
-  private readonly events = new EventEmitter();
+  private readonly listeners = new Map<keyof SubscriptionEvents, ((...event: never) => void)[]>();
   private readonly closing = new AbortController();
 
   constructor(
@@ -49,6 +48,8 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
     private readonly state: TrustedState,
     readonly streamId: string,
     readonly ranges: readonly PartitionRange[],
+    /** What no proof shows, in plain sentences. */
+    readonly notChecked: readonly string[] = [],
   ) {
     super((observer) => {
       const unsubscribed = new AbortController();
@@ -61,14 +62,13 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
       );
       return () => unsubscribed.abort();
     });
-    this.events.on('error', () => {});
   }
 
   on<Name extends keyof SubscriptionEvents>(
     name: Name,
     listener: (...event: SubscriptionEvents[Name]) => void,
   ): this {
-    this.events.on(name, listener as (...event: unknown[]) => void);
+    addTo(this.listeners, name, listener);
     return this;
   }
 
@@ -87,7 +87,7 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
     const causes = [this.closing.signal, this.session.api.signal, unsubscribed].flatMap(
       (signal) => signal ?? [],
     );
-    setMaxListeners(0, ended.signal, ...causes);
+    allowManyListeners(ended.signal, ...causes);
     for (const cause of causes) cause.addEventListener('abort', end);
     if (causes.some(({ aborted }) => aborted)) end();
     try {
@@ -129,7 +129,7 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
                 outcome instanceof Refusal
                   ? outcome
                   : badProof(`the message at position ${outcome.position} is sent again`);
-              this.events.emit('error', refusal);
+              this.emit('error', refusal);
               doubt(refusal);
               continue;
             }
@@ -148,28 +148,33 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
         if (error instanceof Misrouted && !hasConnected && ++nodesMisrouted >= api.nodes.length) throw error;
         this.reportReconnect(error, failures);
         api.leave(node);
-        await delay(retryPauseMs(failures++), null, { signal }).catch(() => {});
+        await pause(retryPauseMs(failures++), signal);
       }
     }
   }
 
+  /** False if nobody listens. */
+  private emit<Name extends keyof SubscriptionEvents>(
+    name: Name,
+    ...event: SubscriptionEvents[Name]
+  ): boolean {
+    const listeners = this.listeners.get(name) ?? [];
+    for (const listener of listeners) listener(...(event as never));
+    return listeners.length > 0;
+  }
+
   private reportReconnect(cause: Refusal, failures: number): void {
-    if (this.events.emit('reconnect', cause) || failures % WARN_EVERY_FAILURES !== FAILURES_BEFORE_WARNING)
-      return;
-    process.emitWarning(
-      `The subscription to ${this.streamId} is reconnecting. ${cause.message}`,
-      'SkepWarning',
-    );
+    if (this.emit('reconnect', cause) || failures % WARN_EVERY_FAILURES !== FAILURES_BEFORE_WARNING) return;
+    warn(`The subscription to ${this.streamId} is reconnecting. ${cause.message}`);
   }
 
   private reportGaps(
     { streamId, partition, position, gap, publisherId, msgChainId, prevMsgRef }: Message,
     due: number,
   ): void {
-    if (position > due)
-      this.events.emit('gap', { streamId, partition, kind: 'positions', from: due, to: position });
-    if (gap)
-      this.events.emit('gap', {
+    if (position > due) this.emit('gap', { streamId, partition, kind: 'positions', from: due, to: position });
+    if (gap && prevMsgRef)
+      this.emit('gap', {
         streamId,
         partition,
         kind: 'chain',

@@ -2,8 +2,13 @@ import { hex, hex0x, keccak256 } from '../base/bytes.ts';
 import { asValue, Refusal } from '../base/refusal.ts';
 import { decodeJson } from '../codec/codec.ts';
 import type { ContractName } from '../formats/ethereum/contracts.ts';
+import { ZERO_ADDRESS } from '../formats/ethereum/contracts.ts';
+import { readObject } from '../formats/ethereum/ethereum-json.ts';
 import { StateReader } from '../formats/ethereum/state-proof.ts';
 import { type NodeSource, nodesOfProof } from '../formats/ethereum/trie.ts';
+import { verifyConsistency } from '../formats/transparency/merkle.ts';
+import type { Checkpoint } from '../formats/transparency/signed-note.ts';
+import { hashes } from '../log/entry.ts';
 import { badProof } from '../log/entry-excerpt.ts';
 import {
   provenTerms,
@@ -13,6 +18,8 @@ import {
   type TrustedHead,
   verifyHead,
 } from '../proofs/witnessed-head.ts';
+import type { Stream } from '../rules/ledger/registry.ts';
+import { Registry, streamNotFound } from '../rules/ledger/registry.ts';
 import { withQuery } from './api-client.ts';
 import { ANSWER_MS_MAX, type Session } from './session.ts';
 
@@ -29,11 +36,18 @@ export class TrustedState {
 
   constructor(private readonly session: Session) {}
 
-  /** Takes a node's evidence, and returns its head and state if they lead back to genesis. */
-  async adopt(json: unknown): Promise<{ head: TrustedHead; evidence: StateEvidence; state: StateReader }> {
-    const evidence = decodeJson(stateEvidence, json, 'evidence');
+  /**
+   * Asks a node for evidence, and returns its head and state if they lead back to genesis. They must also
+   * extend the latest that this client had when it asked, so a client never goes back.
+   */
+  async fetch(
+    ask: () => Promise<unknown>,
+  ): Promise<{ head: TrustedHead; evidence: StateEvidence; state: StateReader }> {
+    const before = this.head;
+    const evidence = decodeJson(stateEvidence, await ask(), 'evidence');
     const nodes = nodesOfProof(evidence.nodes);
     const head = await verifyHead(await this.session.genesis(), evidence.head, nodes);
+    if (before) await this.requireExtends(before.checkpoint, head.checkpoint);
     if (head.checkpoint.size >= (this.head?.checkpoint.size ?? 0)) this.head = head;
     if (this.known.size > NODES_KEPT_MAX) this.known.clear();
     for (const node of evidence.nodes) this.known.set(hex(keccak256(node)), node);
@@ -41,10 +55,36 @@ export class TrustedState {
   }
 
   async read(contract: ContractName, slot: Buffer): Promise<bigint> {
-    const { state } = await this.adopt(
-      await this.session.api.get(withQuery('/skep/checkpoint', { contract, slots: hex0x(slot) })),
+    const { state } = await this.fetch(() =>
+      this.session.api.get(withQuery('/skep/checkpoint', { contract, slots: hex0x(slot) })),
     );
     return state.read(contract, slot);
+  }
+
+  async requireExtends(earlier: Checkpoint, later: Checkpoint): Promise<void> {
+    if (!earlier.genesis.equals(later.genesis))
+      throw badProof(`the earlier checkpoint is of the cluster ${hex(earlier.genesis)}`);
+    if (earlier.size > later.size)
+      throw badProof(`the ledger had ${earlier.size} entries, and now has ${later.size}`);
+    const path = withQuery('/skep/logs/ledger/proof', { from: earlier.size, size: later.size });
+    const { proof } =
+      earlier.size === later.size
+        ? { proof: [] }
+        : readObject(await this.session.api.get(path, { silenceMs: ANSWER_MS_MAX }), 'answer');
+    if (!verifyConsistency(earlier, later, decodeJson(hashes, proof, 'proof')))
+      throw badProof('the ledger does not extend the earlier checkpoint, so its history was rewritten');
+  }
+
+  /** The stream's settings in the latest state. */
+  async stream(streamId: string): Promise<Stream> {
+    const path = withQuery('/skep/streams/proof', {
+      stream: streamId,
+      user: 'public',
+      signer: hex(ZERO_ADDRESS),
+      at: Number.MAX_SAFE_INTEGER,
+    });
+    const { state } = await this.fetch(() => this.session.api.get(path, { silenceMs: ANSWER_MS_MAX }));
+    return (await new Registry(state).stream(streamId)) ?? Promise.reject(streamNotFound(streamId));
   }
 
   async terms(question: TermsQuestion): ReturnType<typeof provenTerms> {
@@ -61,7 +101,7 @@ export class TrustedState {
       signer: hex(signer),
       at: ledgerIndex,
     });
-    const { head, state } = await this.adopt(await this.session.api.get(path, { silenceMs: ANSWER_MS_MAX }));
+    const { head, state } = await this.fetch(() => this.session.api.get(path, { silenceMs: ANSWER_MS_MAX }));
     if (head.checkpoint.size <= ledgerIndex) throw badProof('the state is older than the entry');
     return provenTerms(state, question);
   }

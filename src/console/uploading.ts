@@ -1,6 +1,6 @@
 import type { BatchReport } from '../client/batch-choice.ts';
 import { FilePayer, timeAfter } from '../client/file-payer.ts';
-import type { Statement } from '../proofs/receipt.ts';
+import type { Statement } from '../proofs/statement.ts';
 import { call, send } from './api.ts';
 import { verifyHere } from './receipts.ts';
 
@@ -35,10 +35,15 @@ export async function uploadAndProve(
   });
   const paidUntil = timeAfter(Date.now() + clockOffset, paidMs);
   onStep(`Stored as ${reference.slice(0, 12)}. Checking its receipt`);
-  const receipt = new Blob([await send('GET', `skep/receipts/${reference}`)], { type: 'application/json' });
+  const receipt = await receiptOf(reference);
   return {
-    statement: await verifyHere(receipt, genesis, file),
+    statement: await verifyHere(receipt, genesis, { content: file }),
     receiptUrl: URL.createObjectURL(receipt),
     paidUntil,
   };
+}
+
+async function receiptOf(reference: string): Promise<Blob> {
+  const answer = await new Response(await send('GET', `skep/receipts/${reference}?version=2`)).json();
+  return new Blob([JSON.stringify(answer.receipt)], { type: 'application/json' });
 }

@@ -1,6 +1,7 @@
-import { account, hash32, text, uint, uint256, type Value } from '../codec/codec.ts';
+import { account, base64Blob, bytes, hash32, text, uint, uint256, type Value } from '../codec/codec.ts';
 import type { TypeOf, VariantOf } from '../codec/composite.ts';
 import { list, struct, union } from '../codec/composite.ts';
+import { WITNESS_NAME_BYTES_MAX } from '../formats/transparency/policy.ts';
 import { logName } from '../log/names.ts';
 import { signedCommand } from './commands.ts';
 import { effect } from './effects.ts';
@@ -8,6 +9,8 @@ import { effect } from './effects.ts';
 // The events of the ledger. Each is a fact in the past tense, and its tag is never used again.
 
 export const REPLICAS_MAX = 16;
+/** Public authorities' tokens have 2 to 7 KiB, most of it certificates. */
+export const TOKEN_BYTES_MAX = 12 * 1024;
 
 export const clusterParameters = struct({
   name: text(32),
@@ -48,6 +51,25 @@ export const ledgerEvent = union({
   LogArchived: [21, { log: logName, messages: uint }],
   /** The log's stream may drop this many of its first messages. */
   LogTrimmed: [22, { log: logName, messages: uint }],
+  /** An outside witness saw the ledger's first `size` entries. `seconds` is its time, since 1970. */
+  CheckpointCosigned: [
+    30,
+    {
+      size: uint,
+      root: hash32,
+      name: text(WITNESS_NAME_BYTES_MAX),
+      publicKey: hash32,
+      seconds: uint,
+      signature: bytes(64),
+    },
+    { since: 2 },
+  ],
+  /** A time-stamp authority did. `authority` is the SHA-256 of its URL's origin and path. */
+  CheckpointTimestamped: [
+    31,
+    { size: uint, root: hash32, authority: hash32, timestampToken: base64Blob(TOKEN_BYTES_MAX) },
+    { since: 2 },
+  ],
 });
 
 export type ClusterParameters = Value<typeof clusterParameters>;
@@ -60,4 +82,16 @@ export type LedgerEvent<Type extends TypeOf<typeof ledgerEvent> = TypeOf<typeof 
 /** For a log's message headers. A command counts as what it did. */
 export function typesOf(event: { type: string; effects?: { type: string }[] }): string[] {
   return event.effects?.length ? event.effects.map(({ type }) => type) : [event.type];
+}
+
+/** An outside party's word on a checkpoint. */
+export type Attestation = LedgerEvent<'CheckpointCosigned' | 'CheckpointTimestamped'>;
+
+export function isAttestation(event: LedgerEvent): event is Attestation {
+  return event.type === 'CheckpointCosigned' || event.type === 'CheckpointTimestamped';
+}
+
+/** The 32 bytes by which the ledger knows a witness or an authority. */
+export function partyOf(event: Attestation): Buffer {
+  return event.type === 'CheckpointCosigned' ? event.publicKey : event.authority;
 }

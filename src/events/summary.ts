@@ -2,7 +2,18 @@ import type { Json } from '../codec/codec.ts';
 
 // Events in a line, for people.
 
-const UNTOLD = ['type', 'cause', 'signature', 'handover', 'takeover', 'uploadId', 'places', 'checkpointKey'];
+const UNTOLD = [
+  'type',
+  'cause',
+  'signature',
+  'handover',
+  'takeover',
+  'uploadId',
+  'places',
+  'checkpointKey',
+  'publicKey',
+  'timestampToken',
+];
 
 export function shortened(text: string): string {
   return text.replace(/((?:0x)?[0-9a-f]{12})[0-9a-f]{20,}/g, '$1…');

@@ -2,7 +2,7 @@ import { sha256 } from '../base/bytes.ts';
 import { blob, type Codec, encode, hash32 } from '../codec/codec.ts';
 import { list, struct } from '../codec/composite.ts';
 import { RANGE_LEAVES_MAX, type RangeProof } from '../formats/ethereum/trie.ts';
-import type { Witness } from '../formats/transparency/signed-note.ts';
+import type { CheckpointSigner } from '../formats/transparency/signed-note.ts';
 import type { StampRefId, StreamSection } from './localstore.ts';
 import { stampRefIds, streamSection } from './localstore.ts';
 
@@ -38,13 +38,28 @@ export function syncPointDigest(genesis: Buffer, entryHash: Buffer, frontier: Bu
 }
 
 /** "This member was admitted, with this key for checkpoints." The cluster key signs it. */
-export function witnessDigest(genesis: Buffer, { signer, checkpointKey }: Witness): Buffer {
+export function witnessDigest(genesis: Buffer, { signer, checkpointKey }: CheckpointSigner): Buffer {
   return digest('witness', genesis, signer, checkpointKey);
 }
 
 /** "The logs reached this far, and the nodes claimed this." */
 export function manifestDigest(genesis: Buffer, manifest: Buffer): Buffer {
   return digest('manifest', genesis, manifest);
+}
+
+/** "I looked for the file that this event accepted, and found this." */
+export function custodyDigest(genesis: Buffer, eventHash: Buffer, findings: Buffer): Buffer {
+  return digest('custody', genesis, eventHash, findings);
+}
+
+/** "Since I was given this challenge, my logs had reached this far and came to this." */
+export function reportDigest(genesis: Buffer, challenge: Buffer, report: Buffer): Buffer {
+  return digest('report', genesis, challenge, report);
+}
+
+/** "Since I was given this challenge, I have read these chunks from my own disk, and they were sound." */
+export function possessionDigest(genesis: Buffer, challenge: Buffer, addresses: Buffer[]): Buffer {
+  return digest('possession', genesis, challenge, ...addresses);
 }
 
 export const rangeProof: Codec<RangeProof> = struct({

@@ -1,5 +1,6 @@
 import { ZERO_HASH } from '../base/bytes.ts';
 import { attempt, Refusal } from '../base/refusal.ts';
+import type { EntryHeader, SignedEntry } from './entry.ts';
 import { eventsRootOf, headerOf, openEntry } from './entry.ts';
 import type { KeptMessage } from './log-archive.ts';
 import { logHalted } from './stream-log.ts';
@@ -26,15 +27,16 @@ export class ChainCheck {
     this.verified = last.position + 1;
   }
 
-  add({ position, bytes }: KeptMessage): void {
+  /** Returns the entry, or null for a stray. It throws if a member's entry does not link up. */
+  add({ position, bytes }: KeptMessage): { entry: SignedEntry; header: EntryHeader } | null {
     const entry = attempt(() => openEntry(bytes));
     const header = entry instanceof Refusal ? entry : attempt(() => headerOf(entry));
-    if (entry instanceof Refusal || header instanceof Refusal) return;
+    if (entry instanceof Refusal || header instanceof Refusal) return null;
     if (
       !this.mayWrite(entry.signer, Math.max(header.ledgerIndex, this.last.ledgerIndex)) ||
       !eventsRootOf(entry.events).equals(header.eventsRoot)
     )
-      return;
+      return null;
     if (
       header.log !== this.log ||
       header.index !== this.last.index + 1 ||
@@ -44,5 +46,6 @@ export class ChainCheck {
     }
     this.last = { ...header, hash: entry.hash };
     this.verified = position + 1;
+    return { entry, header };
   }
 }

@@ -202,7 +202,12 @@ export class LogRunner<Event extends { type: string }, D extends Draft<Event>> {
     if (!this.replayer.projection.mayWrite(key.address, ledgerIndex)) {
       throw new Refusal('unavailable', 'This node is no longer a member of the cluster. Use another node.');
     }
-    return { index, time: Math.max(time, this.options.now()), ledgerIndex, signer: key.address };
+    return {
+      index,
+      time: Math.max(time, this.replayer.ledger.time, this.options.now()),
+      ledgerIndex,
+      signer: key.address,
+    };
   }
 
   private async judge(

@@ -60,6 +60,10 @@ export interface LedgerHead {
   /** Zeros before the first entry. */
   readonly genesis: Buffer;
   readonly size: number;
+  /** Of its last entry. */
+  readonly time: number;
+  /** Null if this node began from a state that was synced after that entry. */
+  timeAt(ledgerIndex: number): Promise<number | null>;
   /** The version of the rules that judges an entry which cites this ledger index. */
   rulesVersionAt(ledgerIndex: number): number;
 }

@@ -7,6 +7,7 @@ import type { KeyValueStore } from '../storage/key-value.ts';
 import { keyOf, readRow } from '../storage/keys.ts';
 import { RowDraft } from '../storage/row-draft.ts';
 import { type EntryHeader, eventsOf, eventsRootOf, headerOf, openEntry, type SignedEntry } from './entry.ts';
+import { backdating } from './entry-time.ts';
 import { LogTree, treeRows } from './log-tree.ts';
 import { LEDGER } from './names.ts';
 import type { EntryContext } from './projection.ts';
@@ -88,7 +89,7 @@ export class Replayer<Event extends { type: string }, D extends Draft<Event> = D
     if (!eventsRootOf(entry.events).equals(header.eventsRoot)) {
       return this.skip(`The events are not those that ${hex0x(entry.signer)} signed.`, entry.signer);
     }
-    const fault = this.chainFault(entry, header);
+    const fault = this.chainFault(entry, header) ?? (await this.timeFault(header));
     return fault ? broken(entry, fault) : this.apply(entry, header);
   }
 
@@ -146,6 +147,12 @@ export class Replayer<Event extends { type: string }, D extends Draft<Event> = D
       return `It was judged at ledger index ${header.ledgerIndex}, outside ${oldest} to ${newest}.`;
     }
     return entry.events.length === 0 ? 'It has no events.' : null;
+  }
+
+  /** Under version 1 of the rules, only the audit objects to this. */
+  private async timeFault({ time, ledgerIndex }: EntryHeader): Promise<string | null> {
+    const cited = this.ledger.rulesVersionAt(ledgerIndex) < 2 ? null : await this.ledger.timeAt(ledgerIndex);
+    return cited === null ? null : backdating(time, cited, `ledger entry ${ledgerIndex}`);
   }
 
   private async apply(entry: SignedEntry, header: EntryHeader): Promise<Verdict<Event>> {

@@ -37,6 +37,8 @@ type Part =
   | 'restoring'
   | 'restored';
 
+export class FolderInUse extends Refusal {}
+
 /** A node's data folder, locked against a second node. The lock ends with the process. */
 export class DataFolder {
   private constructor(
@@ -47,10 +49,10 @@ export class DataFolder {
   /** For anything but a restore. It refuses a folder whose restore broke off, since that lacks data. */
   static async lock(path: string): Promise<DataFolder> {
     const folder = await DataFolder.lockForRestore(path);
-    if (existsSync(folder.pathOf('restoring'))) {
+    const { unfinishedRestore } = folder;
+    if (unfinishedRestore) {
       folder.unlock();
-      const remedy = 'Run the same "skep restore" again.';
-      throw new Refusal('bad_configuration', `The restore into ${path} did not finish. ${remedy}`);
+      throw unfinishedRestore;
     }
     // From now on the folder may come to hold more than the export that it was restored from.
     await rm(folder.pathOf('restored'), { force: true });
@@ -69,7 +71,7 @@ export class DataFolder {
     }
     if (tryLock(lock)) return new DataFolder(path, lock);
     closeSync(lock);
-    throw new Refusal(
+    throw new FolderInUse(
       'bad_configuration',
       `Another Skep process is using ${path}. Stop it, or choose another --data-dir.`,
     );
@@ -77,6 +79,14 @@ export class DataFolder {
 
   static isNodeFolder(path: string): boolean {
     return existsSync(join(path, 'node.json'));
+  }
+
+  get unfinishedRestore(): Refusal | null {
+    if (!existsSync(this.pathOf('restoring'))) return null;
+    return new Refusal(
+      'bad_configuration',
+      `The restore into ${this.path} did not finish. Run the same "skep restore" again.`,
+    );
   }
 
   pathOf(part: Part): string {

@@ -2,7 +2,8 @@ import { filter, firstValueFrom, from, map, startWith, timeout } from 'rxjs';
 import type { Order } from '../actors/publisher/orders.ts';
 import { publish } from '../actors/publisher/publisher.ts';
 import { hex } from '../base/bytes.ts';
-import { asValue, Refusal } from '../base/refusal.ts';
+import { asValue, orThrow, Refusal } from '../base/refusal.ts';
+import { logSignerOf } from '../formats/transparency/signed-note.ts';
 import { Lapses } from './batches/lapses.ts';
 import type { Config } from './config/options.ts';
 import type { DataFolder } from './data-folder.ts';
@@ -16,6 +17,8 @@ import { type Actors, startActors } from './start/actors.ts';
 import { openEnvironment, type Startup } from './start/environment.ts';
 import { wireUp } from './start/wiring.ts';
 import { keepTime } from './time/upkeep.ts';
+import { Attester } from './witnessing/attester.ts';
+import { checkPolicyLogs, readWitnessSettings } from './witnessing/settings.ts';
 
 const PEERS_WAIT_MS = 1000;
 
@@ -33,6 +36,7 @@ export class SkepNode {
     readonly natsUrl: string,
     readonly config: Config,
     readonly lapses: Lapses,
+    readonly attester: Attester | null,
   ) {
     this.checkpoints = new Checkpoints(services);
     this.metrics = new Metrics(services);
@@ -43,8 +47,15 @@ export class SkepNode {
   /** The teardown stops it again, also after a start that failed. */
   static async start(startup: Startup, folder: DataFolder): Promise<SkepNode> {
     const { config, teardown } = startup;
+    const witnessSettings = await readWitnessSettings(config);
     const environment = await openEnvironment(startup, folder);
     const services = await wireUp(startup, environment);
+    orThrow(
+      checkPolicyLogs(
+        witnessSettings?.policy ?? null,
+        logSignerOf(services.wallet, services.ledger.genesis).key,
+      ),
+    );
     const lapses = new Lapses(services);
     teardown.add(lapses.watch());
     services.timekeeper.serve();
@@ -56,7 +67,9 @@ export class SkepNode {
     await Promise.all(Object.values(actors).map((actor) => actor.whenReady()));
     await meetPeers(services);
     await catchUpOwnShards(services);
-    const node = new SkepNode(services, actors, environment.natsUrl, config, lapses);
+    const attester = witnessSettings && new Attester(services, witnessSettings);
+    if (attester) teardown.add(attester.start());
+    const node = new SkepNode(services, actors, environment.natsUrl, config, lapses, attester);
     teardown.add(node.metrics.start());
     teardown.add(watchLogs(services));
     teardown.add(node.uploadHealth.watch());

@@ -109,3 +109,13 @@ export async function referenceOfRange(
   const reference = await addressOf({ start: 0, end: size });
   return fits && used === proof.length ? reference : null;
 }
+
+export function contentOfBytes(bytes: Uint8Array): Content {
+  return { size: bytes.length, read: (start, end) => [bytes.subarray(start, end)] };
+}
+
+export async function bytesOf(content: Content, { start, end }: ByteRange): Promise<Buffer> {
+  const pieces: Uint8Array[] = [];
+  for await (const piece of content.read(start, end)) pieces.push(piece);
+  return Buffer.concat(pieces);
+}

@@ -40,6 +40,7 @@ export type WitnessedHead = Value<typeof witnessedHead>;
 export type TrustedHead = {
   checkpoint: SignedCheckpoint;
   time: number;
+  foundedAt: number;
   stateRoot: Buffer;
   witnesses: Buffer[];
   /** How many members stored chunks at that point. */
@@ -60,7 +61,7 @@ export async function verifyHead(
   if (!leafHash(head.genesisHeader).equals(genesis)) {
     throw badProof(`it is of the cluster ${hex(leafHash(head.genesisHeader))}, not of ${hex(genesis)}`);
   }
-  const wallet = headerOf({ header: head.genesisHeader }).signer;
+  const { signer: wallet, time: foundedAt } = headerOf({ header: head.genesisHeader });
   const checkpoint = parseCheckpoint(head.checkpoint);
   const { log, index, time, stateRoot } = headerOf(head);
   const isLast =
@@ -72,12 +73,9 @@ export async function verifyHead(
 
   const state = new StateReader(nodes, stateRoot);
   const witnesses = head.witnesses.map(({ signer }) => signer);
-  if (
-    witnesses.length !== checkpoint.signatures.length ||
-    new Set(witnesses.map(hex)).size !== witnesses.length
-  ) {
-    throw badProof("the witnesses are not the checkpoint's signers");
-  }
+  // Signature lines of other keys are passed over, as signed-note asks.
+  if (witnesses.length === 0 || new Set(witnesses.map(hex)).size !== witnesses.length)
+    throw badProof('it names no member as a signer, or one twice');
   for (const witness of head.witnesses) {
     const name = hex0x(witness.signer);
     if (!isSignedBy(wallet, witnessDigest(genesis, witness), witness.admission))
@@ -89,13 +87,14 @@ export async function verifyHead(
   return {
     checkpoint,
     time,
+    foundedAt,
     stateRoot,
     witnesses,
     members: Number(await state.read('members', MEMBER_SLOTS.storingCount)),
   };
 }
 
-async function wasMemberAt(state: StateSlots, signer: Buffer, ledgerIndex: number): Promise<boolean> {
+export async function wasMemberAt(state: StateSlots, signer: Buffer, ledgerIndex: number): Promise<boolean> {
   const { joined, ended } = await tenureOf(state, signer);
   return joined > 0 && joined <= ledgerIndex && (ended === 0 || ended > ledgerIndex);
 }

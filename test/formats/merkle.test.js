@@ -16,15 +16,12 @@ import {
   verifyInclusion,
 } from '../../src/formats/transparency/merkle.ts';
 import {
-  checkpointKeyOf,
   formatCheckpoint,
   hasSigned,
-  keyNameOf,
+  memberSignerOf,
   parseCheckpoint,
-  signCheckpoint,
 } from '../../src/formats/transparency/signed-note.ts';
-import { proveByteRange, referenceOfRange } from '../../src/proofs/file-range.ts';
-import { contentOfBytes } from '../../src/proofs/receipt.ts';
+import { contentOfBytes, proveByteRange, referenceOfRange } from '../../src/proofs/file-range.ts';
 import { hex, mutations, seededBytes, unhex } from '../support/data.js';
 import { flipByte } from '../support/streams.js';
 
@@ -143,11 +140,11 @@ test('any set of leaves is proved at once', () => {
 
 test('a mutated checkpoint is refused or loses its signature', () => {
   const key = new SigningKey(seededBytes(32, 1));
-  const witness = { signer: key.address, checkpointKey: checkpointKeyOf(key) };
+  const witness = { signer: key.address, checkpointKey: memberSignerOf(key).key.publicKey };
   const checkpoint = { genesis: seededBytes(32, 2), size: 1234, root: seededBytes(32, 3) };
   const note = formatCheckpoint({
     ...checkpoint,
-    signatures: [{ name: keyNameOf(witness), bytes: signCheckpoint(checkpoint, key) }],
+    signatures: [memberSignerOf(key).sign(checkpoint)],
   });
   expect(hasSigned(witness, parseCheckpoint(note))).toBe(true);
   for (const mutated of mutations(Buffer.from(note.trimEnd()), 300, 'note')) {

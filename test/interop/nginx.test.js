@@ -32,7 +32,13 @@ async function startNginx(port, site) {
   );
   const main = `daemon off; master_process off; pid ${folder}/pid; events {}`;
   writeFileSync(join(folder, 'nginx.conf'), `${main} http { access_log off; ${spools.join(' ')}\n${site}\n}`);
-  const child = new Child(nginx, ['-e', 'stderr', '-c', join(folder, 'nginx.conf')]);
+  const child = new Child(nginx, [
+    ...(process.getuid() === 0 ? ['-g', 'user root root;'] : []),
+    '-e',
+    'stderr',
+    '-c',
+    join(folder, 'nginx.conf'),
+  ]);
   await until(async () => {
     if (!child.running) throw new Error(child.stderr);
     const socket = connect(port, '127.0.0.1');

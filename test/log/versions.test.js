@@ -25,7 +25,13 @@ async function counterLog() {
     messenger,
     ledger: { genesis },
   } = await bareMember(newCluster(nats));
-  const ledger = { genesis, size: 5, rulesVersionAt: (index) => (index >= 5 ? 2 : 1) };
+  const ledger = {
+    genesis,
+    size: 5,
+    time: 0,
+    timeAt: async () => 0,
+    rulesVersionAt: (index) => (index >= 5 ? 2 : 1),
+  };
   const applied = [];
   const draft = {
     apply: async ({ type }) => void applied.push(type),

@@ -4,7 +4,7 @@ import { proposeAs } from '../../dist/cluster/proposals.js';
 import { SigningKey } from '../../dist/formats/keys/identity.js';
 import { loadHasher } from '../../dist/formats/swarm/hasher.js';
 import { bucketOf } from '../../dist/formats/swarm/stamp.js';
-import { checkpointKeyOf } from '../../dist/formats/transparency/signed-note.js';
+import { memberSignerOf } from '../../dist/formats/transparency/signed-note.js';
 import { dice, seededBytes } from '../support/data.js';
 import { Disk, Stream } from './devices.js';
 import { Member } from './member.js';
@@ -87,7 +87,7 @@ for (const command of [
     signer: key.address,
     overlayNonce: word(0),
     light: false,
-    checkpointKey: checkpointKeyOf(key),
+    checkpointKey: memberSignerOf(key).key.publicKey,
   })),
   {
     type: 'CreateStream',

@@ -4,8 +4,10 @@ import type { LogServers } from '../../cluster/log-servers.ts';
 import type { AnyRunner, LedgerRunner, Logs } from '../../cluster/logs.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import { isNodeLog } from '../../events/localstore.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
-import { signCheckpoint } from '../../formats/transparency/signed-note.ts';
+import type { TreeHead } from '../../formats/transparency/signed-note.ts';
+import { memberSignerOf } from '../../formats/transparency/signed-note.ts';
 import type { LogTree } from '../../log/log-tree.ts';
 import { LEDGER } from '../../log/names.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
@@ -24,9 +26,12 @@ export type ProofDeps = {
   anchorIntervalMs: number;
 };
 
+const ANCHOR_AGE_MS_MAX = 60_000;
+
 /** What a member says of the Merkle trees of the logs that it follows. */
 export function proofEndpoints(deps: ProofDeps): ServiceEndpoint[] {
   const { messenger, ledger, nodeKey } = deps;
+  const signer = memberSignerOf(nodeKey);
   async function treeOf(log: string, size: number): Promise<LogTree> {
     const runner = runnerOf(deps, log);
     if (size > runner.cursor.size) await runner.sync();
@@ -39,10 +44,11 @@ export function proofEndpoints(deps: ProofDeps): ServiceEndpoint[] {
 
   return [
     messenger.answer(VALIDATOR.witness, async ({ size }) => ({
-      signature: signCheckpoint(
-        { genesis: ledger.genesis, size, root: await (await treeOf(LEDGER, size)).root(size) },
-        nodeKey,
-      ),
+      signature: signer.sign({
+        genesis: ledger.genesis,
+        size,
+        root: await (await treeOf(LEDGER, size)).root(size),
+      }).bytes,
     })),
     messenger.answer(VALIDATOR.anchor, ({ log }) => anchor(deps, log).then(() => ({}))),
     messenger.answer(VALIDATOR.inclusion, async ({ log, index, size }) => {
@@ -80,14 +86,27 @@ export function anchoring(deps: ProofDeps): () => Promise<void> {
 }
 
 async function anchor(deps: ProofDeps, log: string): Promise<void> {
+  const { ledger, ledgerRunner, messenger } = deps;
   const runner = runnerOf(deps, log);
+  const readAt = messenger.bus.clock.now();
   await runner.sync();
   const { size } = runner.cursor;
-  if (size <= (await anchorOf(deps.ledger, log)).size) return;
+  // An attested receipt cites a listed anchor, which a shard lacks if it was last anchored under version 1.
+  const isUnlisted =
+    size > 0 &&
+    ledger.rulesVersion >= 2 &&
+    !isNodeLog(log) &&
+    !(await ledger.attestations.anchorCovering(log, size - 1));
+  const isDue = (anchored: TreeHead): boolean =>
+    size > anchored.size || (isUnlisted && size === anchored.size);
+  if (!isDue(await anchorOf(ledger, log))) return;
   const root = await runner.tree.root(size);
-  await deps.ledgerRunner.submit(async (draft) =>
-    size > (await anchorOf(await draft.state(), log)).size ? { type: 'LogAnchored', log, size, root } : null,
-  );
+  await ledgerRunner.submit(async (draft) => {
+    // An anchor also says that the log had no more entries at its time, and the audit holds later ones to that.
+    if (draft.entry.time - readAt > ANCHOR_AGE_MS_MAX)
+      throw new Refusal('unavailable', `Anchoring log ${log} took too long. Try again.`);
+    return isDue(await anchorOf(await draft.state(), log)) ? { type: 'LogAnchored', log, size, root } : null;
+  });
 }
 
 function runnerOf({ logs }: ProofDeps, log: string): AnyRunner {

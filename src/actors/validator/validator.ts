@@ -1,16 +1,18 @@
 import { filter, merge, type Observable, tap } from 'rxjs';
 import { setup } from 'xstate';
-import { EMPTY, ZERO_HASH } from '../../base/bytes.ts';
+import { EMPTY } from '../../base/bytes.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import { proposeArea } from '../../cluster/proposals.ts';
 import { NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { type BackgroundTask, backgroundTask } from '../background-task.ts';
 import type { HaltEvent, StateCheck } from '../service.ts';
 import { events, feed, haltEvents, type Listening, service, unlessHalted } from '../service.ts';
+import { reportEndpoints } from './audit-reports.ts';
 import type { ChunkCommandDeps } from './chunk-commands.ts';
 import { chunkEndpoints } from './chunk-commands.ts';
 import type { LedgerDeps } from './ledger-commands.ts';
 import { ledgerEndpoints } from './ledger-commands.ts';
+import { historyEndpoint } from './ledger-history.ts';
 import { anchoring, type ProofDeps, proofEndpoints } from './log-proofs.ts';
 import { followMessageLogs, type MessageDeps, MessageIntake } from './message-commands.ts';
 import { MessageHistory } from './message-history.ts';
@@ -25,27 +27,19 @@ const LOG_POLL_MS = 2000;
 const RECORD_EVERY_MS = 1000;
 
 function endpoints({ deps, observations }: Context, requireValidating: StateCheck): ServiceEndpoint[] {
-  const { messenger, localstore } = deps;
+  const { messenger } = deps;
   const [intake, history] = [new MessageIntake(deps), new MessageHistory(deps)];
   return [
     ...chunkEndpoints(deps, observations, requireValidating),
     ...ledgerEndpoints(deps, requireValidating),
     ...proofEndpoints(deps),
+    historyEndpoint(deps),
     messenger.answer(VALIDATOR.accept, async ({ log, messages }) => {
       requireValidating();
       return { verdicts: await intake.accept(log, messages) };
     }),
     messenger.answer(VALIDATOR.page, async (query) => ({ page: await history.page(query) })),
-    messenger.answer(VALIDATOR.claim, () => {
-      const { cursor, totals, indexDigest } = localstore;
-      return {
-        size: cursor?.size ?? 0,
-        head: cursor?.head ?? ZERO_HASH,
-        chunks: totals.chunks,
-        gcSize: totals.gcSize,
-        indexDigest,
-      };
-    }),
+    ...reportEndpoints(deps),
   ];
 }
 

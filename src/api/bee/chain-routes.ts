@@ -39,7 +39,14 @@ export const chainRoutes: Routes = {
       currentPrice: String(pricing.price),
       pot: String(settled(pricing, block).pot),
     };
-    return { chainTip: block, block, ...figures, minimumValidityBlocks, blockTimeMs };
+    return {
+      chainTip: block,
+      block,
+      ...figures,
+      minimumValidityBlocks,
+      blockTimeMs,
+      ...(node.services.renewal && { renewsBatches: true }),
+    };
   },
 
   'GET /batches': async (node) => {

@@ -1,15 +1,20 @@
+import type { FastifyRequest } from 'fastify';
 import { hex, hex0x } from '../../base/bytes.ts';
+import { Refusal } from '../../base/refusal.ts';
 import { choice, parseByteRange, wholeNumber } from '../../base/text/units.ts';
 import type { ClusterInfo } from '../../client/session.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import type { Json } from '../../codec/codec.ts';
 import { decodeJson } from '../../codec/codec.ts';
 import { CONTRACT_NAMES } from '../../formats/ethereum/contracts.ts';
 import { readList, readSlot } from '../../formats/ethereum/ethereum-json.ts';
 import { addressIn } from '../../formats/swarm/chunk.ts';
-import { logName } from '../../log/names.ts';
+import { LEDGER, logName } from '../../log/names.ts';
 import { askAboutLog } from '../../node/evidence/checkpoints.ts';
+import type { IssuedReceipt, ReceiptRequest } from '../../node/evidence/event-proof.ts';
 import { fileReceipt, messageReceipt } from '../../node/evidence/receipts.ts';
-import { receipt } from '../../proofs/receipt.ts';
+import type { Services } from '../../node/services.ts';
+import { receiptToJson } from '../../proofs/receipt-format.ts';
 import { stateEvidence } from '../../proofs/witnessed-head.ts';
 import { param, query, referenceParam, requiredQuery } from '../http/requests.ts';
 import { forAnyone, type Routes } from '../http/routes.ts';
@@ -50,33 +55,52 @@ export const proofRoutes: Routes = {
     return { ...(stateEvidence.toJson(await checkpoints.evidence(async () => {})) as object), unanchored };
   },
 
-  'GET /skep/logs/:log/proof': async ({ services }, request) => {
-    const log = decodeJson(logName, param(request, 'log'), 'log');
-    const size = requiredQuery(request, 'size', wholeNumber(1));
-    const from = query(request, 'from', wholeNumber(1));
-    if (from !== undefined)
-      return VALIDATOR.consistency.reply.toJson(
-        await askAboutLog(services, log, VALIDATOR.consistency, { log, from, size }),
-      );
-    const index = requiredQuery(request, 'index', wholeNumber(0));
-    return VALIDATOR.inclusion.reply.toJson(
-      await askAboutLog(services, log, VALIDATOR.inclusion, { log, index, size }),
+  /** A client needs these to see that the ledger does not go back, and the tiles give them away anyway. */
+  'GET /skep/logs/ledger/proof': forAnyone(({ services }, request) => treeProof(services, LEDGER, request)),
+  'GET /skep/logs/:log/proof': ({ services }, request) =>
+    treeProof(services, decodeJson(logName, param(request, 'log'), 'log'), request),
+
+  'GET /skep/receipts/:reference': async (node, request) => {
+    const asked = receiptRequestOf(request);
+    const part = { path: query(request, 'path', String), range: query(request, 'range', parseByteRange) };
+    return answerTo(
+      asked,
+      await fileReceipt(node, addressIn(referenceParam(request)), { ...asked, ...part }),
     );
   },
 
-  'GET /skep/receipts/:reference': async (node, request) =>
-    receipt.toJson(
-      await fileReceipt(node, addressIn(referenceParam(request)), {
-        path: query(request, 'path', String),
-        range: query(request, 'range', parseByteRange),
-      }),
-    ),
-
   'GET /skep/receipts': forAnyone(async (node, request) => {
-    const part = partQuery(node, request);
+    const [part, asked] = [partQuery(node, request), receiptRequestOf(request)];
     await readerCheck(node, request, part.streamId)();
-    return receipt.toJson(
-      await messageReceipt(node, part, requiredQuery(request, 'position', wholeNumber(0))),
+    return answerTo(
+      asked,
+      await messageReceipt(node, part, requiredQuery(request, 'position', wholeNumber(0)), asked),
     );
   }),
 };
+
+/** Release 1's client library refuses members that it does not know, so the newer form must be asked for. */
+function receiptRequestOf(request: FastifyRequest): ReceiptRequest {
+  const since = query(request, 'since', wholeNumber(1));
+  const version = query(request, 'version', wholeNumber(1)) ?? 1;
+  if (since !== undefined && version < 2)
+    throw new Refusal('malformed', 'Only receipts of version 2 take since. Add version=2.');
+  return { version, since };
+}
+
+function answerTo({ version }: ReceiptRequest, { receipt, warnings }: IssuedReceipt): Json {
+  return version < 2 ? receiptToJson(receipt) : { receipt: receiptToJson(receipt), warnings };
+}
+
+async function treeProof(services: Services, log: string, request: FastifyRequest): Promise<Json> {
+  const size = requiredQuery(request, 'size', wholeNumber(1));
+  const from = query(request, 'from', wholeNumber(1));
+  if (from !== undefined)
+    return VALIDATOR.consistency.reply.toJson(
+      await askAboutLog(services, log, VALIDATOR.consistency, { log, from, size }),
+    );
+  const index = requiredQuery(request, 'index', wholeNumber(0));
+  return VALIDATOR.inclusion.reply.toJson(
+    await askAboutLog(services, log, VALIDATOR.inclusion, { log, index, size }),
+  );
+}

@@ -32,17 +32,25 @@ export function fileRefusal(action: string, path: string, cause: unknown): Refus
   return new Refusal('bad_configuration', `Cannot ${action} ${quote(path, 300)}: ${problem}.`, { cause });
 }
 
-/** Reads a small text file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */
-export async function readTextFile(path: string, what: string, kibibytesMax = FILE_KIB_MAX): Promise<string> {
+export async function readUserFile(path: string, what: string, kibibytesMax = FILE_KIB_MAX): Promise<Buffer> {
   try {
     const handle = await open(path);
     const pieces: Buffer[] = await handle.createReadStream({ end: kibibytesMax * 1024 }).toArray();
     const bytes = Buffer.concat(pieces);
     if (bytes.length > kibibytesMax * 1024) throw new Error(`it is larger than ${kibibytesMax} KiB`);
+    return bytes;
+  } catch (cause) {
+    throw fileRefusal(`read the ${what}`, path, cause);
+  }
+}
+
+/** Reads a small text file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */
+export async function readTextFile(path: string, what: string, kibibytesMax = FILE_KIB_MAX): Promise<string> {
+  const bytes = await readUserFile(path, what, kibibytesMax);
+  try {
     return decodeText(bytes, `The ${what} ${quote(path, 300)}`).replace(/\r\n?/g, '\n');
   } catch (cause) {
-    if (isRefusal(cause)) throw new Refusal('bad_configuration', cause.message, { cause });
-    throw fileRefusal(`read the ${what}`, path, cause);
+    throw new Refusal('bad_configuration', messageOf(cause), { cause });
   }
 }
 

@@ -1,14 +1,13 @@
 import { type Command, Option } from 'commander';
-import type { AuditReport } from '../../audit/audit.ts';
-import { htmlReportOf, scopeOf } from '../../audit/html-report.ts';
+import { figuresOf, htmlReportOf } from '../../audit/html-report.ts';
 import type { AuditSource } from '../../audit/manifest.ts';
+import type { AuditReport } from '../../audit/report.ts';
 import { loadAddon } from '../../base/native/addon.ts';
 import { favourMainThread } from '../../base/native/thread-priority.ts';
 import { printable } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
-import { explainingText, readTextFile } from '../../base/text/user-files.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
-import { NOTE_BYTES_MAX, parseCheckpoint } from '../../formats/transparency/signed-note.ts';
+import { parseCheckpoint } from '../../formats/transparency/signed-note.ts';
 import type { Flags } from '../../node/config/config.ts';
 import { flagOf } from '../../node/config/options.ts';
 import {
@@ -24,11 +23,11 @@ import { NATS_OPTIONS, withOptions } from '../startup.ts';
 import { note, print, table, withProgress } from '../terminal/output.ts';
 import { replaceFile } from '../terminal/output-file.ts';
 import { isStandardOutput } from '../terminal/standard-streams.ts';
+import type { TrustFlags } from '../trust-flags.ts';
+import { describeScope, readCheckpointFile, readTrust, withTrustOptions } from '../trust-flags.ts';
 
-type AuditFlags = SourceFlags & { genesis?: Buffer; since?: string; bytes?: boolean; html?: string };
-
-/** A checkpoint is ASCII, but for the em dash that starts each signature, which mail turns into a hyphen. */
-const FOREIGN_TO_CHECKPOINTS = /[^\t\n -~—]|(?<=^[ \t]*)[-?]/mu;
+type AuditFlags = SourceFlags &
+  TrustFlags & { genesis?: Buffer; since?: string; bytes?: boolean; html?: string };
 
 export type SourceFlags = ApiFlags & Flags & { archive?: string; fromNats?: boolean };
 
@@ -83,20 +82,13 @@ export async function withSource<T>(
   return use(natsSource(bus, (problem) => note(`warning: ${problem}`))).finally(() => bus.close());
 }
 
-/** It may have been pasted from a mail or a terminal, which pad lines. */
-export async function readCheckpointFile(path: string): Promise<string> {
-  const text = await readTextFile(path, 'checkpoint', NOTE_BYTES_MAX / 1024);
-  const lines = text.trimStart().split('\n');
-  const checkpoint = lines.map((line) => line.trim()).join('\n');
-  await explainingText(text, () => parseCheckpoint(checkpoint), FOREIGN_TO_CHECKPOINTS);
-  return checkpoint;
-}
-
 export function addAuditCommand(program: Command, signal: AbortSignal): void {
-  historyCommand(
-    program,
-    'audit',
-    "replay every log from genesis, and compare the result with the nodes' state",
+  withTrustOptions(
+    historyCommand(
+      program,
+      'audit',
+      "replay every log from genesis, and compare the result with the nodes' state",
+    ),
   )
     .addOption(genesisOption('fail unless the cluster has this genesis hash'))
     .option('--since <checkpoint>', 'fail unless the history extends this file from "skep checkpoint"')
@@ -106,12 +98,17 @@ export function addAuditCommand(program: Command, signal: AbortSignal): void {
       const { genesis, bytes } = flags;
       const since =
         flags.since === undefined ? undefined : parseCheckpoint(await readCheckpointFile(flags.since));
+      const trust = await readTrust(flags);
       const { audit } = await import('../../audit/audit.ts');
       const report = await withSource(flags, signal, (source) =>
         withProgress('Replaying', 'entries', (onProgress) =>
-          audit(source, { genesis, since, bytes, signal, onProgress }),
+          audit(source, { ...trust, genesis, since, bytes, signal, onProgress }),
         ),
       );
+      if (!genesis)
+        note(
+          'warning: Without --genesis, this audits whichever cluster it is shown. Give the hash that you have on record.',
+        );
       const verdict = `The audit ${report.ok ? 'passed' : 'FAILED'}.`;
       if (!flags.html || !isStandardOutput(flags.html))
         print(flags.json, report, () => describe(report), verdict);
@@ -139,7 +136,8 @@ function describe(report: AuditReport): string {
   ]);
   return [
     `Audit passed: ${replayed}.`,
-    table(scopeOf(report)),
+    table(figuresOf(report)),
     table([['NODE', 'CHUNKS', 'GCSIZE', 'INDEXDIGEST', 'ITS OWN STATE'], ...rows]),
+    describeScope(report),
   ].join('\n\n');
 }

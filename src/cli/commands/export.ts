@@ -54,6 +54,11 @@ export function addExportCommands(program: Command, signal: AbortSignal): void {
               ['State root', report.stateRoot],
               ['Entries', report.entries],
             ]),
+            ...(report.hasChunks
+              ? []
+              : [
+                  "It holds none of the files' bytes, so no file can be restored from it. Add --chunks for those.",
+                ]),
             'An export holds no keys. To restore it you need the cluster key, so back that up too.',
           ].join('\n\n'),
         `The export in ${quote(path, 300)} is written.`,

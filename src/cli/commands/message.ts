@@ -102,6 +102,7 @@ async function subscribe(stream: string, flags: SubscribeFlags, signal: AbortSig
   for await (const message of subscription) {
     if (!(await printLine(lineOf(message, flags))) || ++printed === flags.count) break;
   }
+  if (!flags.live && printed !== flags.count) note(`Not proved: ${subscription.notChecked.join(' ')}`);
   if (failed > 0) throw new VerificationFailed();
 }
 

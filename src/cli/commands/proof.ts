@@ -1,13 +1,16 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { type Command, Option } from 'commander';
-import { hex } from '../../base/bytes.ts';
 import { asValue, printable } from '../../base/refusal.ts';
 import { counted, formatSize } from '../../base/text/quantities.ts';
 import { parseByteRange, wholeNumber } from '../../base/text/units.ts';
 import { explainingText, fileRefusal, readTextFile } from '../../base/text/user-files.ts';
-import { verifyReceipt } from '../../client/proofs.ts';
+import { parseReference } from '../../formats/swarm/chunk.ts';
+import { loadHasher } from '../../formats/swarm/hasher.ts';
+import { parseCheckpoint } from '../../formats/transparency/signed-note.ts';
 import type { ByteRange, Content } from '../../proofs/file-range.ts';
-import { factsOf, RECEIPT_KIB_MAX } from '../../proofs/receipt.ts';
+import { checkReceipt } from '../../proofs/receipt.ts';
+import { parseReceipt, RECEIPT_KIB_MAX } from '../../proofs/receipt-format.ts';
+import { factsOf } from '../../proofs/statement.ts';
 import {
   apiCommand,
   checked,
@@ -23,7 +26,8 @@ import { signedApiCommand } from '../signer.ts';
 import { note, print, shellWord, table, wroteFile } from '../terminal/output.ts';
 import { replaceFile } from '../terminal/output-file.ts';
 import { isStandardOutput } from '../terminal/standard-streams.ts';
-import { readCheckpointFile } from './audit.ts';
+import type { TrustFlags } from '../trust-flags.ts';
+import { describeScope, readCheckpointFile, readTrust, withTrustOptions } from '../trust-flags.ts';
 import { partitionOption } from './message.ts';
 
 type ReceiptFlags = SignerFlags & {
@@ -32,6 +36,15 @@ type ReceiptFlags = SignerFlags & {
   stream?: string;
   partition?: number;
   position?: number;
+  since?: string;
+};
+
+type VerifyFlags = TrustFlags & {
+  genesis: Buffer;
+  content?: string;
+  reference?: Buffer;
+  since?: string;
+  json?: boolean;
 };
 
 export function addProofCommands(program: Command, signal: AbortSignal): void {
@@ -73,19 +86,41 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
     )
     .addOption(partitionOption("the message's partition (default: 0)"))
     .option('--position <n>', "the message's position", checked(wholeNumber(0)))
+    .option('--since <checkpoint>', "also prove that the history extends the verifier's earlier checkpoint")
     .addOption(genesisOption('fail unless the cluster has this genesis hash'))
     .action((reference: string | undefined, flags: ReceiptFlags) => writeReceipt(reference, flags, signal));
 
-  program
-    .command('verify')
+  withTrustOptions(program.command('verify'))
     .description('check a receipt; needs no network')
     .argument('<file>', 'from "skep receipt"')
     .addOption(
       genesisOption("the cluster's genesis hash, from a source that you trust").makeOptionMandatory(),
     )
     .option('--content <path>', 'check that it is for these bytes')
+    .option(
+      '--reference <hash>',
+      "an encrypted upload's whole reference, to check its plaintext",
+      checked(parseReference),
+    )
+    .option('--since <checkpoint>', 'fail unless its history extends this file from "skep checkpoint"')
     .option('--json', 'print the result as JSON')
     .action(verify);
+
+  apiCommand(
+    program.command('witness').description('work with outside witnesses'),
+    'key',
+    "print the ledger's origin and key, for a witness's operator",
+  )
+    .addOption(genesisOption('fail unless the cluster has this genesis hash'))
+    .action(async (flags: SignerFlags) => {
+      const key = await (await skepFor(flags, signal)).proofs.logKey();
+      print(flags.json, key, () =>
+        table([
+          ['Origin', key.origin],
+          ['Verifier key', key.verifierKey],
+        ]),
+      );
+    });
 }
 
 async function writeReceipt(
@@ -98,13 +133,22 @@ async function writeReceipt(
     throw new UsageError('Give a reference, or else --stream and --position.');
   if (reference && partition !== undefined)
     throw new UsageError('--partition is for a message. Leave it out.');
+  const since = flags.since === undefined ? undefined : await readCheckpointFile(flags.since);
   const skep = await skepFor(flags, signal);
+  const warnings: string[] = [];
+  const onWarning = (warning: string): void => {
+    warnings.push(warning);
+    note(`warning: ${warning}`);
+  };
   const text = await (reference
-    ? skep.proofs.fileReceipt(reference, flags.range)
-    : skep.proofs.messageReceipt({ streamId: String(streamId), partition, position: Number(position) }));
+    ? skep.proofs.fileReceipt(reference, flags.range, { since, onWarning })
+    : skep.proofs.messageReceipt(
+        { streamId: String(streamId), partition, position: Number(position) },
+        { since, onWarning },
+      ));
   if (!output || isStandardOutput(output)) return replaceFile('-', text);
   await replaceFile(output, text);
-  const result = { path: output, size: Buffer.byteLength(text), genesis: await skep.genesis() };
+  const result = { path: output, size: Buffer.byteLength(text), genesis: await skep.genesis(), warnings };
   print(
     flags.json,
     result,
@@ -114,16 +158,24 @@ async function writeReceipt(
   );
 }
 
-async function verify(
-  path: string,
-  flags: { genesis: Buffer; content?: string; json?: boolean },
-): Promise<void> {
+async function verify(path: string, flags: VerifyFlags): Promise<void> {
   const file = flags.content === undefined ? undefined : await openContent(flags.content);
   try {
+    const means = {
+      ...(await readTrust(flags)),
+      since: flags.since === undefined ? undefined : parseCheckpoint(await readCheckpointFile(flags.since)),
+      hasher: await loadHasher(),
+      content: file?.content,
+      key: flags.reference,
+    };
     const statement = await explainingText(await readTextFile(path, 'receipt', RECEIPT_KIB_MAX), (text) =>
-      verifyReceipt(text, { genesis: hex(flags.genesis), content: file?.content }),
+      checkReceipt(parseReceipt(text), flags.genesis, means),
     );
-    print(flags.json, { ok: true, ...statement }, () => `The receipt holds.\n\n${table(factsOf(statement))}`);
+    print(
+      flags.json,
+      { ok: true, ...statement },
+      () => `The receipt holds.\n\n${table(factsOf(statement))}\n\n${describeScope(statement)}`,
+    );
   } catch (error) {
     const { reason, message } = asValue(error);
     note(`error: ${message}`);

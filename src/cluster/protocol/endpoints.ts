@@ -25,7 +25,9 @@ import { BUCKET_DEPTH, RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
 import { hashes } from '../../log/entry.ts';
 import { logName } from '../../log/names.ts';
 import { ownerChunkRecord, tagRecord, usageRecord } from '../../projections/stamps/rows.ts';
+import { indexClaim, indexClaimFields, possessionFields, reachedLogs } from '../../proofs/member-reports.ts';
 import { messagePage, pageQuery } from '../../proofs/message-page.ts';
+import { citedEntry, outsideFields } from '../../proofs/receipt-format.ts';
 import { endpointsOf, shared } from './endpoint.ts';
 import { publications, submittedMessages, verdicts } from './message-requests.ts';
 
@@ -118,13 +120,26 @@ export const VALIDATOR = {
     { log: logName, from: uint, size: uint },
     { oldRoot: hash32, root: hash32, proof: hashes },
   ),
+  /**
+   * What a receipt needs from the ledger's tree, for a head of this size. `quorumSize` is a checkpoint to
+   * include. With `whole`, a node that began from a synced state refuses.
+   */
+  history: validator(
+    'history',
+    { log: logName, index: uint, ledgerIndex: uint, size: uint, quorumSize: optional(uint), whole: bool },
+    { cited: optional(citedEntry), outside: optional(struct(outsideFields)) },
+  ),
   /** What the node says that its log comes to, for an audit to check. */
-  claim: validator(
-    'claim',
-    {},
-    { size: uint, head: hash32, chunks: uint, gcSize: uint, indexDigest: hash32 },
+  claim: validator('claim', {}, indexClaimFields, 3000),
+  /** The same, signed, with how far the node has followed each log. */
+  report: validator(
+    'report',
+    { challenge: hash32 },
+    { claim: indexClaim, reached: reachedLogs, signature },
     3000,
   ),
+  /** Rereads these chunks, and signs which are sound. */
+  possession: validator('possession', { challenge: hash32, addresses }, possessionFields),
 };
 
 export const USAGE_BATCHES_MAX = 1000;

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
 import { messageOf } from '../../base/refusal.ts';
-import { factsOf } from '../../proofs/receipt.ts';
+import { factsOf } from '../../proofs/statement.ts';
 import { Badge, Card, DropZone, Facts, Meter, Notice, Text } from '../elements.tsx';
 import { type Stored, uploadAndProve } from '../uploading.ts';
 

@@ -1,43 +1,53 @@
 import type { VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
 import { messageOf } from '../../base/refusal.ts';
-import { factsOf, type Statement } from '../../proofs/receipt.ts';
+import { factsOf, type Statement } from '../../proofs/statement.ts';
 import { Card, DropZone, Empty, Facts, Notice, Text } from '../elements.tsx';
 import { verifyHere } from '../receipts.ts';
 
-export function Verify({ clusterGenesis }: { clusterGenesis: string }): VNode {
+const ZONES = {
+  receipt: ['Receipt', 'Drop it here, or choose it'],
+  content: ['Content', 'Optional: the file that it is for'],
+  policy: ['Witness policy', 'Optional: the witnesses that you trust'],
+  timestampCa: ['Time-stamp CA', 'Optional: the certificate that you trust'],
+  since: ['Earlier checkpoint', 'Optional: one that you have kept'],
+} as const;
+
+type Files = Partial<Record<keyof typeof ZONES, File | null>>;
+
+/** `clusterGenesis` is the word of the node that serves the page, if one does. */
+export function Verify({ clusterGenesis = '' }: { clusterGenesis?: string }): VNode {
   const [typed, setTyped] = useState<string | null>(null);
-  const [receipt, setReceipt] = useState<File | null>(null);
-  const [content, setContent] = useState<File | null>(null);
+  const [reference, setReference] = useState('');
+  const [files, setFiles] = useState<Files>({});
   const [outcome, setOutcome] = useState<Statement | string | null>(null);
   const genesis = typed ?? clusterGenesis;
+  const isComplete = Boolean(files.receipt) && genesis.trim() !== '';
 
   useEffect(() => {
     let isCurrent = true;
     setOutcome(null);
-    if (receipt)
-      void verifyHere(receipt, genesis, content)
+    if (files.receipt && isComplete)
+      void verifyHere(files.receipt, genesis, { ...files, reference })
         .catch(messageOf)
         .then((result) => isCurrent && setOutcome(result));
     return () => {
       isCurrent = false;
     };
-  }, [receipt, content, genesis]);
+  }, [files, genesis, reference, isComplete]);
 
   return (
     <>
       <Card title="Check a receipt" aside="In this browser. Nothing is sent">
-        <div class="pair">
-          <DropZone
-            label="Receipt"
-            hint={receipt?.name ?? 'Drop it here, or choose it'}
-            onFiles={([file]) => setReceipt(file ?? null)}
-          />
-          <DropZone
-            label="Content"
-            hint={content?.name ?? 'Optional: the file that it is for'}
-            onFiles={([file]) => setContent(file ?? null)}
-          />
+        <div class="zones">
+          {Object.entries(ZONES).map(([name, [label, hint]]) => (
+            <DropZone
+              key={name}
+              label={label}
+              hint={files[name as keyof Files]?.name ?? hint}
+              onFiles={([file]) => setFiles((before) => ({ ...before, [name]: file ?? null }))}
+            />
+          ))}
         </div>
         <label class="field">
           Genesis hash
@@ -48,13 +58,30 @@ export function Verify({ clusterGenesis }: { clusterGenesis: string }): VNode {
             onInput={({ currentTarget }) => setTyped(currentTarget.value)}
           />
           <small>
-            It starts as this node's own word. To trust nobody, enter the one that you have on record.
+            {clusterGenesis
+              ? "It starts as this node's own word. To trust nobody, enter"
+              : 'It names the cluster. Enter'}{' '}
+            the one that you have on record.
           </small>
+        </label>
+        <label class="field">
+          Whole reference
+          <input
+            class="hex"
+            value={reference}
+            spellcheck={false}
+            onInput={({ currentTarget }) => setReference(currentTarget.value)}
+          />
+          <small>Only for an encrypted upload: the 128 digits that hold its key.</small>
         </label>
       </Card>
       <Card title="Result">
         {outcome === null ? (
-          <Empty>{receipt ? 'Checking…' : 'Choose a receipt, and its verdict appears here.'}</Empty>
+          <Empty>
+            {isComplete
+              ? 'Checking…'
+              : 'Choose a receipt and give the genesis hash, and the verdict appears here.'}
+          </Empty>
         ) : typeof outcome === 'string' ? (
           <Notice tone="bad">
             <b>The receipt does not hold.</b> <Text>{outcome}</Text>
@@ -65,9 +92,26 @@ export function Verify({ clusterGenesis }: { clusterGenesis: string }): VNode {
               <b>The receipt holds.</b>
             </Notice>
             <Facts facts={factsOf(outcome)} />
+            <Sentences title="Checked" items={outcome.checked} />
+            <Sentences title="Not checked" items={outcome.notChecked} />
           </>
         )}
       </Card>
     </>
+  );
+}
+
+function Sentences({ title, items }: { title: string; items: string[] }): VNode {
+  return (
+    <div class="sentences">
+      <h3>{title}</h3>
+      <ul>
+        {items.map((item) => (
+          <li key={item}>
+            <Text>{item}</Text>
+          </li>
+        ))}
+      </ul>
+    </div>
   );
 }

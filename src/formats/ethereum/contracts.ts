@@ -91,4 +91,6 @@ export const LOG_SLOTS = {
   anchoredRoot: (log: string): Buffer => mappingSlot(word(1), hashOf(log)),
   archived: (log: string, signer: Buffer): Buffer => mappingSlot(mappingSlot(word(2), hashOf(log)), signer),
   trimmed: (log: string): Buffer => mappingSlot(word(3), hashOf(log)),
+  /** The size of the latest checkpoint that this witness or authority has attested. */
+  attested: (party: Buffer): Buffer => mappingSlot(word(4), party),
 };

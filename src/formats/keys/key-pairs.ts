@@ -1,7 +1,8 @@
-import { createPrivateKey, type KeyObject, sign } from 'node:crypto';
+import type { KeyObject } from 'node:crypto';
 import { p256 } from '@noble/curves/nist.js';
 import { ml_dsa87 } from '@noble/post-quantum/ml-dsa.js';
 import { asBuffer, hex, hex0x, tryParseHex } from '../../base/bytes.ts';
+import { nodeCrypto } from '../../base/native/platform.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import { ethereumMessageDigest, SigningKey } from './identity.ts';
 import { canonicalUserId, KEY_TYPES, type KeyType, lengthProblem, p256Jwk } from './key-types.ts';
@@ -59,13 +60,16 @@ export class EthereumKeyPairIdentity extends Identity {
 }
 
 export class ECDSAKeyPairIdentity extends Identity {
-  readonly #key: KeyObject;
+  readonly #secret: Buffer;
+  /** Node's own signing is many times quicker. */
+  readonly #key: KeyObject | undefined;
 
   constructor(privateKey: string) {
     const secret = readKey('ECDSA_SECP256R1', 'privateKey', privateKey);
     if (!p256.utils.isValidSecretKey(secret)) throw badKey('privateKey', 'is no P-256 key');
     super('ECDSA_SECP256R1', asBuffer(p256.getPublicKey(secret, true)), secret);
-    this.#key = createPrivateKey({
+    this.#secret = secret;
+    this.#key = nodeCrypto?.createPrivateKey({
       format: 'jwk',
       key: { ...p256Jwk(this.publicKey), d: secret.toString('base64url') },
     });
@@ -76,7 +80,8 @@ export class ECDSAKeyPairIdentity extends Identity {
   }
 
   sign(payload: Buffer): Buffer {
-    return sign('sha256', payload, { key: this.#key, dsaEncoding: 'ieee-p1363' });
+    if (!nodeCrypto || !this.#key) return asBuffer(p256.sign(payload, this.#secret));
+    return nodeCrypto.sign('sha256', payload, { key: this.#key, dsaEncoding: 'ieee-p1363' });
   }
 }
 

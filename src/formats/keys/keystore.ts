@@ -1,9 +1,9 @@
-import { createCipheriv, pbkdf2Sync, randomBytes, randomUUID, scryptSync } from 'node:crypto';
-import { hex, keccak256 } from '../../base/bytes.ts';
+import { hex, keccak256, randomBytes } from '../../base/bytes.ts';
 import { messageOf, Refusal } from '../../base/refusal.ts';
 import { readData, readObject } from '../ethereum/ethereum-json.ts';
 import { type Identity, identityFrom, type KeyPairConfig } from './key-pairs.ts';
 import { KEY_TYPES } from './key-types.ts';
+import { aesCounterMode, pbkdf2Key, scryptKey } from './keystore-ciphers.ts';
 
 // Ethereum's Web3 Secret Storage, version 3. The other key types add `keyType` and `publicKey`.
 
@@ -19,7 +19,7 @@ export function encryptKeystore(identity: Identity, password: string): object {
   const ciphertext = crypt(derived, iv, readData(privateKey, 'private key'));
   return {
     version: 3,
-    id: randomUUID(),
+    id: crypto.randomUUID(),
     ...(keyType === KEY_TYPES[0] ? { address: hex(identity.publicKey) } : { keyType, publicKey }),
     crypto: {
       cipher: 'aes-128-ctr',
@@ -67,9 +67,8 @@ function deriveKey(kdf: unknown, parameters: Record<string, unknown>, password: 
   const [secret, salt] = [password.normalize('NFKC'), readData(parameters.salt, 'salt')];
   try {
     if (kdf === 'scrypt' && n * r * p <= SCRYPT_WORK_MAX)
-      return scryptSync(secret, salt, 32, { N: n, r, p, maxmem: 256 * SCRYPT_WORK_MAX });
-    if (kdf === 'pbkdf2' && rounds <= PBKDF2_ROUNDS_MAX)
-      return pbkdf2Sync(secret, salt, rounds, 32, 'sha256');
+      return scryptKey(secret, salt, { N: n, r, p, maxmem: 256 * SCRYPT_WORK_MAX });
+    if (kdf === 'pbkdf2' && rounds <= PBKDF2_ROUNDS_MAX) return pbkdf2Key(secret, salt, rounds);
   } catch (error) {
     throw unusable(`has invalid kdfparams (${messageOf(error)})`);
   }
@@ -80,7 +79,7 @@ function deriveKey(kdf: unknown, parameters: Record<string, unknown>, password: 
 
 /** Counter mode is its own inverse. */
 function crypt(derived: Buffer, iv: Buffer, bytes: Buffer): Buffer {
-  return createCipheriv('aes-128-ctr', derived.subarray(0, 16), iv).update(bytes);
+  return aesCounterMode(derived.subarray(0, 16), iv, bytes);
 }
 
 function macOf(derived: Buffer, ciphertext: Buffer): Buffer {

@@ -1,5 +1,5 @@
-import { createHash, randomBytes, randomInt } from 'node:crypto';
-import { hex } from '../../base/bytes.ts';
+import { md5 } from '@noble/hashes/legacy.js';
+import { asBuffer, hex, randomBytes } from '../../base/bytes.ts';
 import { at, slicesBySize } from '../../base/collections.ts';
 import { orThrow, Refusal } from '../../base/refusal.ts';
 import type { Identity } from '../keys/key-pairs.ts';
@@ -49,8 +49,7 @@ const IDLE_OUTBOXES_MAX = 1000;
 /** As Streamr maps them. */
 export function partitionOfKey(key: string | number, partitions: number): number {
   return (
-    Math.abs(typeof key === 'number' ? key : createHash('md5').update(key).digest().readInt32LE(0)) %
-    partitions
+    Math.abs(typeof key === 'number' ? key : asBuffer(md5(Buffer.from(key))).readInt32LE(0)) % partitions
   );
 }
 
@@ -92,7 +91,7 @@ export class MessageWriter {
         if (this.outboxes.size < IDLE_OUTBOXES_MAX) break;
         if (!isSending) this.outboxes.delete(id);
       }
-      outbox = { waiting: [], isSending: false, chains: new Map(), lot: randomInt(2 ** 32) };
+      outbox = { waiting: [], isSending: false, chains: new Map(), lot: randomBytes(4).readUInt32BE() };
       this.outboxes.set(streamId, outbox);
     }
     return outbox;

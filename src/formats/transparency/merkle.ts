@@ -96,7 +96,7 @@ export function frontierPlaces(size: number): Omit<TreeNode, 'hash'>[] {
 
 /** Roots and proofs for any size that a stored tree has had. */
 export class StoredTree {
-  constructor(private readonly read: ReadNode) {}
+  constructor(readonly read: ReadNode) {}
 
   async root(size: number): Promise<Buffer> {
     return size === 0 ? sha256() : this.subtree(0, size);

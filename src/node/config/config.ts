@@ -72,6 +72,10 @@ function checkConflicts(config: Config): void {
       Boolean(config.apiPublicReads) && !config.apiTokenFile,
       '--api-public-reads leaves the rest to the token, so it needs --api-token-file.',
     ],
+    [
+      Boolean(config.timestampCa) && !config.timestampUrl,
+      '--timestamp-ca is for the answers of --timestamp-url. Add that.',
+    ],
     [!config.natsTlsCert !== !config.natsTlsKey, '--nats-tls-cert and --nats-tls-key go together.'],
     [
       !config.natsUrl && Boolean(config.natsTlsCa ?? config.natsTlsCert),

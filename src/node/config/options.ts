@@ -15,6 +15,7 @@ import {
 import { ACTOR_NAMES, type ActorName } from '../../cluster/protocol/roles.ts';
 import { REPLICAS_MAX } from '../../events/ledger.ts';
 import { SHARDS_MAX } from '../../rules/ledger/commands.ts';
+import { httpUrlOf } from './trust-files.ts';
 
 export type Option<T> = {
   /** The placeholder in help. A switch has none. */
@@ -73,6 +74,13 @@ function parseOrigins(text: string): string[] {
       `${quote(written)} is not valid: give origins such as https://app.example, or *.`,
     );
   });
+}
+
+/** Errors do not quote it, since it may hold a password. */
+function parseHttpUrl(text: string): URL {
+  const url = httpUrlOf(text);
+  if (url) return url;
+  throw new Refusal('malformed', 'Give a URL such as https://timestamp.example/tsr.');
 }
 
 function parseSubject(text: string): string {
@@ -274,6 +282,13 @@ export const OPTIONS = {
     default: '3d',
   },
   renewBatches: { help: "top up the wallet's batches before they lapse", parse: parseSwitch },
+  witnessPolicy: path('C2SP tlog-policy with the URLs of the witnesses that cosign checkpoints'),
+  timestampUrl: {
+    value: 'url',
+    help: 'RFC 3161 authority that time-stamps checkpoints',
+    parse: parseHttpUrl,
+  },
+  timestampCa: path('record only time stamps under these certificates (default: any that is signed)'),
   hasher: {
     value: 'kind',
     help: 'auto, native or wasm',

@@ -1,12 +1,13 @@
 import { collect, mapAhead } from '../../base/collections.ts';
-import { asValue, quote, Refusal } from '../../base/refusal.ts';
+import { asValue, isRefusal, quote, Refusal } from '../../base/refusal.ts';
+import type { Peers } from '../../cluster/peers.ts';
 import type { Endpoint } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { nodeLogName } from '../../events/localstore.ts';
 import { witnessDigest } from '../../events/sync-statements.ts';
 import { StateReader } from '../../formats/ethereum/state-proof.ts';
 import { nodesReadBy } from '../../formats/ethereum/trie.ts';
-import { formatCheckpoint, hasSigned, keyNameOf } from '../../formats/transparency/signed-note.ts';
+import { formatCheckpoint, hasSigned, noteKeyOf } from '../../formats/transparency/signed-note.ts';
 import { LEDGER } from '../../log/names.ts';
 import type { Block } from '../../projections/ledger/rows.ts';
 import { logNamesOf, shardLogNames } from '../../projections/log-kinds.ts';
@@ -42,7 +43,7 @@ export class Checkpoints {
         asked.map(async (member) => {
           const reply = await peers.ask(member.overlay, VALIDATOR.witness, { size }).catch(asValue);
           if (reply instanceof Refusal) return [];
-          const signature = { name: keyNameOf(member), bytes: reply.signature };
+          const signature = { name: noteKeyOf(member).name, bytes: reply.signature };
           return hasSigned(member, { ...checkpoint, signatures: [signature] }) ? { member, signature } : [];
         }),
       )
@@ -97,10 +98,35 @@ export async function askAboutLog<Request, Reply>(
   endpoint: Endpoint<Request, Reply>,
   request: Request,
 ): Promise<Reply> {
-  if (log === LEDGER || shardLogNames(ledger).includes(log)) return servers.ask(log, endpoint, request);
+  if (log === LEDGER) return askHistorian({ peers }, endpoint, request);
+  if (shardLogNames(ledger).includes(log)) return servers.ask(log, endpoint, request);
   const member = ledger.roster.current.find(({ overlay }) => nodeLogName(overlay) === log);
   if (!member) throw new Refusal('not_found', `No member follows a log ${quote(log)}. See /skep/logs.`);
   if (!peers.isWorthAsking(member.overlay))
     throw new Refusal('unavailable', `The member that writes log ${log} does not answer. Try again later.`);
   return peers.ask(member.overlay, endpoint, request);
+}
+
+/**
+ * Asks about the ledger's past: this node first, and others if it began from a synced state or runs no
+ * validator.
+ */
+export async function askHistorian<Request, Reply>(
+  { peers }: { peers: Peers },
+  endpoint: Endpoint<Request, Reply>,
+  request: Request,
+): Promise<Reply> {
+  const members = [peers.overlay, ...peers.others.map(({ overlay }) => overlay)];
+  let failure = new Refusal('unavailable', 'No live member runs the validator. See "skep member list".');
+  for (const overlay of members.filter(
+    (each) => peers.isWorthAsking(each) && peers.runs(each, 'validator'),
+  )) {
+    try {
+      return await peers.ask(overlay, endpoint, request);
+    } catch (error) {
+      if (!isRefusal(error, 'state_pruned', 'no_responder', 'no_answer')) throw error;
+      if (failure.reason !== 'state_pruned') failure = error;
+    }
+  }
+  throw failure;
 }

@@ -1,15 +1,16 @@
-import type { IndexClaim, Manifest } from '../../audit/manifest.ts';
+import type { Manifest } from '../../audit/manifest.ts';
 import { digestOfManifest } from '../../audit/manifest.ts';
 import { collect, mapAhead } from '../../base/collections.ts';
 import { asValue, isRefusal, quote, Refusal } from '../../base/refusal.ts';
+import type { Endpoint } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { SYNCER } from '../../cluster/protocol/sync.ts';
 import { nodeLogName } from '../../events/localstore.ts';
 import { LEDGER } from '../../log/names.ts';
 import { type LogMessage, StreamLog } from '../../log/stream-log.ts';
 import { eventCodecOf, shardLogNames } from '../../projections/log-kinds.ts';
+import type { IndexClaim } from '../../proofs/member-reports.ts';
 import { trimmedOf } from '../../rules/ledger/logs.ts';
-import type { Member } from '../../rules/ledger/state.ts';
 import type { Services } from '../services.ts';
 
 // What a remote audit reads.
@@ -22,7 +23,7 @@ const ASKS_AT_ONCE = 16;
  * Node logs rest on stamps logs, and both on the ledger. Their ends are taken in that order, so that
  * under load nothing in the manifest refers to an entry beyond it.
  */
-export async function manifestOf(services: Services): Promise<Manifest> {
+export async function manifestOf(services: Services, asked?: Buffer): Promise<Manifest> {
   const { ledger, ledgerRunner } = services;
   const describe = async (
     name: string,
@@ -42,10 +43,15 @@ export async function manifestOf(services: Services): Promise<Manifest> {
   const wasSettled = await isSettled(services);
   for (;;) {
     const [members, { rulesVersion }] = [ledger.roster.all, ledger];
+    const challenge = rulesVersion < 2 ? undefined : asked;
+    const reports: NonNullable<Manifest['challenged']>['reports'] = [];
     const nodes = await collect(
-      mapAhead(members, ASKS_AT_ONCE, async (member) =>
-        describe(nodeLogName(member.overlay), await claimOf(services, member)),
-      ),
+      mapAhead(members, ASKS_AT_ONCE, async ({ overlay }) => {
+        const report = challenge && (await askMember(services, overlay, VALIDATOR.report, { challenge }));
+        if (report) reports.push({ ...report, overlay });
+        const claim = challenge ? report?.claim : await askMember(services, overlay, VALIDATOR.claim, {});
+        return describe(nodeLogName(overlay), claim);
+      }),
     );
     const stamps = await collect(mapAhead(shardLogNames(ledger), ASKS_AT_ONCE, describe));
     await followLedger();
@@ -56,7 +62,14 @@ export async function manifestOf(services: Services): Promise<Manifest> {
     if (ledger.roster.all.length > members.length || ledger.rulesVersion > rulesVersion) continue;
     const settled =
       wasSettled && ledger.roster.version < before.ledgerSizeBefore && (await isSettled(services));
-    const fields = { genesis: ledger.genesis, ...before, settled, ledger: { size, head, stateRoot }, logs };
+    const fields = {
+      genesis: ledger.genesis,
+      ...before,
+      settled,
+      ledger: { size, head, stateRoot },
+      logs,
+      challenged: challenge ? { challenge, reports } : null,
+    };
     return { ...fields, signature: services.nodeKey.sign(digestOfManifest(fields)) };
   }
 }
@@ -97,10 +110,14 @@ async function endOf({ messenger }: Services, name: string): Promise<number | nu
   return (await new StreamLog(messenger.bus, name).stream.state())?.lastSequence ?? null;
 }
 
-async function claimOf({ peers, ledger }: Services, { overlay }: Member): Promise<IndexClaim | null> {
+/** Null if it is no member any more, or does not answer. */
+async function askMember<Request, Reply>(
+  { peers, ledger }: Services,
+  overlay: Buffer,
+  endpoint: Endpoint<Request, Reply>,
+  request: Request,
+): Promise<Reply | null> {
   if (!ledger.roster.find(overlay) || !peers.isWorthAsking(overlay)) return null;
-  return peers.ask(overlay, VALIDATOR.claim, {}).catch((error) => {
-    if (!isRefusal(error)) throw error;
-    return null;
-  });
+  const reply = await peers.ask(overlay, endpoint, request).catch(asValue);
+  return reply instanceof Refusal ? null : reply;
 }

@@ -20,18 +20,18 @@ export function natsSource(bus: Bus, warn: (problem: string) => void = () => {})
     archivedLog(bus, name, (from, count) => fetchArchived(bus, name, from, count));
   return {
     log,
-    async manifest() {
+    async manifest(challenge) {
       // Logs that have moved away are whole up to that moment. Logs that are still arriving are not.
       const obstacle = await moveObstacle(bus);
       if (obstacle instanceof MovedAway) warn(obstacle.message);
       else if (obstacle) throw obstacle;
-      return withTrueEnds(bus, (await claimsOfNodes(bus)) ?? (await noClaims(bus, log(LEDGER))));
+      return withTrueEnds(bus, (await claimsOfNodes(bus, challenge)) ?? (await noClaims(bus, log(LEDGER))));
     },
   };
 }
 
-async function claimsOfNodes(bus: Bus): Promise<Manifest | null> {
-  const reply = await bus.request(bus.subject('logs', 'any'), EMPTY, CLAIMS_TIMEOUT_MS).catch(asValue);
+async function claimsOfNodes(bus: Bus, challenge = EMPTY): Promise<Manifest | null> {
+  const reply = await bus.request(bus.subject('logs', 'any'), challenge, CLAIMS_TIMEOUT_MS).catch(asValue);
   const claims =
     reply instanceof Refusal
       ? reply
@@ -53,6 +53,7 @@ async function noClaims(bus: Bus, ledger: StreamLog): Promise<Manifest> {
     settled: false,
     ledger: { size: 0, head: ZERO_HASH, stateRoot: ZERO_HASH },
     logs: [],
+    challenged: null,
     signature: Buffer.alloc(SIGNATURE_BYTES),
   };
 }

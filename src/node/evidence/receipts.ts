@@ -1,42 +1,34 @@
-import { EMPTY, hex } from '../../base/bytes.ts';
+import { hex } from '../../base/bytes.ts';
 import { at, collect } from '../../base/collections.ts';
 import { isRefusal, quote, Refusal } from '../../base/refusal.ts';
-import { ISSUER, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import type { Codec } from '../../codec/codec.ts';
+import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import { stampLogName } from '../../events/stamps.ts';
 import { nodesReadBy } from '../../formats/ethereum/trie.ts';
 import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { type FetchChunks, fileUnder, openFile } from '../../formats/swarm/joiner.ts';
-import { ManifestReader, nodesFrom } from '../../formats/swarm/manifest.ts';
+import { isManifest, ManifestReader, nodesFrom } from '../../formats/swarm/manifest.ts';
 import { entryType } from '../../formats/swarm/manifest-links.ts';
-import { leafHash } from '../../formats/transparency/merkle.ts';
-import { eventsOf, headerOf, openEntry } from '../../log/entry.ts';
-import { excerptOf } from '../../log/entry-excerpt.ts';
-import { logHalted } from '../../log/stream-log.ts';
+import { headerOf } from '../../log/entry.ts';
 import type { SkepEvent } from '../../projections/log-kinds.ts';
-import { eventCodecOf } from '../../projections/log-kinds.ts';
 import type { StreamPart } from '../../projections/messages/rows.ts';
 import { type ByteRange, binaryRoot, proveByteRange } from '../../proofs/file-range.ts';
-import {
-  checkReceipt,
-  MANIFEST_NODES_PER_RECEIPT_MAX,
-  RECEIPT_VERSION,
-  type Receipt,
-} from '../../proofs/receipt.ts';
-import { anchorOf } from '../../rules/ledger/logs.ts';
+import { checkReceipt } from '../../proofs/receipt.ts';
+import type { Receipt } from '../../proofs/receipt-format.ts';
+import { MANIFEST_NODES_PER_RECEIPT_MAX, MANIFEST_START_BYTES } from '../../proofs/receipt-format.ts';
+import { custodyWarningsOf } from '../../proofs/statement.ts';
 import type { Services } from '../services.ts';
-import type { Checkpoints } from './checkpoints.ts';
-
-type Prover = { services: Services; checkpoints: Checkpoints };
+import { examineCustody } from './custody.ts';
+import type { IssuedReceipt, Prover, ReceiptRequest } from './event-proof.ts';
+import { proveEvent } from './event-proof.ts';
 
 /** For the first upload of this reference. A path or a range needs its chunks too. */
 export async function fileReceipt(
   node: Prover,
   reference: Buffer,
-  { path, range }: { path?: string | undefined; range?: ByteRange | undefined },
-): Promise<Receipt> {
-  const { issuers, retriever } = node.services;
-  const [first] = (await issuers.askAll(ISSUER.completion, (shard) => ({ shard, reference })))
+  { path, range, ...request }: ReceiptRequest & { path?: string | undefined; range?: ByteRange | undefined },
+): Promise<IssuedReceipt> {
+  const { services } = node;
+  const [first] = (await services.issuers.askAll(ISSUER.completion, (shard) => ({ shard, reference })))
     .flatMap(({ found }, shard) => (found ? { ...found, log: stampLogName(shard) } : []))
     .sort((one, other) => one.time - other.time);
   if (!first)
@@ -44,21 +36,43 @@ export async function fileReceipt(
       'not_found',
       `No upload of ${hex(reference)} has completed in this cluster. Check the reference.`,
     );
-  const proof = await proveEvent(
-    node,
-    first,
-    (event) => event.type === 'UploadCompleted' && event.reference.equals(reference),
-  );
-  const fetch: FetchChunks = (addresses) => retriever.fetch(addresses, { cache: false });
+  const fetch: FetchChunks = (addresses) => services.retriever.fetch(addresses, { cache: false });
   const { file, within } = path
     ? await provePathIn(reference, path, fetch)
     : { file: reference, within: null };
-  if (!range) return { ...proof, within };
+  const part = range ? await provePart(file, range, fetch) : null;
+  const isUpload = (event: SkepEvent): boolean =>
+    event.type === 'UploadCompleted' && event.reference.equals(reference);
+  const { receipt, warnings } = await proveEvent(node, first, isUpload, request);
+  const proof = { ...receipt, within, range: part };
+  if (request.version < 2) return withNodes(services, proof, warnings);
+
+  const custody = await examineCustody(services, receipt.event, file);
+  const folder = within ? null : await proveFolder(reference, fetch);
+  const later = receipt.skepReceipt < 2 ? {} : { custody, folder };
+  return withNodes(services, { ...proof, ...later }, [...warnings, ...custodyWarningsOf(custody)]);
+}
+
+async function provePart(file: Buffer, range: ByteRange, fetch: FetchChunks): Promise<Receipt['range']> {
   const { size } = await openFile(file, fetch);
   const part = { start: range.start, end: Math.min(range.end, size) };
   if (part.start >= part.end)
     throw new Refusal('range_not_satisfiable', `The range lies outside the file, which has ${size} bytes.`);
-  return { ...proof, within, range: { ...part, hashes: await proveByteRange(file, size, part, fetch) } };
+  return { ...part, hashes: await proveByteRange(file, size, part, fetch) };
+}
+
+/** Null for a plain file, and for one that cannot be read. */
+async function proveFolder(reference: Buffer, fetch: FetchChunks): Promise<Receipt['folder']> {
+  const range = { start: 0, end: MANIFEST_START_BYTES };
+  try {
+    const file = await openFile(reference, fetch);
+    if (file.size < range.end || !(await isManifest(file))) return null;
+    const start = Buffer.concat(await collect(file.read(range.start, range.end)));
+    return { start, hashes: await proveByteRange(reference, file.size, range, fetch) };
+  } catch (error) {
+    if (!isRefusal(error)) throw error;
+    return null;
+  }
 }
 
 async function provePathIn(
@@ -89,7 +103,12 @@ async function provePathIn(
   };
 }
 
-export async function messageReceipt(node: Prover, part: StreamPart, position: number): Promise<Receipt> {
+export async function messageReceipt(
+  node: Prover,
+  part: StreamPart,
+  position: number,
+  request: ReceiptRequest,
+): Promise<IssuedReceipt> {
   const { first, entries } = await node.services.messages.read(
     { ...part, from: position, since: null, last: null, limit: 1, proofs: true },
     { fresh: true },
@@ -97,41 +116,30 @@ export async function messageReceipt(node: Prover, part: StreamPart, position: n
   const excerpt = entries[0]?.proof;
   if (!excerpt || first !== position)
     throw new Refusal('not_found', `Partition ${part.partition} has no message at position ${position}.`);
-  return proveEvent(node, headerOf(excerpt), (_, index) => index === excerpt.leaves[0]?.index);
+  const { receipt, warnings } = await proveEvent(
+    node,
+    headerOf(excerpt),
+    (_, index) => index === excerpt.leaves[0]?.index,
+    request,
+  );
+  return withNodes(node.services, receipt, warnings);
 }
 
-async function proveEvent(
-  { services, checkpoints }: Prover,
-  { log, index }: { log: string; index: number },
-  isWanted: (event: SkepEvent, index: number) => boolean,
-): Promise<Receipt> {
-  const { ledger, servers, archives } = services;
-  if ((await anchorOf(ledger, log)).size <= index) await servers.ask(log, VALIDATOR.anchor, { log });
-  const head = await checkpoints.head();
-  const { size } = await anchorOf(ledger.stateAt({ stateRoot: headerOf(head).stateRoot as Buffer }), log);
-  const { position, proof: path } = await servers.ask(log, VALIDATOR.inclusion, { log, index, size });
-  const entry = openEntry(
-    at(await collect(archives.log(log).read(position, position + 1)), 0).bytes ?? EMPTY,
-  );
-  const eventIndex = eventsOf(entry, eventCodecOf(log) as Codec<SkepEvent>).findIndex(isWanted);
-  if (eventIndex < 0) throw logHalted(log, `has another entry ${index} than its server saw.`);
-  const proof = {
-    skepReceipt: RECEIPT_VERSION,
-    event: at(entry.events, eventIndex),
-    entry: excerptOf(entry, entry.events.map(leafHash), [eventIndex]),
-    path,
-    within: null,
-    range: null,
-    head,
-    nodes: [],
-  };
+/** Adds the trie nodes that a verifier will read, which it finds by verifying the receipt. */
+async function withNodes(
+  { ledger, hasher }: Services,
+  proof: Receipt,
+  warnings: string[],
+): Promise<IssuedReceipt> {
   const nodes = await nodesReadBy(ledger.nodes, (source) =>
-    checkReceipt(proof, ledger.genesis, services, source),
+    checkReceipt(proof, ledger.genesis, { hasher }, source),
   ).catch((cause) => {
     if (!isRefusal(cause, 'bad_proof')) throw cause;
-    throw new Refusal('unavailable', `No receipt can be made now. ${cause.message} See "skep member list".`, {
-      cause,
-    });
+    throw new Refusal(
+      'unavailable',
+      `No receipt can be made now. ${cause.message} See "skep doctor" and "skep audit".`,
+      { cause },
+    );
   });
-  return { ...proof, nodes };
+  return { receipt: { ...proof, nodes }, warnings };
 }

@@ -1,5 +1,5 @@
 import { collect, mapAhead } from '../../base/collections.ts';
-import { asValue, attempt, Refusal } from '../../base/refusal.ts';
+import { asValue, attempt, quote, Refusal } from '../../base/refusal.ts';
 import { counted, formatDuration, formatSize } from '../../base/text/quantities.ts';
 import type { Bus } from '../../bus/bus.ts';
 import type { StreamState } from '../../bus/jetstream.ts';
@@ -14,16 +14,22 @@ import { freeDiskBytes } from '../../storage/durable-file.ts';
 import { loadRocksDB } from '../../storage/rocks-library.ts';
 import { remedyForLapse } from '../batches/lapses.ts';
 import type { Config } from '../config/options.ts';
+import { FolderInUse } from '../data-folder.ts';
 import { moveObstacle } from '../move/move-journal.ts';
 import type { SkepNode } from '../skep-node.ts';
 import { connectBus } from '../start/environment.ts';
 import { describeJump, type HeldJump } from '../time/held-jump.ts';
+import type { AttestationStatus } from '../witnessing/attester.ts';
+import { readWitnessSettings } from '../witnessing/settings.ts';
+import type { PartyStatus } from '../witnessing/submitter.ts';
+import { obstacleInFolder } from './start-check.ts';
 import { type Status, statusOf } from './status.ts';
 
 /** A `problem` needs action now. A `warning` is worth a look. */
 export type Check = { name: string; verdict: 'ok' | 'warning' | 'problem'; detail: string };
 
 const SKEW_MS_MAX = 2000;
+const SLOW_ANSWER_MS = 2000;
 const LOW_DISK_BYTES = 5 * 2 ** 30;
 
 function judged(
@@ -60,6 +66,7 @@ export async function examineNode(node: SkepNode): Promise<Check[]> {
     examineReplication(status),
     judged('Archive', 'No fault found.', [archiveProblem !== null, 'problem', String(archiveProblem)]),
     examineBatches(status),
+    ...(status.attestation ? [examineOutsideParties(status.attestation)] : []),
     ...(await examineNats(services.messenger.bus, config, status.heldJump)),
     ...(await examineMachine(config, services.hasher)),
   ];
@@ -107,6 +114,34 @@ function examineBatches({ renewalProblem, lapsedBatches, expiringBatches }: Stat
   ]);
 }
 
+function examineOutsideParties({ problem, parties }: AttestationStatus): Check {
+  const named = ({ kind, name }: PartyStatus): string => `The ${kind} ${quote(name)}`;
+  const failing = parties
+    .filter((party) => party.problem)
+    .sort((one, other) => Number(other.fork) - Number(one.fork));
+  const slow = parties.filter((party) => !party.problem && (party.answerMs ?? 0) > SLOW_ANSWER_MS);
+  const detail = [
+    ...failing.map((party) => `${named(party)}: ${party.problem}`),
+    ...slow.map(
+      (party) =>
+        `${named(party)} is slow: it takes ${Math.round(Number(party.answerMs) / 1000)} s to answer.`,
+    ),
+  ].join(' ');
+  const waiting = parties.filter(({ attestedSize }) => attestedSize === 0);
+  return judged(
+    'Witnesses',
+    `${parties.map(({ name, attestedSize }) => `${quote(name)} has attested ${attestedSize} ledger entries`).join(', and ')}.`,
+    [problem !== null, 'problem', String(problem)],
+    [failing.some(({ fork }) => fork), 'problem', detail],
+    [detail !== '', 'warning', detail],
+    [
+      waiting.length > 0,
+      'warning',
+      waiting.map((party) => `${named(party)} has attested nothing yet.`).join(' '),
+    ],
+  );
+}
+
 function examineClock({ clock }: Bus, heldJump: HeldJump | null): Check {
   const skew = clock.reported() - Date.now();
   return judged(
@@ -128,6 +163,26 @@ function examineClock({ clock }: Bus, heldJump: HeldJump | null): Check {
 
 /** What can be told with no node running, which includes why one does not start. */
 export async function examineEnvironment(config: Config): Promise<Check[]> {
+  const checks = await examineSurroundings(config);
+  if (checks.some(({ verdict }) => verdict === 'problem')) return checks;
+  const obstacle =
+    (await obstacleInFolder(config)) ?? (await readWitnessSettings(config).then(() => null, asValue));
+  if (obstacle instanceof FolderInUse)
+    return [
+      ...checks,
+      {
+        name: 'Start',
+        verdict: 'warning',
+        detail: 'Not tried, because a process is using the data folder. Ask that node with --api.',
+      },
+    ];
+  return [
+    ...checks,
+    judged('Start', 'No obstacle found.', [obstacle !== null, 'problem', String(obstacle?.message)]),
+  ];
+}
+
+async function examineSurroundings(config: Config): Promise<Check[]> {
   const machine = await examineMachine(config, await loadHasher(config.hasher === 'wasm' ? 'wasm' : 'auto'));
   const failure = ({ message }: Refusal): Check[] => [
     { name: 'NATS server', verdict: 'problem', detail: message },

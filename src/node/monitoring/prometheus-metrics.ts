@@ -6,6 +6,7 @@ import { LEDGER } from '../../log/names.ts';
 import { freeDiskBytes } from '../../storage/durable-file.ts';
 import type { Services } from '../services.ts';
 import type { SkepNode } from '../skep-node.ts';
+import type { PartyStatus } from '../witnessing/submitter.ts';
 import { labelOf } from './metrics.ts';
 import { statusOf } from './status.ts';
 
@@ -24,6 +25,8 @@ export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
     [{ direction: 'in' }, incoming],
     [{ direction: 'out' }, outgoing],
   ];
+  const byParty = (read: (party: PartyStatus) => number): Reading =>
+    (status.attestation?.parties ?? []).map((party) => [{ kind: party.kind, name: party.name }, read(party)]);
   const readings: [name: string, help: string, Reading][] = [
     [
       'skep_info',
@@ -58,7 +61,7 @@ export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
       status.underReplicated,
     ],
     ['skep_reserve_chunks', 'Paid or pinned chunks on this node', status.reserve],
-    ['skep_unsynced_chunks', 'Holds in the push index', status.unsynced],
+    ['skep_unsynced_chunks', 'Stamp references in the push index', status.unsynced],
     ['skep_lost_chunks', 'Paid chunks that are damaged here, or were lost with removed members', status.lost],
     [
       'skep_clock_jump_seconds',
@@ -74,6 +77,26 @@ export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
       'skep_renewal_failing',
       'Whether the wallet lacks the tokens to renew its batches',
       Number(status.renewalProblem !== null),
+    ],
+    [
+      'skep_witness_up',
+      'Whether a witness or time-stamp authority gave a good answer when last asked',
+      byParty(({ problem }) => Number(problem === null)),
+    ],
+    [
+      'skep_witness_fork',
+      'Whether a witness has seen a history that the ledger does not extend',
+      byParty(({ fork }) => Number(fork)),
+    ],
+    [
+      'skep_witness_answer_seconds',
+      'How long its last answer took, or the present one is taking',
+      byParty(({ answerMs }) => (answerMs ?? 0) / 1000),
+    ],
+    [
+      'skep_witness_attested_entries',
+      'Ledger entries in the latest checkpoint that it attested',
+      byParty(({ attestedSize }) => attestedSize),
     ],
     ['skep_gc_size_chunks', 'Cached chunks, which stand in the GC index', status.gcSize],
     ['skep_cache_capacity_chunks', 'The gcSize at which collection starts', config.cacheCapacity],

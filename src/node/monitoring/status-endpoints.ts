@@ -12,16 +12,18 @@ import { statusOf } from './status.ts';
 export function serveStatusEndpoints(node: ReportingNode): void {
   const { bus, overlay } = node.services.messenger;
   const { timekeeper } = node.services;
-  const answers: Record<string, () => Promise<unknown>> = {
+  const answers: Record<string, (body: Buffer) => Promise<unknown>> = {
     status: () => statusOf(node),
-    logs: async () => manifest.toJson(await manifestOf(node.services)),
+    // An audit sends its challenge as the body.
+    logs: async (body) =>
+      manifest.toJson(await manifestOf(node.services, body.length === 32 ? body : undefined)),
     [VERSION_SUBJECT]: async () => OWN_VERSIONS,
     [CLOCK_SUBJECTS.time]: async () => clockReplyOf(bus, timekeeper.heldJump),
     [CLOCK_SUBJECTS.accept]: async (): Promise<AcceptReply> => ({ accepted: await timekeeper.accept() }),
   };
   for (const [name, answer] of Object.entries(answers)) {
-    const reply = async (): Promise<Buffer> => {
-      const outcome = await answer().catch(asValue);
+    const reply = async (body: Buffer): Promise<Buffer> => {
+      const outcome = await answer(body).catch(asValue);
       return outcome instanceof Refusal ? errorBodyOf(outcome) : Buffer.from(JSON.stringify(outcome));
     };
     bus.serve(bus.subject(name, hex(overlay)), reply);

@@ -12,6 +12,7 @@ import type { Config } from '../config/options.ts';
 import type { Services } from '../services.ts';
 import type { Actors } from '../start/actors.ts';
 import type { HeldJump } from '../time/held-jump.ts';
+import type { AttestationStatus, Attester } from '../witnessing/attester.ts';
 import { type Losses, lossesOf } from './losses.ts';
 import type { UploadHealth } from './upload-health.ts';
 
@@ -59,6 +60,8 @@ export type Status = {
   hasher: string;
   natsUrl: string;
   dataDir: string;
+  /** The witnesses and the authority that this node asks. Null without any. */
+  attestation: AttestationStatus | null;
   /** Why the node takes no writes, or null. */
   problem: string | null;
   actors: Record<string, { state: unknown; children: Record<string, unknown>; restarts: number }>;
@@ -71,6 +74,7 @@ export interface ReportingNode {
   readonly config: Config;
   readonly natsUrl: string;
   readonly lapses: Lapses;
+  readonly attester: Attester | null;
   readonly uploadHealth: UploadHealth;
   readonly obstacle: Refusal | null;
   freshenLedger(): Promise<void>;
@@ -113,6 +117,7 @@ export async function statusOf(node: ReportingNode): Promise<Status> {
     lapsedBatches,
     renewalProblem,
     heldJump: services.timekeeper.heldJump,
+    attestation: (await node.attester?.status()) ?? null,
     hasher: hasher.name,
     natsUrl: node.natsUrl,
     dataDir: node.config.dataDir,

@@ -6,7 +6,7 @@ import type { Command, CommandOf } from '../../events/commands.ts';
 import type { ClusterParameters } from '../../events/ledger.ts';
 import { nodeLogName } from '../../events/localstore.ts';
 import { chooseOverlayNonce, overlayOf } from '../../formats/swarm/overlay.ts';
-import { checkpointKeyOf } from '../../formats/transparency/signed-note.ts';
+import { memberSignerOf } from '../../formats/transparency/signed-note.ts';
 import { StreamLog } from '../../log/stream-log.ts';
 import { shardLogNames } from '../../projections/log-kinds.ts';
 import { isCurrent } from '../../rules/ledger/members.ts';
@@ -126,7 +126,13 @@ async function admit({ startup, environment: { bus }, runners, keys }: Admission
       await Promise.all(added.map((name) => createLog(config, bus, name)));
       const commands: Command[] = [
         ...upgrades,
-        { type: 'Join', signer, overlayNonce, light, checkpointKey: checkpointKeyOf(keys.nodeKey) },
+        {
+          type: 'Join',
+          signer,
+          overlayNonce,
+          light,
+          checkpointKey: memberSignerOf(keys.nodeKey).key.publicKey,
+        },
       ];
       for (const command of commands) await record(await proposeAs(keys.wallet, draft, command));
     }),

@@ -27,6 +27,7 @@ import { upgradesOf } from '../../rules/ledger/versions.ts';
 import type { RowChange } from '../../storage/key-value.ts';
 import { readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
+import { attestationRows } from './attestations.ts';
 import { batchRows, blockRows, type LedgerRecord, ledgerKeys, ledgerRecord, upgradeRows } from './rows.ts';
 import { StateTrie } from './state-trie.ts';
 import { NodeDraft, type StoredNodes } from './trie-nodes.ts';
@@ -37,6 +38,7 @@ export type LedgerBase = {
   genesis: Buffer;
   members: readonly Member[];
   memberChangeCount: number;
+  rulesVersion: number;
   nodes: StoredNodes;
   /** Hears of trie rows before they are written. */
   onNodes(rows: RowChange[]): void;
@@ -62,6 +64,7 @@ export class LedgerDraft implements Draft<LedgerEvent> {
   /** A command that has been decided, and whose checkpoint `apply` only has to keep. */
   private decided: { event: CommandApplied; end(keep: boolean): Promise<void> } | null = null;
   private readonly commands: CommandApplied[] = [];
+  private readonly events: LedgerEvent[] = [];
   private readonly batchIds = new Map<string, Buffer>();
   private changes: Omit<LedgerChanges, 'cursor'> | null = null;
 
@@ -99,13 +102,8 @@ export class LedgerDraft implements Draft<LedgerEvent> {
   }
 
   async apply(event: LedgerEvent): Promise<void> {
-    if (this.entry.index === 0) return this.found(event);
-    orThrow(checkSigner(this.founded(), event));
-    if (event.type === 'CommandApplied') return this.applyCommand(event);
-    const world = await this.settledWorld();
-    const observed = orThrow(await checkObservation(world, event));
-    if (observed.type === 'BatchExpired') this.batchIds.set(mapKey(observed.batchId), observed.batchId);
-    return world.observe(observed);
+    await this.judgeAndFold(event);
+    this.events.push(event);
   }
 
   async finish(): Promise<Buffer> {
@@ -146,10 +144,21 @@ export class LedgerDraft implements Draft<LedgerEvent> {
 
   sealed(header: EntryHeader, hash: Buffer): void {
     this.setAll(blockRows(header, hash, this.commands));
+    this.setAll(attestationRows(header.index, this.events, this.base.rulesVersion));
   }
 
   committed(cursor: Cursor): void {
     if (this.changes) this.base.onCommitted({ ...this.changes, cursor });
+  }
+
+  private async judgeAndFold(event: LedgerEvent): Promise<void> {
+    if (this.entry.index === 0) return this.found(event);
+    orThrow(checkSigner(this.founded(), event));
+    if (event.type === 'CommandApplied') return this.applyCommand(event);
+    const world = await this.settledWorld();
+    const observed = orThrow(await checkObservation(world, event));
+    if (observed.type === 'BatchExpired') this.batchIds.set(mapKey(observed.batchId), observed.batchId);
+    return world.observe(observed);
   }
 
   private async applyCommand(event: CommandApplied): Promise<void> {

@@ -28,6 +28,7 @@ import { mayWriteLedger } from '../../rules/writers.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import { keyOf, readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
+import { Attestations } from './attestations.ts';
 import { Chain } from './chain.ts';
 import { type LedgerChanges, LedgerDraft } from './ledger-draft.ts';
 import type { LedgerView } from './ledger-view.ts';
@@ -55,10 +56,13 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerView 
   readonly typesOf = typesOf;
   readonly changed = new Subject<LedgerChanges>();
   readonly chain: Chain;
+  readonly attestations: Attestations;
   readonly nodes: StoredNodes;
   private readonly cachedSlots = new Map<string, Promise<bigint>>();
   private readonly cachedBatches = new Map<string, BatchRecord>();
   private readonly latestBatches = new WeakMap<BatchRecord, Batch | null>();
+  /** Consecutive entries of a log mostly cite the same ledger entry. */
+  private lastCited: Block | null = null;
 
   private constructor(
     private readonly store: KeyValueStore,
@@ -68,8 +72,10 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerView 
     private upgrades: readonly number[],
     public genesis: Buffer,
     public size: number,
+    public time: number,
   ) {
     this.chain = new Chain(store);
+    this.attestations = new Attestations(store);
     this.nodes = new StoredNodes(store);
   }
 
@@ -87,6 +93,7 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerView 
       (await readRow(store, ledgerKeys.upgrades, upgradesRecord)) ?? [],
       cursor?.first ?? ZERO_HASH,
       cursor?.size ?? 0,
+      cursor?.time ?? 0,
     );
   }
 
@@ -112,6 +119,14 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerView 
     return rulesVersionAt(this.upgrades, ledgerIndex);
   }
 
+  async timeAt(ledgerIndex: number): Promise<number | null> {
+    if (ledgerIndex === this.size - 1) return this.time;
+    const block =
+      this.lastCited?.index === ledgerIndex ? this.lastCited : await this.chain.block(ledgerIndex);
+    this.lastCited = block;
+    return block?.time ?? null;
+  }
+
   get roster(): Roster {
     return this.rosterAt(this.size);
   }
@@ -132,12 +147,14 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerView 
       nodes,
       members: record ? this.roster.all : [],
       memberChangeCount: membership.changeCount,
+      rulesVersion: this.rulesVersion,
       onNodes: (nodeRows) => pruner.spare(nodeRows),
       onCommitted: (changes) => {
         this.record = changes.record;
         this.upgrades = changes.upgrades ?? this.upgrades;
         this.genesis = changes.cursor.first;
         this.size = changes.cursor.size;
+        this.time = changes.cursor.time;
         membership.record(changes.members);
         this.cachedSlots.clear();
         for (const { id } of changes.batches) this.cachedBatches.delete(mapKey(id));

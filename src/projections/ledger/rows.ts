@@ -24,6 +24,8 @@ export const LEDGER_SPACES = registerSpaces({
   transactionByHash: 0x18,
   pruning: 0x19,
   stateSync: 0x1a,
+  anchor: 0x1b,
+  attestation: 0x1c,
 });
 
 // Beside the trie stand copies of its records that can be listed, and the ledger as Ethereum blocks.

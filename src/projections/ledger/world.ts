@@ -3,6 +3,7 @@ import { decode, encode } from '../../codec/codec.ts';
 import type { Command, TokenName } from '../../events/commands.ts';
 import type { Effect, EffectOf } from '../../events/effects.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
+import { isAttestation, partyOf } from '../../events/ledger.ts';
 import {
   CONTRACT_NAMES,
   CONTRACTS,
@@ -195,6 +196,8 @@ export class World implements LedgerState {
   observe(event: Observation): Promise<void> {
     if (event.type === 'BatchExpired')
       return this.changeBatch(event.batchId, 0n, () => ({ expiredAt: this.entry.index }));
+    if (isAttestation(event))
+      return this.write('logs', LOG_SLOTS.attested(partyOf(event)), BigInt(event.size));
     return 'log' in event ? this.recordLogEvent(event) : this.changeMember(event);
   }
 

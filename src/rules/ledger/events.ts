@@ -1,6 +1,7 @@
 import type { Refusal } from '../../base/refusal.ts';
 import { encode } from '../../codec/codec.ts';
 import { type LedgerEvent, ledgerEvent } from '../../events/ledger.ts';
+import { checkAttestation } from './attestations.ts';
 import { checkExpiry } from './batches.ts';
 import { checkLogEvent } from './logs.ts';
 import { checkPresence } from './members.ts';
@@ -54,6 +55,9 @@ export async function checkObservation(
     case 'LogArchived':
     case 'LogTrimmed':
       return (await checkLogEvent(state, event)) ?? event;
+    case 'CheckpointCosigned':
+    case 'CheckpointTimestamped':
+      return (await checkAttestation(state, event)) ?? event;
     case 'MemberLeft':
     case 'MemberAbsent':
     case 'MemberReturned':

@@ -53,7 +53,9 @@ export async function checkLogEvent(
   const owner = members.find(({ overlay }) => nodeLogName(overlay) === log);
   if (log === LEDGER || (owner && !owner.signer.equals(entry.signer)))
     return ruleBroken('that log is not for this member to anchor');
-  return event.size > (await anchorOf(state, log)).size
-    ? null
-    : ruleBroken('the log is anchored further already');
+  const anchored = await anchorOf(state, log);
+  // From version 2 on an anchor may be repeated, so that a receipt can cite one that witnesses have seen.
+  const isRepeat = event.size > 0 && event.size === anchored.size && event.root.equals(anchored.root);
+  if (event.size > anchored.size || (isRepeat && (await state.rulesVersion()) >= 2)) return null;
+  return ruleBroken('the log is anchored further already');
 }

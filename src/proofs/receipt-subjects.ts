@@ -1,0 +1,175 @@
+import { hex, hex0x, keccak256, mapKey } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import type { MessageLogEvent } from '../events/messages.ts';
+import type { StampEvent } from '../events/stamps.ts';
+import { isAuthentic, signedMessage } from '../formats/streams/message.ts';
+import type { Hasher } from '../formats/swarm/chunk.ts';
+import { ADDRESS_BYTES, addressIn, serializeChunkBody } from '../formats/swarm/chunk.ts';
+import type { LoadNode } from '../formats/swarm/manifest.ts';
+import { ManifestReader } from '../formats/swarm/manifest.ts';
+import { looksLikeManifest } from '../formats/swarm/mantaray.ts';
+import type { FileRoot } from '../formats/swarm/splitter.ts';
+import { referenceOf } from '../formats/swarm/splitter.ts';
+import { badProof } from '../log/entry-excerpt.ts';
+import { isPlaintextOf } from './encrypted-file.ts';
+import type { ByteRange, Content } from './file-range.ts';
+import { bytesOf, contentOfBytes, referenceOfRange } from './file-range.ts';
+import type { Receipt } from './receipt-format.ts';
+import { MANIFEST_START_BYTES } from './receipt-format.ts';
+
+// What a receipt is for: a file, a part of one, a name in a folder, or a message.
+
+export type FileSubject = {
+  kind: 'file';
+  reference: string;
+  /** With a path, it is the folder's manifest that was accepted, and it lists this name with a hash. */
+  path: string | null;
+  /** True if the upload is shown to be a folder's manifest. */
+  folder: boolean;
+  /** Null for a folder. */
+  size: number | null;
+  batchId: string;
+  /** The bytes that the content was checked as, if it was only a part of the file. */
+  range: ByteRange | null;
+};
+
+export type MessageSubject = {
+  kind: 'message';
+  streamId: string;
+  partition: number;
+  position: number;
+  publisherId: string;
+  message: object;
+};
+
+/** `key` is an encrypted upload's whole reference. */
+export type Given = { hasher: Hasher; content?: Content | undefined; key?: Buffer | undefined };
+
+/** `file` is the root that the receipt is about. */
+export async function checkFile(
+  upload: StampEvent<'UploadCompleted'>,
+  proof: Receipt,
+  given: Given,
+): Promise<{ subject: FileSubject; file: FileRoot }> {
+  const { hasher, content, key } = given;
+  const file = proof.within ? await fileWithin(upload.reference, proof.within, hasher) : upload;
+  const { range } = proof;
+  if (range && (range.start >= range.end || range.end > file.size))
+    throw badProof('the range lies outside the file');
+  if (key && !addressIn(key).equals(upload.reference))
+    throw badProof('it is for another reference than the one given');
+  if (proof.folder) await checkFolder(upload, proof.folder, hasher);
+  const isFolder = proof.folder !== null && !proof.within;
+
+  const part = content ? await checkContent(file, proof, { ...given, content }) : null;
+  // Content that matches is what its holder stored, even if it happens to be a manifest.
+  const folder = isFolder && !content;
+  const subject = {
+    kind: 'file',
+    reference: hex(upload.reference),
+    path: proof.within?.path ?? null,
+    folder,
+    size: folder ? null : file.size,
+    batchId: hex(upload.batchId),
+    range: part,
+  } as const;
+  return { subject, file };
+}
+
+/** Returns the range that was checked, or null for the whole file. */
+async function checkContent(
+  { reference, size }: FileRoot,
+  { range, folder, within, encrypted }: Receipt,
+  { hasher, content, key }: Given & { content: Content },
+): Promise<ByteRange | null> {
+  const mismatch = (problem: string): Refusal =>
+    folder && !within
+      ? new Refusal(
+          'bad_proof',
+          'The receipt is for a folder. To check a file in it, ask for a receipt of REFERENCE/PATH.',
+        )
+      : otherContent(problem);
+  const isPart = range !== null && content.size !== size;
+  const wanted = isPart ? range.end - range.start : size;
+  if (content.size !== wanted) throw mismatch(`it has ${content.size} bytes, not ${wanted}`);
+  if (key && key.length > ADDRESS_BYTES) {
+    if (!encrypted?.length)
+      throw noPlaintext(
+        'This receipt lacks the chunks to check its plaintext, which one has for up to 11 MiB, if it was asked for with the whole reference.',
+      );
+    if (isPart || !(await isPlaintextOf(key, content, encrypted, hasher)))
+      throw otherContent('it does not encrypt to that reference');
+    return null;
+  }
+  const found = isPart
+    ? await referenceOfRange(size, range, range.hashes, content, hasher)
+    : await referenceOf(content.read(0, size), hasher);
+  if (found?.equals(reference)) return isPart ? { start: range.start, end: range.end } : null;
+  throw encrypted
+    ? noPlaintext('To check its plaintext, give the whole reference of 128 digits too, with --reference.')
+    : mismatch('it leads to another reference');
+}
+
+async function checkFolder(
+  { reference, size }: FileRoot,
+  { start, hashes }: NonNullable<Receipt['folder']>,
+  hasher: Hasher,
+): Promise<void> {
+  const range = { start: 0, end: MANIFEST_START_BYTES };
+  const found =
+    size >= range.end && (await referenceOfRange(size, range, hashes, contentOfBytes(start), hasher));
+  if (!found || !found.equals(reference) || !looksLikeManifest(start))
+    throw badProof('the upload is no folder');
+}
+
+async function fileWithin(
+  manifest: Buffer,
+  { path, nodes, size, treeHash }: NonNullable<Receipt['within']>,
+  hasher: Hasher,
+): Promise<FileRoot> {
+  const byReference = new Map<string, Buffer>();
+  for (const node of nodes) byReference.set(mapKey(await referenceOf([node], hasher)), node);
+  const load: LoadNode = async (reference) =>
+    byReference.get(mapKey(reference)) ?? Promise.reject(badProof('it lacks a node of the manifest'));
+  const reference = (await new ManifestReader(manifest, load).lookup(path))?.reference;
+  if (!reference?.equals(keccak256(serializeChunkBody({ span: BigInt(size), payload: treeHash }))))
+    throw badProof('the manifest has no such file');
+  return { reference, size };
+}
+
+export async function checkMessage(
+  { message, position }: MessageLogEvent,
+  proof: Receipt,
+  genesis: Buffer,
+  { content, key }: Given,
+): Promise<MessageSubject> {
+  if (proof.range || proof.within || proof.folder || proof.custody || proof.encrypted || key)
+    throw badProof('it is for a message, which has none of the parts of a file');
+  if (!isAuthentic(genesis, message)) throw badProof("the signature is not the publisher's");
+  const { length: end } = message.content;
+  if (
+    content &&
+    (content.size !== end || !(await bytesOf(content, { start: 0, end })).equals(message.content))
+  )
+    throw otherContent('it is not what the message holds');
+  const { streamId, partition, publisherId } = message;
+  return {
+    kind: 'message',
+    streamId,
+    partition,
+    position,
+    publisherId: hex0x(publisherId),
+    message: signedMessage.toJson(message) as object,
+  };
+}
+
+function otherContent(problem: string): Refusal {
+  return new Refusal('bad_proof', `The receipt is not for this content: ${problem}.`);
+}
+
+function noPlaintext(remedy: string): Refusal {
+  return new Refusal(
+    'bad_proof',
+    `The content could not be checked, because the receipt is for an encrypted upload. ${remedy}`,
+  );
+}
