@@ -117,9 +117,8 @@ async function checkFolder(
 ): Promise<void> {
   const range = { start: 0, end: MANIFEST_START_BYTES };
   const found =
-    size >= range.end && (await referenceOfRange(size, range, hashes, contentOfBytes(start), hasher));
-  if (!found || !found.equals(reference) || !looksLikeManifest(start))
-    throw badProof('the upload is no folder');
+    size >= range.end ? await referenceOfRange(size, range, hashes, contentOfBytes(start), hasher) : null;
+  if (!found?.equals(reference) || !looksLikeManifest(start)) throw badProof('the upload is no folder');
 }
 
 async function fileWithin(

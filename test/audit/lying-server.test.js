@@ -268,7 +268,7 @@ test('a pass says what it did not check, warns without a genesis hash, and an ex
   expect([code, stderr, stdout]).toEqual([
     0,
     expect.stringContaining('Without --genesis'),
-    expect.stringMatching(/Not checked:[^]*no file can be restored/),
+    expect.stringMatching(/Not checked:.*no file can be restored/s),
   ]);
 
   const index = JSON.parse(readFileSync(join(full, 'export.json'), 'utf8'));

@@ -130,7 +130,7 @@ describe('a time stamp', () => {
       verifyTimestamp(tokenIn(await stampedBy(by, changes)), data, ca && parseAuthorities(ca.pem));
     await expect(verify(webServer, webServer)).rejects.toThrow('not for time stamping');
     await expect(verify(authority, other)).rejects.toThrow('does not hold');
-    await expect(verify(authority, null, { genTime: new Date('2019-01-01') })).rejects.toThrow(
+    await expect(verify(authority, undefined, { genTime: new Date('2019-01-01') })).rejects.toThrow(
       'not valid at that time',
     );
     await expect(verify(authority, { pem: other.pem + authority.pem })).resolves.toMatchObject({

@@ -163,7 +163,7 @@ test("a copied folder's receipts fail against a kept checkpoint, and without one
   await Promise.all([original.buyBatch(), copy.buyBatch()]);
 
   const plain = await receiptFrom(copy, other);
-  expect((await plain.verifyAsText()).stdout).toMatch(/operator's word alone[^]*can make another/);
+  expect((await plain.verifyAsText()).stdout).toMatch(/operator's word alone.*can make another/s);
   expect((await plain.verify('--since', kept)).stderr).toContain('skep receipt --since');
   expect((await receiptFrom(copy, other, '--since', kept)).stderr).toContain('rewritten');
   expect((await (await receiptFrom(copy, other, '--since', forked)).verify('--since', kept)).code).toBe(1);
