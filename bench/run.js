@@ -10,10 +10,12 @@ import { messages } from './messages.js';
 import { placement, work } from './sizing.js';
 import { tokens } from './tokens.js';
 import { overload, smallUploads, transfer } from './transfer.js';
+import { hangingWitness } from './witnesses.js';
 
 const BENCHMARKS = {
   transfer,
   small: smallUploads,
+  witness: hangingWitness,
   'three-nodes': threeNodes,
   messages,
   tokens,

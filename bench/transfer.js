@@ -14,6 +14,7 @@ const ROUNDS = 5;
 
 const CLIENTS = 64;
 const UPLOADS_EACH = 100;
+export const UPLOADS_PER_ROUND = CLIENTS * UPLOADS_EACH;
 
 export async function plainServer() {
   const folder = scratchFolder();
@@ -69,23 +70,24 @@ export async function transfer() {
   ];
 }
 
+export function timeSmallUploads(upload) {
+  const bodies = Array.from({ length: CLIENTS }, () =>
+    Array.from({ length: UPLOADS_EACH }, () => randomBytes(4096)),
+  );
+  const client = async (own) => {
+    for (const body of own) await upload(body);
+  };
+  return seconds(() => Promise.all(bodies.map(client)));
+}
+
 export async function smallUploads() {
   const [plain, node] = [await plainServer(), await NodeProcess.start({ hasher: 'native' })];
   const batch = await node.buyBatch(24);
-  const timeOf = (upload) => {
-    const bodies = Array.from({ length: CLIENTS }, () =>
-      Array.from({ length: UPLOADS_EACH }, () => randomBytes(4096)),
-    );
-    const client = async (own) => {
-      for (const body of own) await upload(body);
-    };
-    return seconds(() => Promise.all(bodies.map(client)));
-  };
   const typical = await afterWarmUp(ROUNDS, async () => ({
-    plain: await timeOf(plain.upload),
-    ours: await timeOf((body) => node.upload(batch, body)),
+    plain: await timeSmallUploads(plain.upload),
+    ours: await timeSmallUploads((body) => node.upload(batch, body)),
   }));
-  const [ours, theirs] = ['ours', 'plain'].map((name) => (CLIENTS * UPLOADS_EACH) / typical(name));
+  const [ours, theirs] = ['ours', 'plain'].map((name) => UPLOADS_PER_ROUND / typical(name));
   return [
     result(
       `4 KiB uploads from ${CLIENTS} clients`,

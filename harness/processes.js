@@ -22,7 +22,8 @@ export class Child {
     });
     /** Resolves with the exit code, or the signal's name. */
     this.exited = once(this.process, 'close').then(([code, signal]) => code ?? signal);
-    if (!owned) onCleanup(() => this.kill());
+    // A program that could not be started has no process to end.
+    if (!owned && this.process.pid) onCleanup(() => this.kill());
   }
 
   get running() {

@@ -42,6 +42,15 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations: { summary: '{{ $labels.instance }} holds back a jump of the clock. Run "skep doctor".' }
+      - alert: SkepWitnessReportsFork
+        expr: skep_witness_fork == 1
+        labels: { severity: critical }
+        annotations: { summary: '{{ $labels.name }} has seen another history. Run "skep doctor".' }
+      - alert: SkepWitnessDown
+        expr: skep_witness_up == 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: '{{ $labels.name }} attests no checkpoints. Run "skep doctor".' }
       - alert: SkepUnderReplicated
         expr: max(skep_under_replicated_chunks) > 0
         for: 30m

@@ -117,7 +117,9 @@ test('metrics tell what happened, and have all that the alert rules ask for', as
   const used = parse(readFileSync('infra/alerts.yaml', 'utf8')).groups[0].rules.flatMap(
     ({ expr }) => expr.match(/skep_\w+/g) ?? [],
   );
-  expect([used.length, used.filter((name) => !text.includes(`\n${name}`))]).toEqual([13, []]);
+  // A node without witnesses declares their metrics, and has no values for them.
+  const isServed = (name) => text.includes(name.includes('witness') ? `# TYPE ${name} ` : `\n${name}`);
+  expect([used.length, used.filter((name) => !isServed(name))]).toEqual([15, []]);
 });
 
 test('the doctor finds unsafe streams, a wrong clock, a low disk, the slow hasher and an old server', async () => {
