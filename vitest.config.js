@@ -1,14 +1,14 @@
 import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
-/** These need Go, Chromium or minutes, and run with "npm run test:interop". */
+/** These need outside programs or minutes, and run with "npm run test:interop". */
 const INTEROP = 'test/interop/**/*.test.js';
 
 /** The files that take longest have the most processes. Started first, they do not hold up the end. */
 class ClustersFirst extends BaseSequencer {
   async sort(files) {
     const rank = ({ moduleId }) =>
-      ['/api/', '/cli/', '/node/', '/simulation/', '/cluster/', '/faults.'].findLastIndex((part) =>
+      ['/api/', '/cli/', '/node/', '/simulation/', '/cluster/'].findLastIndex((part) =>
         moduleId.includes(part),
       );
     return (await super.sort(files)).toSorted((one, other) => rank(other) - rank(one));

@@ -333,8 +333,10 @@ test('a client that talks to a lying server delivers nothing forged', async () =
     ]);
   }
 
+  // The first proof is that of the stream's partitions, which a subscription begins with.
+  let proofs = 0;
   const spoiling = (url, body) =>
-    url.includes('/proof?')
+    url.includes('/proof?') && proofs++ > 0
       ? String(body)
           .replace(/"admission":"0x../, '"admission":"0x00')
           .replace(/"admission":"0x00(.)/, (_, digit) => `"admission":"0x00${digit === '0' ? 1 : 0}`)
@@ -346,6 +348,9 @@ test('a client that talks to a lying server delivers nothing forged', async () =
   );
   await expect.poll(() => unproven.errors.length).toBe(3);
   expect(unproven.data).toEqual([]);
+  await expect(
+    clientOf(await lyingServer(node, { answer: spoiling }), owner).streams.subscribe(streamId, { from: 0 }),
+  ).rejects.toThrow('never admitted');
 
   const healed = watch(
     await clientOf([await lyingServer(node, { page: lies[0][0] }), node], owner).streams.subscribe(streamId, {

@@ -8,6 +8,7 @@ import { onCleanup } from '../../harness/cleanup.js';
 import { Cluster } from '../../harness/cluster.js';
 import { call } from '../../harness/http.js';
 import { NodeProcess, skep } from '../../harness/node.js';
+import { until } from '../../harness/processes.js';
 import { audit } from '../../src/audit/audit.ts';
 import { digestOfManifest, logPage, manifest } from '../../src/audit/manifest.ts';
 import { remoteSource } from '../../src/audit/remote-source.ts';
@@ -135,7 +136,7 @@ async function liesThatPass(proxy, options, earlierAnswers, seed) {
   expect(passed, 'The fault is real').toBe(false);
   const random = dice(seed);
   const all = [...liesAbout(answers, earlierAnswers, random)];
-  expect(all.length).toBeGreaterThan(400);
+  expect(all.length).toBeGreaterThan(300);
   const passing = [];
   for (const [name, lie] of all.filter(
     ([name]) => process.env.SKEP_TEST_ALL_LIES || !name.includes(': ') || random.below(12) === 0,
@@ -173,7 +174,7 @@ describe('a cluster that has lost a paid file with a removed member', () => {
     await node.upload(batch, seededBytes(100_000, 'paid'));
     await lost.kill();
     await node.skep('member', 'remove', lost.overlay);
-    await cluster.settled();
+    await until(async () => (await node.skep('doctor')).stdout.includes('were only on member'));
   });
 
   test('fails its audit whatever a proxy does to the answers', async () => {

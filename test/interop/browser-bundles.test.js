@@ -118,7 +118,6 @@ test('verify.html checks a receipt, a file, a policy and a CA from file://, and 
   await choose(/^Witness policy/, fileWith(policy.replaceAll('\n', '\r\n')));
   await choose(/^Time-stamp CA/, fileWith(authority.der));
   await shown(page).toMatch(/The receipt holds[\s\S]*on the word of one and Test Authority[\s\S]*matches/);
-  if (process.env.SHOT) await page.screenshot({ path: process.env.SHOT, fullPage: true });
   await choose(/^Witness policy/, fileWith(policyText([await startWitness('stranger')])));
   await shown(page).toContain('does not meet the policy');
   expect([page.problems, requested]).toEqual([[], [url]]);

@@ -152,11 +152,11 @@ test('with --retain-roots all, every state stays readable', async () => {
 
 /** Has the member answer range requests through `intercept`. */
 function interceptRanges({ services: { ledger } }, intercept) {
-  const { hold } = ledger.pruner;
+  const { retain } = ledger.pruner;
   let count = 0;
-  ledger.pruner.hold = (root, now, options) => {
+  ledger.pruner.retain = (root, now, options) => {
     if (options.renewsOnly) intercept(++count);
-    hold.call(ledger.pruner, root, now, options);
+    retain.call(ledger.pruner, root, now, options);
   };
   return () => count;
 }
@@ -173,7 +173,7 @@ test('a state-synced node reaches the root of one that replayed, resumes when in
   const joining = { ...flags, stateSync: true, dataDir: scratchFolder() };
   const stop = new AbortController();
   const rangesServed = interceptRanges(source, (count) => count === 2 && stop.abort(new Error('stopped')));
-  await expect(bareMember(joining, stop.signal)).rejects.toThrow('stopped');
+  await expect(bareMember(joining, stop.signal).then(() => 'started')).rejects.toThrow('stopped');
 
   // Meanwhile the cluster moves on and prunes, but holds the root that is being synced.
   await transact(source.services, pay(keys[0].address, 5n));

@@ -93,6 +93,7 @@ const CASES = {
   'member list': api,
   'clock accept': api,
   upgrade: api,
+  'witness key': api,
   audit: api,
   checkpoint: api,
   receipt: () => api(made.file),
