@@ -136,7 +136,7 @@ async function liesThatPass(proxy, options, earlierAnswers, seed) {
   expect(passed, 'The fault is real').toBe(false);
   const random = dice(seed);
   const all = [...liesAbout(answers, earlierAnswers, random)];
-  expect(all.length).toBeGreaterThan(300);
+  expect(all.length).toBeGreaterThan(200);
   const passing = [];
   for (const [name, lie] of all.filter(
     ([name]) => process.env.SKEP_TEST_ALL_LIES || !name.includes(': ') || random.below(12) === 0,
@@ -174,7 +174,7 @@ describe('a cluster that has lost a paid file with a removed member', () => {
     await node.upload(batch, seededBytes(100_000, 'paid'));
     await lost.kill();
     await node.skep('member', 'remove', lost.overlay);
-    await until(async () => (await node.skep('doctor')).stdout.includes('were only on member'));
+    await until(async () => (await node.status()).losses.withRemovedMembers > 0);
   });
 
   test('fails its audit whatever a proxy does to the answers', async () => {

@@ -117,9 +117,11 @@ test('metrics tell what happened, and have all that the alert rules ask for', as
   const used = parse(readFileSync('infra/alerts.yaml', 'utf8')).groups[0].rules.flatMap(
     ({ expr }) => expr.match(/skep_\w+/g) ?? [],
   );
-  // A node without witnesses declares their metrics, and has no values for them.
-  const isServed = (name) => text.includes(name.includes('witness') ? `# TYPE ${name} ` : `\n${name}`);
-  expect([used.length, used.filter((name) => !isServed(name))]).toEqual([15, []]);
+  // Only a node with witnesses has their metrics, and the tests of witnesses read them.
+  expect([used.length, used.filter((name) => !text.includes(`\n${name}`))]).toEqual([
+    15,
+    ['skep_witness_fork', 'skep_witness_up'],
+  ]);
 });
 
 test('the doctor finds unsafe streams, a wrong clock, a low disk, the slow hasher and an old server', async () => {
@@ -176,6 +178,7 @@ test('the doctor finds unsafe streams, a wrong clock, a low disk, the slow hashe
 
 test('the examples run', async () => {
   const runs = readdirSync('examples')
+    .filter((name) => name.endsWith('.js'))
     .sort()
     .map(async (name) => {
       const child = new Child(process.execPath, [`examples/${name}`], { env: { SKEP_API: node.api } });

@@ -1,5 +1,6 @@
 import { copyFileSync, cpSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as delay } from 'node:timers/promises';
 import { beforeAll, expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
 import { Cluster } from '../../harness/cluster.js';
@@ -8,6 +9,8 @@ import { until } from '../../harness/processes.js';
 import * as workloads from '../chaos/workloads.js';
 import { dice } from '../support/data.js';
 import { buildRelease1 } from '../support/release-1.js';
+
+const PACE_MS = 300;
 
 let old;
 beforeAll(async () => {
@@ -46,7 +49,8 @@ function keepBusy(cluster, loads, random) {
   let isOver = false;
   const running = Promise.all(
     loads.map(async (load) => {
-      while (!isOver) await load.once(random.of(cluster.running));
+      // Unpaced, the history grows so fast that each audit takes longer than the one before.
+      while (!isOver) await Promise.all([load.once(random.of(cluster.running)), delay(PACE_MS)]);
     }),
   );
   const counts = () => loads.map(({ acknowledged }) => acknowledged.length);
