@@ -859,8 +859,17 @@ class Parser(argparse.ArgumentParser):
         raise Refused(message)
 
 
+class Once(argparse.Action):
+    """By default a repeated option replaces the earlier one, which would drop a check without a word."""
+
+    def __call__(self, _: Any, options: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        require(getattr(options, self.dest) is None, f"{flag} is given twice")
+        setattr(options, self.dest, value)
+
+
 def parse_options(arguments: list[str]) -> argparse.Namespace:
     parser = Parser(description=__doc__)
+    parser.register("action", None, Once)
     parser.add_argument("receipt", type=Path)
     parser.add_argument("--genesis", required=True, metavar="HASH", help="the genesis hash that you trust")
     parser.add_argument("--content", type=Path, metavar="FILE", help="the file, its range, or the message")

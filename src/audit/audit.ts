@@ -30,6 +30,7 @@ import { withScope } from './report.ts';
 import { withScratchFolder, withScratchStore } from './scratch.ts';
 import { ServerCheck } from './server-check.ts';
 import { Tally } from './tally.ts';
+import type { Due } from './witness-check.ts';
 import { WitnessCheck } from './witness-check.ts';
 
 /** By node log, chunks that the member did not have, and is said to have evicted since. */
@@ -84,10 +85,10 @@ async function auditOnce(
   options: AuditOptions,
   mustBeGone: Evictions = new Map(),
 ): Promise<Outcome> {
-  const challenge = randomBytes(32);
+  const [challenge, startedAt] = [randomBytes(32), Date.now()];
   const isAttesting = Boolean((options.policy ?? options.authorities) && source.attest);
   const beforeAttesting = isAttesting ? await source.manifest(challenge) : null;
-  if (isAttesting) await source.attest?.();
+  if (isAttesting) await source.attest?.({ isFresh: true });
   const auditor = new LogAuditor(source, await source.manifest(challenge), options);
   const later = source.exported ? null : await source.manifest();
   return withScratchFolder((folder) =>
@@ -96,6 +97,7 @@ async function auditOnce(
       const crossCheck = new CrossCheck(auditor, new Tally(folder), store, ledger);
       return new Audit(auditor, store, ledger, crossCheck, {
         challenge,
+        startedAt,
         beforeAttesting,
         later,
         mustBeGone,
@@ -107,6 +109,7 @@ async function auditOnce(
 /** `beforeAttesting` and `later` describe the logs before and after the manifest that is audited. */
 type Reading = {
   challenge: Buffer;
+  startedAt: number;
   beforeAttesting: Manifest | null;
   later: Manifest | null;
   mustBeGone: Evictions;
@@ -140,7 +143,7 @@ class Audit {
     const { findings, logs, manifest, options, source, times } = auditor;
     const isSound = await this.ledgerAudit.replay();
     const holdings = isSound ? await this.auditOtherLogs() : null;
-    const attested = isSound ? await this.witnessCheck.conclude(this.sizeDueForAttestation) : null;
+    const attested = isSound ? await this.witnessCheck.conclude(this.dueForAttestation) : null;
     times.conclude();
     const results = {
       ok: findings.all.length === 0,
@@ -178,14 +181,11 @@ class Audit {
     return { report: withScope(results, circumstances), evictions: this.evictions, holdings, head };
   }
 
-  /**
-   * Outside parties were asked after this much of the ledger was written. An export asks them after its
-   * checkpoint.
-   */
-  private get sizeDueForAttestation(): number {
-    return this.auditor.source.exported
-      ? this.ledgerAudit.checkpointedSize
-      : (this.reading.beforeAttesting?.ledger.size ?? 0);
+  /** A node was asked for a new checkpoint, and an export was attested up to its own. */
+  private get dueForAttestation(): Due {
+    const { beforeAttesting, startedAt } = this.reading;
+    if (beforeAttesting) return { size: beforeAttesting.ledger.size + 1, after: startedAt };
+    return { size: this.auditor.source.exported ? this.ledgerAudit.checkpointedSize : 0, after: null };
   }
 
   private async auditOtherLogs(): Promise<Holdings> {

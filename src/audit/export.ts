@@ -45,7 +45,7 @@ export async function exportCluster(
     const signed = await skep.proofs.checkpoint({ anchor: false }).catch(asValue);
     const checkpoint = signed instanceof Refusal ? null : signed;
     const hasChunks = options.chunks || Boolean(folder.index?.chunksThrough);
-    await source.attest?.();
+    await source.attest?.({ isFresh: false });
     const manifest = await source.manifest(exportChallenge({ hasChunks }));
     const added = await copyLogs(source, manifest, folder, options);
     const copied = hasChunks

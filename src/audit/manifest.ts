@@ -68,8 +68,8 @@ export interface AuditSource {
   chunksOf?(member: Buffer, addresses: Buffer[]): Promise<ChunkAnswer[]>;
   /** A running cluster: that member's signed word on which of them it has just read. */
   possessionOf?(member: Buffer, challenge: Buffer, addresses: Buffer[]): Promise<Possession>;
-  /** A running cluster: has its outside parties attest all that has happened. */
-  attest?(): Promise<unknown>;
+  /** A running cluster: has its outside parties attest all that has happened, and if `isFresh` anew. */
+  attest?(options: { isFresh: boolean }): Promise<unknown>;
   /**
    * The manifest comes from a node, and perhaps through a proxy, so it counts only with a member's signature.
    */

@@ -58,6 +58,6 @@ export function remoteSource(client: ApiClient): AuditSource {
       return decodeJson(possession, json, 'possession');
     },
     // What is not attested shows in the logs, so the answer does not matter.
-    attest: () => client.json('POST', '/skep/attestations').catch(asValue),
+    attest: ({ isFresh }) => client.json('POST', `/skep/attestations?fresh=${isFresh}`).catch(asValue),
   };
 }

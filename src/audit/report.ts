@@ -1,6 +1,7 @@
 import { counted } from '../base/text/quantities.ts';
 import { isoTime } from '../log/entry-time.ts';
 import type { Scope } from '../proofs/statement.ts';
+import { outsideWordOf } from '../proofs/statement.ts';
 import type { Holdings, Replication } from './cross-check.ts';
 import type { Finding } from './findings.ts';
 import type { AuditOptions, LogReport } from './log-auditor.ts';
@@ -65,7 +66,7 @@ export function withScope(
   const either = (isChecked: unknown, yes: string, no: string): unknown =>
     isChecked ? scope.checked.push(yes) : scope.notChecked.push(no);
   const unless = (isMoot: unknown, no: string): unknown => isMoot || scope.notChecked.push(no);
-  const { since, existedBy, attested, attestedBy, nodes, logs } = results;
+  const { since, existedBy, attested, nodes, logs } = results;
   const isWhole = holdings !== null && logs.every(({ root }) => root !== null);
 
   either(
@@ -90,12 +91,20 @@ export function withScope(
   );
   either(
     existedBy,
-    `The first ${attested} ledger entries, and what they anchor, existed by ${existedBy}, on the word of ${attestedBy.join(' and ')}.`,
+    `The first ${attested} ledger entries, and what they anchor, existed by ${outsideWordOf(results)}.`,
     "Whether the times are true, and whether others are shown the same history. Both rest on the operator's word. See --policy and --timestamp-ca.",
   );
   unless(
     !existedBy,
     "The times of single entries, and whatever no attested checkpoint covers yet. They rest on the operator's word.",
+  );
+  unless(
+    !existedBy || options.policy?.quorum,
+    'Whether others are shown the same history. An authority would time-stamp a second one too. See --policy.',
+  );
+  unless(
+    !existedBy || !options.policy?.quorum || source.attest,
+    'Whether those parties have since seen a longer history, of which this is only the start. Give their latest checkpoint as --since.',
   );
   unless(
     !options.policy?.logs.length,

@@ -1,9 +1,9 @@
 import { EMPTY } from '../base/bytes.ts';
 import { at, collect } from '../base/collections.ts';
-import { Refusal } from '../base/refusal.ts';
+import { quote, Refusal } from '../base/refusal.ts';
 import type { LedgerEvent } from '../events/ledger.ts';
 import { isAttestation } from '../events/ledger.ts';
-import { lineOfCosignature } from '../formats/transparency/cosignature.ts';
+import { lineOfCosignature, OUTSIDE_CLOCK_LEAD_MS_MAX } from '../formats/transparency/cosignature.ts';
 import type { Policy } from '../formats/transparency/policy.ts';
 import { originOf } from '../formats/transparency/signed-note.ts';
 import type { Authorities } from '../formats/transparency/timestamp.ts';
@@ -14,6 +14,7 @@ import type { Cosigned } from '../projections/ledger/attestations.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Word } from '../proofs/outside-parties.ts';
 import { authoritysWord, jointWord, witnessesWord } from '../proofs/outside-parties.ts';
+import { attestedSizeOf } from '../rules/ledger/attestations.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { keyOf } from '../storage/keys.ts';
 import type { AppliedEntry, LogAuditor } from './log-auditor.ts';
@@ -24,6 +25,12 @@ const UNATTESTED_AGE_MS_MAX = 2 * 60_000;
 
 /** The first `size` ledger entries existed by `time`, on the word of `parties`. */
 export type Attested = Word & { size: number };
+
+/** The first `size` entries must be attested. With `after`, that must have happened since that time. */
+export type Due = { size: number; after: number | null };
+
+/** `detail` says how far each party has got, or why its word does not count. */
+type Standing = { what: string; attested: Attested | null; detail: string };
 
 const quietKey = (index: number): Buffer => keyOf(SCRATCH_SPACES.attestationEntry, index);
 
@@ -49,19 +56,24 @@ export class WitnessCheck {
     return problems;
   }
 
-  /**
-   * The first `dueSize` entries must be attested, and so must all but the latest. Null if no party is named,
-   * or none attested.
-   */
-  async conclude(dueSize: number): Promise<Attested | null> {
+  /** All but the latest entries must be attested. Null if no party is named, or none attested. */
+  async conclude(due: Due): Promise<Attested | null> {
     const { policy, authorities } = this.auditor.options;
-    const named: [what: string, Attested | null][] = [];
+    const standings: Standing[] = [];
     if (policy) this.checkLogs(policy);
-    if (policy?.quorum) named.push(['The policy', await this.latestWitnessed(policy)]);
-    if (authorities) named.push(['The time-stamp CA', await this.latestTimestamped(authorities)]);
-    for (const [what, attested] of named) await this.requireRecent(what, attested?.size ?? 0, dueSize);
-    const found = named.flatMap(([, attested]) => attested ?? []);
-    if (found.length === 0 || found.length < named.length) return null;
+    if (policy?.quorum) standings.push(await this.standingOfWitnesses(policy));
+    if (authorities) standings.push(await this.standingOfAuthorities(authorities));
+    for (const { what, attested, detail } of standings) {
+      const gap = await this.gapAfter(attested, due);
+      if (!gap) continue;
+      const remedy = 'Check your file, and what "skep doctor" says of these parties.';
+      this.auditor.findings.add(
+        { log: LEDGER, index: gap.index },
+        `${what} is not met: ${gap.problem}. ${detail} ${remedy}`,
+      );
+    }
+    const found = standings.flatMap(({ attested }) => attested ?? []);
+    if (found.length === 0 || found.length < standings.length) return null;
     return { ...jointWord(found), size: Math.min(...found.map(({ size }) => size)) };
   }
 
@@ -72,6 +84,23 @@ export class WitnessCheck {
         { log: LEDGER, index: 0 },
         'The policy is not met: its "log" lines name only other logs.',
       );
+  }
+
+  private async standingOfWitnesses(policy: Policy): Promise<Standing> {
+    const reached: string[] = [];
+    for (const { name, key } of policy.witnesses) {
+      const size = await attestedSizeOf(this.ledger, key.publicKey);
+      reached.push(
+        size > 0
+          ? `${quote(name)} has cosigned ${size} entries`
+          : `${quote(name)} has cosigned nothing with that key`,
+      );
+    }
+    return {
+      what: 'The policy',
+      attested: await this.latestWitnessed(policy),
+      detail: `${reached.join(', ')}.`,
+    };
   }
 
   private async latestWitnessed(policy: Policy): Promise<Attested | null> {
@@ -89,34 +118,43 @@ export class WitnessCheck {
     return cosigned && { ...(wordOf(cosigned) as Word), size: at(cosigned, 0).size };
   }
 
-  private async latestTimestamped(authorities: Authorities): Promise<Attested | null> {
+  private async standingOfAuthorities(authorities: Authorities): Promise<Standing> {
     const { genesis, attestations } = this.ledger;
-    let latest: Attested | null = null;
+    let attested: Attested | null = null;
+    let refused = 'The ledger has no time stamp.';
     for await (const party of attestations.parties()) {
       const [event] = await collect(attestations.latest(party, 1));
-      if (event?.type !== 'CheckpointTimestamped' || event.size <= (latest?.size ?? 0)) continue;
+      if (event?.type !== 'CheckpointTimestamped' || event.size <= (attested?.size ?? 0)) continue;
       const word = await authoritysWord(authorities, { ...event, genesis }, event.timestampToken);
-      if (!(word instanceof Refusal)) latest = { ...word, size: event.size };
+      if (word instanceof Refusal) refused = word.message;
+      else attested = { ...word, size: event.size };
     }
-    return latest;
+    const detail = attested ? `The latest time stamp is of ${attested.size} entries.` : refused;
+    return { what: 'The time-stamp CA', attested, detail };
   }
 
-  private async requireRecent(what: string, attestedSize: number, dueSize: number): Promise<void> {
-    const { findings, manifest, latestTime } = this.auditor;
-    let index = attestedSize;
-    while (await this.store.has(quietKey(index))) index++;
-    if (index >= this.ledger.size) return;
-    const time = Number(await this.ledger.timeAt(index));
+  /** Where attestation falls short, or null if it does not. */
+  private async gapAfter(
+    attested: Attested | null,
+    due: Due,
+  ): Promise<{ index: number; problem: string } | null> {
+    const { manifest, latestTime } = this.auditor;
+    const size = attested?.size ?? 0;
     if (
-      attestedSize > 0 &&
-      index >= dueSize &&
-      time >= Math.max(manifest.takenAt, latestTime) - UNATTESTED_AGE_MS_MAX
+      attested &&
+      due.after !== null &&
+      (size < due.size || Number(attested.time) < due.after - OUTSIDE_CLOCK_LEAD_MS_MAX)
     )
-      return;
-    const causes = 'They were down or were never asked, or this history is a fork that they refuse.';
-    findings.add(
-      { log: LEDGER, index },
-      `${what} is not met: its parties have attested nothing from this entry of ${isoTime(time)} on. ${causes}`,
-    );
+      return {
+        index: size - 1,
+        problem: `its parties attested no checkpoint during this audit. Their last word is of ${isoTime(Number(attested.time))}, and they may since have seen a longer or another history`,
+      };
+    let index = size;
+    while (await this.store.has(quietKey(index))) index++;
+    if (index >= this.ledger.size) return null;
+    const time = Number(await this.ledger.timeAt(index));
+    const isRecent = time >= Math.max(manifest.takenAt, latestTime) - UNATTESTED_AGE_MS_MAX;
+    if (attested && index >= due.size && isRecent) return null;
+    return { index, problem: `no checkpoint that meets it covers this entry of ${isoTime(time)}` };
   }
 }

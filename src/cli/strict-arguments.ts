@@ -13,6 +13,9 @@ const MAY_BE_EMPTY = ['--index-document', '--error-document', '--api-token-file'
 /** The placeholders of free text. */
 const FREE_TEXT = ['text', 'json'];
 
+/** Each names a check, and to drop one would turn a failure into a pass. */
+const DEMANDS = ['--policy', '--timestamp-ca'];
+
 /** Makes this command and those under it refuse arguments that could be read in more than one way. */
 export function makeStrict(command: Command, argv: readonly string[]): void {
   for (const subcommand of command.commands) makeStrict(subcommand, argv);
@@ -32,9 +35,11 @@ function watchOption(command: Command, option: Option, argv: readonly string[]):
     `option:${option.name()}`,
     (value?: string | null) => {
       if (value === undefined) return;
+      const isRepeated = earlier !== undefined && earlier !== value;
+      if (isRepeated && DEMANDS.includes(flag))
+        throw new UsageError(`${flag} is given twice. Run the command once for each.`);
       // Scripts override their defaults in this way, so it is no error. The values may be secrets.
-      if (earlier !== undefined && earlier !== value)
-        note(`warning: ${flag} is given twice, and only the last counts. Give a list with commas.`);
+      if (isRepeated) note(`warning: ${flag} is given twice, and only the last counts.`);
       earlier = value;
       if (value === null) return;
       if (

@@ -36,7 +36,7 @@ export type Statement = Proved & Scope;
 export type Scope = { checked: string[]; notChecked: string[] };
 
 export function scopeOf(proved: Proved, receipt: Receipt): Scope {
-  const { existedBy, attestedBy, since, checkpoint } = proved;
+  const { existedBy, since, checkpoint } = proved;
   const checked = [
     `The event stands in the history that ${checkpoint.witnesses.length} of the cluster's ${checkpoint.members} storing members signed.`,
   ];
@@ -50,11 +50,11 @@ export function scopeOf(proved: Proved, receipt: Receipt): Scope {
     'Whether it is dated before the ledger entry that it cites. This receipt shows only that it is not dated before genesis.',
   );
   const more = receipt.outside
-    ? " It carries outside parties' word, which takes your --policy or --timestamp-ca to check."
+    ? " It carries outside parties' word, which takes a --policy with a quorum, or a --timestamp-ca, to check."
     : '';
   either(
     existedBy,
-    `It existed by ${existedBy}, on the word of ${attestedBy.join(' and ')}.`,
+    `It existed by ${outsideWordOf(proved)}.`,
     `The time. It rests on the operator's word alone.${more}`,
   );
   if (existedBy)
@@ -82,6 +82,11 @@ export function scopeOf(proved: Proved, receipt: Receipt): Scope {
     notChecked.push(...file.notChecked);
   }
   return { checked, notChecked };
+}
+
+/** Most parties count whole seconds, so their time is not shown as if it were exact. */
+export function outsideWordOf({ existedBy, attestedBy }: Pick<Proved, 'existedBy' | 'attestedBy'>): string {
+  return `${existedBy?.replace('.000Z', 'Z')}, on the word of ${attestedBy.join(' and ')}`;
 }
 
 function scopeOfFile(
@@ -137,7 +142,7 @@ export function custodyWarningsOf({
 
 /** A statement in words, for terminals and pages. */
 export function factsOf(statement: Statement): [string, string][] {
-  const { acceptedAt, existedBy, attestedBy, log, index, signer, checkpoint, custody } = statement;
+  const { acceptedAt, existedBy, log, index, signer, checkpoint, custody } = statement;
   const found =
     custody &&
     (custodyWarningsOf(custody).join(' ') ||
@@ -148,10 +153,7 @@ export function factsOf(statement: Statement): [string, string][] {
       statement.kind === 'file' && statement.path !== null ? 'Listed' : 'Accepted',
       `${acceptedAt}, on the operator's word`,
     ],
-    [
-      'Existed by',
-      existedBy ? `${existedBy}, on the word of ${attestedBy.join(' and ')}` : 'no outside party was checked',
-    ],
+    ['Existed by', existedBy ? outsideWordOf(statement) : 'no outside party was checked'],
     ['Recorded', `in ${log}, index ${index}, by ${signer}`],
     [
       'Checkpoint',

@@ -129,7 +129,9 @@ describe('a time stamp', () => {
     const verify = async (by, ca, changes) =>
       verifyTimestamp(tokenIn(await stampedBy(by, changes)), data, ca && parseAuthorities(ca.pem));
     await expect(verify(webServer, webServer)).rejects.toThrow('not for time stamping');
-    await expect(verify(authority, other)).rejects.toThrow('does not hold');
+    await expect(verify(authority, other)).rejects.toThrow('does not lead to the CA');
+    await expect(verify(authority, { pem: other.ownDer })).rejects.toThrow('does not lead to the CA');
+    await expect(verify(authority, { pem: authority.ownDer })).resolves.toMatchObject({ nonce: 99n });
     await expect(verify(authority, undefined, { genTime: new Date('2019-01-01') })).rejects.toThrow(
       'not valid at that time',
     );

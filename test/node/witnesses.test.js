@@ -152,6 +152,37 @@ test('of two copies of a cluster that go on with all the keys, only one gets rec
   ]);
 });
 
+test('a cluster that is put back to an attested point fails its audit, and learns of the fork as it starts', async () => {
+  const witness = await startWitness('one');
+  const policy = policyFile([witness]);
+  const node = await NodeProcess.start({ ...SMALL, 'witness-policy': policy });
+  const receipt = await receiptFrom(node, await store(node, 'early'));
+  await node.json('/skep/attestations', { method: 'POST' });
+  await node.stop();
+  const earlier = new NodeProcess({ ...node.options, 'data-dir': undefined, 'witness-policy': undefined });
+  cpSync(node.dataDir, earlier.dataDir, { recursive: true });
+
+  // A witness that has forgotten is served all the same, and the operator is told.
+  witness.seen = { size: 0 };
+  await node.start();
+  await expect
+    .poll(() => checkOf(node))
+    .toMatchObject({ verdict: 'warning', detail: expect.stringContaining('later knew of only 0') });
+  await receiptFrom(node, await store(node, 'to be cut off'));
+  expect((await node.skep('audit', '--policy', policy)).code).toBe(0);
+
+  await earlier.start();
+  expect(await earlier.skep('audit', '--policy', policy)).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(/no checkpoint during this audit.*"one" has cosigned \d+ entries/),
+  });
+  await earlier.stop();
+  earlier.options['witness-policy'] = policy;
+  await earlier.start();
+  await expect.poll(async () => (await partiesOf(earlier))[0]).toMatchObject({ fork: true, answered: false });
+  expect((await receipt.verify('--policy', fileWith('quorum none\n'), '--policy', policy)).code).toBe(2);
+});
+
 test('a bad answer is never recorded, shows in doctor and the metrics, and a good one ends that', async () => {
   const [witness, authority, impostor] = [
     await startWitness('one'),
@@ -193,7 +224,7 @@ test('a bad answer is never recorded, shows in doctor and the metrics, and a goo
       stamp({ nonce: new asn1.Integer({ value: 7 }) }),
       'another request',
     ],
-    [() => '', 'no cosignature', () => impostor.stamp(authority.query), "signer's certificate failed"],
+    [() => '', 'no cosignature', () => impostor.stamp(authority.query), 'does not lead to the CA'],
   ];
   const reference = await node.upload(batch, 'second');
   for (const [line, problemOfLine, token, problemOfToken] of cases) {

@@ -225,3 +225,14 @@ test("a subscriber proves a stream's partitions, and says that their ends are th
     expect.stringContaining("ends is the node's word"),
   ]);
 });
+
+test('a malformed receipt is blamed on a typographic character only if it has one out of place', async () => {
+  const { path, verify } = await receiptFrom(node, await node.upload(await node.buyBatch(), 'typed'));
+  const text = readFileSync(path, 'utf8');
+  const problemOf = async (edited) => {
+    writeFileSync(path, edited);
+    return (await verify()).json.error.message;
+  };
+  expect(await problemOf(`${text},`)).not.toContain('U+');
+  expect(await problemOf(text.replace('"custody"', '“custody”'))).toContain('U+201C');
+});

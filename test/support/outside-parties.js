@@ -164,5 +164,11 @@ export async function startAuthority({ purpose = '1.3.6.1.5.5.7.3.8' } = {}) {
   });
   const der = Buffer.from(root.cert.toSchema().toBER());
   const pem = `-----BEGIN CERTIFICATE-----\n${der.toString('base64').replace(/.{64}/g, '$&\n')}\n-----END CERTIFICATE-----\n`;
-  return Object.assign(authority, { stamp, der, pem, caFile: fileWith(pem) });
+  return Object.assign(authority, {
+    stamp,
+    der,
+    pem,
+    ownDer: Buffer.from(signer.cert.toSchema().toBER()),
+    caFile: fileWith(pem),
+  });
 }

@@ -1,10 +1,12 @@
 import { Refusal } from '../../base/refusal.ts';
+import { parseSwitch } from '../../base/text/units.ts';
 import type { LogKey } from '../../client/proofs.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { formatVerifierKey, logSignerOf } from '../../formats/transparency/signed-note.ts';
 import { parseTilePath, sizeNeededFor } from '../../formats/transparency/tiles.ts';
 import { readTile, tiledCheckpoint } from '../../node/evidence/tiles.ts';
 import { requestAttestation } from '../../node/witnessing/attestation-requests.ts';
-import { param } from '../http/requests.ts';
+import { param, query } from '../http/requests.ts';
 import type { Handler, Routes } from '../http/routes.ts';
 import { forAnyone, forReaders } from '../http/routes.ts';
 
@@ -29,10 +31,17 @@ export const witnessRoutes: Routes = {
     return { origin: key.name, verifierKey: formatVerifierKey(key) };
   }),
 
-  /** Anchors every log, and waits for the outside parties. Without any, it writes nothing. */
-  'POST /skep/attestations': async ({ services: { messenger, ledger, ledgerRunner }, checkpoints }) => {
+  /**
+   * Anchors every log, and waits for the outside parties. Without any, it writes nothing. With `fresh`, they
+   * get a new checkpoint even if nothing has happened, because an old one may be of a history that was cut.
+   */
+  'POST /skep/attestations': async ({ services, checkpoints }, request) => {
+    const { messenger, ledger, ledgerRunner, wallet } = services;
+    const isFresh = query(request, 'fresh', parseSwitch);
     if (!(await requestAttestation(messenger.bus, 0))) return { configured: false, problem: null };
     await checkpoints.anchorAll();
+    if (isFresh && ledger.rulesVersion >= 2)
+      await messenger.ask(VALIDATOR.transact, { command: { type: 'Touch', account: wallet.address } });
     await ledgerRunner.sync();
     return {
       configured: true,

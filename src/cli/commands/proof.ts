@@ -1,6 +1,7 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { type Command, Option } from 'commander';
 import { asValue, printable } from '../../base/refusal.ts';
+import { MISLEADING } from '../../base/text/characters.ts';
 import { counted, formatSize } from '../../base/text/quantities.ts';
 import { parseByteRange, wholeNumber } from '../../base/text/units.ts';
 import { explainingText, fileRefusal, readTextFile } from '../../base/text/user-files.ts';
@@ -29,6 +30,9 @@ import { isStandardOutput } from '../terminal/standard-streams.ts';
 import type { TrustFlags } from '../trust-flags.ts';
 import { describeScope, readCheckpointFile, readTrust, withTrustOptions } from '../trust-flags.ts';
 import { partitionOption } from './message.ts';
+
+/** The em dash that starts each signature line of a checkpoint belongs there. */
+const FOREIGN_TO_RECEIPTS = new RegExp(String.raw`(?!(?<=\\n)—)${MISLEADING.source}`, 'u');
 
 type ReceiptFlags = SignerFlags & {
   output?: string;
@@ -168,9 +172,9 @@ async function verify(path: string, flags: VerifyFlags): Promise<void> {
       content: file?.content,
       key: flags.reference,
     };
-    const statement = await explainingText(await readTextFile(path, 'receipt', RECEIPT_KIB_MAX), (text) =>
-      checkReceipt(parseReceipt(text), flags.genesis, means),
-    );
+    const text = await readTextFile(path, 'receipt', RECEIPT_KIB_MAX);
+    const receipt = await explainingText(text, parseReceipt, FOREIGN_TO_RECEIPTS);
+    const statement = await checkReceipt(receipt, flags.genesis, means);
     print(
       flags.json,
       { ok: true, ...statement },

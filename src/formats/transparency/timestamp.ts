@@ -6,6 +6,7 @@ import {
   ExtKeyUsage,
   MessageImprint,
   SignedData,
+  type SignedDataVerifyResult,
   TimeStampReq,
   TimeStampResp,
   TSTInfo,
@@ -102,20 +103,26 @@ export async function verifyTimestamp(
   if (!STRONG_DIGESTS.includes(signerInfo.digestAlgorithm.algorithmId))
     throw badTimestamp('it is signed with a weak digest');
 
-  const { signatureVerified, signerCertificate, certificatePath } = await signed
-    .verify({
-      signer: 0,
-      data: new Uint8Array(data).buffer,
-      trustedCerts: authorities ?? [],
-      checkChain: authorities !== undefined,
-      passedWhenNotRevValues: true,
-      extendedMode: true,
-    })
-    .catch((cause) => Promise.reject(badTimestamp(printable(messageOf(cause)).slice(0, 200), cause)));
+  const verify = (trustedCerts: Authorities | null): Promise<SignedDataVerifyResult> =>
+    signed
+      .verify({
+        signer: 0,
+        data: new Uint8Array(data).buffer,
+        trustedCerts: trustedCerts ?? [],
+        checkChain: trustedCerts !== null,
+        passedWhenNotRevValues: true,
+        extendedMode: true,
+      })
+      .catch((cause) => Promise.reject(badTimestamp(printable(messageOf(cause)).slice(0, 200), cause)));
+  const { signatureVerified, signerCertificate } = await verify(null);
   if (!signatureVerified || !signerCertificate) throw badTimestamp('its signature is false');
-  // The library checks the chain of whichever certificate it takes for the leaf.
-  if (authorities && !isSame(certificatePath?.[0], signerCertificate))
-    throw badTimestamp('no trusted CA issued its certificate');
+  // A verifier may trust the authority's own certificate, and then needs no chain.
+  if (authorities && !authorities.some((trusted) => isSame(trusted, signerCertificate))) {
+    // The library checks the chain of whichever certificate it takes for the leaf.
+    const chain = await verify(authorities).catch(() => null);
+    if (!isSame(chain?.certificatePath?.[0], signerCertificate))
+      throw badTimestamp('its certificate does not lead to the CA that was given, as of its time');
+  }
   if (!isForTimeStamping(signerCertificate)) throw badTimestamp('its certificate is not for time stamping');
   if (!(signerCertificate.notBefore.value <= genTime && genTime <= signerCertificate.notAfter.value))
     throw badTimestamp('its certificate was not valid at that time');

@@ -119,26 +119,27 @@ function examineOutsideParties({ problem, parties }: AttestationStatus): Check {
   const failing = parties
     .filter((party) => party.problem)
     .sort((one, other) => Number(other.fork) - Number(one.fork));
-  const slow = parties.filter((party) => !party.problem && (party.answerMs ?? 0) > SLOW_ANSWER_MS);
-  const detail = [
+  const doubtsOf = ({ answered, answerMs, caveat }: PartyStatus): string[] => [
+    ...(caveat ? [caveat] : []),
+    ...(Number(answerMs) > SLOW_ANSWER_MS
+      ? [`It is slow, and takes ${Math.round(Number(answerMs) / 1000)} s to answer.`]
+      : []),
+    ...(answered ? [] : ['It has not answered since this node started.']),
+  ];
+  const troubles = [
     ...failing.map((party) => `${named(party)}: ${party.problem}`),
-    ...slow.map(
-      (party) =>
-        `${named(party)} is slow: it takes ${Math.round(Number(party.answerMs) / 1000)} s to answer.`,
-    ),
-  ].join(' ');
-  const waiting = parties.filter(({ attestedSize }) => attestedSize === 0);
+    ...parties
+      .filter((party) => !party.problem && doubtsOf(party).length > 0)
+      .map((party) => `${named(party)}: ${doubtsOf(party).join(' ')}`),
+  ];
+  const reached = `${parties.map(({ name, attestedSize }) => `${quote(name)} has attested ${attestedSize} ledger entries`).join(', and ')}.`;
+  const detail = [...troubles, reached].join(' ');
   return judged(
     'Witnesses',
-    `${parties.map(({ name, attestedSize }) => `${quote(name)} has attested ${attestedSize} ledger entries`).join(', and ')}.`,
+    reached,
     [problem !== null, 'problem', String(problem)],
     [failing.some(({ fork }) => fork), 'problem', detail],
-    [detail !== '', 'warning', detail],
-    [
-      waiting.length > 0,
-      'warning',
-      waiting.map((party) => `${named(party)} has attested nothing yet.`).join(' '),
-    ],
+    [troubles.length > 0, 'warning', detail],
   );
 }
 

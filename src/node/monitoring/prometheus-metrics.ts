@@ -81,7 +81,7 @@ export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
     [
       'skep_witness_up',
       'Whether a witness or time-stamp authority gave a good answer when last asked',
-      byParty(({ problem }) => Number(problem === null)),
+      byParty(({ answered, problem }) => Number(answered && problem === null)),
     ],
     [
       'skep_witness_fork',

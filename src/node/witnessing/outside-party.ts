@@ -15,6 +15,8 @@ export interface OutsideParty {
   readonly name: string;
   /** What the ledger knows it by. */
   readonly id: Buffer;
+  /** What speaks against it although it answers. */
+  readonly caveat?: string | null;
   /** Resolves with its word once that is checked, or throws a refusal that says what is wrong. */
   attest(checkpoint: Checkpoint, signal: AbortSignal): Promise<Attestation>;
 }
@@ -52,6 +54,8 @@ export async function post(
     method: 'POST',
     headers: { 'content-type': type },
     signal,
+    // A connection that was kept may be closed by the other side just as it is used.
+    agent: false,
   });
   const silence = new Refusal('no_answer', `It gave no answer within ${ANSWER_WITHIN_MS / 1000} s.`);
   let isLate = false;

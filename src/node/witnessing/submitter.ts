@@ -24,7 +24,11 @@ export type PartyStatus = {
   kind: 'witness' | 'authority';
   attestedSize: number;
   answerMs: number | null;
+  /** False until it has given this node, or another, a good answer since this one started. */
+  answered: boolean;
   problem: string | null;
+  /** What speaks against it although it answers. */
+  caveat: string | null;
   fork: boolean;
 };
 
@@ -36,6 +40,9 @@ const RETRY_MS_MIN = 1000;
 export class Submitter {
   failure: { refusal: Refusal; at: number } | null = null;
   private failures = 0;
+  private hasAnswered = false;
+  /** What the ledger had on record for it at the last look. */
+  private sizeOnRecord: number | null = null;
   private answerMs: number | null = null;
   private askedAt: number | null = null;
 
@@ -56,18 +63,24 @@ export class Submitter {
       kind: this.kind,
       attestedSize: await this.attestedSize(),
       answerMs: waitingMs === null ? this.answerMs : Math.max(waitingMs, this.answerMs ?? 0),
+      answered: this.hasAnswered,
       problem: this.failure?.refusal.message ?? null,
+      caveat: this.party.caveat ?? null,
       fork: this.failure?.refusal instanceof Fork,
     };
   }
 
-  /** Whether the party lacks this checkpoint, and has had its rest after a failure. */
+  /**
+   * Whether the party is to be asked, and has had its rest after a failure. It is asked once after a start even
+   * with nothing new, because the ledger may have been restored to an earlier point.
+   */
   async isDue(size: number, { isUrgent }: { isUrgent: boolean }): Promise<boolean> {
-    if (size <= (await this.attestedSize())) {
-      // Another node has got through to it.
-      this.succeed();
+    const recorded = await this.attestedSize();
+    // Another node has got through to it.
+    if (recorded > (this.sizeOnRecord ?? recorded)) this.succeed();
+    this.sizeOnRecord = recorded;
+    if (size === 0 || size < recorded || (size === recorded && this.hasAnswered && !this.failure))
       return false;
-    }
     const restMs = isUrgent ? RETRY_MS_MIN : Math.min(RETRY_MS_MAX, RETRY_MS_MIN * 2 ** (this.failures - 1));
     return !this.failure || performance.now() - this.failure.at >= restMs;
   }
@@ -86,6 +99,7 @@ export class Submitter {
       });
     if (signal.aborted) return;
     if (event instanceof Refusal) return this.fail(event);
+    if (size <= (await this.attestedSize())) return this.succeed();
     const refusal = await messenger.ask(VALIDATOR.observe, { event }).then(() => null, asValue);
     await ledgerRunner.sync();
     if (refusal && size > (await this.attestedSize()))
@@ -96,7 +110,7 @@ export class Submitter {
   private succeed(): void {
     if (this.failure)
       this.deps.logger.info(`The ${this.kind} ${quote(this.party.name)} attests checkpoints again.`);
-    [this.failure, this.failures] = [null, 0];
+    [this.failure, this.failures, this.hasAnswered] = [null, 0, true];
   }
 
   /** A fork stays reported until the witness cosigns again, whatever else goes wrong meanwhile. */

@@ -1,4 +1,5 @@
-import { Refusal } from '../../base/refusal.ts';
+import type { Logger } from 'pino';
+import { quote, Refusal } from '../../base/refusal.ts';
 import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { Peers } from '../../cluster/peers.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
@@ -22,6 +23,7 @@ import type { OutsideParty } from './outside-party.ts';
 import { badAnswer, Fork, post, requirePlausibleTime, unexpectedStatus } from './outside-party.ts';
 
 export type WitnessDeps = {
+  logger: Logger;
   ledger: Ledger;
   ledgerRunner: LedgerFollower;
   peers: Peers;
@@ -49,6 +51,7 @@ export class WitnessAhead extends Error {
 export class Witness implements OutsideParty {
   readonly name: string;
   readonly id: Buffer;
+  caveat: string | null = null;
   private readonly url: URL;
   /** The size of the latest checkpoint that it says it has cosigned. */
   private seenSize = 0;
@@ -64,11 +67,8 @@ export class Witness implements OutsideParty {
   }
 
   async attest(checkpoint: Checkpoint, signal: AbortSignal): Promise<Attestation> {
-    // If the witness has lost what it knew, it says so with its size.
-    let old = Math.min(
-      checkpoint.size,
-      Math.max(this.seenSize, await attestedSizeOf(this.deps.ledger, this.id)),
-    );
+    const cosignedSize = Math.max(this.seenSize, await attestedSizeOf(this.deps.ledger, this.id));
+    let old = Math.min(checkpoint.size, cosignedSize);
     for (let tries = 0; tries < TRIES_MAX; tries++) {
       const body = await this.requestFrom(old, checkpoint);
       const answer = await post(
@@ -86,9 +86,16 @@ export class Witness implements OutsideParty {
         throw new Fork(`it has seen another root for the first ${old} entries`);
       if (told === undefined) throw badAnswer('its conflict names no size');
       old = Number(told);
+      if (old < cosignedSize) this.noteForgetting(cosignedSize, old);
       if (old > checkpoint.size) await this.rejectAhead(old);
     }
     throw new Refusal('unavailable', 'It keeps naming other sizes for the last checkpoint that it saw.');
+  }
+
+  private noteForgetting(cosignedSize: number, rememberedSize: number): void {
+    const isNews = this.caveat === null;
+    this.caveat = `It cosigned ${cosignedSize} entries and later knew of only ${rememberedSize}, so it could have cosigned another history. Tell its operator and your auditors.`;
+    if (isNews) this.deps.logger.warn(`The witness ${quote(this.name)} has lost its records. ${this.caveat}`);
   }
 
   private async rejectAhead(size: number): Promise<never> {
