@@ -3,7 +3,19 @@ import { uptime } from 'node:os';
 /** Some systems give their uptime in whole seconds, so a smaller difference means nothing. */
 const SLEEP_MS_MIN = 2000;
 
-const MACHINE = { uptimeMs: (): number => uptime() * 1000, awakeMs: (): number => performance.now() };
+const UPTIME_AGE_MS_MAX = 100;
+
+let lastRead = { wallMs: 0, uptimeMs: 0 };
+
+/** Reading it opens a file, and every request asks. A sleep moves the wall clock, so it is seen at once. */
+function recentUptimeMs(): number {
+  const wallMs = Date.now();
+  if (Math.abs(wallMs - lastRead.wallMs) > UPTIME_AGE_MS_MAX)
+    lastRead = { wallMs, uptimeMs: uptime() * 1000 };
+  return lastRead.uptimeMs;
+}
+
+const MACHINE = { uptimeMs: recentUptimeMs, awakeMs: (): number => performance.now() };
 
 /**
  * Returns a monotonic clock, in milliseconds, that also counts the time that the machine sleeps.
