@@ -98,12 +98,16 @@ test("a message's receipt discloses no other message, and no mutation of a recei
     'bad_proof',
   );
 
+  // Hex in the other case is the same receipt. Keys differ in each run, so a mutation may or may not hit one.
+  const withoutContent = await verifyReceipt(text, { genesis });
+  const upperCased = text.replace(/"[0-9a-f]{64}"/g, (hex) => hex.toUpperCase());
+  expect(upperCased).not.toBe(text);
+  expect(await verifyReceipt(upperCased, { genesis })).toEqual(withoutContent);
   let refused = 0;
   for (const mutated of mutations(Buffer.from(text), 300, 'receipt')) {
     const outcome = await verifyReceipt(String(mutated), { genesis }).catch((error) => error);
-    // Hex in the other case is the same receipt.
     if (outcome.reason) refused++;
-    else expect(outcome).toEqual({ ...statement, contentChecked: false });
+    else expect(outcome).toEqual(withoutContent);
   }
   expect(refused).toBeGreaterThan(285);
   expect(await reasonOf(verifyReceipt(' '.repeat(600_000) + text, { genesis }))).toBe('too_large');
