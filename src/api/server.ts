@@ -13,10 +13,11 @@ import { ownerChunkRoutes } from './bee/owner-chunk-routes.ts';
 import { keepingRoutes } from './bee/pin-and-tag-routes.ts';
 import { stampRoutes } from './bee/stamp-routes.ts';
 import { topologyRoutes } from './bee/topology-routes.ts';
-import { type AccessOptions, type Audience, Gate } from './http/access.ts';
+import type { RouteAccess } from './http/access.ts';
+import { type AccessOptions, Gate } from './http/access.ts';
 import { addProbes } from './http/probes.ts';
 import { hideContentType } from './http/requests.ts';
-import { addRoutes, type Routes } from './http/routes.ts';
+import { accessOf, addRoutes, type Routes } from './http/routes.ts';
 import { FRAME_BYTES_MAX } from './http/served-socket.ts';
 import { Upgrades } from './http/socket-upgrades.ts';
 import { rpcRoutes } from './rpc/rpc-routes.ts';
@@ -27,6 +28,9 @@ import { proofRoutes } from './skep/proof-routes.ts';
 import { skepRoutes } from './skep/skep-routes.ts';
 import { streamRoutes } from './skep/stream-routes.ts';
 import { witnessRoutes } from './skep/witness-routes.ts';
+import { objectRoutes } from './vaults/object-routes.ts';
+import { tenantRoutes } from './vaults/tenant-routes.ts';
+import { vaultRoutes } from './vaults/vault-routes.ts';
 
 export type ApiOptions = AccessOptions & {
   host: string;
@@ -67,6 +71,15 @@ const SKEP_ROUTES: Routes = {
   ...proofRoutes,
   ...witnessRoutes,
   ...operatorRoutes,
+  ...vaultRoutes,
+  ...objectRoutes,
+  ...tenantRoutes,
+  'GET /skep/routes': () => ({
+    routes: Object.entries({ ...BEE_ROUTES, ...SKEP_ROUTES }).map(([route, served]) => ({
+      route,
+      ...accessOf(route, served),
+    })),
+  }),
 };
 
 /** Bee's HTTP API and Skep's own. It listens before the node has started, and says so until then. */
@@ -140,11 +153,17 @@ export class ApiServer {
       reply.headers({ 'x-content-type-options': 'nosniff', 'content-security-policy': SANDBOX });
       hideContentType(request);
       if (request.method === 'OPTIONS') return gate.preflight(request, reply);
-      const { audience = 'operator' } = request.routeOptions.config as { audience?: Audience };
+      // What is no route gets its 404, from tenants too.
+      const {
+        audience = 'operator',
+        tenants = true,
+        reads = true,
+      } = request.routeOptions.config as Partial<RouteAccess>;
       if (this.options.departure && audience !== 'probe')
         throw new Refusal('unavailable', this.options.departure);
-      gate.admit(request, reply, audience, this.node?.consoleKey);
-      if (audience !== 'probe' && !request.ws) this.begin(reply);
+      await gate.admit(request, reply, { audience, tenants, reads }, this.node);
+      // The client may have left while its key was checked.
+      if (audience !== 'probe' && !request.ws && !reply.raw.destroyed) this.begin(reply);
     });
     app.removeAllContentTypeParsers();
     app.addContentTypeParser('*', (_request, _body, done) => done(null));

@@ -12,8 +12,9 @@ import { LEDGER } from '../log/names.ts';
 import type { Projection } from '../log/projection.ts';
 import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
-import type { KindName, LOG_KINDS } from '../projections/log-kinds.ts';
+import type { KindName, LOG_KINDS, ShardLog } from '../projections/log-kinds.ts';
 import { logNamesOf, shardLogsOf } from '../projections/log-kinds.ts';
+import { VaultShard } from '../projections/vaults/vault-shard.ts';
 import { isCurrent } from '../rules/ledger/members.ts';
 import type { Member } from '../rules/ledger/state.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
@@ -30,6 +31,7 @@ import { withScope } from './report.ts';
 import { withScratchFolder, withScratchStore } from './scratch.ts';
 import { ServerCheck } from './server-check.ts';
 import { Tally } from './tally.ts';
+import { VaultCheck } from './vault-check.ts';
 import type { Due } from './witness-check.ts';
 import { WitnessCheck } from './witness-check.ts';
 
@@ -118,6 +120,7 @@ type Reading = {
 class Audit {
   private readonly ledgerAudit: LedgerAudit;
   private readonly witnessCheck: WitnessCheck;
+  private readonly vaultCheck: VaultCheck;
   private readonly serverCheck: ServerCheck;
   private readonly tails: LogTails;
   private readonly nodes: NodeReport[] = [];
@@ -133,7 +136,8 @@ class Audit {
     private readonly reading: Reading,
   ) {
     this.witnessCheck = new WitnessCheck(auditor, store, ledger);
-    this.ledgerAudit = new LedgerAudit(auditor, store, ledger, this.witnessCheck);
+    this.vaultCheck = new VaultCheck(auditor, store, ledger);
+    this.ledgerAudit = new LedgerAudit(auditor, store, ledger, this.witnessCheck, this.vaultCheck);
     this.serverCheck = new ServerCheck(auditor, ledger, reading.challenge);
     this.tails = new LogTails(auditor, ledger, reading.later);
   }
@@ -156,6 +160,9 @@ class Audit {
       attested: attested?.size ?? null,
       attestedBy: attested?.parties ?? [],
       messages: this.messages,
+      versions: this.vaultCheck.figures.versions,
+      erasures: this.vaultCheck.figures.erasures,
+      erasuresPending: this.vaultCheck.figures.pending,
       entriesAhead: times.ahead,
       replication: holdings?.replication ?? null,
       chunksHashed: options.bytes ? this.chunksHashed : null,
@@ -214,19 +221,30 @@ class Audit {
   }
 
   private async auditShards(): Promise<void> {
-    const { store, ledger, crossCheck } = this;
+    const { store, ledger, crossCheck, vaultCheck } = this;
     // Every kind of log is replayed. These are what the report and the cross-check take from some of them.
-    const checks: { [Kind in KindName]?: LogChecks<Value<(typeof LOG_KINDS)[Kind]['events']>> } = {
-      stamps: { check: (entry) => crossCheck.noteStamps(entry) },
+    const checksOf = (
+      shard: ShardLog,
+    ): { [Kind in KindName]?: LogChecks<Value<(typeof LOG_KINDS)[Kind]['events']>> } => ({
+      stamps: { check: (entry) => crossCheck.noteStamps(entry).finally(() => vaultCheck.noteShard(entry)) },
+      vaults: {
+        check: (entry) => crossCheck.noteVaults(entry, shard).finally(() => vaultCheck.noteShard(entry)),
+      },
       messages: {
         check: ({ events }) => {
           this.messages += events.length;
           return [];
         },
       },
-    };
-    for (const { kind, kindName, shard } of shardLogsOf(ledger))
-      await this.replay(store, kind.open(store, ledger, shard), checks[kindName] ?? {});
+    });
+    let isWhole = true;
+    for (const shard of shardLogsOf(ledger)) {
+      const projection = shard.kind.open(store, ledger, shard.shard);
+      if (!(await this.replay(store, projection, checksOf(shard)[shard.kindName] ?? {}))) isWhole = false;
+      if (projection instanceof VaultShard) await crossCheck.noteVaultEnds(projection);
+      await crossCheck.noteErasures(shard.log);
+    }
+    if (isWhole) await vaultCheck.conclude();
   }
 
   private async auditNodes(shardsReplayed: Promise<void>): Promise<void> {
@@ -273,13 +291,16 @@ class Audit {
       compared,
     });
     if (!compared) crossCheck.silentLogs.add(localstore.log);
+    await shardsReplayed;
     await crossCheck.noteReserve(localstore);
+    await this.vaultCheck.noteMember(localstore);
     await this.requireGone(localstore, member);
     if (!isWhole || !auditor.options.bytes || !auditor.source.chunksOf) return;
     const { sound, evicted } = await auditMemberBytes(auditor, localstore, member, {
       genesis: ledger.genesis,
       challenge: ledger.rulesVersion >= 2 ? this.reading.challenge : null,
-      isAcknowledged: (upload) => shardsReplayed.then(() => crossCheck.isAcknowledged(upload)),
+      liveStamps: crossCheck.liveStamps,
+      isAcknowledged: (upload) => crossCheck.isAcknowledged(upload),
     });
     this.chunksHashed += sound;
     if (evicted.length > 0) this.evictions.set(localstore.log, evicted);

@@ -1,5 +1,5 @@
 import { hex, mapKey } from '../base/bytes.ts';
-import { at, mapAhead } from '../base/collections.ts';
+import { at, mapAhead, memoized } from '../base/collections.ts';
 import { asValue } from '../base/refusal.ts';
 import { possessionDigest } from '../events/sync-statements.ts';
 import { isSignedBy } from '../formats/keys/identity.ts';
@@ -11,6 +11,8 @@ import type { Localstore, UploadKey } from '../projections/localstore/localstore
 import { decodeChunk } from '../projections/localstore/rows.ts';
 import { entriesOf } from '../projections/read-entries.ts';
 import type { Member } from '../rules/ledger/state.ts';
+import { uploadName } from '../rules/localstore/chunks.ts';
+import type { LiveStamps } from './live-stamps.ts';
 import type { LogAuditor } from './log-auditor.ts';
 import type { AuditSource } from './manifest.ts';
 import type { Tally } from './tally.ts';
@@ -25,6 +27,7 @@ export type MemberBytes = { sound: number; evicted: Buffer[] };
 export type ByteChecks = {
   genesis: Buffer;
   challenge: Buffer | null;
+  liveStamps: LiveStamps;
   isAcknowledged(upload: UploadKey): Promise<boolean>;
 };
 
@@ -38,6 +41,7 @@ export async function auditMemberBytes(
   const place = { log: localstore.log, index: (localstore.cursor?.size ?? 1) - 1 };
   const hasher = await loadHasher();
   const suspects = new Map<string, Buffer>();
+  const drops = new LaterDrops(auditor, localstore.log);
   let [sound, unsound] = [0, 0];
   const checked = mapAhead(localstore.reserve(), READS_AHEAD, async (page) => {
     const addresses = page.map(({ address }) => address);
@@ -50,10 +54,13 @@ export async function auditMemberBytes(
   try {
     for await (const page of checked) {
       auditor.step();
-      for (const { address, isSound } of page) {
-        if (isSound) sound++;
-        else if (await isProvisional(localstore, address, checks)) continue;
-        else if (suspects.size < SUSPECTS_MAX) suspects.set(mapKey(address), address);
+      const missing = page.filter(({ isSound }) => !isSound).map(({ address }) => address);
+      sound += page.length - missing.length;
+      if (missing.length > 0) await drops.catchUp();
+      for (const address of missing) {
+        const owing = await owingUploads(localstore, address, checks);
+        if (owing.length === 0 || drops.excuse(address, owing)) continue;
+        if (suspects.size < SUSPECTS_MAX) suspects.set(mapKey(address), address);
         else unsound++;
       }
     }
@@ -71,7 +78,7 @@ export async function auditMemberBytes(
       { ...place, signer: member.signer },
       damagedChunks(suspects.size + unsound, example),
     );
-  return { sound, evicted };
+  return { sound, evicted: [...evicted, ...drops.examples.values()] };
 }
 
 export function damagedChunks(count: number, example: Buffer): string {
@@ -101,16 +108,54 @@ async function soundAmong(
   return new Set(vouched.map(mapKey).filter((key) => found.has(key)));
 }
 
-/** What only an unfinished upload holds may have been dropped since. */
-async function isProvisional(
+/** The uploads for which the member must have the chunk. What is unfinished, released or erased may be gone. */
+async function owingUploads(
   localstore: Localstore,
   address: Buffer,
-  { isAcknowledged }: ByteChecks,
-): Promise<boolean> {
+  { isAcknowledged, liveStamps }: ByteChecks,
+): Promise<UploadKey[]> {
   const [location] = await localstore.locate([address]);
-  for (const stampRef of location ? decodeChunk(location.row, 0).stampRefs : [])
-    if (stampRef.uploadId.equals(NO_UPLOAD) || (await isAcknowledged(stampRef))) return false;
-  return true;
+  const stampRefs = location
+    ? decodeChunk(location.row, 0).stampRefs.map((stampRef) => ({ ...stampRef, address }))
+    : [];
+  const owing: UploadKey[] = [];
+  for (const stampRef of await liveStamps.among(stampRefs))
+    if (stampRef.uploadId.equals(NO_UPLOAD) || (await isAcknowledged(stampRef))) owing.push(stampRef);
+  return owing;
+}
+
+/** The uploads that a member's log is said to have dropped since it was replayed, as when a version is removed. */
+class LaterDrops {
+  /** One chunk of each, for a second replay to confirm. */
+  readonly examples = new Map<string, Buffer>();
+  private readonly dropped = new Set<string>();
+  private position: number;
+
+  constructor(
+    private readonly auditor: LogAuditor,
+    private readonly log: string,
+  ) {
+    this.position = auditor.endOf(log) ?? 0;
+  }
+
+  async catchUp(): Promise<void> {
+    const end = await presentEndOf(this.auditor, this.log);
+    for await (const { events } of entriesOf(this.auditor.source.log(this.log), this.position, end))
+      for (const event of events) if (event.type === 'UploadDropped') this.dropped.add(uploadName(event));
+    this.position = Math.max(this.position, end);
+  }
+
+  /** Whether all these uploads were dropped. */
+  excuse(address: Buffer, uploads: readonly UploadKey[]): boolean {
+    const names = uploads.map(uploadName);
+    const isDropped = names.every((name) => this.dropped.has(name));
+    if (isDropped) for (const name of names) memoized(this.examples, name, () => address);
+    return isDropped;
+  }
+}
+
+async function presentEndOf({ source }: LogAuditor, log: string): Promise<number> {
+  return (await source.manifest()).logs.find(({ name }) => name === log)?.messages ?? 0;
 }
 
 /**
@@ -118,10 +163,10 @@ async function isProvisional(
  * allowed.
  */
 async function* evictedSince(auditor: LogAuditor, log: string): AsyncGenerator<Buffer> {
-  const end = (await auditor.source.manifest()).logs.find(({ name }) => name === log)?.messages ?? 0;
+  const end = await presentEndOf(auditor, log);
   for await (const { events } of entriesOf(auditor.source.log(log), auditor.endOf(log) ?? 0, end)) {
     for (const event of events) {
-      if (event.type === 'ChunksEvicted') yield* event.addresses;
+      if (event.type === 'ChunksEvicted' || event.type === 'ChunksErased') yield* event.addresses;
       if (event.type === 'ChunksSynced' && event.handedOver)
         yield* event.stampRefs.map(({ address }) => address);
     }

@@ -8,11 +8,15 @@ import { CHUNKS_PER_READ_MAX } from '../formats/swarm/chunk-answers.ts';
 import { loadHasher } from '../formats/swarm/hasher.ts';
 import { chunksMatching } from '../formats/swarm/verified-chunks.ts';
 import { badProof } from '../log/entry-excerpt.ts';
+import type { Ledger } from '../projections/ledger/ledger.ts';
 import { entriesOf } from '../projections/read-entries.ts';
+import type { KeyValueStore } from '../storage/key-value.ts';
 import { countUnexported } from './audit.ts';
 import type { ExportFolder } from './export-folder.ts';
 import { ExportedChunks } from './exported-chunks.ts';
-import { withExportedLedger, withExportedLocalstore } from './exported-state.ts';
+import type { ExportedLogs } from './exported-state.ts';
+import { withExportedLedger, withExportedLocalstore, withExportedStamps } from './exported-state.ts';
+import type { LiveStamps } from './live-stamps.ts';
 import type { Manifest } from './manifest.ts';
 import { withScratchStore } from './scratch.ts';
 
@@ -64,20 +68,41 @@ function countLost(folder: ExportFolder, manifest: Manifest, exported: ExportedC
   return withScratchStore((counted) =>
     withExportedLedger(logs, async (ledger) => {
       // What went with a removed member stands in no reserve, and only an audit finds it in the stamps logs.
-      if (ledger.size > 0 && ledger.roster.all.some(({ status }) => status === 'removed'))
+      if (ledger.size === 0) return 0;
+      if (ledger.roster.all.some(({ status }) => status === 'removed'))
         return countUnexported(folder.asSource({ manifest, chunksThrough: [] }));
-      let lost = 0;
-      for (const { overlay } of ledger.size > 0 ? ledger.roster.current : []) {
-        await withExportedLocalstore(logs, ledger, overlay, async (localstore) => {
-          for await (const page of localstore.reserve()) {
-            const lacking = await exported.lacking(page.map(({ address }) => address));
-            const seen = await counted.getMany(lacking);
-            lost += lacking.filter((_, index) => at(seen, index) === null).length;
-            await counted.write(lacking.map((key) => ({ key, value: EMPTY })));
-          }
-        });
-      }
-      return lost;
+      return withExportedStamps(logs, ledger, (liveStamps) =>
+        countLacking({ logs, ledger, liveStamps, exported, counted }),
+      );
     }),
   );
+}
+
+async function countLacking({
+  logs,
+  ledger,
+  liveStamps,
+  exported,
+  counted,
+}: {
+  logs: ExportedLogs;
+  ledger: Ledger;
+  liveStamps: LiveStamps;
+  exported: ExportedChunks;
+  counted: KeyValueStore;
+}): Promise<number> {
+  let lost = 0;
+  for (const { overlay } of ledger.roster.current) {
+    await withExportedLocalstore(logs, ledger, overlay, async (localstore) => {
+      for await (const page of localstore.reserve()) {
+        const absent = await exported.lacking(page.map(({ address }) => address));
+        const areHeld = await liveStamps.areHeld(localstore, absent);
+        const lacking = absent.filter((_, index) => areHeld[index]);
+        const seen = await counted.getMany(lacking);
+        lost += lacking.filter((_, index) => at(seen, index) === null).length;
+        await counted.write(lacking.map((key) => ({ key, value: EMPTY })));
+      }
+    });
+  }
+  return lost;
 }

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { open, readdir } from 'node:fs/promises';
 import { join } from 'node:path';
+import { EMPTY, ZERO_HASH } from '../base/bytes.ts';
 import { at } from '../base/collections.ts';
 import { tryLock } from '../base/native/packages.ts';
 import { codeOf, messageOf, quote, Refusal } from '../base/refusal.ts';
@@ -27,6 +28,8 @@ const INDEX_FILE_BYTES_MAX = 32 * 1024 * 1024;
  */
 const [CHUNKS, CHUNK_ADDRESSES] = ['chunks', 'chunk-addresses'];
 export const FRAME_CHUNKS = 64;
+/** Stands in a frame for the address of a chunk that was erased. */
+const DROPPED = ZERO_HASH;
 
 /**
  * `chunksThrough` is how many messages of each node log have had their chunks exported. Null without chunks.
@@ -140,7 +143,9 @@ export class ExportFolder {
         'archive_damaged',
         `Frame ${number} of the chunks has not as many bodies as addresses.`,
       );
-    return bodies.map((body, index) => ({ ...body, address: at(named, index) }));
+    return bodies
+      .map((body, index) => ({ ...body, address: at(named, index) }))
+      .filter(({ address }) => !address.equals(DROPPED));
   }
 
   async addressesIn(number: number): Promise<Buffer[]> {
@@ -160,6 +165,43 @@ export class ExportFolder {
       ]);
     });
     return number;
+  }
+
+  /**
+   * Rewrites both tables without these chunks, given by frame. The addresses go first, so that every frame can be
+   * read if this is cut off, and `hasRemnants` then finds the bodies that are left.
+   */
+  async dropChunks(byFrame: ReadonlyMap<number, Buffer[]>): Promise<void> {
+    const blanks = new Map<number, boolean[]>();
+    await this.freezer.migrate(CHUNK_ADDRESSES, (item, frame) => {
+      const named = decode(addresses, this.sound(item), 'addresses');
+      const kept = named.map((address) =>
+        byFrame.get(frame)?.some((gone) => gone.equals(address)) ? DROPPED : address,
+      );
+      const isBlank = kept.map((address) => address.equals(DROPPED));
+      if (isBlank.includes(true)) blanks.set(frame, isBlank);
+      return encode(addresses, kept);
+    });
+    await this.freezer.migrate(CHUNKS, (item, frame) => {
+      const isBlank = blanks.get(frame);
+      if (!isBlank) return this.sound(item);
+      const bodies = decode(frameBodies, this.sound(item), 'frame');
+      return encode(
+        frameBodies,
+        bodies.map((body, index) => (isBlank[index] ? { span: 0n, payload: EMPTY } : body)),
+      );
+    });
+  }
+
+  async hasRemnants(): Promise<boolean> {
+    for (let frame = 0; frame < this.frameCount; frame++) {
+      const named = await this.addressesIn(frame);
+      if (!named.some((address) => address.equals(DROPPED))) continue;
+      const bodies = decode(frameBodies, at(await this.freezer.read(CHUNKS, frame, 1), 0), 'frame');
+      if (bodies.some(({ payload }, index) => payload.length > 0 && at(named, index).equals(DROPPED)))
+        return true;
+    }
+    return false;
   }
 
   /** The index goes last, so an export that is cut off leaves the one before it whole. */
@@ -184,6 +226,14 @@ export class ExportFolder {
       log: (name) => ({ name, read: (from, to) => this.logs.read(name, from, to) }),
       exported: { checkpoints: () => this.checkpoints(), frames: () => chunksThrough && this.frames() },
     };
+  }
+
+  private sound(item: Buffer | null): Buffer {
+    if (item) return item;
+    throw new Refusal(
+      'archive_damaged',
+      `The export in ${quote(this.path, 300)} has damaged chunks. Export into a new folder, and delete this one.`,
+    );
   }
 
   private async *frames(): AsyncGenerator<Chunk[]> {

@@ -6,6 +6,7 @@ import { isNodeLog } from '../events/localstore.ts';
 import { type LogMessage, type LogReader, logHalted } from '../log/stream-log.ts';
 import { eventCodecOf } from '../projections/log-kinds.ts';
 import { type ChunkCounts, exportChunks } from './export-chunks.ts';
+import { dropErasedChunks } from './export-erasures.ts';
 import { ExportFolder, type ExportIndex } from './export-folder.ts';
 import { exportedLength } from './exported-state.ts';
 import type { AuditSource, Manifest } from './manifest.ts';
@@ -18,6 +19,8 @@ export type ExportReport = ChunkCounts & {
   entries: number;
   added: number;
   hasChunks: boolean;
+  /** Chunks that were erased in the cluster, and that this run took out of the export. */
+  chunksErased: number;
   checkpoint: number | null;
 };
 /** With `quick`, the bytes of the chunks that earlier exports wrote are not read back. */
@@ -54,6 +57,8 @@ export async function exportCluster(
     const ends = manifest.logs.map(({ name, messages }) => ({ log: name, messages: messages ?? 0 }));
     const chunksThrough = hasChunks ? ends.filter(({ log }) => isNodeLog(log)) : null;
     await folder.commit({ manifest, chunksThrough }, checkpoint);
+    // Only now, because the logs that the earlier index named still owed these chunks.
+    const chunksErased = hasChunks ? await dropErasedChunks(folder, manifest) : 0;
     return {
       genesis: hex(genesis),
       stateRoot: hex0x(manifest.ledger.stateRoot),
@@ -61,6 +66,7 @@ export async function exportCluster(
       added,
       ...copied,
       hasChunks,
+      chunksErased,
       checkpoint: checkpoint?.size ?? null,
     };
   });

@@ -30,6 +30,11 @@ export class ExportedChunks {
     return addresses.filter((_, index) => !frames[index]);
   }
 
+  /** Null for one that is not there. */
+  async framesOf(addresses: Buffer[]): Promise<(number | null)[]> {
+    return (await this.store.getMany(addresses.map(frameKey))).map((value) => value && trailingNumber(value));
+  }
+
   async add(chunks: Chunk[]): Promise<void> {
     for (const frame of slices(chunks, FRAME_CHUNKS))
       await this.note(

@@ -1,10 +1,14 @@
 import { nodeLogName } from '../events/localstore.ts';
+import { isVaultLog } from '../events/vaults.ts';
 import type { LogArchive } from '../log/log-archive.ts';
 import type { Projection } from '../log/projection.ts';
 import { Replayer } from '../log/replayer.ts';
 import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
+import { shardLogsOf } from '../projections/log-kinds.ts';
+import { erasuresOf } from '../rules/ledger/logs.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
+import { LiveStamps } from './live-stamps.ts';
 import type { Manifest } from './manifest.ts';
 import { withScratchStore } from './scratch.ts';
 
@@ -23,6 +27,20 @@ export function withExportedLedger<T>(
     const ledger = await Ledger.open(store);
     await replay(exported, store, ledger, ledger);
     return use(ledger);
+  });
+}
+
+/** Replays the vaults logs, and those stamps logs that have erasures. */
+export function withExportedStamps<T>(
+  exported: ExportedLogs,
+  ledger: Ledger,
+  use: (liveStamps: LiveStamps) => Promise<T>,
+): Promise<T> {
+  return withScratchStore(async (store) => {
+    for (const { log, kind, shard } of shardLogsOf(ledger))
+      if (isVaultLog(log) || (await erasuresOf(ledger, log)) > 0)
+        await replay(exported, store, kind.open(store, ledger, shard), ledger);
+    return use(new LiveStamps(store));
   });
 }
 

@@ -22,6 +22,7 @@ import { keyOf, numberBytes, trailingNumber } from '../storage/keys.ts';
 import { mismatches } from './findings.ts';
 import type { AppliedEntry, LogAuditor, LogReport } from './log-auditor.ts';
 import { SCRATCH_SPACES } from './scratch.ts';
+import type { VaultCheck } from './vault-check.ts';
 import type { WitnessCheck } from './witness-check.ts';
 
 const anchorRecord = struct({ root: hash32, index: uint, time: uint, signer: account });
@@ -38,6 +39,7 @@ export class LedgerAudit {
     private readonly store: KeyValueStore,
     readonly ledger: Ledger,
     private readonly witnessCheck: WitnessCheck,
+    private readonly vaultCheck: VaultCheck,
   ) {}
 
   /** False if nothing can be judged by it. */
@@ -46,7 +48,10 @@ export class LedgerAudit {
     const { findings, options, source, manifest } = auditor;
     const replayed = await auditor.replay(this.store, ledger, ledger, {
       claimedSize: manifest.ledger.size,
-      check: async (entry) => [...(await this.check(entry)), ...(await this.witnessCheck.note(entry))],
+      check: async (entry) => {
+        this.vaultCheck.noteLedger(entry);
+        return [...(await this.check(entry)), ...(await this.witnessCheck.note(entry))];
+      },
     });
     if (replayed && ledger.size === 0) findings.add({ log: LEDGER, index: 0 }, 'The ledger has no genesis.');
     if (!replayed || ledger.size === 0) return false;

@@ -1,6 +1,7 @@
 import { counted } from '../base/text/quantities.ts';
 import { isoTime } from '../log/entry-time.ts';
-import type { Scope } from '../proofs/statement.ts';
+import type { Scope } from '../proofs/scope.ts';
+import { eitherIn } from '../proofs/scope.ts';
 import { outsideWordOf } from '../proofs/statement.ts';
 import type { Holdings, Replication } from './cross-check.ts';
 import type { Finding } from './findings.ts';
@@ -30,6 +31,11 @@ type Results = {
   attested: number | null;
   attestedBy: string[];
   messages: number;
+  /** How many versions were ever stored in vaults, and how many erasures are on record. */
+  versions: number;
+  erasures: number;
+  /** The overlays of the members that have yet to carry some of those out. */
+  erasuresPending: string[];
   /**
    * How many entries were dated ahead of the NATS server's clock, which therefore does not confirm their
    * time.
@@ -63,8 +69,7 @@ export function withScope(
   { options, source, isChallenged, holdings, tailEntries, latestTime }: Circumstances,
 ): AuditReport {
   const scope: Scope = { checked: [], notChecked: [] };
-  const either = (isChecked: unknown, yes: string, no: string): unknown =>
-    isChecked ? scope.checked.push(yes) : scope.notChecked.push(no);
+  const either = eitherIn(scope);
   const unless = (isMoot: unknown, no: string): unknown => isMoot || scope.notChecked.push(no);
   const { since, existedBy, attested, nodes, logs } = results;
   const isWhole = holdings !== null && logs.every(({ root }) => root !== null);
@@ -110,6 +115,21 @@ export function withScope(
     !options.policy?.logs.length,
     'The keys in the policy\'s "log" lines. Only their names were compared with the genesis hash.',
   );
+
+  if (results.versions > 0)
+    either(
+      isWhole,
+      'That no version of a vault was freed against its lock, and that each has its chunks.',
+      'The versions and locks of the vaults.',
+    );
+  const pending = results.erasuresPending.map((overlay) => overlay.slice(0, 16));
+  if (results.erasures > 0)
+    either(
+      isWhole && pending.length === 0,
+      `That every member has recorded carrying out the ${counted(results.erasures, 'erasure')}. Erased chunks do not count as lost.`,
+      `Whether all members carry out the erasures. These have yet to: ${pending.join(', ') || 'unknown'}.`,
+    );
+  unless(results.erasures === 0, 'Whether anyone has kept a copy of what was erased.');
 
   const silent = nodes.filter(({ compared }) => !compared).map(({ overlay }) => overlay.slice(0, 16));
   const whose = isChallenged ? 'as each signed it' : 'on the word of the node that passed it on';

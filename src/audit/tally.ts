@@ -10,6 +10,7 @@ import { Spill } from './spill.ts';
  * - `issued` and `stored` are events about a chunk, and `arriving` is one just after the log's end.
  * - `held` and `lost` are how a member's log leaves the chunk. `moving` is a hand-over to other members.
  * - `ended` is an upload's end in the stamps log, and `settled` in a node's.
+ * - `erased` is the erasure of a chunk's stamps in the stamps log, and `voided` in a node's.
  * - `exported` is a chunk whose bytes an export has.
  */
 const KINDS = [
@@ -22,11 +23,13 @@ const KINDS = [
   'exported',
   'ended',
   'settled',
+  'erased',
+  'voided',
 ] as const;
 export type FactKind = (typeof KINDS)[number];
 
 /**
- * `number` is a slot's position, how an upload ended, or a hand-over's time in seconds. `run` names what must
+ * `number` is a slot's position, how an upload ended, a hand-over's time in seconds, or an erasure's mark. `run` names what must
  * complete for a slot to count.
  */
 export type Fact = {

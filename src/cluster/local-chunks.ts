@@ -27,6 +27,9 @@ export class LocalChunks {
   /** Cached chunks that somebody has read. */
   readonly touched = new Subject<Buffer[]>();
   readonly damaged = new Subject<Located[]>();
+  /** While this is set, every read is refused with it. */
+  suspension: Refusal | null = null;
+  private readonly freeing = new Set<Promise<unknown>>();
   private readonly staged = new Map<number, Place[]>();
   private readonly reads = new Set<Promise<unknown>>();
 
@@ -37,7 +40,9 @@ export class LocalChunks {
     private readonly setAside: ChunkLookup | null = null,
   ) {
     // The entry that frees these slots is in the log, and NATS has acknowledged it.
-    localstore.changed.subscribe(({ freedSlots }) => void this.free(freedSlots));
+    localstore.changed.subscribe(
+      ({ freedSlots, erases }) => void this.free(freedSlots, { overwrite: erases }),
+    );
   }
 
   /** `touch` counts the read as a use of the cache. What a restore has set aside is found too. */
@@ -50,8 +55,17 @@ export class LocalChunks {
     });
   }
 
+  get hasSetAside(): boolean {
+    return this.setAside !== null;
+  }
+
   async readSetAside(addresses: readonly Buffer[]): Promise<(Chunk | null)[]> {
-    return (await this.setAside?.get(addresses)) ?? addresses.map(() => null);
+    if (!this.setAside) return addresses.map(() => null);
+    const [chunks, isErased] = await Promise.all([
+      this.setAside.get(addresses),
+      this.localstore.areErased(addresses),
+    ]);
+    return chunks.map((chunk, index) => (isErased[index] ? null : chunk));
   }
 
   /**
@@ -114,7 +128,8 @@ export class LocalChunks {
     });
   }
 
-  verify(located: readonly Located[]): Promise<(Chunk | null)[]> {
+  async verify(located: readonly Located[]): Promise<(Chunk | null)[]> {
+    if (this.suspension) throw this.suspension;
     return verifySlots(this.slots, this.hasher, located);
   }
 
@@ -143,10 +158,17 @@ export class LocalChunks {
   }
 
   /** Waits for the reads under way, which may have looked these slots up already. */
-  async free(slots: readonly number[]): Promise<void> {
+  async free(slots: readonly number[], terms?: { overwrite: boolean }): Promise<void> {
     if (slots.length === 0) return;
-    await Promise.allSettled(this.reads);
-    await this.slots.free(slots);
+    const freeing = Promise.allSettled(this.reads).then(() => this.slots.free(slots, terms));
+    this.freeing.add(freeing);
+    await freeing.finally(() => this.freeing.delete(freeing));
+  }
+
+  /** Resolves once no slot that the node's log has freed so far holds any bytes. */
+  async wipe(): Promise<void> {
+    await Promise.allSettled(this.freeing);
+    await this.slots.wipeFreeSlots();
   }
 
   private reading<T>(read: () => Promise<T>): Promise<T> {

@@ -2,17 +2,24 @@ import { mapKey } from '../base/bytes.ts';
 import { at, groupBy, memoized, slices } from '../base/collections.ts';
 import { isRefusal, Refusal } from '../base/refusal.ts';
 import { stampLogName } from '../events/stamps.ts';
+import { vaultLogName } from '../events/vaults.ts';
+import { PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
+import { isVaultBatch, shardOfVaultBatch } from '../formats/swarm/stamp.ts';
 import { shardOf } from '../log/names.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import { kindOf } from '../projections/log-kinds.ts';
 import { logAddressOf } from '../rules/ledger/logs.ts';
 import type { Member } from '../rules/ledger/state.ts';
-import type { BatchUsage } from '../rules/stamps/issuance.ts';
+import type { Vault } from '../rules/ledger/vaults/directory.ts';
+import { Directory, OPERATOR } from '../rules/ledger/vaults/directory.ts';
+import type { BatchUsage, UploadStatus } from '../rules/stamps/issuance.ts';
 import type { AnyRunner } from './logs.ts';
 import type { Peers } from './peers.ts';
 import type { Endpoint } from './protocol/endpoint.ts';
 import { ISSUER, USAGE_BATCHES_MAX } from './protocol/endpoints.ts';
 import { type ActorName, canStore } from './protocol/roles.ts';
+import type { VaultAddress } from './protocol/vaults.ts';
+import { VAULT_UPLOADS } from './protocol/vaults.ts';
 
 const SERVERS_TRIED_MAX = 3;
 /** A shard's server, and one that stands by. Any other catches up when it is first asked. */
@@ -96,7 +103,7 @@ export class LogServers {
   }
 }
 
-/** Takes requests about a batch to the issuer of its shard. */
+/** Takes requests about a batch or a vault to the issuer of its shard. */
 export class Issuers {
   constructor(
     private readonly ledger: Ledger,
@@ -105,6 +112,41 @@ export class Issuers {
 
   ask<Request, Reply>(batchId: Buffer, endpoint: Endpoint<Request, Reply>, request: Request): Promise<Reply> {
     return this.servers.ask(this.logOf(batchId), endpoint, request);
+  }
+
+  /** For a request about a vault, which must come from this node's ledger. */
+  askVault<Request extends VaultAddress, Reply>(
+    { id: vaultId, name: vault, shard }: Vault,
+    endpoint: Endpoint<Request, Reply>,
+    request: Omit<Request, keyof VaultAddress>,
+  ): Promise<Reply> {
+    const address: VaultAddress = { vault, vaultId, ledgerSize: this.ledger.size };
+    return this.servers.ask(vaultLogName(shard), endpoint, { ...request, ...address } as Request);
+  }
+
+  askVaults<Request extends { shard: number }, Reply>(
+    endpoint: Endpoint<Request, Reply>,
+    request: Request,
+  ): Promise<Reply> {
+    return this.servers.ask(vaultLogName(request.shard), endpoint, request);
+  }
+
+  /** How an upload to a batch, to the pins or to a vault has ended. */
+  async statusOf({ batchId, uploadId }: { batchId: Buffer; uploadId: Buffer }): Promise<UploadStatus | null> {
+    if (!isVaultBatch(batchId)) return (await this.ask(batchId, ISSUER.upload, { batchId, uploadId })).status;
+    const request = { shard: shardOfVaultBatch(batchId), uploadIds: [uploadId] };
+    return (await this.askVaults(VAULT_UPLOADS.statuses, request)).statuses[0] ?? null;
+  }
+
+  /** The bytes of the chunks that a tenant's live batches have stamped. */
+  async usedInBatches(owner: number): Promise<number> {
+    const live: Buffer[] = [];
+    for (const id of owner === OPERATOR ? [] : await new Directory(this.ledger).batchIdsOf(owner))
+      if ((await this.ledger.batch(id))?.expired === false) live.push(id);
+    return [...(await this.usagesOf(live)).values()].reduce(
+      (sum, { slots }) => sum + slots * PAYLOAD_BYTES_MAX,
+      0,
+    );
   }
 
   async usagesOf(batchIds: Buffer[]): Promise<Map<string, BatchUsage>> {

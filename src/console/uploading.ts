@@ -1,5 +1,3 @@
-import type { BatchReport } from '../client/batch-choice.ts';
-import { FilePayer, timeAfter } from '../client/file-payer.ts';
 import type { Statement } from '../proofs/statement.ts';
 import { call, send } from './api.ts';
 import { verifyHere } from './receipts.ts';

@@ -16,6 +16,8 @@ import {
 import { list, optional, struct, union } from '../codec/composite.ts';
 import { ethereumMessageDigest, type SigningKey } from '../formats/keys/identity.ts';
 import { STREAM_NAME_BYTES_MAX, scheme, streamId } from '../formats/streams/message.ts';
+import { RETENTION_MODES } from '../formats/vaults/retention.ts';
+import { vaultName } from './vaults.ts';
 
 export const TEXT_BYTES_MAX = 256;
 export const CALL_DATA_BYTES_MAX = 8192;
@@ -40,6 +42,22 @@ const permissionChange = {
   streamId,
   user: hash32,
   permissions: list(oneOf(...PERMISSIONS), PERMISSIONS.length),
+};
+
+/** Empty for the operator. */
+export const tenantName = text(63);
+export const accessKeyId = text(20);
+export const vaultSettings = {
+  versioning: oneOf('off', 'enabled', 'suspended'),
+  defaultRetention: optional(struct({ mode: oneOf(...RETENTION_MODES), years: uint, milliseconds: uint })),
+};
+export const tenantSettings = { quota: optional(uint), disabled: bool };
+export const accessKeyTerms = {
+  accessKeyId,
+  tenant: tenantName,
+  readOnly: bool,
+  bypassGovernance: bool,
+  rateLimit: uint,
 };
 
 /** What a key's holder can ask of the ledger. Amounts are in the token's smallest unit. */
@@ -96,6 +114,15 @@ export const command = union({
   /** `expiresAt` is in seconds since 1970. */
   GrantPermissions: [53, { ...permissionChange, expiresAt: optional(uintUpTo(2 ** 32 - 2)) }],
   RevokePermissions: [54, permissionChange],
+
+  CreateVault: [60, { vault: vaultName, tenant: tenantName, ...vaultSettings }, { since: 2 }],
+  UpdateVault: [61, { vaultId: uint, ...vaultSettings }, { since: 2 }],
+  /** The vault must be closed in its own log first. */
+  DeleteVault: [62, { vaultId: uint }, { since: 2 }],
+  CreateTenant: [63, { tenant: tenantName, account, ...tenantSettings }, { since: 2 }],
+  UpdateTenant: [64, { tenant: tenantName, ...tenantSettings }, { since: 2 }],
+  CreateAccessKey: [65, accessKeyTerms, { since: 2 }],
+  RevokeAccessKey: [66, { accessKeyId }, { since: 2 }],
 });
 
 /** A command as its sender signed it: in Skep's own form, or as an Ethereum transaction. */

@@ -1,7 +1,19 @@
 import { account, bool, hash32, uint, uint256, type Value } from '../codec/codec.ts';
 import { union } from '../codec/composite.ts';
 import { streamId } from '../formats/streams/message.ts';
-import { callData, guardedName, label, streamSettings, tokenName } from './commands.ts';
+import {
+  accessKeyId,
+  accessKeyTerms,
+  callData,
+  guardedName,
+  label,
+  streamSettings,
+  tenantName,
+  tenantSettings,
+  tokenName,
+  vaultSettings,
+} from './commands.ts';
+import { vaultName } from './vaults.ts';
 
 const roleChange = { contract: guardedName, role: hash32, account, sender: account };
 
@@ -49,6 +61,16 @@ export const effect = union({
     43,
     { streamId, user: hash32, publish: uint, subscribe: uint, edit: uint, delete: uint, grant: uint },
   ],
+
+  VaultCreated: [50, { vaultId: uint, vault: vaultName, tenant: tenantName, ...vaultSettings }],
+  VaultUpdated: [51, { vaultId: uint, vault: vaultName, ...vaultSettings }],
+  VaultDeleted: [52, { vaultId: uint, vault: vaultName }],
+  TenantCreated: [53, { tenant: tenantName, account, ...tenantSettings }],
+  TenantUpdated: [54, { tenant: tenantName, ...tenantSettings }],
+  AccessKeyCreated: [55, accessKeyTerms],
+  AccessKeyRevoked: [56, { accessKeyId }],
+  /** A tenant's account paid for this batch, which the cluster stamps with. */
+  BatchAssigned: [57, { batchId: hash32, tenant: tenantName }],
 });
 
 export type Effect = Value<typeof effect>;

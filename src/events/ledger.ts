@@ -70,6 +70,12 @@ export const ledgerEvent = union({
     { size: uint, root: hash32, authority: hash32, timestampToken: base64Blob(TOKEN_BYTES_MAX) },
     { since: 2 },
   ],
+  /** That log holds this many erasures. A node that has carried out fewer must catch up. */
+  ErasuresAnnounced: [32, { log: logName, count: uint }, { since: 2 }],
+  /** The operator accepts that the time leaps from this entry's to `to`. Compliance locks last that much longer. */
+  ClockJumped: [33, { to: uint }, { since: 2 }],
+  /** A witness has cosigned a later checkpoint at the new time, so this jump lengthens no lock. */
+  JumpConfirmed: [34, { jump: uint, witness: hash32 }, { since: 2 }],
 });
 
 export type ClusterParameters = Value<typeof clusterParameters>;

@@ -1,12 +1,13 @@
 import { hex } from '../base/bytes.ts';
 import type { Codec, Value } from '../codec/codec.ts';
-import { bool, hash32, signature, text, uint } from '../codec/codec.ts';
+import { bool, hash32, signature, text, uint, uint64 } from '../codec/codec.ts';
 import type { TypeOf, VariantOf } from '../codec/composite.ts';
 import { inJsonAs, list, optional, struct, union } from '../codec/composite.ts';
 import { bytesColumn, columns, table } from '../codec/table.ts';
 import type { Area } from '../formats/swarm/overlay.ts';
 import { BINS } from '../formats/swarm/overlay.ts';
 import { RUN_SLOTS_MAX, UPLOAD_ID_BYTES } from '../formats/swarm/stamp.ts';
+import { logName } from '../log/names.ts';
 import { REPLICAS_MAX } from './ledger.ts';
 import { addresses, postage, uploadId } from './stamps.ts';
 
@@ -83,6 +84,19 @@ export const nodeEvent = union({
   ],
   /** The price of retrievals served to a peer and by it, and its deliveries that were refused. */
   PeerAccounted: [74, { peer: hash32, earned: uint, spent: uint, faults: uint }],
+  /**
+   * These chunks are never cache again. With `stamps`, their stamp references from that batch are void, up to
+   * that timestamp.
+   */
+  ChunksErased: [
+    76,
+    { addresses, stamps: optional(struct({ batchId: hash32, through: uint64 })) },
+    { since: 2 },
+  ],
+  /** The node has carried out that log's first erasures, and has overwritten its free slots since. */
+  ErasuresFinished: [77, { log: logName, count: uint }, { since: 2 }],
+  /** The node has dropped the first uploads that this vaults log released. */
+  ReleasesFinished: [78, { log: logName, count: uint }, { since: 2 }],
 });
 
 export type StreamSection = Value<typeof streamSection>;

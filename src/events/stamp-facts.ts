@@ -21,6 +21,7 @@ export function slotsGivenBy(
 /** Without a reference, the upload's chunks are no longer wanted. */
 export function uploadEndedBy(event: StampEvent): (Upload & { reference?: Buffer }) | null {
   if (event.type === 'Pinned') return { ...event, batchId: PIN_BATCH };
-  if (event.type === 'Unpinned') return { batchId: PIN_BATCH, uploadId: event.uploadId };
+  if (event.type === 'Unpinned' || event.type === 'PinErased')
+    return { batchId: PIN_BATCH, uploadId: event.uploadId };
   return event.type === 'UploadCompleted' || event.type === 'UploadAbandoned' ? event : null;
 }

@@ -1,5 +1,5 @@
 import type { Codec } from '../codec/codec.ts';
-import { bytes, hash32, oneOf, prefixedBlob, signature, uint, uint64 } from '../codec/codec.ts';
+import { bytes, hash32, oneOf, prefixedBlob, signature, text, uint, uint64 } from '../codec/codec.ts';
 import type { TypeOf, VariantOf } from '../codec/composite.ts';
 import { optional, struct, union } from '../codec/composite.ts';
 import { columns, packed, table } from '../codec/table.ts';
@@ -15,6 +15,8 @@ export const isStampLog = (log: string): boolean => /^stamps-\d+$/.test(log);
 
 export const uploadId = bytes(UPLOAD_ID_BYTES);
 export const addresses = packed(columns.hash32, RUN_SLOTS_MAX);
+
+export const erasureReason = text(1024);
 
 export const postage: Codec<Postage> = struct({
   form: oneOf('run', 'bee'),
@@ -72,6 +74,12 @@ export const stampEvent = union({
   TagCreated: [50, { uid: uint }],
   TagAdvanced: [51, tagProgress],
   TagDeleted: [52, { uid: uint }],
+  /** These chunks lose their stamps from this batch, and every node destroys those that nothing else holds. */
+  SlotsErased: [53, { batchId: hash32, addresses }, { since: 2 }],
+  /** The same for the chunks of a pin, which is removed. */
+  PinErased: [54, { uploadId, reference: hash32, reason: erasureReason }, { since: 2 }],
+  /** It follows the last `SlotsErased` of a file. */
+  FileErased: [55, { batchId: hash32, reference: hash32, size: uint, reason: erasureReason }, { since: 2 }],
 });
 
 export type StampEvent<Type extends TypeOf<typeof stampEvent> = TypeOf<typeof stampEvent>> = VariantOf<

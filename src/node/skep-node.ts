@@ -1,8 +1,11 @@
 import { filter, firstValueFrom, from, map, startWith, timeout } from 'rxjs';
-import type { Order } from '../actors/publisher/orders.ts';
+import type { ObjectOrder, Order, ResultOf } from '../actors/publisher/orders.ts';
 import { publish } from '../actors/publisher/publisher.ts';
 import { hex } from '../base/bytes.ts';
 import { asValue, orThrow, Refusal } from '../base/refusal.ts';
+import { suspendIfErasuresWait } from '../cluster/erasures.ts';
+import { COLLECTOR } from '../cluster/protocol/endpoints.ts';
+import { canStore } from '../cluster/protocol/roles.ts';
 import { logSignerOf } from '../formats/transparency/signed-note.ts';
 import { Lapses } from './batches/lapses.ts';
 import type { Config } from './config/options.ts';
@@ -17,6 +20,7 @@ import { type Actors, startActors } from './start/actors.ts';
 import { openEnvironment, type Startup } from './start/environment.ts';
 import { wireUp } from './start/wiring.ts';
 import { keepTime } from './time/upkeep.ts';
+import { KeyCheck } from './vaults/key-check.ts';
 import { Attester } from './witnessing/attester.ts';
 import { checkPolicyLogs, readWitnessSettings } from './witnessing/settings.ts';
 
@@ -26,6 +30,7 @@ const PEERS_WAIT_MS = 1000;
 export class SkepNode {
   readonly checkpoints: Checkpoints;
   readonly metrics: Metrics;
+  readonly keyCheck: KeyCheck;
   readonly uploadHealth: UploadHealth;
   /** The same on every node, so that the console works behind a load balancer. */
   readonly consoleKey: string;
@@ -40,6 +45,7 @@ export class SkepNode {
   ) {
     this.checkpoints = new Checkpoints(services);
     this.metrics = new Metrics(services);
+    this.keyCheck = new KeyCheck(services);
     this.uploadHealth = new UploadHealth(services, config.reserveCapacity);
     this.consoleKey = hex(services.wallet.derive('console key'));
   }
@@ -60,6 +66,7 @@ export class SkepNode {
     teardown.add(lapses.watch());
     services.timekeeper.serve();
     teardown.add(keepTime(services));
+    const isBehind = canStore(services.messenger.roles) && (await suspendIfErasuresWait(services));
     const actors = startActors(services, config);
     teardown.add(() => {
       for (const actor of Object.values(actors)) actor.stop();
@@ -67,6 +74,7 @@ export class SkepNode {
     await Promise.all(Object.values(actors).map((actor) => actor.whenReady()));
     await meetPeers(services);
     await catchUpOwnShards(services);
+    if (isBehind) await finishErasures(services);
     const attester = witnessSettings && new Attester(services, witnessSettings);
     if (attester) teardown.add(attester.start());
     const node = new SkepNode(services, actors, environment.natsUrl, config, lapses, attester);
@@ -112,7 +120,7 @@ export class SkepNode {
     );
   }
 
-  async publish(order: Order): Promise<Buffer> {
+  async publish<AnyOrder extends Order | ObjectOrder>(order: AnyOrder): Promise<ResultOf<AnyOrder>> {
     const { outage } = this;
     if (outage) throw outage;
     const { publisher } = this.actors;
@@ -153,4 +161,11 @@ async function catchUpOwnShards({ logs, servers }: Services): Promise<void> {
   for (const { runner } of logs.shards) {
     if (servers.isServedHere(runner.log.name)) await servers.follow(runner).catch(asValue);
   }
+}
+
+/** If this fails, the node starts all the same. Its collector tries again, and until then reads are refused. */
+async function finishErasures({ messenger, logger }: Services): Promise<void> {
+  logger.info('Carrying out the erasures that this node has missed.');
+  const failure = await messenger.ask(COLLECTOR.erase, {}).catch(asValue);
+  if (failure instanceof Refusal) logger.warn(`No chunk is served until that is done. ${failure.message}`);
 }

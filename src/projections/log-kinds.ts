@@ -6,6 +6,7 @@ import { ledgerEvent } from '../events/ledger.ts';
 import { nodeEvent, nodeLogName, overlayOfNodeLog } from '../events/localstore.ts';
 import { messageEvent } from '../events/messages.ts';
 import { stampEvent } from '../events/stamps.ts';
+import { vaultEvent } from '../events/vaults.ts';
 import { LEDGER } from '../log/names.ts';
 import type { Projection } from '../log/projection.ts';
 import { mayWriteLedger, mayWriteOwnLog, mayWriteShard } from '../rules/writers.ts';
@@ -13,6 +14,7 @@ import type { KeyValueStore } from '../storage/key-value.ts';
 import type { LedgerView } from './ledger/ledger-view.ts';
 import { MessageShard } from './messages/message-shard.ts';
 import { StampShard } from './stamps/stamp-shard.ts';
+import { VaultShard } from './vaults/vault-shard.ts';
 
 type Events = { type: string };
 
@@ -38,7 +40,7 @@ export type LogKind = ShardedKind | (Kind & { scope: 'cluster' | 'member' });
 export const LOG_KINDS = {
   ledger: {
     scope: 'cluster',
-    contents: 'genesis, members, token, batches, streams and anchors',
+    contents: 'genesis, members, token, batches, streams, vaults, tenants and anchors',
     events: ledgerEvent,
   },
   stamps: {
@@ -56,6 +58,14 @@ export const LOG_KINDS = {
     shards: ({ messageShards }) => messageShards,
     servedBy: 'validator',
     open: (store, ledger, shard) => new MessageShard(store, ledger, shard),
+  },
+  vaults: {
+    scope: 'shard',
+    contents: 'the versions, locks and erasures of objects, and their chunks',
+    events: vaultEvent,
+    shards: ({ stampShards }) => stampShards,
+    servedBy: 'issuer',
+    open: (store, ledger, shard) => new VaultShard(store, ledger, shard),
   },
   node: {
     scope: 'member',

@@ -103,6 +103,8 @@ const laterFields = {
   encrypted: optional(
     list(struct({ span: uint64, payload: base64Blob(PAYLOAD_BYTES_MAX) }), ENCRYPTED_CHUNKS_MAX),
   ),
+  /** For an object, the last event that changed its lock, and its inclusion proof for the same anchor. */
+  lock: optional(struct({ event: base64Blob(4096), entry: entryExcerpt, path: hashes })),
 };
 
 const FORMS = { 1: struct(firstFields), 2: struct({ ...firstFields, ...laterFields }) };
@@ -116,6 +118,7 @@ export const NO_LATER_FIELDS = {
   folder: null,
   custody: null,
   encrypted: null,
+  lock: null,
 };
 
 export function receiptFromJson(json: unknown): Receipt {

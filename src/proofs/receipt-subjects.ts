@@ -1,7 +1,6 @@
 import { hex, hex0x, keccak256, mapKey } from '../base/bytes.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { MessageLogEvent } from '../events/messages.ts';
-import type { StampEvent } from '../events/stamps.ts';
 import { isAuthentic, signedMessage } from '../formats/streams/message.ts';
 import type { Hasher } from '../formats/swarm/chunk.ts';
 import { ADDRESS_BYTES, addressIn, serializeChunkBody } from '../formats/swarm/chunk.ts';
@@ -10,6 +9,7 @@ import { ManifestReader } from '../formats/swarm/manifest.ts';
 import { looksLikeManifest } from '../formats/swarm/mantaray.ts';
 import type { FileRoot } from '../formats/swarm/splitter.ts';
 import { referenceOf } from '../formats/swarm/splitter.ts';
+import type { RetentionMode } from '../formats/vaults/retention.ts';
 import { badProof } from '../log/entry-excerpt.ts';
 import { isPlaintextOf } from './encrypted-file.ts';
 import type { ByteRange, Content } from './file-range.ts';
@@ -28,9 +28,21 @@ export type FileSubject = {
   folder: boolean;
   /** Null for a folder. */
   size: number | null;
-  batchId: string;
+  /** Null for an object of a vault. */
+  batchId: string | null;
   /** The bytes that the content was checked as, if it was only a part of the file. */
   range: ByteRange | null;
+} & Partial<ObjectFacts>;
+
+/** `lockedAt` is when the lock came to be as it is shown. */
+export type ObjectFacts = {
+  vault: string;
+  key: string;
+  versionId: string;
+  retainUntil: string | null;
+  mode: RetentionMode | null;
+  legalHold: boolean;
+  lockedAt: string;
 };
 
 export type MessageSubject = {
@@ -47,7 +59,7 @@ export type Given = { hasher: Hasher; content?: Content | undefined; key?: Buffe
 
 /** `file` is the root that the receipt is about. */
 export async function checkFile(
-  upload: StampEvent<'UploadCompleted'>,
+  upload: FileRoot & { batchId: Buffer | null },
   proof: Receipt,
   given: Given,
 ): Promise<{ subject: FileSubject; file: FileRoot }> {
@@ -70,7 +82,7 @@ export async function checkFile(
     path: proof.within?.path ?? null,
     folder,
     size: folder ? null : file.size,
-    batchId: hex(upload.batchId),
+    batchId: upload.batchId && hex(upload.batchId),
     range: part,
   } as const;
   return { subject, file };
@@ -162,7 +174,7 @@ export async function checkMessage(
   };
 }
 
-function otherContent(problem: string): Refusal {
+export function otherContent(problem: string): Refusal {
   return new Refusal('bad_proof', `The receipt is not for this content: ${problem}.`);
 }
 

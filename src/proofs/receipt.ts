@@ -1,33 +1,38 @@
 import { hex, hex0x } from '../base/bytes.ts';
 import { Refusal } from '../base/refusal.ts';
+import type { Codec } from '../codec/codec.ts';
 import { decode } from '../codec/codec.ts';
 import { ledgerEvent } from '../events/ledger.ts';
 import type { MessageLogEvent } from '../events/messages.ts';
 import { isMessageLog, messageEvent } from '../events/messages.ts';
 import type { StampEvent } from '../events/stamps.ts';
 import { isStampLog, stampEvent } from '../events/stamps.ts';
+import type { VaultEvent } from '../events/vaults.ts';
+import { isVaultLog, vaultEvent } from '../events/vaults.ts';
 import { StateReader } from '../formats/ethereum/state-proof.ts';
 import { nodesOfProof } from '../formats/ethereum/trie.ts';
 import { recoverSigner } from '../formats/keys/identity.ts';
 import type { FileRoot } from '../formats/swarm/splitter.ts';
 import { leafHash, verifyConsistency, verifyInclusion } from '../formats/transparency/merkle.ts';
-import type { Checkpoint } from '../formats/transparency/signed-note.ts';
+import type { Checkpoint, TreeHead } from '../formats/transparency/signed-note.ts';
 import { parseCheckpoint } from '../formats/transparency/signed-note.ts';
 import type { EntryHeader } from '../log/entry.ts';
 import { headerOf } from '../log/entry.ts';
 import type { EntryExcerpt } from '../log/entry-excerpt.ts';
 import { badProof, openExcerpt } from '../log/entry-excerpt.ts';
 import { backdating, isoTime } from '../log/entry-time.ts';
+import type { StateSlots } from '../rules/ledger/history.ts';
 import { anchorOf } from '../rules/ledger/logs.ts';
-import type { StateSlots } from '../rules/ledger/registry.ts';
 import type { AttestedCheckpoint, Trust } from './outside-parties.ts';
 import { requireTrust } from './outside-parties.ts';
 import type { Receipt } from './receipt-format.ts';
 import { digestOfCustody } from './receipt-format.ts';
 import type { Given } from './receipt-subjects.ts';
 import { checkFile, checkMessage } from './receipt-subjects.ts';
-import type { CustodyReport, Proved, Statement } from './statement.ts';
+import type { CustodyReport, Proved, Statement, Subject } from './statement.ts';
 import { scopeOf } from './statement.ts';
+import type { Dated } from './vault-subjects.ts';
+import { checkErasureOf, checkObject } from './vault-subjects.ts';
 import type { TrustedHead } from './witnessed-head.ts';
 import { quorumOf, verifyHead, wasMemberAt } from './witnessed-head.ts';
 
@@ -49,24 +54,14 @@ export async function checkReceipt(
     );
   const state = new StateReader(nodes, head.stateRoot);
   const header = openEvent(proof.entry, proof.event, genesis);
-  if (
-    !verifyInclusion(
-      leafHash(proof.entry.header),
-      header.index,
-      await anchorOf(state, header.log),
-      proof.path,
-    )
-  )
+  const anchor = await anchorOf(state, header.log);
+  if (!verifyInclusion(leafHash(proof.entry.header), header.index, anchor, proof.path))
     throw badProof('the entry is not in the log that the ledger anchors');
   await checkTime(proof, header, head, state);
   checkSince(proof, checkpoint, means.since);
   const word = await requireTrust(means, attestedCheckpointsOf(proof, header, checkpoint));
 
-  const event = acceptingEvent(header.log, proof.event);
-  const { subject, file } =
-    event.type === 'UploadCompleted'
-      ? await checkFile(event, proof, means)
-      : { subject: await checkMessage(event, proof, genesis, means), file: null };
+  const { subject, file } = await checkSubject(proof, header, anchor, means);
   const proved: Proved = {
     ...subject,
     genesis: hex(genesis),
@@ -98,12 +93,49 @@ function openEvent(excerpt: EntryExcerpt, event: Buffer, genesis: Buffer): Entry
   return header;
 }
 
-/** Only stamps logs accept files, and only messages logs messages. */
-function acceptingEvent(log: string, encoded: Buffer): StampEvent<'UploadCompleted'> | MessageLogEvent {
-  if (isMessageLog(log)) return decode(messageEvent, encoded, 'receipt.event');
-  const event = isStampLog(log) ? decode(stampEvent, encoded, 'receipt.event') : null;
-  if (event?.type !== 'UploadCompleted') throw badProof('the event accepts no file and no message');
-  return event;
+/** Each kind of log vouches only for its own kind of thing. */
+async function checkSubject(
+  proof: Receipt,
+  header: EntryHeader,
+  anchor: TreeHead,
+  means: Means,
+): Promise<{ subject: Subject; file: FileRoot | null }> {
+  const { log, time, genesis } = header;
+  const codec: Codec<VaultEvent | StampEvent | MessageLogEvent> | null = isVaultLog(log)
+    ? vaultEvent
+    : isStampLog(log)
+      ? stampEvent
+      : isMessageLog(log)
+        ? messageEvent
+        : null;
+  const event = codec && decode(codec, proof.event, 'receipt.event');
+  if (proof.lock && event?.type !== 'VersionStored') throw badProof('it shows a lock, and is for no object');
+  switch (event?.type) {
+    case 'UploadCompleted':
+      return checkFile(event, proof, means);
+    case 'VersionStored':
+      return checkObject({ event, time }, lockOf(proof, header, anchor), proof, means);
+    case 'MessageAccepted':
+      return { subject: await checkMessage(event, proof, genesis, means), file: null };
+    case 'VersionsErased':
+    case 'FileErased':
+    case 'PinErased':
+      return { subject: await checkErasureOf(event, proof, means), file: null };
+    default:
+      throw badProof('the event accepts no file and no message, and erases nothing');
+  }
+}
+
+function lockOf({ lock }: Receipt, stored: EntryHeader, anchor: TreeHead): Dated<VaultEvent> | null {
+  if (!lock) return null;
+  const { index, time, log } = openEvent(lock.entry, lock.event, stored.genesis);
+  if (
+    log !== stored.log ||
+    index < stored.index ||
+    !verifyInclusion(leafHash(lock.entry.header), index, anchor, lock.path)
+  )
+    throw badProof("the change of the lock does not follow the version in that version's log");
+  return { event: decode(vaultEvent, lock.event, 'receipt.lock.event'), time };
 }
 
 async function checkTime(

@@ -1,6 +1,9 @@
 import { parseUserKey, showUserKey } from '../formats/keys/key-types.ts';
 import type { Receipt } from './receipt-format.ts';
-import type { FileSubject, MessageSubject } from './receipt-subjects.ts';
+import type { FileSubject, MessageSubject, ObjectFacts } from './receipt-subjects.ts';
+import type { Scope } from './scope.ts';
+import { eitherIn } from './scope.ts';
+import type { ErasureSubject } from './vault-subjects.ts';
 
 // What a receipt proves, and what it does not, for programs and in words.
 
@@ -13,7 +16,10 @@ export type CustodyReport = {
   batchExpired: boolean;
 };
 
-export type Proved = (FileSubject | MessageSubject) & {
+export type { Scope };
+export type Subject = FileSubject | MessageSubject | ErasureSubject;
+
+export type Proved = Subject & {
   genesis: string;
   /** By the cluster's own clock. */
   acceptedAt: string;
@@ -33,7 +39,6 @@ export type Proved = (FileSubject | MessageSubject) & {
 
 /** `checked` and `notChecked` are plain sentences. */
 export type Statement = Proved & Scope;
-export type Scope = { checked: string[]; notChecked: string[] };
 
 export function scopeOf(proved: Proved, receipt: Receipt): Scope {
   const { existedBy, since, checkpoint } = proved;
@@ -41,8 +46,7 @@ export function scopeOf(proved: Proved, receipt: Receipt): Scope {
     `The event stands in the history that ${checkpoint.witnesses.length} of the cluster's ${checkpoint.members} storing members signed.`,
   ];
   const notChecked: string[] = [];
-  const either = (isChecked: unknown, yes: string, no: string): unknown =>
-    isChecked ? checked.push(yes) : notChecked.push(no);
+  const either = eitherIn({ checked, notChecked });
 
   either(
     receipt.cited,
@@ -76,6 +80,17 @@ export function scopeOf(proved: Proved, receipt: Receipt): Scope {
     notChecked.push(
       "The publisher's permission, and whether the stream still serves the message. An audit checks the first.",
     );
+  } else if (proved.kind === 'erasure') {
+    checked.push('The cluster recorded this erasure, with this reason.');
+    either(
+      proved.contentChecked,
+      'The content is that of an erased file.',
+      'Any copy of yours, since no content was given.',
+    );
+    notChecked.push(
+      'Whether every member has overwritten its copies. An audit checks that each has recorded doing so.',
+      'Whether copies exist elsewhere, in other content that shares chunks, or because the content was stored again.',
+    );
   } else {
     const file = scopeOfFile(proved, receipt);
     checked.push(...file.checked);
@@ -90,10 +105,24 @@ export function outsideWordOf({ existedBy, attestedBy }: Pick<Proved, 'existedBy
 }
 
 function scopeOfFile(
-  { path, folder, range, contentChecked, custody }: Proved & FileSubject,
+  { path, folder, range, contentChecked, custody, vault, mode }: Proved & FileSubject,
   receipt: Receipt,
 ): Scope {
   const scope: Scope = { checked: [], notChecked: [] };
+  if (vault !== undefined) {
+    scope.checked.push(
+      'The vault, the key, the version, the hash of the content and the lock belong together.',
+    );
+    const later =
+      mode === 'compliance'
+        ? 'By the rules, this retention can only have become longer.'
+        : 'It may have been changed or ended.';
+    scope.notChecked.push(
+      `What has become of the lock since it was set. ${later} An audit checks that no locked version was freed.`,
+    );
+    if (receipt.lock)
+      scope.notChecked.push("The time at which the lock was changed. It is the operator's word.");
+  }
   if (path !== null) {
     scope.checked.push("The folder's manifest was accepted, and lists this name with this hash and size.");
     scope.notChecked.push("Whether the file's own bytes were accepted. Only its name and hash were.");
@@ -111,7 +140,9 @@ function scopeOfFile(
   } else {
     const what = receipt.range ? 'The content, and the range that the receipt names,' : 'The content,';
     const size =
-      path === null ? " The size is the cluster's word, and for a folder would be that of its manifest." : '';
+      path === null && vault === undefined
+        ? " The size is the cluster's word, and for a folder would be that of its manifest."
+        : '';
     scope.notChecked.push(`${what} since none was given.${size}`);
   }
   scope.notChecked.push(
@@ -150,7 +181,11 @@ export function factsOf(statement: Statement): [string, string][] {
   return [
     ...subjectFactsOf(statement),
     [
-      statement.kind === 'file' && statement.path !== null ? 'Listed' : 'Accepted',
+      statement.kind === 'erasure'
+        ? 'Erased'
+        : statement.kind === 'file' && statement.path !== null
+          ? 'Listed'
+          : 'Accepted',
       `${acceptedAt}, on the operator's word`,
     ],
     ['Existed by', existedBy ? outsideWordOf(statement) : 'no outside party was checked'],
@@ -164,7 +199,8 @@ export function factsOf(statement: Statement): [string, string][] {
   ];
 }
 
-function subjectFactsOf(subject: FileSubject | MessageSubject): [string, string][] {
+function subjectFactsOf(subject: Subject): [string, string][] {
+  if (subject.kind === 'erasure') return erasureFactsOf(subject);
   if (subject.kind === 'message') {
     return [
       ['Stream', subject.streamId],
@@ -173,6 +209,7 @@ function subjectFactsOf(subject: FileSubject | MessageSubject): [string, string]
     ];
   }
   const { reference, path, size, batchId } = subject;
+  if (batchId === null) return objectFactsOf(subject as FileSubject & ObjectFacts);
   if (size === null)
     return [
       ['Folder', reference],
@@ -193,8 +230,51 @@ function subjectFactsOf(subject: FileSubject | MessageSubject): [string, string]
       ];
 }
 
+function objectFactsOf({
+  vault,
+  key,
+  versionId,
+  reference,
+  size,
+  retainUntil,
+  mode,
+  legalHold,
+  lockedAt,
+}: FileSubject & ObjectFacts): [string, string][] {
+  return [
+    ['Vault', vault],
+    ['Key', key],
+    ['Version', versionId],
+    ['File', reference],
+    ['Size', `${size?.toLocaleString('en')} bytes`],
+    ['Retention', retainUntil ? `in ${mode} mode until ${retainUntil}` : 'none'],
+    ['Legal hold', `${legalHold ? 'on' : 'off'}, as of ${lockedAt}`],
+  ];
+}
+
+function erasureFactsOf({ vault, key, reason, erased }: ErasureSubject): [string, string][] {
+  const named: [string, string][] =
+    vault === null || key === null
+      ? []
+      : [
+          ['Vault', vault],
+          ['Key', key],
+        ];
+  const files = erased.map(({ versionId, references, size }): [string, string] => [
+    'Erased file',
+    [
+      versionId && `version ${versionId}`,
+      ...references,
+      size !== null && `${size.toLocaleString('en')} bytes`,
+    ]
+      .filter(Boolean)
+      .join(', '),
+  ]);
+  return [...named, ...files, ['Reason', reason]];
+}
+
 function contentFactOf(statement: Statement): string {
   if (!statement.contentChecked) return 'not given, so not checked';
-  if (statement.kind === 'message' || !statement.range) return 'matches';
+  if (statement.kind !== 'file' || !statement.range) return 'matches';
   return `only bytes ${statement.range.start} to ${statement.range.end - 1} were checked, and they match`;
 }

@@ -66,6 +66,17 @@ export class SlotMap {
     }
   }
 
+  get pagesWithRoom(): number[] {
+    return [...this.withRoom.keys()];
+  }
+
+  /** Takes all the free slots of one page. */
+  takePage(page: number): number[] {
+    const bits = this.withRoom.get(page);
+    this.withRoom.delete(page);
+    return bits ? freeSlotsOf({ page, bits }, SLOTS_PER_PAGE) : [];
+  }
+
   /** The free slots, a page at a time. */
   *freeSlots(): Generator<number[]> {
     for (const [page, bits] of this.withRoom) yield freeSlotsOf({ page, bits }, SLOTS_PER_PAGE);

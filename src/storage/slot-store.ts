@@ -1,27 +1,35 @@
 import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { EMPTY } from '../base/bytes.ts';
+import { at, slices } from '../base/collections.ts';
 import { Refusal } from '../base/refusal.ts';
 import { changingFiles } from './disk-errors.ts';
 import { makeDirectory, writeDurably } from './durable-file.ts';
 import { SLOT_BYTES, SlotFiles } from './slot-files.ts';
-import { SlotMap, type SlotPages } from './slot-map.ts';
+import { pageOf, SlotMap, type SlotPages } from './slot-map.ts';
+import { isBlank } from './unrecorded-slots.ts';
 
 /** Shorter runs of free slots are only reused: a hole apiece would shred the files' extents. */
 const HOLE_SLOTS_MIN = 16;
 const DISK_CHECK_MS = 1000;
+const SLOTS_PER_WIPE = 1024;
 
 /** Slot files with their free space. What is taken but never recorded is free again after a restart. */
 export class SlotStore {
   private diskCheck = { at: Number.NEGATIVE_INFINITY, freeBytes: 0 };
   private isLossUnmarked = false;
+  /** The pages whose free slots may still have the bytes of their last chunks. */
+  private readonly unwipedPages: Set<number>;
 
   private constructor(
     private readonly lossMarker: string,
     private readonly files: SlotFiles,
     private readonly map: SlotMap,
     private readonly freeDiskBytesMin: number,
-  ) {}
+  ) {
+    this.unwipedPages = new Set(map.pagesWithRoom);
+  }
 
   /** With `reclaim`, `recorded` must name every slot in use: the rest goes back to the file system. */
   static async open(
@@ -67,11 +75,42 @@ export class SlotStore {
   }
 
   /** The node's log must have freed these slots, or be certain never to name them. */
-  async free(slots: readonly number[]): Promise<void> {
+  async free(slots: readonly number[], { overwrite = false } = {}): Promise<void> {
     const ascending = slots.toSorted((one, other) => one - other);
+    // If this fails, `wipeFreeSlots` tries again and reports it.
+    if (overwrite) await this.overwrite(ascending).catch(() => {});
     // The hole comes first, or it could hit the next owner's bytes.
     await this.files.punchHoles(ascending, HOLE_SLOTS_MIN).catch(() => {});
     this.map.free(ascending);
+    for (const slot of ascending) this.unwipedPages.add(pageOf(slot));
+  }
+
+  /**
+   * Overwrites every free slot that still has bytes. A chunk that was stored twice or deleted earlier has left
+   * copies in such slots, and nothing records where.
+   */
+  async wipeFreeSlots(): Promise<void> {
+    const pages = [...this.unwipedPages];
+    const end = await changingFiles(dirname(this.lossMarker), () => this.files.end());
+    for (const page of pages) {
+      this.unwipedPages.delete(page);
+      // They are taken meanwhile, so that no new chunk lands in one.
+      const slots = this.map.takePage(page);
+      try {
+        for (const some of slices(
+          slots.filter((slot) => slot < end),
+          SLOTS_PER_WIPE,
+        )) {
+          const contents = await changingFiles(dirname(this.lossMarker), () => this.files.read(some));
+          await this.overwrite(some.filter((_, index) => !isBlank(at(contents, index))));
+        }
+      } catch (error) {
+        this.unwipedPages.add(page);
+        throw error;
+      } finally {
+        this.map.free(slots);
+      }
+    }
   }
 
   /** Whether files went missing since `lossAssessed`. A marker file remembers it across restarts. */
@@ -92,6 +131,13 @@ export class SlotStore {
 
   close(): Promise<void> {
     return this.files.close();
+  }
+
+  private overwrite(slots: readonly number[]): Promise<void> {
+    return this.files.write(
+      slots,
+      slots.map(() => EMPTY),
+    );
   }
 
   /** Logs and indexes need room to record evictions, so chunks never take the last of the disk. */

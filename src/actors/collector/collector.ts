@@ -1,25 +1,26 @@
-import { filter, map } from 'rxjs';
+import { filter, map, merge, type Observable, tap } from 'rxjs';
 import { assign, fromEventObservable, fromPromise, setup } from 'xstate';
 import { isRefusal } from '../../base/refusal.ts';
+import { suspendReads } from '../../cluster/erasures.ts';
 import { COLLECTOR, NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { CacheEntry } from '../../projections/localstore/localstore.ts';
 import { type BackgroundTask, backgroundTask } from '../background-task.ts';
 import { type Listening, service } from '../service.ts';
 import { type ArchivingDeps, Archivist } from './archiving.ts';
 import { prune, pruneIfDue, type UpkeepDeps, warnOfExpiries } from './ledger-upkeep.ts';
-import {
-  dropRemovedPins,
-  expireDueBatches,
-  type ReleaseDeps,
-  releaseExpired,
-  settleUploads,
-} from './stamp-references.ts';
+import type { ReleasesDeps } from './releases.ts';
+import { Releases } from './releases.ts';
+import { expireDueBatches, type ReleaseDeps, releaseExpired } from './stamp-references.ts';
 
-export type CollectorDeps = ReleaseDeps & UpkeepDeps & ArchivingDeps & { cacheCapacity: number };
+export type CollectorDeps = ReleaseDeps &
+  ReleasesDeps &
+  UpkeepDeps &
+  ArchivingDeps & { cacheCapacity: number };
 
 /** `fromTick` is how far this round has come, which skips the rows that it has just deleted. */
 type Context = {
   deps: CollectorDeps;
+  releases: Releases;
   tasks: ReturnType<typeof tasks>;
   candidates: CacheEntry[];
   fromTick: number;
@@ -28,6 +29,7 @@ type Context = {
 const EVICTIONS_PER_STEP = 1000;
 const TARGET_FILL = 0.9;
 const RETRY_MS = 1000;
+const LATE_MS = 5000;
 const ARCHIVE_REST_MS_MAX = 30_000;
 
 function surplusOf({ localstore, cacheCapacity }: CollectorDeps): number {
@@ -38,8 +40,18 @@ function isFull(deps: CollectorDeps): boolean {
   return deps.localstore.totals.gcSize >= deps.cacheCapacity && surplusOf(deps) > 0;
 }
 
+/** Fires for each announcement. One that is heard this late means that the node was cut off or paused. */
+function erasures(deps: CollectorDeps): Observable<unknown> {
+  const { ledger, messenger } = deps;
+  return ledger.changed.pipe(
+    filter(({ announcesErasures }) => announcesErasures),
+    tap(({ cursor }) => messenger.bus.clock.now() - cursor.time > LATE_MS && suspendReads(deps)),
+  );
+}
+
 function tasks(
   deps: CollectorDeps,
+  releases: Releases,
 ): Record<'expiry' | 'warnings' | 'release' | 'uploads' | 'pruning' | 'archiving', BackgroundTask> {
   const {
     logger,
@@ -49,7 +61,6 @@ function tasks(
   const expiries = ledger.changed.pipe(filter(({ batches }) => batches.some(({ expired }) => expired)));
   const endings = bus.notices(bus.subject(NOTICES.uploadEnded));
   const warned = new Set<string>();
-  let unpinsSeen = 0;
   const archivist = new Archivist(deps);
   return {
     archiving: {
@@ -76,14 +87,11 @@ function tasks(
       run: (signal) => releaseExpired(deps, signal),
     },
     uploads: {
-      name: 'Settling uploads',
+      name: 'Settling uploads and erasures',
       logger,
       restMs: 2000,
-      wakeOn: endings,
-      async run(signal) {
-        unpinsSeen = await dropRemovedPins(deps, unpinsSeen);
-        await settleUploads(deps, signal);
-      },
+      wakeOn: merge(endings, erasures(deps)),
+      run: (signal) => releases.round(signal),
     },
   };
 }
@@ -111,7 +119,10 @@ export const collector = setup({
   delays: { retry: RETRY_MS },
 }).createMachine({
   id: 'collector',
-  context: ({ input }) => ({ deps: input, tasks: tasks(input), candidates: [], fromTick: 0 }),
+  context: ({ input }) => {
+    const releases = new Releases(input);
+    return { deps: input, releases, tasks: tasks(input, releases), candidates: [], fromTick: 0 };
+  },
   invoke: [
     { src: 'overflows', input: ({ context }) => context.deps },
     { src: 'backgroundTask', input: ({ context }) => context.tasks.expiry },
@@ -122,14 +133,20 @@ export const collector = setup({
     { src: 'backgroundTask', input: ({ context }) => context.tasks.archiving },
     {
       src: 'service',
-      input: ({ context: { deps }, self }) => ({
+      input: ({ context: { deps, releases }, self }) => ({
         messenger: deps.messenger,
         actor: 'collector',
-        description: 'Expires batches, evicts cache, prunes the state trie and archives old entries',
+        description:
+          'Expires batches, carries out erasures, evicts cache, prunes the state trie and archives old entries',
         endpoints: [
           deps.messenger.answer(COLLECTOR.archived, async ({ log }) => ({
             messages: await deps.archives.confirmedLength(log),
           })),
+          deps.messenger.answer(COLLECTOR.erase, async () => {
+            await deps.ledgerRunner.sync();
+            await releases.round(AbortSignal.timeout(COLLECTOR.erase.timeoutMs));
+            return { hasSetAside: deps.chunks.hasSetAside };
+          }),
           deps.messenger.answer(COLLECTOR.prune, () =>
             prune(deps, AbortSignal.timeout(COLLECTOR.prune.timeoutMs)),
           ),

@@ -1,22 +1,16 @@
 import { EMPTY } from '../../base/bytes.ts';
 import { isRefusal } from '../../base/refusal.ts';
-import type { Issuers } from '../../cluster/log-servers.ts';
 import type { LedgerFollower } from '../../cluster/logs.ts';
-import type { Peers } from '../../cluster/peers.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
-import { ISSUER, LISTED_MAX, PINS, PUBLISHER, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
+import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import type { Localstore, UploadKey } from '../../projections/localstore/localstore.ts';
-import type { UploadStatus } from '../../rules/stamps/issuance.ts';
+import type { Localstore } from '../../projections/localstore/localstore.ts';
 
 export type ReleaseDeps = {
   messenger: Messenger;
   ledger: Ledger;
   ledgerRunner: LedgerFollower;
   localstore: Localstore;
-  issuers: Issuers;
-  peers: Peers;
 };
 
 const STEP = 64;
@@ -54,65 +48,9 @@ export async function releaseExpired(deps: ReleaseDeps, signal: AbortSignal): Pr
   }
 }
 
-/**
- * Drops the pins that were removed from the n-th on, which `Unpinned` in the stamps log allows. It returns
- * where to go on, and must not run beside `settleUploads`.
- */
-export async function dropRemovedPins(
-  { localstore, issuers, messenger }: ReleaseDeps,
-  from: number,
-): Promise<number> {
-  const [anyPin] = await localstore.stampRefPages(PIN_BATCH, 1);
-  if (!anyPin?.batchId.equals(PIN_BATCH)) return from;
-  for (let next = from; ; ) {
-    const { uploadIds } = await issuers.ask(PIN_BATCH, PINS.removed, { from: next });
-    for (const uploadId of uploadIds) {
-      const pin = { batchId: PIN_BATCH, uploadId };
-      if ((await localstore.statusOf(pin)) === 'kept')
-        await messenger.ask(VALIDATOR.record, { event: { type: 'UploadDropped', ...pin } });
-    }
-    next += uploadIds.length;
-    if (uploadIds.length < LISTED_MAX) return next;
-  }
-}
-
-/**
- * Keeps what completed uploads brought, and drops what abandoned ones did. `UploadAbandoned` in the stamps
- * log allows that, since such an upload can never be acknowledged.
- */
-export async function settleUploads(deps: ReleaseDeps, signal: AbortSignal): Promise<void> {
-  const { localstore, messenger } = deps;
-  for (const upload of await localstore.openUploads(1024)) {
-    if ((await localstore.statusOf(upload)) === 'open') {
-      const status = await statusOf(deps, upload);
-      if (status !== 'completed' && status !== 'abandoned') continue;
-      await messenger.ask(VALIDATOR.record, {
-        event: { type: status === 'completed' ? 'UploadKept' : 'UploadDropped', ...upload },
-      });
-      if (status === 'completed') continue;
-    }
-    await releasePages(deps, Buffer.concat([upload.batchId, upload.uploadId]), signal);
-    if (signal.aborted) return;
-    await messenger.ask(VALIDATOR.record, { event: { type: 'UploadCleared', ...upload } });
-  }
-}
-
-/** Abandons an open upload that nobody runs. The stamps log decides a race with its completion. */
-async function statusOf({ issuers, peers }: ReleaseDeps, upload: UploadKey): Promise<UploadStatus | null> {
-  const { status, node } = await issuers.ask(upload.batchId, ISSUER.upload, upload);
-  if (status !== 'open' || !node) return status;
-  if (
-    peers.isWorthAsking(node) &&
-    peers.runs(node, 'publisher') &&
-    (await peers.ask(node, PUBLISHER.isUploading, upload)).uploading
-  )
-    return status;
-  return (await issuers.ask(upload.batchId, ISSUER.abandon, upload)).status;
-}
-
 /** `prefix` is a batch id, with or without an upload id after it. */
-async function releasePages(
-  { localstore, messenger }: ReleaseDeps,
+export async function releasePages(
+  { localstore, messenger }: { localstore: Localstore; messenger: Pick<Messenger, 'ask'> },
   prefix: Buffer,
   signal: AbortSignal,
 ): Promise<void> {

@@ -24,6 +24,7 @@ import { keyOf, numberBytes, readRow } from '../../storage/keys.ts';
 export interface ShardAccess {
   submit(id: Buffer, propose: Proposal<StampEvent, StampsDraft>): Promise<object>;
   latest(id: Buffer): Promise<StampShard>;
+  latestOf(shard: number): Promise<StampShard>;
 }
 
 /** Keeps a reply of tags within the smallest `max_payload`. */

@@ -1,34 +1,36 @@
 import { at } from '../../base/collections.ts';
 import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
-import type { LogServers } from '../../cluster/log-servers.ts';
-import type { Logs, Shard } from '../../cluster/logs.ts';
-import type { Peers } from '../../cluster/peers.ts';
-import type { Messenger, ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
-import { ISSUER } from '../../cluster/protocol/endpoints.ts';
+import type { Shard } from '../../cluster/logs.ts';
+import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
+import { ISSUER, reportOfRefusal } from '../../cluster/protocol/endpoints.ts';
 import type { StampEvent } from '../../events/stamps.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import { areDistinct, distinctByAddress } from '../../formats/swarm/chunk.ts';
-import { bucketOf, NO_UPLOAD, PIN_BATCH, type StampSlot, signPostage } from '../../formats/swarm/stamp.ts';
+import {
+  NO_UPLOAD,
+  PIN_BATCH,
+  type StampSlot,
+  signPostage,
+  unplacedSlots,
+} from '../../formats/swarm/stamp.ts';
 import type { Proposal } from '../../log/log-runner.ts';
 import { shardOf } from '../../log/names.ts';
-import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
 import { ownerChunkEndpoints, pinEndpoints, type ShardAccess, tagEndpoints } from './bookkeeping.ts';
+import { Erasures } from './erasures.ts';
+import type { VaultDeps } from './vaults/vault-access.ts';
 
-export type IssuanceDeps = {
-  messenger: Messenger;
-  logs: Logs;
-  ledger: Ledger;
-  wallet: SigningKey;
-  servers: LogServers;
-  peers: Peers;
-};
+export type IssuanceDeps = VaultDeps & { wallet: SigningKey };
 
 /** The issuer's answers. A request that is repeated, here or on another node, changes nothing. */
 export class Issuance implements ShardAccess {
-  constructor(private readonly deps: IssuanceDeps) {}
+  private readonly erasures: Erasures;
+
+  constructor(private readonly deps: IssuanceDeps) {
+    this.erasures = new Erasures(deps, this);
+  }
 
   get endpoints(): ServiceEndpoint[] {
     const { messenger } = this.deps;
@@ -57,6 +59,7 @@ export class Issuance implements ShardAccess {
         usages: await Promise.all(batchIds.map(async (id) => (await this.latest(id)).usageOf(id))),
       })),
       ...pinEndpoints(messenger, this),
+      ...this.erasures.endpoints,
       ...tagEndpoints(messenger, this),
       ...ownerChunkEndpoints(messenger, this),
       messenger.answer(ISSUER.completion, async ({ shard, reference }) => ({
@@ -82,21 +85,18 @@ export class Issuance implements ShardAccess {
       );
     }
     let slots: StampSlot[] = [];
+    let erasures: number | null = null;
     await this.submit(batchId, async (draft) => {
       if (batchId.equals(PIN_BATCH)) {
-        slots = addresses.map((address) => ({
-          address,
-          bucket: bucketOf(address),
-          position: 0,
-          timestamp: 0n,
-        }));
+        slots = unplacedSlots(addresses);
         return { type: 'ChunksPinned', uploadId, addresses };
       }
       const allocation = await draft.allocate(batchId, addresses, uploadId);
       slots = allocation.slots;
+      erasures = await draft.erasuresIn(batchId);
       return allocation.event;
     });
-    return { postage: signPostage({ form, batchId, uploadId, slots }, this.deps.wallet) };
+    return { postage: signPostage({ form, batchId, uploadId, slots }, this.deps.wallet), erasures };
   }
 
   private async stampEach({
@@ -106,12 +106,14 @@ export class Issuance implements ShardAccess {
     if (!uploads.every((addresses) => addresses.length > 0 && areDistinct(addresses)))
       throw new Refusal('malformed', 'Each upload takes distinct addresses, and at least one.');
     const slots: StampSlot[][] = [];
+    let erasures: number | null = null;
     const outcomes = await this.submitEach(
       batchId,
       (draft) => draft.prefetchSlots(batchId, uploads.flat()),
       uploads.map((addresses, index) => async (draft) => {
         const allocation = await draft.allocate(batchId, addresses);
         slots[index] = allocation.slots;
+        erasures ??= await draft.erasuresIn(batchId);
         return allocation.event;
       }),
     );
@@ -121,13 +123,17 @@ export class Issuance implements ShardAccess {
         given.length > 0
           ? signPostage({ form: 'run', batchId, uploadId: NO_UPLOAD, slots: given }, this.deps.wallet)
           : null,
-      refusals: outcomes.map(
-        (refusal) => refusal && { reason: refusal.reason, message: refusal.message, revertData: null },
-      ),
+      refusals: outcomes.map((refusal) => refusal && reportOfRefusal(refusal)),
+      erasures,
     };
   }
 
-  private async complete({ batchId, uploadId, files }: RequestOf<typeof ISSUER.complete>): Promise<object> {
+  private async complete({
+    batchId,
+    uploadId,
+    files,
+    erasures,
+  }: RequestOf<typeof ISSUER.complete>): Promise<object> {
     const outcomes = await this.submitEach(
       batchId,
       (draft) =>
@@ -136,8 +142,9 @@ export class Issuance implements ShardAccess {
           files.map(({ reference }) => reference),
         ),
       files.map((file) => async (draft) => {
+        await this.erasures.requireQuiet(draft, batchId, erasures);
         const isRecorded = uploadId.equals(NO_UPLOAD)
-          ? await draft.isCompleted(batchId, file.reference)
+          ? (await draft.storedFile(batchId, file.reference)) !== null
           : (await draft.upload(batchId, uploadId))?.status === 'completed';
         return isRecorded ? null : { type: 'UploadCompleted', batchId, uploadId, ...file };
       }),
@@ -182,7 +189,7 @@ export class Issuance implements ShardAccess {
     return this.latestOf(shardOf(batchId, this.deps.ledger.cluster.stampShards));
   }
 
-  private async latestOf(number: number): Promise<StampShard> {
+  async latestOf(number: number): Promise<StampShard> {
     const shard = (await this.deps.logs.shardsOf('stamps'))[number];
     if (!shard) throw new Refusal('not_found', `There is no stamps shard ${number}.`);
     await this.deps.servers.follow(shard.runner);

@@ -1,10 +1,16 @@
 import { map } from 'rxjs';
 import { enqueueActions, setup } from 'xstate';
+import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { OpenShard } from '../../cluster/logs.ts';
+import type { BackgroundTask } from '../background-task.ts';
+import { backgroundTask } from '../background-task.ts';
 import { events, type Listening, service } from '../service.ts';
 import { Issuance, type IssuanceDeps } from './issuance.ts';
 import type { ShardDeps } from './shard-follower.ts';
 import { roleIn, roleReviews, shardFollower } from './shard-follower.ts';
+import { objectEndpoints } from './vaults/objects.ts';
+import { abandonOrphans, vaultUploadEndpoints } from './vaults/uploads.ts';
+import { VaultAccess } from './vaults/vault-access.ts';
 
 export type IssuerDeps = IssuanceDeps & ShardDeps;
 
@@ -20,6 +26,20 @@ function hasShards(deps: ShardDeps): boolean {
   return ownShards(deps).some((shard) => roleIn(deps, shard) !== 'Rest');
 }
 
+function endpointsIn({ deps, issuance }: Context): ServiceEndpoint[] {
+  const vaults = new VaultAccess(deps);
+  return [...issuance.endpoints, ...vaultUploadEndpoints(vaults), ...objectEndpoints(vaults)];
+}
+
+function orphanSearch({ deps }: Context): BackgroundTask {
+  return {
+    name: 'Abandoning uploads to vaults',
+    logger: deps.logger,
+    restMs: 2000,
+    run: () => abandonOrphans(deps),
+  };
+}
+
 const shardFollowers = setup({
   types: {} as { input: ShardDeps; context: { deps: ShardDeps } },
   actors: { shardFollower },
@@ -31,10 +51,10 @@ const shardFollowers = setup({
   }),
 });
 
-/** Allocates batch slots and signs stamps. */
+/** Allocates batch slots, signs stamps and keeps the vaults. */
 export const issuer = setup({
   types: {} as { input: IssuerDeps; context: Context; events: IssuerEvent },
-  actors: { service, events, shardFollowers },
+  actors: { service, events, shardFollowers, backgroundTask },
   guards: { hasShards: ({ context }) => hasShards(context.deps) },
 }).createMachine({
   id: 'issuer',
@@ -50,8 +70,8 @@ export const issuer = setup({
       input: ({ context }) => ({
         messenger: context.deps.messenger,
         actor: 'issuer',
-        description: 'Allocates batch slots and signs stamps',
-        endpoints: context.issuance.endpoints,
+        description: 'Allocates batch slots, signs stamps and keeps the vaults',
+        endpoints: endpointsIn(context),
       }),
     },
   ],
@@ -67,10 +87,14 @@ export const issuer = setup({
       on: { ShardsGained: 'following' },
     },
     following: {
-      description: 'Runs a follower for each shard.',
+      description:
+        'Runs a follower for each shard, and abandons uploads to its vaults that no node runs any more.',
       tags: 'ready',
       on: { ShardsLost: 'onCall' },
-      invoke: { src: 'shardFollowers', input: ({ context }) => context.deps },
+      invoke: [
+        { src: 'shardFollowers', input: ({ context }) => context.deps },
+        { src: 'backgroundTask', input: ({ context }) => orphanSearch(context) },
+      ],
     },
   },
 });

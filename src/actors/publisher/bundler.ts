@@ -1,62 +1,47 @@
 import { mapKey } from '../../base/bytes.ts';
-import { memoized } from '../../base/collections.ts';
+import { at } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { Issuers } from '../../cluster/log-servers.ts';
-import { BUNDLE_UPLOADS_MAX, ISSUER } from '../../cluster/protocol/endpoints.ts';
+import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import type { Replicator } from '../../cluster/replicator.ts';
-import { type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
+import type { Chunk } from '../../formats/swarm/chunk.ts';
+import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
+import type { Waiting } from './lanes.ts';
+import { Lanes } from './lanes.ts';
 
 /** Distinct chunks. `ending` is null for a lone chunk, which is no file. */
-export type SmallUpload = { chunks: Chunk[]; ending: { reference: Buffer; size: number } | null };
-
-type Waiting = SmallUpload & { resolve(): void; reject(error: unknown): void };
-type Lane = { waiting: Waiting[]; underWay: number };
-
-const BUNDLES_UNDER_WAY = 2;
+export type SmallUpload = {
+  batchId: Buffer;
+  chunks: Chunk[];
+  ending: { reference: Buffer; size: number } | null;
+};
 
 /**
  * Small uploads to one batch that arrive together share one signature, one disk sync and one request at
  * each step. Each keeps its own events in the stamps log, and its own refusal.
  */
 export class Bundler {
-  private readonly lanes = new Map<string, Lane>();
+  private readonly lanes = new Lanes<SmallUpload, void>((bundle) => this.send(bundle));
 
-  constructor(
-    private readonly deps: {
-      issuers: Issuers;
-      replicator: Replicator;
-    },
-  ) {}
+  constructor(private readonly deps: { issuers: Issuers; replicator: Replicator }) {}
 
   /**
    * Resolves once it is durable. The batch must be immutable, or one upload could overwrite another of its
    * bundle.
    */
-  store(batchId: Buffer, upload: SmallUpload): Promise<void> {
-    const lane = memoized(this.lanes, mapKey(batchId), () => ({ waiting: [], underWay: 0 }));
-    return new Promise((resolve, reject) => {
-      lane.waiting.push({ ...upload, resolve, reject });
-      if (lane.underWay < BUNDLES_UNDER_WAY) void this.drain(batchId, lane);
-    });
+  store(upload: SmallUpload): Promise<void> {
+    return this.lanes.add(mapKey(upload.batchId), upload);
   }
 
-  private async drain(batchId: Buffer, lane: Lane): Promise<void> {
-    lane.underWay++;
-    while (lane.waiting.length > 0) {
-      const bundle = lane.waiting.splice(0, BUNDLE_UPLOADS_MAX);
-      await this.send(batchId, bundle).then(
-        () => bundle.map(({ resolve }) => resolve()),
-        (error) => bundle.map(({ reject }) => reject(error)),
-      );
-    }
-    if (--lane.underWay === 0) this.lanes.delete(mapKey(batchId));
-  }
-
-  private async send(batchId: Buffer, bundle: Waiting[]): Promise<void> {
+  private async send(bundle: Waiting<SmallUpload, void>[]): Promise<void> {
     const { issuers, replicator } = this.deps;
-    const uploads = bundle.map(({ chunks }) => chunks.map(({ address }) => address));
-    const { postage, refusals } = await issuers.ask(batchId, ISSUER.stampEach, { batchId, uploads });
+    const { batchId } = at(bundle, 0).item;
+    const uploads = bundle.map(({ item }) => item.chunks.map(({ address }) => address));
+    const { postage, refusals, erasures } = await issuers.ask(batchId, ISSUER.stampEach, {
+      batchId,
+      uploads,
+    });
     const stamped = bundle.filter(({ reject }, index) => {
       const refusal = refusals[index];
       if (refusal) reject(Refusal.revive(refusal.reason, refusal.message));
@@ -65,10 +50,11 @@ export class Bundler {
     if (!postage) return;
     await replicator.replicate({
       postage,
-      bodies: distinctByAddress(stamped.flatMap(({ chunks }) => chunks)),
+      bodies: distinctByAddress(stamped.flatMap(({ item }) => item.chunks)),
     });
-    const files = stamped.flatMap(({ ending }) => ending ?? []);
+    const files = stamped.flatMap(({ item }) => item.ending ?? []);
     if (files.length > 0)
-      await issuers.ask(batchId, ISSUER.complete, { batchId, uploadId: NO_UPLOAD, files });
+      await issuers.ask(batchId, ISSUER.complete, { batchId, uploadId: NO_UPLOAD, files, erasures });
+    for (const { resolve } of stamped) resolve();
   }
 }

@@ -1,8 +1,11 @@
 import type { ByteSource } from '../../base/bytes.ts';
+import type { VersionTerms } from '../../cluster/protocol/vaults.ts';
 import type { ChunkBody } from '../../formats/swarm/chunk.ts';
 import type { SaveFile } from '../../formats/swarm/manifest-builder.ts';
 import type { Seal } from '../../formats/swarm/owner-chunk.ts';
 import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
+import type { Vault } from '../../rules/ledger/vaults/directory.ts';
+import type { Version } from '../../rules/vaults/versions.ts';
 
 /** `deferred` answers once this node has the chunks, and leaves the rest to the push index. */
 export type UploadTerms = { deferred: boolean; tag?: number | undefined };
@@ -30,3 +33,16 @@ export type ChunkOrder = UploadTerms & {
   sealedAs?: Buffer;
 };
 export type Order = FileOrder | TreeOrder | ChunkOrder;
+
+/** A new version in a vault. `size` is given if it is known in advance. */
+export type ObjectOrder = {
+  kind: 'object';
+  vault: Vault;
+  terms: VersionTerms;
+  source: ByteSource;
+  size?: number | undefined;
+  encrypt?: boolean;
+};
+
+/** An object's order yields its version, and any other a reference. */
+export type ResultOf<AnyOrder> = AnyOrder extends ObjectOrder ? Version : Buffer;

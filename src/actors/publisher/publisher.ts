@@ -1,14 +1,23 @@
 import { filter, finalize, map, merge, type Observable, Subject, take } from 'rxjs';
 import { type AnyActorRef, setup } from 'xstate';
-import { Refusal } from '../../base/refusal.ts';
+import { at } from '../../base/collections.ts';
+import { orThrow, Refusal } from '../../base/refusal.ts';
+import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import { PUBLISHER } from '../../cluster/protocol/endpoints.ts';
 import { canStore } from '../../cluster/protocol/roles.ts';
+import { OBJECTS, plainTerms } from '../../cluster/protocol/vaults.ts';
+import { shownVersionId } from '../../events/vaults.ts';
 import { LeafPool } from '../../formats/swarm/leaves.ts';
+import { parseKey } from '../../formats/vaults/names.ts';
+import { Directory, vaultNotFound } from '../../rules/ledger/vaults/directory.ts';
+import type { Version } from '../../rules/vaults/versions.ts';
 import type { Service } from '../service.ts';
 import { events, type Listening, service } from '../service.ts';
 import { Bundler } from './bundler.ts';
 import { type MessageEndpointDeps, messageEndpoints } from './message-endpoints.ts';
-import type { Order } from './orders.ts';
+import { ObjectBundler } from './object-bundler.ts';
+import { ObjectUpload } from './object-upload.ts';
+import type { ObjectOrder, Order, ResultOf } from './orders.ts';
 import type { UploadDeps, UploadHost } from './upload.ts';
 import { Upload } from './upload.ts';
 
@@ -28,17 +37,19 @@ function notRunning(): Refusal {
 /** The uploads that one publisher has under way, and what they share. */
 class Uploads implements UploadHost {
   readonly bundler: Bundler;
+  readonly objectBundler: ObjectBundler;
   readonly pool = new LeafPool();
-  private readonly underWay = new Set<Upload>();
+  private readonly underWay = new Set<Upload | ObjectUpload>();
   private readonly changes = new Subject<LoadEvent>();
   private readonly stopped = new AbortController();
   readonly signal: AbortSignal = this.stopped.signal;
 
   constructor(
-    private readonly deps: UploadDeps,
+    private readonly deps: PublisherDeps,
     readonly mayStoreHere: () => boolean,
   ) {
     this.bundler = new Bundler(deps);
+    this.objectBundler = new ObjectBundler(deps);
   }
 
   /** Says when the limit is reached and left. Unsubscribing ends the uploads, as when the publisher stops. */
@@ -46,8 +57,9 @@ class Uploads implements UploadHost {
     return this.changes.pipe(finalize(() => this.stopped.abort(notRunning())));
   }
 
-  async run(order: Order): Promise<Buffer> {
-    const upload = new Upload(this.deps, this, order);
+  async run(order: Order | ObjectOrder): Promise<Buffer | Version> {
+    const upload =
+      order.kind === 'object' ? new ObjectUpload(this.deps, this, order) : new Upload(this.deps, this, order);
     if (this.underWay.add(upload).size === UPLOADS_MAX) this.changes.next({ type: 'Filled' });
     try {
       return await upload.run();
@@ -77,12 +89,15 @@ type PublisherEvent = Listening | LoadEvent | { type: 'Draining' };
  * publisher's state and sends it no event, because a step of the machine would be a tenth of a small
  * upload's cost.
  */
-export async function publish(publisher: AnyActorRef | null, order: Order): Promise<Buffer> {
+export async function publish<AnyOrder extends Order | ObjectOrder>(
+  publisher: AnyActorRef | null,
+  order: AnyOrder,
+): Promise<ResultOf<AnyOrder>> {
   const snapshot = publisher?.getSnapshot();
   if (snapshot?.status !== 'active' || !snapshot.hasTag('ready')) throw notRunning();
   if (snapshot.hasTag('saturated'))
     throw new Refusal('overloaded', `${UPLOADS_MAX} uploads are under way. Try again shortly.`);
-  return (snapshot.context as Context).uploads.run(order);
+  return (snapshot.context as Context).uploads.run(order) as Promise<ResultOf<AnyOrder>>;
 }
 
 function isDraining({ ledger, messenger }: PublisherDeps): boolean {
@@ -98,6 +113,18 @@ function drainEvents(deps: PublisherDeps): Observable<PublisherEvent> {
   );
 }
 
+async function putObject(
+  { ledger, ledgerRunner }: PublisherDeps,
+  self: AnyActorRef,
+  { vault: name, key, content, contentType }: RequestOf<typeof OBJECTS.put>,
+): Promise<ReplyOf<typeof OBJECTS.put>> {
+  await ledgerRunner.sync();
+  const vault = orThrow((await new Directory(ledger).vaultNamed(name)) ?? vaultNotFound(name));
+  const terms = plainTerms(parseKey(key), contentType);
+  const version = await publish(self, { kind: 'object', vault, terms, source: [content] });
+  return { ...at(version.parts, 0), versionId: shownVersionId(version) };
+}
+
 function serviceOf({ deps, uploads }: Context, self: AnyActorRef): Service {
   const { messenger } = deps;
   return {
@@ -109,6 +136,7 @@ function serviceOf({ deps, uploads }: Context, self: AnyActorRef): Service {
       messenger.answer(PUBLISHER.put, async ({ batchId, content }) => ({
         reference: await publish(self, { kind: 'file', source: [content], batchId, deferred: false }),
       })),
+      messenger.answer(OBJECTS.put, (request) => putObject(deps, self, request)),
       messenger.answer(PUBLISHER.isUploading, ({ uploadId }) => ({ uploading: uploads.has(uploadId) })),
     ],
   };

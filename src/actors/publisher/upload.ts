@@ -32,6 +32,7 @@ import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import { batchExpired, issuableBatch } from '../../rules/stamps/postage.ts';
 import type { Bundler, SmallUpload } from './bundler.ts';
+import type { ObjectBundler } from './object-bundler.ts';
 import type { ChunkOrder, FileOrder, Order, Payment, TreeOrder } from './orders.ts';
 
 export type UploadDeps = {
@@ -52,16 +53,23 @@ export type UploadHost = {
   /** Whether a deferred upload may leave its chunks on this node. */
   mayStoreHere(): boolean;
   bundler: Bundler;
+  objectBundler: ObjectBundler;
   pool: LeafPool;
 };
 
-const WINDOWS_UNDER_WAY = 4;
+export const WINDOWS_UNDER_WAY = 4;
 /** With windows this small, there are enough other uploads to keep the node busy. */
 const CROWDED_LEAVES = 256;
+
+export function isCrowded(host: UploadHost): boolean {
+  return host.leavesPerWindow() < CROWDED_LEAVES;
+}
 
 export class Upload {
   /** Set once it proves to need more than one stamp run. */
   id = NO_UPLOAD;
+  /** The fewest erasures that any of its stamp runs has seen in the batch. */
+  private erasures = Number.POSITIVE_INFINITY;
 
   constructor(
     private readonly deps: UploadDeps,
@@ -94,7 +102,7 @@ export class Upload {
       );
     }
     if (!seal && 'batchId' in payment && this.isSmall(await this.batch(payment.batchId), chunks)) {
-      await this.bundle(payment.batchId, { chunks, ending: null });
+      await this.bundle({ batchId: payment.batchId, chunks, ending: null });
       return reference;
     }
     const postage = await this.postageFor(payment, wrapped, reference);
@@ -145,13 +153,13 @@ export class Upload {
     try {
       let root: FileRoot | undefined;
       let isComplete = false;
-      const depth = this.isCrowded() ? 1 : WINDOWS_UNDER_WAY;
+      const depth = isCrowded(this.host) ? 1 : WINDOWS_UNDER_WAY;
       const stored = mapAhead(this.windows(order, isPin), depth, async (window) => {
         root = window.root ?? root;
         const chunks = distinctByAddress(window.chunks);
         if (window.root && this.isSmall(batch, chunks)) {
           isComplete = true;
-          await this.bundle(batchId, { chunks, ending: endingOf(window.root) });
+          await this.bundle({ batchId, chunks, ending: endingOf(window.root) });
         } else if (chunks.length > 0) {
           const postage = await this.stamp(
             batchId,
@@ -163,9 +171,10 @@ export class Upload {
       for await (const _ of stored);
 
       const [ending, uploadId] = [endingOf(root as FileRoot), this.id];
+      const erasures = ledger.rulesVersion < 2 ? null : this.erasures;
       if (isPin) await issuers.ask(batchId, PINS.pin, { uploadId, ...ending });
       else if (!isComplete)
-        await issuers.ask(batchId, ISSUER.complete, { batchId, uploadId, files: [ending] });
+        await issuers.ask(batchId, ISSUER.complete, { batchId, uploadId, files: [ending], erasures });
       return (root as FileRoot).reference;
     } finally {
       // The collectors abandon an upload that is open and no longer running.
@@ -180,7 +189,7 @@ export class Upload {
     const { hasher, issuers, messenger } = this.deps;
     const { leavesPerWindow, signal, pool } = this.host;
     const { batchId, encrypt } = order;
-    const options = { encrypt, pool, readAhead: !this.isCrowded() };
+    const options = { encrypt, pool, readAhead: !isCrowded(this.host) };
     const open = async (): Promise<void> => {
       if (this.id !== NO_UPLOAD) return;
       this.id = randomBytes(UPLOAD_ID_BYTES);
@@ -221,18 +230,14 @@ export class Upload {
     yield { ...gathered(), root };
   }
 
-  private isCrowded(): boolean {
-    return this.host.leavesPerWindow() < CROWDED_LEAVES;
-  }
-
   private isSmall(batch: Batch | null, { length }: Chunk[]): boolean {
     const isPlain = this.id === NO_UPLOAD && !this.order.deferred && this.order.tag === undefined;
     return isPlain && Boolean(batch?.immutable) && length > 0 && length <= SMALL_UPLOAD_CHUNKS_MAX;
   }
 
-  private bundle(batchId: Buffer, upload: SmallUpload): Promise<void> {
+  private bundle(upload: SmallUpload): Promise<void> {
     this.count(upload.chunks);
-    return this.host.bundler.store(batchId, upload);
+    return this.host.bundler.store(upload);
   }
 
   private count(chunks: Chunk[]): void {
@@ -251,14 +256,10 @@ export class Upload {
   }
 
   private async stamp(batchId: Buffer, addresses: Buffer[]): Promise<Postage> {
-    return (
-      await this.deps.issuers.ask(batchId, ISSUER.stamp, {
-        batchId,
-        uploadId: this.id,
-        addresses,
-        form: 'run',
-      })
-    ).postage;
+    const request = { batchId, uploadId: this.id, addresses, form: 'run' } as const;
+    const { postage, erasures } = await this.deps.issuers.ask(batchId, ISSUER.stamp, request);
+    this.erasures = Math.min(this.erasures, erasures ?? 0);
+    return postage;
   }
 
   private async store(

@@ -1,10 +1,9 @@
 import type { Logger } from 'pino';
 import { hex, mapKey } from '../../base/bytes.ts';
-import { at } from '../../base/collections.ts';
+import { at, collect, mapAhead } from '../../base/collections.ts';
 import type { Archives } from '../../cluster/archives.ts';
 import type { Issuers } from '../../cluster/log-servers.ts';
 import type { Peers } from '../../cluster/peers.ts';
-import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import { postageFor, stampRefsOf } from '../../cluster/protocol/stamped-chunks.ts';
 import type { Replicator } from '../../cluster/replicator.ts';
 import type { Retriever } from '../../cluster/retriever.ts';
@@ -13,7 +12,7 @@ import { optional, struct } from '../../codec/composite.ts';
 import { nodeLogName } from '../../events/localstore.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import { areaContains, isSameArea } from '../../formats/swarm/overlay.ts';
-import { NO_UPLOAD, type Postage } from '../../formats/swarm/stamp.ts';
+import { NO_UPLOAD, type Postage, runsOf, signPostage } from '../../formats/swarm/stamp.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { entriesOf } from '../../projections/read-entries.ts';
@@ -139,7 +138,7 @@ export class StrandedChunks {
       for await (const { position, events } of entriesOf(log, from, to)) {
         if (signal.aborted) return;
         for (const event of events) {
-          const stranded = event.type === 'ChunksStored' ? await this.recover(event.postage) : [];
+          const stranded = event.type === 'ChunksStored' ? await this.recoverEach(event.postage) : [];
           if (stranded.length === 0) continue;
           if (search.chunks === 0) Object.assign(search, { from: position, example: at(stranded, 0) });
           search.to = position + 1;
@@ -155,6 +154,15 @@ export class StrandedChunks {
       logger.error(`${search.chunks} paid chunks, such as ${hex(search.example)}, were only on ${whose}.`);
     }
     this.searches.set(nameOf(member), { ...search, repeatAt });
+  }
+
+  /** Small uploads to vaults share a run, and each is owed or not by itself. */
+  private async recoverEach(postage: Postage): Promise<Buffer[]> {
+    const { ledger, wallet } = this.deps;
+    const runs = runsOf(postage);
+    if (runs[0] === postage) return this.recover(postage);
+    if (checkPostage(postage, await ledger.payingBatch(postage.batchId))) return [];
+    return (await collect(mapAhead(runs, 1, (run) => this.recover(signPostage(run, wallet))))).flat();
   }
 
   /** Stores those of the owed chunks whose bytes any member still has, as cache say. It returns the others. */
@@ -189,9 +197,7 @@ export class StrandedChunks {
     const owed = batch.immutable ? lacking : await localstore.withoutNewerStamp(lacking);
     if (owed.length === 0 || checkPostage(postage, batch)) return [];
     // An upload that did not complete was never acknowledged. A pin that was removed counts as one.
-    const isAcknowledged =
-      uploadId.equals(NO_UPLOAD) ||
-      (await issuers.ask(batchId, ISSUER.upload, { batchId, uploadId })).status === 'completed';
+    const isAcknowledged = uploadId.equals(NO_UPLOAD) || (await issuers.statusOf(postage)) === 'completed';
     return isAcknowledged ? owed.map(({ index }) => index) : [];
   }
 }

@@ -3,21 +3,22 @@ import { at, slices } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { LocalChunks } from '../../cluster/local-chunks.ts';
-import type { NodeRunner } from '../../cluster/logs.ts';
 import type { Messenger, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { NodeEvent, Place } from '../../events/localstore.ts';
+import { isVaultBatch } from '../../formats/swarm/stamp.ts';
 import { UnsettledAppend } from '../../log/append.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { LocalstoreDraft } from '../../projections/localstore/localstore-draft.ts';
 import { isCache } from '../../rules/localstore/chunks.ts';
 import type { StateCheck } from '../service.ts';
 import type { Observations } from './observations.ts';
+import type { ReleaseCommandDeps } from './release-commands.ts';
+import { erasePage, settleVaultUploads } from './release-commands.ts';
 
-export type ChunkCommandDeps = {
+export type ChunkCommandDeps = ReleaseCommandDeps & {
   messenger: Messenger;
   chunks: LocalChunks;
-  nodeRunner: NodeRunner;
   localstore: Localstore;
   reserveCapacity: number;
 };
@@ -44,6 +45,8 @@ export function chunkEndpoints(
     })),
     messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
     appending(VALIDATOR.record, ({ event }) => recordEvent(deps, event).then(done)),
+    appending(VALIDATOR.erase, async (request) => ({ found: await erasePage(deps, request) })),
+    appending(VALIDATOR.settle, async (request) => ({ statuses: await settleVaultUploads(deps, request) })),
   ];
 }
 
@@ -161,5 +164,12 @@ export async function recordEvent({ nodeRunner }: ChunkCommandDeps, event: NodeE
       `${event.type} names slots, so only this node's storage can propose it.`,
     );
   }
+  if (event.type === 'ChunksErased')
+    throw new Refusal('not_permitted', 'Chunks are erased only as a log of erasures says. Use "skep erase".');
+  if ((event.type === 'UploadKept' || event.type === 'UploadDropped') && isVaultBatch(event.batchId))
+    throw new Refusal(
+      'not_permitted',
+      "Only a vault's own log says what becomes of its chunks. Remove the version instead.",
+    );
   await nodeRunner.submit(() => event);
 }

@@ -1,22 +1,26 @@
-import { isRefusal, orThrow } from '../../base/refusal.ts';
+import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import { announcementsOf } from '../../cluster/announcements.ts';
+import type { Issuers } from '../../cluster/log-servers.ts';
 import { createLogStream, logsAddedBy } from '../../cluster/log-streams.ts';
 import type { LedgerRunner, NodeRunner } from '../../cluster/logs.ts';
 import type { Peers } from '../../cluster/peers.ts';
 import { proposeAs } from '../../cluster/proposals.ts';
 import type { Messenger, ReplyOf } from '../../cluster/protocol/endpoint.ts';
-import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
-import type { SignedCommand } from '../../events/commands.ts';
+import { reportOfRefusal, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import { VAULTS } from '../../cluster/protocol/vaults.ts';
+import type { CommandOf, SignedCommand } from '../../events/commands.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
 import { syncPointDigest } from '../../events/sync-statements.ts';
 import { proveRange } from '../../formats/ethereum/trie.ts';
+import { tenantKeyOf } from '../../formats/keys/derived-secrets.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import type { Proposal } from '../../log/log-runner.ts';
 import { holdingsOf } from '../../projections/ledger/holdings.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import { ruleBroken } from '../../rules/ledger/state.ts';
+import { Directory, OPERATOR } from '../../rules/ledger/vaults/directory.ts';
 import { checkAnnouncements } from '../../rules/ledger/versions.ts';
 import { batchNotFound } from '../../rules/stamps/postage.ts';
 import type { StateCheck } from '../service.ts';
@@ -28,7 +32,10 @@ export type LedgerDeps = {
   nodeRunner: NodeRunner;
   wallet: SigningKey;
   peers: Peers;
+  issuers: Pick<Issuers, 'askVaults'>;
 };
+const NODES_OWN_WORD: LedgerEvent['type'][] = ['ErasuresAnnounced', 'ClockJumped', 'JumpConfirmed'];
+
 type Verdict = ReplyOf<typeof VALIDATOR.commands>['refusals'][number];
 
 export function ledgerEndpoints(deps: LedgerDeps, requireValidating: StateCheck): ServiceEndpoint[] {
@@ -40,23 +47,34 @@ export function ledgerEndpoints(deps: LedgerDeps, requireValidating: StateCheck)
     );
     return { event: event as LedgerEvent };
   };
+  const submitSigned = async (signed: SignedCommand): Promise<{ event: LedgerEvent }> => {
+    if (signed.type === 'Skep' && signed.command.type === 'DeleteVault')
+      await requireClosed(deps, signed.command);
+    return submit((draft) => draft.decide(signed));
+  };
   const verdictOn = (signed: SignedCommand): Promise<Verdict> =>
-    submit((draft) => draft.decide(signed)).then(
+    submitSigned(signed).then(
       () => null,
-      (error) => {
-        if (!isRefusal(error)) throw error;
-        return { reason: error.reason, message: error.message, revertData: error.revertData ?? null };
-      },
+      (error) => reportOfRefusal(asValue(error)),
     );
   return [
-    messenger.answer(VALIDATOR.command, ({ signed }) => submit((draft) => draft.decide(signed))),
+    messenger.answer(VALIDATOR.command, ({ signed }) => submitSigned(signed)),
     messenger.answer(VALIDATOR.commands, async ({ signed }) => ({
       refusals: await Promise.all(signed.map(verdictOn)),
     })),
-    messenger.answer(VALIDATOR.transact, ({ command }) =>
-      submit((draft) => proposeAs(wallet, draft, command)),
+    messenger.answer(VALIDATOR.transact, async ({ command }) => {
+      if (command.type === 'DeleteVault') await requireClosed(deps, command);
+      return submit((draft) => proposeAs(wallet, draft, command));
+    }),
+    messenger.answer(VALIDATOR.transactAs, ({ tenant, command }) =>
+      submit((draft) => proposeAs(tenantKeyOf(wallet, tenant), draft, command)),
     ),
     messenger.answer(VALIDATOR.observe, async ({ event }) => {
+      if (NODES_OWN_WORD.includes(event.type))
+        throw new Refusal(
+          'not_permitted',
+          `${event.type} rests on what a node has seen itself, so nobody can ask for it.`,
+        );
       if (event.type === 'MemberLeft') await requireEmptyReserve(deps);
       return submit(() => event);
     }),
@@ -116,4 +134,21 @@ async function requireEmptyReserve({ nodeRunner }: LedgerDeps): Promise<void> {
     if (totals.chunks > totals.gcSize) throw ruleBroken('the member still holds a reserve');
     return null;
   });
+}
+
+/** The ledger cannot see whether a vault is empty. Its own log closes it only then, and never opens it again. */
+async function requireClosed(
+  { ledger, ledgerRunner, issuers }: LedgerDeps,
+  { vaultId }: CommandOf<'DeleteVault'>,
+): Promise<void> {
+  await ledgerRunner.sync();
+  const vault = await new Directory(ledger).vault(vaultId);
+  const reply =
+    vault &&
+    (await issuers.askVaults(VAULTS.totals, { shard: vault.shard, vaultIds: [vaultId], owner: OPERATOR }));
+  if (!reply?.totals[0]?.closed)
+    throw new Refusal(
+      'not_permitted',
+      `No vault with the id ${vaultId} is closed. Use "skep vault delete", which closes it first.`,
+    );
 }

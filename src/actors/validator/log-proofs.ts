@@ -10,16 +10,19 @@ import type { TreeHead } from '../../formats/transparency/signed-note.ts';
 import { memberSignerOf } from '../../formats/transparency/signed-note.ts';
 import type { LogTree } from '../../log/log-tree.ts';
 import { LEDGER } from '../../log/names.ts';
+import { countErasures } from '../../projections/erasures.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { shardLogNames } from '../../projections/log-kinds.ts';
-import { anchorOf } from '../../rules/ledger/logs.ts';
+import { anchorOf, erasuresOf } from '../../rules/ledger/logs.ts';
+import type { RowSource } from '../../storage/key-value.ts';
 
 export type ProofDeps = {
   messenger: Messenger;
   ledger: Ledger;
   ledgerRunner: LedgerRunner;
   localstore: Localstore;
+  store: RowSource;
   logs: Logs;
   servers: LogServers;
   nodeKey: SigningKey;
@@ -90,6 +93,7 @@ async function anchor(deps: ProofDeps, log: string): Promise<void> {
   const runner = runnerOf(deps, log);
   const readAt = messenger.bus.clock.now();
   await runner.sync();
+  await announceErasures(deps, log);
   const { size } = runner.cursor;
   // An attested receipt cites a listed anchor, which a shard lacks if it was last anchored under version 1.
   const isUnlisted =
@@ -107,6 +111,15 @@ async function anchor(deps: ProofDeps, log: string): Promise<void> {
       throw new Refusal('unavailable', `Anchoring log ${log} took too long. Try again.`);
     return isDue(await anchorOf(await draft.state(), log)) ? { type: 'LogAnchored', log, size, root } : null;
   });
+}
+
+/** Every node follows the ledger, so that is where each learns of erasures, also after it was away. */
+async function announceErasures({ ledger, ledgerRunner, store }: ProofDeps, log: string): Promise<void> {
+  const count = await countErasures(store, log);
+  if (count === 0 || count <= (await erasuresOf(ledger, log))) return;
+  await ledgerRunner.submit(async (draft) =>
+    count > (await erasuresOf(await draft.state(), log)) ? { type: 'ErasuresAnnounced', log, count } : null,
+  );
 }
 
 function runnerOf({ logs }: ProofDeps, log: string): AnyRunner {

@@ -21,7 +21,7 @@ import {
   referenceIn,
   switchHeader,
 } from '../http/requests.ts';
-import { forReaders, type Routes } from '../http/routes.ts';
+import { forReaders, forTenants, type Routes } from '../http/routes.ts';
 import {
   type CollectionOptions,
   contentTypeFor,
@@ -38,7 +38,7 @@ import { fileBodyOf, isEncrypted, upload } from './uploads.ts';
 const LEFT_OUT_NAMED_MAX = 100;
 
 export const bzzRoutes: Routes = {
-  'POST /bzz': store,
+  'POST /bzz': forTenants(store),
   'GET /bzz/*': forReaders(serve),
 };
 

@@ -1,5 +1,4 @@
 import { hex, hex0x, parseHex } from '../../base/bytes.ts';
-import { collect } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { ChainState } from '../../client/batch-choice.ts';
 import { CONTRACTS, chainIdOf, TOKEN_SLOTS, ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
@@ -8,10 +7,12 @@ import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';
 import type { Services } from '../../node/services.ts';
 import { payoutAt, settled } from '../../rules/ledger/pricing.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
+import { tenantOf } from '../http/access.ts';
 import { header, param } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
+import { forTenants } from '../http/routes.ts';
 import { transactionFields } from '../rpc/presentation.ts';
-import { batchParam, currentBlock, secondsLeft } from './batches.ts';
+import { batchesFor, batchParam, currentBlock, secondsLeft } from './batches.ts';
 import { radiusOf } from './topology-routes.ts';
 
 export type GlobalBatch = {
@@ -27,7 +28,7 @@ export type GlobalBatch = {
 
 /** What Bee tells of its blockchain, here from the ledger. */
 export const chainRoutes: Routes = {
-  'GET /chainstate': async (node): Promise<ChainState> => {
+  'GET /chainstate': forTenants(async (node): Promise<ChainState> => {
     await node.freshenLedger();
     const {
       pricing,
@@ -47,26 +48,25 @@ export const chainRoutes: Routes = {
       blockTimeMs,
       ...(node.services.renewal && { renewsBatches: true }),
     };
-  },
+  }),
 
-  'GET /batches': async (node) => {
-    await node.freshenLedger();
-    const batches = await collect(node.services.ledger.batches());
+  'GET /batches': forTenants(async (node, request) => {
+    const batches = await batchesFor(node, request);
     return {
       batches: batches.filter(({ expired }) => !expired).map((batch) => describeBatch(node.services, batch)),
     };
-  },
+  }),
 
-  'GET /batches/:batch': async (node, request, reply) => {
+  'GET /batches/:batch': forTenants(async (node, request, reply) => {
     const batch = await batchParam(node, request);
     if (header(request, 'accept') !== 'application/octet-stream') return describeBatch(node.services, batch);
     return reply.type('application/octet-stream').send(serializeBeeBatch(batch, radiusOf(node.services)));
-  },
+  }),
 
-  'GET /wallet': async (node) => {
+  'GET /wallet': forTenants(async (node, request) => {
     await node.freshenLedger();
     const { ledger } = node.services;
-    const { wallet } = ledger.cluster;
+    const wallet = tenantOf(request)?.account ?? ledger.cluster.wallet;
     return {
       bzzBalance: String(await ledger.stateAt(ledger).storage(CONTRACTS.token, TOKEN_SLOTS.balance(wallet))),
       nativeTokenBalance: '0',
@@ -74,7 +74,7 @@ export const chainRoutes: Routes = {
       chequebookContractAddress: hex(ZERO_ADDRESS),
       walletAddress: hex(wallet),
     };
-  },
+  }),
 
   // A command is applied or refused before its request is answered, so none is ever pending.
   'GET /transactions': () => ({ pendingTransactions: [] }),

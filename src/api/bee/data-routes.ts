@@ -28,7 +28,7 @@ import {
   refuseUnbuiltFeatures,
   switchHeader,
 } from '../http/requests.ts';
-import { forReaders, type Routes } from '../http/routes.ts';
+import { forReaders, forTenants, type Routes } from '../http/routes.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
 import { fileBodyOf, isEncrypted, paymentOf, refuseEncryption, tagOf, upload } from './uploads.ts';
 
@@ -37,20 +37,21 @@ const STREAMED_CHUNKS_UNDER_WAY = 32;
 const ACKNOWLEDGEMENT = Buffer.of(0);
 
 export const dataRoutes: Routes = {
-  'POST /bytes': (node, request, reply) =>
+  'POST /bytes': forTenants((node, request, reply) =>
     upload(node, request, reply, {
       kind: 'file',
       batchId: batchHeader(request),
       source: fileBodyOf(request),
       encrypt: isEncrypted(request),
     }),
+  ),
 
   'GET /bytes/:reference': forReaders(async (node, request, reply) => {
     const reference = referenceParam(request);
     return sendFile(request, reply, await openFile(reference, fetcherFor(node, request)), reference);
   }),
 
-  'POST /chunks': async (node, request, reply) => {
+  'POST /chunks': forTenants(async (node, request, reply) => {
     refuseEncryption(request);
     const payment = paymentOf(request);
     const bytes = await chunkBodyOf(request, SEAL_BYTES);
@@ -69,7 +70,7 @@ export const dataRoutes: Routes = {
       payment,
       ...(sealed ?? { body: parseChunkBody(bytes) }),
     });
-  },
+  }),
 
   'GET /chunks/:reference': forReaders(async (node, request, reply) => {
     const [address, fetch] = [addressIn(referenceParam(request)), fetcherFor(node, request)];

@@ -4,6 +4,7 @@ import { messageOf, quote, Refusal } from '../../base/refusal.ts';
 import { choice } from '../../base/text/units.ts';
 import { notBuilt, param } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
+import { forTenants } from '../http/routes.ts';
 
 /** Bee's verbosities, as the logger's levels. */
 const LEVELS = {
@@ -59,11 +60,11 @@ const unbuiltRoutes = Object.entries(UNBUILT).flatMap(([feature, routes]) =>
 export const nodeRoutes: Routes = {
   ...Object.fromEntries(unbuiltRoutes),
 
-  'GET /node': ({ services: { ledger, peers } }) => ({
+  'GET /node': forTenants(({ services: { ledger, peers } }) => ({
     beeMode: ledger.roster.find(peers.overlay)?.light ? 'light' : 'full',
     chequebookEnabled: false,
     swapEnabled: false,
-  }),
+  })),
 
   /** Only members take part, and one that misbehaves is removed. */
   'GET /blocklist': () => ({ peers: [] }),

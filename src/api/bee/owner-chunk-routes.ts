@@ -32,7 +32,7 @@ import {
   requiredQuery,
   switchHeader,
 } from '../http/requests.ts';
-import { forReaders, type Routes } from '../http/routes.ts';
+import { forReaders, forTenants, type Routes } from '../http/routes.ts';
 import type { ServedSocket } from '../http/served-socket.ts';
 import { chunkBodyOf } from './data-routes.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
@@ -56,7 +56,7 @@ function feedOf(request: FastifyRequest): Feed {
 
 /** Single-owner chunks, and what is built on them: feeds and GSOC. */
 export const ownerChunkRoutes: Routes = {
-  'POST /soc/:owner/:id': async (node, request, reply) => {
+  'POST /soc/:owner/:id': forTenants(async (node, request, reply) => {
     refuseEncryption(request);
     const seal = {
       identifier: identifierParam(request),
@@ -70,7 +70,7 @@ export const ownerChunkRoutes: Routes = {
       seal,
       sealedAs,
     });
-  },
+  }),
 
   'GET /soc/:owner/:id': forReaders(async (node, request, reply) => {
     const [address, fetch] = [
@@ -88,7 +88,7 @@ export const ownerChunkRoutes: Routes = {
     );
   }),
 
-  'POST /feeds/:owner/:topic': (node, request, reply) => {
+  'POST /feeds/:owner/:topic': forTenants((node, request, reply) => {
     refuseEncryption(request);
     const { owner, topic } = feedOf(request);
     const manifest = new ManifestBuilder();
@@ -102,7 +102,7 @@ export const ownerChunkRoutes: Routes = {
       batchId: batchHeader(request),
       build: (save) => manifest.save(save, { encrypt: false }),
     });
-  },
+  }),
 
   'GET /feeds/:owner/:topic': forReaders(async (node, request, reply) => {
     const fetch = fetcherFor(node, request);
@@ -123,6 +123,8 @@ export const ownerChunkRoutes: Routes = {
 
   'GET /gsoc/subscribe/:address': {
     audience: 'readers',
+    tenants: true,
+    reads: true,
     async socket({ services }, request) {
       const address = parseHex(param(request, 'address'), 32, 'address');
       return (socket) => forwardWrites(services, address, socket);

@@ -29,6 +29,7 @@ import {
   textBodyOf,
 } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
+import { forTenants } from '../http/routes.ts';
 
 const OK = { code: 200, message: 'OK' };
 const uidParam = (request: FastifyRequest): number => numberParam(request, 'uid', Number.MAX_SAFE_INTEGER);
@@ -124,10 +125,10 @@ export const keepingRoutes: Routes = {
     return OK;
   },
 
-  'GET /stewardship/:reference': async ({ services }, request) => {
+  'GET /stewardship/:reference': forTenants(async ({ services }, request) => {
     refuseUnbuiltFeatures(request);
     return { isRetrievable: await isRetrievable(services, referenceParam(request)) };
-  },
+  }),
 
   'PUT /stewardship/:reference': async (node, request) => {
     refuseUnbuiltFeatures(request);

@@ -1,7 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { FastifyRequest } from 'fastify';
 import { hex, mapKey, parseHex } from '../../base/bytes.ts';
-import { collect } from '../../base/collections.ts';
 import type { BatchReport } from '../../client/batch-choice.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import { decodeJson, uint256 } from '../../codec/codec.ts';
@@ -10,19 +9,22 @@ import { type Command, label } from '../../events/commands.ts';
 import { chunksThatFit } from '../../formats/swarm/capacity.ts';
 import { BUCKET_DEPTH, bucketCapacity, NO_UPLOAD, serializeBeeStamp } from '../../formats/swarm/stamp.ts';
 import type { Services } from '../../node/services.ts';
+import type { SkepNode } from '../../node/skep-node.ts';
 import { batchIdOf } from '../../rules/ledger/batches.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import { UNUSED } from '../../rules/stamps/issuance.ts';
+import { tenantOf } from '../http/access.ts';
 import { batchHeader, jsonBodyOf, numberParam, param, query, switchHeader } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
-import { asWallet, describeApplied } from '../skep/wallet.ts';
-import { batchIdParam, batchParam, secondsLeft } from './batches.ts';
+import { forTenants } from '../http/routes.ts';
+import { asCaller, describeApplied } from '../skep/wallet.ts';
+import { batchesFor, batchIdParam, batchParam, secondsLeft } from './batches.ts';
 
 export const stampRoutes: Routes = {
-  'POST /stamps/:amount/:depth': async ({ services }, request, reply) => {
-    const { wallet } = services.ledger.cluster;
+  'POST /stamps/:amount/:depth': forTenants(async (node, request, reply) => {
+    const { wallet } = node.services.ledger.cluster;
     const salt = randomBytes(32);
-    const bought = await changeBatch(services, batchIdOf(wallet, salt), {
+    const bought = await changeBatch(node, request, batchIdOf(tenantOf(request)?.account ?? wallet, salt), {
       type: 'CreateBatch',
       owner: wallet,
       salt,
@@ -32,62 +34,61 @@ export const stampRoutes: Routes = {
       label: decodeJson(label, query(request, 'label', String) ?? '', 'label'),
     });
     return reply.code(201).send(bought);
-  },
+  }),
 
-  'PATCH /stamps/topup/:batch/:amount': async ({ services }, request, reply) => {
+  'PATCH /stamps/topup/:batch/:amount': forTenants(async (node, request, reply) => {
     const batchId = batchIdParam(request);
     return reply.code(202).send(
-      await changeBatch(services, batchId, {
+      await changeBatch(node, request, batchId, {
         type: 'TopUp',
         batchId,
         amountPerChunk: amountParam(request),
       }),
     );
-  },
+  }),
 
-  'PATCH /stamps/dilute/:batch/:depth': async ({ services }, request, reply) => {
+  'PATCH /stamps/dilute/:batch/:depth': forTenants(async (node, request, reply) => {
     const batchId = batchIdParam(request);
     return reply.code(202).send(
-      await changeBatch(services, batchId, {
+      await changeBatch(node, request, batchId, {
         type: 'Dilute',
         batchId,
         depth: numberParam(request, 'depth', 255),
       }),
     );
-  },
+  }),
 
-  'PATCH /stamps/:batch': async ({ services }, request) => {
+  'PATCH /stamps/:batch': forTenants(async (node, request) => {
     const batchId = batchIdParam(request);
-    await asWallet(services, {
+    await asCaller(node, request, {
       type: 'SetLabel',
       batchId,
       ...decodeJson(struct({ label }), await jsonBodyOf(request), 'body'),
     });
     return { code: 200, message: 'OK' };
-  },
+  }),
 
-  'GET /stamps': async (node) => {
-    await node.freshenLedger();
-    const { ledger } = node.services;
-    const { wallet } = ledger.cluster;
-    const batches = (await collect(ledger.batches())).filter(({ owner }) => owner.equals(wallet));
+  'GET /stamps': forTenants(async (node, request) => {
+    const { wallet } = node.services.ledger.cluster;
+    const batches = (await batchesFor(node, request)).filter(({ owner }) => owner.equals(wallet));
     return {
       stamps: await reportsOf(
         node.services,
         batches.sort((one, other) => one.startBlock - other.startBlock),
       ),
     };
-  },
+  }),
 
-  'GET /stamps/:batch': async (node, request) =>
-    (await reportsOf(node.services, [await batchParam(node, request)]))[0],
+  'GET /stamps/:batch': forTenants(
+    async (node, request) => (await reportsOf(node.services, [await batchParam(node, request)]))[0],
+  ),
 
-  'GET /stamps/:batch/buckets': async (node, request) => {
+  'GET /stamps/:batch/buckets': forTenants(async (node, request) => {
     const { id, depth } = await batchParam(node, request);
     const { counts } = await node.services.issuers.ask(id, ISSUER.buckets, { batchId: id });
     const buckets = counts.map((collisions, bucketID) => ({ bucketID, collisions }));
     return { depth, bucketDepth: BUCKET_DEPTH, bucketUpperBound: bucketCapacity(depth), buckets };
-  },
+  }),
 
   'POST /envelope/:reference': async ({ services: { issuers, ledger } }, request, reply) => {
     const batchId = batchHeader(request);
@@ -112,11 +113,12 @@ function amountParam(request: FastifyRequest): bigint {
 }
 
 async function changeBatch(
-  services: Services,
+  node: SkepNode,
+  request: FastifyRequest,
   batchId: Buffer,
   command: Command,
 ): Promise<{ batchID: string; txHash: string }> {
-  return { batchID: hex(batchId), txHash: describeApplied(await asWallet(services, command)).txHash };
+  return { batchID: hex(batchId), txHash: describeApplied(await asCaller(node, request, command)).txHash };
 }
 
 async function reportsOf(services: Services, batches: Batch[]): Promise<BatchReport[]> {

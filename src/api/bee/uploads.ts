@@ -1,14 +1,19 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Order, Payment, UploadTerms } from '../../actors/publisher/orders.ts';
 import { hex, parseHex } from '../../base/bytes.ts';
-import { Refusal } from '../../base/refusal.ts';
+import { orThrow, Refusal } from '../../base/refusal.ts';
 import { wholeNumber } from '../../base/text/units.ts';
 import { TAGS } from '../../cluster/protocol/endpoints.ts';
+import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { FILE_BYTES_MAX } from '../../formats/swarm/joiner.ts';
 import { BEE_STAMP_BYTES, PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { isPinned, pin, unpin } from '../../node/content/stewardship.ts';
 import { findTag } from '../../node/content/tags.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
+import { usedBy } from '../../node/vaults/tenants.ts';
+import type { Tenant } from '../../rules/ledger/vaults/directory.ts';
+import { checkQuota } from '../../rules/vaults/contents.ts';
+import { operatorOnly, tenantOf } from '../http/access.ts';
 import {
   batchHeader,
   bodyOf,
@@ -17,7 +22,9 @@ import {
   query,
   refuseUnbuiltFeatures,
   switchHeader,
+  watchBody,
 } from '../http/requests.ts';
+import { requireOwnBatch } from './batches.ts';
 
 // What all of Bee's upload routes share: their headers, and their answer.
 
@@ -64,9 +71,11 @@ export async function upload(
     switchHeader(request, 'swarm-deferred-upload', false),
     switchHeader(request, 'swarm-pin', false),
   ];
+  const tenant = tenantOf(request);
+  if (tenant) await admitTenant(node, request, tenant, order);
   const tag =
     (await tagOf(node, request)) ??
-    (deferred && order.kind !== 'chunk'
+    (deferred && order.kind !== 'chunk' && !tenant
       ? (await node.services.issuers.ask(PIN_BATCH, TAGS.create, {})).uid
       : undefined);
   const reference = await node.publish(Object.assign(order, { deferred, tag }));
@@ -80,6 +89,30 @@ export async function upload(
     .code(201)
     .header('etag', `"${hex(reference)}"`)
     .send({ reference: hex(reference), ...remarks?.() });
+}
+
+/** A tenant spends only its own batches, within its quota. Pins and tags are the whole cluster's, and pins are free. */
+async function admitTenant(
+  node: SkepNode,
+  request: FastifyRequest,
+  tenant: Tenant,
+  order: DistributiveOmit<Order, keyof UploadTerms>,
+): Promise<void> {
+  if (switchHeader(request, 'swarm-pin', false)) throw operatorOnly('A pin');
+  if (numberHeader(request, 'swarm-tag') || query(request, 'swarm-tag', wholeNumber(0)))
+    throw operatorOnly('A tag');
+  const payment = order.kind === 'chunk' ? order.payment : order;
+  await requireOwnBatch(
+    node,
+    request,
+    'batchId' in payment ? payment.batchId : payment.stamp.subarray(0, 32),
+  );
+  if (tenant.quota === null) return;
+  const used = await usedBy(node.services, tenant);
+  const check = (size: number): void =>
+    void orThrow(checkQuota(tenant, used, Math.max(size, PAYLOAD_BYTES_MAX)));
+  check(numberHeader(request, 'content-length'));
+  watchBody(request, check);
 }
 
 type DistributiveOmit<T, Key extends PropertyKey> = T extends unknown ? Omit<T, Key> : never;

@@ -1,8 +1,11 @@
-import { timingSafeEqual } from 'node:crypto';
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { sha256 } from '../../base/bytes.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
+import { parseToken } from '../../formats/keys/derived-secrets.ts';
 import { isLoopback } from '../../node/config/config.ts';
+import type { SkepNode } from '../../node/skep-node.ts';
+import type { KeyHolder } from '../../node/vaults/key-check.ts';
+import { isSameSecret } from '../../node/vaults/key-check.ts';
+import type { Tenant } from '../../rules/ledger/vaults/directory.ts';
 
 /**
  * `anyone`: the request carries its own proof, or asks for what is public. `readers`: it asks for
@@ -17,18 +20,31 @@ export type AccessOptions = {
   origins: string[];
 };
 
+/**
+ * `tenants` opens a route to tenants, and its handler must then keep each to what is its own. A route that
+ * `reads` changes nothing, so a read-only key may use it.
+ */
+export type RouteAccess = { audience: Audience; tenants: boolean; reads: boolean };
+
 const operators = new WeakSet<FastifyRequest>();
+const holders = new WeakMap<FastifyRequest, KeyHolder>();
+
+/** Null unless the request came with an access key. */
+export function holderOf(request: FastifyRequest): KeyHolder | null {
+  return holders.get(request) ?? null;
+}
+
+/** Null for the operator, and for the public. */
+export function tenantOf(request: FastifyRequest): Tenant | null {
+  return holders.get(request)?.tenant ?? null;
+}
 
 /**
- * Whether the request has the operator's own access: the token if there is one, and no foreign web page
- * behind it.
+ * Whether the request has the operator's own access: the token if there is one or a key of the operator,
+ * and no foreign web page behind it.
  */
 export function isOperator(request: FastifyRequest): boolean {
   return operators.has(request);
-}
-
-function isSameSecret(given: string, secret: string): boolean {
-  return timingSafeEqual(sha256(Buffer.from(given)), sha256(Buffer.from(secret)));
 }
 
 function tokenNeeded(): Refusal {
@@ -42,27 +58,38 @@ function tokenNeeded(): Refusal {
 export class Gate {
   constructor(private readonly options: AccessOptions) {}
 
-  /** `consoleKey` is what the node's own console sends, which no other page can learn. */
-  admit(
+  /** An access key counts as its holder, also where no token is needed. `node` is null while it starts. */
+  async admit(
     request: FastifyRequest,
     reply: FastifyReply,
-    audience: Audience,
-    consoleKey: string | undefined,
-  ): void {
+    route: RouteAccess,
+    node: SkepNode | null,
+  ): Promise<void> {
     const { token, publicReads } = this.options;
     const { method, headers, routeOptions } = request;
+    const { audience } = route;
     if (token === undefined && audience !== 'probe') this.checkHost(request);
     const isListed = this.allowOrigin(request, reply);
-    const given = /^Bearer (.*)$/i.exec(headers.authorization ?? '')?.[1];
-    const hasToken = token === undefined || isSameSecret(given ?? '', token);
+    const given = /^Bearer +(.*)$/i.exec(headers.authorization ?? '')?.[1] ?? '';
+    const isApiToken = token !== undefined && isSameSecret(given, token);
+    const credentials = isApiToken || audience === 'probe' ? null : parseToken(given);
+    if (credentials && !node)
+      throw new Refusal('unavailable', 'The node is starting. Try again once /readiness answers 200.');
+    const holder = credentials && node && (await node.keyCheck.admit(credentials));
+    if (holder) holders.set(request, holder);
+    const hasToken = token === undefined || isApiToken || holder !== null;
+    // Only the node's own console can learn this key.
+    const consoleKey = node?.consoleKey;
     const isConsole =
       headers.origin !== undefined &&
       consoleKey !== undefined &&
       isSameSecret(String(headers['skep-console']), consoleKey);
     const isForeign = headers.origin !== undefined && !isListed && !isConsole;
-    if (hasToken && !isForeign) operators.add(request);
+    if (hasToken && !isForeign && !holder?.tenant) operators.add(request);
     if (audience === 'anyone' || audience === 'probe') return;
-    if (!hasToken && !(audience === 'readers' && publicReads)) throw tokenNeeded();
+    const isPublic = audience === 'readers' && publicReads;
+    if (!hasToken && !isPublic) throw tokenNeeded();
+    if (holder && !isPublic) requireOpenTo(holder, route);
     // A browser keeps the answer to a plain read from the page, but not a WebSocket's. /rpc takes only what is signed.
     const isHarmless =
       ((method === 'GET' || method === 'HEAD') && !headers.upgrade) || routeOptions.url === '/rpc';
@@ -101,6 +128,23 @@ export class Gate {
       `This API does not answer under the name ${quote(host)}. Use localhost, or list the name in --api-hosts.`,
     );
   }
+}
+
+function requireOpenTo({ key, tenant }: KeyHolder, { tenants, reads }: RouteAccess): void {
+  if (tenant && !tenants) throw operatorOnly('This route');
+  if (key.readOnly && !reads)
+    throw new Refusal(
+      'permission_denied',
+      `The access key ${key.accessKeyId} may only read. Use one that may write.`,
+    );
+}
+
+/** `what` is the subject of a sentence. */
+export function operatorOnly(what: string): Refusal {
+  return new Refusal(
+    'permission_denied',
+    `${what} is for the operator, and your token is a tenant's. Ask the operator.`,
+  );
 }
 
 function foreignOrigin(origin: string): Refusal {

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify';
 import { parseHex } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
-import { messageOf, quote, Refusal } from '../../base/refusal.ts';
+import { isRefusal, messageOf, quote, Refusal } from '../../base/refusal.ts';
 import { decodeText } from '../../base/text/encodings.ts';
 import { parseJson } from '../../base/text/json-shape.ts';
 import { parseSwitch, wholeNumber } from '../../base/text/units.ts';
@@ -99,6 +99,13 @@ export function refuseUnbuiltFeatures(request: FastifyRequest): void {
   if (erasure) throw notBuilt('Erasure codes', erasure);
 }
 
+const bodyChecks = new WeakMap<FastifyRequest['raw'], (size: number) => void>();
+
+/** `check` hears the size of the body so far, and may throw. */
+export function watchBody({ raw }: FastifyRequest, check: (size: number) => void): void {
+  bodyChecks.set(raw, check);
+}
+
 /** The body as it arrives. Leaving it early keeps the connection, so that the refusal gets through. */
 export function bodyOf(
   { raw, headers }: FastifyRequest,
@@ -119,9 +126,11 @@ export function bodyOf(
       for await (const piece of raw.iterator({ destroyOnReturn: false })) {
         size += piece.length;
         if (size > bytesMax) break;
+        bodyChecks.get(raw)?.(size);
         yield piece;
       }
     } catch (cause) {
+      if (isRefusal(cause)) throw cause;
       throw new Refusal('upload_aborted', 'The connection ended before the body did. Send it again.', {
         cause,
       });

@@ -2,7 +2,8 @@ import type { FastifyInstance, FastifyReply, FastifyRequest, HTTPMethods } from 
 import type { WebSocket } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import type { Audience } from './access.ts';
+import type { RouteAccess } from './access.ts';
+import { holderOf } from './access.ts';
 import { ServedSocket } from './served-socket.ts';
 import type { Upgrades } from './socket-upgrades.ts';
 
@@ -14,14 +15,29 @@ export type SocketHandler = (
   request: FastifyRequest,
 ) => Promise<(socket: ServedSocket) => Promise<unknown>>;
 
-/** A route is the operator's unless it names another audience. */
-export type Route = { audience?: Audience; handle?: Handler; socket?: SocketHandler };
+/** A route is the operator's alone unless it says otherwise. A GET that is no socket counts as one that reads. */
+export type Route = Partial<RouteAccess> & { handle?: Handler; socket?: SocketHandler };
 
 /** By method and path, such as `GET /bytes/:reference`. A GET route answers HEAD too. */
 export type Routes = Record<`${'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE'} /${string}`, Handler | Route>;
 
 export const forAnyone = (handle: Handler): Route => ({ audience: 'anyone', handle });
-export const forReaders = (handle: Handler): Route => ({ audience: 'readers', handle });
+export const forReaders = (handle: Handler): Route => ({
+  audience: 'readers',
+  tenants: true,
+  reads: true,
+  handle,
+});
+/** For the operator and for tenants. The handler must keep a tenant to what is its own. */
+export const forTenants = (handle: Handler): Route => ({ tenants: true, handle });
+/** For an operator's route that changes nothing, although it is no GET. */
+export const reading = (handle: Handler): Route => ({ reads: true, handle });
+
+export function accessOf(name: string, route: Handler | Route): RouteAccess {
+  const given: Route = typeof route === 'function' ? {} : route;
+  const { audience = 'operator', tenants = false, reads = name.startsWith('GET ') && !given.socket } = given;
+  return { audience, tenants, reads };
+}
 
 const socketOnly: Handler = () => {
   throw new Refusal(
@@ -39,14 +55,10 @@ export function addRoutes(
 ): void {
   for (const [name, route] of Object.entries(routes)) {
     const [method, path] = name.split(' ') as [HTTPMethods, string];
-    const {
-      audience,
-      handle = socketOnly,
-      socket,
-    }: Route = typeof route === 'function' ? { handle: route } : route;
+    const { handle = socketOnly, socket }: Route = typeof route === 'function' ? { handle: route } : route;
     const plain = {
       url: prefix + path,
-      config: { audience },
+      config: accessOf(name, route),
       handler: async (request: FastifyRequest, reply: FastifyReply) => handle(runningNode(), request, reply),
     };
     if (socket) upgrades.allow(plain.url);
@@ -64,8 +76,12 @@ function socketOptions(prepare: SocketHandler, runningNode: () => SkepNode): obj
       prepared.set(request, await prepare(runningNode(), request));
     },
     wsHandler(socket: WebSocket, request: FastifyRequest) {
-      new ServedSocket(socket, runningNode().services.logger).run(
-        prepared.get(request) as Awaited<ReturnType<SocketHandler>>,
+      const [node, holder] = [runningNode(), holderOf(request)];
+      const serve = prepared.get(request) as Awaited<ReturnType<SocketHandler>>;
+      new ServedSocket(socket, node.services.logger).run((served) =>
+        holder
+          ? Promise.race([serve(served), node.keyCheck.whenInvalid(holder, served.signal)])
+          : serve(served),
       );
     },
   };

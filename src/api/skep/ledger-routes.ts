@@ -11,9 +11,11 @@ import { proveRange, RANGE_LEAVES_MAX } from '../../formats/ethereum/trie.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import { holdingsOf } from '../../projections/ledger/holdings.ts';
 import type { Block } from '../../projections/ledger/rows.ts';
+import { operatorOnly, tenantOf } from '../http/access.ts';
 import { jsonBodyOf, param, query } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
-import { type Applied, asWallet, describeApplied } from './wallet.ts';
+import { forTenants } from '../http/routes.ts';
+import { type Applied, asCaller, describeApplied } from './wallet.ts';
 
 /** Skep's own routes to the ledger: its state, and commands. */
 export const ledgerRoutes: Routes = {
@@ -40,12 +42,13 @@ export const ledgerRoutes: Routes = {
     return rangeProof.toJson(await proveRange(state.nodes, root, from, limit));
   },
 
-  'GET /skep/accounts/:address': async (node, request) => {
+  'GET /skep/accounts/:address': forTenants(async (node, request) => {
     const address = parseHex(param(request, 'address'), 20, 'address');
+    if (tenantOf(request)?.account.equals(address) === false) throw operatorOnly("Another's account");
     const state = node.services.ledger.stateAt(await blockQuery(node, request));
     const { nonce, balance } = await holdingsOf(state, address);
     return { address: hex0x(address), nonce, balance: String(balance) };
-  },
+  }),
 
   'POST /skep/commands': async ({ services }, request, reply) => {
     const signed = decodeJson(signedCommand, await jsonBodyOf(request), 'body');
@@ -53,12 +56,15 @@ export const ledgerRoutes: Routes = {
     return reply.code(201).send(describeApplied(event as Applied));
   },
 
-  'POST /skep/wallet/commands': async ({ services }, request, reply) =>
+  'POST /skep/wallet/commands': forTenants(async (node, request, reply) =>
     reply
       .code(201)
       .send(
-        describeApplied(await asWallet(services, decodeJson(command, await jsonBodyOf(request), 'body'))),
+        describeApplied(
+          await asCaller(node, request, decodeJson(command, await jsonBodyOf(request), 'body')),
+        ),
       ),
+  ),
 };
 
 async function blockQuery(node: SkepNode, request: FastifyRequest): Promise<Block> {

@@ -18,10 +18,10 @@ import { readerOf } from '../../formats/streams/reader-pass.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import { messagePage, nextAfter, PAGE_MESSAGES_DEFAULT, type PageQuery } from '../../proofs/message-page.ts';
 import { permissionDenied, Registry, streamNotFound } from '../../rules/ledger/registry.ts';
-import { isOperator } from '../http/access.ts';
+import { isOperator, tenantOf } from '../http/access.ts';
 import { beginLargeAnswer } from '../http/large-answers.ts';
 import { bodyOf, header, query, withWholeBody } from '../http/requests.ts';
-import { forAnyone, type Routes } from '../http/routes.ts';
+import { forAnyone, forTenants, type Routes } from '../http/routes.ts';
 import type { ServedSocket } from '../http/served-socket.ts';
 import { partQuery } from './stream-routes.ts';
 
@@ -34,7 +34,7 @@ export const messageRoutes: Routes = {
     withWholeBody(messagesBodyOf(request), (body) => submit(node, body)),
   ),
 
-  'POST /skep/wallet/messages': ({ services: { messenger, ledgerRunner } }, request) =>
+  'POST /skep/wallet/messages': forTenants(({ services: { messenger, ledgerRunner } }, request) =>
     withWholeBody(messagesBodyOf(request), async (body) => {
       const items = itemsIn(body).map((json) => attempt(() => decodeJson(publication, json, 'message')));
       const sound = items.flatMap((item) => (item instanceof Refusal ? [] : item));
@@ -45,7 +45,11 @@ export const messageRoutes: Routes = {
         sliceBytesOf(ledgerRunner.log),
         ({ content }) => content.length + 1500,
       )) {
-        judged.push(...(await messenger.ask(PUBLISHER.publish, { messages })).verdicts);
+        const tenant = tenantOf(request)?.name;
+        const publishing = tenant
+          ? messenger.ask(PUBLISHER.publishAs, { tenant, messages })
+          : messenger.ask(PUBLISHER.publish, { messages });
+        judged.push(...(await publishing).verdicts);
       }
       return verdicts.toJson(
         items.map((item) =>
@@ -53,6 +57,7 @@ export const messageRoutes: Routes = {
         ),
       );
     }),
+  ),
 
   'GET /skep/messages': {
     audience: 'anyone',
@@ -118,7 +123,7 @@ function pageQueryOf(node: SkepNode, request: FastifyRequest): PageQuery {
 }
 
 /**
- * A signed read is judged as its signer's, also from the operator. The result throws unless that may read
+ * A signed read is judged as its signer's, also from the operator, and a tenant's as its account's. The result throws unless that may read
  * now.
  */
 export function readerCheck(node: SkepNode, request: FastifyRequest, streamId: string): () => Promise<void> {
@@ -128,15 +133,16 @@ export function readerCheck(node: SkepNode, request: FastifyRequest, streamId: s
   } = node.services;
   const pass = header(request, 'skep-reader') ?? query(request, 'reader', String);
   if (pass === undefined && isOperator(request)) return async () => {};
-  const userKey =
-    pass === undefined ? PUBLIC : userKeyOf(readerOf(pass, ledger.genesis, streamId, bus.clock.now()));
+  const account = tenantOf(request)?.account;
+  const reader = pass === undefined ? account : readerOf(pass, ledger.genesis, streamId, bus.clock.now());
+  const userKey = reader ? userKeyOf(reader) : PUBLIC;
   return async () => {
     await node.freshenLedger();
     const registry = new Registry(ledger);
     const stream = await registry.stream(streamId);
     if (!stream) throw streamNotFound(streamId);
     if ((await registry.permittedUntil(stream, userKey, 'subscribe')) > bus.clock.now()) return;
-    if (pass !== undefined) throw permissionDenied(streamId, userKey, 'subscribe');
+    if (reader) throw permissionDenied(streamId, userKey, 'subscribe');
     throw new Refusal(
       'unauthorized',
       `The stream ${quote(streamId, 250)} is private. Sign the read with a key that may subscribe, or send the API's token.`,

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify';
 import { hex, hex0x } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
-import { choice, parseByteRange, wholeNumber } from '../../base/text/units.ts';
+import { choice, parseByteRange, parseSwitch, wholeNumber } from '../../base/text/units.ts';
 import type { ClusterInfo } from '../../client/session.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { Json } from '../../codec/codec.ts';
@@ -13,11 +13,14 @@ import { LEDGER, logName } from '../../log/names.ts';
 import { askAboutLog } from '../../node/evidence/checkpoints.ts';
 import type { IssuedReceipt, ReceiptRequest } from '../../node/evidence/event-proof.ts';
 import { fileReceipt, messageReceipt } from '../../node/evidence/receipts.ts';
+import { erasureReceipt } from '../../node/evidence/vault-receipts.ts';
 import type { Services } from '../../node/services.ts';
 import { receiptToJson } from '../../proofs/receipt-format.ts';
 import { stateEvidence } from '../../proofs/witnessed-head.ts';
+import type { Tenant } from '../../rules/ledger/vaults/directory.ts';
+import { operatorOnly, tenantOf } from '../http/access.ts';
 import { param, query, referenceParam, requiredQuery } from '../http/requests.ts';
-import { forAnyone, type Routes } from '../http/routes.ts';
+import { forAnyone, forTenants, type Routes } from '../http/routes.ts';
 import { readerCheck } from './message-routes.ts';
 import { partQuery } from './stream-routes.ts';
 
@@ -26,15 +29,16 @@ const SLOTS_PROVED_MAX = 64;
 /** Checkpoints, receipts, and proofs about the logs' trees. */
 export const proofRoutes: Routes = {
   'GET /skep/info': forAnyone(
-    ({ services: { ledger, messenger } }): ClusterInfo => ({
+    ({ services: { ledger, messenger } }, request): ClusterInfo => ({
       genesis: hex(ledger.genesis),
       wallet: hex0x(ledger.cluster.wallet),
       time: messenger.bus.clock.now(),
+      ...identityOf(tenantOf(request)),
     }),
   ),
 
   /** The head as it is, with proofs of any slots of one contract. */
-  'GET /skep/checkpoint': async ({ checkpoints }, request) => {
+  'GET /skep/checkpoint': forTenants(async ({ checkpoints }, request) => {
     const contract =
       query(
         request,
@@ -44,30 +48,36 @@ export const proofRoutes: Routes = {
     const slots =
       query(request, 'slots', (text) => readList(text.split(','), 'slots', SLOTS_PROVED_MAX).map(readSlot)) ??
       [];
+    if (slots.length > 0 && tenantOf(request)) throw operatorOnly("The ledger's state");
     return stateEvidence.toJson(
       await checkpoints.evidence((state) => Promise.all(slots.map((slot) => state.read(contract, slot)))),
     );
-  },
+  }),
 
   /** Anchors every log first, so that the checkpoint covers all that has happened. */
-  'POST /skep/checkpoint': async ({ checkpoints }) => {
+  'POST /skep/checkpoint': forTenants(async ({ checkpoints }) => {
     const unanchored = await checkpoints.anchorAll();
     return { ...(stateEvidence.toJson(await checkpoints.evidence(async () => {})) as object), unanchored };
-  },
+  }),
 
   /** A client needs these to see that the ledger does not go back, and the tiles give them away anyway. */
   'GET /skep/logs/ledger/proof': forAnyone(({ services }, request) => treeProof(services, LEDGER, request)),
   'GET /skep/logs/:log/proof': ({ services }, request) =>
     treeProof(services, decodeJson(logName, param(request, 'log'), 'log'), request),
 
-  'GET /skep/receipts/:reference': async (node, request) => {
+  'GET /skep/receipts/:reference': forTenants(async (node, request) => {
     const asked = receiptRequestOf(request);
+    if (query(request, 'erasure', parseSwitch))
+      return answerTo(
+        { version: 2 },
+        await erasureReceipt(node, addressIn(referenceParam(request)), { ...asked, version: 2 }),
+      );
     const part = { path: query(request, 'path', String), range: query(request, 'range', parseByteRange) };
     return answerTo(
       asked,
       await fileReceipt(node, addressIn(referenceParam(request)), { ...asked, ...part }),
     );
-  },
+  }),
 
   'GET /skep/receipts': forAnyone(async (node, request) => {
     const [part, asked] = [partQuery(node, request), receiptRequestOf(request)];
@@ -88,7 +98,11 @@ function receiptRequestOf(request: FastifyRequest): ReceiptRequest {
   return { version, since };
 }
 
-function answerTo({ version }: ReceiptRequest, { receipt, warnings }: IssuedReceipt): Json {
+function identityOf(tenant: Tenant | null): { tenant?: string; account?: string } {
+  return tenant ? { tenant: tenant.name, account: hex0x(tenant.account) } : {};
+}
+
+export function answerTo({ version }: ReceiptRequest, { receipt, warnings }: IssuedReceipt): Json {
   return version < 2 ? receiptToJson(receipt) : { receipt: receiptToJson(receipt), warnings };
 }
 

@@ -18,7 +18,7 @@ import { possession } from '../../proofs/member-reports.ts';
 import { beginLargeAnswer } from '../http/large-answers.ts';
 import { BINARY, bodyOf, header, param, query, requiredQuery } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
-import { forReaders } from '../http/routes.ts';
+import { forReaders, reading } from '../http/routes.ts';
 
 const CHUNKS_PAGE_MAX = 10_000;
 
@@ -75,7 +75,7 @@ export const skepRoutes: Routes = {
     return reply.type('application/octet-stream').send(encode(chunkAnswers, reads.map(answerFor)));
   }),
 
-  'POST /skep/chunks/possession': async ({ services: { peers } }, request) => {
+  'POST /skep/chunks/possession': reading(async ({ services: { peers } }, request) => {
     const [member, challenge] = [
       requiredQuery(request, 'member', parseOverlay),
       requiredQuery(request, 'challenge', parseChallenge),
@@ -83,7 +83,7 @@ export const skepRoutes: Routes = {
     return possession.toJson(
       await peers.ask(member, VALIDATOR.possession, { challenge, addresses: await addressesInBody(request) }),
     );
-  },
+  }),
 
   'GET /skep/members': async (node) => {
     await node.freshenLedger();

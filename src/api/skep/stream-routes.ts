@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify';
-import { parseHex } from '../../base/bytes.ts';
+import { hex0x, parseHex } from '../../base/bytes.ts';
 import { wholeNumber } from '../../base/text/units.ts';
 import { decodeJson } from '../../codec/codec.ts';
 import { parseUserKey } from '../../formats/keys/key-types.ts';
@@ -10,15 +10,20 @@ import type { StreamPart } from '../../projections/messages/rows.ts';
 import { provenTerms, stateEvidence } from '../../proofs/witnessed-head.ts';
 import { streamNotFound } from '../../rules/ledger/registry.ts';
 import { resolveStreamId } from '../../rules/ledger/streams.ts';
+import { operatorOnly, tenantOf } from '../http/access.ts';
 import { query, requiredQuery } from '../http/requests.ts';
-import { forAnyone, type Routes } from '../http/routes.ts';
+import { forAnyone, forTenants, type Routes } from '../http/routes.ts';
 
 const PAGE_ITEMS_MAX = 200;
 
-/** A bare name is one of the wallet's. */
+/** A bare name is one of the wallet's, or of a tenant's own account. */
 function streamQuery({ services }: SkepNode, request: FastifyRequest): string {
   return requiredQuery(request, 'stream', (text) =>
-    decodeJson(streamId, resolveStreamId(text, services.wallet.address), 'stream'),
+    decodeJson(
+      streamId,
+      resolveStreamId(text, tenantOf(request)?.account ?? services.wallet.address),
+      'stream',
+    ),
   );
 }
 
@@ -29,15 +34,20 @@ export function partQuery(node: SkepNode, request: FastifyRequest): StreamPart {
   };
 }
 
+function isOwn(request: FastifyRequest, id: string): boolean {
+  const tenant = tenantOf(request);
+  return !tenant || id.startsWith(`${hex0x(tenant.account)}/`);
+}
+
 const fromQuery = (request: FastifyRequest): number => query(request, 'from', wholeNumber(0)) ?? 0;
 
 /** The registry. It is changed by commands, and whoever knows a stream's id may read its settings. */
 export const streamRoutes: Routes = {
-  'GET /skep/streams': async (node, request) => {
+  'GET /skep/streams': forTenants(async (node, request) => {
     await node.freshenLedger();
     const { items, next } = await listStreams(node.services.ledger, fromQuery(request), PAGE_ITEMS_MAX);
-    return { streams: items, next };
-  },
+    return { streams: items.filter(({ streamId: id }) => isOwn(request, id)), next };
+  }),
 
   'GET /skep/streams/settings': forAnyone(async (node, request) => {
     const id = streamQuery(node, request);
@@ -45,7 +55,8 @@ export const streamRoutes: Routes = {
     return (await streamReportOf(node.services.ledger, id)) ?? Promise.reject(streamNotFound(id));
   }),
 
-  'GET /skep/streams/permissions': async (node, request) => {
+  'GET /skep/streams/permissions': forTenants(async (node, request) => {
+    if (!isOwn(request, streamQuery(node, request))) throw operatorOnly("The list of another's permissions");
     await node.freshenLedger();
     const { items, next } = await listPermissions(
       node.services.ledger,
@@ -54,7 +65,7 @@ export const streamRoutes: Routes = {
       PAGE_ITEMS_MAX,
     );
     return { permissions: items, next };
-  },
+  }),
 
   'GET /skep/streams/proof': forAnyone(async (node, request) => {
     const question = {

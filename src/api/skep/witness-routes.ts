@@ -8,7 +8,7 @@ import { readTile, tiledCheckpoint } from '../../node/evidence/tiles.ts';
 import { requestAttestation } from '../../node/witnessing/attestation-requests.ts';
 import { param, query } from '../http/requests.ts';
 import type { Handler, Routes } from '../http/routes.ts';
-import { forAnyone, forReaders } from '../http/routes.ts';
+import { forAnyone } from '../http/routes.ts';
 
 /** Hashes say nothing of what they stand for, so anyone may have them. Headers show when the cluster wrote. */
 function tileRoute(prefix: string): Handler {
@@ -55,5 +55,5 @@ export const witnessRoutes: Routes = {
     return reply.type('text/plain; charset=utf-8').header('cache-control', 'no-cache').send(note);
   }),
   'GET /skep/tlog/tile/*': forAnyone(tileRoute('')),
-  'GET /skep/tlog/tile/entries/*': forReaders(tileRoute('entries/')),
+  'GET /skep/tlog/tile/entries/*': { audience: 'readers', handle: tileRoute('entries/') },
 };

@@ -1,4 +1,6 @@
 import { EMPTY } from '../../base/bytes.ts';
+import type { Refusal } from '../../base/refusal.ts';
+import type { Value } from '../../codec/codec.ts';
 import {
   account,
   blob,
@@ -12,9 +14,9 @@ import {
   uint256,
   uintUpTo,
 } from '../../codec/codec.ts';
-import { list, optional, struct, withDefault } from '../../codec/composite.ts';
+import { extensible, list, optional, struct, withDefault } from '../../codec/composite.ts';
 import { columns, packed, table } from '../../codec/table.ts';
-import { command, label, signedCommand } from '../../events/commands.ts';
+import { command, label, signedCommand, tenantName } from '../../events/commands.ts';
 import { ledgerEvent } from '../../events/ledger.ts';
 import { nodeEvent } from '../../events/localstore.ts';
 import { addresses, ownerChunk, postage, tagProgress, uploadId } from '../../events/stamps.ts';
@@ -42,11 +44,24 @@ export const PUBLISHER = {
   messages: shared(publisher('messages', { messages: submittedMessages }, { verdicts })),
   /** Content that the cluster's wallet signs. */
   publish: shared(publisher('publish', { messages: publications }, { verdicts }, 60_000)),
+  /** The same in the name of a tenant's account. */
+  publishAs: shared(
+    publisher('publish-as', { tenant: tenantName, messages: publications }, { verdicts }, 60_000),
+  ),
   read: shared({ ...publisher('read', pageQuery, {}), reply: messagePage }),
 };
 
 export const COMMANDS_PER_REQUEST_MAX = 100;
-const refusal = struct({ reason: text(64), message: text(1024), revertData: optional(text(1024)) });
+export const refusalReport = struct({
+  reason: text(64),
+  message: text(4096),
+  revertData: optional(text(1024)),
+});
+export type RefusalReport = Value<typeof refusalReport>;
+
+export function reportOfRefusal({ reason, message, revertData }: Refusal): RefusalReport {
+  return { reason, message, revertData: revertData ?? null };
+}
 
 const validator = endpointsOf('validator');
 export const VALIDATOR = {
@@ -62,8 +77,17 @@ export const VALIDATOR = {
   ),
   /** Answers once the damage that reads have found so far is in the log. */
   recordDamage: validator('damage', {}, {}),
-  /** Any node event that names no slots. The rules decide. */
+  /** Any node event that names no slots, and that no other log must allow. The rules decide. */
   record: validator('record', { event: nodeEvent }, {}),
+  /** Erases one page of the chunks of a log's n-th erasure. `found` is false after the last. */
+  erase: validator('erase', { log: logName, number: uint, page: uint }, { found: bool }),
+  /** Keeps or drops these uploads of a vault's batch, as their vaults log says. The reply has their new states. */
+  settle: validator(
+    'settle',
+    { batchId: hash32, uploadIds: list(uploadId, 1024) },
+    { statuses: list(optional(oneOf('open', 'kept', 'dropped')), 1024) },
+  ),
+
   /** A ledger event that needs no command, such as an expiry. */
   observe: shared(validator('observe', { event: ledgerEvent }, {})),
   command: shared(validator('command', { signed: signedCommand }, { event: ledgerEvent })),
@@ -72,11 +96,13 @@ export const VALIDATOR = {
     validator(
       'commands',
       { signed: list(signedCommand, COMMANDS_PER_REQUEST_MAX) },
-      { refusals: list(optional(refusal), COMMANDS_PER_REQUEST_MAX) },
+      { refusals: list(optional(refusalReport), COMMANDS_PER_REQUEST_MAX) },
     ),
   ),
   /** A command in the name of the cluster's wallet. */
   transact: shared(validator('transact', { command }, { event: ledgerEvent })),
+  /** A command in the name of a tenant's account. */
+  transactAs: shared(validator('transact-as', { tenant: tenantName, command }, { event: ledgerEvent })),
   account: shared(validator('account', { address: account }, { nonce: uint, balance: uint256 })),
   batch: shared(
     validator(
@@ -108,7 +134,7 @@ export const VALIDATOR = {
   page: validator('page', { ...pageQuery, fresh: withDefault(bool, true) }, { page: messagePage }),
   /** Signs the checkpoint of the ledger's first `size` entries, as this member has replayed them. */
   witness: validator('witness', { size: uint }, { signature: bytes(68) }, 3000),
-  /** Brings the log's anchor in the ledger up to its end. */
+  /** Brings the log's anchor in the ledger up to its end, and announces its erasures there. */
   anchor: validator('anchor', { log: logName }, {}),
   inclusion: validator(
     'inclusion',
@@ -150,22 +176,36 @@ export const SMALL_UPLOAD_CHUNKS_MAX = 32;
 const issuer = endpointsOf('issuer');
 const upload = { batchId: hash32, uploadId };
 const uploadState = { status: optional(oneOf('open', 'completed', 'abandoned')), node: optional(hash32) };
+/** How many erasures the batch had had when the upload was first stamped. Null under version 1 of the rules. */
+const erasures = { erasures: uint };
+
 export const ISSUER = {
   /** The addresses must be distinct. Bee's form takes one. */
-  stamp: issuer('stamp', { ...upload, addresses, form: oneOf('run', 'bee') }, { postage }),
+  stamp: {
+    ...issuer('stamp', { ...upload, addresses, form: oneOf('run', 'bee') }, {}),
+    reply: extensible({ postage }, erasures),
+  },
   /** One run for several small uploads, but for those that are refused. */
-  stampEach: issuer(
-    'stamp-each',
-    { batchId: hash32, uploads: list(packed(columns.hash32, SMALL_UPLOAD_CHUNKS_MAX), BUNDLE_UPLOADS_MAX) },
-    { postage: optional(postage), refusals: list(optional(refusal), BUNDLE_UPLOADS_MAX) },
-  ),
+  stampEach: {
+    ...issuer(
+      'stamp-each',
+      { batchId: hash32, uploads: list(packed(columns.hash32, SMALL_UPLOAD_CHUNKS_MAX), BUNDLE_UPLOADS_MAX) },
+      {},
+    ),
+    reply: extensible(
+      { postage: optional(postage), refusals: list(optional(refusalReport), BUNDLE_UPLOADS_MAX) },
+      erasures,
+    ),
+  },
   claim: issuer('claim', { postage }, {}),
   open: issuer('open', { ...upload, node: hash32 }, {}),
-  complete: issuer(
-    'complete',
-    { ...upload, files: list(struct({ reference: hash32, size: uint }), BUNDLE_UPLOADS_MAX) },
-    {},
-  ),
+  complete: {
+    ...issuer('complete', {}, {}),
+    request: extensible(
+      { ...upload, files: list(struct({ reference: hash32, size: uint }), BUNDLE_UPLOADS_MAX) },
+      erasures,
+    ),
+  },
   /** Too late if the upload has completed. The reply says how it ended. */
   abandon: issuer('abandon', upload, uploadState),
   upload: issuer('upload', upload, uploadState),
@@ -232,6 +272,8 @@ export const COLLECTOR = {
   collect: collector('collect', {}, { gcSize: uint, capacity: uint }),
   /** How many of the log's messages this node's archive holds. */
   archived: collector('archived', { log: logName }, { messages: uint }, 3000),
+  /** Answers once this node has carried out every erasure that the ledger announces. */
+  erase: collector('erase', {}, { hasSetAside: bool }, 600_000),
   /** Prunes the state trie now, and answers when that is done. */
   prune: collector('prune', {}, { oldest: uint, liveNodes: uint, removedNodes: uint }, 600_000),
 };

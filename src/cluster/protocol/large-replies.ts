@@ -31,7 +31,10 @@ export function largeReplyOf(
     case 'issuer.buckets':
     case 'issuer.pin-page':
     case 'issuer.soc-read':
+    case 'issuer.vault-chunks':
+    case 'issuer.erasure-page':
       return { bytes: Math.min(payloadBytesMax, FRAME_BYTES_MAX), depth: ACTOR_DEPTH };
+    case 'issuer.vault-list':
     case 'validator.page':
       return { bytes: payloadBytesMax, depth: ACTOR_DEPTH };
     default:

@@ -12,6 +12,7 @@ import {
   bucketOf,
   type Postage,
   RUN_SLOTS_MAX,
+  runsOf,
   type StampSlot,
   signPostage,
   stampedAddressOf,
@@ -67,8 +68,10 @@ export function discardStampedRuns({ stampedRuns }: { stampedRuns: readonly Stam
   for (const { bodies } of stampedRuns) if (bodies[0]) discard(bodies[0].payload);
 }
 
-export function stampRefsOf({ batchId, uploadId, slots }: Postage): StampRefId[] {
-  return slots.map(({ address, timestamp }) => ({ address, batchId, uploadId, timestamp }));
+export function stampRefsOf(postage: Postage): StampRefId[] {
+  return runsOf(postage).flatMap(({ batchId, uploadId, slots }) =>
+    slots.map(({ address, timestamp }) => ({ address, batchId, uploadId, timestamp })),
+  );
 }
 
 /** Some of the stamped chunks, by ascending index. A run is signed anew, so check its signature first. */

@@ -1,7 +1,8 @@
 import { keccak256, word, ZERO_HASH } from '../../base/bytes.ts';
 import { mappingSlot } from './storage-layout.ts';
 
-export const CONTRACT_NAMES = [
+/** The contracts of genesis. Only these have functions, and only these refuse tokens. */
+export const GENESIS_CONTRACTS = [
   'token',
   'postage',
   'legacyToken',
@@ -10,6 +11,10 @@ export const CONTRACT_NAMES = [
   'streams',
   'logs',
 ] as const;
+export type GenesisContract = (typeof GENESIS_CONTRACTS)[number];
+
+/** `vaults` comes into being with version 2 of the rules. */
+export const CONTRACT_NAMES = [...GENESIS_CONTRACTS, 'vaults'] as const;
 export type ContractName = (typeof CONTRACT_NAMES)[number];
 
 /** The accounts whose storage the ledger's rules keep. They have the same address in every cluster. */
@@ -19,8 +24,8 @@ export const CONTRACTS = Object.fromEntries(
 
 export const ZERO_ADDRESS: Buffer = Buffer.alloc(20);
 
-export function contractAt(address: Buffer): ContractName | undefined {
-  return CONTRACT_NAMES.find((name) => CONTRACTS[name].equals(address));
+export function contractAt(address: Buffer): GenesisContract | undefined {
+  return GENESIS_CONTRACTS.find((name) => CONTRACTS[name].equals(address));
 }
 
 /** No EVM runs it: the INVALID opcode and a name, so that tools see a contract there. */
@@ -93,4 +98,32 @@ export const LOG_SLOTS = {
   trimmed: (log: string): Buffer => mappingSlot(word(3), hashOf(log)),
   /** The size of the latest checkpoint that this witness or authority has attested. */
   attested: (party: Buffer): Buffer => mappingSlot(word(4), party),
+  /** How many erasures the log has announced. */
+  erasures: (log: string): Buffer => mappingSlot(word(5), hashOf(log)),
+};
+
+/** Vaults, tenants and access keys are numbered from 1 on. Their records never change, and their settings are histories. */
+export const VAULT_SLOTS = {
+  vaultCount: word(0),
+  vault: (vaultId: number): Buffer => mappingSlot(word(1), word(vaultId)),
+  vaultSettings: (vaultId: number): Buffer => mappingSlot(word(2), word(vaultId)),
+  /** The id of the vault that has this name now. */
+  vaultId: (name: string): Buffer => mappingSlot(word(3), hashOf(name)),
+  tenantCount: word(4),
+  tenant: (number: number): Buffer => mappingSlot(word(5), word(number)),
+  tenantSettings: (number: number): Buffer => mappingSlot(word(6), word(number)),
+  tenantByName: (name: string): Buffer => mappingSlot(word(7), hashOf(name)),
+  tenantByAccount: (account: Buffer): Buffer => mappingSlot(word(8), account),
+  tenantByBatch: (batchId: Buffer): Buffer => mappingSlot(word(9), batchId),
+  /** Histories of the ids of all the vaults and batches that a tenant has had. The operator is tenant 0. */
+  vaultsOf: (number: number): Buffer => mappingSlot(word(10), word(number)),
+  batchesOf: (number: number): Buffer => mappingSlot(word(11), word(number)),
+  /** How many vaults a tenant has now. */
+  liveVaults: (number: number): Buffer => mappingSlot(word(12), word(number)),
+  keyCount: word(13),
+  key: (number: number): Buffer => mappingSlot(word(14), word(number)),
+  keyById: (id: string): Buffer => mappingSlot(word(15), hashOf(id)),
+  isRevoked: (id: string): Buffer => mappingSlot(word(16), hashOf(id)),
+  /** A history of the accepted jumps of the clock. */
+  jumps: word(17),
 };

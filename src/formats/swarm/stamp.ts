@@ -1,4 +1,4 @@
-import { keccak256, sha256 } from '../../base/bytes.ts';
+import { keccak256, randomBytes, sha256 } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { ethereumMessageDigest, SIGNATURE_BYTES, type SigningKey } from '../keys/identity.ts';
@@ -13,6 +13,11 @@ export const NO_UPLOAD: Buffer = Buffer.alloc(UPLOAD_ID_BYTES);
 
 /** Pins hold chunks as if under this batch, which never expires. Each pin is an upload of its own. */
 export const PIN_BATCH: Buffer = keccak256(Buffer.from('skep.pins'));
+
+/** The vaults of one shard hold their chunks likewise, under this id with the shard as its last byte. */
+const VAULT_BATCH = keccak256(Buffer.from('skep.vaults')).subarray(0, 31);
+/** An upload to a vault has an id that fits a slot's position and timestamp. */
+const VAULT_UPLOAD_ID_BYTES = 12;
 
 const SLOT_BYTES = 48;
 const RUN_DOMAIN = Buffer.from('skep stamp run 1\n');
@@ -31,6 +36,54 @@ export type Postage = {
   slots: StampSlot[];
   signature: Buffer;
 };
+
+export function vaultBatchOf(shard: number): Buffer {
+  return Buffer.concat([VAULT_BATCH, Buffer.of(shard)]);
+}
+
+export function isVaultBatch(batchId: Buffer): boolean {
+  return VAULT_BATCH.compare(batchId, 0, VAULT_BATCH.length) === 0;
+}
+
+export function shardOfVaultBatch(batchId: Buffer): number {
+  return at(batchId, VAULT_BATCH.length);
+}
+
+export function newVaultUploadId(): Buffer {
+  return Buffer.concat([randomBytes(VAULT_UPLOAD_ID_BYTES)], UPLOAD_ID_BYTES);
+}
+
+export function isVaultUploadId(uploadId: Buffer): boolean {
+  return !uploadId.equals(NO_UPLOAD) && uploadId.readUInt32BE(VAULT_UPLOAD_ID_BYTES) === 0;
+}
+
+/** In a vault's run without an upload id each slot names its own upload, so that many share one signature. */
+export function slotsNaming(uploadId: Buffer, addresses: readonly Buffer[]): StampSlot[] {
+  const [position, timestamp] = [uploadId.readUInt32BE(0), uploadId.readBigUInt64BE(4)];
+  return addresses.map((address) => ({ address, bucket: bucketOf(address), position, timestamp }));
+}
+
+/** For chunks that are held without a place in any batch. */
+export function unplacedSlots(addresses: readonly Buffer[]): StampSlot[] {
+  return slotsNaming(NO_UPLOAD, addresses);
+}
+
+/** The run itself, or for slots that name their uploads, a part for each in the same order, with the signature of the whole. */
+export function runsOf(postage: Postage): Postage[] {
+  const { batchId, uploadId, slots } = postage;
+  if (!uploadId.equals(NO_UPLOAD) || !isVaultBatch(batchId)) return [postage];
+  const runs: Postage[] = [];
+  for (const [index, slot] of slots.entries()) {
+    const before = slots[index - 1];
+    if (before?.position !== slot.position || before.timestamp !== slot.timestamp) {
+      const named = Buffer.alloc(UPLOAD_ID_BYTES);
+      named.writeBigUInt64BE(slot.timestamp, named.writeUInt32BE(slot.position));
+      runs.push({ ...postage, uploadId: named, slots: [] });
+    }
+    runs.at(-1)?.slots.push({ ...slot, position: 0, timestamp: 0n });
+  }
+  return runs;
+}
 
 export function bucketOf(address: Buffer): number {
   return address.readUInt16BE(0);

@@ -57,10 +57,10 @@ async function listHistory<T>(
   report: (item: Buffer) => Promise<T | null>,
 ): Promise<Listed<T>> {
   const registry = new Registry(ledger);
-  const length = await registry.length(history);
+  const length = await registry.history(history).length();
   const items: T[] = [];
   for (let number = from; number < Math.min(length, from + limit); number++) {
-    const item = await report(word(await registry.item(history, number)));
+    const item = await report(word(await registry.history(history).item(number)));
     if (item) items.push(item);
   }
   return { items, next: from + limit < length ? from + limit : null };

@@ -1,8 +1,5 @@
 import { collect } from '../../base/collections.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
-import { decode } from '../../codec/codec.ts';
-import type { StampEvent } from '../../events/stamps.ts';
-import { stampEvent } from '../../events/stamps.ts';
 import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { openFile } from '../../formats/swarm/joiner.ts';
 import type { Receipt } from '../../proofs/receipt-format.ts';
@@ -13,14 +10,13 @@ import type { Services } from '../services.ts';
 /** Reading all of a large file would make its receipt as costly as a download. */
 const CHUNKS_SAMPLED = 32;
 
-/** Looks for the file now, and signs what it finds. `event` is the file's encoded `UploadCompleted`. */
+/** Looks for the file now, and signs what it finds. `event` is the encoded event that accepted it. */
 export async function examineCustody(
   services: Services,
   event: Buffer,
-  reference: Buffer,
+  { reference, batchId }: { reference: Buffer; batchId: Buffer | null },
 ): Promise<NonNullable<Receipt['custody']>> {
   const { ledger, nodeKey, messenger } = services;
-  const { batchId } = decode(stampEvent, event, 'event') as StampEvent<'UploadCompleted'>;
   const replicas = ledger.roster.placement.replicasOf(reference);
   const [readable, ...answers] = await Promise.all([
     isReadable(services, reference),
@@ -32,7 +28,7 @@ export async function examineCustody(
     copies: answers.filter(Boolean).length,
     replicas: replicas.length,
     readable,
-    batchExpired: (await ledger.batch(batchId))?.expired ?? true,
+    batchExpired: batchId !== null && ((await ledger.batch(batchId))?.expired ?? true),
   };
   return { ...custody, signature: nodeKey.sign(digestOfCustody(ledger.genesis, event, custody)) };
 }

@@ -17,6 +17,7 @@ import { eventCodecOf } from '../../projections/log-kinds.ts';
 import type { Receipt } from '../../proofs/receipt-format.ts';
 import { NO_LATER_FIELDS } from '../../proofs/receipt-format.ts';
 import { anchorOf } from '../../rules/ledger/logs.ts';
+import type { EventPlace } from '../../rules/vaults/versions.ts';
 import type { Services } from '../services.ts';
 import type { AttestationOutcome } from '../witnessing/attestation-requests.ts';
 import { requestAttestation } from '../witnessing/attestation-requests.ts';
@@ -31,36 +32,37 @@ export type ReceiptRequest = { version: number; since?: number | undefined };
 /** `warnings` say what the receipt lacks, and what is wrong with the file's storage. */
 export type IssuedReceipt = { receipt: Receipt; warnings: string[] };
 
-type Place = { log: string; index: number };
+/** `lockedIn` is a later event of the same log, which the receipt shows as an object's lock. */
+type Place = { log: string; index: number; lockedIn?: EventPlace | null };
 
 /**
  * The part of a receipt that leads from an event to the signatures on a checkpoint. It has no trie nodes yet.
  */
 export async function proveEvent(
   { services, checkpoints }: Prover,
-  { log, index }: Place,
+  { log, index, lockedIn }: Place,
   isWanted: (event: SkepEvent, index: number) => boolean,
   request: ReceiptRequest,
 ): Promise<IssuedReceipt> {
-  const { ledger, ledgerRunner, servers, archives } = services;
+  const { ledger, ledgerRunner, servers } = services;
   await ledgerRunner.sync();
-  if ((await anchorOf(ledger, log)).size <= index) await servers.ask(log, VALIDATOR.anchor, { log });
+  if ((await anchorOf(ledger, log)).size <= (lockedIn?.entry ?? index))
+    await servers.ask(log, VALIDATOR.anchor, { log });
   const attested = request.version < 2 ? null : await attestEntry(services, { log, index });
 
   const head = await checkpoints.head();
   const { size } = await anchorOf(ledger.stateAt({ stateRoot: headerOf(head).stateRoot as Buffer }), log);
-  const { position, proof: path } = await servers.ask(log, VALIDATOR.inclusion, { log, index, size });
-  const entry = openEntry(
-    at(await collect(archives.log(log).read(position, position + 1)), 0).bytes ?? EMPTY,
-  );
-  const eventIndex = eventsOf(entry, eventCodecOf(log) as Codec<SkepEvent>).findIndex(isWanted);
-  if (eventIndex < 0) throw logHalted(log, `has another entry ${index} than its server saw.`);
   const receipt: Receipt = {
     ...NO_LATER_FIELDS,
     skepReceipt: 1,
-    event: at(entry.events, eventIndex),
-    entry: excerptOf(entry, entry.events.map(leafHash), [eventIndex]),
-    path,
+    ...(await excerptFrom(services, { log, index, size }, isWanted)),
+    lock: lockedIn
+      ? await excerptFrom(
+          services,
+          { log, index: lockedIn.entry, size },
+          (_, place) => place === lockedIn.event,
+        )
+      : null,
     within: null,
     range: null,
     head,
@@ -74,6 +76,25 @@ export async function proveEvent(
   const since =
     request.since === undefined ? null : await proveSince(services, request.since, headerOf(head).index + 1);
   return { receipt: { ...receipt, ...history, since, skepReceipt: 2 }, warnings };
+}
+
+/** One event of an entry, with the entry's inclusion proof for the log's first `size` entries. */
+async function excerptFrom(
+  { servers, archives }: Services,
+  { log, index, size }: { log: string; index: number; size: number },
+  isWanted: (event: SkepEvent, index: number) => boolean,
+): Promise<Pick<Receipt, 'event' | 'entry' | 'path'>> {
+  const { position, proof: path } = await servers.ask(log, VALIDATOR.inclusion, { log, index, size });
+  const entry = openEntry(
+    at(await collect(archives.log(log).read(position, position + 1)), 0).bytes ?? EMPTY,
+  );
+  const eventIndex = eventsOf(entry, eventCodecOf(log) as Codec<SkepEvent>).findIndex(isWanted);
+  if (eventIndex < 0) throw logHalted(log, `has another entry ${index} than its server saw.`);
+  return {
+    event: at(entry.events, eventIndex),
+    entry: excerptOf(entry, entry.events.map(leafHash), [eventIndex]),
+    path,
+  };
 }
 
 /** Waits for outside parties to have seen the entry's anchor. Null if the cluster has none. */

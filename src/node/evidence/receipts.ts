@@ -2,7 +2,9 @@ import { hex } from '../../base/bytes.ts';
 import { at, collect } from '../../base/collections.ts';
 import { isRefusal, quote, Refusal } from '../../base/refusal.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
-import { stampLogName } from '../../events/stamps.ts';
+import { decode } from '../../codec/codec.ts';
+import type { StampEvent } from '../../events/stamps.ts';
+import { stampEvent, stampLogName } from '../../events/stamps.ts';
 import { nodesReadBy } from '../../formats/ethereum/trie.ts';
 import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { type FetchChunks, fileUnder, openFile } from '../../formats/swarm/joiner.ts';
@@ -34,7 +36,7 @@ export async function fileReceipt(
   if (!first)
     throw new Refusal(
       'not_found',
-      `No upload of ${hex(reference)} has completed in this cluster. Check the reference.`,
+      `No upload of ${hex(reference)} has completed in this cluster. Check the reference, or name the object as VAULT/KEY.`,
     );
   const fetch: FetchChunks = (addresses) => services.retriever.fetch(addresses, { cache: false });
   const { file, within } = path
@@ -47,13 +49,18 @@ export async function fileReceipt(
   const proof = { ...receipt, within, range: part };
   if (request.version < 2) return withNodes(services, proof, warnings);
 
-  const custody = await examineCustody(services, receipt.event, file);
+  const { batchId } = decode(stampEvent, receipt.event, 'event') as StampEvent<'UploadCompleted'>;
+  const custody = await examineCustody(services, receipt.event, { reference: file, batchId });
   const folder = within ? null : await proveFolder(reference, fetch);
   const later = receipt.skepReceipt < 2 ? {} : { custody, folder };
   return withNodes(services, { ...proof, ...later }, [...warnings, ...custodyWarningsOf(custody)]);
 }
 
-async function provePart(file: Buffer, range: ByteRange, fetch: FetchChunks): Promise<Receipt['range']> {
+export async function provePart(
+  file: Buffer,
+  range: ByteRange,
+  fetch: FetchChunks,
+): Promise<Receipt['range']> {
   const { size } = await openFile(file, fetch);
   const part = { start: range.start, end: Math.min(range.end, size) };
   if (part.start >= part.end)
@@ -126,7 +133,7 @@ export async function messageReceipt(
 }
 
 /** Adds the trie nodes that a verifier will read, which it finds by verifying the receipt. */
-async function withNodes(
+export async function withNodes(
   { ledger, hasher }: Services,
   proof: Receipt,
   warnings: string[],

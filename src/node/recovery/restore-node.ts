@@ -1,6 +1,7 @@
 import type { Export } from '../../audit/export-folder.ts';
 import { ExportedChunks } from '../../audit/exported-chunks.ts';
-import { withExportedLocalstore } from '../../audit/exported-state.ts';
+import { withExportedLocalstore, withExportedStamps } from '../../audit/exported-state.ts';
+import type { LiveStamps } from '../../audit/live-stamps.ts';
 import { withScratchStore } from '../../audit/scratch.ts';
 import { EMPTY, hex, hex0x } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
@@ -15,6 +16,7 @@ import { chunksMatching } from '../../formats/swarm/verified-chunks.ts';
 import type { Localstore } from '../../projections/localstore/localstore.ts';
 import { decodeChunk } from '../../projections/localstore/rows.ts';
 import { byUpload } from '../../rules/localstore/chunks.ts';
+import type { KeyValueStore } from '../../storage/key-value.ts';
 import type { Services } from '../services.ts';
 import type { Environment, Startup } from '../start/environment.ts';
 import { wireUp } from '../start/wiring.ts';
@@ -33,7 +35,13 @@ export type RestoreOptions = {
 /** `replaced` counts the lost members that a new node has taken the place of. */
 export type RestoredNode = { overlay: string; chunks: number; missing: number; replaced: number };
 
-type Filling = { services: Services; bytes: ChunkLookup; counts: RestoredNode; signal: AbortSignal };
+type Filling = {
+  services: Services;
+  bytes: ChunkLookup;
+  liveStamps: LiveStamps;
+  counts: RestoredNode;
+  signal: AbortSignal;
+};
 
 /**
  * With a member's key in `keys/node.key`, the folder becomes that member again. Without one it joins as
@@ -52,10 +60,11 @@ export async function fillNode(
   const wasExported = ({ overlay }: { overlay: Buffer }): boolean =>
     exported.index.manifest.logs.some(({ name }) => name === nodeLogName(overlay));
   const counts = { overlay: hex(localstore.overlay), chunks: 0, missing: 0, replaced: 0 };
-  await withScratchStore(async (store) => {
+  const fill = async (store: KeyValueStore, liveStamps: LiveStamps): Promise<void> => {
     const filling = {
       services,
       bytes: soundChunksOf(services, await ExportedChunks.index(exported, store)),
+      liveStamps,
       counts,
       signal: startup.signal,
     };
@@ -76,7 +85,10 @@ export async function fillNode(
     const exportedRoster = ledger.rosterAt(exported.index.manifest.ledger.size - 1);
     for (const { overlay } of exportedRoster.current)
       await withExportedLocalstore(exported, ledger, overlay, (theirs) => takeOverReserve(filling, theirs));
-  });
+  };
+  await withExportedStamps(exported, ledger, (liveStamps) =>
+    withScratchStore((store) => fill(store, liveStamps)),
+  );
   return counts;
 }
 
@@ -93,11 +105,11 @@ function soundChunksOf({ hasher, chunks }: Services, exported: ExportedChunks): 
 }
 
 /** The log says which slot each chunk lies in, so putting the bytes back is no event. */
-async function refillSlots({ services, bytes, counts, signal }: Filling): Promise<void> {
+async function refillSlots({ services, bytes, liveStamps, counts, signal }: Filling): Promise<void> {
   const { localstore, chunks } = services;
   for await (const stampRefs of localstore.stampRefs()) {
     signal.throwIfAborted();
-    const addresses = distinctByAddress(stampRefs).map(({ address }) => address);
+    const addresses = distinctByAddress(await liveStamps.among(stampRefs)).map(({ address }) => address);
     const [locations, bodies] = [await localstore.locate(addresses), await bytes.get(addresses)];
     const found = bodies.flatMap((body, index) => {
       const slot = locations[index]?.slot ?? null;
@@ -114,8 +126,10 @@ async function refillSlots({ services, bytes, counts, signal }: Filling): Promis
     );
   }
   for await (const page of localstore.reserve()) {
+    const all = page.map(({ address }) => address);
+    const areHeld = await liveStamps.areHeld(localstore, all);
     const reads = await chunks.read(
-      page.map(({ address }) => address),
+      all.filter((_, index) => areHeld[index]),
       { touch: false },
     );
     for (const read of reads) counts[typeof read === 'string' ? 'missing' : 'chunks']++;
@@ -132,13 +146,13 @@ async function storeLost({ chunks, nodeRunner }: Services, lost: Chunk[]): Promi
 }
 
 async function takeOverReserve(
-  { services, bytes, counts, signal }: Filling,
+  { services, bytes, liveStamps, counts, signal }: Filling,
   theirs: Localstore,
 ): Promise<void> {
   const { ledger, localstore, wallet } = services;
   for await (const page of theirs.stampRefs()) {
     signal.throwIfAborted();
-    for (const group of byUpload(await localstore.missing(page))) {
+    for (const group of byUpload(await localstore.missing(await liveStamps.among(page)))) {
       const upload = at(group, 0);
       if ((await ledger.batch(upload.batchId))?.expired || (await theirs.statusOf(upload)) === 'dropped')
         continue;

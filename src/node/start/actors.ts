@@ -35,10 +35,12 @@ export function startActors(services: Services, config: Config): Actors {
         chunks,
         wallet,
         nodeKey,
+        issuers,
+        store: services.store,
         anchorIntervalMs: config.anchorInterval,
         reserveCapacity: config.reserveCapacity ?? Number.POSITIVE_INFINITY,
       }),
-    issuer: () => supervise(issuer, { ...common, logs, halts, servers, peers, wallet }),
+    issuer: () => supervise(issuer, { ...common, ledgerRunner, logs, halts, servers, peers, wallet }),
     publisher: () =>
       supervise(publisher, {
         ...common,
@@ -71,6 +73,7 @@ export function startActors(services: Services, config: Config): Actors {
         ...upkeep,
         peers,
         issuers,
+        chunks,
         archives,
         nodeKey,
         cacheCapacity: config.cacheCapacity,

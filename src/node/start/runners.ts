@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import type { LedgerRunner, NodeRunner } from '../../cluster/logs.ts';
+import type { LedgerRunner, NodeRunner, OpenShard } from '../../cluster/logs.ts';
 import { Logs } from '../../cluster/logs.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import { Halts } from '../../log/halts.ts';
@@ -20,6 +20,7 @@ export type NodeKeys = { nodeKey: SigningKey; wallet: SigningKey };
 export class Runners {
   readonly halts = new Halts();
   ledgerRunner!: LedgerRunner;
+  private shards: Promise<OpenShard[]> | undefined;
 
   private constructor(
     private readonly startup: Startup,
@@ -55,16 +56,20 @@ export class Runners {
     return { localstore, nodeRunner: await this.runnerFor(localstore) };
   }
 
-  /** It opens the shards of later rules too, so that an upgrade needs no restart. */
   async openLogs(nodeRunner: NodeRunner): Promise<Logs> {
+    return new Logs(this.ledger, this.ledgerRunner, nodeRunner, await this.openShards());
+  }
+
+  /** It opens the shards of later rules too, so that an upgrade needs no restart. */
+  openShards(): Promise<OpenShard[]> {
     const { ledger, store } = this;
-    const shards = shardLogsOf({ cluster: ledger.cluster, rulesVersion: RULES_VERSION_NEWEST }).map(
-      async (shard) => {
+    this.shards ??= Promise.all(
+      shardLogsOf({ cluster: ledger.cluster, rulesVersion: RULES_VERSION_NEWEST }).map(async (shard) => {
         const state = shard.kind.open(store, ledger, shard.shard);
         return { ...shard, state, runner: await this.runnerFor(state) };
-      },
+      }),
     );
-    return new Logs(ledger, this.ledgerRunner, nodeRunner, await Promise.all(shards));
+    return this.shards;
   }
 
   private async runnerFor<Event extends { type: string }, D extends Draft<Event>>(

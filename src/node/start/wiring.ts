@@ -16,6 +16,7 @@ import { openProjectionStore } from '../projection-store.ts';
 import { LogMark } from '../recovery/log-mark.ts';
 import { openChunks } from '../recovery/open-chunks.ts';
 import type { Services } from '../services.ts';
+import { endsAnyRetention } from '../time/retention-times.ts';
 import { Timekeeper } from '../time/timekeeper.ts';
 import { markUpgrades } from '../upgrade.ts';
 import { type Admission, checkWallet, found, join } from './admission.ts';
@@ -40,7 +41,13 @@ export async function wireUp(startup: Startup, environment: Environment): Promis
   const renewal = config.renewBatches
     ? new Renewal({ ...timed, expiryWarningMs: config.expiryWarning })
     : null;
-  const timekeeper: Timekeeper = new Timekeeper({ ...timed, bus, renewal });
+  const timekeeper: Timekeeper = new Timekeeper({
+    ...timed,
+    bus,
+    renewal,
+    endsRetention: async (after, by) =>
+      endsAnyRetention({ ledger, store, shards: await runners.openShards() }, after, by),
+  });
   const admission: Admission = { startup, environment, runners, keys };
   if (!environment.identity && !environment.founding) await found(admission);
   await withRetries(startup, () => ledgerRunner.sync()).catch((error) => {

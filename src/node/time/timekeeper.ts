@@ -11,6 +11,7 @@ import { correctsStart, isOnRecord, isPlausibleGap } from '../../rules/ledger/ti
 import type { Renewal } from '../batches/renewal.ts';
 import { describeJump, type HeldJump } from './held-jump.ts';
 import { timeOfPeers } from './peer-clocks.ts';
+import { proposeJump } from './retention-times.ts';
 
 export type TimekeeperInput = {
   bus: Bus;
@@ -19,6 +20,8 @@ export type TimekeeperInput = {
   ledgerRunner: LedgerRunner;
   wallet: SigningKey;
   renewal: Renewal | null;
+  /** Whether any version's retention ends after the one time, and by the other. */
+  endsRetention(after: number, by: number): Promise<boolean>;
 };
 
 /** Servers whose clocks differ answer in turns, and would otherwise fill the log. */
@@ -90,7 +93,7 @@ export class Timekeeper {
     const gapMs = time - clock.recorded;
     // A clock that is behind the record is known to be wrong, so it is no measure for the new time.
     if (isSuspended || (clock.isBehind && jumpMs > 0)) {
-      if (!(await this.isPlausible(time)) || !(await this.take(time))) return;
+      if (!(await this.isPlausible(time)) || !(await this.take(time, { isJump: false }))) return;
       if (isSuspended) this.start = { gapMs, at: performance.now() };
     } else if (isOnRecord(jumpMs, gapMs)) {
       clock.accept();
@@ -121,7 +124,7 @@ export class Timekeeper {
     await ledgerRunner.sync();
     const jump = this.heldJump;
     if (!jump) return null;
-    if (!(await this.take(this.clock.reported()))) {
+    if (!(await this.take(this.clock.reported(), { isJump: true }))) {
       const problem = "The NATS server's clock has jumped again just now, so nothing was accepted.";
       throw new Refusal('unavailable', `${problem} See "skep doctor".`);
     }
@@ -134,16 +137,20 @@ export class Timekeeper {
   }
 
   /** False if the server's clock no longer shows the time that was judged. */
-  private async take(time: number): Promise<boolean> {
+  private async take(time: number, { isJump }: { isJump: boolean }): Promise<boolean> {
     const startedAt = performance.now();
-    // A batch can be topped up only before it is due, so that happens under the earlier time.
+    const holds = (): boolean =>
+      Math.abs(this.clock.reported() - time) <= performance.now() - startedAt + STEP_MS_MAX;
+    // Both happen under the earlier time: a batch can be topped up only before it is due, and no entry may see
+    // the new time without the jump that lengthens the locks.
     this.renewals++;
     try {
       await this.input.renewal?.round(time);
+      if (isJump && holds()) await this.input.ledgerRunner.submit((draft) => proposeJump(draft, time));
     } finally {
       this.renewals--;
     }
-    if (Math.abs(this.clock.reported() - time) > performance.now() - startedAt + STEP_MS_MAX) return false;
+    if (!holds()) return false;
     this.clock.accept();
     return true;
   }
@@ -151,11 +158,16 @@ export class Timekeeper {
   private async isPlausible(time: number): Promise<boolean> {
     const { ledger, ledgerRunner } = this.input;
     const gapMs = time - this.clock.recorded;
-    if (isPlausibleGap(gapMs, { endsBatch: (await ledger.dueBatchIds(time, 1)).length > 0 })) return true;
+    if (isPlausibleGap(gapMs, { endsAnything: true })) return true;
+    if (isPlausibleGap(gapMs, { endsAnything: false }))
+      return (
+        (await ledger.dueBatchIds(time, 1)).length === 0 &&
+        !(await this.input.endsRetention(this.clock.recorded, time))
+      );
     if (gapMs > 0) return false;
     // A ledger that is dated far ahead, and was last written under this clock, shows no new jump.
     const { headPosition } = ledgerRunner.cursor;
     const [head] = await collect(ledgerRunner.log.read(headPosition, headPosition + 1));
-    return head !== undefined && isPlausibleGap(time - head.receivedAt, { endsBatch: false });
+    return head !== undefined && isPlausibleGap(time - head.receivedAt, { endsAnything: false });
   }
 }

@@ -11,6 +11,7 @@ import { completionOf } from '../../formats/transparency/policy.ts';
 import { LEDGER } from '../../log/names.ts';
 import { checkVersion } from '../../log/versions.ts';
 import type { Cosigned } from '../../projections/ledger/attestations.ts';
+import { confirmJumps } from '../time/retention-times.ts';
 import type { AttestationOutcome } from './attestation-requests.ts';
 import { ATTESTATION_WAIT_MS, serveAttestations } from './attestation-requests.ts';
 import type { WitnessSettings } from './settings.ts';
@@ -71,6 +72,10 @@ export class Attester {
     serveAttestations(messenger.bus, (size) => this.attest(size));
     const tasks = [
       { name: 'Choosing a checkpoint', run: () => this.chooseTarget() },
+      {
+        name: 'Confirming jumps of the clock',
+        run: () => confirmJumps(this.deps, () => this.latestWitnessed()),
+      },
       ...this.submitters.map((submitter) => ({
         name: `Asking ${submitter.party.name}`,
         wakeOn: this.wake,

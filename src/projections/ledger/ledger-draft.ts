@@ -51,6 +51,7 @@ export type LedgerChanges = {
   batches: Batch[];
   /** All upgrades so far, if this entry holds one. */
   upgrades: number[] | null;
+  announcesErasures: boolean;
   cursor: Cursor;
 };
 
@@ -138,7 +139,8 @@ export class LedgerDraft implements Draft<LedgerEvent> {
       stateRoot,
     };
     this.rows.set(ledgerKeys.ledger, encode(ledgerRecord, record));
-    this.changes = { record, members, batches, upgrades };
+    const announcesErasures = this.events.some(({ type }) => type === 'ErasuresAnnounced');
+    this.changes = { record, members, batches, upgrades, announcesErasures };
     return stateRoot;
   }
 

@@ -6,7 +6,6 @@ import { decode } from '../../codec/codec.ts';
 import { type LedgerEvent, ledgerEvent, typesOf } from '../../events/ledger.ts';
 import type { ContractName } from '../../formats/ethereum/contracts.ts';
 import { StateReader } from '../../formats/ethereum/state-proof.ts';
-import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { LEDGER } from '../../log/names.ts';
 import type { EntryContext } from '../../log/projection.ts';
 import { cursorRecord, type Projection } from '../../log/projection.ts';
@@ -23,7 +22,7 @@ import {
   type Pricing,
 } from '../../rules/ledger/state.ts';
 import { rulesVersionAt } from '../../rules/ledger/versions.ts';
-import { pinBatchOf } from '../../rules/stamps/postage.ts';
+import { lastingBatch } from '../../rules/stamps/postage.ts';
 import { mayWriteLedger } from '../../rules/writers.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import { keyOf, readRow } from '../../storage/keys.ts';
@@ -206,8 +205,8 @@ export class Ledger implements Projection<LedgerEvent, LedgerDraft>, LedgerView 
     return this.latestBatches.get(record) ?? null;
   }
 
-  async payingBatch(id: Buffer, ledgerIndex?: number): Promise<Batch | null> {
-    return id.equals(PIN_BATCH) ? pinBatchOf(this.cluster) : this.batch(id, ledgerIndex);
+  async payingBatch(id: Buffer, ledgerIndex = this.size - 1): Promise<Batch | null> {
+    return lastingBatch(id, this.cluster, this.rulesVersionAt(ledgerIndex)) ?? this.batch(id, ledgerIndex);
   }
 
   async *batches(): AsyncGenerator<Batch> {

@@ -1,7 +1,7 @@
 import { keccak256, toBigInt } from '../../base/bytes.ts';
 import { encode } from '../../codec/codec.ts';
 import type { EffectOf } from '../../events/effects.ts';
-import { CONTRACTS, historySlot, STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
+import { CONTRACTS, STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { grantsWord, Registry, settingsWord, streamDetails } from '../../rules/ledger/registry.ts';
 import type { LedgerState } from '../../rules/ledger/state.ts';
 import type { StateTrie } from './state-trie.ts';
@@ -20,15 +20,12 @@ export async function evolveRegistry(
   } = world;
   const registry = new Registry(world);
   const before = await registry.settings(streamId);
-  async function append(history: Buffer, value: bigint): Promise<void> {
-    const length = await registry.length(history);
-    await trie.write(CONTRACTS.streams, historySlot(history, length), value);
-    await trie.write(CONTRACTS.streams, history, BigInt(length + 1));
-  }
+  const append = (history: Buffer, value: bigint): Promise<void> =>
+    trie.append(CONTRACTS.streams, history, value);
 
   if (effect.type === 'PermissionsSet') {
     const history = STREAM_SLOTS.grants(streamId, effect.user);
-    if ((await registry.length(history)) === 0)
+    if ((await registry.history(history).length()) === 0)
       await append(STREAM_SLOTS.users(streamId), toBigInt(effect.user));
     return append(history, grantsWord.pack({ ...effect, index, generation: before.generation }));
   }

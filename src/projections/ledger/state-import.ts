@@ -4,7 +4,12 @@ import { orThrow } from '../../base/refusal.ts';
 import { encode, hash32, uint, type Value } from '../../codec/codec.ts';
 import { optional, struct } from '../../codec/composite.ts';
 import type { ClusterParameters, LedgerEvent } from '../../events/ledger.ts';
-import { CONTRACT_NAMES, CONTRACTS, codeOfContract } from '../../formats/ethereum/contracts.ts';
+import {
+  CONTRACT_NAMES,
+  CONTRACTS,
+  codeOfContract,
+  GENESIS_CONTRACTS,
+} from '../../formats/ethereum/contracts.ts';
 import { StateReader } from '../../formats/ethereum/state-proof.ts';
 import { EMPTY_ROOT, openTrie, type RangeProof, verifyRange } from '../../formats/ethereum/trie.ts';
 import { appendLeaf, frontierPlaces } from '../../formats/transparency/merkle.ts';
@@ -134,7 +139,9 @@ export class StateImport {
     for await (const change of world.memberChanges())
       rows.push({ key: ledgerKeys.memberChange(rows.length), value: encode(memberChange, change) });
     const { trie } = open();
-    for (const name of CONTRACT_NAMES) await trie.setCode(CONTRACTS[name], codeOfContract(name));
+    const upgrades = await upgradesOf(world);
+    for (const name of upgrades.length > 0 ? CONTRACT_NAMES : GENESIS_CONTRACTS)
+      await trie.setCode(CONTRACTS[name], codeOfContract(name));
     orThrow(checkSyncedContracts(await trie.root(), stateRoot));
     const { index, time, ledgerIndex } = header;
     const earlier = frontierPlaces(index).map((place, number) => ({ ...place, hash: at(frontier, number) }));
@@ -152,7 +159,7 @@ export class StateImport {
     await this.store.write([
       ...rows,
       ...nodes.rowsUnder(stateRoot, 'state'),
-      ...upgradeRows(await upgradesOf(world)),
+      ...upgradeRows(upgrades),
       ...blockRows(header, hash, events),
       ...treeRows(LEDGER, [...earlier, ...tree.nodes], position),
       {

@@ -2,6 +2,7 @@ import { Common, Mainnet } from '@ethereumjs/common';
 import { Caches, MerkleStateManager } from '@ethereumjs/statemanager';
 import { Address } from '@ethereumjs/util';
 import { asBuffer, keccak256, toBigInt, word } from '../../base/bytes.ts';
+import { historySlot } from '../../formats/ethereum/contracts.ts';
 import { bytesLayout, readBytesAt } from '../../formats/ethereum/storage-layout.ts';
 import { type NodeSource, openTrie } from '../../formats/ethereum/trie.ts';
 
@@ -69,6 +70,13 @@ export class StateTrie {
 
   write(contract: Buffer, slot: Buffer, value: bigint): Promise<void> {
     return this.manager.putStorage(new Address(contract), slot, word(value));
+  }
+
+  /** Adds a word to a history. */
+  async append(contract: Buffer, history: Buffer, value: bigint): Promise<void> {
+    const length = await this.read(contract, history);
+    await this.write(contract, historySlot(history, Number(length)), value);
+    await this.write(contract, history, length + 1n);
   }
 
   readBytes(contract: Buffer, slot: Buffer): Promise<Buffer> {

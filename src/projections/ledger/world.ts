@@ -5,10 +5,10 @@ import type { Effect, EffectOf } from '../../events/effects.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
 import { isAttestation, partyOf } from '../../events/ledger.ts';
 import {
-  CONTRACT_NAMES,
   CONTRACTS,
   type ContractName,
   codeOfContract,
+  GENESIS_CONTRACTS,
   LOG_SLOTS,
   MEMBER_SLOTS,
   POSTAGE_SLOTS,
@@ -35,6 +35,7 @@ import {
 } from '../../rules/ledger/state.ts';
 import { rulesVersionAt, upgradesOf } from '../../rules/ledger/versions.ts';
 import { logNamesOf } from '../log-kinds.ts';
+import { DirectoryWriter } from './directory-writes.ts';
 import { evolveRegistry } from './registry-writes.ts';
 import type { StateTrie } from './state-trie.ts';
 
@@ -124,11 +125,7 @@ export class World implements LedgerState {
   }
 
   async createContracts(): Promise<void> {
-    for (const name of CONTRACT_NAMES) {
-      // As EIP-161 has it, a contract starts at nonce 1.
-      await this.trie.setNonce(CONTRACTS[name], 1);
-      await this.trie.setCode(CONTRACTS[name], codeOfContract(name));
-    }
+    for (const name of GENESIS_CONTRACTS) await this.createContract(name);
     await this.putNames('legacyToken', { name: 'Streamr DATAcoin', symbol: 'XDATA' });
     await this.putPricing({ price: this.cluster.price, sinceBlock: 0, payout: 0n, paidChunks: 0n, pot: 0n });
   }
@@ -184,12 +181,15 @@ export class World implements LedgerState {
       case 'MemberRemoved':
         return this.changeMember(effect);
       case 'RulesUpgraded':
+        if (effect.rulesVersion === 2) await this.createContract('vaults');
         return this.write('members', MEMBER_SLOTS.upgrade(effect.rulesVersion), BigInt(this.entry.index));
       case 'StreamCreated':
       case 'StreamUpdated':
       case 'StreamDeleted':
       case 'PermissionsSet':
         return evolveRegistry(this, effect);
+      default:
+        return new DirectoryWriter(this).evolve(effect);
     }
   }
 
@@ -198,7 +198,17 @@ export class World implements LedgerState {
       return this.changeBatch(event.batchId, 0n, () => ({ expiredAt: this.entry.index }));
     if (isAttestation(event))
       return this.write('logs', LOG_SLOTS.attested(partyOf(event)), BigInt(event.size));
+    if (event.type === 'ClockJumped' || event.type === 'JumpConfirmed')
+      return new DirectoryWriter(this).recordJump(event);
+    if (event.type === 'ErasuresAnnounced')
+      return this.write('logs', LOG_SLOTS.erasures(event.log), BigInt(event.count));
     return 'log' in event ? this.recordLogEvent(event) : this.changeMember(event);
+  }
+
+  private async createContract(name: ContractName): Promise<void> {
+    // As EIP-161 has it, a contract starts at nonce 1.
+    await this.trie.setNonce(CONTRACTS[name], 1);
+    await this.trie.setCode(CONTRACTS[name], codeOfContract(name));
   }
 
   private async recordLogEvent(

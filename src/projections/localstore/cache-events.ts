@@ -3,6 +3,7 @@ import { orThrow } from '../../base/refusal.ts';
 import type { NodeEvent } from '../../events/localstore.ts';
 import { checkIsCache, isCache, placed } from '../../rules/localstore/chunks.ts';
 import { checkLoss } from '../../rules/localstore/stamp-references.ts';
+import { evictErased } from './erasure-events.ts';
 import { loadPlaces } from './stamp-reference-events.ts';
 import type { Workspace } from './workspace.ts';
 
@@ -19,6 +20,7 @@ export async function fetchChunks(
       return isCache(chunk) ? { ...chunk, accessTick: space.chunks.nextTick() } : chunk;
     });
   }
+  await evictErased(space, addresses);
 }
 
 export async function useCache(

@@ -7,6 +7,7 @@ import type { LedgerView } from '../ledger/ledger-view.ts';
 import { fetchChunks, loseChunks, useCache } from './cache-events.ts';
 import { ChunkIndexes } from './chunk-indexes.ts';
 import { DigestedRows } from './digested-rows.ts';
+import { eraseChunks, recordProgress } from './erasure-events.ts';
 import { localKeys, type Totals, totalsRecord } from './rows.ts';
 import { clearUpload, releaseStampRefs, settleUpload, storeChunks } from './stamp-reference-events.ts';
 import {
@@ -19,7 +20,13 @@ import {
 } from './sync-events.ts';
 import type { Arrival, Workspace } from './workspace.ts';
 
-export type LocalstoreChanges = { totals: Totals; freedSlots: number[]; arrivals: Arrival[]; cursor: Cursor };
+export type LocalstoreChanges = {
+  totals: Totals;
+  freedSlots: number[];
+  erases: boolean;
+  arrivals: Arrival[];
+  cursor: Cursor;
+};
 
 /** One node's indexes while an entry is applied. */
 export class LocalstoreDraft implements Draft<NodeEvent> {
@@ -44,6 +51,8 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
       rows,
       totals,
       arrivals: [],
+      erases: false,
+      rulesVersion: ledger.rulesVersionAt(ledgerIndex),
       roster,
       chunks: new ChunkIndexes(source.base, rows, totals, overlay),
       batch: (id) => ledger.payingBatch(id, ledgerIndex),
@@ -89,6 +98,11 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
         return recordSection(space, event);
       case 'PeerAccounted':
         return accountPeer(space, event);
+      case 'ChunksErased':
+        return eraseChunks(space, event);
+      case 'ErasuresFinished':
+      case 'ReleasesFinished':
+        return recordProgress(space, event);
     }
   }
 
@@ -99,7 +113,7 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
   }
 
   committed(cursor: Cursor): void {
-    const { totals, chunks, arrivals } = this.space;
-    this.onCommitted({ totals, freedSlots: chunks.freedSlots, arrivals, cursor });
+    const { totals, chunks, arrivals, erases } = this.space;
+    this.onCommitted({ totals, freedSlots: chunks.freedSlots, erases, arrivals, cursor });
   }
 }

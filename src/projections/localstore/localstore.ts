@@ -1,7 +1,7 @@
 import { Subject } from 'rxjs';
 import { EMPTY, sha256 } from '../../base/bytes.ts';
 import { at, collect } from '../../base/collections.ts';
-import { decode, encode } from '../../codec/codec.ts';
+import { decode, encode, uint } from '../../codec/codec.ts';
 import type { NodeEvent, StampRefId } from '../../events/localstore.ts';
 import { nodeEvent, nodeLogName } from '../../events/localstore.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
@@ -16,6 +16,7 @@ import { keyOf, NUMBER_BYTES, numberBytes, readRow, trailingNumber } from '../..
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { SlotPage } from '../../storage/slot-map.ts';
 import type { LedgerView } from '../ledger/ledger-view.ts';
+import { voidedAmong } from './erasure-events.ts';
 import { type LocalstoreChanges, LocalstoreDraft } from './localstore-draft.ts';
 import { notOverwritten, withoutNewerStamp } from './overwrites.ts';
 import { type PulledStampRef, pullPageOf, stampRefsInPage } from './pull-pages.ts';
@@ -37,6 +38,7 @@ import {
   slotIn,
   type Totals,
   totalsRecord,
+  uploadStatusRecord,
 } from './rows.ts';
 
 export type UploadKey = { batchId: Buffer; uploadId: Buffer };
@@ -95,22 +97,25 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
   }
 
   /**
-   * Those of the stamp references that this node lacks, or whose bytes it has lost. An overwritten one is not
-   * missed.
+   * Those of the stamp references that this node lacks, or whose bytes it has lost. One that was overwritten or
+   * erased is not missed.
    */
   async missing<T extends StampRefId>(stampRefs: readonly T[]): Promise<T[]> {
     const missing: T[] = [];
     for (const group of byUpload(stampRefs)) {
       const { batchId } = group[0] as T;
-      const batch = (await this.ledger.batch(batchId)) ?? { immutable: true };
+      const { immutable } = (await this.ledger.batch(batchId)) ?? { immutable: true };
+      const terms = { immutable, rulesVersion: this.ledger.rulesVersion };
       const values = await this.store.getMany(group.map(({ address }) => localKeys.retrieval(address)));
       const chunks = values.map((value) => value && decodeChunk(value, 0));
       const statusOf = await readUploadStatuses(this.store, batchId, chunks);
+      const isVoid = await voidedAmong(this.store, batchId, group);
       const lacking = group.filter(
         (stampRef, index) =>
-          chunks[index]?.slot === null || !isCovered(chunks[index] ?? null, stampRef, batch, statusOf),
+          !isVoid?.[index] &&
+          (chunks[index]?.slot === null || !isCovered(chunks[index] ?? null, stampRef, terms, statusOf)),
       );
-      missing.push(...(batch.immutable ? lacking : await notOverwritten(this.store, lacking)));
+      missing.push(...(immutable ? lacking : await notOverwritten(this.store, lacking)));
     }
     return missing;
   }
@@ -185,8 +190,24 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
     }));
   }
 
-  openUploads(limit: number): Promise<UploadKey[]> {
-    return this.page({ prefix: keyOf(LOCAL_SPACES.openUpload), limit }, ({ key }) => uploadKeyOf(key));
+  /** Those that are neither kept nor cleared, after this one. */
+  openUploads(limit: number, after?: UploadKey): Promise<UploadKey[]> {
+    const start = after ? Buffer.concat([after.batchId, after.uploadId, Buffer.of(0)]) : EMPTY;
+    return this.page({ prefix: keyOf(LOCAL_SPACES.openUpload), start, limit }, ({ key }) => uploadKeyOf(key));
+  }
+
+  /** How many of that log's erasures or releases this node has carried out. */
+  async progressOf(type: 'ErasuresFinished' | 'ReleasesFinished', log: string): Promise<number> {
+    return (await readRow(this.store, localKeys.progress(type, log), uint)) ?? 0;
+  }
+
+  async areErased(addresses: readonly Buffer[]): Promise<boolean[]> {
+    return (await this.store.getMany(addresses.map(localKeys.erased))).map(Boolean);
+  }
+
+  async statusesOf(batchId: Buffer, uploadIds: readonly Buffer[]): Promise<(UploadStatus | null)[]> {
+    const values = await this.store.getMany(uploadIds.map((id) => localKeys.uploadStatus(batchId, id)));
+    return values.map((value) => value && decode(uploadStatusRecord, value, 'status'));
   }
 
   statusOf({ batchId, uploadId }: UploadKey): Promise<UploadStatus | null> {

@@ -4,6 +4,7 @@ import type { Postage } from '../../formats/swarm/stamp.ts';
 import { released } from '../../rules/localstore/chunks.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { readRow } from '../../storage/keys.ts';
+import { evictErased } from './erasure-events.ts';
 import { localKeys, slotOccupantRecord } from './rows.ts';
 import type { Workspace } from './workspace.ts';
 
@@ -15,9 +16,10 @@ import type { Workspace } from './workspace.ts';
  * newer stamp in the node's log allows that, and the released chunk stays as cache.
  */
 export async function settleOverwrites(
-  { source, rows, chunks }: Workspace,
-  { batchId, slots }: Postage,
+  space: Workspace,
+  { batchId, slots }: Pick<Postage, 'batchId' | 'slots'>,
 ): Promise<void> {
+  const { source, rows, chunks } = space;
   await source.getMany(
     slots.map(({ address, position }) => localKeys.slotOccupant(batchId, address, position)),
   );
@@ -36,6 +38,7 @@ export async function settleOverwrites(
         chunk &&
         released(chunk, { batchId, timestamp }, { unwanted: false, nextTick: () => chunks.nextTick() }),
     );
+    await evictErased(space, [address]);
     const known = await readRow(source, localKeys.overwritten(batchId, address), uint64);
     if (known === null || timestamp > known)
       await rows.put(localKeys.overwritten(batchId, address), encode(uint64, timestamp));

@@ -1,4 +1,4 @@
-import { mapKey, readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../base/bytes.ts';
+import { EMPTY, mapKey, readUint64, viewOrSame, writeUint64, ZERO_HASH } from '../../base/bytes.ts';
 import { type Codec, hash32, oneOf, uint, uint64, type Value } from '../../codec/codec.ts';
 import { list, optional, struct } from '../../codec/composite.ts';
 import type { StampRefId } from '../../events/localstore.ts';
@@ -6,6 +6,7 @@ import { area } from '../../events/localstore.ts';
 import { BINS } from '../../formats/swarm/overlay.ts';
 import { UPLOAD_ID_BYTES } from '../../formats/swarm/stamp.ts';
 import type { StampRef, StatusOf, StoredChunk, UploadStatus } from '../../rules/localstore/chunks.ts';
+import { isLasting } from '../../rules/localstore/chunks.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { keyOf, readRow, registerSpaces } from '../../storage/keys.ts';
 
@@ -25,6 +26,9 @@ export const LOCAL_SPACES = registerSpaces({
   peerAccount: 0x3c,
   slotOccupant: 0x3d,
   overwritten: 0x3e,
+  erased: 0x41,
+  erasedStamp: 0x42,
+  progress: 0x43,
 });
 
 export const localKeys = {
@@ -54,6 +58,14 @@ export const localKeys = {
   /** For mutable batches: → the timestamp of the chunk's newest stamp that has been overwritten */
   overwritten: (batchId: Buffer, address: Buffer): Buffer =>
     keyOf(LOCAL_SPACES.overwritten, batchId, address),
+  /** Chunks that are never cache again. */
+  erased: (address: Buffer): Buffer => keyOf(LOCAL_SPACES.erased, address),
+  /** → the timestamp up to which the chunk's stamps are void. Without an address: the batch has such chunks. */
+  erasedStamp: (batchId: Buffer, address = EMPTY): Buffer =>
+    keyOf(LOCAL_SPACES.erasedStamp, batchId, address),
+  /** → how many of that log's erasures or releases this node has carried out */
+  progress: (type: 'ErasuresFinished' | 'ReleasesFinished', log: string): Buffer =>
+    keyOf(LOCAL_SPACES.progress, Buffer.from(`${type} ${log}`)),
   /** → a bitmap of the slots in use */
   slotPage: (page: number): Buffer => keyOf(LOCAL_SPACES.slotPage, page),
   intervals: (peer: Buffer, stream: string): Buffer =>
@@ -223,6 +235,8 @@ export async function readUploadStatuses(
   batchId: Buffer,
   chunks: readonly (StoredChunk | null)[],
 ): Promise<StatusOf> {
+  // There, no upload covers another, and one chunk may have thousands.
+  if (isLasting(batchId)) return () => null;
   const statuses = new Map<string, UploadStatus | null>();
   for (const { batchId: held, uploadId } of chunks
     .filter((chunk) => chunk !== null)

@@ -5,7 +5,8 @@ import { decode, encode } from '../../codec/codec.ts';
 import type { NodeEvent, Place } from '../../events/localstore.ts';
 import { addresses as addressList } from '../../events/stamps.ts';
 import { areaContains } from '../../formats/swarm/overlay.ts';
-import { NO_UPLOAD } from '../../formats/swarm/stamp.ts';
+import type { Postage } from '../../formats/swarm/stamp.ts';
+import { NO_UPLOAD, runsOf } from '../../formats/swarm/stamp.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import {
   isCovered,
@@ -22,6 +23,7 @@ import {
   decideUploadStatus,
 } from '../../rules/localstore/stamp-references.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';
+import { evictErased, voidedAmong } from './erasure-events.ts';
 import { forgetOverwrites, settleOverwrites } from './overwrites.ts';
 import { localKeys, readUploadStatus, readUploadStatuses, uploadStatusRecord } from './rows.ts';
 import type { Workspace } from './workspace.ts';
@@ -32,44 +34,75 @@ export async function storeChunks(
   space: Workspace,
   { postage, places, deferred }: NodeEvent<'ChunksStored'>,
 ): Promise<void> {
-  const { chunks, totals, source, rows } = space;
-  const { batchId, uploadId, slots, form } = postage;
+  const { source } = space;
+  const { batchId, uploadId, slots } = postage;
   const batch = (await space.batch(batchId)) as Batch;
   orThrow(checkPostage(postage, batch));
-  const addresses = slots.map(({ address }) => address);
-  await loadPlaces(space, addresses, places);
+  await loadPlaces(
+    space,
+    slots.map(({ address }) => address),
+    places,
+  );
+  if (!uploadId.equals(NO_UPLOAD)) orThrow(checkArrival(await readUploadStatus(source, batchId, uploadId)));
+
+  const runs = runsOf(postage);
+  if (runs.length > 1)
+    await source.getMany(
+      runs.flatMap((run) => [
+        localKeys.uploadStatus(batchId, run.uploadId),
+        localKeys.openUpload(batchId, run.uploadId),
+      ]),
+    );
+  let end = 0;
+  for (const run of runs) {
+    end += run.slots.length;
+    await storeRun(space, run, places.slice(end - run.slots.length, end), {
+      immutable: batch.immutable,
+      deferred,
+    });
+  }
+}
+
+/** A chunk whose stamp is void, or whose upload was dropped, gets no stamp reference. The others still arrive. */
+async function storeRun(
+  space: Workspace,
+  run: Postage,
+  places: readonly Place[],
+  { immutable, deferred }: { immutable: boolean; deferred: boolean },
+): Promise<void> {
+  const { chunks, totals, source, rows } = space;
+  const { batchId, uploadId, slots } = run;
   const status = uploadId.equals(NO_UPLOAD) ? 'kept' : await readUploadStatus(source, batchId, uploadId);
-  orThrow(checkArrival(status));
+  const isVoid = status === 'dropped' ? slots.map(() => true) : await voidedAmong(source, batchId, slots);
   const statusOf = await readUploadStatuses(
     source,
     batchId,
-    addresses.map((address) => chunks.get(address)),
+    slots.map(({ address }) => chunks.get(address)),
   );
 
   if (status === null) await setUploadStatus(space, batchId, uploadId, 'open');
-  const signature = form === 'bee' ? postage.signature : null;
+  const signature = run.form === 'bee' ? run.signature : null;
+  const terms = { immutable, rulesVersion: space.rulesVersion };
   const held: Buffer[] = [];
   const cursors = [...totals.binCursors];
   slots.forEach(({ address, position, timestamp }, index) => {
     chunks.update(address, (before) => {
       const chunk = placed(before, at(places, index));
-      if (before && isCovered(before, { batchId, uploadId, timestamp }, batch, statusOf)) return chunk;
+      if (isVoid?.[index]) return before ? chunk : { ...chunk, accessTick: chunks.nextTick() };
+      if (before && isCovered(before, { batchId, uploadId, timestamp }, terms, statusOf)) return chunk;
       held.push(address);
       const pushId = deferred || !areaContains(totals.area, address) ? chunks.nextTick() : 0;
-      const stampRef = {
-        batchId,
-        uploadId,
-        position,
-        timestamp,
-        signature,
-        pullId: chunks.nextPullId(address),
-        pushId,
-      };
-      return withStampRef(chunk, stampRef);
+      const pullId = chunks.nextPullId(address);
+      return withStampRef(chunk, { batchId, uploadId, position, timestamp, signature, pullId, pushId });
     });
   });
-  space.arrivals.push({ postage, before: cursors, after: [...totals.binCursors] });
-  if (!batch.immutable) await settleOverwrites(space, postage);
+  if (isVoid)
+    await evictErased(
+      space,
+      slots.map(({ address }) => address),
+    );
+  space.arrivals.push({ postage: run, before: cursors, after: [...totals.binCursors] });
+  if (!immutable) await settleOverwrites(space, run);
   if (held.length > 0)
     rows.replace(
       localKeys.stampRefPage(batchId, uploadId, chunks.nextTick()),
@@ -120,6 +153,7 @@ export async function releaseStampRefs(space: Workspace, event: NodeEvent<'Holds
   for (const address of addresses)
     chunks.update(address, (chunk) => chunk && released(chunk, event, { unwanted, nextTick }));
   rows.replace(key, page, null);
+  await evictErased(space, addresses);
 }
 
 async function setUploadStatus(

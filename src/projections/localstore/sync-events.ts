@@ -12,6 +12,7 @@ import {
   withInterval,
 } from '../../rules/localstore/sync.ts';
 import { readRow } from '../../storage/keys.ts';
+import { evictErased } from './erasure-events.ts';
 import { intervalsRecord, localKeys, peerAccountRecord } from './rows.ts';
 import type { Workspace } from './workspace.ts';
 
@@ -29,6 +30,11 @@ export async function syncStampRefs(space: Workspace, event: NodeEvent<'ChunksSy
       return event.handedOver ? released(chunk, id, { unwanted: false, nextTick }) : withPushId(chunk, id, 0);
     });
   }
+  if (event.handedOver)
+    await evictErased(
+      space,
+      event.stampRefs.map(({ address }) => address),
+    );
 }
 
 export async function displaceStampRefs(

@@ -17,6 +17,9 @@ export type Workspace = {
   chunks: ChunkIndexes;
   totals: Totals;
   arrivals: Arrival[];
+  /** Whether erased chunks lay in the slots that the entry frees. */
+  erases: boolean;
+  rulesVersion: number;
   roster: Roster;
   batch(id: Buffer): Promise<Batch | null>;
   syncContext(): SyncContext;

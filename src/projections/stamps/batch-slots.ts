@@ -1,6 +1,7 @@
+import { ZERO_HASH } from '../../base/bytes.ts';
 import { at, memoized } from '../../base/collections.ts';
 import { orThrow } from '../../base/refusal.ts';
-import { encode, uint } from '../../codec/codec.ts';
+import { encode, uint, uint64 } from '../../codec/codec.ts';
 import type { StampEvent } from '../../events/stamps.ts';
 import { bucketOf, NO_UPLOAD, type Postage, type StampSlot } from '../../formats/swarm/stamp.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
@@ -118,6 +119,22 @@ export class BatchSlots implements Buckets {
     const slot = at(postage.slots, 0);
     const former = await this.occupy(slot, { ...slot, uploadId: NO_UPLOAD });
     await this.use(former ? [] : [slot.bucket], { selfStamped: true, lastTimestamp: slot.timestamp });
+  }
+
+  /** The slots stay spent. A chunk that comes again gets a new one, with a later timestamp than the result. */
+  async erase(addresses: readonly Buffer[], time: number): Promise<bigint> {
+    const { id: batchId, immutable } = this.batch;
+    const usage = await this.usage();
+    const through = nextTimestamp(usage, time);
+    for (const slot of immutable ? [] : await readIssued(this.rows, batchId, addresses))
+      if (slot)
+        await this.occupy(slot, { address: ZERO_HASH, uploadId: NO_UPLOAD, timestamp: slot.timestamp });
+    for (const address of addresses) {
+      this.rows.set(stampKeys.issued(batchId, address), null);
+      this.rows.set(stampKeys.erasedSlot(batchId, address), encode(uint64, through));
+    }
+    this.changedUsage = { ...usage, lastTimestamp: through };
+    return through;
   }
 
   save(): void {

@@ -24,6 +24,9 @@ export const STAMP_SPACES = registerSpaces({
   ownerChunk: 0x2a,
   tag: 0x2b,
   count: 0x2c,
+  erasedFile: 0x2d,
+  erasedSlot: 0x2e,
+  lastCompletion: 0x2f,
 });
 
 /** Bucket counts are stored in pages, so that one chunk rewrites 1 KiB and not all 256. */
@@ -39,6 +42,10 @@ export const uploadRecord = struct({ status: oneOf('open', 'completed', 'abandon
 /** `index` is the entry that first completed this file under this batch. */
 export const completionRecord = struct({ size: uint, index: uint, time: uint });
 
+/** The entry that erased a file. */
+export const erasedFileRecord = struct({ index: uint, time: uint });
+export const fileRecord = struct({ batchId: hash32, size: uint, erased: optional(erasedFileRecord) });
+export type FileRecord = Value<typeof fileRecord>;
 export const occupantRecord: Codec<Occupant> = struct({ address: hash32, uploadId, timestamp: uint64 });
 
 export const ownerChunkRecord = struct(ownerChunk);
@@ -79,10 +86,17 @@ export const stampKeys = {
   unpin: (number: number): Buffer => keyOf(STAMP_SPACES.unpin, number),
   ownerChunk: (address: Buffer): Buffer => keyOf(STAMP_SPACES.ownerChunk, address),
   tag: (uid: number): Buffer => keyOf(STAMP_SPACES.tag, uid),
-  /** → how many tags, unpins, or pages of one pin there have been */
+  /** → how many tags, unpins, pages of one pin, or erasures in one batch there have been */
   count: (of: 'tags' | 'unpins' | Buffer): Buffer => keyOf(STAMP_SPACES.count, Buffer.from(of)),
   completion: (batchId: Buffer, reference: Buffer): Buffer =>
     keyOf(STAMP_SPACES.completedUpload, reference, batchId),
+  /** → the entry that last completed a file in the batch, under version 2 of the rules */
+  lastCompletion: (batchId: Buffer): Buffer => keyOf(STAMP_SPACES.lastCompletion, batchId),
+  /** It goes when the file is stored again. An erased pin stands under the pins' batch. */
+  erasedFile: (batchId: Buffer, reference: Buffer): Buffer =>
+    keyOf(STAMP_SPACES.erasedFile, reference, batchId),
+  /** → the timestamp up to which the chunk's stamps are void */
+  erasedSlot: (batchId: Buffer, address: Buffer): Buffer => keyOf(STAMP_SPACES.erasedSlot, batchId, address),
 };
 
 export function issuedValue(position: number, timestamp: bigint): Buffer {

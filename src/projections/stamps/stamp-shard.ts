@@ -1,7 +1,8 @@
+import { collect } from '../../base/collections.ts';
 import { decode, type Value } from '../../codec/codec.ts';
 import type { StampEvent } from '../../events/stamps.ts';
-import { stampEvent, stampLogName } from '../../events/stamps.ts';
-import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';
+import { addresses, stampEvent, stampLogName } from '../../events/stamps.ts';
+import { BUCKET_DEPTH, NO_UPLOAD, PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { shardOf } from '../../log/names.ts';
 import type { EntryContext, Projection } from '../../log/projection.ts';
 import { type BatchUsage, UNUSED } from '../../rules/stamps/issuance.ts';
@@ -9,10 +10,13 @@ import { mayWriteShard } from '../../rules/writers.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import { keyOf, readRow } from '../../storage/keys.ts';
 import { RowDraft } from '../../storage/row-draft.ts';
+import type { Erasure } from '../erasures.ts';
 import type { LedgerView } from '../ledger/ledger-view.ts';
 import { BucketCounts } from './batch-slots.ts';
+import type { FileRecord } from './rows.ts';
 import {
   completionRecord,
+  erasedFileRecord,
   STAMP_SPACES,
   stampKeys,
   type UploadRecord,
@@ -55,6 +59,30 @@ export class StampShard implements Projection<StampEvent, StampsDraft> {
 
   upload(batchId: Buffer, uploadId: Buffer): Promise<UploadRecord | null> {
     return readRow(this.store, stampKeys.upload(batchId, uploadId), uploadRecord);
+  }
+
+  /** One page of the chunks that an erasure covers. Null after the last. */
+  async erasedChunks({ uploadId, addresses: listed }: Erasure, page: number): Promise<Buffer[] | null> {
+    if (uploadId.equals(NO_UPLOAD)) return page === 0 ? listed : null;
+    return readRow(this.store, stampKeys.pinPage(uploadId, page), addresses);
+  }
+
+  /** Each batch of this shard under which the file has completed, and the pins' if a pin of it was erased. */
+  async recordsOf(reference: Buffer): Promise<FileRecord[]> {
+    const rows = await collect(this.store.scan({ prefix: keyOf(STAMP_SPACES.completedUpload, reference) }));
+    const records: FileRecord[] = [];
+    for (const { batchId, size } of [
+      ...rows.map(({ key, value }) => ({
+        batchId: key.subarray(-32),
+        ...decode(completionRecord, value, 'row'),
+      })),
+      { batchId: PIN_BATCH, size: 0 },
+    ]) {
+      if (shardOf(batchId, this.ledger.cluster.stampShards) !== this.shard) continue;
+      const erased = await readRow(this.store, stampKeys.erasedFile(batchId, reference), erasedFileRecord);
+      if (erased || batchId !== PIN_BATCH) records.push({ batchId, size, erased });
+    }
+    return records;
   }
 
   /** The earliest completion of this file, under any batch of the shard. */

@@ -1,12 +1,13 @@
 import { mapKey } from '../../base/bytes.ts';
 import { orThrow } from '../../base/refusal.ts';
-import { encode } from '../../codec/codec.ts';
+import { encode, uint } from '../../codec/codec.ts';
 import type { StampEvent } from '../../events/stamps.ts';
-import { addresses } from '../../events/stamps.ts';
+import { addresses, stampLogName } from '../../events/stamps.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/swarm/stamp.ts';
 import type { Draft, EntryContext } from '../../log/projection.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
+import { checkErasureReason, checkFileErasure, erasableBatch } from '../../rules/stamps/erasure.ts';
 import { checkSameSlots, type UploadStatus } from '../../rules/stamps/issuance.ts';
 import { claimableBatch, issuableBatch } from '../../rules/stamps/postage.ts';
 import {
@@ -19,12 +20,14 @@ import {
 } from '../../rules/stamps/uploads.ts';
 import { readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
+import { listErasure } from '../erasures.ts';
 import type { LedgerView } from '../ledger/ledger-view.ts';
 import { type Allocation, BatchSlots } from './batch-slots.ts';
 import {
   BUCKETS_PER_PAGE,
   completionRecord,
   countUp,
+  erasedFileRecord,
   ownerChunkRecord,
   readCount,
   readIssued,
@@ -42,7 +45,7 @@ export class StampsDraft implements Draft<StampEvent> {
 
   constructor(
     readonly rows: RowDraft,
-    private readonly entry: EntryContext,
+    readonly entry: EntryContext,
     private readonly ledger: LedgerView,
     private readonly shard: number,
   ) {}
@@ -87,8 +90,15 @@ export class StampsDraft implements Draft<StampEvent> {
     return readRow(this.rows, stampKeys.upload(batchId, uploadId), uploadRecord);
   }
 
-  async isCompleted(batchId: Buffer, reference: Buffer): Promise<boolean> {
-    return (await this.rows.get(stampKeys.completion(batchId, reference))) !== null;
+  /** Null under version 1 of the rules, whose nodes would not understand a number. */
+  async erasuresIn(batchId: Buffer): Promise<number | null> {
+    return this.ledger.rulesVersionAt(this.entry.ledgerIndex) < 2 ? null : readCount(this.rows, batchId);
+  }
+
+  /** Null if the file has not completed under this batch, or has been erased since. */
+  async storedFile(batchId: Buffer, reference: Buffer): Promise<{ size: number } | null> {
+    const completion = await readRow(this.rows, stampKeys.completion(batchId, reference), completionRecord);
+    return completion && !(await this.rows.get(stampKeys.erasedFile(batchId, reference))) ? completion : null;
   }
 
   async apply(event: StampEvent): Promise<void> {
@@ -110,7 +120,14 @@ export class StampsDraft implements Draft<StampEvent> {
       case 'Pinned':
         return this.pin(event);
       case 'Unpinned':
-        return this.unpin(event);
+        await this.unpin(event);
+        return this.forgetPinPages(event.uploadId);
+      case 'SlotsErased':
+        return this.eraseSlots(event);
+      case 'FileErased':
+        return this.eraseFile(event);
+      case 'PinErased':
+        return this.erasePin(event);
       case 'OwnerChunkWritten':
         return this.writeOwnerChunk(event);
       default:
@@ -158,7 +175,10 @@ export class StampsDraft implements Draft<StampEvent> {
     const [root] = await readIssued(this.rows, batchId, [reference]);
     orThrow(checkCompletion(batch, { isRootStamped: Boolean(root) }));
     if (!uploadId.equals(NO_UPLOAD)) await this.endUpload(event, 'completed');
-    if (await this.isCompleted(batchId, reference)) return;
+    if (this.ledger.rulesVersionAt(this.entry.ledgerIndex) >= 2)
+      this.rows.set(stampKeys.lastCompletion(batchId), encode(uint, this.entry.index));
+    if (await this.rows.get(stampKeys.completion(batchId, reference)))
+      return this.forgetErasure(batchId, reference);
     this.rows.set(
       stampKeys.completion(batchId, reference),
       encode(completionRecord, { size, index: this.entry.index, time: this.entry.time }),
@@ -171,6 +191,7 @@ export class StampsDraft implements Draft<StampEvent> {
   ): Promise<void> {
     orThrow(checkUploadEnd(await this.statusOf(batchId, uploadId)));
     await this.setStatus({ batchId, uploadId }, status);
+    if (status === 'abandoned' && batchId.equals(PIN_BATCH)) await this.forgetPinPages(uploadId);
   }
 
   private async statusOf(batchId: Buffer, uploadId: Buffer): Promise<UploadStatus | null> {
@@ -182,11 +203,6 @@ export class StampsDraft implements Draft<StampEvent> {
     status: UploadStatus,
   ): Promise<void> {
     const upload = await this.upload(batchId, uploadId);
-    if (status === 'abandoned' && batchId.equals(PIN_BATCH)) {
-      for (let page = await readCount(this.rows, uploadId); page > 0; page--)
-        this.rows.set(stampKeys.pinPage(uploadId, page - 1), null);
-      this.rows.set(stampKeys.count(uploadId), null);
-    }
     this.rows.set(
       stampKeys.upload(batchId, uploadId),
       encode(uploadRecord, { ...(upload as UploadRecord), status }),
@@ -203,15 +219,61 @@ export class StampsDraft implements Draft<StampEvent> {
     orThrow(checkPinChange(event, await this.rows.get(stampKeys.pin(reference))));
     await this.endUpload({ batchId: PIN_BATCH, uploadId }, 'completed');
     this.rows.set(stampKeys.pin(reference), Buffer.from(uploadId));
+    await this.forgetErasure(PIN_BATCH, reference);
   }
 
   /** To the nodes that hold its chunks, it is then an upload that was abandoned. */
-  private async unpin(event: StampEvent<'Unpinned'>): Promise<void> {
+  private async unpin(event: StampEvent<'Unpinned' | 'PinErased'>): Promise<void> {
     const { uploadId, reference } = event;
     orThrow(checkPinChange(event, await this.rows.get(stampKeys.pin(reference))));
     await this.setStatus({ batchId: PIN_BATCH, uploadId }, 'abandoned');
     this.rows.set(stampKeys.pin(reference), null);
     this.rows.set(stampKeys.unpin(await countUp(this.rows, 'unpins')), Buffer.from(uploadId));
+  }
+
+  private async forgetPinPages(uploadId: Buffer): Promise<void> {
+    for (let page = await readCount(this.rows, uploadId); page > 0; page--)
+      this.rows.set(stampKeys.pinPage(uploadId, page - 1), null);
+    this.rows.set(stampKeys.count(uploadId), null);
+  }
+
+  /** Its pages stay, since they tell the nodes which chunks to erase. */
+  private async erasePin(event: StampEvent<'PinErased'>): Promise<void> {
+    const { uploadId, reference, reason } = event;
+    this.requireHere(PIN_BATCH);
+    orThrow(checkErasureReason(reason));
+    await this.unpin(event);
+    this.rows.set(stampKeys.erasedFile(PIN_BATCH, reference), encode(erasedFileRecord, this.entry));
+    await listErasure(this.rows, stampLogName(this.shard), {
+      batchId: PIN_BATCH,
+      uploadId,
+      through: 0n,
+      addresses: [],
+    });
+  }
+
+  private async eraseSlots({ batchId, addresses: erased }: StampEvent<'SlotsErased'>): Promise<void> {
+    const batch = orThrow(erasableBatch(batchId, await this.batch(batchId)));
+    const through = await this.slotsOf(batch).erase(erased, this.entry.time);
+    await countUp(this.rows, batchId);
+    await listErasure(this.rows, stampLogName(this.shard), {
+      batchId,
+      uploadId: NO_UPLOAD,
+      through,
+      addresses: erased,
+    });
+  }
+
+  private async eraseFile(event: StampEvent<'FileErased'>): Promise<void> {
+    const { batchId, reference } = event;
+    this.requireHere(batchId);
+    orThrow(checkFileErasure(event, await this.storedFile(batchId, reference)));
+    this.rows.set(stampKeys.erasedFile(batchId, reference), encode(erasedFileRecord, this.entry));
+  }
+
+  private async forgetErasure(batchId: Buffer, reference: Buffer): Promise<void> {
+    const key = stampKeys.erasedFile(batchId, reference);
+    if (await this.rows.get(key)) this.rows.set(key, null);
   }
 
   private async writeOwnerChunk(event: StampEvent<'OwnerChunkWritten'>): Promise<void> {

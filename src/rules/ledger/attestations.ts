@@ -3,7 +3,7 @@ import type { Attestation } from '../../events/ledger.ts';
 import { partyOf } from '../../events/ledger.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { isCosignatureOn } from '../../formats/transparency/cosignature.ts';
-import type { StateSlots } from './registry.ts';
+import type { StateSlots } from './history.ts';
 import type { LedgerState } from './state.ts';
 import { ruleBroken } from './state.ts';
 

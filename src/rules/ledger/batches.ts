@@ -15,6 +15,7 @@ import {
   ruleBroken,
 } from './state.ts';
 import { moveTokens } from './token.ts';
+import { Directory } from './vaults/directory.ts';
 
 // A batch's life. Refusals revert in the words of Swarm's PostageStamp contract where it has any.
 
@@ -58,6 +59,9 @@ export async function createBatch(
     amountPerChunk,
     normalisedBalance,
   });
+  const mayBeTenants = owner.equals(state.cluster.wallet) && (await state.rulesVersion()) >= 2;
+  const tenant = mayBeTenants && (await new Directory(state).tenantWith(sender));
+  if (tenant) await execution.emit({ type: 'BatchAssigned', batchId, tenant: tenant.name });
 }
 
 /** Anyone may pay for anyone's batch. */

@@ -23,6 +23,7 @@ import { changeRole } from './roles.ts';
 import { type Execution, type LedgerState, reverted, ruleBroken } from './state.ts';
 import { changePermissions, createStream, deleteStream, updateStream } from './streams.ts';
 import * as token from './token.ts';
+import { changeDirectory } from './vaults/commands.ts';
 import { upgrade } from './versions.ts';
 
 export const SHARDS_MAX = 256;
@@ -136,6 +137,8 @@ export async function execute(execution: Execution, command: Command): Promise<v
     case 'GrantPermissions':
     case 'RevokePermissions':
       return changePermissions(execution, command);
+    default:
+      return changeDirectory(execution, command);
   }
 }
 

@@ -3,14 +3,8 @@ import { Refusal } from '../../base/refusal.ts';
 import { type Command, type GuardedName, TEXT_BYTES_MAX, type TokenName } from '../../events/commands.ts';
 import { type AbiTuple, type AbiType, decodeAbi, encodeAbi, selectorOf } from '../../formats/ethereum/abi.ts';
 import { TOKEN_DECIMALS } from '../../formats/ethereum/amounts.ts';
-import {
-  CONTRACTS,
-  type ContractName,
-  contractAt,
-  ROLES,
-  TOKEN_SLOTS,
-  ZERO_ADDRESS,
-} from '../../formats/ethereum/contracts.ts';
+import type { GenesisContract } from '../../formats/ethereum/contracts.ts';
+import { CONTRACTS, contractAt, ROLES, TOKEN_SLOTS, ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
 import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';
 import { batchIdOf, existingBatch } from './batches.ts';
 import { domainSeparator } from './permit.ts';
@@ -244,7 +238,7 @@ const postage: AbiFunction[] = [
   action('setPrice', ['uint256'], ([price]) => ({ type: 'SetPrice', price })),
 ];
 
-const FUNCTIONS: Record<ContractName, Map<AbiFunction[0], AbiFunction[1]>> = {
+const FUNCTIONS: Record<GenesisContract, Map<AbiFunction[0], AbiFunction[1]>> = {
   token: new Map(token),
   postage: new Map(postage),
   legacyToken: new Map([

@@ -3,9 +3,10 @@ import { encode } from '../../codec/codec.ts';
 import { type LedgerEvent, ledgerEvent } from '../../events/ledger.ts';
 import { checkAttestation } from './attestations.ts';
 import { checkExpiry } from './batches.ts';
-import { checkLogEvent } from './logs.ts';
+import { checkAnnouncedErasures, checkLogEvent } from './logs.ts';
 import { checkPresence } from './members.ts';
 import { type LedgerState, ruleBroken } from './state.ts';
+import { checkJumpEvent } from './vaults/jumps.ts';
 
 // Which events may stand in the ledger, and who may write them.
 
@@ -55,6 +56,11 @@ export async function checkObservation(
     case 'LogArchived':
     case 'LogTrimmed':
       return (await checkLogEvent(state, event)) ?? event;
+    case 'ErasuresAnnounced':
+      return (await checkAnnouncedErasures(state, event)) ?? event;
+    case 'ClockJumped':
+    case 'JumpConfirmed':
+      return (await checkJumpEvent(state, event)) ?? event;
     case 'CheckpointCosigned':
     case 'CheckpointTimestamped':
       return (await checkAttestation(state, event)) ?? event;

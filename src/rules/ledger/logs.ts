@@ -2,11 +2,13 @@ import { keccak256, word } from '../../base/bytes.ts';
 import type { Refusal } from '../../base/refusal.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
 import { nodeLogName } from '../../events/localstore.ts';
+import { isStampLog } from '../../events/stamps.ts';
+import { isVaultLog } from '../../events/vaults.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
 import type { TreeHead } from '../../formats/transparency/signed-note.ts';
 import { LEDGER } from '../../log/names.ts';
+import type { StateSlots } from './history.ts';
 import { Placement } from './placement.ts';
-import type { StateSlots } from './registry.ts';
 import { type LedgerState, ruleBroken } from './state.ts';
 
 // What the ledger records of the other logs: their anchors, their archives, and how far they are trimmed.
@@ -58,4 +60,25 @@ export async function checkLogEvent(
   const isRepeat = event.size > 0 && event.size === anchored.size && event.root.equals(anchored.root);
   if (event.size > anchored.size || (isRepeat && (await state.rulesVersion()) >= 2)) return null;
   return ruleBroken('the log is anchored further already');
+}
+
+export async function erasuresOf(state: StateSlots, log: string): Promise<number> {
+  return Number(await state.read('logs', LOG_SLOTS.erasures(log)));
+}
+
+/** As with an anchor, whether the log has that many is for the audit to say. */
+export async function checkAnnouncedErasures(
+  state: LedgerState,
+  { log, count }: LedgerEvent<'ErasuresAnnounced'>,
+): Promise<Refusal | null> {
+  if (!hasErasures(log) || !(await state.logNames()).includes(log))
+    return ruleBroken('there is no such log of erasures');
+  return count > (await erasuresOf(state, log))
+    ? null
+    : ruleBroken('that many erasures are announced already');
+}
+
+/** Whether erasures can stand in this log. */
+export function hasErasures(log: string): boolean {
+  return isStampLog(log) || isVaultLog(log);
 }

@@ -5,7 +5,7 @@ import type { LedgerEvent } from '../../events/ledger.ts';
 import { MEMBER_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { packedWord } from '../../formats/ethereum/storage-layout.ts';
 import { overlayOf } from '../../formats/swarm/overlay.ts';
-import type { StateSlots } from './registry.ts';
+import type { StateSlots } from './history.ts';
 import { type Execution, type LedgerState, type Member, ruleBroken } from './state.ts';
 
 export const MEMBERS_MAX = 4096;

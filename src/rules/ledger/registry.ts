@@ -1,16 +1,17 @@
-import { firstWhere } from '../../base/collections.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import { struct } from '../../codec/composite.ts';
-import { description, type Permission } from '../../events/commands.ts';
-import { type ContractName, historySlot, STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
+import type { Permission } from '../../events/commands.ts';
+import { description } from '../../events/commands.ts';
+import { STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { packedWord } from '../../formats/ethereum/storage-layout.ts';
 import { PUBLIC, showUserKey } from '../../formats/keys/key-types.ts';
-import { type Scheme, streamId } from '../../formats/streams/message.ts';
+import type { Scheme } from '../../formats/streams/message.ts';
+import { streamId } from '../../formats/streams/message.ts';
+import type { StateSlots } from './history.ts';
+import { History } from './history.ts';
 
 // The stream registry's storage. Settings and grants keep their history, each change in one word, so
 // that a short proof of the latest state shows what was allowed at any ledger index.
-
-export type StateSlots = { read(contract: ContractName, slot: Buffer): Promise<bigint> };
 
 export const NEVER_EXPIRES = 2 ** 32 - 1;
 
@@ -85,20 +86,12 @@ export class Registry {
     return expiry === NEVER_EXPIRES ? Number.POSITIVE_INFINITY : expiry * 1000;
   }
 
-  async length(history: Buffer): Promise<number> {
-    return Number(await this.state.read('streams', history));
+  history(slot: Buffer): History {
+    return new History(this.state, 'streams', slot);
   }
 
-  item(history: Buffer, number: number): Promise<bigint> {
-    return this.state.read('streams', historySlot(history, number));
-  }
-
-  private async current(history: Buffer): Promise<bigint> {
-    const isLater = async (number: number): Promise<boolean> =>
-      settingsWord.unpack(await this.item(history, number)).index > this.ledgerIndex;
-    let count = await this.length(history);
-    if (count > 0 && (await isLater(count - 1))) count = await firstWhere(count - 1, isLater);
-    return count === 0 ? 0n : this.item(history, count - 1);
+  private current(slot: Buffer): Promise<bigint> {
+    return this.history(slot).at(this.ledgerIndex);
   }
 }
 

@@ -6,14 +6,14 @@ import { STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { readBytesAt } from '../../formats/ethereum/storage-layout.ts';
 import { isAddressKey, KEY_TYPES } from '../../formats/keys/key-types.ts';
 import { PARTITIONS_MAX } from '../../formats/streams/message.ts';
+import type { StateSlots } from './history.ts';
+import type { Stream } from './registry.ts';
 import {
   type Grants,
   NEVER_EXPIRES,
   NO_GRANTS,
   permissionDenied,
   Registry,
-  type StateSlots,
-  type Stream,
   streamDetails,
   streamNotFound,
 } from './registry.ts';

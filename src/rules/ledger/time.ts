@@ -4,9 +4,9 @@ const HOUR_MS = 3_600_000;
 const WEEK_MS = 7 * 24 * HOUR_MS;
 const YEAR_MS = 365 * 24 * HOUR_MS;
 
-/** `gapMs` is the server's time less the latest time on record. */
-export function isPlausibleGap(gapMs: number, { endsBatch }: { endsBatch: boolean }): boolean {
-  return Math.abs(gapMs) <= YEAR_MS && (gapMs <= WEEK_MS || !endsBatch);
+/** `gapMs` is the server's time less the latest time on record. It may end a batch or a retention. */
+export function isPlausibleGap(gapMs: number, { endsAnything }: { endsAnything: boolean }): boolean {
+  return Math.abs(gapMs) <= YEAR_MS && (gapMs <= WEEK_MS || !endsAnything);
 }
 
 /**

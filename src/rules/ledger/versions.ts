@@ -2,7 +2,7 @@ import { hex, hex0x } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { CommandOf } from '../../events/commands.ts';
 import { MEMBER_SLOTS } from '../../formats/ethereum/contracts.ts';
-import type { StateSlots } from './registry.ts';
+import type { StateSlots } from './history.ts';
 import type { Execution } from './state.ts';
 
 // The rules have a version, and the ledger says which is in force. Every ledger begins on version 1.

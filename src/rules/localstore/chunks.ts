@@ -3,7 +3,7 @@ import { isSame } from '../../base/bytes-map.ts';
 import { groupBy } from '../../base/collections.ts';
 import type { Refusal } from '../../base/refusal.ts';
 import type { Place, StampRefId } from '../../events/localstore.ts';
-import { NO_UPLOAD, PIN_BATCH } from '../../formats/swarm/stamp.ts';
+import { isVaultBatch, NO_UPLOAD, PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { ruleBroken } from '../ledger/state.ts';
 
 /** A stamp that keeps a chunk in the reserve. */
@@ -35,6 +35,11 @@ export type StoredChunk = {
 export type UploadStatus = 'open' | 'kept' | 'dropped';
 export type StatusOf = (uploadId: Buffer) => UploadStatus | null;
 
+/** Whether this is the batch of the pins or of vaults, where each upload holds its chunks by itself. */
+export function isLasting(batchId: Buffer): boolean {
+  return batchId.equals(PIN_BATCH) || isVaultBatch(batchId);
+}
+
 export function isCache(chunk: StoredChunk): boolean {
   return chunk.stampRefs.length === 0;
 }
@@ -55,21 +60,22 @@ export function matches(
 
 /**
  * Whether this stamp reference would add nothing: it is there, or the batch holds the chunk for good already.
- * In a mutable batch only the same stamp will do, since another may be about to be overwritten.
+ * In a mutable batch only the same stamp will do, since another may be about to be overwritten. From version 2
+ * on an earlier stamp never does, since an erasure that this node has yet to hear of may have voided it.
  */
 export function isCovered(
   chunk: StoredChunk | null,
   id: Omit<StampRefId, 'address'>,
-  { immutable }: { immutable: boolean },
+  { immutable, rulesVersion }: { immutable: boolean; rulesVersion: number },
   statusOf: StatusOf,
 ): boolean {
   if (!chunk) return false;
-  // Any other pin may be removed.
-  if (id.batchId.equals(PIN_BATCH)) return chunk.stampRefs.some((stampRef) => matches(stampRef, id));
+  // Any other pin or version may be removed.
+  if (isLasting(id.batchId)) return chunk.stampRefs.some((stampRef) => matches(stampRef, id));
   return chunk.stampRefs.some(
     ({ batchId, uploadId, timestamp }) =>
       batchId.equals(id.batchId) &&
-      (immutable || timestamp === id.timestamp) &&
+      (immutable ? rulesVersion < 2 || timestamp >= id.timestamp : timestamp === id.timestamp) &&
       (uploadId.equals(id.uploadId) || uploadId.equals(NO_UPLOAD) || statusOf(uploadId) === 'kept'),
   );
 }

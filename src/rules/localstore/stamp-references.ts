@@ -4,6 +4,7 @@ import { areDistinct, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { type Batch, ruleBroken } from '../ledger/state.ts';
 import type { StoredChunk, UploadStatus } from './chunks.ts';
+import { isLasting } from './chunks.ts';
 
 // When chunks may enter a node's store, and when they may lose what holds them there.
 
@@ -25,14 +26,23 @@ export function checkArrival(status: UploadStatus | null): Refusal | null {
   return new Refusal('upload_aborted', 'The upload of these chunks was given up. Send it again.');
 }
 
-/** An open upload is kept or dropped once. Only a pin is dropped after it was kept. */
+/** An open upload is kept or dropped once. Only a pin or a vault's is dropped after it was kept. */
 export function decideUploadStatus(
   { type, batchId }: NodeEvent<'UploadKept' | 'UploadDropped'>,
   status: UploadStatus | null,
 ): UploadStatus | Refusal {
-  const isUnpinning = status === 'kept' && type === 'UploadDropped' && batchId.equals(PIN_BATCH);
-  if (status !== 'open' && !isUnpinning) return ruleBroken('the upload is not open here');
+  const isRelease = status === 'kept' && type === 'UploadDropped' && isLasting(batchId);
+  if (status !== 'open' && !isRelease) return ruleBroken('the upload is not open here');
   return type === 'UploadKept' ? 'kept' : 'dropped';
+}
+
+/** What a node must record of an upload, given how that stands in its own log. */
+export function settlementOf(
+  here: UploadStatus | null,
+  inLog: 'open' | 'completed' | 'abandoned' | null,
+): 'UploadKept' | 'UploadDropped' | null {
+  if (inLog === 'completed') return here === 'open' ? 'UploadKept' : null;
+  return inLog === 'abandoned' && (here === 'open' || here === 'kept') ? 'UploadDropped' : null;
 }
 
 export function checkClearing(status: UploadStatus | null): Refusal | null {
@@ -41,7 +51,7 @@ export function checkClearing(status: UploadStatus | null): Refusal | null {
 
 /**
  * Stamp references go only once their batch has expired or their upload was dropped. The chunks of an upload
- * that never completed are `unwanted`, and do not even stay as cache.
+ * that never completed, and those that a vault has released, are `unwanted`, and do not even stay as cache.
  */
 export function decideRelease(
   { batchId }: NodeEvent<'HoldsReleased'>,
@@ -58,4 +68,18 @@ export function checkLoss(
 ): Refusal | null {
   const liesThere = chunks.every(({ address, slot }) => chunkAt(address)?.slot === slot);
   return liesThere ? null : ruleBroken('a lost chunk did not lie in that slot');
+}
+
+/** An erasure voids only stamps of ordinary batches. What a vault or a pin holds goes with its upload. */
+export function checkErasedStamps({ stamps }: NodeEvent<'ChunksErased'>): Refusal | null {
+  return stamps && isLasting(stamps.batchId)
+    ? ruleBroken("an erasure cannot void a vault's or a pin's stamps")
+    : null;
+}
+
+export function checkProgress(
+  { count }: NodeEvent<'ErasuresFinished' | 'ReleasesFinished'>,
+  before: number,
+): Refusal | null {
+  return count > before ? null : ruleBroken('the node has come that far already');
 }

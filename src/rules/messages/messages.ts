@@ -8,7 +8,8 @@ import {
   noSuchPartition,
   type SignedMessage,
 } from '../../formats/streams/message.ts';
-import { permissionDenied, type Registry, type Stream, streamNotFound } from '../ledger/registry.ts';
+import type { Stream } from '../ledger/registry.ts';
+import { permissionDenied, type Registry, streamNotFound } from '../ledger/registry.ts';
 import { ruleBroken } from '../ledger/state.ts';
 
 // What a message must pass, in this order: its signature, its stream's terms, and its chain.

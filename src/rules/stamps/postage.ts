@@ -6,10 +6,12 @@ import { ADDRESS_BYTES } from '../../formats/swarm/chunk.ts';
 import {
   bucketCapacity,
   bucketOf,
+  isVaultBatch,
   NO_UPLOAD,
   PIN_BATCH,
   type Postage,
   postageDigest,
+  shardOfVaultBatch,
   stampedAddressOf,
 } from '../../formats/swarm/stamp.ts';
 import { type Batch, type Cluster, ruleBroken } from '../ledger/state.ts';
@@ -21,10 +23,17 @@ export function batchNotFound(batchId: Buffer): Refusal {
   );
 }
 
-export function pinBatchOf({ wallet }: Cluster): Batch {
+/** The batch under which pins or a shard's vaults hold chunks. Null for any other id. */
+export function lastingBatch(
+  id: Buffer,
+  { wallet, stampShards }: Cluster,
+  rulesVersion: number,
+): Batch | null {
+  const isVaults = rulesVersion >= 2 && isVaultBatch(id) && shardOfVaultBatch(id) < stampShards;
+  if (!isVaults && !id.equals(PIN_BATCH)) return null;
   const depths = [{ index: 0, depth: DEPTH_MAX }];
   return {
-    id: PIN_BATCH,
+    id,
     owner: wallet,
     immutable: true,
     label: '',
@@ -86,7 +95,8 @@ export function checkPostage(postage: Postage, found: Batch | null): Refusal | n
   if (slots.length === 0 || (form === 'bee' && (slots.length > 1 || !uploadId.equals(NO_UPLOAD)))) {
     return ruleBroken('a run has at least one slot, and a Bee stamp one slot and no upload');
   }
-  const capacity = bucketCapacity(batch.depth);
+  if (form === 'bee' && isVaultBatch(batch.id)) return ruleBroken("a vault's chunks come in runs");
+  const capacity = isVaultBatch(batch.id) ? Number.POSITIVE_INFINITY : bucketCapacity(batch.depth);
   for (const { address, bucket, position } of slots) {
     if (bucket !== bucketOf(address)) {
       const problem = `Bucket mismatch: chunk ${hex(address)} lies in bucket ${bucketOf(address)}, not ${bucket}.`;

@@ -37,7 +37,7 @@ export function checkCompletion(
 
 /** `pin` is the upload id under which the reference is pinned now, if it is. */
 export function checkPinChange(
-  { type, uploadId }: StampEvent<'Pinned' | 'Unpinned'>,
+  { type, uploadId }: StampEvent<'Pinned' | 'Unpinned' | 'PinErased'>,
   pin: Buffer | null,
 ): Refusal | null {
   if (type === 'Pinned') return pin ? ruleBroken('the reference is pinned already') : null;

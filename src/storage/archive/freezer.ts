@@ -195,6 +195,11 @@ export class Freezer {
     await (this.repairs.length > 0 ? this.commit() : syncDirectory(this.directory));
     // What lies past the heads file's heads was never reported as synced, or has been copied by `findEnd`.
     for (const { files, head, end } of this.tables.values()) await files.cut(head, end);
+    for (const [name, extent] of this.tables) {
+      // The heads file names the new generation, so this is what a migration left when it broke off.
+      if (extent.generation > 0)
+        await this.tableWith(name, { ...extent, generation: extent.generation - 1 }).files.remove();
+    }
     this.flushed = copyOf(this.tables);
   }
 

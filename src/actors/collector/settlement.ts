@@ -1,0 +1,130 @@
+import { mapKey } from '../../base/bytes.ts';
+import { at, collect, groupBy, mapAhead } from '../../base/collections.ts';
+import type { Issuers } from '../../cluster/log-servers.ts';
+import type { Peers } from '../../cluster/peers.ts';
+import type { Messenger } from '../../cluster/protocol/endpoint.ts';
+import { ISSUER, LISTED_MAX, PINS, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import { UPLOADS_PER_REQUEST_MAX, VAULT_UPLOADS } from '../../cluster/protocol/vaults.ts';
+import { isUploading } from '../../cluster/uploads-under-way.ts';
+import { isVaultBatch, PIN_BATCH, vaultBatchOf } from '../../formats/swarm/stamp.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
+import type { Localstore, UploadKey } from '../../projections/localstore/localstore.ts';
+import { shardLogsOf } from '../../projections/log-kinds.ts';
+import { settlementOf } from '../../rules/localstore/stamp-references.ts';
+import { releasePages } from './stamp-references.ts';
+
+// What becomes of the chunks that uploads have brought. No two of these steps may run at once, or one could
+// keep an upload whose removal another has just passed over.
+
+export type SettlementDeps = {
+  messenger: Pick<Messenger, 'ask'>;
+  ledger: Ledger;
+  localstore: Localstore;
+  issuers: Issuers;
+  peers: Peers;
+};
+
+/** Uploads that are cleared together share their entries in the node's log. */
+const CLEARED_AT_ONCE = 16;
+
+/**
+ * Drops the pins that were removed from the n-th on, which `Unpinned` in the stamps log allows. It returns
+ * where to go on.
+ */
+export async function dropRemovedPins(
+  { localstore, issuers, messenger }: SettlementDeps,
+  from: number,
+): Promise<number> {
+  if (!(await holdsAnyOf(localstore, PIN_BATCH))) return from;
+  for (let next = from; ; ) {
+    const { uploadIds } = await issuers.ask(PIN_BATCH, PINS.removed, { from: next });
+    for (const uploadId of uploadIds) {
+      const pin = { batchId: PIN_BATCH, uploadId };
+      if ((await localstore.statusOf(pin)) === 'kept')
+        await messenger.ask(VALIDATOR.record, { event: { type: 'UploadDropped', ...pin } });
+    }
+    next += uploadIds.length;
+    if (uploadIds.length < LISTED_MAX) return next;
+  }
+}
+
+/** Drops the uploads that no version names any more, which their vaults log allows. */
+export async function dropReleasedUploads({
+  ledger,
+  localstore,
+  issuers,
+  messenger,
+}: SettlementDeps): Promise<void> {
+  for (const { log, shard } of shardLogsOf(ledger).filter(({ kindName }) => kindName === 'vaults')) {
+    const batchId = vaultBatchOf(shard);
+    if (!(await holdsAnyOf(localstore, batchId))) continue;
+    for (let count = await localstore.progressOf('ReleasesFinished', log); ; ) {
+      const { uploadIds: released } = await issuers.askVaults(VAULT_UPLOADS.releases, { shard, from: count });
+      if (released.length === 0) break;
+      const statuses = await localstore.statusesOf(batchId, released);
+      const uploadIds = released.filter((_, index) => statuses[index] === 'kept');
+      if (uploadIds.length > 0) await messenger.ask(VALIDATOR.settle, { batchId, uploadIds });
+      count += released.length;
+      await messenger.ask(VALIDATOR.record, { event: { type: 'ReleasesFinished', log, count } });
+    }
+  }
+}
+
+/**
+ * Keeps what completed uploads brought, and frees what abandoned ones did. The upload's end in its own log
+ * allows that, since it can never be acknowledged afterwards.
+ */
+export async function settleUploads(deps: SettlementDeps, signal: AbortSignal): Promise<void> {
+  const { localstore, messenger } = deps;
+  const clear = async (upload: UploadKey): Promise<void> => {
+    await releasePages(deps, Buffer.concat([upload.batchId, upload.uploadId]), signal);
+    if (!signal.aborted)
+      await messenger.ask(VALIDATOR.record, { event: { type: 'UploadCleared', ...upload } });
+  };
+  for (let after: UploadKey | undefined; !signal.aborted; ) {
+    const page = await localstore.openUploads(UPLOADS_PER_REQUEST_MAX, after);
+    for (const uploads of byUploadBatch(page)) {
+      const { batchId } = at(uploads, 0);
+      const statuses = isVaultBatch(batchId)
+        ? (
+            await messenger.ask(VALIDATOR.settle, {
+              batchId,
+              uploadIds: uploads.map(({ uploadId }) => uploadId),
+            })
+          ).statuses
+        : await collect(mapAhead(uploads, 1, (upload) => settleBatchUpload(deps, upload)));
+      await collect(
+        mapAhead(
+          uploads.filter((_, index) => statuses[index] === 'dropped'),
+          CLEARED_AT_ONCE,
+          clear,
+        ),
+      );
+    }
+    if (page.length < UPLOADS_PER_REQUEST_MAX) return;
+    after = page.at(-1);
+  }
+}
+
+/** Abandons an open upload that nobody runs. The stamps log decides a race with its completion. */
+async function settleBatchUpload(
+  { localstore, issuers, peers, messenger }: SettlementDeps,
+  upload: UploadKey,
+): Promise<string | null> {
+  const { batchId, uploadId } = upload;
+  if ((await localstore.statusOf(upload)) !== 'open') return localstore.statusOf(upload);
+  let { status, node } = await issuers.ask(batchId, ISSUER.upload, upload);
+  if (status === 'open' && node && !(await isUploading(peers, node, uploadId)))
+    ({ status } = await issuers.ask(batchId, ISSUER.abandon, upload));
+  const type = settlementOf('open', status);
+  if (type) await messenger.ask(VALIDATOR.record, { event: { type, ...upload } });
+  return localstore.statusOf(upload);
+}
+
+function byUploadBatch(uploads: readonly UploadKey[]): Iterable<UploadKey[]> {
+  return groupBy(uploads, ({ batchId }) => mapKey(batchId)).values();
+}
+
+async function holdsAnyOf(localstore: Localstore, batchId: Buffer): Promise<boolean> {
+  return (await localstore.stampRefPages(batchId, 1))[0]?.batchId.equals(batchId) ?? false;
+}

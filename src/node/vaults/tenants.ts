@@ -1,0 +1,93 @@
+import { hex0x } from '../../base/bytes.ts';
+import { orThrow } from '../../base/refusal.ts';
+import { VAULTS } from '../../cluster/protocol/vaults.ts';
+import { TOKEN_SLOTS } from '../../formats/ethereum/contracts.ts';
+import { newAccessKeyId, secretOf, tenantKeyOf, tokenOf } from '../../formats/keys/derived-secrets.ts';
+import { parseTenantName } from '../../formats/vaults/names.ts';
+import type { AccessKeyReport, NewAccessKey, TenantReport } from '../../formats/vaults/reports.ts';
+import { accessKeyNotFound, shardOfVault } from '../../rules/ledger/vaults/commands.ts';
+import type { AccessKey, Tenant } from '../../rules/ledger/vaults/directory.ts';
+import { Directory, tenantNotFound } from '../../rules/ledger/vaults/directory.ts';
+import type { Services } from '../services.ts';
+import { latestDirectory, transact } from './vaults.ts';
+
+// Tenants and their access keys.
+
+export const RATE_LIMIT_DEFAULT = 5000;
+
+export type KeyOrder = { tenant: string; readOnly: boolean; bypassGovernance: boolean; rateLimit: number };
+
+export async function tenantNamed(services: Services, name: string): Promise<Tenant> {
+  const directory = await latestDirectory(services, 'A tenant');
+  return orThrow((await directory.tenantNamed(parseTenantName(name))) ?? tenantNotFound(name));
+}
+
+export async function createTenant(services: Services, name: string, quota: number | null): Promise<Tenant> {
+  await latestDirectory(services, 'A tenant');
+  const { address: account } = tenantKeyOf(services.wallet, parseTenantName(name));
+  await transact(services, { type: 'CreateTenant', tenant: name, account, quota, disabled: false });
+  return tenantNamed(services, name);
+}
+
+/** All the bytes that count against its quota. */
+export async function usedBy({ ledger, issuers }: Services, { number: owner }: Tenant): Promise<number> {
+  const shard = shardOfVault(ledger.cluster, 0, owner);
+  const [{ used }, inBatches] = await Promise.all([
+    issuers.askVaults(VAULTS.totals, { shard, vaultIds: [], owner }),
+    issuers.usedInBatches(owner),
+  ]);
+  return used + inBatches;
+}
+
+export async function reportOfTenant(services: Services, tenant: Tenant): Promise<TenantReport> {
+  const { ledger } = services;
+  const { name, quota, disabled, account, number, createdAt } = tenant;
+  return {
+    name,
+    quota,
+    used: await usedBy(services, tenant),
+    disabled,
+    account: hex0x(account),
+    balance: String(await ledger.read('token', TOKEN_SLOTS.balance(account))),
+    vaults: (await new Directory(ledger).vaults(number)).map((vault) => vault.name),
+    createdAt: new Date(createdAt).toISOString(),
+  };
+}
+
+/** This is the only time that the secret is shown. */
+export async function createAccessKey(services: Services, order: KeyOrder): Promise<NewAccessKey> {
+  const directory = await latestDirectory(services, 'An access key');
+  const accessKeyId = newAccessKeyId();
+  await transact(services, { type: 'CreateAccessKey', accessKeyId, ...order });
+  const key = (await directory.accessKey(accessKeyId)) as AccessKey;
+  const secretAccessKey = secretOf(services.wallet, services.ledger.genesis, key);
+  return { ...reportOfKey(key), secretAccessKey, token: tokenOf(accessKeyId, secretAccessKey) };
+}
+
+/** It can be repeated. */
+export async function revokeAccessKey(services: Services, accessKeyId: string): Promise<AccessKeyReport> {
+  const directory = await latestDirectory(services, 'An access key');
+  const key = orThrow((await directory.accessKey(accessKeyId)) ?? accessKeyNotFound(accessKeyId));
+  if (!key.revoked) await transact(services, { type: 'RevokeAccessKey', accessKeyId });
+  return reportOfKey({ ...key, revoked: true });
+}
+
+export function reportOfKey({
+  accessKeyId,
+  tenant,
+  readOnly,
+  bypassGovernance,
+  rateLimit,
+  revoked,
+  createdAt,
+}: AccessKey): AccessKeyReport {
+  return {
+    accessKeyId,
+    tenant: tenant || null,
+    readOnly,
+    bypassGovernance,
+    rateLimit,
+    revoked,
+    createdAt: new Date(createdAt).toISOString(),
+  };
+}

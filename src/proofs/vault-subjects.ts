@@ -1,0 +1,104 @@
+import { hex } from '../base/bytes.ts';
+import { Refusal } from '../base/refusal.ts';
+import type { StampEvent } from '../events/stamps.ts';
+import type { VaultEvent } from '../events/vaults.ts';
+import { shownVersionId, sizeOfParts } from '../events/vaults.ts';
+import { addressIn } from '../formats/swarm/chunk.ts';
+import type { FileRoot } from '../formats/swarm/splitter.ts';
+import { referenceOf } from '../formats/swarm/splitter.ts';
+import { badProof } from '../log/entry-excerpt.ts';
+import { isoTime } from '../log/entry-time.ts';
+import type { Receipt } from './receipt-format.ts';
+import type { FileSubject, Given, ObjectFacts } from './receipt-subjects.ts';
+import { checkFile, otherContent } from './receipt-subjects.ts';
+
+// What a receipt by name is for: a version with its lock, or an erasure.
+
+export type ErasureSubject = {
+  kind: 'erasure';
+  /** Both are null for a file that was stored by its reference. */
+  vault: string | null;
+  key: string | null;
+  reason: string;
+  /** `size` is null for a pin. */
+  erased: { versionId: string | null; references: string[]; size: number | null }[];
+};
+
+export type ErasingEvent = VaultEvent<'VersionsErased'> | StampEvent<'FileErased' | 'PinErased'>;
+
+/** An event that is shown to stand in the log, with its entry's time. */
+export type Dated<Event> = { event: Event; time: number };
+
+/** `relocked` is a later event of the same log, which the receipt gives as the version's lock. */
+export async function checkObject(
+  stored: Dated<VaultEvent<'VersionStored'>>,
+  relocked: Dated<VaultEvent> | null,
+  proof: Receipt,
+  given: Given,
+): Promise<{ subject: FileSubject; file: FileRoot }> {
+  const { vaultId, vault, key, versionId, parts } = stored.event;
+  const [part, another] = parts;
+  if (!part || another)
+    throw new Refusal('not_built', 'Receipts for an object of several parts are not supported.');
+  if (proof.within || proof.folder) throw badProof('it is for an object, which is no folder');
+  const { event: lock, time } = relocked ?? stored;
+  const isOwnLock =
+    lock === stored.event ||
+    (lock.type === 'LockChanged' &&
+      lock.vaultId === vaultId &&
+      lock.key === key &&
+      lock.versionId.equals(versionId));
+  if (!isOwnLock) throw badProof('the lock that it shows is that of another version');
+
+  const { retention, legalHold } = lock as VaultEvent<'VersionStored' | 'LockChanged'>;
+  const { subject, file } = await checkFile({ ...part, batchId: null }, proof, given);
+  const facts: ObjectFacts = {
+    vault,
+    key,
+    versionId: shownVersionId(stored.event),
+    retainUntil: retention && isoTime(retention.until),
+    mode: retention?.mode ?? null,
+    legalHold,
+    lockedAt: isoTime(time),
+  };
+  return { subject: { ...subject, ...facts }, file };
+}
+
+/** Content that is given must be that of one of the erased files. */
+export async function checkErasureOf(
+  event: ErasingEvent,
+  proof: Receipt,
+  { content, key, hasher }: Given,
+): Promise<ErasureSubject> {
+  if (proof.range || proof.within || proof.folder || proof.custody || proof.encrypted)
+    throw badProof('it is for an erasure, which has none of the parts of a file');
+  const subject = subjectOf(event);
+  const names = (reference: Buffer): boolean =>
+    subject.erased.some(({ references }) => references.length === 1 && references[0] === hex(reference));
+  if (key && !names(addressIn(key))) throw badProof('it is for another reference than the one given');
+  if (content && !names(await referenceOf(content.read(0, content.size), hasher)))
+    throw otherContent('it is none of the erased files, or that was encrypted');
+  return subject;
+}
+
+function subjectOf(event: ErasingEvent): ErasureSubject {
+  const { reason } = event;
+  if (event.type !== 'VersionsErased') {
+    const size = event.type === 'FileErased' ? event.size : null;
+    return {
+      kind: 'erasure',
+      vault: null,
+      key: null,
+      reason,
+      erased: [{ versionId: null, references: [hex(event.reference)], size }],
+    };
+  }
+  const erased = event.versions
+    .filter(({ parts }) => parts.length > 0)
+    .map((version) => ({
+      versionId: shownVersionId(version),
+      references: version.parts.map(({ reference }) => hex(reference)),
+      size: sizeOfParts(version.parts),
+    }));
+  return { kind: 'erasure', vault: event.vault, key: event.key, reason, erased };
+}
