@@ -10,11 +10,14 @@ import { messages } from './messages.js';
 import { placement, work } from './sizing.js';
 import { tokens } from './tokens.js';
 import { overload, smallUploads, transfer } from './transfer.js';
+import { listing, objects } from './vaults.js';
 import { hangingWitness } from './witnesses.js';
 
 const BENCHMARKS = {
   transfer,
   small: smallUploads,
+  objects,
+  listing,
   witness: hangingWitness,
   'three-nodes': threeNodes,
   messages,

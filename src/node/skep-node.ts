@@ -85,9 +85,12 @@ export class SkepNode {
     return node;
   }
 
-  /** Why the node takes no writes now, if it does not. */
+  /** Why the node is not ready for writes now, if it is not. */
   get obstacle(): Refusal | null {
-    return this.outage ?? this.services.messenger.bus.writeFailures.problem ?? this.uploadHealth.problem;
+    const { messenger, chunks } = this.services;
+    return (
+      this.outage ?? messenger.bus.writeFailures.problem ?? this.uploadHealth.problem ?? chunks.suspension
+    );
   }
 
   /** Why no write is even tried. While appends merely fail, each upload finds out for itself. */

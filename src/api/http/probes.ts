@@ -10,10 +10,11 @@ const VERSIONS = { version: VERSION, apiVersion: '8.1.0' };
 const READINESS: Record<string, (node: SkepNode) => string | undefined> = {
   '/readiness': (node) => node.obstacle?.message,
   // A storing node serves its own chunks without NATS, and with halted logs.
-  '/readiness/reads': ({ services: { ledger, peers, messenger } }) =>
-    ledger.roster.find(peers.overlay)?.light && !messenger.bus.connected
+  '/readiness/reads': ({ services: { ledger, peers, messenger, chunks } }) =>
+    chunks.suspension?.message ??
+    (ledger.roster.find(peers.overlay)?.light && !messenger.bus.connected
       ? 'This node has lost its connection to NATS, and stores no chunks of its own.'
-      : undefined,
+      : undefined),
 };
 
 /** `runningNode` throws while the node starts or stops. `/health` answers 200 as long as the process does. */

@@ -2,6 +2,8 @@ import { Counter, Gauge, Registry as MetricRegistry } from 'prom-client';
 import { hex } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
+import { erasureBacklogOf } from '../../cluster/erasures.ts';
+import { canStore } from '../../cluster/protocol/roles.ts';
 import { LEDGER } from '../../log/names.ts';
 import { freeDiskBytes } from '../../storage/durable-file.ts';
 import type { Services } from '../services.ts';
@@ -97,6 +99,16 @@ export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
       'skep_witness_attested_entries',
       'Ledger entries in the latest checkpoint that it attested',
       byParty(({ attestedSize }) => attestedSize),
+    ],
+    [
+      'skep_pending_erasures',
+      'Erasures that the ledger announces and this node has yet to carry out',
+      canStore(services.messenger.roles)
+        ? (await erasureBacklogOf(services)).reduce(
+            (sum, { announced, finished }) => sum + announced - finished,
+            0,
+          )
+        : 0,
     ],
     ['skep_gc_size_chunks', 'Cached chunks, which stand in the GC index', status.gcSize],
     ['skep_cache_capacity_chunks', 'The gcSize at which collection starts', config.cacheCapacity],

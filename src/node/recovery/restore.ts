@@ -16,6 +16,7 @@ import { openEnvironment, reachNats, type Startup, withRetries } from '../start/
 import { Teardown } from '../start/teardown.ts';
 import { clearFolder, folderAhead, isLaterDataInNats, type SetAside } from './clear-folder.ts';
 import { type Comparison, findLaterData, isAhead, type LaterData } from './later-data.ts';
+import { requireNoLaterLocks } from './later-locks.ts';
 import { requireMembersLost } from './lost-members.ts';
 import { compareLogs, writeLogs } from './restore-logs.ts';
 import type { RestoreOptions } from './restore-node.ts';
@@ -75,12 +76,10 @@ async function restoreLogs(
   const surplus = await compareLogs(startup, bus, exported);
   if (target) {
     const { folder, later, ownLog, isRepeat } = target;
-    if (
-      isAhead(later) &&
-      !options.setAside &&
-      !(await withRetries(startup, () => isLaterDataInNats(bus, later)))
-    )
-      throw folderAhead(folder, later);
+    if (isAhead(later) && !(await withRetries(startup, () => isLaterDataInNats(bus, later)))) {
+      if (!options.setAside) throw folderAhead(folder, later);
+      await requireNoLaterLocks(target);
+    }
     const hasJoined = !isRepeat && DataFolder.isNodeFolder(folder.path);
     if (!ownLog)
       await requireMembersLost(bus, exported, { surplus, hasJoined, isSure: options.removeMembers });

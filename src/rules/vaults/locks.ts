@@ -21,10 +21,6 @@ export function endOfRetention({ retention, retainedSince }: Lock, jumps: readon
   );
 }
 
-export function isLocked(lock: Lock, { now, jumps }: LockTime): boolean {
-  return lock.legalHold || endOfRetention(lock, jumps) > now;
-}
-
 /** Every way of freeing a version passes here. `what` names the version, for the message. */
 export function checkUnlocked(
   what: string,
@@ -67,7 +63,7 @@ function checkLockable({ name, versioning }: Vault): Refusal | null {
   return new Refusal('vault_state', `Only a vault that keeps versions can lock them. ${remedy}`);
 }
 
-/** Lengthening is always allowed. Any other change of a running retention is like ending it. */
+/** Lengthening is always allowed, also while versioning is suspended. Any other change of a running retention is like ending it. */
 export function decideLock(
   what: string,
   vault: Vault,
@@ -81,7 +77,7 @@ export function decideLock(
     retention?.mode === before.retention?.mode &&
     (retention?.until ?? 0) >= endOfRetention(before, time.jumps);
   const refusal =
-    (isAdding ? checkLockable(vault) : null) ??
+    (isAdding && vault.versioning === 'off' ? checkLockable(vault) : null) ??
     (isSame ? null : checkNewRetention(retention, time.now)) ??
     (isSame || isLengthening ? null : checkRetentionEnded(what, before, time, bypassGovernance));
   return refusal ?? { retention, legalHold, retainedSince: isSame ? before.retainedSince : time.now };
