@@ -33,7 +33,7 @@ export async function* searchEvents(source: AuditSource, filter: EventFilter): A
   if (logs.length === 0)
     throw new Refusal(
       'not_found',
-      `There is no log ${quote(String(filter.log))}. Give ledger, stamps, messages, node, or a whole name.`,
+      `There is no log ${quote(String(filter.log))}. Give ledger, vaults, stamps, messages, node, or a whole name.`,
     );
   const feeds = logs.map(({ name, messages }) => matchesIn(source.log(name), messages ?? 0, filter));
   const heads: (FoundEvent | undefined)[] = [];

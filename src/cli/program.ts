@@ -1,12 +1,14 @@
 import { Command } from 'commander';
 import { printable } from '../base/refusal.ts';
 import { VERSION } from '../base/version.ts';
+import { type ApiFlags, skepFor } from './arguments.ts';
 import { addAuditCommand, type SourceFlags, withSource } from './commands/audit.ts';
 import { addBatchCommands } from './commands/batch.ts';
 import { addClusterCommands } from './commands/cluster.ts';
+import { addEventsCommand } from './commands/events.ts';
+import { addExplainCommand } from './commands/explain.ts';
 import { addExportCommands } from './commands/export.ts';
 import { addFileCommands } from './commands/file.ts';
-import { addHistoryCommands } from './commands/history.ts';
 import { addIdentityCommands } from './commands/identity.ts';
 import { addMessageCommands } from './commands/message.ts';
 import { addNodeCommands } from './commands/node.ts';
@@ -18,10 +20,21 @@ import { addTokenCommands } from './commands/token.ts';
 import { completeShortIds } from './short-ids.ts';
 import { makeStrict } from './strict-arguments.ts';
 import { standardError, standardOutput } from './terminal/standard-streams.ts';
+import { addAccessKeyCommands } from './vaults/access-key-commands.ts';
+import { addEraseCommand } from './vaults/erase.ts';
+import { addObjectCommands } from './vaults/object-commands.ts';
+import { settlePlaces, vaultExisted, vaultExists } from './vaults/places.ts';
+import { addTenantCommands } from './vaults/tenant-commands.ts';
+import { addVaultCommands } from './vaults/vault-commands.ts';
 
 const COMMAND_GROUPS: ((program: Command, signal: AbortSignal) => void)[] = [
   addNodeCommands,
   addFileCommands,
+  addObjectCommands,
+  addEraseCommand,
+  addVaultCommands,
+  addTenantCommands,
+  addAccessKeyCommands,
   addStreamCommands,
   addMessageCommands,
   addIdentityCommands,
@@ -31,7 +44,8 @@ const COMMAND_GROUPS: ((program: Command, signal: AbortSignal) => void)[] = [
   addClusterCommands,
   addAuditCommand,
   addProofCommands,
-  addHistoryCommands,
+  addEventsCommand,
+  addExplainCommand,
   addExportCommands,
   addOperatorCommands,
 ];
@@ -54,10 +68,20 @@ export function createProgram(argv: readonly string[], signal: AbortSignal): Com
     .exitOverride();
   for (const addCommands of COMMAND_GROUPS) addCommands(program, signal);
   makeStrict(program, argv);
-  program.hook('preAction', (_, command) =>
-    completeShortIds(command, (use) => withSource(command.opts<SourceFlags>(), signal, use)),
-  );
+  program.hook('preAction', (_, command) => completeArguments(command, signal));
   return program;
+}
+
+/** Some arguments mean what the cluster says that they mean, so they are settled just before the command runs. */
+async function completeArguments(command: Command, signal: AbortSignal): Promise<void> {
+  const flags = command.opts<SourceFlags>();
+  const readsHistory = command.options.some(({ long }) => long === '--archive');
+  await settlePlaces(command, async (name) =>
+    readsHistory
+      ? withSource(flags, signal, (source) => vaultExisted(source, name))
+      : vaultExists((await skepFor(command.opts<ApiFlags>(), signal)).vaults, name),
+  );
+  await completeShortIds(command, (use) => withSource(flags, signal, use));
 }
 
 /** Puts commander's message on one line, and points to the help where it has no better advice. */

@@ -4,7 +4,7 @@ import { explainingText, readTextFile } from '../base/text/user-files.ts';
 import { NOTE_BYTES_MAX, parseCheckpoint, tidyCheckpoint } from '../formats/transparency/signed-note.ts';
 import { readCaFile, readPolicyFile } from '../node/config/trust-files.ts';
 import type { Trust } from '../proofs/outside-parties.ts';
-import type { Scope } from '../proofs/statement.ts';
+import type { Scope } from '../proofs/scope.ts';
 
 export type TrustFlags = { policy?: string; timestampCa?: string };
 

@@ -56,7 +56,7 @@ export function welcome(node: SkepNode, apiUrl: string, arrival: Arrival): strin
     apiUrl === 'http://127.0.0.1:1633' ? '' : ` --api ${shellWord(apiUrl)}`,
     config.apiTokenFile ? ` --api-token-file ${shellWord(config.apiTokenFile)}` : '',
   ].join('');
-  const next = ['put FILE', 'get REFERENCE -o COPY', 'audit']
+  const next = ['put FILE --to records', 'ls records', 'audit']
     .map((command) => `  ${programName()} ${command}${flags}`)
     .join('\n');
   return `Skep ${VERSION} is running. ${ARRIVALS[arrival]}\n\n${facts}\n\nIn another terminal, try:\n\n${next}\n\nPress Ctrl-C to stop.\n`;

@@ -1,5 +1,5 @@
 import { at } from '../base/collections.ts';
-import { pause } from '../base/native/platform.ts';
+import { allowManyListeners, pause } from '../base/native/platform.ts';
 import { isRefusal, Refusal } from '../base/refusal.ts';
 import type { HttpResponse, RequestBody } from './http-exchange.ts';
 import { unreachable } from './http-exchange.ts';
@@ -16,6 +16,19 @@ export type Query = Record<string, string | number | boolean | null | undefined>
 const SILENCE_MS_MAX = 120_000;
 const JSON_BYTES_MAX = 64 * 1024 * 1024;
 const RETRY_PAUSE_MS_MAX = 2000;
+/** How long a client goes on waiting for its turn while none of its requests is let in. */
+const THROTTLED_MS_MAX = 60_000;
+const THROTTLED_PAUSE_MS_MAX = 10_000;
+
+/** The node did nothing, and has asked for the request to come again after `waitMs`. */
+class Throttled extends Refusal {
+  constructor(
+    message: string,
+    readonly waitMs: number,
+  ) {
+    super('overloaded', message);
+  }
+}
 
 export function withQuery(path: string, query: Query): string {
   const given = Object.entries(query).filter(([, value]) => value !== undefined && value !== null);
@@ -33,12 +46,16 @@ export function retryPauseMs(failures: number): number {
  */
 export class ApiClient {
   private current = 0;
+  private lastAdmittedAt = 0;
 
   constructor(
     readonly nodes: readonly URL[],
     private readonly token?: string,
     readonly signal?: AbortSignal,
-  ) {}
+  ) {
+    // Each request that is under way listens to it.
+    if (signal) allowManyListeners(signal);
+  }
 
   /** The node that is asked. */
   get base(): URL {
@@ -60,23 +77,47 @@ export class ApiClient {
 
   /**
    * For work that can be repeated without effect. Each node is tried once, and then again while patience
-   * lasts.
+   * lasts. Waiting under an access key's rate limit uses up no patience.
    */
   async retrying<T>(work: () => Promise<T>, timeoutMs = 0): Promise<T> {
-    for (let failures = 0, misrouted = 0, deadline = performance.now() + timeoutMs; ; failures++) {
+    const startedAt = performance.now();
+    for (let failures = 0, misrouted = 0, deadline = startedAt + timeoutMs; ; failures++) {
       const node = this.base;
       try {
         return await work();
       } catch (error) {
         misrouted = error instanceof Misrouted ? misrouted + 1 : 0;
+        const waitMs = this.throttledFor(error, startedAt);
+        if (waitMs !== null) deadline = performance.now() + waitMs + timeoutMs;
         const isSpent =
           misrouted >= this.nodes.length ||
           (failures + 1 >= this.nodes.length && performance.now() >= deadline);
         if (!isWorthRetrying(error) || isSpent || this.signal?.aborted) throw error;
         this.leave(node);
-        if (failures + 1 >= this.nodes.length) await pause(retryPauseMs(failures));
+        if (failures + 1 >= this.nodes.length) await pause(waitMs ?? retryPauseMs(failures), this.signal);
       }
     }
+  }
+
+  /** For work that must not be done twice. It is sent again only if the node has turned it away unread. */
+  async onceAdmitted<T>(work: () => Promise<T>): Promise<T> {
+    for (const startedAt = performance.now(); ; ) {
+      try {
+        return await work();
+      } catch (error) {
+        const waitMs = this.throttledFor(error, startedAt);
+        if (waitMs === null || this.signal?.aborted) throw error;
+        await pause(waitMs, this.signal);
+      }
+    }
+  }
+
+  /** How long to wait, or null if this is no rate limit to wait for. Only a client with a token can have one. */
+  private throttledFor(error: unknown, startedAt: number): number | null {
+    const shutOutMs = performance.now() - Math.max(startedAt, this.lastAdmittedAt);
+    if (!(error instanceof Throttled) || !this.token || shutOutMs > THROTTLED_MS_MAX) return null;
+    // Requests that were turned away together should not all come back together.
+    return error.waitMs * (1 + Math.random() / 2);
   }
 
   get<T>(path: string, options?: RequestOptions): Promise<T> {
@@ -107,10 +148,15 @@ export class ApiClient {
     };
     const { response, abandon } = await exchange(this.urlOf(path), request);
     // No route that the client uses answers with a page.
-    if ((response.statusCode ?? 0) < 300 && !isHtml(response)) return response;
+    if ((response.statusCode ?? 0) < 300 && !isHtml(response)) {
+      this.lastAdmittedAt = performance.now();
+      return response;
+    }
     const refusal = await this.refusalIn(response);
     abandon();
-    throw refusal;
+    if (refusal.reason !== 'overloaded') throw refusal;
+    const seconds = Math.max(1, Number(response.headers['retry-after']) || 0);
+    throw new Throttled(refusal.message, Math.min(seconds * 1000, THROTTLED_PAUSE_MS_MAX));
   }
 
   async bodyOf(response: HttpResponse): Promise<Buffer> {

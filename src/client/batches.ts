@@ -45,7 +45,7 @@ export class Batches {
     return this.session.api.get(`/stamps/${hex(parseHex(batchId, 32, 'batch id'))}`);
   }
 
-  /** The wallet's, which are those that the cluster stamps with. */
+  /** Those that the cluster stamps with for this client: the wallet's, or a tenant's own. */
   async list(): Promise<BatchReport[]> {
     return (await this.session.api.get<{ stamps: BatchReport[] }>('/stamps')).stamps;
   }
@@ -64,9 +64,11 @@ export class Batches {
 
   private async create(purchase: Purchase, salt: Buffer = randomBytes(32)): Promise<BatchReport> {
     const address = await this.session.address();
+    // A tenant's account pays, but only the wallet's key stamps.
+    const usualOwner = this.session.identity ? address : await this.session.wallet();
     await this.session.send({
       type: 'CreateBatch',
-      owner: purchase.owner ? asBuffer(purchase.owner) : address,
+      owner: purchase.owner ? asBuffer(purchase.owner) : usualOwner,
       salt,
       amountPerChunk:
         purchase.amount ??

@@ -6,12 +6,14 @@ import { type FetchChunks, openFile, type StoredFile } from '../formats/swarm/jo
 import { ManifestReader, nodesFrom } from '../formats/swarm/manifest.ts';
 import { type Resolved, resolvePath } from '../formats/swarm/manifest-links.ts';
 import type { Metadata } from '../formats/swarm/mantaray.ts';
+import type { ErasureReport } from '../formats/vaults/reports.ts';
 import type { ByteRange } from '../proofs/file-range.ts';
 import type { Batches } from './batches.ts';
 import { verifiedChunks } from './chunk-source.ts';
 import type { PaidUpload } from './file-payer.ts';
 import type { RequestBody } from './http-exchange.ts';
 import type { Session } from './session.ts';
+import { ERASURE_SILENCE_MS, VaultRoutes } from './vaults/routes.ts';
 
 export type PutOptions = {
   /** By default one that fits and lasts is found, topped up or bought. */
@@ -95,6 +97,16 @@ export class Files {
     const path = `/pins/${hex(addressIn(parseReference(reference)))}`;
     const { wasPinned } = await this.session.api.json<{ wasPinned?: boolean }>('DELETE', path);
     return wasPinned !== false;
+  }
+
+  /**
+   * Destroys the file on every node, for good. The reason stays in the log. An encrypted file needs its whole
+   * reference. Look at the report's `pending` and `branchesMissing` before you take it to be complete.
+   */
+  async erase(reference: string, { reason }: { reason: string }): Promise<ErasureReport> {
+    const path = `/skep/erase/${hex(parseReference(reference))}`;
+    const request = { body: JSON.stringify({ reason }), silenceMs: ERASURE_SILENCE_MS };
+    return new VaultRoutes(this.session).repeatable('POST', path, request);
   }
 
   private async manifest(reference: Buffer): Promise<ManifestReader> {

@@ -15,7 +15,9 @@ export type HttpRequest = {
 
 export type HttpResponse = AsyncIterable<Buffer> & {
   statusCode?: number | undefined;
-  headers: Partial<Record<'content-type' | 'server' | 'location', string | string[] | undefined>>;
+  headers: Partial<
+    Record<'content-type' | 'server' | 'location' | 'retry-after', string | string[] | undefined>
+  >;
 };
 
 /** `abandon` ends it, with whatever is still unsent or unread. */

@@ -15,6 +15,19 @@ export { KEY_TYPES, type KeyType } from '../formats/keys/key-types.ts';
 export { decryptKeystore, encryptKeystore } from '../formats/keys/keystore.ts';
 export type { MessageRef, MessageVerdict } from '../formats/streams/message.ts';
 export { partitionOfKey } from '../formats/streams/message-writer.ts';
+export type {
+  AccessKeyReport,
+  ErasureReport,
+  NewAccessKey,
+  ObjectPage,
+  ObjectReport,
+  RemovalReport,
+  TenantReport,
+  VaultReport,
+  VaultSettings,
+  Versioning,
+} from '../formats/vaults/reports.ts';
+export type { RetentionMode } from '../formats/vaults/retention.ts';
 export type { ByteRange, Content } from '../proofs/file-range.ts';
 export type { Statement } from '../proofs/statement.ts';
 export { type VerifyOptions, verifyReceipt } from '../proofs/verify-receipt.ts';
@@ -28,3 +41,9 @@ export { type MessageFields, signMessage } from './sign-message.ts';
 export { type ClientOptions, SkepClient } from './skep-client.ts';
 export type { PublishOptions, StreamOptions, SubscribeOptions } from './streams.ts';
 export { type Gap, Subscription } from './subscription.ts';
+export type { AccessKeyOptions } from './vaults/access-keys.ts';
+export type { ObjectContent } from './vaults/object-content.ts';
+export type { ObjectReceiptOptions } from './vaults/object-receipt.ts';
+export type { ObjectData, PutObjectOptions } from './vaults/object-upload.ts';
+export type { TenantSettings } from './vaults/tenants.ts';
+export type { BypassOptions, ListOptions, OpenObject, VersionOptions } from './vaults/vaults.ts';

@@ -1,7 +1,7 @@
 import { hex, hex0x } from '../base/bytes.ts';
 import { asValue, Refusal } from '../base/refusal.ts';
 import { readList, readObject } from '../formats/ethereum/ethereum-json.ts';
-import { ADDRESS_BYTES, addressIn, parseLocation } from '../formats/swarm/chunk.ts';
+import { ADDRESS_BYTES, addressIn, parseLocation, parseReference } from '../formats/swarm/chunk.ts';
 import { loadHasher } from '../formats/swarm/hasher.ts';
 import {
   formatVerifierKey,
@@ -94,41 +94,53 @@ export class Proofs {
   /** For a reference or a `reference/path`, or for its bytes from `start` up to, and without, `end`. */
   async fileReceipt(location: string, range?: ByteRange, options: ReceiptOptions = {}): Promise<string> {
     const { reference, path } = parseLocation(location);
-    if (reference.length > ADDRESS_BYTES && (range || path)) {
-      throw new Refusal(
-        'not_built',
-        'A receipt for part of an encrypted upload would disclose its key. Ask for one of the whole.',
-      );
-    }
+    if (reference.length > ADDRESS_BYTES && (range || path)) throw wouldDiscloseKey();
     const address = hex(addressIn(reference));
-    const bytes = range && `${range.start}-${range.end < Number.MAX_SAFE_INTEGER ? range.end - 1 : ''}`;
     const { receipt, statement } = await this.receipt(
       `/skep/receipts/${address}`,
-      { path: path || null, range: bytes },
+      { path: path || null, range: rangeQuery(range) },
       {},
       options,
     );
     const isWanted =
-      statement.kind === 'file' && statement.reference === address && (statement.path ?? '') === path;
-    const size = statement.kind === 'file' ? statement.size : null;
-    const isRange = range
-      ? receipt.range?.start === range.start &&
-        receipt.range.end === Math.min(range.end, size ?? receipt.range.end)
-      : !receipt.range;
-    if (!isWanted || !isRange) throw otherReceipt();
-    if (reference.length === ADDRESS_BYTES || receipt.skepReceipt < 2) return formatReceipt(receipt);
-    // The node has no key, so only the client can find the chunks that tie the plaintext to the reference.
-    const chunks = await chunksForPlaintext(
-      reference,
-      size ?? 0,
-      await verifiedChunks(this.session.api),
-    ).catch(asValue);
+      statement.kind === 'file' &&
+      statement.reference === address &&
+      (statement.path ?? '') === path &&
+      isForRange(receipt, range, statement.size);
+    if (!isWanted) throw otherReceipt();
+    return formatReceipt(await this.withEncryptedChunks(receipt, reference, statement.size ?? 0, options));
+  }
+
+  /** The receipt of the erasure of a file that was stored by its reference. */
+  async erasureReceipt(reference: string, options: ReceiptOptions = {}): Promise<string> {
+    const address = hex(addressIn(parseReference(reference)));
+    const route = `/skep/receipts/${address}`;
+    const { receipt, statement } = await this.receipt(route, { erasure: true }, {}, options);
+    const isWanted =
+      statement.kind === 'erasure' && statement.erased.some(({ references }) => references.includes(address));
+    if (!isWanted) throw otherReceipt();
+    return formatReceipt(receipt);
+  }
+
+  /**
+   * The node is not given the key, so the client finds the chunks that tie the plaintext to the reference.
+   * @internal
+   */
+  async withEncryptedChunks(
+    receipt: Receipt,
+    reference: Buffer,
+    size: number,
+    { onWarning }: ReceiptOptions,
+  ): Promise<Receipt> {
+    if (reference.length === ADDRESS_BYTES || receipt.skepReceipt < 2) return receipt;
+    const fetch = await verifiedChunks(this.session.api);
+    const chunks = await chunksForPlaintext(reference, size, fetch).catch(asValue);
     const encrypted = chunks instanceof Refusal ? [] : chunks;
     if (encrypted.length === 0)
-      options.onWarning?.(
+      onWarning?.(
         `The plaintext cannot be checked with this receipt. ${chunks instanceof Refusal ? chunks.message : 'That works for encrypted files of up to 11 MiB.'}`,
       );
-    return formatReceipt({ ...receipt, encrypted });
+    return { ...receipt, encrypted };
   }
 
   async messageReceipt(
@@ -161,7 +173,11 @@ export class Proofs {
     return { origin, verifierKey };
   }
 
-  private async receipt(
+  /**
+   * Fetches a receipt and verifies it. The caller checks that it is for what was asked.
+   * @internal
+   */
+  async receipt(
     route: string,
     query: Query,
     headers: Record<string, string>,
@@ -186,6 +202,26 @@ export class Proofs {
   }
 }
 
-function otherReceipt(): Refusal {
+export function otherReceipt(): Refusal {
   return badProof('the node gave a receipt for something else');
+}
+
+export function wouldDiscloseKey(): Refusal {
+  return new Refusal(
+    'not_built',
+    'A receipt for part of an encrypted upload would disclose its key. Ask for one of the whole.',
+  );
+}
+
+export function rangeQuery(range: ByteRange | undefined): string | undefined {
+  return range && `${range.start}-${range.end < Number.MAX_SAFE_INTEGER ? range.end - 1 : ''}`;
+}
+
+export function isForRange(
+  { range: given }: Receipt,
+  asked: ByteRange | undefined,
+  size: number | null,
+): boolean {
+  if (!asked || !given) return !asked && !given;
+  return given.start === asked.start && given.end === Math.min(asked.end, size ?? given.end);
 }

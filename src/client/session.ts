@@ -8,7 +8,14 @@ import { PASS_LIFE_MS_MAX, signReaderPass } from '../formats/streams/reader-pass
 import { resolveStreamId } from '../rules/ledger/streams.ts';
 import type { ApiClient } from './api-client.ts';
 
-export type ClusterInfo = { genesis: string; wallet: string; time: number };
+/** `account` and `tenant` are given to the holder of a tenant's token. */
+export type ClusterInfo = {
+  genesis: string;
+  wallet: string;
+  time: number;
+  account?: string;
+  tenant?: string;
+};
 export type AppliedReport = { txHash: string; sender: string; effects: Json[] };
 
 /** Short, so that a node that hangs is soon given up for another. */
@@ -16,12 +23,13 @@ export const ANSWER_MS_MAX = 20_000;
 
 /** Who a client is, and which cluster it talks to. A key never leaves this process. */
 export class Session {
-  private info: Promise<{ genesis: Buffer; wallet: Buffer; clockOffset: number }> | null = null;
+  private info: Promise<{ genesis: Buffer; wallet: Buffer; account: Buffer; clockOffset: number }> | null =
+    null;
   private lastCommand: Promise<unknown> = Promise.resolve();
 
   /**
-   * Without an identity, the cluster's wallet signs. Without `trusted`, the first node's word is taken for
-   * the genesis.
+   * Without an identity, the cluster signs: with its wallet, or with the account of the token's tenant.
+   * Without `trusted`, the first node's word is taken for the genesis.
    */
   constructor(
     readonly api: ApiClient,
@@ -39,7 +47,7 @@ export class Session {
 
   /** Whose streams bare names are, and who pays. Null for a key that can only publish and subscribe. */
   async account(): Promise<Buffer | null> {
-    if (!this.identity) return this.wallet();
+    if (!this.identity) return (await this.cluster()).account;
     return this.identity instanceof EthereumKeyPairIdentity ? this.identity.publicKey : null;
   }
 
@@ -63,7 +71,7 @@ export class Session {
       const checked = decodeJson(command, json, 'command');
       const genesis = await this.genesis();
       const post = (path: string, body: Json): Promise<AppliedReport> =>
-        this.api.json('POST', path, { body: JSON.stringify(body) });
+        this.api.onceAdmitted(() => this.api.json('POST', path, { body: JSON.stringify(body) }));
       if (!this.identity) return post('/skep/wallet/commands', json);
       const key = signingKeyOf(this.identity);
       const { nonce } = await this.api.get<{ nonce: number }>(`/skep/accounts/${hex(key.address)}`);
@@ -98,6 +106,7 @@ export class Session {
       return {
         genesis,
         wallet: readData(told.wallet, 'wallet', 20),
+        account: readData(told.account ?? told.wallet, 'account', 20),
         clockOffset: Number(told.time) - performance.now(),
       };
     });

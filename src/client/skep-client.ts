@@ -10,11 +10,15 @@ import { Session } from './session.ts';
 import { Streams } from './streams.ts';
 import { Token } from './token.ts';
 import { TrustedState } from './trusted-state.ts';
+import { AccessKeys } from './vaults/access-keys.ts';
+import { VaultRoutes } from './vaults/routes.ts';
+import { Tenants } from './vaults/tenants.ts';
+import { Vaults } from './vaults/vaults.ts';
 
 export type ClientOptions = {
   /** A node's API, or several to turn to when one fails. By default `http://127.0.0.1:1633`. */
   url?: string | URL | (string | URL)[];
-  /** The API's bearer token. Publishing and subscribing with a key need none. */
+  /** The API's bearer token, or an access key's. Publishing and subscribing with a key need none. */
   token?: string;
   /** The hash that you know the cluster by. Without it, the first node's word is taken. */
   genesis?: string;
@@ -41,11 +45,14 @@ export function parseApiUrl(text: string): URL {
  * A Skep cluster. Files, messages, balances and receipts are verified. Lists and reports are the node's word.
  */
 export class SkepClient {
+  readonly vaults: Vaults;
   readonly files: Files;
   readonly batches: Batches;
   readonly streams: Streams;
   readonly token: Token;
   readonly proofs: Proofs;
+  readonly tenants: Tenants;
+  readonly accessKeys: AccessKeys;
   /** @internal */
   readonly session: Session;
 
@@ -65,6 +72,10 @@ export class SkepClient {
     this.streams = new Streams(this.session, state);
     this.token = new Token(this.session, state);
     this.proofs = new Proofs(this.session, state);
+    const routes = new VaultRoutes(this.session);
+    this.vaults = new Vaults(routes, this.files, this.proofs);
+    this.tenants = new Tenants(routes);
+    this.accessKeys = new AccessKeys(routes);
   }
 
   async genesis(): Promise<string> {

@@ -230,9 +230,8 @@ export class Streams {
           content: content.toString('base64'),
         });
       }
-      const reply = await this.session.api.json('POST', '/skep/wallet/messages', {
-        body: JSON.stringify(messages),
-      });
+      const [{ api }, body] = [this.session, JSON.stringify(messages)];
+      const reply = await api.onceAdmitted(() => api.json('POST', '/skep/wallet/messages', { body }));
       return verdictsIn(reply, items.length).map(outcomeOf);
     });
     this.lastUnsigned = sending.catch(() => {});

@@ -34,6 +34,11 @@ const freshPath = () => join(scratchFolder(), 'new');
 const newStream = (name) => clientOf([node]).streams.create(name);
 const freshNodeFlags = () => flagsOf(new NodeProcess().options);
 
+async function newObject(key) {
+  await clientOf([node]).vaults.put('records', key, key);
+  return `records/${key}`;
+}
+
 /** Runs a command that has to succeed, and gives its JSON. */
 async function prepare(...args) {
   const { code, json, stderr } = await node.skep(...args, '--json');
@@ -56,6 +61,23 @@ const CASES = {
   ls: () => api(made.folder),
   pin: () => api(made.file),
   unpin: () => api(made.file),
+  'vault create': () => api('created'),
+  'vault update': () => api('created', '--retain', '1d'),
+  'vault show': () => api('created'),
+  'vault list': api,
+  'vault delete': () => api('created'),
+  retain: async () => api(await newObject('retained'), '--until', '2999-01-01'),
+  hold: async () => api(await newObject('held')),
+  rm: async () => api(await newObject('removed')),
+  erase: async () => api(await newObject('erased'), '--reason', 'a test', '--yes'),
+  'tenant create': () => api('team'),
+  'tenant update': () => api('team', '--quota', '1GiB'),
+  'tenant show': () => api('team'),
+  'tenant list': api,
+  'access-key create': () => api('--tenant', 'team'),
+  'access-key list': api,
+  'access-key revoke': async () => api((await clientOf([node]).accessKeys.create()).accessKeyId),
+  'tenant disable': () => api('team'),
   'stream create': () => api('created'),
   'stream update': () => api(made.stream, '--description', 'changed'),
   'stream delete': async () => api(await newStream('deleted')),
@@ -122,7 +144,7 @@ const CASES = {
   },
 };
 
-/** The commands that write a file, with the arguments before its path. Two more have tests of their own. */
+/** The commands that write a file, with the arguments before its path. Three more have tests of their own. */
 const FILE_CASES = {
   get: () => [...api(made.file), '-o'],
   checkpoint: () => [...api(), '-o'],
@@ -141,7 +163,7 @@ test('every command of the program has a case here', () => {
   expect(Object.keys(CASES).toSorted()).toEqual(COMMANDS.map(({ name }) => name).toSorted());
   const writesFile = ({ command }) =>
     command.options.some(({ long }) => ['--output', '--html'].includes(long));
-  expect([...Object.keys(FILE_CASES), 'audit', 'identity generate'].toSorted()).toEqual(
+  expect([...Object.keys(FILE_CASES), 'audit', 'identity generate', 'access-key create'].toSorted()).toEqual(
     COMMANDS.filter(writesFile)
       .map(({ name }) => name)
       .toSorted(),
@@ -166,6 +188,7 @@ describe.skipIf(!existsSync('/dev/full'))('on a system with /dev/full', () => {
     made.wallet = (await node.json('/skep/info')).wallet;
     made.batch = await node.buyBatch();
     made.file = await node.upload(made.batch, CONTENT);
+    await clientOf([node]).vaults.create('records');
     made.stream = await newStream('stream');
     await clientOf([node]).streams.publish(made.stream, 1);
     made.folder = (await prepare('put', dirname(fileWith('in a folder')))).reference;
@@ -206,6 +229,14 @@ describe.skipIf(!existsSync('/dev/full'))('on a system with /dev/full', () => {
       expect(existsSync(path)).toBe(false);
     });
 
+    test('leaves neither a token nor its access key behind', async () => {
+      const path = freshPath();
+      const result = await inShell('ulimit -f 0; skep "$@"', api('access-key', 'create', '-o', path));
+      expect(result).toMatchObject({ code: 1, stderr: expect.stringMatching(TOO_LARGE) });
+      expect(existsSync(path)).toBe(false);
+      expect(await clientOf([node]).accessKeys.list()).toMatchObject([{ revoked: true }]);
+    });
+
     test('fails a command whose standard output it is, also if the last write is only short', async () => {
       for (const args of [['get', ...api(made.file)], ['--help']]) {
         const result = await inShell('ulimit -f 1; skep "$@" > "$OUT"', args, { env: { OUT: freshPath() } });
@@ -236,6 +267,18 @@ describe.skipIf(!existsSync('/dev/full'))('on a system with /dev/full', () => {
     const { stamps } = await node.json('/stamps');
     const { batchID } = stamps.find(({ label }) => label === 'unseen');
     expect(stderr).toContain(`The command took effect, so do not repeat it. It bought the batch ${batchID}.`);
+  });
+
+  test('the commands that have a second form for vaults fail in that form too', async () => {
+    const object = await newObject('second form');
+    for (const args of [
+      ['put', fileWith('named'), '--to', object],
+      ['ls', 'records', '--json'],
+      ['get', object],
+    ]) {
+      const { code, stderr } = await inShell('skep "$@" > /dev/full', api(...args));
+      expect([code, stderr.match(/^error: .*/gm)]).toEqual([1, [expect.stringMatching(NO_ROOM)]]);
+    }
   });
 
   test.each([...Object.keys(CASES), '--version', 'help'])(

@@ -19,7 +19,7 @@ import { isStandardOutput } from '../terminal/standard-streams.ts';
 
 export type GetFlags = ApiFlags & { output: string; raw?: boolean; outsideLinks?: boolean };
 
-type SingleFile = { file: StoredFile; metadata: Metadata };
+type SingleFile = { file: Pick<StoredFile, 'size' | 'read'>; metadata: Metadata };
 /** `files` counts what was written of a folder. */
 type Written = { size: number; files?: number; leftOut: LeftOut[] };
 
@@ -35,7 +35,12 @@ export async function get(location: string, flags: GetFlags, signal: AbortSignal
     'file' in found
       ? await writeSingleFile(found, output)
       : await withProgress('Fetching', 'entries', async (progress) =>
-          writeFolder(files, await planFolder(found, flags), output, progress),
+          writeFolder(
+            ({ reference }) => files.open(reference),
+            await planFolder(found, flags),
+            output,
+            progress,
+          ),
         );
 
   const { size, leftOut } = written;
@@ -76,7 +81,7 @@ async function onlyFileOf(files: Files, { entries }: StoredFolder): Promise<Sing
   );
 }
 
-function writeSingleFile({ file, metadata }: SingleFile, output: string): Promise<Written> {
+export function writeSingleFile({ file, metadata }: SingleFile, output: string): Promise<Written> {
   return withByteProgress('Fetching', file.size, async (onBytes) => {
     await replaceFile(
       output,

@@ -5,6 +5,8 @@ import { MISLEADING } from '../../base/text/characters.ts';
 import { counted, formatSize } from '../../base/text/quantities.ts';
 import { parseByteRange, wholeNumber } from '../../base/text/units.ts';
 import { explainingText, fileRefusal, readTextFile } from '../../base/text/user-files.ts';
+import type { ReceiptOptions } from '../../client/proofs.ts';
+import type { SkepClient } from '../../client/skep-client.ts';
 import { parseReference } from '../../formats/swarm/chunk.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
 import { parseCheckpoint } from '../../formats/transparency/signed-note.ts';
@@ -29,6 +31,7 @@ import { replaceFile } from '../terminal/output-file.ts';
 import { isStandardOutput } from '../terminal/standard-streams.ts';
 import type { TrustFlags } from '../trust-flags.ts';
 import { describeScope, readCheckpointFile, readTrust, withTrustOptions } from '../trust-flags.ts';
+import { orObjectPath, type Place, refuseFlags, requireKey, versionOption } from '../vaults/places.ts';
 import { partitionOption } from './message.ts';
 
 /** The em dash that starts each signature line of a checkpoint belongs there. */
@@ -40,6 +43,8 @@ type ReceiptFlags = SignerFlags & {
   stream?: string;
   partition?: number;
   position?: number;
+  versionId?: string;
+  erasure?: boolean;
   since?: string;
 };
 
@@ -79,8 +84,14 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
       );
     });
 
-  signedApiCommand(program, 'receipt', 'write a proof that a file, a part of it or a message was accepted')
-    .argument('[reference]', 'of the file, or REFERENCE/PATH for one in a folder', locationArgument)
+  signedApiCommand(
+    program,
+    'receipt',
+    'write a proof that an object, a file or a message was accepted, or erased',
+  )
+    .argument('[source]', 'VAULT/KEY, or REFERENCE[/PATH]', orObjectPath(locationArgument))
+    .addOption(versionOption())
+    .addOption(new Option('--erasure', 'the proof that it was erased').conflicts(['range', 'stream']))
     .option('-o, --output <path>', 'where to write it (default: print it)')
     .option('--range <first-last>', 'only for these bytes, such as 0-499', checked(parseByteRange))
     .addOption(
@@ -92,7 +103,7 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
     .option('--position <n>', "the message's position", checked(wholeNumber(0)))
     .option('--since <checkpoint>', "also prove that the history extends the verifier's earlier checkpoint")
     .addOption(genesisOption('fail unless the cluster has this genesis hash'))
-    .action((reference: string | undefined, flags: ReceiptFlags) => writeReceipt(reference, flags, signal));
+    .action((place: Place | undefined, flags: ReceiptFlags) => writeReceipt(place, flags, signal));
 
   withTrustOptions(program.command('verify'))
     .description('check a receipt; needs no network')
@@ -128,15 +139,16 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
 }
 
 async function writeReceipt(
-  reference: string | undefined,
+  place: Place | undefined,
   flags: ReceiptFlags,
   signal: AbortSignal,
 ): Promise<void> {
   const { stream: streamId, partition, position, output } = flags;
-  if (!reference === !streamId || !streamId !== (position === undefined))
-    throw new UsageError('Give a reference, or else --stream and --position.');
-  if (reference && partition !== undefined)
-    throw new UsageError('--partition is for a message. Leave it out.');
+  if (!place === !streamId || !streamId !== (position === undefined))
+    throw new UsageError('Give VAULT/KEY or a reference, or else --stream and --position.');
+  if (typeof place === 'object') requireKey(place);
+  else refuseFlags(flags, ['versionId'], 'is for an object in a vault');
+  if (place && partition !== undefined) throw new UsageError('--partition is for a message. Leave it out.');
   const since = flags.since === undefined ? undefined : await readCheckpointFile(flags.since);
   const skep = await skepFor(flags, signal);
   const warnings: string[] = [];
@@ -144,8 +156,8 @@ async function writeReceipt(
     warnings.push(warning);
     note(`warning: ${warning}`);
   };
-  const text = await (reference
-    ? skep.proofs.fileReceipt(reference, flags.range, { since, onWarning })
+  const text = await (place
+    ? receiptOf(skep, place, flags, { since, onWarning })
     : skep.proofs.messageReceipt(
         { streamId: String(streamId), partition, position: Number(position) },
         { since, onWarning },
@@ -160,6 +172,17 @@ async function writeReceipt(
       `Wrote a receipt of ${formatSize(result.size)}. Anyone can check it with:\n\n  skep verify ${printable(shellWord(output))} --genesis ${result.genesis}`,
     wroteFile(output),
   );
+}
+
+function receiptOf(
+  { vaults, proofs }: SkepClient,
+  place: Place,
+  { versionId, range, erasure }: ReceiptFlags,
+  options: ReceiptOptions,
+): Promise<string> {
+  if (typeof place === 'object')
+    return vaults.receipt(place.vault, place.key, { ...options, versionId, range, erasure });
+  return erasure ? proofs.erasureReceipt(place, options) : proofs.fileReceipt(place, range, options);
 }
 
 async function verify(path: string, flags: VerifyFlags): Promise<void> {

@@ -1,20 +1,16 @@
-import { constants } from 'node:fs';
 import { type FileHandle, open, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { Header } from 'tar/header';
 import { Pax } from 'tar/pax';
 import { collect, mapAhead, oneAhead } from '../../base/collections.ts';
-import { codeOf } from '../../base/refusal.ts';
 import { fileRefusal } from '../../base/text/user-files.ts';
 import { partialBeside } from '../terminal/output-file.ts';
-import { type FolderItem, type FolderScan, hasVanished } from './folder-scan.ts';
+import type { FolderItem, FolderScan } from './folder-scan.ts';
 import { changeBetween } from './source-changes.ts';
 import { contentOf, READ_BYTES } from './source-files.ts';
 
 const BLOCK_BYTES = 512;
 const FILES_AHEAD = 16;
-/** A file may have become a link or a FIFO since the scan. Neither is followed or waited for. */
-const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
 type FileItem = Extract<FolderItem, { type: 'File' }>;
 type OpenFile = { handle: FileHandle; size: number };
@@ -83,14 +79,8 @@ export class FolderPacker {
 
   /** Null if the path no longer names a file. */
   private async open({ path }: FileItem): Promise<OpenFile | null> {
-    const handle = await open(this.scan.onDisk(path), READ_FLAGS).catch((error) =>
-      hasVanished(error) || codeOf(error) === 'ELOOP' ? null : Promise.reject(error),
-    );
-    const stats = await handle?.stat();
-    if (handle && stats?.isFile()) return { handle, size: stats.size };
-    await handle?.close();
-    this.scan.changes.record(path, 'vanished');
-    return null;
+    const file = await this.scan.open(path);
+    return file && { handle: file.handle, size: file.stats.size };
   }
 
   private async recordChange({ path, version }: FileItem, { handle }: OpenFile): Promise<void> {

@@ -7,8 +7,14 @@ import type { Metadata } from '../../formats/swarm/mantaray.ts';
 import { type LeftOut, linksLeadingOut } from './left-out.ts';
 import { foldersOf, type StoredFolder } from './stored-folder.ts';
 
+export type PlannedEntry = { path: string; metadata: Metadata };
+
 /** What `get` will write. `folders` has each one's mode, with parents first and "" for the target itself. */
-export type FolderPlan = { folders: Map<string, number>; entries: FileEntry[]; leftOut: LeftOut[] };
+export type FolderPlan<Entry extends PlannedEntry = FileEntry> = {
+  folders: Map<string, number>;
+  entries: Entry[];
+  leftOut: LeftOut[];
+};
 
 /** Anybody may have made the manifest, so all of it is judged before the first file is written. */
 export async function planFolder(
@@ -55,12 +61,17 @@ function folderMode(metadata: Metadata): number {
   return (storedMode(metadata) ?? 0o777) | 0o700;
 }
 
-function requireInside(path: string): void {
+/** Whether each step of the path is a plain name, so that it stays inside a folder that has no links. */
+export function isPlainPath(path: string): boolean {
   const isUnsafe = (step: string): boolean =>
     ['', '.', '..'].includes(step) ||
     step.includes('\0') ||
     (process.platform === 'win32' && /[\\:]|[. ]$/.test(step));
-  if (path.split('/').some(isUnsafe)) {
+  return !path.split('/').some(isUnsafe);
+}
+
+function requireInside(path: string): void {
+  if (!isPlainPath(path)) {
     throw new Refusal(
       'invalid_manifest',
       `The manifest has the path ${quote(path, 300)}, which would not stay inside the folder. Nothing was written. Fetch single files as REFERENCE/PATH.`,

@@ -1,8 +1,9 @@
 import { isUtf8 } from 'node:buffer';
-import type { Stats } from 'node:fs';
-import { lstat, readdir, readlink, stat } from 'node:fs/promises';
+import { constants, type Stats } from 'node:fs';
+import { type FileHandle, lstat, open, readdir, readlink, stat } from 'node:fs/promises';
 import { mapAhead } from '../../base/collections.ts';
 import { codeOf, quote, Refusal } from '../../base/refusal.ts';
+import { quoteName } from '../../base/text/file-names.ts';
 import { modeMetadata } from '../../formats/swarm/file-modes.ts';
 import { MANIFEST_FILES_MAX } from '../../formats/swarm/manifest-builder.ts';
 import type { LeftOut } from './left-out.ts';
@@ -10,6 +11,10 @@ import { type FileVersion, type SourceChanges, versionOf } from './source-change
 import { notUtf8 } from './source-files.ts';
 
 const NAMES_AT_ONCE = 16;
+/** A file may have become a link or a FIFO since the scan. Neither is followed or waited for. */
+const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+
+export type OpenedFile = { handle: FileHandle; stats: Stats };
 
 /** `path` counts from the folder, with forward slashes. A folder's ends in one. */
 export type FolderItem = { path: string; mode: number } & (
@@ -18,7 +23,13 @@ export type FolderItem = { path: string; mode: number } & (
   | { type: 'Directory' }
 );
 
-export function hasVanished(error: unknown): boolean {
+/**
+ * A manifest is stored whole or not at all, so a name that it cannot hold refuses the folder, and so do too
+ * many. Objects are stored one by one, so any number will do, and such a name is only left out.
+ */
+export type ScanPurpose = 'manifest' | 'objects';
+
+function hasVanished(error: unknown): boolean {
   return codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR';
 }
 
@@ -26,16 +37,24 @@ export function hasVanished(error: unknown): boolean {
 export class FolderScan {
   /** Files, links, and the folders that are empty or private. Other folders follow from the paths. */
   readonly items: FolderItem[] = [];
+  /** FIFOs, sockets and devices. */
   readonly leftOut: LeftOut[] = [];
+  /** The names that are not UTF-8, in a scan for objects. */
+  readonly badNames: LeftOut[] = [];
   private readonly listings: { prefix: string; names: string[]; mtimeMs: number }[] = [];
 
   private constructor(
     private readonly folder: string,
     readonly changes: SourceChanges,
+    private readonly purpose: ScanPurpose,
   ) {}
 
-  static async of(folder: string, changes: SourceChanges): Promise<FolderScan> {
-    const scan = new FolderScan(folder, changes);
+  static async of(
+    folder: string,
+    changes: SourceChanges,
+    purpose: ScanPurpose = 'manifest',
+  ): Promise<FolderScan> {
+    const scan = new FolderScan(folder, changes, purpose);
     await scan.visit('', await stat(folder));
     return scan;
   }
@@ -43,6 +62,18 @@ export class FolderScan {
   /** The path is not normalised, because `..` after a link leads elsewhere than it seems to. */
   onDisk(path: string): string {
     return this.folder.endsWith('/') ? this.folder + path : `${this.folder}/${path}`;
+  }
+
+  /** Null if the path no longer names a file, which is recorded as a change. */
+  async open(path: string): Promise<OpenedFile | null> {
+    const handle = await open(this.onDisk(path), READ_FLAGS).catch((error) =>
+      hasVanished(error) || codeOf(error) === 'ELOOP' ? null : Promise.reject(error),
+    );
+    const stats = await handle?.stat();
+    if (handle && stats?.isFile()) return { handle, stats };
+    await handle?.close();
+    this.changes.record(path, 'vanished');
+    return null;
   }
 
   /** Records the names that have appeared since the scan. */
@@ -59,10 +90,16 @@ export class FolderScan {
   private async visit(prefix: string, { mode, mtimeMs }: Stats): Promise<void> {
     const listed = await this.unlessVanished(prefix, readdir(this.onDisk(prefix), 'buffer'));
     if (!listed) return;
-    const unreadable = listed.find((name) => !isUtf8(name));
-    if (unreadable) throw notUtf8('The name', Buffer.concat([Buffer.from(this.onDisk(prefix)), unreadable]));
-    const names = listed.map(String).sort();
-    this.listings.push({ prefix, names, mtimeMs });
+    for (const name of listed.filter((each) => !isUtf8(each))) {
+      if (this.purpose === 'manifest')
+        throw notUtf8('The name', Buffer.concat([Buffer.from(this.onDisk(prefix)), name]));
+      this.badNames.push({ path: prefix + name, reason: `its name, ${quoteName(name)}, is not UTF-8` });
+    }
+    const names = listed
+      .filter((name) => isUtf8(name))
+      .map(String)
+      .sort();
+    this.listings.push({ prefix, names: listed.map(String), mtimeMs });
 
     const countBefore = this.items.length;
     const isPrivate = Object.keys(modeMetadata(mode, true)).length > 0;
@@ -87,12 +124,13 @@ export class FolderScan {
     }
     const target = await this.unlessVanished(path, readlink(this.onDisk(path), 'buffer'));
     if (!target) return;
-    if (!isUtf8(target)) throw notUtf8(`In the link ${quote(this.onDisk(path), 300)}, the target`, target);
+    if (!isUtf8(target) && this.purpose === 'manifest')
+      throw notUtf8(`In the link ${quote(this.onDisk(path), 300)}, the target`, target);
     this.add({ path, mode, type: 'SymbolicLink', target: target.toString() });
   }
 
   private add(item: FolderItem): void {
-    if (this.items.push(item) <= MANIFEST_FILES_MAX) return;
+    if (this.items.push(item) <= MANIFEST_FILES_MAX || this.purpose === 'objects') return;
     throw new Refusal(
       'too_large',
       `A folder has at most ${MANIFEST_FILES_MAX} files. Store its parts, or an archive of it.`,

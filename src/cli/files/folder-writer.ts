@@ -3,7 +3,6 @@ import { lstat, mkdir, rename, symlink } from 'node:fs/promises';
 import { collect, groupBy, mapAhead } from '../../base/collections.ts';
 import { codeOf, quote, Refusal } from '../../base/refusal.ts';
 import { fileProblem, fileRefusal } from '../../base/text/user-files.ts';
-import type { FileEntry, Files } from '../../client/files.ts';
 import { storedMode } from '../../formats/swarm/file-modes.ts';
 import { META } from '../../formats/swarm/manifest-builder.ts';
 import type { Metadata } from '../../formats/swarm/mantaray.ts';
@@ -15,13 +14,14 @@ import {
   syncFolderOf,
   writeAndRename,
 } from '../terminal/output-file.ts';
-import type { FolderPlan } from './folder-plan.ts';
+import type { FolderPlan, PlannedEntry } from './folder-plan.ts';
 import type { LeftOut } from './left-out.ts';
 
 const FILES_AT_ONCE = 32;
 /** With these, the file system refuses one name, and may still take the others. */
 const NAME_ERRORS = ['ENAMETOOLONG', 'EILSEQ'];
 
+export type OpenEntry<Entry> = (entry: Entry) => Promise<{ size: number; read(): AsyncIterable<Buffer> }>;
 export type WrittenFolder = { size: number; files: number; leftOut: LeftOut[] };
 
 /** No file ends up with wider permissions than it was stored with, or than the one that it replaces. */
@@ -31,21 +31,21 @@ export function modesFor(metadata: Metadata): Modes {
 }
 
 /** Each file is replaced whole or not at all, and no link in the target is followed. */
-export function writeFolder(
-  files: Files,
-  plan: FolderPlan,
+export function writeFolder<Entry extends PlannedEntry>(
+  open: OpenEntry<Entry>,
+  plan: FolderPlan<Entry>,
   folder: string,
   progress: Progress,
 ): Promise<WrittenFolder> {
-  return new FolderWriter(files, plan, folder, progress).write();
+  return new FolderWriter(open, plan, folder, progress).write();
 }
 
-class FolderWriter {
+class FolderWriter<Entry extends PlannedEntry> {
   private readonly written: WrittenFolder;
 
   constructor(
-    private readonly files: Files,
-    private readonly plan: FolderPlan,
+    private readonly open: OpenEntry<Entry>,
+    private readonly plan: FolderPlan<Entry>,
     private readonly folder: string,
     private readonly progress: Progress,
   ) {
@@ -61,7 +61,7 @@ class FolderWriter {
       if (path !== '' && (await this.attempt(path, () => this.makeFolder(path, mode)))) made.push(path);
 
     const alike = groupBy([...folders.keys(), ...entries.map(({ path }) => path)], foldedName);
-    const mayCollide = ({ path }: FileEntry): boolean => alike.get(foldedName(path))?.length !== 1;
+    const mayCollide = ({ path }: Entry): boolean => alike.get(foldedName(path))?.length !== 1;
     const distinct = entries.filter((entry) => !mayCollide(entry));
     await collect(mapAhead(distinct, FILES_AT_ONCE, (entry) => this.writeEntry(entry)));
     await this.writeSimilarNames(entries.filter(mayCollide), made);
@@ -98,7 +98,7 @@ class FolderWriter {
   }
 
   /** Some file systems take names that differ only in case or accents' encoding for one. Their inodes tell. */
-  private async writeSimilarNames(entries: FileEntry[], folders: string[]): Promise<void> {
+  private async writeSimilarNames(entries: Entry[], folders: string[]): Promise<void> {
     if (entries.length === 0) return;
     const owners = new Map<bigint | undefined, string>();
     const inodeAt = async (path: string): Promise<bigint | undefined> =>
@@ -111,17 +111,18 @@ class FolderWriter {
         await this.writeEntry(entry);
         owners.set(await inodeAt(entry.path), entry.path);
       } else {
-        const reason = `this file system takes its name for ${quote(owner, 300)}. Fetch it as REFERENCE/PATH`;
+        const reason = `this file system takes its name for ${quote(owner, 300)}. Fetch it by itself`;
         this.written.leftOut.push({ path: entry.path, reason });
       }
     }
   }
 
-  private async writeEntry({ path, reference, metadata }: FileEntry): Promise<void> {
+  private async writeEntry(entry: Entry): Promise<void> {
+    const { path, metadata } = entry;
     const [place, target] = [this.onDisk(path), metadata[META.link]];
     const isWritten = await this.attempt(path, async () => {
       if (target !== undefined) return replaceWithLink(place, target);
-      const [file, earlier] = await Promise.all([this.files.open(reference), this.statsAt(path)]);
+      const [file, earlier] = await Promise.all([this.open(entry), this.statsAt(path)]);
       await writeAndRename(place, file.read(), earlier?.isFile() ? earlier : undefined, modesFor(metadata));
       this.written.size += file.size;
     });

@@ -29,11 +29,22 @@ export function describeChange({ path, change }: Change): string {
   return `${quote(path, 300)} changed while it was read: ${WORDS[change]}.`;
 }
 
+export class SourceChanged extends Refusal {
+  /** As a clause, such as "it grew". */
+  readonly how: string;
+
+  constructor(change: Change) {
+    const remedy = 'Try again when it is not in use, or add --allow-changes to store what was read.';
+    super('malformed', `${describeChange(change)} Nothing was stored. ${remedy}`);
+    this.how = WORDS[change.change];
+  }
+}
+
 /** The files that changed during a `put`. Unless changes are allowed, the first one ends it. */
 export class SourceChanges {
   private readonly byPath = new Map<string, Change>();
 
-  constructor(private readonly areAllowed: boolean) {}
+  constructor(readonly areAllowed: boolean) {}
 
   get all(): Change[] {
     return [...this.byPath.values()].sort((one, other) => (one.path < other.path ? -1 : 1));
@@ -42,11 +53,7 @@ export class SourceChanges {
   /** A file that appears ends nothing, since what is stored is still the folder as it was listed. */
   record(path: string, change: Change['change'] | undefined): void {
     if (!change) return;
-    if (!this.areAllowed && change !== 'appeared')
-      throw new Refusal(
-        'malformed',
-        `${describeChange({ path, change })} Nothing was stored. Try again when it is not in use, or add --allow-changes to store what was read.`,
-      );
+    if (!this.areAllowed && change !== 'appeared') throw new SourceChanged({ path, change });
     this.byPath.set(path, { path, change });
   }
 }

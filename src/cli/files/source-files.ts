@@ -15,14 +15,18 @@ const UNSIZED_READ_BYTES = 16 * 1024;
 
 /**
  * Reads to the end, also past `size`, which files such as those in /proc understate. A file that has
- * really grown is left there, because it might never end.
+ * really grown is left there, because it might never end. `fromStart` lets one handle be read many times.
  */
-export async function* contentOf(handle: FileHandle, size: number): AsyncGenerator<Buffer> {
+export async function* contentOf(
+  handle: FileHandle,
+  size: number,
+  { fromStart = false } = {},
+): AsyncGenerator<Buffer> {
   for (let position = 0; ; ) {
     // One byte more than is left shows the end without another read.
     const wanted = size === 0 || position > size ? UNSIZED_READ_BYTES : size - position + 1;
     const room = Buffer.allocUnsafe(Math.min(wanted, READ_BYTES));
-    const { bytesRead } = await handle.read(room, 0, room.length, null);
+    const { bytesRead } = await handle.read(room, 0, room.length, fromStart ? position : null);
     if (bytesRead === 0) return;
     const hasGrown = position + bytesRead > size && (await handle.stat()).size !== size;
     yield room.subarray(0, hasGrown ? Math.max(0, size - position) : bytesRead);

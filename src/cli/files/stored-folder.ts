@@ -22,7 +22,7 @@ export async function storedFolderAt(files: Files, reference: string, path: stri
 }
 
 /** The folders that these entries lie in. */
-export function foldersOf(entries: FileEntry[]): Set<string> {
+export function foldersOf(entries: readonly { path: string }[]): Set<string> {
   const folders = new Set<string>();
   for (const { path } of entries) {
     for (const folder of foldersAbove(path)) {

@@ -1,19 +1,14 @@
 import type { Command } from 'commander';
 import type { FoundEvent } from '../../audit/event-search.ts';
-import type { Explanation, Story } from '../../audit/explain.ts';
-import { asValue, quote } from '../../base/refusal.ts';
-import { counted, formatSize } from '../../base/text/quantities.ts';
+import { quote } from '../../base/refusal.ts';
 import { parseTypedTime, wholeNumber } from '../../base/text/units.ts';
-import { verifiedChunks } from '../../client/chunk-source.ts';
-import { shortened, summaryOf } from '../../events/summary.ts';
+import { summaryOf } from '../../events/summary.ts';
 import { readData } from '../../formats/ethereum/ethereum-json.ts';
 import { addressIn, parseReference } from '../../formats/swarm/chunk.ts';
-import type { FetchChunks } from '../../formats/swarm/joiner.ts';
-import { addressesUnder } from '../../formats/swarm/manifest.ts';
-import { batchArgument, checked, clientFor, referenceArgument, UsageError } from '../arguments.ts';
+import { batchArgument, checked, referenceArgument, UsageError } from '../arguments.ts';
 import { orShort } from '../short-ids.ts';
-import { note, print, printLine, table } from '../terminal/output.ts';
-import { historyCommand, isThroughNode, type SourceFlags, withSource } from './audit.ts';
+import { note, printLine } from '../terminal/output.ts';
+import { historyCommand, type SourceFlags, withSource } from './audit.ts';
 
 type EventFlags = SourceFlags & {
   log?: string;
@@ -28,9 +23,9 @@ type EventFlags = SourceFlags & {
 
 const SUMMARY_LENGTH_MAX = 160;
 
-export function addHistoryCommands(program: Command, signal: AbortSignal): void {
+export function addEventsCommand(program: Command, signal: AbortSignal): void {
   historyCommand(program, 'events', 'list events, oldest first; with --json, one a line')
-    .option('--log <name>', 'ledger, stamps, messages, node, or one log by its name')
+    .option('--log <name>', 'ledger, vaults, stamps, messages, node, or one log by its name')
     .option('--type <types>', 'such as BatchCreated; several with commas', (text) => text.split(','))
     .option('--since <time>', 'from this time on, or this long ago', checked(parseTypedTime))
     .option('--until <time>', 'up to this time; a date alone is its start, in UTC', checked(parseTypedTime))
@@ -65,31 +60,6 @@ export function addHistoryCommands(program: Command, signal: AbortSignal): void 
       });
       if (count === 0) note('No event matches.');
     });
-
-  historyCommand(
-    program,
-    'explain',
-    "tell a file's story: who stored it, where it lies, and what was evicted",
-  )
-    .argument('<reference>', 'as printed by put', referenceArgument)
-    .action(async (reference: string, flags: SourceFlags) => {
-      const explaining = await import('../../audit/explain.ts');
-      const root = parseReference(reference);
-      const story = await withSource(flags, signal, async (source) => {
-        const explanation = new explaining.Explanation(source, addressIn(root));
-        // The tree names chunks that other files stamped first. Where it is evicted, the logs must do.
-        if (isThroughNode(flags))
-          await followTree(explanation, root, await verifiedChunks(await clientFor(flags, signal))).catch(
-            asValue,
-          );
-        return explanation.tell();
-      });
-      print(flags.json, story, () => describeStory(story));
-    });
-}
-
-async function followTree(explanation: Explanation, reference: Buffer, fetch: FetchChunks): Promise<void> {
-  for await (const addresses of addressesUnder(reference, fetch)) explanation.follow(addresses);
 }
 
 async function eventTypesNamed(texts: string[]): Promise<string[]> {
@@ -110,18 +80,4 @@ function describeEvent({ time, log, index, event }: FoundEvent): string {
 function clipped(summary: string): string {
   if (summary.length <= SUMMARY_LENGTH_MAX) return summary;
   return `${summary.slice(0, summary.lastIndexOf(' ', SUMMARY_LENGTH_MAX))} …`;
-}
-
-function describeStory({ reference, size, chunks, isSampled, uploads, holders, story }: Story): string {
-  const facts = table([
-    ['File', reference],
-    ['Size', size === null ? 'unknown: no upload of it completed' : formatSize(size)],
-    ...uploads.map(({ batchId, owner }) => ['Paid by', `batch ${batchId} of ${owner}`]),
-    ...holders.map((holder) => [
-      'Lies on',
-      `${holder.overlay.slice(0, 16)}: ${holder.chunks} of ${isSampled ? 'its first ' : ''}${counted(chunks, 'chunk')}`,
-    ]),
-    ...(holders.length === 0 ? [['Lies on', 'no member any more']] : []),
-  ]);
-  return `${facts}\n\n${table(story.map(({ time, what }) => [time, shortened(what)]))}`;
 }
