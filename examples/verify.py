@@ -121,27 +121,57 @@ ADDED_IN_2 = {
         "readable": flag, "batchExpired": flag, "signature": SIGNATURE,
     },
     "encrypted?": [{"span": decimal, "payload": b64}],
+    "lock?": {"event": b64, "entry": EXCERPT, "path": [HASH]},
 }
 
-UINT, BYTES_32 = big_endian_int, Binary.fixed_length(32)
+
+def optional(item: Any) -> CountableList:
+    return CountableList(item, max_length=1)
+
+
+UINT, BYTES_16, BYTES_32 = big_endian_int, Binary.fixed_length(16), Binary.fixed_length(32)
 HEADER = {
     "version": UINT, "genesis": BYTES_32, "log": text, "index": UINT, "previous": BYTES_32, "time": UINT,
     "ledgerIndex": UINT, "eventsRoot": BYTES_32, "signer": Binary.fixed_length(20),
-    "stateRoot": CountableList(BYTES_32, max_length=1),
+    "stateRoot": optional(BYTES_32),
 }
 MESSAGE = {
     "streamId": text, "partition": UINT, "timestamp": UINT, "sequenceNumber": UINT, "publisherId": binary,
-    "msgChainId": text, "prevMsgRef": CountableList(List([UINT, UINT]), max_length=1),
+    "msgChainId": text, "prevMsgRef": optional(List([UINT, UINT])),
     "contentType": boolean, "content": binary, "keyType": UINT, "scheme": UINT, "signature": binary,
 }
-LOG_ANCHORED, UPLOAD_COMPLETED, MESSAGE_ACCEPTED = 20, 43, 100
+PART = {"uploadId": BYTES_16, "reference": BYTES_32, "size": UINT, "wrappedKey": optional(Binary(40, 40))}
+PARTS = CountableList(List(PART.values()))
+ERASED_VERSION = {"versionId": BYTES_16, "isNull": boolean, "storedAt": UINT, "parts": PARTS}
+OBJECT = {"vaultId": UINT, "vault": text, "key": text}
+LOCK = {"retention": optional(List([UINT, UINT])), "legalHold": boolean}
+MODES = ("governance", "compliance")
+
+LOG_ANCHORED, UPLOAD_COMPLETED, PIN_ERASED, FILE_ERASED, MESSAGE_ACCEPTED = 20, 43, 54, 55, 100
+VERSION_STORED, LOCK_CHANGED, VERSIONS_ERASED = 113, 116, 117
 EVENTS = {
     LOG_ANCHORED: {"log": text, "size": UINT, "root": BYTES_32},
-    UPLOAD_COMPLETED: {
-        "batchId": BYTES_32, "uploadId": Binary.fixed_length(16), "reference": BYTES_32, "size": UINT,
-    },
+    UPLOAD_COMPLETED: {"batchId": BYTES_32, "uploadId": BYTES_16, "reference": BYTES_32, "size": UINT},
+    PIN_ERASED: {"uploadId": BYTES_16, "reference": BYTES_32, "reason": text},
+    FILE_ERASED: {"batchId": BYTES_32, "reference": BYTES_32, "size": UINT, "reason": text},
     MESSAGE_ACCEPTED: {"position": UINT, "gap": boolean, "message": List(MESSAGE.values())},
+    VERSION_STORED: {
+        **OBJECT, "versionId": BYTES_16, "isNull": boolean, "parts": PARTS,
+        "attributes": List([text, text, optional(List([text, text])), CountableList(List([text, text]))]),
+        **LOCK, "conditions": List([optional(text), optional(text)]),
+    },
+    LOCK_CHANGED: {**OBJECT, "versionId": BYTES_16, **LOCK, "bypassGovernance": boolean},
+    VERSIONS_ERASED: {
+        **OBJECT, "versions": CountableList(List(ERASED_VERSION.values())),
+        "reason": text, "bypassGovernance": boolean,
+    },
 }
+# The events that a receipt can be for, each with the kind of log that it must stand in.
+LOG_OF = {
+    UPLOAD_COMPLETED: "stamps", PIN_ERASED: "stamps", FILE_ERASED: "stamps",
+    MESSAGE_ACCEPTED: "messages", VERSION_STORED: "vaults", VERSIONS_ERASED: "vaults",
+}
+FILE_FIELDS = ("within", "range", "folder", "custody", "encrypted")
 
 
 def parse(shape: Any, value: Any) -> Any:
@@ -177,8 +207,17 @@ def parse_receipt(data: bytes) -> Record:
     return parse(VERSION_1 | ADDED_IN_2, fields)
 
 
+def forbid(receipt: Record, *names: str) -> None:
+    for name in names:
+        require(getattr(receipt, name) is None, f"its receipt cannot have {name}")
+
+
+def named(fields: dict[str, Any], values: Any) -> Record:
+    return Record(**dict(zip(fields, values)))
+
+
 def decode(fields: dict[str, Any], data: bytes) -> Record:
-    return Record(**dict(zip(fields, rlp.decode(data, List(fields.values())))))
+    return named(fields, rlp.decode(data, List(fields.values())))
 
 
 def decode_header(data: bytes) -> Record:
@@ -440,9 +479,8 @@ def check_publisher(key_type: int, publisher: bytes, signature: bytes, payload: 
 
 def check_message(receipt: Record, event: Record, genesis: bytes, content: bytes | None) -> dict[str, Any]:
     """Step 7."""
-    for name in ("within", "range", "folder", "custody", "encrypted"):
-        require(getattr(receipt, name) is None, f"its receipt cannot have {name}")
-    message = Record(**dict(zip(MESSAGE, event.message)))
+    forbid(receipt, *FILE_FIELDS)
+    message = named(MESSAGE, event.message)
     payload = signed_payload(message, genesis)
     check_publisher(message.keyType, message.publisherId, message.signature, payload)
     require(content in (None, message.content), "the content is not the message's")
@@ -620,6 +658,67 @@ def check_file(
         "range": {"start": part.start, "end": part.end} if is_partial else None,
         "custody": custody if custody and receipt.custody.reference == file.reference else None,
     }
+
+
+# Objects and erasures
+
+
+def shown_id(version: Record) -> str:
+    return "null" if version.isNull else version.versionId.hex()
+
+
+def check_lock(lock: Record, version: Record, entry: Record, ledger: Record) -> tuple[Record, Record]:
+    """Gives the event that changed the lock, and its entry."""
+    later = check_excerpt(lock.entry, lock.event, ledger.genesis)
+    require(later.log == entry.log and later.index >= entry.index, "it is not after the version in its log")
+    check_inclusion(later, lock.path, ledger.state.anchor(entry.log))
+    change = decode_event(lock.event, LOCK_CHANGED)
+    is_own = all(getattr(change, name) == getattr(version, name) for name in ("vaultId", "key", "versionId"))
+    require(is_own, "it is that of another version")
+    return change, later
+
+
+def check_object(
+    receipt: Record, version: Record, entry: Record, ledger: Record,
+    content: bytes | None, secret: bytes | None,
+) -> dict[str, Any]:
+    """The steps of "An object's receipt"."""
+    require(len(version.parts) == 1, "cannot check an object of several parts")
+    forbid(receipt, "within", "folder")
+    file = check_file(receipt, named(PART, version.parts[0]), ledger, content, secret)
+    with checking("lock"):
+        lock, locked_in = version, entry
+        if receipt.lock:
+            lock, locked_in = check_lock(receipt.lock, version, entry, ledger)
+        mode, until = next(((MODES[mode], iso(until)) for mode, until in lock.retention), (None, None))
+    return {
+        **file, "vault": version.vault, "key": version.key, "versionId": shown_id(version),
+        "retainUntil": until, "mode": mode, "legalHold": lock.legalHold, "lockedAt": iso(locked_in.time),
+    }
+
+
+def erased_by(event: Record) -> Iterator[dict[str, Any]]:
+    if event.tag != VERSIONS_ERASED:
+        yield {"versionId": None, "references": [event.reference.hex()], "size": getattr(event, "size", None)}
+        return
+    for version in (named(ERASED_VERSION, fields) for fields in event.versions):
+        if parts := [named(PART, fields) for fields in version.parts]:
+            references, size = [part.reference.hex() for part in parts], sum(part.size for part in parts)
+            yield {"versionId": shown_id(version), "references": references, "size": size}
+
+
+def check_erasure(
+    receipt: Record, event: Record, content: bytes | None, secret: bytes | None
+) -> dict[str, Any]:
+    """The steps of "An erasure's receipt"."""
+    forbid(receipt, *FILE_FIELDS)
+    erased = list(erased_by(event))
+    files = [item["references"] for item in erased]
+    require(not secret or [secret[:32].hex()] in files, "--reference is of another file")
+    is_erased = content is None or [file_reference(content).hex()] in files
+    require(is_erased, "the content is none of the erased files, or that was encrypted")
+    vault, key = (event.vault, event.key) if event.tag == VERSIONS_ERASED else (None, None)
+    return {"kind": "erasure", "vault": vault, "key": key, "reason": event.reason, "erased": erased}
 
 
 # Outside witnesses and time stamps
@@ -805,7 +904,7 @@ def existed_by(notes: list[Record], policy_file: Path | None, ca_file: Path | No
 
 
 def not_checked(receipt: Record, options: argparse.Namespace, result: dict[str, Any]) -> list[str]:
-    is_file, has_outside = result["kind"] == "file", receipt.outside is not None
+    kind, has_outside = result["kind"], receipt.outside is not None
     gaps = {
         "No content was compared with the receipt.": not options.content,
         "The content outside the range was not compared.": result.get("range"),
@@ -816,8 +915,11 @@ def not_checked(receipt: Record, options: argparse.Namespace, result: dict[str, 
         "Time stamps were not checked, for lack of a CA.": has_outside and not options.timestamp_ca,
         "Certificates were not checked for revocation.": options.timestamp_ca,
         "The statement of custody is about another file.": receipt.custody and not result.get("custody"),
-        "Whether the file is still stored was not checked.": is_file,
-        "The publisher's right to publish in the stream was not checked.": not is_file,
+        "Whether the file is still stored was not checked.": kind == "file",
+        "Whether the lock was changed after lockedAt was not checked.": "lockedAt" in result,
+        "The time at which the lock was changed rests on the cluster's word alone.": receipt.lock,
+        "Whether the erased bytes are gone from every disk was not checked.": kind == "erasure",
+        "The publisher's right to publish in the stream was not checked.": kind == "message",
         "The logs were not replayed to see that they keep the rules.": True,
     }
     return [sentence for sentence, applies in gaps.items() if applies]
@@ -836,17 +938,24 @@ def verify(data: bytes, options: argparse.Namespace) -> dict[str, Any]:
         ledger = check_head(receipt, genesis)
     with checking("entry"):
         entry = check_entry(receipt, ledger)
-        event = decode_event(receipt.event, UPLOAD_COMPLETED, MESSAGE_ACCEPTED)
-        is_file = event.tag == UPLOAD_COMPLETED
-        require(re.fullmatch("stamps-[0-9]+" if is_file else "messages-[0-9]+", entry.log), "the wrong log")
+        event = decode_event(receipt.event, *LOG_OF)
+        require(re.fullmatch(f"{LOG_OF[event.tag]}-[0-9]+", entry.log), "the wrong log")
+        require(event.tag == VERSION_STORED or not receipt.lock, "only an object's receipt can have lock")
     with checking("since"):
         check_since(receipt.since, options.since, ledger)
-    with checking("file" if is_file else "message"):
-        if is_file:
+    if event.tag == UPLOAD_COMPLETED:
+        with checking("file"):
             result = check_file(receipt, event, ledger, content, secret)
-        else:
+    elif event.tag == MESSAGE_ACCEPTED:
+        with checking("message"):
             require(not secret, "--reference is only for files")
             result = check_message(receipt, event, genesis, content)
+    elif event.tag == VERSION_STORED:
+        with checking("object"):
+            result = check_object(receipt, event, entry, ledger, content, secret)
+    else:
+        with checking("erasure"):
+            result = check_erasure(receipt, event, content, secret)
     with checking("outside"):
         notes = check_outside(receipt.outside, entry, ledger) if receipt.outside else []
     result["acceptedAt"] = iso(entry.time)

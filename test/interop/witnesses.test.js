@@ -16,11 +16,23 @@ import {
 import { receiptFrom } from '../support/receipts.js';
 import { streamsOf } from '../support/streams.js';
 import { run } from '../support/tools.js';
+import { inDays, ok, post, vaultAt } from '../support/vaults.js';
 
 const store = async (node, content) => node.upload(await node.buyBatch(), content);
-let programs;
+
+/** The result runs examples/verify.py, and gives its JSON or throws. */
+async function installPythonVerifier() {
+  const script = resolve('examples/verify.py');
+  const python = join(scratchFolder(), 'bin', 'python');
+  await run('python3', ['-m', 'venv', resolve(python, '../..')]);
+  const needs = JSON.parse(/^# dependencies = (.*)$/m.exec(readFileSync(script, 'utf8'))[1]);
+  await run(python, ['-m', 'pip', 'install', '--quiet', ...needs]);
+  return async (...args) => JSON.parse(await run(python, [script, ...args]));
+}
+
+let [programs, verifyInPython] = [];
 beforeAll(async () => {
-  programs = await installLitewitness();
+  [programs, verifyInPython] = await Promise.all([installLitewitness(), installPythonVerifier()]);
 });
 
 describe('a cluster with two litewitnesses and an OpenSSL authority', () => {
@@ -99,12 +111,6 @@ describe('a cluster with two litewitnesses and an OpenSSL authority', () => {
   });
 
   test('gives receipts of which the Python verifier says the same as skep verify', async () => {
-    const script = resolve('examples/verify.py');
-    const python = join(scratchFolder(), 'bin', 'python');
-    await run('python3', ['-m', 'venv', resolve(python, '../..')]);
-    const needs = JSON.parse(/^# dependencies = (.*)$/m.exec(readFileSync(script, 'utf8'))[1]);
-    await run(python, ['-m', 'pip', 'install', '--quiet', ...needs]);
-
     const [file, kept, site] = [fileWith(content), join(scratchFolder(), 'kept'), scratchFolder()];
     await node.skep('checkpoint', kept);
     cpSync(file, join(site, 'reports', 'größe.bin'));
@@ -123,13 +129,83 @@ describe('a cluster with two litewitnesses and an OpenSSL authority', () => {
     const { genesis } = await node.status();
     for (const [subject, ...given] of cases) {
       const [receipt, flags] = [await receiptFrom(node, ...subject), [...given, ...trusts().flat()]];
-      const second = (...more) => run(python, [script, receipt.path, '--genesis', genesis, ...more]);
+      const second = (...more) => verifyInPython(receipt.path, '--genesis', genesis, ...more);
       const { ok, kind, acceptedAt, existedBy, size, range, position } = (await receipt.verify(...flags))
         .json;
       const expected = JSON.parse(JSON.stringify({ ok, kind, acceptedAt, existedBy, size, range, position }));
-      expect(JSON.parse(await second(...flags))).toMatchObject({ ...expected, ok: true });
+      expect(await second(...flags)).toMatchObject({ ...expected, ok: true });
       await expect(second('--content', fileWith('other'))).rejects.toThrow('exited with 1');
     }
+  });
+
+  test('gives receipts of objects and erasures on which the Python verifier agrees too', async () => {
+    const [vault, { genesis }] = [vaultAt(node, 'records'), await node.status()];
+    const [record, erased] = [seededBytes(9000, 'record'), seededBytes(9000, 'erased')];
+    const receiptOf = async (answering) => (await ok(answering)).receipt;
+    const argsFor = (receipt, bytes) => [
+      fileWith(JSON.stringify(receipt)),
+      ...['--genesis', genesis, '--content', fileWith(bytes), ...trusts().flat()],
+    ];
+    const agreed = async (receipt, bytes) => {
+      const args = argsFor(receipt, bytes);
+      const { notChecked: _, custody: __, ...second } = await verifyInPython(...args);
+      expect((await skep(['verify', ...args, '--json'])).json).toMatchObject(second);
+      return second;
+    };
+    const refused = async (receipt, bytes, cause) => {
+      const args = argsFor(receipt, bytes);
+      await expect(verifyInPython(...args)).rejects.toThrow(cause);
+      expect((await skep(['verify', ...args])).code).toBe(1);
+    };
+
+    await ok(vault.create({ versioning: 'off' }));
+    await ok(vault.put('person', erased));
+    expect(await agreed(await receiptOf(vault.receipt('person')), erased)).toMatchObject({
+      versionId: 'null',
+      retainUntil: null,
+    });
+    await ok(vault.update({ versioning: 'enabled' }));
+    const [sooner, until] = [inDays(1), inDays(30)];
+    const { versionId } = await ok(vault.put('größe', record, { 'skep-retain-until': sooner }));
+    await ok(vault.put('other', record));
+    await ok(vault.hold('other', true));
+    await ok(vault.hold('größe', true));
+    await ok(vault.retain('größe', { until, mode: 'compliance' }, { bypassGovernance: true }));
+    const theirs = await receiptOf(vault.receipt('other'));
+    const locked = await receiptOf(vault.receipt('größe', { range: '5-4999' }));
+    expect([
+      await agreed(locked, record),
+      await agreed({ ...locked, lock: null }, record.subarray(5, 5000)),
+    ]).toMatchObject([
+      { vault: 'records', key: 'größe', versionId, retainUntil: until, mode: 'compliance', legalHold: true },
+      { retainUntil: sooner, mode: 'governance', legalHold: false, range: { start: 5, end: 5000 } },
+    ]);
+    await refused(locked, erased, "not the file's");
+    await refused({ ...locked, lock: theirs.lock }, record, 'another version');
+    await refused({ ...locked, lock: { ...locked.lock, event: theirs.lock.event } }, record, 'another event');
+    await refused({ ...locked, lock: { ...locked.lock, path: [] } }, record, 'too short');
+
+    await ok(vault.put('person', 'a second version'));
+    await ok(vault.remove('person'));
+    await ok(vault.erase('person'));
+    const erasure = await receiptOf(vault.receipt('person'));
+    const statement = await agreed(erasure, erased);
+    expect(statement).toMatchObject({ kind: 'erasure', key: 'person', reason: 'on request' });
+    expect(statement.erased).toHaveLength(2);
+    await refused(erasure, record, 'none of the erased files');
+    await refused({ ...erasure, lock: locked.lock }, erased, "only an object's receipt");
+
+    const pinned = seededBytes(9000, 'pinned');
+    const erasedFile = async (address, bytes) => {
+      await ok(post(node, `/skep/erase/${address}`, { reason: 'a court order' }));
+      const receipt = await receiptOf(node.call(`/skep/receipts/${address}?version=2&erasure=true`));
+      return (await agreed(receipt, bytes)).erased;
+    };
+    const plain = await store(node, erased);
+    expect(await erasedFile(plain, erased)).toEqual([{ versionId: null, references: [plain], size: 9000 }]);
+    const { reference: pin } = await ok(vault.put('pinned', pinned));
+    await ok(post(node, `/pins/${pin}`));
+    expect(await erasedFile(pin, pinned)).toEqual([{ versionId: null, references: [pin], size: null }]);
   });
 });
 
