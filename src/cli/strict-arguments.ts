@@ -14,7 +14,7 @@ const MAY_BE_EMPTY = ['--index-document', '--error-document', '--api-token-file'
 const FREE_TEXT = ['text', 'json'];
 
 /** Each names a check, and to drop one would turn a failure into a pass. */
-const DEMANDS = ['--policy', '--timestamp-ca'];
+const DEMANDS = ['--policy', '--timestamp-ca', 'verify --since'];
 
 /** Makes this command and those under it refuse arguments that could be read in more than one way. */
 export function makeStrict(command: Command, argv: readonly string[]): void {
@@ -36,7 +36,7 @@ function watchOption(command: Command, option: Option, argv: readonly string[]):
     (value?: string | null) => {
       if (value === undefined) return;
       const isRepeated = earlier !== undefined && earlier !== value;
-      if (isRepeated && DEMANDS.includes(flag))
+      if (isRepeated && (DEMANDS.includes(flag) || DEMANDS.includes(`${command.name()} ${flag}`)))
         throw new UsageError(`${flag} is given twice. Run the command once for each.`);
       // Scripts override their defaults in this way, so it is no error. The values may be secrets.
       if (isRepeated) note(`warning: ${flag} is given twice, and only the last counts.`);

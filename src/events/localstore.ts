@@ -1,6 +1,6 @@
-import { hex } from '../base/bytes.ts';
+import { hex, sha256 } from '../base/bytes.ts';
 import type { Codec, Value } from '../codec/codec.ts';
-import { bool, hash32, signature, text, uint, uint64 } from '../codec/codec.ts';
+import { bool, encode, hash32, signature, text, uint, uint64 } from '../codec/codec.ts';
 import type { TypeOf, VariantOf } from '../codec/composite.ts';
 import { inJsonAs, list, optional, struct, union } from '../codec/composite.ts';
 import { bytesColumn, columns, table } from '../codec/table.ts';
@@ -104,3 +104,8 @@ export type NodeEvent<Type extends TypeOf<typeof nodeEvent> = TypeOf<typeof node
   typeof nodeEvent,
   Type
 >;
+
+/** What a node's collector signs, so that nobody else can make the node skip an erasure. */
+export function progressDigest(event: NodeEvent): Buffer {
+  return sha256(Buffer.from('skep progress 1\n'), encode(nodeEvent, event));
+}

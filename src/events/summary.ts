@@ -38,6 +38,7 @@ function fieldsOf(object: Record<string, Json>): string[] {
 /** An id is shown so that a command can take it back. */
 function textOf(name: string, value: string): string {
   // A stream's name stays whole, and an address loses the zeros that pad it to the length of a user key.
+  if (name === 'versionId') return value;
   if (name === 'streamId') return value.replace(/^[^/]*/, shortened);
   return shortened(name === 'user' ? value.replace(/^0{24}(?!0{40})/, '0x') : value).slice(0, 60);
 }

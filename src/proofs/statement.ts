@@ -16,7 +16,6 @@ export type CustodyReport = {
   batchExpired: boolean;
 };
 
-export type { Scope };
 export type Subject = FileSubject | MessageSubject | ErasureSubject;
 
 export type Proved = Subject & {
@@ -115,7 +114,7 @@ function scopeOfFile(
     );
     const later =
       mode === 'compliance'
-        ? 'By the rules, this retention can only have become longer.'
+        ? 'By the rules, this retention cannot be ended before its time.'
         : 'It may have been changed or ended.';
     scope.notChecked.push(
       `What has become of the lock since it was set. ${later} An audit checks that no locked version was freed.`,

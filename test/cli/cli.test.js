@@ -75,7 +75,7 @@ test('mistakes get one line, and the exit code of their kind', async () => {
   const stored = await node.upload(await node.buyBatch(), 'stored');
   const cases = [
     [['put'], 2, "missing required argument 'path'"],
-    [['get', 'xyz', '-o', file], 2, '64 hexadecimal digits'],
+    [['get', unknown.slice(1), '-o', file], 2, '64 hexadecimal digits'],
     [['batch', 'buy', '--duration', '30'], 2, 'a duration such as'],
     [['member', 'drain', 'zz'], 2, 'is no overlay address'],
     [['put', join(folder, 'missing')], 1, 'no such file'],

@@ -11,6 +11,7 @@ import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { clientOf } from '../support/messages.js';
 import { streamsOf } from '../support/streams.js';
 import { installNatsTool, run } from '../support/tools.js';
+import { ok, vaultAt } from '../support/vaults.js';
 
 /** The commands in docs/nats.md, each with what must stand in its output. */
 const EXPECTED = {
@@ -27,6 +28,7 @@ const EXPECTED = {
   'any.transact': /"type":"Transfer"/,
   'any.command': /"type":"Transfer"/,
   'any.put': /"reference":"[0-9a-f]{64}"/,
+  'any.vault-list': /"key":"2026\/hello.txt"/,
   'any.publish': /"status":"accepted"/,
   'any.read': /"position":0/,
   "sub 'skep.main.log": /Skep-Events: MessageAccepted[\s\S]*"type": "MessageAccepted"/,
@@ -62,6 +64,7 @@ test('each documented command works against a live cluster, which then comes bac
   const streamId = await streams.create('boiler');
   await streams.grant(streamId, 'subscribe', 'public');
   const reference = await node.upload(BATCH, 'backed up');
+  await ok(vaultAt(node, 'reports').create());
   const tenant = new SigningKey(SigningKey.randomSecret());
   const ADDRESS = `0x${tenant.address.toString('hex')}`;
   const transfer = { type: 'Transfer', token: 'token', to: Buffer.from(wallet.slice(2), 'hex'), amount: 1n };

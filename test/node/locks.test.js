@@ -94,6 +94,7 @@ test('no command, route, request or clock frees a version under compliance reten
           }),
         'not_permitted',
       ],
+      [() => record({ type: 'ErasuresFinished', log: 'vaults-0', count: 99 }), 'not_permitted'],
       [() => ask(VAULT_UPLOADS.abandon, { shard: 0, uploadId: upload.uploadId }), 'accepted'],
       [() => ask(VALIDATOR.settle, { batchId: upload.batchId, uploadIds: [upload.uploadId] }), 'accepted'],
       [

@@ -3,7 +3,7 @@ import { erasureBacklogOf } from '../../cluster/erasures.ts';
 import type { LocalChunks } from '../../cluster/local-chunks.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { SettlementDeps } from './settlement.ts';
-import { dropReleasedUploads, dropRemovedPins, settleUploads } from './settlement.ts';
+import { dropReleasedUploads, dropRemovedPins, reportProgress, settleUploads } from './settlement.ts';
 
 export type ReleasesDeps = SettlementDeps & { chunks: LocalChunks };
 
@@ -35,7 +35,7 @@ export class Releases {
 
     if (backlog.length > 0) await deps.chunks.wipe();
     for (const { log, announced: count } of backlog)
-      await deps.messenger.ask(VALIDATOR.record, { event: { type: 'ErasuresFinished', log, count } });
+      await reportProgress(deps, { type: 'ErasuresFinished', log, count });
     if (deps.chunks.suspension && (await erasureBacklogOf(deps)).length === 0) deps.chunks.suspension = null;
   }
 

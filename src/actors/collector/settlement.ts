@@ -6,6 +6,9 @@ import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { ISSUER, LISTED_MAX, PINS, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { UPLOADS_PER_REQUEST_MAX, VAULT_UPLOADS } from '../../cluster/protocol/vaults.ts';
 import { isUploading } from '../../cluster/uploads-under-way.ts';
+import type { NodeEvent } from '../../events/localstore.ts';
+import { progressDigest } from '../../events/localstore.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
 import { isVaultBatch, PIN_BATCH, vaultBatchOf } from '../../formats/swarm/stamp.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Localstore, UploadKey } from '../../projections/localstore/localstore.ts';
@@ -22,6 +25,7 @@ export type SettlementDeps = {
   localstore: Localstore;
   issuers: Issuers;
   peers: Peers;
+  nodeKey: SigningKey;
 };
 
 /** Uploads that are cleared together share their entries in the node's log. */
@@ -49,12 +53,8 @@ export async function dropRemovedPins(
 }
 
 /** Drops the uploads that no version names any more, which their vaults log allows. */
-export async function dropReleasedUploads({
-  ledger,
-  localstore,
-  issuers,
-  messenger,
-}: SettlementDeps): Promise<void> {
+export async function dropReleasedUploads(deps: SettlementDeps): Promise<void> {
+  const { ledger, localstore, issuers, messenger } = deps;
   for (const { log, shard } of shardLogsOf(ledger).filter(({ kindName }) => kindName === 'vaults')) {
     const batchId = vaultBatchOf(shard);
     if (!(await holdsAnyOf(localstore, batchId))) continue;
@@ -65,7 +65,7 @@ export async function dropReleasedUploads({
       const uploadIds = released.filter((_, index) => statuses[index] === 'kept');
       if (uploadIds.length > 0) await messenger.ask(VALIDATOR.settle, { batchId, uploadIds });
       count += released.length;
-      await messenger.ask(VALIDATOR.record, { event: { type: 'ReleasesFinished', log, count } });
+      await reportProgress(deps, { type: 'ReleasesFinished', log, count });
     }
   }
 }
@@ -119,6 +119,13 @@ async function settleBatchUpload(
   const type = settlementOf('open', status);
   if (type) await messenger.ask(VALIDATOR.record, { event: { type, ...upload } });
   return localstore.statusOf(upload);
+}
+
+export async function reportProgress(
+  { messenger, nodeKey }: SettlementDeps,
+  event: NodeEvent<'ErasuresFinished' | 'ReleasesFinished'>,
+): Promise<void> {
+  await messenger.ask(VALIDATOR.progress, { event, signature: nodeKey.sign(progressDigest(event)) });
 }
 
 function byUploadBatch(uploads: readonly UploadKey[]): Iterable<UploadKey[]> {

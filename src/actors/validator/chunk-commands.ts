@@ -14,7 +14,7 @@ import { isCache } from '../../rules/localstore/chunks.ts';
 import type { StateCheck } from '../service.ts';
 import type { Observations } from './observations.ts';
 import type { ReleaseCommandDeps } from './release-commands.ts';
-import { erasePage, settleVaultUploads } from './release-commands.ts';
+import { erasePage, recordProgress, settleVaultUploads } from './release-commands.ts';
 
 export type ChunkCommandDeps = ReleaseCommandDeps & {
   messenger: Messenger;
@@ -45,6 +45,7 @@ export function chunkEndpoints(
     })),
     messenger.answer(VALIDATOR.recordDamage, () => observations.recordDamage().then(done)),
     appending(VALIDATOR.record, ({ event }) => recordEvent(deps, event).then(done)),
+    appending(VALIDATOR.progress, (request) => recordProgress(deps, request).then(done)),
     appending(VALIDATOR.erase, async (request) => ({ found: await erasePage(deps, request) })),
     appending(VALIDATOR.settle, async (request) => ({ statuses: await settleVaultUploads(deps, request) })),
   ];
@@ -155,6 +156,7 @@ export async function evictChunks(
   return evicted;
 }
 
+const FOLLOWS_OTHER_LOGS: NodeEvent['type'][] = ['ChunksErased', 'ErasuresFinished', 'ReleasesFinished'];
 const NAMES_SLOTS: NodeEvent['type'][] = ['ChunksStored', 'ChunksFetched', 'ChunksLost'];
 
 export async function recordEvent({ nodeRunner }: ChunkCommandDeps, event: NodeEvent): Promise<void> {
@@ -164,8 +166,11 @@ export async function recordEvent({ nodeRunner }: ChunkCommandDeps, event: NodeE
       `${event.type} names slots, so only this node's storage can propose it.`,
     );
   }
-  if (event.type === 'ChunksErased')
-    throw new Refusal('not_permitted', 'Chunks are erased only as a log of erasures says. Use "skep erase".');
+  if (FOLLOWS_OTHER_LOGS.includes(event.type))
+    throw new Refusal(
+      'not_permitted',
+      `${event.type} follows from another log, so nobody can ask for it. Use "skep erase" or "skep rm".`,
+    );
   if ((event.type === 'UploadKept' || event.type === 'UploadDropped') && isVaultBatch(event.batchId))
     throw new Refusal(
       'not_permitted',

@@ -4,6 +4,9 @@ import type { NodeRunner } from '../../cluster/logs.ts';
 import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import type { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { ERASURES, VAULT_UPLOADS } from '../../cluster/protocol/vaults.ts';
+import { progressDigest } from '../../events/localstore.ts';
+import type { SigningKey } from '../../formats/keys/identity.ts';
+import { isSignedBy } from '../../formats/keys/identity.ts';
 import { isVaultBatch, NO_UPLOAD, shardOfVaultBatch } from '../../formats/swarm/stamp.ts';
 import { localKeys, readUploadStatus } from '../../projections/localstore/rows.ts';
 import { hasErasures } from '../../rules/ledger/logs.ts';
@@ -14,6 +17,7 @@ import { batchNotFound } from '../../rules/stamps/postage.ts';
 
 export type ReleaseCommandDeps = {
   nodeRunner: NodeRunner;
+  nodeKey: SigningKey;
   issuers: Pick<Issuers, 'askVaults'>;
   servers: Pick<LogServers, 'ask'>;
 };
@@ -59,4 +63,13 @@ export async function erasePage(
   const stamps = uploadId.equals(NO_UPLOAD) ? { batchId, through } : null;
   if (addresses) await nodeRunner.submit(() => ({ type: 'ChunksErased', addresses, stamps }));
   return addresses !== null;
+}
+
+export async function recordProgress(
+  { nodeRunner, nodeKey }: ReleaseCommandDeps,
+  { event, signature }: RequestOf<typeof VALIDATOR.progress>,
+): Promise<void> {
+  if (!isSignedBy(nodeKey.address, progressDigest(event), signature))
+    throw new Refusal('not_permitted', "Only this node's own collector can say how far it has come.");
+  await nodeRunner.submit(() => event);
 }

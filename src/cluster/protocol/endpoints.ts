@@ -79,6 +79,8 @@ export const VALIDATOR = {
   recordDamage: validator('damage', {}, {}),
   /** Any node event that names no slots, and that no other log must allow. The rules decide. */
   record: validator('record', { event: nodeEvent }, {}),
+  /** How far the collector has come with a log's erasures or releases. The node's own key must sign that. */
+  progress: validator('progress', { event: nodeEvent, signature }, {}),
   /** Erases one page of the chunks of a log's n-th erasure. `found` is false after the last. */
   erase: validator('erase', { log: logName, number: uint, page: uint }, { found: bool }),
   /** Keeps or drops these uploads of a vault's batch, as their vaults log says. The reply has their new states. */

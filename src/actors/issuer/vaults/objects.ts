@@ -1,8 +1,8 @@
 import { EMPTY, randomBytes } from '../../../base/bytes.ts';
 import { collect, slices } from '../../../base/collections.ts';
-import { orThrow, quote, Refusal } from '../../../base/refusal.ts';
+import { asValue, orThrow, quote, Refusal } from '../../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../../bus/service.ts';
-import { NOTICES } from '../../../cluster/protocol/endpoints.ts';
+import { NOTICES, VALIDATOR } from '../../../cluster/protocol/endpoints.ts';
 import { VAULTS } from '../../../cluster/protocol/vaults.ts';
 import { ERASED_VERSIONS_MAX } from '../../../events/vaults.ts';
 import {
@@ -67,9 +67,13 @@ export function objectEndpoints(access: VaultAccess): ServiceEndpoint[] {
         ({ retention }) => ({ retention, legalHold }),
       ),
     ),
-    messenger.answer(VAULTS.erase, async (request) => ({
-      isNew: await eraseObject(await access.forReading(request), request),
-    })),
+    messenger.answer(VAULTS.erase, async (request) => {
+      const addressed = await access.forReading(request);
+      const [isNew, { log }] = [await eraseObject(addressed, request), addressed.state];
+      // This sets the nodes to work. If it fails, the next round of anchoring does.
+      await access.deps.servers.ask(log, VALIDATOR.anchor, { log }).catch(asValue);
+      return { isNew };
+    }),
     messenger.answer(VAULTS.erased, async (request) => {
       const addressed = await access.forReading(request);
       const versions: Version[] = [];
@@ -144,6 +148,8 @@ export function removeObject(
       await record({ type: 'VersionRemoved', ...object, versionId: version.versionId, bypassGovernance });
       return { version, removed: true };
     }
+    // While versioning is suspended, the marker takes the place of the null version.
+    const replaced = keepsVersions(vault) ? null : await versions.present(key, NULL_VERSION);
     if (!(await versions.present(key, marker))) {
       await presentIn(vault, versions, { key, versionId });
       await record({
@@ -153,7 +159,10 @@ export function removeObject(
         isNull: !keepsVersions(vault),
       });
     }
-    return { version: (await versions.present(key, marker)) as Version, removed: false };
+    return {
+      version: (await versions.present(key, marker)) as Version,
+      removed: replaced !== null && !isDeleteMarker(replaced),
+    };
   });
 }
 
