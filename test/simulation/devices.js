@@ -1,10 +1,11 @@
 import { Refusal } from '../../dist/base/refusal.js';
 import { SlotMap } from '../../dist/storage/slot-map.js';
+import { SlotStore } from '../../dist/storage/slot-store.js';
 
 // What stands in for NATS, RocksDB and the chunk files. Each promises no more than the real one does.
 
 // A new promise each time: a shared one would keep every dead process in memory.
-const forever = () => new Promise(() => {});
+export const forever = () => new Promise(() => {});
 
 /** A JetStream stream, and the appends that are still on their way to it. */
 export class Stream {
@@ -61,10 +62,17 @@ export function logOver(name, stream, life) {
 /** Write batches are whole and in order, and a power cut undoes the latest. */
 export class Disk {
   undoLog = [];
+  /** By slot: its `payload`, whether it `isFreed`, and as `writtenAt` how many entries the vaults log had then. */
+  slots = new Map();
 
-  constructor(rows = [], slots = []) {
+  constructor(rows = []) {
     this.rows = new Map(rows);
-    this.slots = new Map(slots);
+  }
+
+  /** Nothing may count on the bytes of a slot that was freed. */
+  inUse(slot) {
+    const { payload, isFreed } = this.slots.get(slot) ?? {};
+    return isFreed ? undefined : payload;
   }
 
   write(changes) {
@@ -84,9 +92,9 @@ export class Disk {
 
   under(prefix) {
     const start = prefix.toString('latin1');
-    return [...this.rows]
-      .filter(([name]) => name.startsWith(start))
-      .sort(([one], [other]) => (one < other ? -1 : 1));
+    const found = [];
+    for (const name of this.rows.keys()) if (name.startsWith(start)) found.push(name);
+    return found.sort().map((name) => [name, this.rows.get(name)]);
   }
 }
 
@@ -111,21 +119,29 @@ export function storeOver(disk, life) {
   };
 }
 
-/** Slots are synced before `put` returns, and a freed one loses its bytes. */
+const BLANK = Buffer.alloc(4096);
+
+/**
+ * The real slot store, on files that are synced at each write. A freed slot is the worst of both kinds: no
+ * chunk can be read from it, and yet its bytes stay on the disk until they are overwritten.
+ */
 export async function slotsOver(disk, recorded, life) {
-  const map = await SlotMap.load(recorded, () => {});
-  return {
-    async put(payloads) {
+  const files = {
+    async write(slots, payloads) {
       if (life.isOver()) return forever();
-      const slots = map.take(payloads.length);
-      for (const [index, slot] of slots.entries()) disk.slots.set(slot, payloads[index]);
-      return slots;
+      const writtenAt = life.vaultEntries();
+      for (const [index, slot] of slots.entries())
+        disk.slots.set(slot, { payload: Buffer.from(payloads[index]), isFreed: false, writtenAt });
     },
-    read: async (slots) => slots.map((slot) => disk.slots.get(slot) ?? Buffer.alloc(4096)),
-    async free(slots) {
-      if (life.hasEnded) return;
-      for (const slot of slots) disk.slots.delete(slot);
-      map.free(slots);
+    read: async (slots) => slots.map((slot) => Buffer.concat([disk.slots.get(slot)?.payload ?? BLANK], 4096)),
+    end: async () => Math.max(-1, ...disk.slots.keys()) + 1,
+    async punchHoles(slots) {
+      if (life.hasEnded) return forever();
+      for (const slot of slots) disk.slots.get(slot).isFreed = true;
     },
   };
+  return Object.assign(new SlotStore('unused', files, await SlotMap.load(recorded, () => {}), 0), {
+    diskCheck: { at: Number.POSITIVE_INFINITY, freeBytes: Number.POSITIVE_INFINITY },
+    read: async (slots) => slots.map((slot) => disk.inUse(slot) ?? BLANK),
+  });
 }

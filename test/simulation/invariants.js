@@ -8,8 +8,10 @@ import { Localstore } from '../../dist/projections/localstore/localstore.js';
 import { LOCAL_SPACES } from '../../dist/projections/localstore/rows.js';
 import { MessageShard } from '../../dist/projections/messages/message-shard.js';
 import { StampShard } from '../../dist/projections/stamps/stamp-shard.js';
+import { VaultShard } from '../../dist/projections/vaults/vault-shard.js';
 import { keyOf } from '../../dist/storage/keys.js';
 import { Disk, storeOver } from './devices.js';
+import { VaultWitness } from './vault-invariants.js';
 import { BLOCK_MS, PRICE, TENANT_FUNDS } from './world.js';
 
 const IMMORTAL = { isOver: () => false };
@@ -29,13 +31,18 @@ export class Witness {
       replayer: await Replayer.open(storeOver(disk, IMMORTAL), projection, ledger),
     });
     const followers = [];
-    for (const projection of [ledger, new StampShard(store, ledger, 0), new MessageShard(store, ledger, 0)])
-      followers.push(await follow(world.witnessDisk, projection));
+    const shards = [StampShard, MessageShard, VaultShard].map((Shard) => new Shard(store, ledger, 0));
+    for (const projection of [ledger, ...shards]) followers.push(await follow(world.witnessDisk, projection));
     for (const { overlay } of ledger.roster.all) {
       const disk = new Disk();
       followers.push(await follow(disk, await Localstore.open(storeOver(disk, IMMORTAL), ledger, overlay)));
     }
-    const witness = Object.assign(new Witness(), { world, ledger, followers });
+    const witness = Object.assign(new Witness(), {
+      world,
+      ledger,
+      followers,
+      vaults: new VaultWitness(world),
+    });
     for (const { replayer } of followers) witness.noteDigest(replayer);
     return witness;
   }
@@ -43,13 +50,14 @@ export class Witness {
   async check() {
     await this.replay();
     await this.checkAcknowledged();
+    if (this.world.hasVaults) await this.vaults.check();
     for (const member of this.world.members) if (member.services) await this.checkMember(member);
   }
 
   /** Once all have caught up, a member's rows are those of a replay from nothing. */
   checkRows() {
     for (const [number, { disk }] of this.world.members.entries()) {
-      const replayed = new Map([...this.world.witnessDisk.rows, ...this.followers[3 + number].disk.rows]);
+      const replayed = new Map([...this.world.witnessDisk.rows, ...this.followers[4 + number].disk.rows]);
       const differing = [...new Set([...disk.rows.keys(), ...replayed.keys()])].filter(
         (name) => !isDeepStrictEqual(disk.rows.get(name), replayed.get(name)),
       );
@@ -81,7 +89,9 @@ export class Witness {
     if (digest) this.digests.set(`${projection.log} ${cursor.size}`, hex(digest));
   }
 
-  async note(event, { time }) {
+  async note(event, header) {
+    const { time } = header;
+    this.vaults.note(event, header);
     if (event.type === 'CommandApplied') {
       assert(!this.commands.has(hex(event.cause.signature)), 'A command is applied once');
       this.commands.add(hex(event.cause.signature));

@@ -1,9 +1,14 @@
 import { afterEach, expect, test, vi } from 'vitest';
+import { ObjectUpload } from '../../dist/actors/publisher/object-upload.js';
+import { LocalChunks } from '../../dist/cluster/local-chunks.js';
 import { UnsettledAppend } from '../../dist/log/append.js';
 import { Replayer } from '../../dist/log/replayer.js';
 import { ChunkIndexes } from '../../dist/projections/localstore/chunk-indexes.js';
 import { MessagesDraft } from '../../dist/projections/messages/messages-draft.js';
 import { BucketCounts } from '../../dist/projections/stamps/batch-slots.js';
+import { ContentRows } from '../../dist/projections/vaults/content-rows.js';
+import { VaultShard } from '../../dist/projections/vaults/vault-shard.js';
+import { VaultsDraft } from '../../dist/projections/vaults/vaults-draft.js';
 import { Stream } from './devices.js';
 import { Member } from './member.js';
 import { simulate, simulateMany } from './simulate.js';
@@ -13,16 +18,16 @@ afterEach(() => {
   delete UnsettledAppend[Symbol.hasInstance];
 });
 
-test('200 runs meet every fault, and break no invariant', async () => {
-  const totals = await simulateMany(200, 0);
-  expect([Object.keys(totals).length, Object.entries(totals).filter(([, count]) => count < 20)]).toEqual([
-    13,
-    [],
-  ]);
+/** Some 30 runs use vaults, which is too few to count on these. */
+const RARE = ['bypassed retention', 'ended retention'];
+
+test('120 runs meet every fault and every kind of change, and break no invariant', async () => {
+  const totals = Object.entries(await simulateMany(120, 0)).filter(([name]) => !RARE.includes(name));
+  expect([totals.length, totals.filter(([, count]) => count < 10)]).toEqual([35, []]);
 });
 
-test('a seed always gives the same run', async () => {
-  expect(await simulate(7)).toEqual(await simulate(7));
+test.each([7, 9])('seed %i always gives the same run', async (seed) => {
+  expect(await simulate(seed)).toEqual(await simulate(seed));
 });
 
 const replace = ({ prototype }, method, make) => {
@@ -32,7 +37,7 @@ const replace = ({ prototype }, method, make) => {
   });
 };
 
-/** The invariant that breaks, the fault, and for a rare one the first of the 200 seeds that finds it. */
+/** The invariant that breaks, the fault, and for one that is rare or needs vaults the first of the 200 seeds that finds it. */
 const PLANTED = {
   'appends that ignore their position': [
     'Every entry replays',
@@ -66,7 +71,7 @@ const PLANTED = {
     /Bytes are durable|A paid chunk stays/,
     () =>
       Object.defineProperty(UnsettledAppend, Symbol.hasInstance, { value: () => false, configurable: true }),
-    24,
+    18,
   ],
   'a chain that forgets where it stands': [
     'A message is accepted once',
@@ -74,6 +79,53 @@ const PLANTED = {
       replace(MessagesDraft, 'loadChain', async (_, load, ...args) =>
         Object.assign(await load(...args), { head: null }),
       ),
+  ],
+  'a version that does not wait for its chunks': [
+    'No name without bytes',
+    () =>
+      replace(ObjectUpload, 'replicate', (_, replicate, ...args) => void replicate(...args).catch(() => {})),
+    9,
+  ],
+  'shared content that goes with the first of its versions': [
+    'No name without bytes',
+    () =>
+      replace(ContentRows, 'put', (_, put, uploadId, content) =>
+        put(uploadId, { ...content, versions: Math.max(0, Math.min(1, content.versions)) }),
+      ),
+    5,
+  ],
+  'releases that no member hears of': [
+    'No bytes held by nothing',
+    () => replace(VaultShard, 'releases', async () => []),
+    5,
+  ],
+  'orphaned uploads that nobody abandons': [
+    'No bytes held by nothing',
+    () => replace(VaultShard, 'openUploadIds', () => []),
+    1,
+  ],
+  'a removal that overlooks a legal hold': [
+    'No locked version is freed',
+    () =>
+      replace(VaultsDraft, 'requireUnlocked', (_, check, vault, version, terms) =>
+        check(vault, { ...version, legalHold: false }, terms),
+      ),
+    9,
+  ],
+  'a jump of the clock that ends a compliance retention': [
+    'No locked version is freed',
+    () => replace(VaultsDraft, 'lockTime', async (_, lockTime) => ({ ...(await lockTime()), jumps: [] })),
+    9,
+  ],
+  'a quota that each upload has to itself': [
+    'A quota is never exceeded',
+    () => replace(ContentRows, 'usedBy', async () => 0),
+    1,
+  ],
+  'an erasure that leaves the free slots as they are': [
+    'An erasure leaves no bytes',
+    () => replace(LocalChunks, 'wipe', async () => {}),
+    21,
   ],
 };
 

@@ -1,11 +1,10 @@
 import { word } from '../../dist/base/bytes.js';
-import { groupBy } from '../../dist/base/collections.js';
+import { isRefusal } from '../../dist/base/refusal.js';
 import { proposeAs } from '../../dist/cluster/proposals.js';
 import { SigningKey } from '../../dist/formats/keys/identity.js';
-import { loadHasher } from '../../dist/formats/swarm/hasher.js';
-import { bucketOf } from '../../dist/formats/swarm/stamp.js';
 import { memberSignerOf } from '../../dist/formats/transparency/signed-note.js';
 import { dice, seededBytes } from '../support/data.js';
+import { chunkPool } from './contents.js';
 import { Disk, Stream } from './devices.js';
 import { Member } from './member.js';
 
@@ -19,34 +18,48 @@ const [wallet, tenants, nodeKeys] = [
   [0, 1].map((n) => keyFrom(`tenant ${n}`)),
   [0, 1].map((n) => keyFrom(`node ${n}`)),
 ];
-const hasher = await loadHasher();
-
-/** Chunks that crowd into a few buckets, so that they compete for slots. */
-const candidates = await hasher.hash(
-  Array.from({ length: 20_000 }, (_, number) => ({ span: 32n, payload: word(number) })),
-);
-const chunkPool = [...groupBy(candidates, ({ address }) => bucketOf(address)).values()]
-  .filter(({ length }) => length >= 3)
-  .slice(0, 5)
-  .flat();
 
 /** A cluster's streams, disks and clock, and all that it has acknowledged. */
 export class World {
   time = 1_700_000_000_000;
+  /** How far the server's clock has jumped ahead of that. */
+  jumpedMs = 0;
   hasFaults = false;
+  hasVaults = false;
+  /** Each lets a request or a reply go on. */
+  heldUp = [];
+  /** What was thrown in the background, and is no refusal. */
+  failures = [];
+  idCount = 0;
   streams = new Map();
   strays = [];
   counts = {};
-  acknowledged = { commands: [], messages: [], stampRefs: [], slots: [] };
+  acknowledged = { commands: [], messages: [], stampRefs: [], slots: [], versions: [] };
   /** Whatever was sent may be sent again. */
   sent = { commands: [], messages: [] };
 
   constructor(seed, from) {
-    Object.assign(this, { random: dice(`simulation ${seed}`), wallet, tenants, hasher, chunkPool });
+    Object.assign(this, { random: dice(`simulation ${seed}`), wallet, tenants, chunkPool });
     for (const [name, { messages }] of from?.streams ?? []) this.streams.set(name, new Stream(messages));
     const diskLike = (member) => new Disk(member?.disk.rows);
     this.members = nodeKeys.map((key, number) => new Member(this, key, diskLike(from?.members[number])));
     this.witnessDisk = diskLike(from?.members[0]);
+  }
+
+  /** For work that may outlast its step. */
+  inBackground(work) {
+    work.catch((error) => (isRefusal(error) ? this.noteRefusal(error) : this.failures.push(error)));
+  }
+
+  noteRefusal({ reason }) {
+    if (['object_locked', 'quota_exceeded'].includes(reason)) this.count(reason);
+  }
+
+  /** Ids do not sort in the order in which they were made. Their last bytes are zero, as a vault's uploads need. */
+  newId(length) {
+    const id = Buffer.alloc(length);
+    id.writeUInt32BE(++this.idCount, id.writeUInt32BE(this.random.below(2 ** 32)) + 4);
+    return id;
   }
 
   count(name) {
