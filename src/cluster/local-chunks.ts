@@ -145,7 +145,7 @@ export class LocalChunks {
       await record(ticket);
     } finally {
       // No event can name slots whose ticket was never taken.
-      if (this.staged.delete(ticket)) await this.free(slots);
+      if (this.staged.delete(ticket)) await this.free(slots, { overwrite: true });
     }
   }
 

@@ -32,7 +32,7 @@ test('every chunk is on its three nearest members, and none holds more than 1.35
   expect(Math.max(...sizes) / (total / 5)).toBeLessThanOrEqual(1.35);
   await annotate(`largest share: ${(Math.max(...sizes) / (total / 5)).toFixed(3)} of the mean`);
   const { manager } = await streamsOf(cluster.nats.url);
-  expect((await manager.streams.names().next()).length).toBe(1 + 4 + 4 + 5);
+  expect((await manager.streams.names().next()).length).toBe(1 + 4 + 4 + 4 + 5);
 });
 
 test('a download is cached and priced on both sides, and sync is neither', async () => {

@@ -9,6 +9,7 @@ import { encode, uint } from '../../src/codec/codec.ts';
 import { LAYOUT_KEY } from '../../src/projections/layout.ts';
 import { RocksStore } from '../../src/storage/rocks-store.ts';
 import { digestOf, seededBytes } from '../support/data.js';
+import { ok, post, vaultAt } from '../support/vaults.js';
 
 const FIXTURES = readdirSync('test/fixtures').filter((name) => name.endsWith('.tar.gz'));
 
@@ -49,12 +50,25 @@ test('a cluster of release 1 stays on its rules until it is upgraded, and replay
   const node = await NodeProcess.start({ 'data-dir': path('data') });
   await node.succeed('/skep/clock/accept', { method: 'POST' });
   const versionAfter = async (...args) => (await node.skep(...args, '--json')).json.rulesVersion;
+  const vault = vaultAt(node, 'records');
+  const early = await Promise.all([
+    vault.create(),
+    post(node, '/skep/tenants/team'),
+    post(node, `/skep/erase/${genesis}`, { reason: 'any' }),
+  ]);
+  for (const { json } of early)
+    expect(json).toMatchObject({
+      reason: 'upgrade_needed',
+      message: expect.stringContaining('skep upgrade'),
+    });
   const versions = [];
   for (const args of [['status'], ['upgrade', '--check'], ['upgrade'], ['upgrade']])
     versions.push(await versionAfter(...args));
   expect(versions).toEqual([1, 1, 2, 2]);
 
   await node.upload(await node.buyBatch(), 'under the new rules');
+  await ok(vault.create());
+  await ok(vault.put('first', 'in a new kind of log'));
   const audited = await node.skep('audit', '--genesis', genesis, '--since', path('checkpoint.txt'), '--json');
   expect(audited.json.findings).toEqual([]);
   await node.stop();
@@ -62,6 +76,7 @@ test('a cluster of release 1 stays on its rules until it is upgraded, and replay
   const rebuilt = await skep(['rebuild', '--data-dir', path('data'), '--json']);
   await node.start();
   expect(await node.status()).toMatchObject({ rulesVersion: 2, stateRoot: rebuilt.json.stateRoot });
+  expect(String(await ok(vault.get('first')))).toBe('in a new kind of log');
 });
 
 test('each format that a newer Skep wrote is refused with the remedy', async () => {

@@ -44,7 +44,7 @@ export async function dropRemovedPins(
     const { uploadIds } = await issuers.ask(PIN_BATCH, PINS.removed, { from: next });
     for (const uploadId of uploadIds) {
       const pin = { batchId: PIN_BATCH, uploadId };
-      if ((await localstore.statusOf(pin)) === 'kept')
+      if (mayBeKept(await localstore.statusOf(pin)))
         await messenger.ask(VALIDATOR.record, { event: { type: 'UploadDropped', ...pin } });
     }
     next += uploadIds.length;
@@ -62,7 +62,7 @@ export async function dropReleasedUploads(deps: SettlementDeps): Promise<void> {
       const { uploadIds: released } = await issuers.askVaults(VAULT_UPLOADS.releases, { shard, from: count });
       if (released.length === 0) break;
       const statuses = await localstore.statusesOf(batchId, released);
-      const uploadIds = released.filter((_, index) => statuses[index] === 'kept');
+      const uploadIds = released.filter((_, index) => mayBeKept(statuses[index]));
       if (uploadIds.length > 0) await messenger.ask(VALIDATOR.settle, { batchId, uploadIds });
       count += released.length;
       await reportProgress(deps, { type: 'ReleasesFinished', log, count });
@@ -126,6 +126,11 @@ export async function reportProgress(
   event: NodeEvent<'ErasuresFinished' | 'ReleasesFinished'>,
 ): Promise<void> {
   await messenger.ask(VALIDATOR.progress, { event, signature: nodeKey.sign(progressDigest(event)) });
+}
+
+/** An upload that looks open may have been kept by an append whose acknowledgement was lost. */
+function mayBeKept(status: string | null | undefined): boolean {
+  return status === 'kept' || status === 'open';
 }
 
 function byUploadBatch(uploads: readonly UploadKey[]): Iterable<UploadKey[]> {

@@ -104,7 +104,9 @@ async function recordStaged(
   const settle = async (isAppended: boolean): Promise<void> => {
     if (isAppended && proposed?.places === places) return;
     const named = new Set(isAppended ? proposed?.places : []);
-    return chunks.free(places.filter((place) => !named.has(place)).map(({ slot }) => slot));
+    const unnamed = places.filter((place) => !named.has(place)).map(({ slot }) => slot);
+    // They may have been refused because they are erased.
+    return chunks.free(unnamed, { overwrite: true });
   };
   try {
     await nodeRunner.submit(async (draft) => {
