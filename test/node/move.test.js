@@ -41,7 +41,7 @@ test('a moved node never runs on its embedded copy again, and the printed comman
   expect(moved).toMatchObject({
     code: 0,
     stderr: '',
-    json: { genesis, from: 'embedded', to: url, logs: 4, replicas: 1, warnings: [] },
+    json: { genesis, from: 'embedded', to: url, logs: 5, replicas: 1, warnings: [] },
   });
   expect([moved.json.copied, moved.json.messages]).toEqual(
     Array(2).fill(Object.values(await logsIn(secret)).flat().length),
