@@ -4,7 +4,7 @@ import { parseToken } from '../../formats/keys/derived-secrets.ts';
 import { isLoopback } from '../../node/config/config.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import type { KeyHolder } from '../../node/vaults/key-check.ts';
-import { isSameSecret } from '../../node/vaults/key-check.ts';
+import { isSameSecret, unknownKey } from '../../node/vaults/key-check.ts';
 import type { Tenant } from '../../rules/ledger/vaults/directory.ts';
 
 /**
@@ -77,6 +77,9 @@ export class Gate {
       throw new Refusal('unavailable', 'The node is starting. Try again once /readiness answers 200.');
     const holder = credentials && node && (await node.keyCheck.admit(credentials));
     if (holder) holders.set(request, holder);
+    // Where no token is needed, a tenant's damaged one must not make it the operator.
+    const isStray = token === undefined && given !== '' && !credentials && audience !== 'probe';
+    if (isStray && (await node?.keyCheck.hasKeys())) throw unknownKey();
     const hasToken = token === undefined || isApiToken || holder !== null;
     // Only the node's own console can learn this key.
     const consoleKey = node?.consoleKey;

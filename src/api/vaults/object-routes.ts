@@ -16,6 +16,7 @@ import { eraseVersions } from '../../node/erasure/objects.ts';
 import { objectReceipt } from '../../node/evidence/vault-receipts.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import { objectReporter, onlyPartOf, referenceOfPart } from '../../node/vaults/objects.ts';
+import { wherePresent } from '../../node/vaults/vaults.ts';
 import { LISTED_VERSIONS_MAX, listingQuery } from '../../projections/vaults/listing.ts';
 import { RECEIPT_VERSION } from '../../proofs/receipt-format.ts';
 import type { Vault } from '../../rules/ledger/vaults/directory.ts';
@@ -31,12 +32,14 @@ import { answerTo } from '../skep/proof-routes.ts';
 import {
   bodyAs,
   bypassesGovernance,
+  namesOf,
   newVersionId,
   objectOf,
   requireKnownQuery,
   retainUntilOf,
   unlessOmitted,
   vaultOf,
+  vaultsEverOf,
   versionTermsOf,
 } from './requests.ts';
 
@@ -164,24 +167,20 @@ export const objectRoutes: Routes = {
 
   'GET /skep/vaults/:vault/receipt': forTenants(async (node, request) => {
     requireKnownQuery(request, ...OBJECT, 'since', 'range', 'version');
-    const { vault, ...named } = await objectOf(node, request);
+    const [named, range] = [namesOf(request), query(request, 'range', parseByteRange)];
     const asked = { version: RECEIPT_VERSION, since: query(request, 'since', wholeNumber(1)) };
-    return answerTo(
-      asked,
-      await objectReceipt(node, vault, {
-        ...named,
-        ...asked,
-        range: query(request, 'range', parseByteRange),
-      }),
+    const receipts = wherePresent(await vaultsEverOf(node, request), (vault) =>
+      objectReceipt(node, vault, { ...named, ...asked, range }),
     );
+    return answerTo(asked, (await receipts.next()).value);
   }),
 
   'POST /skep/vaults/:vault/erase': forTenants(async (node, request) => {
     requireKnownQuery(request, ...OBJECT, 'bypassGovernance');
-    const { vault, ...named } = await objectOf(node, request);
+    const [named, vaults] = [namesOf(request), await vaultsEverOf(node, request)];
     const { reason } = await bodyAs(request, erasure);
     allowSilence(request);
-    return eraseVersions(node.services, vault, {
+    return eraseVersions(node.services, vaults, {
       ...named,
       reason,
       bypassGovernance: bypassesGovernance(request),

@@ -12,7 +12,7 @@ import { readObject } from '../../formats/ethereum/ethereum-json.ts';
 import { parseKey, parseVersionId, VERSION_ID_BYTES } from '../../formats/vaults/names.ts';
 import { parseRetainUntil, RETENTION_MODES } from '../../formats/vaults/retention.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import { vaultFor } from '../../node/vaults/vaults.ts';
+import { vaultFor, vaultsEverNamed } from '../../node/vaults/vaults.ts';
 import type { Vault } from '../../rules/ledger/vaults/directory.ts';
 import { checkMetadata, NO_ATTRIBUTES } from '../../rules/vaults/versions.ts';
 import { holderOf, tenantOf } from '../http/access.ts';
@@ -33,9 +33,19 @@ export async function objectOf(
   node: SkepNode,
   request: FastifyRequest,
 ): Promise<{ vault: Vault; key: string; versionId: string | null }> {
-  const key = parseKey(requiredQuery(request, 'key', String));
-  const versionId = query(request, 'versionId', parseVersionId) ?? null;
-  return { vault: await vaultOf(node, request), key, versionId };
+  return { ...namesOf(request), vault: await vaultOf(node, request) };
+}
+
+export function namesOf(request: FastifyRequest): { key: string; versionId: string | null } {
+  return {
+    key: parseKey(requiredQuery(request, 'key', String)),
+    versionId: query(request, 'versionId', parseVersionId) ?? null,
+  };
+}
+
+/** For erasures and their receipts, which outlast a vault. */
+export function vaultsEverOf({ services }: SkepNode, request: FastifyRequest): Promise<Vault[]> {
+  return vaultsEverNamed(services, tenantOf(request), param(request, 'vault'));
 }
 
 export function vaultOf({ services }: SkepNode, request: FastifyRequest): Promise<Vault> {

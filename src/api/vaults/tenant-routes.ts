@@ -1,4 +1,5 @@
 import { collect, mapAhead } from '../../base/collections.ts';
+import { Refusal } from '../../base/refusal.ts';
 import { bool, uint } from '../../codec/codec.ts';
 import { optional, struct, withDefault } from '../../codec/composite.ts';
 import { tenantName } from '../../events/commands.ts';
@@ -14,7 +15,7 @@ import {
 } from '../../node/vaults/tenants.ts';
 import { latestDirectory, transact } from '../../node/vaults/vaults.ts';
 import { tenantNotFound } from '../../rules/ledger/vaults/directory.ts';
-import { tenantOf } from '../http/access.ts';
+import { holderOf, tenantOf } from '../http/access.ts';
 import { param, query } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
 import { forTenants } from '../http/routes.ts';
@@ -25,7 +26,7 @@ const TENANTS_AT_ONCE = 16;
 const keyOrder = struct({
   tenant: optional(tenantName),
   readOnly: withDefault(bool, false),
-  bypassGovernance: withDefault(bool, true),
+  bypassGovernance: unlessOmitted(bool),
   rateLimit: withDefault(uint, RATE_LIMIT_DEFAULT),
 });
 
@@ -74,10 +75,17 @@ export const tenantRoutes: Routes = {
   }),
 
   'POST /skep/access-keys': async ({ services }, request, reply) => {
-    const { tenant, ...terms } = await bodyAs(request, keyOrder);
+    const mayBypass = holderOf(request)?.key.bypassGovernance ?? true;
+    const { tenant, bypassGovernance = mayBypass, ...terms } = await bodyAs(request, keyOrder);
+    if (bypassGovernance && !mayBypass)
+      throw new Refusal(
+        'permission_denied',
+        'A key that may not bypass governance cannot make one that may. Use another key.',
+      );
     // An empty name, as from a variable that is not set, must not yield a key of the operator.
     const key = await createAccessKey(services, {
       ...terms,
+      bypassGovernance,
       tenant: tenant === null ? '' : parseTenantName(tenant),
     });
     return reply.code(201).header('cache-control', 'no-store').send(key);

@@ -49,6 +49,9 @@ export function addExportCommands(program: Command, signal: AbortSignal): void {
         () =>
           [
             `Added ${counted(report.added, 'entry', 'entries')} and ${counted(report.chunksAdded, 'chunk')} to ${quote(path, 300)}.`,
+            ...(report.chunksErased
+              ? [`Took ${counted(report.chunksErased, 'erased chunk')} out of it.`]
+              : []),
             table([
               ['Genesis', report.genesis],
               ['State root', report.stateRoot],

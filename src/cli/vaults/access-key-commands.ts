@@ -33,7 +33,7 @@ export function addAccessKeyCommands(program: Command, signal: AbortSignal): voi
   apiCommand(accessKey, 'list', 'list the access keys, without their secrets')
     .option('--tenant <name>', "only this tenant's", checked(parseTenantName))
     .action(async (flags: ApiFlags & { tenant?: string }) => {
-      const accessKeys = await (await skepFor(flags, signal)).accessKeys.list(flags);
+      const accessKeys = await (await skepFor(flags, signal)).accessKeys.list({ tenant: flags.tenant });
       if (accessKeys.length === 0 && !flags.json)
         return note('No access keys yet. "skep access-key create" makes one.');
       print(flags.json, { accessKeys }, () => describeKeys(accessKeys));
@@ -51,14 +51,23 @@ export function addAccessKeyCommands(program: Command, signal: AbortSignal): voi
 }
 
 async function create(flags: CreateFlags, signal: AbortSignal): Promise<void> {
-  const { output, json } = flags;
+  const { output, json, tenant, readOnly, rateLimit } = flags;
   const file = output && !isStandardOutput(output) ? output : undefined;
   if (file && (await lstat(file).catch(() => null)))
     throw fileRefusal('write', file, 'it exists, and a token is never written over a file. Name another');
-  const { accessKeys } = await skepFor(flags, signal);
+  const { accessKeys, session } = await skepFor(flags, signal);
   // Commander makes it true unless it is negated, and then the node's default should hold.
-  const key = await accessKeys.create({ ...flags, bypassGovernance: flags.bypassGovernance && undefined });
+  const key = await accessKeys.create({
+    tenant,
+    readOnly,
+    rateLimit,
+    bypassGovernance: flags.bypassGovernance && undefined,
+  });
   const made = `Made the access key ${key.accessKeyId} for ${key.tenant ? `the tenant ${key.tenant}` : 'the operator'}.`;
+  if (tenant && !Object.keys(session.api.authorization).length)
+    note(
+      'warning: This node takes a request with no token for the operator. Give it an --api-token-file before tenants can reach it.',
+    );
   if (file) {
     await saveToken(accessKeys, key, file);
     const done = `${made} Its token is in ${quote(file, 300)}, for --api-token-file.`;

@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import { hex } from '../../base/bytes.ts';
-import { asValue, printable, quote, Refusal } from '../../base/refusal.ts';
+import { asValue, isRefusal, printable, quote, Refusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
 import type { SkepClient } from '../../client/skep-client.ts';
 import type { BypassOptions } from '../../client/vaults/vaults.ts';
@@ -22,7 +22,7 @@ import { confirm, hasTerminal } from '../terminal/confirmation.ts';
 import { note, print } from '../terminal/output.ts';
 import { replaceFile } from '../terminal/output-file.ts';
 import { isStandardOutput } from '../terminal/standard-streams.ts';
-import { bypassOption, yesOption } from './locks.ts';
+import { bypassOption, bypassOptionsOf, yesOption } from './locks.ts';
 import { orObjectPath, type Place, refuseFlags, requireKey, versionOption } from './places.ts';
 
 type EraseFlags = ApiFlags &
@@ -59,8 +59,8 @@ async function erase(given: Place | undefined, flags: EraseFlags, signal: AbortS
   );
   if (!flags.yes) await confirm(`Erase ${subjectOf(place, flags)}?`, signal);
   const report = await (typeof place === 'string'
-    ? skep.files.erase(place, { reason })
-    : skep.vaults.erase(place.vault, place.key, { ...flags, reason }));
+    ? skep.files.erase(place, { reason }).catch(mayBeRecorded)
+    : skep.vaults.erase(place.vault, place.key, { ...bypassOptionsOf(flags), reason }).catch(mayBeRecorded));
 
   const problems = problemsOf(report);
   const failure = flags.receipt && (await saveReceipt(skep, place, report, flags).catch(asValue));
@@ -73,6 +73,13 @@ async function erase(given: Place | undefined, flags: EraseFlags, signal: AbortS
     );
   for (const problem of problems) note(`error: ${problem}`);
   if (problems.length > 0) throw new VerificationFailed();
+}
+
+function mayBeRecorded(cause: unknown): never {
+  if (!isRefusal(cause, 'unavailable', 'unreachable', 'timeout')) throw cause;
+  const remedy =
+    'The erasure may be recorded all the same. Run this command again to find out and to finish it.';
+  throw new Refusal(cause.reason, `${cause.message} ${remedy}`, { cause });
 }
 
 function checkedRequest(place: Place | undefined, flags: EraseFlags): { place: Place; reason: string } {
@@ -142,7 +149,7 @@ function describe(outcome: string, report: ErasureReport, receipt: string | unde
   const kept =
     chunksKept === null
       ? 'Any of its chunks that other content holds too. Too few members answered to count them.'
-      : `${chunksKept.toLocaleString('en')} of its ${counted(chunks, 'chunk')}, because other content holds them too. They can still be read.`;
+      : `${chunksKept.toLocaleString('en')} of its ${counted(chunks, 'chunk')}, because other content holds them too. They can still be read. "skep explain" with its reference shows what holds them.`;
   const waiting = pending.map(
     ({ overlay, live, problem }) =>
       `${overlay.slice(0, 16)} ${live ? 'is live' : 'is away, and erases before it serves again'}: ${problem}`,

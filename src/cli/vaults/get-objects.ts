@@ -33,7 +33,9 @@ export async function getObjects(
 async function getObject(skep: SkepClient, path: ObjectPath, flags: GetObjectFlags): Promise<void> {
   const { vault, key } = path;
   const { output } = flags;
-  const file = await skep.vaults.open(vault, key, flags).catch((cause) => hintAtFolder(skep, path, cause));
+  const file = await skep.vaults
+    .open(vault, key, { versionId: flags.versionId })
+    .catch((cause) => hintAtFolder(skep, path, cause));
   const { versionId, reference, metadata } = file.version;
   const { size } = await writeSingleFile({ file, metadata: entryMetadataOf(metadata) }, output);
   if (isStandardOutput(output)) return;

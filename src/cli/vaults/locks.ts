@@ -1,9 +1,16 @@
 import { Option } from 'commander';
-import { Refusal } from '../../base/refusal.ts';
+import { quote, Refusal } from '../../base/refusal.ts';
 import { choice } from '../../base/text/units.ts';
 import type { Session } from '../../client/session.ts';
+import type { BypassOptions } from '../../client/vaults/vaults.ts';
 import type { ObjectReport } from '../../formats/vaults/reports.ts';
-import { parseRetainUntil, RETENTION_MODES, type RetentionMode } from '../../formats/vaults/retention.ts';
+import {
+  endOfPeriod,
+  PERIOD_YEARS_MAX,
+  parseRetainUntil,
+  RETENTION_MODES,
+  type RetentionMode,
+} from '../../formats/vaults/retention.ts';
 import { checked } from '../arguments.ts';
 import { confirm, hasTerminal } from '../terminal/confirmation.ts';
 import { note } from '../terminal/output.ts';
@@ -19,7 +26,17 @@ export function modeOption(help: string): Option {
 
 export function untilOption(help: string): Option {
   return new Option('--until <date>', `${help}; a date alone is its start, in UTC`).argParser(
-    checked((text) => new Date(parseRetainUntil(text))),
+    checked(parseUntil),
+  );
+}
+
+/** The API takes later dates, as S3 does. Typed by hand, one is far more likely to be a slip. */
+function parseUntil(text: string): Date {
+  const until = parseRetainUntil(text);
+  if (until <= endOfPeriod(Date.now(), { years: PERIOD_YEARS_MAX, milliseconds: 0 })) return new Date(until);
+  throw new Refusal(
+    'malformed',
+    `${quote(text)} is more than ${PERIOD_YEARS_MAX} years away. Check the year.`,
   );
 }
 
@@ -29,6 +46,10 @@ export function yesOption(): Option {
 
 export function bypassOption(): Option {
   return new Option('--bypass-governance', 'override retention in governance mode');
+}
+
+export function bypassOptionsOf({ versionId, bypassGovernance }: BypassOptions): BypassOptions {
+  return { versionId, bypassGovernance };
 }
 
 /** The node refuses such a date too. Asking first keeps a question or a new vault from coming before that. */

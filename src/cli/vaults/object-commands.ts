@@ -4,9 +4,10 @@ import { quoteObject } from '../../formats/vaults/names.ts';
 import type { ObjectReport, RemovalReport } from '../../formats/vaults/reports.ts';
 import { type ApiFlags, apiCommand, skepFor, UsageError } from '../arguments.ts';
 import { tookEffect } from '../signer.ts';
-import { print } from '../terminal/output.ts';
+import { note, print } from '../terminal/output.ts';
 import {
   bypassOption,
+  bypassOptionsOf,
   confirmCompliance,
   describeLock,
   type ModeFlags,
@@ -29,7 +30,7 @@ export function addObjectCommands(program: Command, signal: AbortSignal): void {
     .addOption(versionOption('remove this version or delete marker for good'))
     .addOption(bypassOption())
     .action(async ({ vault, key }: ObjectPath, flags: ObjectFlags) => {
-      const report = await (await skepFor(flags, signal)).vaults.remove(vault, key, flags);
+      const report = await (await skepFor(flags, signal)).vaults.remove(vault, key, bypassOptionsOf(flags));
       const done = describeRemoval(report, flags.versionId !== undefined);
       print(flags.json, report, () => done, tookEffect(done));
     });
@@ -53,9 +54,19 @@ export function addObjectCommands(program: Command, signal: AbortSignal): void {
   objectCommand('hold', 'place a legal hold, which locks a version until it is released')
     .option('--release', 'lift the hold')
     .addOption(versionOption())
-    .action(async ({ vault, key }: ObjectPath, flags: ObjectFlags) =>
-      printLock(await (await skepFor(flags, signal)).vaults.hold(vault, key, flags), flags),
-    );
+    .action((path: ObjectPath, flags: ObjectFlags) => hold(path, flags, signal));
+}
+
+async function hold({ vault, key }: ObjectPath, flags: ObjectFlags, signal: AbortSignal): Promise<void> {
+  const { versionId, release } = flags;
+  const { vaults } = await skepFor(flags, signal);
+  printLock(await vaults.hold(vault, key, { versionId, release }), flags);
+  if (!release || versionId !== undefined) return;
+  for await (const version of vaults.objects(vault, { prefix: key, versions: true })) {
+    if (version.key !== key) break;
+    if (version.legalHold)
+      note(`Version ${version.versionId} is still under a legal hold. Name it with --version-id.`);
+  }
 }
 
 async function retain({ vault, key }: ObjectPath, flags: RetainFlags, signal: AbortSignal): Promise<void> {
@@ -63,9 +74,13 @@ async function retain({ vault, key }: ObjectPath, flags: RetainFlags, signal: Ab
     throw new UsageError('Say what to change, with --until DATE, --mode or --release.');
   const { vaults, session } = await skepFor(flags, signal);
   // The version is fixed now, so that one which is stored during the question is not locked in its place.
-  const { versionId, retainUntil, mode: modeBefore } = await vaults.stat(vault, key, flags);
-  if (flags.release)
-    return printLock(await vaults.retain(vault, key, { ...flags, versionId, until: null }), flags);
+  const {
+    versionId,
+    retainUntil,
+    mode: modeBefore,
+  } = await vaults.stat(vault, key, { versionId: flags.versionId });
+  const named = { ...bypassOptionsOf(flags), versionId };
+  if (flags.release) return printLock(await vaults.retain(vault, key, { ...named, until: null }), flags);
 
   const until = flags.until ?? (retainUntil === null ? undefined : new Date(retainUntil));
   if (!until)
@@ -76,7 +91,7 @@ async function retain({ vault, key }: ObjectPath, flags: RetainFlags, signal: Ab
   const locked = `version ${versionId} of ${quoteObject(vault, key)} until ${shortTime(until.toISOString())}`;
   const isShorter = modeBefore === 'compliance' && retainUntil !== null && until < new Date(retainUntil);
   if (!isShorter) await confirmCompliance({ ...flags, mode }, locked, signal);
-  printLock(await vaults.retain(vault, key, { ...flags, versionId, until }), flags);
+  printLock(await vaults.retain(vault, key, { ...named, until, mode: flags.mode }), flags);
 }
 
 function printLock(report: ObjectReport, { json }: ApiFlags): void {

@@ -21,7 +21,7 @@ export function addTenantCommands(program: Command, signal: AbortSignal): void {
   tenantCommand('create', 'make a tenant')
     .addOption(quotaOption())
     .action(async (name: string, flags: ApiFlags & { quota?: number }) => {
-      const report = await (await skepFor(flags, signal)).tenants.create(name, flags);
+      const report = await (await skepFor(flags, signal)).tenants.create(name, { quota: flags.quota });
       const next = `Give it a key with "skep access-key create --tenant ${name}".`;
       printChange(report, `Made the tenant ${name}. ${next}`, flags);
     });

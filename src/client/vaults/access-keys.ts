@@ -1,6 +1,7 @@
 import { parseAccessKeyId, parseTenantName } from '../../formats/vaults/names.ts';
 import type { AccessKeyReport, NewAccessKey } from '../../formats/vaults/reports.ts';
 import { withQuery } from '../api-client.ts';
+import { checkOptions } from '../options.ts';
 import type { VaultRoutes } from './routes.ts';
 
 export type AccessKeyOptions = {
@@ -20,18 +21,20 @@ export class AccessKeys {
   constructor(private readonly routes: VaultRoutes) {}
 
   /** Only this answer has the secret and the token. */
-  async create({
-    tenant,
-    readOnly,
-    bypassGovernance,
-    rateLimit,
-  }: AccessKeyOptions = {}): Promise<NewAccessKey> {
-    const body = JSON.stringify({ tenant: checkedTenant(tenant), readOnly, bypassGovernance, rateLimit });
+  async create(options: AccessKeyOptions = {}): Promise<NewAccessKey> {
+    checkOptions(options, {
+      tenant: 'string',
+      readOnly: 'boolean',
+      bypassGovernance: 'boolean',
+      rateLimit: 'number',
+    });
+    const body = JSON.stringify({ ...options, tenant: checkedTenant(options.tenant) });
     return this.routes.once('POST', PATH, { body });
   }
 
-  async list({ tenant }: Pick<AccessKeyOptions, 'tenant'> = {}): Promise<AccessKeyReport[]> {
-    const path = withQuery(PATH, { tenant: checkedTenant(tenant) });
+  async list(options: Pick<AccessKeyOptions, 'tenant'> = {}): Promise<AccessKeyReport[]> {
+    checkOptions(options, { tenant: 'string' });
+    const path = withQuery(PATH, { tenant: checkedTenant(options.tenant) });
     return (await this.routes.repeatable<{ accessKeys: AccessKeyReport[] }>('GET', path)).accessKeys;
   }
 

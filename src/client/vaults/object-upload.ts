@@ -4,6 +4,7 @@ import { VERSION_ID_BYTES } from '../../formats/vaults/names.ts';
 import type { ObjectReport } from '../../formats/vaults/reports.ts';
 import { parseRetainUntil, type RetentionMode } from '../../formats/vaults/retention.ts';
 import type { RequestOptions } from '../api-client.ts';
+import { checkOptions, type OptionKinds } from '../options.ts';
 import type { VaultRoutes } from './routes.ts';
 
 /** A stream is sent once. Give a function that opens it, and it can be sent again after a failure. */
@@ -27,6 +28,19 @@ export type PutObjectOptions = {
   retryMs?: number | undefined;
 };
 
+const OPTION_KINDS: OptionKinds<PutObjectOptions> = {
+  size: 'number',
+  contentType: 'string',
+  metadata: 'object',
+  encrypt: 'boolean',
+  retainUntil: ['string', 'object'],
+  mode: 'string',
+  legalHold: 'boolean',
+  ifMatch: 'string',
+  ifNoneMatch: 'string',
+  retryMs: 'number',
+};
+
 /** A request that names its new version can be sent again, through any node, and makes no second one. */
 export function freshVersionHeader(): Record<string, string> {
   return { 'skep-version-id': hex(randomBytes(VERSION_ID_BYTES)) };
@@ -34,7 +48,7 @@ export function freshVersionHeader(): Record<string, string> {
 
 export function isoTimeOf(time: Date | string): string {
   const date = new Date(typeof time === 'string' ? parseRetainUntil(time) : time);
-  if (!Number.isNaN(date.getTime())) return date.toISOString();
+  if (time !== null && !Number.isNaN(date.getTime())) return date.toISOString();
   throw new Refusal('malformed', 'The end of the retention is no valid date. Give one such as 2033-12-31.');
 }
 
@@ -49,12 +63,18 @@ export function uploadObject(
   data: ObjectData,
   options: PutObjectOptions,
 ): Promise<ObjectReport> {
+  checkOptions(options, OPTION_KINDS);
   const headers = headersOf(options);
   const { size, retryMs } = options;
   if (typeof data === 'string' || data instanceof Uint8Array) {
     const body = typeof data === 'string' ? Buffer.from(data) : asBuffer(data);
     return routes.repeatable('PUT', path, { headers, body }, retryMs);
   }
+  if (typeof data !== 'function' && !(Symbol.asyncIterator in Object(data)))
+    throw new Refusal(
+      'malformed',
+      'The content must be text, bytes, a stream, or a function that opens one.',
+    );
   if (size !== undefined && !(Number.isSafeInteger(size) && size >= 0))
     throw new Refusal('malformed', `The size ${size} is not valid. Give a number of bytes.`);
   const requestFor = (stream: AsyncIterable<Uint8Array>): RequestOptions =>

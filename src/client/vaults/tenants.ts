@@ -1,6 +1,7 @@
 import { Refusal } from '../../base/refusal.ts';
 import { parseTenantName } from '../../formats/vaults/names.ts';
 import type { TenantReport } from '../../formats/vaults/reports.ts';
+import { checkOptions } from '../options.ts';
 import type { VaultRoutes } from './routes.ts';
 
 /** What is left out stays as it is. `quota` is in bytes, or null for none. */
@@ -10,8 +11,9 @@ export type TenantSettings = { quota?: number | null | undefined; disabled?: boo
 export class Tenants {
   constructor(private readonly routes: VaultRoutes) {}
 
-  async create(name: string, { quota }: Pick<TenantSettings, 'quota'> = {}): Promise<TenantReport> {
-    return this.routes.once('POST', tenantPath(name), { body: settingsJson({ quota }) });
+  async create(name: string, settings: Pick<TenantSettings, 'quota'> = {}): Promise<TenantReport> {
+    checkOptions(settings, { quota: ['number', 'object'] });
+    return this.routes.once('POST', tenantPath(name), { body: settingsJson(settings) });
   }
 
   async list(): Promise<TenantReport[]> {
@@ -23,6 +25,7 @@ export class Tenants {
   }
 
   async update(name: string, settings: TenantSettings): Promise<TenantReport> {
+    checkOptions(settings, { quota: ['number', 'object'], disabled: 'boolean' });
     return this.routes.repeatable('PATCH', tenantPath(name), { body: settingsJson(settings) });
   }
 

@@ -13,6 +13,7 @@ import type { RetentionMode } from '../../formats/vaults/retention.ts';
 import type { ByteRange } from '../../proofs/file-range.ts';
 import { withQuery } from '../api-client.ts';
 import type { Files } from '../files.ts';
+import { checkOptions, type OptionKinds } from '../options.ts';
 import type { Proofs } from '../proofs.ts';
 import { type ObjectContent, openContent } from './object-content.ts';
 import { type ObjectReceiptOptions, objectReceipt } from './object-receipt.ts';
@@ -35,6 +36,15 @@ export type ListOptions = {
   limit?: number | undefined;
 };
 
+// Null has the type `object`.
+const SETTINGS = {
+  retain: ['string', 'object'],
+  mode: 'string',
+  versioning: 'string',
+} satisfies OptionKinds<VaultSettings>;
+const VERSION = { versionId: 'string' } satisfies OptionKinds<VersionOptions>;
+const BYPASS = { ...VERSION, bypassGovernance: 'boolean' } satisfies OptionKinds<BypassOptions>;
+
 /**
  * Objects by vault and key. Content is verified against its version's reference. Which version a name stands
  * for is the node's word, unless a receipt proves it.
@@ -49,8 +59,10 @@ export class Vaults {
   /** With the mode `compliance`, nobody can remove a version until its retention has ended. */
   async create(
     vault: string,
-    { retain, mode, versioning, tenant }: VaultSettings & { tenant?: string | undefined } = {},
+    options: VaultSettings & { tenant?: string | undefined } = {},
   ): Promise<VaultReport> {
+    checkOptions(options, { ...SETTINGS, tenant: 'string' });
+    const { retain, mode, versioning, tenant } = options;
     const owner = tenant === undefined ? undefined : parseTenantName(tenant);
     const body = JSON.stringify({ retain, mode, versioning, tenant: owner });
     return this.routes.once('POST', vaultPath(vault), { body });
@@ -65,9 +77,9 @@ export class Vaults {
   }
 
   /** The versions that are stored already keep the retention that they have. */
-  async update(vault: string, { retain, mode, versioning }: VaultSettings): Promise<VaultReport> {
-    const body = JSON.stringify({ retain, mode, versioning });
-    return this.routes.repeatable('PATCH', vaultPath(vault), { body });
+  async update(vault: string, settings: VaultSettings): Promise<VaultReport> {
+    checkOptions(settings, SETTINGS);
+    return this.routes.repeatable('PATCH', vaultPath(vault), { body: JSON.stringify(settings) });
   }
 
   /** It must hold no version and no delete marker. */
@@ -93,8 +105,10 @@ export class Vaults {
   async *read(
     vault: string,
     key: string,
-    { versionId, start, end }: VersionOptions & Partial<ByteRange> = {},
+    options: VersionOptions & Partial<ByteRange> = {},
   ): AsyncGenerator<Buffer> {
+    checkOptions(options, { ...VERSION, start: 'number', end: 'number' });
+    const { versionId, start, end } = options;
     yield* (await this.open(vault, key, { versionId })).read(start, end);
   }
 
@@ -108,8 +122,9 @@ export class Vaults {
     return { ...(await openContent(this.files, version)), version };
   }
 
-  async stat(vault: string, key: string, { versionId }: VersionOptions = {}): Promise<ObjectReport> {
-    return this.routes.repeatable('GET', objectPath(vault, key, 'version', { versionId }));
+  async stat(vault: string, key: string, options: VersionOptions = {}): Promise<ObjectReport> {
+    checkOptions(options, VERSION);
+    return this.routes.repeatable('GET', objectPath(vault, key, 'version', options));
   }
 
   /** In the order of the keys' UTF-8 bytes. It fetches one page at a time. */
@@ -120,8 +135,16 @@ export class Vaults {
   /** With a `delimiter`, the keys that have it after the prefix are summed up in `prefixes`. */
   async *pages(
     vault: string,
-    { prefix, delimiter, versions, startAfter, limit }: ListOptions & { delimiter?: string | undefined } = {},
+    options: ListOptions & { delimiter?: string | undefined } = {},
   ): AsyncGenerator<ObjectPage> {
+    checkOptions(options, {
+      prefix: 'string',
+      delimiter: 'string',
+      versions: 'boolean',
+      startAfter: 'string',
+      limit: 'number',
+    });
+    const { prefix, delimiter, versions, startAfter, limit } = options;
     const query = {
       prefix: prefix ? parseKey(prefix) : undefined,
       delimiter: delimiter ? parseKey(delimiter) : undefined,
@@ -140,6 +163,7 @@ export class Vaults {
 
   /** Without `versionId`, a vault that keeps versions only adds a delete marker. The report says which it was. */
   async remove(vault: string, key: string, options: BypassOptions = {}): Promise<RemovalReport> {
+    checkOptions(options, BYPASS);
     const path = objectPath(vault, key, 'object', options);
     return options.versionId === undefined
       ? this.routes.repeatable('DELETE', path, { headers: freshVersionHeader() })
@@ -152,6 +176,7 @@ export class Vaults {
     key: string,
     options: BypassOptions & { until: Date | string | null; mode?: RetentionMode | undefined },
   ): Promise<ObjectReport> {
+    checkOptions(options, { ...BYPASS, until: ['string', 'object'], mode: 'string' });
     const { until, mode } = options;
     const body = JSON.stringify({ until: until === null ? null : isoTimeOf(until), mode });
     return this.routes.repeatable('PUT', objectPath(vault, key, 'retention', options), { body });
@@ -161,8 +186,10 @@ export class Vaults {
   async hold(
     vault: string,
     key: string,
-    { versionId, release }: VersionOptions & { release?: boolean | undefined } = {},
+    options: VersionOptions & { release?: boolean | undefined } = {},
   ): Promise<ObjectReport> {
+    checkOptions(options, { ...VERSION, release: 'boolean' });
+    const { versionId, release } = options;
     const body = JSON.stringify({ legalHold: !release });
     return this.routes.repeatable('PUT', objectPath(vault, key, 'legal-hold', { versionId }), { body });
   }
@@ -176,12 +203,21 @@ export class Vaults {
     key: string,
     options: BypassOptions & { reason: string },
   ): Promise<ErasureReport> {
+    checkOptions(options, { ...BYPASS, reason: 'string' });
     const request = { body: JSON.stringify({ reason: options.reason }), silenceMs: ERASURE_SILENCE_MS };
     return this.routes.repeatable('POST', objectPath(vault, key, 'erase', options), request);
   }
 
   /** The verified receipt, as the text of its file. It proves vault, key, version, content and lock together. */
   async receipt(vault: string, key: string, options: ObjectReceiptOptions = {}): Promise<string> {
+    checkOptions(options, {
+      ...VERSION,
+      since: 'string',
+      onWarning: 'function',
+      range: 'object',
+      erasure: 'boolean',
+      erasedVersionIds: 'object',
+    });
     return objectReceipt(this.routes, this.proofs, { vault, key }, options);
   }
 }

@@ -69,7 +69,7 @@ export function chunkMissing(address: Buffer, isLost: boolean): Refusal {
       )
     : new Refusal(
         'not_found',
-        `Chunk ${hex(address)} was not found. Check the reference: its batch may also have expired.`,
+        `Chunk ${hex(address)} was not found. Check the reference. Its file may also have been removed or erased, or its batch may have expired.`,
       );
 }
 

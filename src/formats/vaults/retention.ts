@@ -37,7 +37,7 @@ export function isValidPeriod({ years, milliseconds }: Period): boolean {
 }
 
 export function parsePeriod(text: string): Period {
-  const length = parseDuration(text);
+  const length = /^[\d.]+\s*[a-z]+$/i.test(text.trim()) && /[1-9]/.test(text) ? parseDuration(text) : 0;
   const years = /^([\d.]+)\s*y/i.exec(text.trim())?.[1];
   const period = years ? { years: Number(years), milliseconds: 0 } : { years: 0, milliseconds: length };
   if (Number.isInteger(period.years) && isValidPeriod(period)) return period;
@@ -57,7 +57,9 @@ export function formatPeriod({ years, milliseconds }: Period): string {
 export function parseRetainUntil(text: string): number {
   const time = parseIsoTime(text.trim());
   if (time !== null && time <= RETAIN_UNTIL_MAX) return time;
-  const cause = /^\d+[/.-]\d+[/.-]\d+$/.test(text.trim()) ? 'can be read in more than one way' : 'is no date';
+  const cause = /^\d{1,2}[/.-]\d{1,2}[/.-]\d+$/.test(text.trim())
+    ? 'can be read in more than one way'
+    : 'is no date';
   throw new Refusal(
     'malformed',
     `${quote(text)} ${cause}. Give YEAR-MONTH-DAY, such as 2033-12-31, or a time such as 2033-12-31T23:00:00Z.`,

@@ -3,6 +3,7 @@ import { concatMap, fromEvent, lastValueFrom, startWith, takeUntil } from 'rxjs'
 import { sha256 } from '../../base/bytes.ts';
 import { orThrow, quote, Refusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
+import { VAULT_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { secretOf } from '../../formats/keys/derived-secrets.ts';
 import type { AccessKey, Tenant } from '../../rules/ledger/vaults/directory.ts';
 import { Directory } from '../../rules/ledger/vaults/directory.ts';
@@ -32,6 +33,10 @@ export class KeyCheck {
     );
   }
 
+  async hasKeys(): Promise<boolean> {
+    return (await new Directory(this.services.ledger).number(VAULT_SLOTS.keyCount)) > 0;
+  }
+
   /** Rejects once the key is revoked or its tenant disabled, for a socket that stays open. */
   async whenInvalid({ key }: KeyHolder, signal: AbortSignal): Promise<void> {
     const { ledger } = this.services;
@@ -49,11 +54,7 @@ export class KeyCheck {
     const { ledger, wallet } = this.services;
     const sizeBefore = ledger.size;
     const key = await new Directory(ledger).accessKey(accessKeyId);
-    if (!key || !isSameSecret(secret, secretOf(wallet, ledger.genesis, key)))
-      return new Refusal(
-        'unauthorized',
-        'That access key is not one of this cluster. Check that the token is whole, or ask for a new one.',
-      );
+    if (!key || !isSameSecret(secret, secretOf(wallet, ledger.genesis, key))) return unknownKey();
     const standing = await this.standingOf(key);
     return ledger.size === sizeBefore ? standing : this.holderOf({ accessKeyId, secret });
   }
@@ -87,4 +88,11 @@ export class KeyCheck {
 
 export function isSameSecret(given: string, secret: string): boolean {
   return timingSafeEqual(sha256(Buffer.from(given)), sha256(Buffer.from(secret)));
+}
+
+export function unknownKey(): Refusal {
+  return new Refusal(
+    'unauthorized',
+    'That access key is not one of this cluster. Check that the token is whole, or ask for a new one.',
+  );
 }

@@ -1,5 +1,5 @@
 import { at, collect, groupBy, mapAhead, slices } from '../../base/collections.ts';
-import { orThrow, Refusal } from '../../base/refusal.ts';
+import { asValue, isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
 import { VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { VAULTS } from '../../cluster/protocol/vaults.ts';
 import type { Command } from '../../events/commands.ts';
@@ -32,6 +32,34 @@ export async function vaultFor(services: Services, asker: Asker, name: string): 
   const vault = await (await latestDirectory(services, 'A vault')).vaultNamed(parseVaultName(name));
   if (!vault || vault.owner !== (asker?.number ?? vault.owner)) throw vaultNotFound(name);
   return vault;
+}
+
+/**
+ * The vault of that name, and then the deleted ones that its owner had under it, newest first. What was removed
+ * from those can still be erased, and their erasures proved.
+ */
+export async function vaultsEverNamed(services: Services, asker: Asker, name: string): Promise<Vault[]> {
+  const directory = await latestDirectory(services, 'A vault');
+  const live = await directory.vaultNamed(parseVaultName(name));
+  const named = (await directory.vaults(asker?.number ?? live?.owner, { orDeleted: true }))
+    .filter((vault) => vault.name === name)
+    .sort((one, other) => other.id - one.id);
+  if (named.length === 0) throw vaultNotFound(name);
+  return named.filter(({ owner }) => owner === at(named, 0).owner);
+}
+
+/** Gives the results of the vaults that have had the object, and else the first one's refusal. */
+export async function* wherePresent<T>(
+  vaults: readonly Vault[],
+  work: (vault: Vault) => Promise<T>,
+): AsyncGenerator<T> {
+  const absences: Refusal[] = [];
+  for (const vault of vaults) {
+    const result = await work(vault).catch(asValue);
+    if (isRefusal(result, 'key_not_found', 'version_not_found')) absences.push(result);
+    else yield orThrow(result);
+  }
+  if (absences.length === vaults.length) throw at(absences, 0);
 }
 
 export async function createVault(

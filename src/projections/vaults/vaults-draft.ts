@@ -74,11 +74,12 @@ export class VaultsDraft implements Draft<VaultEvent> {
     );
   }
 
-  /** Throws unless the vault takes changes. */
-  async open(named: { vaultId: number; vault?: string }): Promise<OpenVault> {
+  /** Throws unless the vault takes changes. One that is closed or deleted takes only erasures. */
+  async open(named: { vaultId: number; vault?: string }, { orDeleted = false } = {}): Promise<OpenVault> {
     const { vaultId } = named;
-    const { vault, tenant, versions } = this.loaded.get(vaultId) ?? (await this.load(vaultId));
-    const { totals } = versions;
+    const { vault: live, tenant, versions } = this.loaded.get(vaultId) ?? (await this.load(vaultId));
+    const vault = live ?? (await this.directory.vault(vaultId, { orDeleted }));
+    const totals = orDeleted ? { ...versions.totals, closed: false } : versions.totals;
     return {
       vault: orThrow(changeableVault(named, { vault, totals, shard: this.base.shard })),
       tenant,
@@ -96,7 +97,7 @@ export class VaultsDraft implements Draft<VaultEvent> {
     if (event.type === 'ContentExtended' || event.type === 'ContentAbandoned') {
       await this.continueContent(event);
     } else {
-      const open = await this.open(event);
+      const open = await this.open(event, { orDeleted: event.type === 'VersionsErased' });
       await this.change(open, event);
       if (event.type !== 'ContentOpened') this.changedVaults.add(open.versions);
     }

@@ -42,7 +42,7 @@ export function objectEndpoints(access: VaultAccess): ServiceEndpoint[] {
   };
   return [
     messenger.answer(VAULTS.version, async (request) => {
-      const addressed = await access.forReading(request);
+      const addressed = await (request.erased ? access.forErasure(request) : access.forReading(request));
       const version = await findVersion(addressed, request);
       if (version.erasure && !request.erased) throw versionErased(addressed.vault, version);
       return withRank(addressed, version);
@@ -68,14 +68,14 @@ export function objectEndpoints(access: VaultAccess): ServiceEndpoint[] {
       ),
     ),
     messenger.answer(VAULTS.erase, async (request) => {
-      const addressed = await access.forReading(request);
+      const addressed = await access.forErasure(request);
       const [isNew, { log }] = [await eraseObject(addressed, request), addressed.state];
       // This sets the nodes to work. If it fails, the next round of anchoring does.
       await access.deps.servers.ask(log, VALIDATOR.anchor, { log }).catch(asValue);
       return { isNew };
     }),
     messenger.answer(VAULTS.erased, async (request) => {
-      const addressed = await access.forReading(request);
+      const addressed = await access.forErasure(request);
       const versions: Version[] = [];
       for await (const version of versionsNamed(addressed, request)) {
         if (version.erasure && version.sequence < (request.before ?? Number.POSITIVE_INFINITY))
@@ -174,6 +174,9 @@ export async function changeLock(
   const { id: vaultId } = addressed.vault;
   const changed = await addressed.runner.submitMany({ events: 1, bytes: 0 }, async (draft, record) => {
     const { vault, versions } = await draft.open({ vaultId });
+    const latest = named.versionId === null ? await addressed.state.latest(vaultId, named.key) : null;
+    if (latest && isDeleteMarker(latest) && !(await versions.current(named.key)))
+      throw keyDeleted(vault, named.key);
     const version = await presentIn(vault, versions, named);
     const { key, versionId } = version;
     await record({
@@ -211,7 +214,7 @@ export async function eraseObject(
   // The oldest go first, so that an erasure which is cut off never makes an older version the current one.
   for (const some of slices(ids.reverse(), ERASED_VERSIONS_MAX)) {
     await runner.submit(async (draft) => {
-      const { versions: rows } = await draft.open({ vaultId: vault.id });
+      const { versions: rows } = await draft.open({ vaultId: vault.id }, { orDeleted: true });
       const found = await Promise.all(some.map((id) => rows.find(named.key, id)));
       const versions = found.flatMap((each) => (each && !each.version.erasure ? each.version : []));
       const object = { vaultId: vault.id, vault: vault.name, key: named.key };

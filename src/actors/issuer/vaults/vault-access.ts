@@ -48,6 +48,16 @@ export class VaultAccess {
     return { ...(await this.followed(vault.shard)), vault };
   }
 
+  /** What was removed from a vault can be erased after the vault itself is gone, by the id that it had. */
+  async forErasure(address: VaultAddress): Promise<AddressedVault> {
+    const { ledger, ledgerRunner } = this.deps;
+    if (address.vaultId === null) return this.forReading(address);
+    await ledgerRunner.sync();
+    const vault = await new Directory(ledger).vault(address.vaultId, { orDeleted: true });
+    if (vault?.name !== address.vault) throw vaultNotFound(address.vault);
+    return { ...(await this.latest(vault.shard)), vault };
+  }
+
   async forReading(address: VaultAddress): Promise<AddressedVault> {
     const addressed = await this.forWriting(address);
     await addressed.runner.sync();

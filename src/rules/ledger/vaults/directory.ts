@@ -49,11 +49,11 @@ export class Directory {
   ) {}
 
   /** Null before it was created, and after it was deleted. */
-  async vault(vaultId: number): Promise<Vault | null> {
-    const { exists, versioning, mode, years, milliseconds } = vaultWord.unpack(
+  async vault(vaultId: number, { orDeleted = false } = {}): Promise<Vault | null> {
+    const { index, exists, versioning, mode, years, milliseconds } = vaultWord.unpack(
       await this.history(VAULT_SLOTS.vaultSettings(vaultId)).at(this.ledgerIndex),
     );
-    if (!exists) return null;
+    if (!exists && !(orDeleted && index > 0)) return null;
     return {
       ...(await this.record(vaultRecord, VAULT_SLOTS.vault(vaultId))),
       versioning: at(VERSIONINGS, versioning),
@@ -66,14 +66,14 @@ export class Directory {
   }
 
   /** One tenant's, or without an owner all, in the order of their names. */
-  async vaults(owner?: number): Promise<Vault[]> {
+  async vaults(owner?: number, { orDeleted = false } = {}): Promise<Vault[]> {
     const ids =
       owner === undefined
         ? await this.numbersUpTo(VAULT_SLOTS.vaultCount)
         : (await this.history(VAULT_SLOTS.vaultsOf(owner)).items()).map(Number);
     const vaults: Vault[] = [];
     for (const id of ids) {
-      const vault = await this.vault(id);
+      const vault = await this.vault(id, { orDeleted });
       if (vault) vaults.push(vault);
     }
     return vaults.sort((one, other) => (one.name < other.name ? -1 : 1));
