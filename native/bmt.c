@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include "memory.h"
+#include "parity.h"
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "Keccak words are loaded as little-endian"
@@ -255,12 +256,15 @@ NAPI_MODULE_INIT() {
       {.utf8name = "hash", .method = hash},
       {.utf8name = "keccak256", .method = keccak256},
       {.utf8name = "crypt", .method = crypt_chunk},
+      {.utf8name = "combine", .method = skep_combine},
       {.utf8name = "mapLargeBlocks", .method = skep_map_large_blocks},
       {.utf8name = "uncache", .method = skep_uncache},
   };
-  napi_value lanes;
+  napi_value lanes, vector_bytes;
   napi_define_properties(env, exports, sizeof(functions) / sizeof(*functions), functions);
   napi_create_uint32(env, lanes_max(), &lanes);
   napi_set_named_property(env, exports, "lanesMax", lanes);
+  napi_create_uint32(env, skep_vector_bytes_max(), &vector_bytes);
+  napi_set_named_property(env, exports, "vectorBytesMax", vector_bytes);
   return exports;
 }

@@ -13,7 +13,7 @@ const linking = process.platform === 'darwin' ? ['-undefined', 'dynamic_lookup']
 
 mkdirSync(dirname(output), { recursive: true });
 const flags = ['-O3', '-shared', '-fPIC', ...linking, '-I', headers.include_dir];
-const sources = ['bmt.c', 'memory.c'].map(pathOf);
+const sources = ['bmt.c', 'memory.c', 'parity.c'].map(pathOf);
 const result = spawnSync(compiler, [...flags, ...sources, '-o', partial], { encoding: 'utf8' });
 
 if (result.status === 0) {

@@ -3,8 +3,10 @@ import { at, collect, slices } from '../base/collections.ts';
 import type { Chunk, ChunkBody, Hasher } from '../formats/swarm/chunk.ts';
 import { ADDRESS_BYTES, addressIn, PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
 import { decryptChunk, encryptChunk } from '../formats/swarm/encryption.ts';
-import type { FetchChunks } from '../formats/swarm/joiner.ts';
-import { childSizeOf } from '../formats/swarm/joiner.ts';
+import type { FetchChunks, Place } from '../formats/swarm/joiner.ts';
+import { branchesOf, groupUnder } from '../formats/swarm/redundancy/branches.ts';
+import { countsIn, type RedundancyLevel, shapeOf } from '../formats/swarm/redundancy/levels.ts';
+import { decrypted, levelOfRoot, spanOf } from '../formats/swarm/redundancy/span.ts';
 import { badProof } from '../log/entry-excerpt.ts';
 import type { ByteRange, Content } from './file-range.ts';
 import { bytesOf } from './file-range.ts';
@@ -12,28 +14,25 @@ import { ENCRYPTED_CHUNKS_MAX } from './receipt-format.ts';
 
 // An encrypted file's keys are random and stand in its inner chunks, and its last leaf is padded with noise.
 // Given those chunks and the root's key, every other leaf follows from the plaintext.
+// The level of redundancy stands in the root's span, so the root gives it to a caller that names none.
 
 const REFERENCE_BYTES = 2 * ADDRESS_BYTES;
 const LEAVES_AT_ONCE = 256;
 
-type Leaf = ByteRange & { reference: Buffer };
+type Part = ByteRange & { reference: Buffer; place: Place };
 
 /** The leaves in order. It fetches only the inner chunks. */
-async function* leavesOf(reference: Buffer, part: ByteRange, fetch: FetchChunks): AsyncGenerator<Leaf> {
-  const size = part.end - part.start;
-  if (size <= PAYLOAD_BYTES_MAX) return yield { ...part, reference };
-  const { span, payload } = decryptChunk(
-    at(await fetch([addressIn(reference)]), 0),
-    reference.subarray(ADDRESS_BYTES),
-  );
-  if (Number(span) !== size) throw badProof('the key does not open the file');
-  const childSize = childSizeOf(size, REFERENCE_BYTES);
-  for (let start = part.start, offset = 0; start < part.end; start += childSize, offset += REFERENCE_BYTES)
-    yield* leavesOf(
-      payload.subarray(offset, offset + REFERENCE_BYTES),
-      { start, end: Math.min(part.end, start + childSize) },
-      fetch,
-    );
+async function* leavesOf(part: Part, level: RedundancyLevel, fetch: FetchChunks): AsyncGenerator<Part> {
+  const { reference, start, end, place } = part;
+  const size = end - start;
+  if (size <= PAYLOAD_BYTES_MAX) return yield part;
+  const { span, payload } = decrypted(at(await fetch([addressIn(reference)], place), 0), reference);
+  if (span !== spanOf(size, level)) throw badProof('the key does not open the file');
+  const group = groupUnder(size, payload, shapeOf(level, true));
+  for (const child of branchesOf({ reference, offset: start, size }, group)) {
+    const range = { start: child.offset, end: child.offset + child.size };
+    yield* leavesOf({ ...range, reference: child.reference, place: group }, level, fetch);
+  }
 }
 
 /** The chunks that a receipt needs for its plaintext to be checked. Empty if they are too many. */
@@ -41,17 +40,25 @@ export async function chunksForPlaintext(
   reference: Buffer,
   size: number,
   fetch: FetchChunks,
+  level?: RedundancyLevel,
 ): Promise<ChunkBody[]> {
   if (size > (ENCRYPTED_CHUNKS_MAX - 2) * PAYLOAD_BYTES_MAX * (PAYLOAD_BYTES_MAX / REFERENCE_BYTES))
     return [];
+  const root = at(await fetch([addressIn(reference)], 'root'), 0);
+  const shape = shapeOf(level ?? levelOfRoot(root, reference), true);
+  // Parities leave room for fewer children, so the same size takes more inner chunks.
+  if (countsIn(shape, size).parents + 1 > ENCRYPTED_CHUNKS_MAX) return [];
   const kept: Chunk[] = [];
-  const keeping: FetchChunks = async (addresses) => {
-    const chunks = await fetch(addresses);
+  const keeping: FetchChunks = async (addresses, place) => {
+    const chunks = place === 'root' ? [root] : await fetch(addresses, place);
     kept.push(...chunks);
     return chunks;
   };
-  const leaves = await collect(leavesOf(reference, { start: 0, end: size }, keeping));
-  await keeping([addressIn(at(leaves, leaves.length - 1).reference)]);
+  const leaves = await collect(
+    leavesOf({ reference, start: 0, end: size, place: 'root' }, shape.level, keeping),
+  );
+  const last = at(leaves, leaves.length - 1);
+  await keeping([addressIn(last.reference)], last.place);
   return kept;
 }
 
@@ -60,13 +67,16 @@ export async function isPlaintextOf(
   content: Content,
   bodies: readonly ChunkBody[],
   hasher: Hasher,
+  level?: RedundancyLevel,
 ): Promise<boolean> {
   const known = new Map((await hasher.hash(bodies)).map((chunk) => [mapKey(chunk.address), chunk]));
   const chunkAt = (address: Buffer): Chunk => known.get(mapKey(address)) ?? lacksChunk();
+  const whole: Part = { reference, start: 0, end: content.size, place: 'root' };
+  const fetch: FetchChunks = async (addresses) => addresses.map(chunkAt);
   const leaves = await collect(
-    leavesOf(reference, { start: 0, end: content.size }, async (addresses) => addresses.map(chunkAt)),
+    leavesOf(whole, level ?? levelOfRoot(chunkAt(addressIn(reference)), reference), fetch),
   );
-  const last = leaves.pop() as Leaf;
+  const last = leaves.pop() as Part;
   for (const some of slices(leaves, LEAVES_AT_ONCE)) {
     const encrypted: ChunkBody[] = [];
     for (const leaf of some) {

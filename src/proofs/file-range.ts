@@ -2,11 +2,15 @@ import { type ByteSource, keccak256, ZERO_HASH } from '../base/bytes.ts';
 import { at } from '../base/collections.ts';
 import type { Hasher } from '../formats/swarm/chunk.ts';
 import { BRANCHES, PAYLOAD_BYTES_MAX, serializeChunkBody } from '../formats/swarm/chunk.ts';
-import { childSizeOf, type FetchChunks } from '../formats/swarm/joiner.ts';
+import type { FetchChunks, Place } from '../formats/swarm/joiner.ts';
+import { groupUnder } from '../formats/swarm/redundancy/branches.ts';
+import { childSizeIn, type RedundancyLevel, shapeOf } from '../formats/swarm/redundancy/levels.ts';
+import { spanOf } from '../formats/swarm/redundancy/span.ts';
 import { referenceOf } from '../formats/swarm/splitter.ts';
 
 // A byte range of a file, proved against its reference. A chunk is a binary tree over 128 segments,
 // which are bytes in a leaf and addresses above. The proof is the subtrees beside the range, in order.
+// A parity's address has no bytes of the file under it, so it always lies beside the range.
 
 export type ByteRange = { start: number; end: number };
 /** Bytes to check. Offsets count from their own start. */
@@ -15,9 +19,9 @@ export type Content = { size: number; read(start: number, end: number): ByteSour
 const SEGMENT_BYTES = 32;
 
 /** The file's bytes under some of a chunk's segments. */
-function bytesUnder(chunk: ByteRange, first: number, last: number): ByteRange {
+function bytesUnder(chunk: ByteRange, first: number, last: number, level: RedundancyLevel): ByteRange {
   const size = chunk.end - chunk.start;
-  const unit = size <= PAYLOAD_BYTES_MAX ? SEGMENT_BYTES : childSizeOf(size);
+  const unit = size <= PAYLOAD_BYTES_MAX ? SEGMENT_BYTES : childSizeIn(shapeOf(level), size);
   return { start: chunk.start + first * unit, end: Math.min(chunk.end, chunk.start + last * unit) };
 }
 
@@ -42,21 +46,23 @@ export async function proveByteRange(
   size: number,
   range: ByteRange,
   fetch: FetchChunks,
+  level: RedundancyLevel = 0,
 ): Promise<Buffer[]> {
   const proof: Buffer[] = [];
-  async function visit(address: Buffer, chunk: ByteRange): Promise<void> {
+  async function visit(address: Buffer, chunk: ByteRange, place: Place): Promise<void> {
     if (covers(range, chunk)) return;
-    const payload = Buffer.concat([at(await fetch([address]), 0).payload], PAYLOAD_BYTES_MAX);
+    const payload = Buffer.concat([at(await fetch([address], place), 0).payload], PAYLOAD_BYTES_MAX);
+    const group = isLeaf(chunk) ? null : groupUnder(chunk.end - chunk.start, payload, shapeOf(level));
     const within = async (first: number, last: number): Promise<unknown> => {
       const [part, segments] = [
-        bytesUnder(chunk, first, last),
+        bytesUnder(chunk, first, last, level),
         payload.subarray(first * SEGMENT_BYTES, last * SEGMENT_BYTES),
       ];
       const shared = overlap(part, range);
       if (isEmpty(shared)) return proof.push(binaryRoot(segments));
       if (last - first > 1)
         return within(first, (first + last) / 2).then(() => within((first + last) / 2, last));
-      if (!isLeaf(chunk)) return visit(segments, part);
+      if (group) return visit(segments, part, group);
       return (
         covers(range, part) ||
         proof.push(Buffer.from(segments).fill(0, shared.start - part.start, shared.end - part.start))
@@ -64,17 +70,18 @@ export async function proveByteRange(
     };
     await within(0, BRANCHES);
   }
-  await visit(reference, { start: 0, end: size });
+  await visit(reference, { start: 0, end: size }, 'root');
   return proof;
 }
 
-/** The reference of a file of this size that has the content in this range. Null if the proof does not fit. */
+/** The reference of a file of this size and level with the content in this range. Null if the proof does not fit. */
 export async function referenceOfRange(
   size: number,
   range: ByteRange,
   proof: readonly Buffer[],
   content: Content,
   hasher: Hasher,
+  level: RedundancyLevel = 0,
 ): Promise<Buffer | null> {
   let [used, fits] = [0, true];
   const next = (): Buffer => proof[used++] ?? ZERO_HASH;
@@ -93,16 +100,19 @@ export async function referenceOfRange(
   }
 
   async function addressOf(chunk: ByteRange): Promise<Buffer> {
-    if (covers(range, chunk)) return referenceOf(read(chunk), hasher);
+    if (covers(range, chunk)) return referenceOf(read(chunk), hasher, level);
     const within = async (first: number, last: number): Promise<Buffer> => {
-      const part = bytesUnder(chunk, first, last);
+      const part = bytesUnder(chunk, first, last, level);
       if (isEmpty(overlap(part, range))) return next();
       if (last - first > 1)
         return keccak256(await within(first, (first + last) / 2), await within((first + last) / 2, last));
       return isLeaf(chunk) ? segmentOf(part) : addressOf(part);
     };
     return keccak256(
-      serializeChunkBody({ span: BigInt(chunk.end - chunk.start), payload: await within(0, BRANCHES) }),
+      serializeChunkBody({
+        span: spanOf(chunk.end - chunk.start, level),
+        payload: await within(0, BRANCHES),
+      }),
     );
   }
 

@@ -7,9 +7,18 @@ import { PACKAGE_ROOT, VERSION } from '../version.ts';
 /** What the C files in native/ export. */
 type Addon = {
   lanesMax: number;
+  /** An addon that was built before there was erasure coding has neither this nor `combine`. */
+  vectorBytesMax?: number;
   hash(payloads: Buffer[], spans: Buffer, addresses: Buffer, lanes: number): Promise<void> | undefined;
   keccak256(message: Uint8Array, digest: Buffer): void;
   crypt(key: Buffer, firstCounter: number, input: Buffer, output: Buffer): void;
+  combine(
+    payloads: Buffer[],
+    spans: Buffer,
+    weights: Buffer,
+    sums: Buffer,
+    vectorBytes: number,
+  ): Promise<void>;
   mapLargeBlocks(): void;
   uncache(fd: number, offset: number, length: number): void;
 };

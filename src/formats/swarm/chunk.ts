@@ -5,6 +5,7 @@ import { Refusal } from '../../base/refusal.ts';
 export const ADDRESS_BYTES = 32;
 export const SPAN_BYTES = 8;
 export const PAYLOAD_BYTES_MAX = 4096;
+export const CHUNK_BYTES_MAX = SPAN_BYTES + PAYLOAD_BYTES_MAX;
 export const FULL_SPAN = BigInt(PAYLOAD_BYTES_MAX);
 export const BRANCHES = PAYLOAD_BYTES_MAX / ADDRESS_BYTES;
 export const PROXIMITY_MAX = 31;
@@ -14,7 +15,7 @@ export type ChunkBody = { span: bigint; payload: Buffer };
 export type Chunk = ChunkBody & { address: Buffer };
 
 export function parseChunkBody(bytes: Buffer): ChunkBody {
-  if (bytes.length < SPAN_BYTES || bytes.length > SPAN_BYTES + PAYLOAD_BYTES_MAX) {
+  if (bytes.length < SPAN_BYTES || bytes.length > CHUNK_BYTES_MAX) {
     throw new Refusal(
       'invalid_chunk',
       `A chunk is an 8-byte span and up to 4,096 bytes, but this one has ${bytes.length} in all. ` +
@@ -84,10 +85,18 @@ export function parseLocation(text: string): { reference: Buffer; path: string }
   return { reference: parseReference(reference), path: path.join('/') };
 }
 
+/**
+ * Sums of chunks over GF(2^8), end to end: one of 4,104 bytes for each row of `weights`, which has a weight
+ * for each body. A body counts as its span and its payload, padded with zeros.
+ */
+export type Combine = (weights: Buffer, bodies: readonly ChunkBody[]) => Promise<Buffer>;
+
 /** Gives chunk bodies their addresses: Keccak-256 of the span and the payload's binary Merkle root. */
 export interface Hasher {
   readonly name: 'native' | 'wasm';
   /** Hashes computed at once. */
   readonly lanes: number;
   hash(bodies: readonly ChunkBody[]): Promise<Chunk[]>;
+  /** Erasure coding in native code. Without it, the portable code does the work. */
+  readonly combine?: Combine | undefined;
 }

@@ -1,8 +1,8 @@
 import { useKeccak } from '../../base/bytes.ts';
 import { loadAddon } from '../../base/native/addon.ts';
 import { Refusal } from '../../base/refusal.ts';
-import type { Hasher } from './chunk.ts';
-import { ADDRESS_BYTES, SPAN_BYTES } from './chunk.ts';
+import type { ChunkBody, Combine, Hasher } from './chunk.ts';
+import { ADDRESS_BYTES, CHUNK_BYTES_MAX, SPAN_BYTES } from './chunk.ts';
 import { useCipher } from './encryption.ts';
 
 export type HasherChoice = 'auto' | Hasher['name'];
@@ -28,14 +28,10 @@ export function nativeHasher(lanesWanted: 2 | 4 | 8 = 8): Hasher {
   return {
     name: 'native',
     lanes,
+    combine: nativeCombine(),
     async hash(bodies) {
-      const spans = Buffer.allocUnsafe(bodies.length * SPAN_BYTES);
-      const spanView = new DataView(spans.buffer, spans.byteOffset, spans.length);
+      const { spans, payloads } = apart(bodies);
       const addresses = Buffer.allocUnsafe(bodies.length * ADDRESS_BYTES);
-      const payloads = bodies.map(({ span, payload }, index) => {
-        spanView.setBigUint64(index * SPAN_BYTES, span, true);
-        return payload;
-      });
       await addon.hash(payloads, spans, addresses, lanes);
       return bodies.map(({ span, payload }, index) => {
         const start = index * ADDRESS_BYTES;
@@ -43,4 +39,28 @@ export function nativeHasher(lanesWanted: 2 | 4 | 8 = 8): Hasher {
       });
     },
   };
+}
+
+/** Uses the widest vectors that this CPU has, up to `vectorBytesWanted`. With 1 it uses plain C. */
+export function nativeCombine(vectorBytesWanted: 1 | 16 | 32 = 32): Combine | undefined {
+  const addon = loadAddon();
+  if (!addon.vectorBytesMax) return undefined;
+  const vectorBytes = Math.min(vectorBytesWanted, addon.vectorBytesMax);
+  return async (weights, bodies) => {
+    const { spans, payloads } = apart(bodies);
+    const sums = Buffer.allocUnsafe((weights.length / bodies.length) * CHUNK_BYTES_MAX);
+    await addon.combine(payloads, spans, weights, sums, vectorBytes);
+    return sums;
+  };
+}
+
+/** The addon takes all spans in one buffer. */
+function apart(bodies: readonly ChunkBody[]): { spans: Buffer; payloads: Buffer[] } {
+  const spans = Buffer.allocUnsafe(bodies.length * SPAN_BYTES);
+  const spanView = new DataView(spans.buffer, spans.byteOffset, spans.length);
+  const payloads = bodies.map(({ span, payload }, index) => {
+    spanView.setBigUint64(index * SPAN_BYTES, span, true);
+    return payload;
+  });
+  return { spans, payloads };
 }

@@ -1,31 +1,40 @@
-import { hex } from '../../base/bytes.ts';
 import { at, mapAhead, slices } from '../../base/collections.ts';
-import { Refusal } from '../../base/refusal.ts';
+import { ADDRESS_BYTES, addressIn, BRANCHES, type Chunk, PAYLOAD_BYTES_MAX } from './chunk.ts';
 import {
-  ADDRESS_BYTES,
-  addressIn,
-  BRANCHES,
-  type Chunk,
-  type ChunkBody,
-  PAYLOAD_BYTES_MAX,
-} from './chunk.ts';
-import { decryptChunk } from './encryption.ts';
+  type Branch,
+  branchesOf,
+  contentOf,
+  type Group,
+  groupUnder,
+  paritiesOf,
+  treeUnder,
+} from './redundancy/branches.ts';
+import { childSizeIn, type RedundancyLevel, shapeOf } from './redundancy/levels.ts';
 
-/** Returns verified chunks in the order asked for, or throws. */
-export type FetchChunks = (addresses: Buffer[]) => Promise<Chunk[]>;
+export { FILE_BYTES_MAX } from './redundancy/branches.ts';
+
+/** Where chunks stand in their file: at its root, or all in one group. */
+export type Place = 'root' | Group;
+
+/**
+ * Returns verified chunks in the order asked for, or throws. A fetch that can rebuild chunks needs their
+ * `place`, so whatever wraps one must pass that on.
+ */
+export type FetchChunks = (addresses: Buffer[], place?: Place) => Promise<Chunk[]>;
 
 export interface StoredFile {
   readonly size: number;
+  /** A file of one chunk is the same at every level, and has 0 here. */
+  readonly redundancyLevel: RedundancyLevel;
   /** The bytes from `start` up to, and without, `end`. About `bytesAhead` are fetched at a time. */
   read(start?: number, end?: number, bytesAhead?: number): AsyncGenerator<Buffer>;
-  /** The address of each chunk that is new, and of none under one that is not. The leaves are not fetched. */
+  /** The address of each chunk that is new, and of none under one that is not. Leaves and parities are not fetched. */
   addresses(isNew: (address: Buffer) => boolean): AsyncGenerator<Buffer[]>;
 }
 
-/** A subtree as its parent describes it. */
-type Branch = { reference: Buffer; offset: number; size: number };
+/** Some children of one parent. Each group has one last family, which holds its wanted leaves, if any. */
+type Family = { group: Group; branches: Branch[]; isLast?: true };
 
-export const FILE_BYTES_MAX = 2 ** 40;
 const INNER_CHUNKS_HELD_MAX = 15;
 const LEAVES_AHEAD_MAX = 6 * BRANCHES;
 
@@ -33,48 +42,42 @@ const addressOf = ({ reference }: Branch): Buffer => addressIn(reference);
 
 /** A reference of 64 bytes is an address and a key, and so are all references in its tree. */
 export async function openFile(reference: Buffer, fetch: FetchChunks): Promise<StoredFile> {
-  const [root] = await fetch([addressIn(reference)]);
+  const [root] = await fetch([addressIn(reference)], 'root');
   return fileUnder(reference, root as Chunk, fetch);
 }
 
 export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): StoredFile {
-  const { span } = decrypted(root, reference);
-  if (span > FILE_BYTES_MAX)
-    throw invalidFile(
-      root,
-      'its span is no file size up to 1 TiB, as with a missing or wrong key, or erasure coding',
-    );
-  const whole: Branch = { reference, offset: 0, size: Number(span) };
-  const content = contentOf(root, whole);
+  const { whole, shape } = treeUnder(reference, root);
+  const content = contentOf(root, whole, shape);
 
   /** The wanted children of each inner chunk, parents before their children. */
   async function* families(
     parent: Branch,
-    children: Buffer,
+    listed: Buffer,
     isWanted: (branch: Branch) => boolean,
-  ): AsyncGenerator<Branch[]> {
-    const wanted = branchesOf(parent, children).filter(isWanted);
+  ): AsyncGenerator<Family> {
+    const group = groupUnder(parent.size, listed, shape);
+    const wanted = branchesOf(parent, group).filter(isWanted);
     const inner = wanted.filter(({ size }) => size > PAYLOAD_BYTES_MAX);
-    if (inner.length > 0) yield inner;
+    if (inner.length > 0) yield { group, branches: inner };
     for (const some of slices(inner, INNER_CHUNKS_HELD_MAX)) {
-      const chunks = await fetch(some.map(addressOf));
+      const chunks = await fetch(some.map(addressOf), group);
       for (const [index, branch] of some.entries())
-        yield* families(branch, contentOf(at(chunks, index), branch), isWanted);
+        yield* families(branch, contentOf(at(chunks, index), branch, shape), isWanted);
     }
-    if (inner.length < wanted.length) yield wanted.slice(inner.length);
+    yield { group, branches: wanted.slice(inner.length), isLast: true };
   }
 
-  async function* leafGroups(start: number, end: number, leavesMax: number): AsyncGenerator<Branch[]> {
-    for await (const group of families(
-      whole,
-      content,
-      ({ offset, size }) => offset < end && offset + size > start,
-    ))
-      if (at(group, 0).size <= PAYLOAD_BYTES_MAX) yield* slices(group, leavesMax);
+  async function* leafRuns(start: number, end: number, leavesMax: number): AsyncGenerator<Family> {
+    const isWanted = ({ offset, size }: Branch): boolean => offset < end && offset + size > start;
+    for await (const { group, branches, isLast } of families(whole, content, isWanted)) {
+      if (isLast) for (const leaves of slices(branches, leavesMax)) yield { group, branches: leaves };
+    }
   }
 
   return {
     size: whole.size,
+    redundancyLevel: shape.level,
 
     async *read(start = 0, end = whole.size, bytesAhead = Number.POSITIVE_INFINITY) {
       if (whole.size <= PAYLOAD_BYTES_MAX) {
@@ -82,9 +85,10 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
         return;
       }
       const ahead = Math.min(Math.ceil(bytesAhead / PAYLOAD_BYTES_MAX), LEAVES_AHEAD_MAX);
-      yield* mapAhead(leafGroups(start, end, ahead), Math.ceil(ahead / BRANCHES), async (leaves) => {
-        const chunks = await fetch(leaves.map(addressOf));
-        const bytes = joined(leaves.map((leaf, index) => contentOf(at(chunks, index), leaf)));
+      const runs = leafRuns(start, end, ahead);
+      yield* mapAhead(runs, Math.ceil(ahead / shape.branches), async ({ group, branches: leaves }) => {
+        const chunks = await fetch(leaves.map(addressOf), group);
+        const bytes = joined(leaves.map((leaf, index) => contentOf(at(chunks, index), leaf, shape)));
         const { offset } = at(leaves, 0);
         return bytes.subarray(Math.max(0, start - offset), end - offset);
       });
@@ -93,9 +97,13 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
     async *addresses(isNew) {
       if (!isNew(root.address)) return;
       yield [root.address];
-      if (whole.size > PAYLOAD_BYTES_MAX)
-        for await (const group of families(whole, content, (branch) => isNew(addressOf(branch))))
-          yield group.map(addressOf);
+      if (whole.size <= PAYLOAD_BYTES_MAX) return;
+      const isWanted = (branch: Branch): boolean => isNew(addressOf(branch));
+      for await (const { group, branches, isLast } of families(whole, content, isWanted)) {
+        if (branches.length > 0) yield branches.map(addressOf);
+        const parities = isLast ? paritiesOf(group).filter((address) => isNew(address)) : [];
+        if (parities.length > 0) yield parities;
+      }
     },
   };
 }
@@ -112,44 +120,10 @@ function joined(pieces: Buffer[]): Buffer {
 }
 
 /** The size of every child but the last. A tree's whole shape follows from its span. */
-export function childSizeOf(size: number, referenceBytes = ADDRESS_BYTES): number {
-  const branches = PAYLOAD_BYTES_MAX / referenceBytes;
-  let childSize = PAYLOAD_BYTES_MAX;
-  while (childSize * branches < size) childSize *= branches;
-  return childSize;
-}
-
-function branchesOf({ reference: { length }, offset, size }: Branch, children: Buffer): Branch[] {
-  const childSize = childSizeOf(size, length);
-  return Array.from({ length: children.length / length }, (_, index) => ({
-    reference: children.subarray(index * length, (index + 1) * length),
-    offset: offset + index * childSize,
-    size: Math.min(childSize, size - index * childSize),
-  }));
-}
-
-/** Trailing zeros do not change an address, so a stored payload may have more or fewer of them. */
-function contentOf(chunk: Chunk, { reference, size }: Branch): Buffer {
-  const { span, payload } = decrypted(chunk, reference);
-  if (Number(span) !== size)
-    throw invalidFile(chunk, `it spans ${span} bytes where its parent needs ${size}`);
-  const length =
-    size <= PAYLOAD_BYTES_MAX
-      ? size
-      : Math.ceil(size / childSizeOf(size, reference.length)) * reference.length;
-  if (payload.length === length) return payload;
-  // An encrypted chunk is padded with noise.
-  if (reference.length === ADDRESS_BYTES && payload.subarray(length).some((byte) => byte !== 0)) {
-    throw invalidFile(chunk, `it holds more than its span of ${size} bytes accounts for`);
-  }
-  return Buffer.concat([payload], length);
-}
-
-function decrypted(chunk: Chunk, reference: Buffer): ChunkBody {
-  return reference.length === ADDRESS_BYTES ? chunk : decryptChunk(chunk, reference.subarray(ADDRESS_BYTES));
-}
-
-function invalidFile({ address }: Chunk, problem: string): Refusal {
-  const remedy = 'Fetch it from /chunks to see its raw bytes.';
-  return new Refusal('invalid_file', `Chunk ${hex(address)} is not part of a file: ${problem}. ${remedy}`);
+export function childSizeOf(
+  size: number,
+  referenceBytes = ADDRESS_BYTES,
+  level: RedundancyLevel = 0,
+): number {
+  return childSizeIn(shapeOf(level, referenceBytes > ADDRESS_BYTES), size);
 }

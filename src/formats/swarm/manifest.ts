@@ -167,7 +167,14 @@ export function noveltyTest(): (bytes: Buffer) => boolean {
   };
 }
 
-/** The addresses of all chunks of a file or, if it is a manifest, of all its nodes and files. */
+/** The reference of a file or, if it is a manifest, of all its nodes and files. Each root may have replicas. */
+export async function* rootsUnder(reference: Buffer, fetch: FetchChunks): AsyncGenerator<Buffer> {
+  if (await isManifest(await openFile(reference, fetch)))
+    yield* new ManifestReader(reference, nodesFrom(fetch)).references();
+  else yield reference;
+}
+
+/** The addresses of all chunks and parities of a file or, if it is a manifest, of all its nodes and files. */
 export async function* addressesUnder(reference: Buffer, fetch: FetchChunks): AsyncGenerator<Buffer[]> {
   const isNew = noveltyTest();
   const root = await openFile(reference, fetch);
