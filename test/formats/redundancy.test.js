@@ -230,7 +230,7 @@ describe('splitting', () => {
     },
   );
 
-  test.each([5, -1, 1.5, '1', null])('level %s is refused', async (level) => {
+  test.each([5, -1, 1.5, '1', null])('level %j is refused', async (level) => {
     expect(await reasonOf(referenceOf([], hasher, level))).toBe('malformed');
   });
 });
@@ -334,13 +334,23 @@ describe('reading', () => {
     expect(addressesOf(store.rebuilt)).toEqual(addressesOf([chunks[0], chunks[3]]));
   });
 
-  test('a leaf that stands in a group twice is rebuilt once', async () => {
+  test('a leaf that stands in a group more often than there are parities is one loss', async () => {
     const store = new LossyStore(hasher);
-    const bytes = Buffer.concat([Buffer.alloc(8192), seededBytes(9000, 1), Buffer.alloc(100)]);
+    const bytes = Buffer.concat([Buffer.alloc(50 * 4096), seededBytes(9000, 1), Buffer.alloc(100)]);
     const { reference, chunks } = await store.put(bytes, { redundancyLevel: 1 });
-    store.lose([chunks[0].address, chunks[4].address]);
+    store.lose([chunks[0].address, chunks[52].address]);
     expect(digestOf(await store.read(reference))).toBe(digestOf(bytes));
-    expect(store.rebuilt).toEqual([chunks[0], chunks[4]]);
+    expect(store.rebuilt).toEqual([chunks[0], chunks[52]]);
+  });
+
+  test('equal leaves are their own parities, so their loss is final', async () => {
+    const store = new LossyStore(hasher);
+    const { reference, chunks } = await store.put(Buffer.alloc(5 * 4096), { redundancyLevel: 1 });
+    store.lose([chunks[0].address]);
+    expect([new Set(addressesOf(chunks)).size, await reasonOf(store.read(reference))]).toEqual([
+      2,
+      'chunk_damaged',
+    ]);
   });
 });
 

@@ -1,3 +1,5 @@
+import { at } from '../../../base/collections.ts';
+
 // GF(2^8) with the polynomial 0x11D. Adding is XOR, and multiplying adds logarithms to the base 2.
 
 const POLYNOMIAL = 0x11d;
@@ -32,4 +34,31 @@ export function interpolationWeights(known: readonly number[], wanted: readonly 
     }
   }
   return weights;
+}
+
+/**
+ * Gauss-Jordan elimination, in place. Each row is an equation, and its first columns are the unknowns. If this
+ * returns true, row i has a 1 for unknown i and zeros for the other unknowns.
+ */
+export function eliminate(rows: Uint8Array[], unknowns: number): boolean {
+  for (let column = 0; column < unknowns; column++) {
+    const found = rows.findIndex((row, index) => index >= column && row[column] !== 0);
+    if (found < 0) return false;
+    const pivot = new Uint8Array(at(rows, found).length);
+    addMultiple(pivot, at(rows, found), UNITS - at(LOGARITHMS, at(at(rows, found), column)));
+    [rows[found], rows[column]] = [at(rows, column), pivot];
+    for (const row of rows) {
+      if (row !== pivot && row[column] !== 0) addMultiple(row, pivot, at(LOGARITHMS, at(row, column)));
+    }
+  }
+  return true;
+}
+
+function addMultiple(sum: Uint8Array, row: Uint8Array, logOfFactor: number): void {
+  for (let index = 0; index < row.length; index++) {
+    const element = row[index] as number;
+    if (element === 0) continue;
+    const product = POWERS[((LOGARITHMS[element] as number) + logOfFactor) % UNITS] as number;
+    sum[index] = (sum[index] as number) ^ product;
+  }
 }

@@ -1,4 +1,4 @@
-import { hex } from '../../../base/bytes.ts';
+import { hex, mapKey } from '../../../base/bytes.ts';
 import { at } from '../../../base/collections.ts';
 import { Refusal } from '../../../base/refusal.ts';
 import { type Chunk, type ChunkBody, chunkMissing, distinctByAddress, type Hasher } from '../chunk.ts';
@@ -44,7 +44,7 @@ export async function rebuildGroup(
   const members = membersOf(group);
   const gaps = [...reads.keys()].filter((index) => !isFound(at(reads, index)));
   const shards = reads.map((read) => (isFound(read) ? read : null));
-  const bodies = await reconstruct(hasher, shards, group.childCount);
+  const bodies = await reconstruct(hasher, shards, group.childCount, (index) => mapKey(at(members, index)));
   if (!bodies)
     return { outcomes: beyondRepair(members, reads, members.length - group.childCount), rebuilt: [] };
 
