@@ -1,6 +1,6 @@
 import { at } from '../../../base/collections.ts';
 import { nextTurn } from '../../../base/native/platform.ts';
-import { CHUNK_BYTES_MAX, type ChunkBody, type Combine, serializeChunkBody } from '../chunk.ts';
+import { CHUNK_BYTES_MAX, type ChunkBody, type Combine, SPAN_BYTES } from '../chunk.ts';
 import { doubled } from './field.ts';
 
 /** One 32-bit word holds a byte of each of four sums, so one look-up does four multiplications. */
@@ -19,7 +19,7 @@ export const portableCombine: Combine = (weights, bodies) => {
 function ignore(): void {}
 
 function combine(weights: Buffer, bodies: readonly ChunkBody[]): Buffer {
-  const shards = bodies.map(serializeChunkBody);
+  const shards = bodies.map(shardOf);
   const rows = weights.length / shards.length;
   const sums = Buffer.allocUnsafe(rows * CHUNK_BYTES_MAX);
   const [packed, products] = [new Int32Array(CHUNK_BYTES_MAX), new Int32Array(256)];
@@ -36,6 +36,13 @@ function combine(weights: Buffer, bodies: readonly ChunkBody[]): Buffer {
   return sums;
 }
 
+function shardOf({ span, payload }: ChunkBody): DataView {
+  const shard = new DataView(new ArrayBuffer(CHUNK_BYTES_MAX));
+  shard.setBigUint64(0, span, true);
+  new Uint8Array(shard.buffer).set(payload, SPAN_BYTES);
+  return shard;
+}
+
 /** A byte's product is the XOR of the products of its bits, so each bit doubles the table. */
 function fillProducts(products: Int32Array, factors: number[]): void {
   for (let bit = 1, scaled = factors; bit < products.length; bit *= 2, scaled = scaled.map(doubled)) {
@@ -44,9 +51,15 @@ function fillProducts(products: Int32Array, factors: number[]): void {
   }
 }
 
-function addProducts(packed: Int32Array, products: Int32Array, shard: Buffer): void {
-  for (let index = 0; index < shard.length; index++)
-    packed[index] = (packed[index] as number) ^ (products[shard[index] as number] as number);
+/** Four bytes a round spare most of the loop's own checks. */
+function addProducts(packed: Int32Array, products: Int32Array, shard: DataView): void {
+  for (let index = 0; index < CHUNK_BYTES_MAX; index += 4) {
+    const bytes = shard.getInt32(index, true);
+    packed[index] = (packed[index] as number) ^ (products[bytes & 0xff] as number);
+    packed[index + 1] = (packed[index + 1] as number) ^ (products[(bytes >> 8) & 0xff] as number);
+    packed[index + 2] = (packed[index + 2] as number) ^ (products[(bytes >> 16) & 0xff] as number);
+    packed[index + 3] = (packed[index + 3] as number) ^ (products[bytes >>> 24] as number);
+  }
 }
 
 function unpack(packed: Int32Array, lane: number, sum: Buffer): void {
