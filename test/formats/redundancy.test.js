@@ -298,6 +298,42 @@ describe('reading', () => {
     },
   );
 
+  test.each(['data', 'race'])(
+    'with strategy %s, a reader may overwrite the memory under each piece',
+    async (strategy) => {
+      const { store, bytes, reference, groups } = await stored(100 * 4096);
+      store.lose(groups[0].children.slice(0, 4));
+      // As from slot files, the chunks of one read share one buffer.
+      const find = async (addresses) => {
+        const memory = Buffer.alloc(addresses.length * 4096);
+        return (await store.find(addresses)).map((read, index) =>
+          read.payload
+            ? {
+                ...read,
+                payload: memory.subarray(
+                  index * 4096,
+                  index * 4096 + read.payload.copy(memory, index * 4096),
+                ),
+              }
+            : read,
+        );
+      };
+      const pieces = [];
+      for await (const piece of (await openFile(reference, store.fetcher({ find, strategy }))).read(
+        0,
+        bytes.length,
+        16_384,
+      )) {
+        pieces.push(Buffer.from(piece));
+        new Uint8Array(piece.buffer).fill(0xee);
+      }
+      expect(digestOf(Buffer.concat(pieces))).toBe(digestOf(bytes));
+      expect(digestOf(Buffer.concat(store.rebuilt.map(({ payload }) => payload)))).toBe(
+        digestOf(bytes.subarray(0, 16_384)),
+      );
+    },
+  );
+
   test('too many losses are named, and spare the ranges that are left', async () => {
     const { store, bytes, reference, groups } = await stored(10_000);
     const lost = groups[0].members.slice(2);

@@ -48,7 +48,7 @@ export function recoveringFetch(options: RecoveryOptions): FetchChunks {
   async function fromGroup(group: Group, addresses: Buffer[], reads?: ChunkRead[]): Promise<Chunk[]> {
     const recovery = recoveries.get(group) ?? recover(group, reads ? addresses : [], reads ?? []);
     recoveries.set(group, recovery);
-    return pick(await recovery, addresses).map((outcome) => orThrow(outcome));
+    return copied(pick(await recovery, addresses).map((outcome) => orThrow(outcome)));
   }
 
   return async (addresses, place) => {
@@ -71,6 +71,19 @@ export function recoveringFetch(options: RecoveryOptions): FetchChunks {
     }
     return chunks;
   };
+}
+
+/**
+ * A download reuses the memory under each piece that it has sent, while later slices and `onRebuilt` may
+ * still need the group. The copies lie side by side, so the joiner need not copy them again.
+ */
+function copied(chunks: Chunk[]): Chunk[] {
+  const bytes = Buffer.concat(chunks.map(({ payload }) => payload));
+  let end = 0;
+  return chunks.map((chunk) => {
+    end += chunk.payload.length;
+    return { ...chunk, payload: bytes.subarray(end - chunk.payload.length, end) };
+  });
 }
 
 function byAddress<T>(addresses: Buffer[], values: T[]): Map<string, T> {
