@@ -10,7 +10,12 @@ export interface Curve {
   ecdsaSign(digest: Uint8Array, secret: Uint8Array): { signature: Uint8Array; recid: number };
   ecdsaRecover(signature: Uint8Array, recid: number, digest: Uint8Array, compressed: false): Uint8Array;
   publicKeyCreate(secret: Uint8Array, compressed: boolean): Uint8Array;
+  publicKeyConvert(publicKey: Uint8Array, compressed: boolean): Uint8Array;
+  ecdh(publicKey: Uint8Array, secret: Uint8Array, options: typeof BARE_X, output: Uint8Array): Uint8Array;
 }
+
+/** Without this, libsecp256k1 hashes the shared point, and Swarm needs its x-coordinate. */
+const BARE_X = { hashfn: (x: Uint8Array): Uint8Array => x };
 
 export const portableCurve: Curve = {
   ecdsaSign(digest, secret) {
@@ -20,6 +25,8 @@ export const portableCurve: Curve = {
   ecdsaRecover: (signature, recid, digest) =>
     secp256k1.Signature.fromBytes(signature).addRecoveryBit(recid).recoverPublicKey(digest).toBytes(false),
   publicKeyCreate: (secret, compressed) => secp256k1.getPublicKey(secret, compressed),
+  publicKeyConvert: (publicKey, compressed) => secp256k1.Point.fromBytes(publicKey).toBytes(compressed),
+  ecdh: (publicKey, secret) => secp256k1.getSharedSecret(secret, publicKey, true).subarray(1),
 };
 
 let loadedCurve: Curve | undefined;
@@ -64,10 +71,26 @@ export class SigningKey {
     return sha256(Buffer.from(`skep ${purpose} 1\n`), this.#secret);
   }
 
+  /** The 32-byte x-coordinate of ECDH with a public key, which must lie on the curve. */
+  sharedX(publicKey: Buffer): Buffer {
+    return asBuffer(curve().ecdh(publicKey, this.#secret, BARE_X, new Uint8Array(32)));
+  }
+
   /** Returns `r | s | v`. */
   sign(digest: Buffer): Buffer {
     const { signature, recid } = curve().ecdsaSign(digest, this.#secret);
     return Buffer.concat([signature, Buffer.of(RECOVERY_OFFSET + recid)]);
+  }
+}
+
+/** A compressed or uncompressed public key in its 65-byte form, or null if it is no point of the curve. */
+export function uncompressedKey(publicKey: Buffer): Buffer | null {
+  // Only one of the two libraries reads the obsolete hybrid form, so neither may.
+  if (publicKey.length === 65 && publicKey[0] !== 4) return null;
+  try {
+    return asBuffer(curve().publicKeyConvert(publicKey, false));
+  } catch {
+    return null;
   }
 }
 
