@@ -7,7 +7,7 @@ export const TABLE_ROWS_MAX = GRANTEES_MAX + 1;
 export const TABLE_BYTES_MAX = 2 * 1024 * 1024;
 
 // A history may grow to any length, so that no limit ever stands in the way of a revocation. Finding or
-// adding an entry reads at most 20 nodes, and only the search for another access key reads more.
+// adding an entry reads at most 40 nodes, and only the search for another access key reads more.
 
 /** A node has at most ten forks, which take 2,368 bytes as Bee writes them. */
 export const HISTORY_NODE_BYTES_MAX = 4096;

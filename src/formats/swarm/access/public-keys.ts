@@ -6,7 +6,7 @@ import { uncompressedKey } from '../../keys/identity.ts';
 /** Keys are held uncompressed, as a grantee list stores them, so that equal keys have equal bytes. */
 export const PUBLIC_KEY_BYTES = 65;
 
-/** Takes a compressed or an uncompressed key in hex. bee-js leaves out the first byte of the latter. */
+/** Takes a compressed or an uncompressed key in hex. bee-js prints the latter without its first byte. */
 export function parsePublicKey(text: string, what: string): Buffer {
   const bytes = tryParseHex(text);
   const isBare = bytes?.length === PUBLIC_KEY_BYTES - 1;

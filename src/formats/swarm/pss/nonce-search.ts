@@ -60,7 +60,7 @@ export async function wrapMessage(letter: Letter, targets: Targets, options: Sea
   return searchNonce(sealEnvelope(letter), targets, options);
 }
 
-/** Varies the first four bytes of a full payload. An abort rejects with the signal's reason, within a turn. */
+/** Varies the first four bytes of a full payload. An abort rejects with its reason after the next turn. */
 export async function searchNonce(
   { span, payload }: ChunkBody,
   targets: Targets,
