@@ -1,8 +1,10 @@
+import { firstValueFrom, from, timeout } from 'rxjs';
 import { hex } from '../base/bytes.ts';
 import { at, groupBy, slices } from '../base/collections.ts';
-import { isRefusal, Refusal } from '../base/refusal.ts';
+import { isRefusal, orThrow, Refusal } from '../base/refusal.ts';
 import type { Hasher } from '../formats/swarm/chunk.ts';
 import { type Chunk, type ChunkBody, chunkMissing, distinctByAddress } from '../formats/swarm/chunk.ts';
+import { type ChunkRead, isFound, type Missing } from '../formats/swarm/verified-chunks.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Member } from '../rules/ledger/state.ts';
 import { retrievalPrice } from '../rules/localstore/sync.ts';
@@ -26,10 +28,23 @@ export type RetrieverDeps = {
 };
 
 /** The search for one chunk. `silent` counts those of its nearest members that gave no answer. */
-export type Search = { address: Buffer; chunk: Chunk | null; lost: boolean; silent: number };
+export type Search = {
+  address: Buffer;
+  chunk: Chunk | null;
+  lost: boolean;
+  silent: number;
+  isOverdue?: true;
+};
 type Pending = Search & { untried: Member[]; nearest: readonly Member[] };
 
-export type SearchOptions = { priority: Priority; hops?: number; except?: Buffer };
+export type SearchOptions = {
+  priority: Priority;
+  hops?: number;
+  except?: Buffer;
+  timeoutMs?: number | undefined;
+};
+/** After `timeoutMs`, what other members have not delivered counts as out of reach. */
+export type FindOptions = { cache: boolean; timeoutMs?: number | undefined };
 
 /** Up to this many members, a chunk that is not where it belongs is sought on all of them. */
 const SMALL_CLUSTER = 32;
@@ -50,18 +65,22 @@ export class Retriever {
   }
 
   /** As `fetch`, but it throws only if the members that could tell do not answer. */
-  async find(addresses: Buffer[], { cache }: { cache: boolean }): Promise<LocalRead[]> {
-    const reads = await this.locate(addresses, cache);
-    for (const read of reads)
-      if (typeof read !== 'string') this.deps.throughput.downloaded += read.payload.length;
+  async find(addresses: Buffer[], options: FindOptions): Promise<LocalRead[]> {
+    return (await this.findEach(addresses, options)).map((read) => orThrow(read));
+  }
+
+  /** As `find`, but a chunk that is out of reach has its refusal in its place, so that it can be rebuilt. */
+  async findEach(addresses: Buffer[], options: FindOptions): Promise<ChunkRead[]> {
+    const reads = await this.locate(addresses, options);
+    for (const read of reads) if (isFound(read)) this.deps.throughput.downloaded += read.payload.length;
     return reads;
   }
 
-  private async locate(addresses: Buffer[], cache: boolean): Promise<LocalRead[]> {
+  private async locate(addresses: Buffer[], { cache, timeoutMs }: FindOptions): Promise<ChunkRead[]> {
     const reads = await this.deps.chunks.readLeaves(addresses);
     const missing = addresses.filter((_, index) => typeof reads[index] === 'string');
     if (missing.length === 0) return reads;
-    const searches = await this.search(missing, { priority: 'top' });
+    const searches = await this.search(missing, { priority: 'top', timeoutMs });
     if (cache && canStore(this.deps.messenger.roles))
       void this.cache(searches.flatMap(({ chunk }) => chunk ?? []));
     let next = 0;
@@ -92,6 +111,16 @@ export class Retriever {
   /** Asks the other members, nearest first, in one batch per member and round. */
   async search(addresses: Buffer[], options: SearchOptions): Promise<Search[]> {
     const searches = addresses.map((address) => this.plan(address, options.except));
+    const asking = this.askInRounds(searches, options);
+    if (options.timeoutMs === undefined) return asking;
+    const overdue = (): Search[][] => {
+      for (const search of searches) search.untried = [];
+      return [searches.map((search) => ({ ...search, isOverdue: true }))];
+    };
+    return firstValueFrom(from(asking).pipe(timeout({ first: options.timeoutMs, with: overdue })));
+  }
+
+  private async askInRounds(searches: Pending[], options: SearchOptions): Promise<Search[]> {
     const size = frameChunks(this.deps.messenger.bus.payloadBytesMax);
     for (let open = searches; ; ) {
       open = open.filter(({ chunk, untried }) => !chunk && untried.length > 0);
@@ -179,10 +208,15 @@ export class Retriever {
     }
   }
 
-  private whyMissing({ address, lost, silent }: Search): 'lost' | 'absent' {
+  private whyMissing({ address, lost, silent, isOverdue }: Search): Missing {
+    if (isOverdue)
+      return new Refusal(
+        'unavailable',
+        `Chunk ${hex(address)} did not arrive in the time that was given. Allow more.`,
+      );
     // An acknowledged chunk is on a majority, so only a silent majority can hide one.
     if (silent >= this.deps.ledger.roster.placement.majority || (lost && silent > 0)) {
-      throw new Refusal(
+      return new Refusal(
         'unavailable',
         `Chunk ${hex(address)} is out of reach: its replicas do not answer. Try again later.`,
       );

@@ -6,6 +6,7 @@ import type { LedgerRunner, Logs, NodeRunner } from '../cluster/logs.ts';
 import type { MessageRouter } from '../cluster/message-router.ts';
 import type { Peers } from '../cluster/peers.ts';
 import type { Messenger } from '../cluster/protocol/endpoint.ts';
+import type { Rebuilder } from '../cluster/rebuilder.ts';
 import type { Replicator } from '../cluster/replicator.ts';
 import type { Retriever } from '../cluster/retriever.ts';
 import type { Throughput } from '../cluster/throughput.ts';
@@ -43,6 +44,7 @@ export type Services = {
   issuers: Issuers;
   replicator: Replicator;
   retriever: Retriever;
+  rebuilder: Rebuilder;
   throughput: Throughput;
   timekeeper: Timekeeper;
   renewal: Renewal | null;

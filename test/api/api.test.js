@@ -113,7 +113,7 @@ test("bad requests get Bee's error body with the cause", async () => {
     [post('/bytes', { 'swarm-postage-batch-id': UNKNOWN }, seededBytes(8 * MIB, 1)), 404, 'Batch not found'],
     [paid('/bytes', { 'swarm-deferred-upload': 'soon' }), 400, 'Invalid header swarm-deferred-upload'],
     [paid('/bytes', { 'swarm-encrypt': 'perhaps' }), 400, 'Invalid header swarm-encrypt'],
-    [paid('/bytes', { 'swarm-redundancy-level': '2' }), 501, 'Erasure codes'],
+    [paid('/bytes', { 'swarm-redundancy-level': '5' }), 400, 'Invalid header swarm-redundancy-level'],
     [paid('/bytes', { 'content-encoding': 'gzip' }), 501, 'Compressed bodies'],
     [paid('/chunks', {}, 'short'), 400, 'an 8-byte span'],
     [paid('/chunks', {}, Buffer.alloc(4105)), 413, 'too large'],

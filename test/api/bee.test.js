@@ -376,7 +376,6 @@ test('bee-js reads what the node is, and hears which features are not built', as
     Staking: () => reader.getStake(),
     PSS: () => writer.pssSend(batch, Topic.fromString('t'), '0000', 'x'),
     'Access control': () => writer.uploadData(batch, 'x', { act: true }),
-    Erasure: () => writer.uploadFile(batch, 'x', 'x', { redundancyLevel: 1 }),
     ENS: () => reader.downloadFile('site.eth'),
   };
   for (const [feature, attempt] of Object.entries(attempts)) {

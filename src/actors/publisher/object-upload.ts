@@ -48,10 +48,15 @@ export class ObjectUpload {
 
   private async store(): Promise<Version> {
     const { hasher, issuers, throughput } = this.deps;
-    const { vault, encrypt } = this.order;
+    const { vault, encrypt, redundancyLevel } = this.order;
     const { leavesPerWindow, pool, signal, objectBundler } = this.host;
     const readAhead = !isCrowded(this.host);
-    const windows = splitFile(this.counted(), hasher, leavesPerWindow, { encrypt, pool, readAhead });
+    const windows = splitFile(this.counted(), hasher, leavesPerWindow, {
+      encrypt,
+      redundancyLevel,
+      pool,
+      readAhead,
+    });
     let opening: Promise<Buffer> | undefined;
     const stored = mapAhead(
       windows,

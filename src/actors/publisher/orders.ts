@@ -3,12 +3,20 @@ import type { VersionTerms } from '../../cluster/protocol/vaults.ts';
 import type { ChunkBody } from '../../formats/swarm/chunk.ts';
 import type { SaveFile } from '../../formats/swarm/manifest-builder.ts';
 import type { Seal } from '../../formats/swarm/owner-chunk.ts';
+import type { RedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
 import type { Vault } from '../../rules/ledger/vaults/directory.ts';
 import type { Version } from '../../rules/vaults/versions.ts';
 
-/** `deferred` answers once this node has the chunks, and leaves the rest to the push index. */
-export type UploadTerms = { deferred: boolean; tag?: number | undefined };
+/**
+ * `deferred` answers once this node has the chunks, and leaves the rest to the push index. `redundancyLevel`
+ * is that of the files which the upload splits, so it does nothing for a lone chunk.
+ */
+export type UploadTerms = {
+  deferred: boolean;
+  tag?: number | undefined;
+  redundancyLevel?: RedundancyLevel | undefined;
+};
 export type Payment = { batchId: Buffer } | { stamp: Buffer };
 
 export type FileOrder = UploadTerms & {
@@ -41,6 +49,7 @@ export type ObjectOrder = {
   terms: VersionTerms;
   source: ByteSource;
   size?: number | undefined;
+  redundancyLevel?: RedundancyLevel | undefined;
   encrypt?: boolean;
 };
 

@@ -188,8 +188,8 @@ export class Upload {
   private async *windows(order: FileOrder | TreeOrder, isPin: boolean): AsyncGenerator<FileWindow> {
     const { hasher, issuers, messenger } = this.deps;
     const { leavesPerWindow, signal, pool } = this.host;
-    const { batchId, encrypt } = order;
-    const options = { encrypt, pool, readAhead: !isCrowded(this.host) };
+    const { batchId, encrypt, redundancyLevel } = order;
+    const options = { encrypt, redundancyLevel, pool, readAhead: !isCrowded(this.host) };
     const open = async (): Promise<void> => {
       if (this.id !== NO_UPLOAD) return;
       this.id = randomBytes(UPLOAD_ID_BYTES);

@@ -74,7 +74,7 @@ export const dataRoutes: Routes = {
 
   'GET /chunks/:reference': forReaders(async (node, request, reply) => {
     const [address, fetch] = [addressIn(referenceParam(request)), fetcherFor(node, request)];
-    const bytes = await fetch([address]).then(
+    const bytes = await fetch([address], 'root').then(
       (chunks) => serializeChunkBody(at(chunks, 0)),
       async (error) => {
         const sealed = isRefusal(error, 'not_found')

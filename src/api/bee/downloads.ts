@@ -10,7 +10,8 @@ import type { SkepNode } from '../../node/skep-node.ts';
 import type { ByteRange } from '../../proofs/file-range.ts';
 import { reuseReadBuffer } from '../../storage/read-buffers.ts';
 import { beginLargeAnswer } from '../http/large-answers.ts';
-import { BINARY, header, refuseUnbuiltFeatures, switchHeader } from '../http/requests.ts';
+import { BINARY, header, refuseUnbuiltFeatures } from '../http/requests.ts';
+import { readOptionsOf } from './redundancy.ts';
 
 const SMALL_BYTES_MAX = 64 * 1024;
 /** Downloads read less far ahead as there are more of them. */
@@ -18,8 +19,7 @@ const BYTES_AHEAD_IN_ALL = 8 * 1024 * 1024;
 
 export function fetcherFor({ services }: SkepNode, request: FastifyRequest): FetchChunks {
   refuseUnbuiltFeatures(request);
-  const cache = switchHeader(request, 'swarm-cache', true);
-  return (addresses) => services.retriever.fetch(addresses, { cache });
+  return services.rebuilder.fetcher(readOptionsOf(request));
 }
 
 /** With ranges and conditions. Content never changes under its reference, so that is its ETag. */

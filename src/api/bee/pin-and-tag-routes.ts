@@ -30,6 +30,7 @@ import {
 } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
 import { forTenants } from '../http/routes.ts';
+import { levelHeader } from './redundancy.ts';
 
 const OK = { code: 200, message: 'OK' };
 const uidParam = (request: FastifyRequest): number => numberParam(request, 'uid', Number.MAX_SAFE_INTEGER);
@@ -38,10 +39,14 @@ function notPinned(reference: Buffer): Refusal {
   return new Refusal('not_found', `${hex(addressIn(reference))} is not pinned. See /pins.`);
 }
 
-/** Pins, tags and stewardship. All of them are the cluster's, whichever node is asked. */
+/**
+ * Pins, tags and stewardship. All of them are the cluster's, whichever node is asked.
+ * Stored content has its own redundancy level, so one that a request names is only checked.
+ */
 export const keepingRoutes: Routes = {
   'POST /pins/:reference': async (node, request, reply) => {
     refuseUnbuiltFeatures(request);
+    levelHeader(request);
     const reference = referenceParam(request);
     if (await isPinned(node.services, reference)) return OK;
     await pin(node, reference);
@@ -127,11 +132,13 @@ export const keepingRoutes: Routes = {
 
   'GET /stewardship/:reference': forTenants(async ({ services }, request) => {
     refuseUnbuiltFeatures(request);
+    levelHeader(request);
     return { isRetrievable: await isRetrievable(services, referenceParam(request)) };
   }),
 
   'PUT /stewardship/:reference': async (node, request) => {
     refuseUnbuiltFeatures(request);
+    levelHeader(request);
     await restamp(node, referenceParam(request), batchHeader(request));
     return OK;
   },

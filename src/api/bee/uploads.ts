@@ -25,6 +25,7 @@ import {
   watchBody,
 } from '../http/requests.ts';
 import { requireOwnBatch } from './batches.ts';
+import { uploadLevelOf } from './redundancy.ts';
 
 // What all of Bee's upload routes share: their headers, and their answer.
 
@@ -71,6 +72,7 @@ export async function upload(
     switchHeader(request, 'swarm-deferred-upload', false),
     switchHeader(request, 'swarm-pin', false),
   ];
+  const redundancyLevel = uploadLevelOf(node, request);
   const tenant = tenantOf(request);
   if (tenant) await admitTenant(node, request, tenant, order);
   const tag =
@@ -78,7 +80,7 @@ export async function upload(
     (deferred && order.kind !== 'chunk' && !tenant
       ? (await node.services.issuers.ask(PIN_BATCH, TAGS.create, {})).uid
       : undefined);
-  const reference = await node.publish(Object.assign(order, { deferred, tag }));
+  const reference = await node.publish(Object.assign(order, { deferred, tag, redundancyLevel }));
   if (isToPin) {
     // A single-owner address may have been pinned with an earlier payload.
     if (order.kind === 'chunk' && order.seal) await unpin(node.services, reference);

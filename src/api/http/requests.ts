@@ -32,9 +32,17 @@ export function header(request: FastifyRequest, name: string): string | undefine
   return request.headers[name]?.toString();
 }
 
-export function switchHeader(request: FastifyRequest, name: string, fallback: boolean): boolean {
+export function parsedHeader<T>(
+  request: FastifyRequest,
+  name: string,
+  parse: (text: string) => T,
+): T | undefined {
   const text = header(request, name);
-  return text === undefined ? fallback : parsed(`header ${name}`, text, parseSwitch);
+  return text === undefined ? undefined : parsed(`header ${name}`, text, parse);
+}
+
+export function switchHeader(request: FastifyRequest, name: string, fallback: boolean): boolean {
+  return parsedHeader(request, name, parseSwitch) ?? fallback;
 }
 
 export function query<T>(request: FastifyRequest, name: string, parse: (text: string) => T): T | undefined {
@@ -93,10 +101,6 @@ export function refuseUnbuiltFeatures(request: FastifyRequest): void {
   );
   if (access || switchHeader(request, 'swarm-act', false))
     throw notBuilt('Access control tries', access ?? 'swarm-act');
-  const erasure = ['swarm-redundancy-level', 'swarm-redundancy-strategy'].find(
-    (name) => numberHeader(request, name) > 0,
-  );
-  if (erasure) throw notBuilt('Erasure codes', erasure);
 }
 
 const bodyChecks = new WeakMap<FastifyRequest['raw'], (size: number) => void>();

@@ -23,6 +23,7 @@ import { checkNewLock } from '../../rules/vaults/locks.ts';
 import type { Version } from '../../rules/vaults/versions.ts';
 import { isDeleteMarker, retentionFor } from '../../rules/vaults/versions.ts';
 import { fetcherFor, sendFile } from '../bee/downloads.ts';
+import { uploadLevelOf } from '../bee/redundancy.ts';
 import { fileBodyOf, isEncrypted } from '../bee/uploads.ts';
 import { BINARY, numberHeader, query, referenceParam, refuseUnbuiltFeatures } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
@@ -91,6 +92,7 @@ export const objectRoutes: Routes = {
       size,
       source: fileBodyOf(request),
       encrypt: isEncrypted(request),
+      redundancyLevel: uploadLevelOf(node, request),
     });
     return reply
       .code(201)

@@ -14,6 +14,7 @@ import {
 } from '../../base/text/units.ts';
 import { ACTOR_NAMES, type ActorName } from '../../cluster/protocol/roles.ts';
 import { REPLICAS_MAX } from '../../events/ledger.ts';
+import { parseRedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import { SHARDS_MAX } from '../../rules/ledger/commands.ts';
 import { httpUrlOf } from './trust-files.ts';
 
@@ -240,6 +241,12 @@ export const OPTIONS = {
     help: "silence after which a member's chunks are copied elsewhere",
     parse: parseDuration,
     default: '5m',
+  },
+  redundancyLevel: {
+    value: 'n',
+    help: 'erasure coding for uploads that name no level, 0 to 4',
+    parse: parseRedundancyLevel,
+    default: '0',
   },
   scrubInterval: {
     value: 'duration',

@@ -6,6 +6,7 @@ import { MessageRouter } from '../../cluster/message-router.ts';
 import { Peers } from '../../cluster/peers.ts';
 import { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { ACTOR_NAMES } from '../../cluster/protocol/roles.ts';
+import { Rebuilder } from '../../cluster/rebuilder.ts';
 import { Replicator } from '../../cluster/replicator.ts';
 import { Retriever } from '../../cluster/retriever.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
@@ -84,6 +85,7 @@ export async function wireUp(startup: Startup, environment: Environment): Promis
     peers,
     throughput: { uploaded: 0, downloaded: 0 },
   };
+  const [issuers, retriever] = [new Issuers(ledger, servers), new Retriever(base)];
   return {
     ...base,
     store,
@@ -91,10 +93,11 @@ export async function wireUp(startup: Startup, environment: Environment): Promis
     renewal,
     logs: await runners.openLogs(nodeRunner),
     archives: environment.archives,
-    issuers: new Issuers(ledger, servers),
+    issuers,
     messages: new MessageRouter(base),
     replicator: new Replicator(base),
-    retriever: new Retriever(base),
+    retriever,
+    rebuilder: new Rebuilder({ ...base, retriever }),
   };
 }
 

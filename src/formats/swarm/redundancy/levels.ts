@@ -1,5 +1,6 @@
 import { at } from '../../../base/collections.ts';
 import { Refusal } from '../../../base/refusal.ts';
+import { wholeNumber } from '../../../base/text/units.ts';
 import { ADDRESS_BYTES, BRANCHES, PAYLOAD_BYTES_MAX } from '../chunk.ts';
 
 // Bee's levels of redundancy, and the shape that each gives a file's tree. No count is stored in a chunk:
@@ -55,6 +56,10 @@ const ENCRYPTED_SHAPES = shapesFrom(ENCRYPTED_STEPS, 2 * ADDRESS_BYTES);
 
 export function isRedundancyLevel(value: unknown): value is RedundancyLevel {
   return REDUNDANCY_LEVELS.includes(value as RedundancyLevel);
+}
+
+export function parseRedundancyLevel(text: string): RedundancyLevel {
+  return at(REDUNDANCY_LEVELS, wholeNumber(0, REDUNDANCY_LEVELS.length - 1)(text));
 }
 
 export function shapeOf(level: RedundancyLevel, isEncrypted = false): TreeShape {
