@@ -5,7 +5,11 @@ import { resolve } from 'node:path';
 import { build } from 'esbuild';
 
 await build({
-  entryPoints: { main: 'src/cli/main.ts', 'verifier-thread': 'src/formats/streams/verifier-thread.ts' },
+  entryPoints: {
+    main: 'src/cli/main.ts',
+    'verifier-thread': 'src/formats/streams/verifier-thread.ts',
+    'nonce-thread': 'src/formats/swarm/pss/nonce-thread.ts',
+  },
   outdir: 'dist/bundle',
   bundle: true,
   splitting: true,

@@ -3,21 +3,23 @@ import websocket from '@fastify/websocket';
 import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify';
 import type { Logger } from 'pino';
 import { BehaviorSubject, filter, firstValueFrom, timeout } from 'rxjs';
-import { codeOf, messageOf, quote, Refusal } from '../base/refusal.ts';
+import { codeOf, messageOf, Refusal } from '../base/refusal.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { bzzRoutes } from './bee/bzz-routes.ts';
 import { chainRoutes } from './bee/chain-routes.ts';
 import { dataRoutes } from './bee/data-routes.ts';
+import { granteeRoutes } from './bee/grantee-routes.ts';
 import { nodeRoutes } from './bee/node-routes.ts';
 import { ownerChunkRoutes } from './bee/owner-chunk-routes.ts';
 import { keepingRoutes } from './bee/pin-and-tag-routes.ts';
+import { pssRoutes } from './bee/pss-routes.ts';
 import { stampRoutes } from './bee/stamp-routes.ts';
 import { topologyRoutes } from './bee/topology-routes.ts';
 import type { RouteAccess } from './http/access.ts';
 import { type AccessOptions, Gate } from './http/access.ts';
 import { addProbes } from './http/probes.ts';
 import { hideContentType } from './http/requests.ts';
-import { accessOf, addRoutes, type Routes } from './http/routes.ts';
+import { accessOf, addRoutes, methodsAt, type Routes, refuseUnrouted } from './http/routes.ts';
 import { FRAME_BYTES_MAX } from './http/served-socket.ts';
 import { Upgrades } from './http/socket-upgrades.ts';
 import { rpcRoutes } from './rpc/rpc-routes.ts';
@@ -56,6 +58,8 @@ const BEE_ROUTES: Routes = {
   ...dataRoutes,
   ...bzzRoutes,
   ...ownerChunkRoutes,
+  ...granteeRoutes,
+  ...pssRoutes,
   ...keepingRoutes,
   ...nodeRoutes,
   ...stampRoutes,
@@ -152,8 +156,13 @@ export class ApiServer {
     app.addHook('onRequest', async (request, reply) => {
       reply.headers({ 'x-content-type-options': 'nosniff', 'content-security-policy': SANDBOX });
       hideContentType(request);
+      if (request.method === 'OPTIONS' && request.headers.origin === undefined)
+        return reply
+          .code(204)
+          .header('allow', [...methodsAt(app, request.url), 'OPTIONS'].join(', '))
+          .send();
       if (request.method === 'OPTIONS') return gate.preflight(request, reply);
-      // What is no route gets its 404, from tenants too.
+      // What is no route gets its 404 or 405, from tenants too.
       const {
         audience = 'operator',
         tenants = true,
@@ -168,12 +177,7 @@ export class ApiServer {
     app.removeAllContentTypeParsers();
     app.addContentTypeParser('*', (_request, _body, done) => done(null));
     app.setErrorHandler((error, request, reply) => this.refuse(error, request, reply));
-    app.setNotFoundHandler(({ method, url }) => {
-      throw new Refusal(
-        'not_found',
-        `There is no route ${method} ${quote(url)}. See docs/api.md for those that exist.`,
-      );
-    });
+    app.setNotFoundHandler(refuseUnrouted);
     const runningNode = (): SkepNode => {
       if (this.isStopping) throw new Refusal('unavailable', STOPPING);
       if (this.node) return this.node;
@@ -209,7 +213,8 @@ export class ApiServer {
       // Unlike `resume`, a listener also takes over from a read-ahead that is still under way.
       request.raw.once('close', () => clearTimeout(deadline)).on('data', () => {});
     }
-    for (const name of ['content-length', 'content-disposition', 'etag']) reply.removeHeader(name);
+    for (const name of ['content-length', 'content-disposition', 'etag', 'last-modified'])
+      reply.removeHeader(name);
     return reply.code(code).type('application/json').send({ code, message, reason });
   }
 

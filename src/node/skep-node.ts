@@ -9,6 +9,7 @@ import { canStore } from '../cluster/protocol/roles.ts';
 import { logSignerOf } from '../formats/transparency/signed-note.ts';
 import { Lapses } from './batches/lapses.ts';
 import type { Config } from './config/options.ts';
+import { PostOffice } from './content/post-office.ts';
 import type { DataFolder } from './data-folder.ts';
 import { Checkpoints } from './evidence/checkpoints.ts';
 import { Metrics } from './monitoring/metrics.ts';
@@ -31,6 +32,7 @@ export class SkepNode {
   readonly checkpoints: Checkpoints;
   readonly metrics: Metrics;
   readonly keyCheck: KeyCheck;
+  readonly postOffice: PostOffice;
   readonly uploadHealth: UploadHealth;
   /** The same on every node, so that the console works behind a load balancer. */
   readonly consoleKey: string;
@@ -46,6 +48,7 @@ export class SkepNode {
     this.checkpoints = new Checkpoints(services);
     this.metrics = new Metrics(services);
     this.keyCheck = new KeyCheck(services);
+    this.postOffice = new PostOffice(services.messenger.bus);
     this.uploadHealth = new UploadHealth(services, config.reserveCapacity);
     this.consoleKey = hex(services.wallet.derive('console key'));
   }

@@ -98,6 +98,16 @@ test("bad requests get Bee's error body with the cause", async () => {
   const post = (path, headers, body = 'data') => [path, { method: 'POST', body, headers }];
   const paid = (path, headers, body) => post(path, { 'swarm-postage-batch-id': batch, ...headers }, body);
   const chunk = Buffer.concat([spanBytes(1), Buffer.of(1)]);
+  const { publicKey } = await node.json('/addresses');
+  const history = (address) => ({ 'swarm-act-history-address': address });
+  const read = (headers) => [
+    `/bytes/${UNKNOWN}`,
+    { headers: { 'swarm-act-publisher': publicKey, ...history(UNKNOWN), ...headers } },
+  ];
+  const patch = (headers, body) => [
+    `/grantee/${UNKNOWN}${UNKNOWN}`,
+    { method: 'PATCH', body, headers: { 'swarm-postage-batch-id': batch, ...headers } },
+  ];
   const cases = [
     [['/bytes/xyz'], 400, 'Invalid reference "xyz": give 64 hexadecimal digits'],
     [[`/bytes/${'a'.repeat(500)}`], 400, 'Invalid reference'],
@@ -138,6 +148,38 @@ test("bad requests get Bee's error body with the cause", async () => {
     ],
     [post(`/stamps/${DAY_AMOUNT}/20`, { origin: 'http://example.test' }), 403, 'A web page from'],
     [['/nothing'], 404, 'There is no route'],
+    [[`/bytes/${UNKNOWN}?a=b`, { method: 'DELETE' }], 405, 'That path takes GET, HEAD.'],
+    [paid('/bytes', { 'swarm-act': 'maybe' }), 400, 'Invalid header swarm-act'],
+    [paid('/bytes', history(UNKNOWN)), 400, 'protects nothing by itself'],
+    [paid('/bytes', { 'swarm-act': 'true', ...history('ab') }), 400, 'Invalid history'],
+    [paid('/bytes', { 'swarm-act': 'true', ...history(UNKNOWN) }), 404, `history ${UNKNOWN} was not found`],
+    [paid('/bytes', { 'swarm-act': 'true', ...history(reference) }), 400, 'is no access history'],
+    [
+      post('/chunks', { 'swarm-act': 'true', 'swarm-postage-stamp': '00'.repeat(113) }, chunk),
+      400,
+      'cannot pay',
+    ],
+    [read({ 'swarm-act-publisher': `02${'00'.repeat(32)}` }), 400, 'Invalid key in swarm-act-publisher'],
+    [read({ 'swarm-act-timestamp': '0' }), 400, 'Invalid timestamp'],
+    [read({ 'swarm-act-timestamp': 'now' }), 400, 'Invalid timestamp'],
+    [read({}), 404, `history ${UNKNOWN} was not found`],
+    [post('/grantee', {}, '{}'), 400, 'swarm-postage-batch-id is missing'],
+    [paid('/grantee', {}, '{'), 400, 'not JSON'],
+    [paid('/grantee', {}, '{"grantees":"02"}'), 400, 'give an array of public keys'],
+    [paid('/grantee', {}, '{"grantees":["02"]}'), 400, 'Invalid key in "grantees"'],
+    [paid('/grantee', {}, Buffer.alloc(4 * MIB)), 413, 'at most 3 MiB'],
+    [[`/grantee/${UNKNOWN}${UNKNOWN}`], 404, 'grantee list was not found'],
+    [patch({}, '{}'), 400, 'swarm-act-history-address is missing'],
+    [patch(history(UNKNOWN), '{"remove":[]}'), 400, 'unknown member "remove"'],
+    [patch(history(UNKNOWN), '{}'), 404, 'was not found'],
+    [paid('/pss/send/topic/zz'), 400, 'Invalid target "zz"'],
+    [paid('/pss/send/topic/00000000'), 400, 'Invalid target'],
+    [paid('/pss/send/topic/00,0000'), 400, 'the same length'],
+    [paid('/pss/send/topic/00?recipient=02'), 400, 'Invalid recipient'],
+    [paid('/pss/send/topic/00', {}, Buffer.alloc(4001)), 413, 'at most 4,000 bytes'],
+    [paid('/pss/send/topic/00', { 'swarm-act': 'true' }), 501, 'Leave out swarm-act'],
+    [post('/pss/send/topic/000000', { 'swarm-postage-batch-id': UNKNOWN }), 400, 'Batch not found'],
+    [['/pss/subscribe/topic'], 400, 'is a WebSocket'],
   ];
   for (const [request, code, cause] of cases) {
     const { status, json } = await node.call(...request);
@@ -148,6 +190,17 @@ test("bad requests get Bee's error body with the cause", async () => {
     });
   }
   expect(node.child.stderr).toBe('');
+});
+
+test('OPTIONS without an origin, and a wrong method, name the methods that a path takes', async () => {
+  const answers = [
+    await node.call(`/v1/pins/${UNKNOWN}`, { method: 'OPTIONS' }),
+    await node.call('/bytes', { method: 'PUT' }),
+  ];
+  expect(answers.map(({ status, headers }) => [status, headers.allow])).toEqual([
+    [204, 'GET, HEAD, POST, DELETE, OPTIONS'],
+    [405, 'POST'],
+  ]);
 });
 
 test('the logs can be read, raw and decoded', async () => {

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { get } from 'node:http';
 import {
   Bee,
   EthAddress,
@@ -13,6 +14,9 @@ import { beforeAll, expect, test } from 'vitest';
 import { onCleanup } from '../../harness/cleanup.js';
 import { Cluster, keyFile } from '../../harness/cluster.js';
 import { DAY_AMOUNT } from '../../harness/node.js';
+import { serializeChunkBody } from '../../src/formats/swarm/chunk.ts';
+import { sealEnvelope, topicOf } from '../../src/formats/swarm/pss/envelope.ts';
+import { beeTenant, uploadProtected } from '../support/access.js';
 import { hex, seededBytes, spanBytes } from '../support/data.js';
 import { clientOf, openSocket } from '../support/messages.js';
 import { beeOpenApi } from '../support/openapi.js';
@@ -23,7 +27,7 @@ import { streamsOf } from '../support/streams.js';
 const signer = new PrivateKey(seededBytes(32, 'owner'));
 const owner = signer.publicKey().address();
 const openApi = beeOpenApi();
-let cluster, nodes, writer, reader, batch;
+let cluster, nodes, writer, reader, batch, grantee;
 
 beforeAll(async () => {
   cluster = await Cluster.start(3, {
@@ -35,6 +39,7 @@ beforeAll(async () => {
   ({ nodes } = cluster);
   [writer, reader] = nodes.map(({ api }) => new Bee(api));
   batch = await nodes[0].buyBatch();
+  grantee = await beeTenant(nodes[1], 'grantee');
 });
 
 const textAt = async (reference, path) => (await reader.downloadFile(reference, path)).data.toUtf8();
@@ -60,7 +65,8 @@ test("a file has Bee's known reference, and is served with its name, type, range
     nodes[2].call(`/bzz/${reference}${path}`, { headers, method });
   const [whole, head] = [await call(), await call({}, 'HEAD')];
   const { etag } = whole.headers;
-  expect({ ...head.headers, date: '' }).toEqual({ ...whole.headers, date: '' });
+  const times = { date: expect.any(String), 'last-modified': expect.stringMatching(/ GMT$/) };
+  expect(head.headers).toEqual({ ...whole.headers, ...times });
   const answers = [
     await call({ 'if-none-match': `"x", W/${etag}` }),
     await call({ 'if-match': '"x"' }),
@@ -294,6 +300,7 @@ test("a tag's progress is true, and comes to an end", async () => {
   await expect.poll(async () => (await reader.retrieveTag(tagUid)).synced).toBe(99);
 
   await reader.deleteTag(uid);
+  await writer.deleteTag(uid);
   expect((await writer.getAllTags()).map((tag) => tag.uid)).toEqual([tagUid]);
   await expect(writer.uploadData(batch, 'x', { tag: uid })).rejects.toMatchObject({ status: 404 });
   await cluster.settled();
@@ -365,6 +372,174 @@ test('encrypted bytes, files and folders come back, and no key reaches a log, a 
   ]).toEqual([true, false, false]);
 });
 
+test('a type is guessed where none was given, and an untidy path leads to the clean one', async () => {
+  const page = '<!doctype html><p>added';
+  const headers = { 'swarm-postage-batch-id': batch };
+  const untyped = await nodes[0].json('/bzz?name=page', { method: 'POST', headers, body: ['<ht', 'ml> x'] });
+  const manifest = new MantarayNode();
+  const { reference: content } = await writer.uploadData(batch, page);
+  for (const path of ['a/added', 'odd//path']) manifest.addFork(path, content);
+  const { reference } = await manifest.saveRecursively(writer, batch);
+  const typeAt = async (path) => (await nodes[1].call(`/bzz/${path}`)).headers['content-type'];
+  expect(
+    await Promise.all(
+      [`${untyped.reference}/`, `${reference}/a/added`, `${reference}/odd//path`].map(typeAt),
+    ),
+  ).toEqual(Array(3).fill('text/html; charset=utf-8'));
+
+  const { hostname, port } = new URL(nodes[1].api);
+  const cleaned = {
+    '//a/added?x=1': '/a/added?x=1',
+    '/./a///added': '/a/added',
+    '/a//./added': '/a/added',
+    '/a/.': '/a/',
+    '//': '/',
+  };
+  for (const [untidy, clean] of Object.entries(cleaned)) {
+    // A URL would lose its dots before they were sent.
+    const [answer] = await once(get({ hostname, port, path: `/v1/bzz/${reference}${untidy}` }), 'response');
+    const base = `${nodes[1].api}/proxy/v1/bzz/${reference}`;
+    const sent = base + untidy.replace(/\.$/, 'dot');
+    expect([answer.resume().statusCode, new URL(answer.headers.location, sent).href], untidy).toEqual([
+      301,
+      base + clean,
+    ]);
+  }
+});
+
+test('bee-js uploads under access control, and adds and revokes a grantee', async () => {
+  const [{ publicKey }, other] = [await writer.getNodeAddresses(), await reader.getNodeAddresses()];
+  expect(String(other.publicKey)).toBe(String(publicKey));
+  const read = (bee, { reference }, actHistoryAddress, actTimestamp) =>
+    bee.downloadData(reference, { actPublisher: publicKey, actHistoryAddress, actTimestamp }).then(
+      (data) => data.toUtf8(),
+      ({ status }) => status,
+    );
+  const first = await writer.uploadData(batch, 'first', { act: true });
+  const alone = first.historyAddress.getOrThrow();
+  expect([await read(reader, first, alone), await read(grantee.bee, first, alone)]).toEqual(['first', 404]);
+  await expect(reader.downloadData(first.reference)).rejects.toMatchObject({ status: 404 });
+
+  const outsider = signer.publicKey();
+  const created = await writer.createGrantees(batch, [outsider]);
+  const added = await reader.patchGrantees(batch, created.ref, created.historyref, {
+    add: [grantee.publicKey],
+  });
+  const listed = async ({ ref }) =>
+    (await writer.getGrantees(ref)).grantees.map((key) => key.toCompressedHex());
+  expect(await listed(added)).toEqual([outsider.toCompressedHex(), grantee.publicKey]);
+  await expect(grantee.bee.getGrantees(added.ref)).rejects.toMatchObject({ status: 404 });
+  const shared = await writer.uploadData(batch, 'shared', {
+    actHistoryAddress: added.historyref,
+    encrypt: true,
+  });
+  expect(await read(grantee.bee, shared, added.historyref)).toBe('shared');
+
+  const revoked = await writer.patchGrantees(batch, added.ref, added.historyref, {
+    revoke: [grantee.publicKey],
+  });
+  const later = await writer.uploadData(batch, 'later', { actHistoryAddress: revoked.historyref });
+  expect([
+    await listed(revoked),
+    await read(reader, later, revoked.historyref),
+    await read(reader, shared, revoked.historyref),
+    await read(grantee.bee, later, revoked.historyref),
+    await read(grantee.bee, later, added.historyref),
+    await read(grantee.bee, shared, revoked.historyref),
+    await read(reader, later, revoked.historyref, 1),
+  ]).toEqual([[outsider.toCompressedHex()], 'later', 'shared', 404, 404, 404, 'later']);
+
+  // A tenant publishes under its own key, so the operator needs a grant too.
+  const theirs = await grantee.bee.uploadFile(grantee.batch, 'theirs', 'theirs.txt', { act: true });
+  const options = { actPublisher: grantee.publicKey, actHistoryAddress: theirs.historyAddress.getOrThrow() };
+  expect((await grantee.bee.downloadFile(theirs.reference, '', options)).data.toUtf8()).toBe('theirs');
+  await expect(writer.downloadFile(theirs.reference, '', options)).rejects.toMatchObject({ status: 404 });
+});
+
+test('every upload route enciphers its reference, and no answer or tag names the deciphered one', async () => {
+  const identifier = Identifier.fromString('protected');
+  const soc = writer.makeContentAddressedChunk(Buffer.from('sealed')).toSingleOwnerChunk(identifier, signer);
+  const chunk = Buffer.from(soc.data.subarray(97));
+  const topic = Topic.fromString('protected');
+  const { reference: fed } = await site({ 'index.html': 'fed' }, { indexDocument: 'index.html' });
+  await writer.makeFeedWriter(topic, signer).uploadReference(batch, fed);
+  const { uid } = await writer.createTag();
+  const cases = [
+    ['/bytes', 'bytes', '/bytes/*', 'bytes'],
+    ['/bzz?name=a.txt', 'file', '/bzz/*/', 'file'],
+    ['/chunks', chunk, '/chunks/*', chunk],
+    [`/soc/${owner}/${identifier}?sig=${soc.signature}`, chunk, '/chunks/*', soc.data],
+    [`/feeds/${owner}/${topic}`, undefined, '/bzz/*/', 'fed'],
+  ];
+  for (const [path, body, pattern, expected] of cases) {
+    const paid = { method: 'POST', body, headers: { 'swarm-postage-batch-id': batch } };
+    const plain = (await nodes[0].json(path, paid)).reference;
+    const { answer, reference, read } = await uploadProtected(nodes[0], path, batch, body, {
+      'swarm-tag': uid,
+    });
+    const call = (at, options) => nodes[1].call(at.replace('*', reference), { headers: read, ...options });
+    const [whole, head] = [await call(pattern), await call(pattern, { method: 'HEAD' })];
+    expect([answer.status, hex(whole.body), head.status, whole.headers['cache-control']], path).toEqual([
+      201,
+      hex(Buffer.from(expected)),
+      200,
+      'private, no-cache',
+    ]);
+    const others = [
+      await call('/bzz/*'),
+      await call('/bzz/*/missing'),
+      await call('/bytes/*', { headers: { ...read, 'if-match': '"x"' } }),
+      await nodes[1].call(`/tags/${uid}`),
+    ];
+    const told = [answer, whole, ...others].map(({ headers, json }) => JSON.stringify([headers, json]));
+    expect(told.join(), path).not.toContain(plain);
+  }
+  await writer.deleteTag(uid);
+});
+
+test('PSS messages reach the subscribers on another node whose key or topic they are for', async () => {
+  const topic = Topic.fromString('letters');
+  const received = [];
+  const subscription = reader.pssSubscribe(topic, {
+    onMessage: (message) => received.push(message.toUtf8()),
+    onError() {},
+    onClose() {},
+  });
+  onCleanup(() => subscription.cancel());
+  const theirs = await openSocket(nodes[2], `/pss/subscribe/${topic}`, { headers: grantee.headers });
+  const unrelated = await openSocket(nodes[1], '/pss/subscribe/unrelated');
+  const heard = () => [received, theirs.frames.map(String), unrelated.frames];
+  await expect
+    .poll(() =>
+      writer.pssSend(batch, topic, '00', 'hello').then(() => received.length * theirs.frames.length),
+    )
+    .toBeGreaterThan(0);
+
+  const { pssPublicKey } = await nodes[0].json('/addresses');
+  const paid = { 'swarm-postage-batch-id': batch };
+  for (const [recipient, body] of [
+    [pssPublicKey, 'to the cluster'],
+    [grantee.pssPublicKey, 'to the tenant'],
+  ]) {
+    const url = `${nodes[0].api}/pss/send/${topic}/ab,cd?recipient=${recipient}`;
+    expect((await fetch(url, { method: 'POST', body, headers: paid })).status).toBe(201);
+  }
+  const envelope = (text) =>
+    serializeChunkBody(sealEnvelope({ topic: topicOf(String(topic)), message: Buffer.from(text) }));
+  await writer.uploadChunk(batch, envelope('uploaded'));
+  const stream = await openSocket(nodes[0], '/chunks/stream', { headers: paid });
+  stream.socket.send(envelope('streamed'));
+  await expect
+    .poll(() => heard().map((texts) => texts.filter((text) => text !== 'hello')))
+    .toEqual([['to the cluster', 'uploaded', 'streamed'], ['to the tenant', 'uploaded', 'streamed'], []]);
+
+  // bee-js turns the key into a plain object before it prints it.
+  await expect(writer.pssSend(batch, topic, '00', 'lost', pssPublicKey)).rejects.toMatchObject({
+    status: 400,
+    responseBody: { message: expect.stringContaining('bee-js 12.3.1') },
+  });
+});
+
 test('bee-js reads what the node is, and hears which features are not built', async () => {
   expect([
     await reader.isSupportedApiVersion(),
@@ -374,8 +549,6 @@ test('bee-js reads what the node is, and hears which features are not built', as
   const attempts = {
     Chequebooks: () => reader.getChequebookBalance(),
     Staking: () => reader.getStake(),
-    PSS: () => writer.pssSend(batch, Topic.fromString('t'), '0000', 'x'),
-    'Access control': () => writer.uploadData(batch, 'x', { act: true }),
     ENS: () => reader.downloadFile('site.eth'),
   };
   for (const [feature, attempt] of Object.entries(attempts)) {
@@ -412,6 +585,7 @@ test.runIf(openApi)("every route in Bee's description answers as described, or w
     hash: txHash,
     exp: btoa('ske'),
     verbosity: 'info',
+    targets: '00',
   };
   const bodies = {
     'POST /bytes': 'x',
@@ -419,15 +593,21 @@ test.runIf(openApi)("every route in Bee's description answers as described, or w
     'POST /chunks': Buffer.from(soc.data.subarray(97)),
     'POST /soc/{owner}/{id}': Buffer.from(soc.data.subarray(97)),
     'PATCH /stamps/{batch_id}': '{"label":"x"}',
+    'POST /grantee': JSON.stringify({ grantees: [grantee.publicKey] }),
+    'PATCH /grantee/{address}': JSON.stringify({ revoke: [grantee.publicKey] }),
   };
+  const granted = await writer.createGrantees(batch, [grantee.publicKey]);
+  const history = { 'swarm-act-history-address': String(granted.historyref) };
   const problems = [];
-  const isSocket = (path) => ['/chunks/stream', '/gsoc/subscribe/{address}'].includes(path);
+  const isSocket = (path) => /^\/chunks\/stream|\/subscribe\//.test(path);
   for (const [method, path] of openApi.routes.filter(([, each]) => !isSocket(each))) {
     const own = path.startsWith('/tags')
       ? { id: (await writer.createTag()).uid }
       : path.startsWith('/pingpong')
         ? { address: nodes[0].overlay }
         : { id: soc.identifier };
+    const isGrantee = path.startsWith('/grantee');
+    if (isGrantee) own.address = granted.ref;
     if (path.startsWith('/pins')) await writer.pin(reference);
     const url =
       path.replace(/{(.+?)}/g, (_, name) => own[name] ?? values[name] ?? 'x') +
@@ -438,7 +618,11 @@ test.runIf(openApi)("every route in Bee's description answers as described, or w
           : path === '/pins/check'
             ? `?ref=${reference}`
             : '');
-    const response = await node.call(url, { method, headers, body: bodies[`${method} ${path}`] });
+    const response = await node.call(url, {
+      method,
+      headers: { ...headers, ...(isGrantee && history) },
+      body: bodies[`${method} ${path}`],
+    });
     if (response.status === 501) continue;
     problems.push(
       ...[
@@ -447,8 +631,11 @@ test.runIf(openApi)("every route in Bee's description answers as described, or w
       ].map((problem) => `${method} ${path}: ${problem}`),
     );
   }
-  // The description says a bare string here, but Bee answers, and bee-js expects, an object.
+  // The description is wrong about these. It has an encrypted history, where Bee's is plain, and a bare string
+  // for a pin, where Bee answers with an object.
   expect([...new Set(problems.map((problem) => problem.split(': ')[0]))], problems.join('\n')).toEqual([
+    'POST /grantee',
+    'PATCH /grantee/{address}',
     'GET /pins/{reference}',
   ]);
 });

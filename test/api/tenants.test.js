@@ -50,7 +50,14 @@ beforeAll(async () => {
       headers: { 'swarm-postage-batch-id': owner.batchID },
     }),
   );
-  theirs = { reference, streamId, file: file.reference };
+  const grantees = await ok(
+    as(owner, '/grantee', {
+      method: 'POST',
+      body: JSON.stringify({ grantees: [(await ok(as(stranger, '/addresses'))).publicKey] }),
+      headers: { 'swarm-postage-batch-id': owner.batchID },
+    }),
+  );
+  theirs = { reference, streamId, file: file.reference, grantees };
 });
 
 /** The route, aimed at the owner's things as far as it can be. */
@@ -66,8 +73,12 @@ function aimed(route) {
     address: owner.account,
     owner: owner.account,
     topic: OVERLAY,
+    targets: '00',
   };
   values.id = pattern.includes('access-keys') ? owner.accessKeyId : OVERLAY;
+  const isGrantee = pattern.startsWith('/grantee');
+  if (isGrantee) values.reference = theirs.grantees.ref;
+  const history = isGrantee && { 'swarm-act-history-address': theirs.grantees.historyref };
   const path = pattern.replace(/:(\w+)/g, (_, name) => values[name] ?? '1').replace('*', theirs.file);
   const stream = `stream=${encodeURIComponent(theirs.streamId)}`;
   const [, query = ''] =
@@ -92,7 +103,10 @@ function aimed(route) {
       [/^POST \/(chunks|soc)/, seededBytes(20, 'chunk')],
       [/chunks\/read/, Buffer.from(theirs.file, 'hex')],
     ].find(([names]) => names.test(route)) ?? [];
-  return [`${path}?${query}`, { method, body, headers: { 'swarm-postage-batch-id': owner.batchID } }];
+  return [
+    `${path}?${query}`,
+    { method, body, headers: { 'swarm-postage-batch-id': owner.batchID, ...history } },
+  ];
 }
 
 /** What a stranger gets on each route that is open to tenants. A route that is opened must be added here. */
@@ -103,6 +117,8 @@ const OPEN_TO_TENANTS = {
     'POST /bzz',
     'POST /soc/:owner/:id',
     'POST /feeds/:owner/:topic',
+    'POST /grantee',
+    'PATCH /grantee/:reference',
     'PATCH /stamps/topup/:batch/:amount',
     'PATCH /stamps/dilute/:batch/:depth',
     'PATCH /stamps/:batch',
@@ -124,6 +140,9 @@ const OPEN_TO_TENANTS = {
     'GET /skep/vaults/:vault/receipt',
     'POST /skep/vaults/:vault/erase',
   ],
+  // Bee answers 400 to a message whose batch it does not know, and a subscription needs an upgrade.
+  malformed: ['POST /pss/send/:topic/:targets', 'GET /pss/subscribe/:topic'],
+  not_found: ['GET /grantee/:reference'],
   vault_exists: ['POST /skep/vaults/:vault'],
   tenant_not_found: ['GET /skep/tenants/:tenant', 'GET /skep/access-keys'],
   permission_denied: [
@@ -135,6 +154,7 @@ const OPEN_TO_TENANTS = {
   // These answer, with nothing of another's.
   ok: [
     'GET /node',
+    'GET /addresses',
     'GET /chainstate',
     'GET /wallet',
     'GET /stamps',
@@ -225,6 +245,31 @@ test("on no route can a tenant change what is another's, or read it without its 
       ),
     ).toBe('permission_denied');
   expect(await belongings()).toEqual(before);
+});
+
+test("a tenant's addresses are its own, and tell nothing about members", async () => {
+  const all = [
+    await node.json('/addresses'),
+    await ok(as(owner, '/addresses')),
+    await ok(as(stranger, '/addresses')),
+  ];
+  const distinct = all.flatMap(({ overlay, ethereum, publicKey, pssPublicKey }) => [
+    overlay,
+    ethereum,
+    publicKey,
+    pssPublicKey,
+  ]);
+  expect(new Set(distinct).size).toBe(12);
+  const account = owner.account.slice(2).toLowerCase();
+  const [overlay, publicKey, pssPublicKey] = Array(3).fill(expect.any(String));
+  expect(all[1]).toEqual({
+    overlay,
+    underlay: [],
+    ethereum: account,
+    chain_address: account,
+    publicKey,
+    pssPublicKey,
+  });
 });
 
 test('a read-only key changes nothing on any route, whoever has it', async () => {

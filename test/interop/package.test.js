@@ -82,6 +82,10 @@ test.each([
       { cwd },
     );
     expect(await run('node', ['use.js'], { cwd, env })).toMatch(/^[0-9a-f]{64}\n$/);
+    // The search for a nonce runs in a file of its own, which the package must have.
+    const [{ batchID }] = (await call(`${env.SKEP_API}/stamps`)).json.stamps;
+    const message = { method: 'POST', headers: { 'swarm-postage-batch-id': batchID }, body: 'hello' };
+    expect((await call(`${env.SKEP_API}/pss/send/topic/00`, message)).status).toBe(201);
     const h2c = { connection: 'Upgrade', upgrade: 'h2c' };
     const rpc = { method: 'POST', headers: h2c, body: '{"jsonrpc":"2.0","id":1,"method":"eth_chainId"}' };
     expect((await call(`${env.SKEP_API}/rpc`, rpc)).json).toHaveProperty('result');

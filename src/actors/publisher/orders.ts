@@ -15,6 +15,8 @@ import type { Version } from '../../rules/vaults/versions.ts';
 export type UploadTerms = {
   deferred: boolean;
   tag?: number | undefined;
+  /** Keeps the reference out of the tag, because the uploader is given only an enciphered one. */
+  isConcealed?: boolean;
   redundancyLevel?: RedundancyLevel | undefined;
 };
 export type Payment = { batchId: Buffer } | { stamp: Buffer };

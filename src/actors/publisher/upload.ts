@@ -82,7 +82,7 @@ export class Upload {
     const { order } = this;
     if (order.kind === 'chunk') return this.storeChunk(order);
     const reference = await this.storeTree(order);
-    await this.report({ reference: addressIn(reference) });
+    if (!order.isConcealed) await this.report({ reference: addressIn(reference) });
     return reference;
   }
 

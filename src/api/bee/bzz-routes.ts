@@ -3,8 +3,9 @@ import contentDisposition from 'content-disposition';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { TreeOrder } from '../../actors/publisher/orders.ts';
 import { hex, parseHex } from '../../base/bytes.ts';
+import { collect } from '../../base/collections.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
-import { type FetchChunks, openFile } from '../../formats/swarm/joiner.ts';
+import { type FetchChunks, openFile, type StoredFile } from '../../formats/swarm/joiner.ts';
 import { type ManifestEntry, ManifestReader, nodesFrom } from '../../formats/swarm/manifest.ts';
 import { CONTENT_TYPE_BYTES_MAX, META, PATH_BYTES_MAX } from '../../formats/swarm/manifest-builder.ts';
 import { resolvePath } from '../../formats/swarm/manifest-links.ts';
@@ -30,8 +31,10 @@ import {
 } from './collections/collection.ts';
 import { readMultipart } from './collections/multipart-reader.ts';
 import { readTar } from './collections/tar-reader.ts';
+import { SNIFFED_BYTES, sniffing, sniffType } from './content-sniffing.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
 import { requireSequence } from './owner-chunk-routes.ts';
+import { type Content, readContent } from './protected-reads.ts';
 import { fileBodyOf, isEncrypted, upload } from './uploads.ts';
 
 /** The answer names this many of the members that were left out, and counts all. */
@@ -69,8 +72,9 @@ function builderFor(
         'malformed',
         `Invalid name ${quote(name)}: give up to ${PATH_BYTES_MAX} bytes that do not begin with a slash.`,
       );
-    return (save) =>
-      saveNamedFile(body, save, { name, contentType: labelled || contentTypeFor(name) || BINARY, encrypt });
+    const named = labelled || contentTypeFor(name);
+    const typed = named ? { body, type: () => named } : sniffing(body);
+    return (save) => saveNamedFile(typed.body, save, { name, contentType: typed.type, encrypt });
   }
   if (!isMultipart && !/^application\/x-tar/i.test(labelled)) {
     throw new Refusal(
@@ -103,17 +107,33 @@ function documentHeader(request: FastifyRequest, name: string): string | undefin
   return decoded?.includes('\ufffd') ? text : decoded;
 }
 
-async function serve(node: SkepNode, request: FastifyRequest, reply: FastifyReply): Promise<FastifyReply> {
+function serve(node: SkepNode, request: FastifyRequest, reply: FastifyReply): Promise<FastifyReply> {
   // A sandboxed site has no origin, and must still be able to load its own modules, fonts and data.
   if (header(request, 'origin') === 'null') reply.header('access-control-allow-origin', 'null');
+  const [first = ''] = param(request, '*').split('/');
+  const [given, fetch] = [referenceIn(first), fetcherFor(node, request)];
+  return readContent(node, request, reply, { given, fetch }, (content) =>
+    servePath(node, request, reply, content, fetch),
+  );
+}
+
+async function servePath(
+  node: SkepNode,
+  request: FastifyRequest,
+  reply: FastifyReply,
+  { reference, etagOf }: Content,
+  fetch: FetchChunks,
+): Promise<FastifyReply> {
   const [, address = '', search = ''] = /^([^?]*)(.*)$/s.exec(request.url) ?? [];
-  const [first = '', ...rest] = param(request, '*').split('/');
+  const [, ...rest] = param(request, '*').split('/');
   const path = rest.join('/') + (address.endsWith('/') && rest.at(-1) ? '/' : '');
-  const [reference, fetch] = [referenceIn(first), fetcherFor(node, request)];
   const manifest = await resolveFeed(node, new ManifestReader(reference, nodesFrom(fetch)), fetch, reply);
   // Relative, so that it holds behind a proxy that adds a prefix.
   const intoFolder = (): FastifyReply =>
     reply.redirect(`./${address.slice(address.lastIndexOf('/') + 1)}/${search}`, 308);
+  const clean = cleanLocationOf(address);
+  // A manifest that a client has built may have an entry under the very path.
+  if (clean && !(path && (await manifest.lookup(path)))) return reply.redirect(clean + search, 301);
   if (path === '' && !address.endsWith('/')) return intoFolder();
 
   const documents = await manifest.rootMetadata();
@@ -136,15 +156,30 @@ async function serve(node: SkepNode, request: FastifyRequest, reply: FastifyRepl
 
   const name =
     posix.basename(entry.metadata[META.filename] || entry.path).replace(/\p{Cs}/gu, '\ufffd') || 'file';
-  const type = entry.metadata[META.contentType] ?? '';
+  const file = await openFile(entry.reference, fetch);
+  const type = await typeOf(entry, file);
   reply.header('content-disposition', contentDisposition(name, { type: 'inline' }));
-  return sendFile(
-    request,
-    reply,
-    await openFile(entry.reference, fetch),
-    entry.reference,
-    /^[\w.+-]+\/[ -~]{1,250}$/.test(type) ? type : BINARY,
-  );
+  return sendFile(request, reply, file, etagOf(entry.reference), type);
+}
+
+/**
+ * Where a URL's path with empty steps or single dots leads without them, or null if it has none. The location
+ * is relative, and a client counts each empty step as a folder when it resolves that.
+ */
+function cleanLocationOf(address: string): string | null {
+  const steps = address.slice(address.indexOf('/bzz/') + '/bzz/'.length).split('/');
+  const last = steps.pop() as string;
+  const folders = steps.filter((step) => step !== '.');
+  const named = folders.filter((step) => step !== '');
+  if ((named.length === steps.length && last !== '.') || [...steps, last].includes('..')) return null;
+  return '../'.repeat(folders.length) + [...named, last === '.' ? '' : last].join('/');
+}
+
+/** Browsers are told not to guess a type, so the node guesses for an entry that has none. */
+async function typeOf({ metadata }: ManifestEntry, file: StoredFile): Promise<string> {
+  const type = metadata[META.contentType];
+  if (type) return /^[\w.+-]+\/[ -~]{1,250}$/.test(type) ? type : BINARY;
+  return sniffType(Buffer.concat(await collect(file.read(0, Math.min(file.size, SNIFFED_BYTES)))));
 }
 
 /** The manifest itself, or if it names a feed, that of the feed's latest update. */
@@ -170,7 +205,7 @@ async function resolveFeed(
   reply.headers({
     'swarm-feed-index': hex(feedIndexBytes(update.index)),
     'swarm-feed-resolved-version': version,
-    'cache-control': 'no-cache',
   });
+  if (!reply.hasHeader('cache-control')) reply.header('cache-control', 'no-cache');
   return new ManifestReader(reference, nodesFrom(fetch));
 }

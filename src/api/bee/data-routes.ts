@@ -1,6 +1,7 @@
 import type { FastifyRequest } from 'fastify';
 import { at, collect } from '../../base/collections.ts';
-import { isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
+import { isRefusal, Refusal } from '../../base/refusal.ts';
+import { canFetch } from '../../formats/swarm/access/reading.ts';
 import {
   addressIn,
   PAYLOAD_BYTES_MAX,
@@ -8,7 +9,7 @@ import {
   SPAN_BYTES,
   serializeChunkBody,
 } from '../../formats/swarm/chunk.ts';
-import { openFile } from '../../formats/swarm/joiner.ts';
+import { type FetchChunks, openFile } from '../../formats/swarm/joiner.ts';
 import {
   addressOfSealed,
   parseOwnerChunk,
@@ -17,7 +18,7 @@ import {
 } from '../../formats/swarm/owner-chunk.ts';
 import { BEE_STAMP_BYTES } from '../../formats/swarm/stamp.ts';
 import { readOwnerChunk } from '../../node/content/owner-chunks.ts';
-import { issuableBatch } from '../../rules/stamps/postage.ts';
+import type { Services } from '../../node/services.ts';
 import {
   BINARY,
   batchHeader,
@@ -25,12 +26,14 @@ import {
   header,
   notBuilt,
   referenceParam,
-  refuseUnbuiltFeatures,
+  refuseAccessControl,
   switchHeader,
 } from '../http/requests.ts';
 import { forReaders, forTenants, type Routes } from '../http/routes.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
-import { fileBodyOf, isEncrypted, paymentOf, refuseEncryption, tagOf, upload } from './uploads.ts';
+import { readContent } from './protected-reads.ts';
+import { requireIssuable, tagOf } from './upload-terms.ts';
+import { fileBodyOf, isEncrypted, paymentOf, refuseEncryption, upload } from './uploads.ts';
 
 const CHUNK_BYTES_MAX = SPAN_BYTES + PAYLOAD_BYTES_MAX;
 const STREAMED_CHUNKS_UNDER_WAY = 32;
@@ -46,9 +49,11 @@ export const dataRoutes: Routes = {
     }),
   ),
 
-  'GET /bytes/:reference': forReaders(async (node, request, reply) => {
-    const reference = referenceParam(request);
-    return sendFile(request, reply, await openFile(reference, fetcherFor(node, request)), reference);
+  'GET /bytes/:reference': forReaders((node, request, reply) => {
+    const [given, fetch] = [referenceParam(request), fetcherFor(node, request)];
+    return readContent(node, request, reply, { given, fetch }, async ({ reference, etagOf }) =>
+      sendFile(request, reply, await openFile(reference, fetch), etagOf(reference)),
+    );
   }),
 
   'POST /chunks': forTenants(async (node, request, reply) => {
@@ -72,50 +77,49 @@ export const dataRoutes: Routes = {
     });
   }),
 
-  'GET /chunks/:reference': forReaders(async (node, request, reply) => {
-    const [address, fetch] = [addressIn(referenceParam(request)), fetcherFor(node, request)];
-    const bytes = await fetch([address], 'root').then(
-      (chunks) => serializeChunkBody(at(chunks, 0)),
-      async (error) => {
-        const sealed = isRefusal(error, 'not_found')
-          ? await readOwnerChunk(node.services, address, fetch)
-          : null;
-        return sealed ? serializeOwnerChunk(sealed, sealed.chunk) : Promise.reject(error);
-      },
-    );
-    return reply.type(BINARY).send(bytes);
+  'GET /chunks/:reference': forReaders((node, request, reply) => {
+    const [given, fetch] = [referenceParam(request), fetcherFor(node, request)];
+    const isStored = async (address: Buffer): Promise<boolean> =>
+      (await canFetch(address, fetch)) || (await readOwnerChunk(node.services, address, fetch)) !== null;
+    return readContent(node, request, reply, { given, fetch, isStored }, async ({ reference }) => {
+      const bytes = await chunkAt(node.services, addressIn(reference), fetch);
+      return reply.type(BINARY).send(bytes);
+    });
   }),
 
   /** Without a batch in the header, each frame begins with its stamp. */
   'GET /chunks/stream': {
     async socket(node, request) {
       refuseEncryption(request);
-      refuseUnbuiltFeatures(request);
+      refuseAccessControl(request);
       if (switchHeader(request, 'swarm-pin', false)) throw notBuilt('Pins of streamed chunks', 'swarm-pin');
       const batchId = header(request, 'swarm-postage-batch-id') === undefined ? null : batchHeader(request);
       // The client should hear now, with a status, what would refuse every frame.
       if (node.obstacle) throw node.obstacle;
-      if (batchId) {
-        await node.freshenLedger();
-        const { ledger } = node.services;
-        orThrow(issuableBatch(batchId, await ledger.batch(batchId), ledger.cluster.wallet));
-      }
+      if (batchId) await requireIssuable(node, batchId);
       const tag = await tagOf(node, request);
-      const store = async (frame: Buffer): Promise<unknown> => {
+      const store = async (frame: Buffer): Promise<void> => {
         const payment = batchId ? { batchId } : { stamp: frame.subarray(0, BEE_STAMP_BYTES) };
-        return node.publish({
-          kind: 'chunk',
-          body: parseChunkBody(frame.subarray(batchId ? 0 : BEE_STAMP_BYTES)),
-          payment,
-          tag,
-          deferred: tag !== undefined,
-        });
+        const body = parseChunkBody(frame.subarray(batchId ? 0 : BEE_STAMP_BYTES));
+        await node.publish({ kind: 'chunk', body, payment, tag, deferred: tag !== undefined });
+        node.postOffice.announce(body);
       };
       return (socket) =>
         socket.answerInOrder(STREAMED_CHUNKS_UNDER_WAY, (frame) => store(frame).then(() => ACKNOWLEDGEMENT));
     },
   },
 };
+
+/** The chunk at an address as it was uploaded, whether that is its hash or a single owner's. */
+function chunkAt(services: Services, address: Buffer, fetch: FetchChunks): Promise<Buffer> {
+  return fetch([address], 'root').then(
+    (chunks) => serializeChunkBody(at(chunks, 0)),
+    async (error) => {
+      const sealed = isRefusal(error, 'not_found') ? await readOwnerChunk(services, address, fetch) : null;
+      return sealed ? serializeOwnerChunk(sealed, sealed.chunk) : Promise.reject(error);
+    },
+  );
+}
 
 const CHUNK_LIMIT = 'a chunk is an 8-byte span and up to 4,096 bytes. Send files to /bytes';
 

@@ -10,7 +10,7 @@ import type { SkepNode } from '../../node/skep-node.ts';
 import type { ByteRange } from '../../proofs/file-range.ts';
 import { reuseReadBuffer } from '../../storage/read-buffers.ts';
 import { beginLargeAnswer } from '../http/large-answers.ts';
-import { BINARY, header, refuseUnbuiltFeatures } from '../http/requests.ts';
+import { BINARY, header } from '../http/requests.ts';
 import { readOptionsOf } from './redundancy.ts';
 
 const SMALL_BYTES_MAX = 64 * 1024;
@@ -18,7 +18,6 @@ const SMALL_BYTES_MAX = 64 * 1024;
 const BYTES_AHEAD_IN_ALL = 8 * 1024 * 1024;
 
 export function fetcherFor({ services }: SkepNode, request: FastifyRequest): FetchChunks {
-  refuseUnbuiltFeatures(request);
   return services.rebuilder.fetcher(readOptionsOf(request));
 }
 
@@ -34,6 +33,8 @@ export async function sendFile(
   const names = (condition: string): boolean =>
     condition.split(',').some((tag) => ['*', etag].includes(tag.trim().replace(/^W\//, '')));
   reply.header('etag', etag);
+  // Content has no date, so Bee gives the time of the request. Conditions go by the ETag alone.
+  if (!reply.hasHeader('last-modified')) reply.header('last-modified', new Date().toUTCString());
   if (!names(header(request, 'if-match') ?? '*'))
     throw new Refusal(
       'precondition_failed',

@@ -19,8 +19,6 @@ const LOGGER_NAME = 'skep';
 
 /** Bee's routes that Skep has nothing behind, by what they belong to. */
 const UNBUILT: Record<string, string[]> = {
-  'Access control tries': ['POST /grantee', 'GET /grantee/*', 'PATCH /grantee/*'],
-  'PSS messages': ['POST /pss/*', 'GET /pss/*'],
   'Chequebooks and settlements': [
     'GET /chequebook/*',
     'POST /chequebook/*',

@@ -1,5 +1,4 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { concatMap, fromEvent, lastValueFrom, takeUntil, tap } from 'rxjs';
 import { hex, parseHex, ZERO_HASH } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { attempt, Refusal } from '../../base/refusal.ts';
@@ -37,9 +36,6 @@ import type { ServedSocket } from '../http/served-socket.ts';
 import { chunkBodyOf } from './data-routes.ts';
 import { fetcherFor, sendFile } from './downloads.ts';
 import { paymentOf, refuseEncryption, upload } from './uploads.ts';
-
-/** A subscriber that falls this far behind is dropped, since these are not kept for it. */
-const UNSENT_MESSAGES_MAX = 256;
 
 const ownerParam = (request: FastifyRequest): Buffer => parseHex(param(request, 'owner'), 20, 'owner');
 const identifierParam = (request: FastifyRequest): Buffer => parseHex(param(request, 'id'), 32, 'identifier');
@@ -154,24 +150,10 @@ function forwardWrites(
   address: Buffer,
   socket: ServedSocket,
 ): Promise<unknown> {
-  let unsent = 0;
-  const forward = async (bytes: Buffer): Promise<void> => {
+  return socket.relay(bus.notices(bus.subject(NOTICES.ownerChunk, hex(address))), async (bytes) => {
     const written = attempt(() => parseOwnerChunk(bytes));
-    if (
-      !(written instanceof Refusal) &&
-      addressOfSealed({ ...written.seal, wrapped: at(await hasher.hash([written.body]), 0).address })?.equals(
-        address,
-      )
-    )
-      await socket.send(written.body.payload);
-    unsent--;
-  };
-  const writes = bus.notices(bus.subject(NOTICES.ownerChunk, hex(address))).pipe(
-    tap(() => {
-      if (++unsent > UNSENT_MESSAGES_MAX) throw new Refusal('overloaded', 'The subscriber reads too slowly.');
-    }),
-    concatMap(forward),
-    takeUntil(fromEvent(socket.signal, 'abort')),
-  );
-  return lastValueFrom(writes, { defaultValue: null });
+    if (written instanceof Refusal) return null;
+    const wrapped = at(await hasher.hash([written.body]), 0).address;
+    return addressOfSealed({ ...written.seal, wrapped })?.equals(address) ? written.body.payload : null;
+  });
 }

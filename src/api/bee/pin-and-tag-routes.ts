@@ -3,7 +3,7 @@ import { Readable } from 'node:stream';
 import type { FastifyRequest } from 'fastify';
 import { hex } from '../../base/bytes.ts';
 import { collect, mapAhead } from '../../base/collections.ts';
-import { Refusal } from '../../base/refusal.ts';
+import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { parseJson } from '../../base/text/json-shape.ts';
 import { wholeNumber } from '../../base/text/units.ts';
 import { LISTED_MAX, TAGS } from '../../cluster/protocol/endpoints.ts';
@@ -20,14 +20,7 @@ import {
   unpin,
 } from '../../node/content/stewardship.ts';
 import { findTag, listTags, reportOf } from '../../node/content/tags.ts';
-import {
-  batchHeader,
-  numberParam,
-  query,
-  referenceParam,
-  refuseUnbuiltFeatures,
-  textBodyOf,
-} from '../http/requests.ts';
+import { batchHeader, numberParam, query, referenceParam, textBodyOf } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
 import { forTenants } from '../http/routes.ts';
 import { levelHeader } from './redundancy.ts';
@@ -45,7 +38,6 @@ function notPinned(reference: Buffer): Refusal {
  */
 export const keepingRoutes: Routes = {
   'POST /pins/:reference': async (node, request, reply) => {
-    refuseUnbuiltFeatures(request);
     levelHeader(request);
     const reference = referenceParam(request);
     if (await isPinned(node.services, reference)) return OK;
@@ -109,8 +101,11 @@ export const keepingRoutes: Routes = {
   'GET /tags/:uid': async ({ services }, request) =>
     reportOf(services, await findTag(services, uidParam(request))),
 
+  /** As in Bee, it can be repeated. */
   'DELETE /tags/:uid': async ({ services }, request, reply) => {
-    await services.issuers.ask(PIN_BATCH, TAGS.delete, { uid: uidParam(request) });
+    await services.issuers
+      .ask(PIN_BATCH, TAGS.delete, { uid: uidParam(request) })
+      .catch((error) => isRefusal(error, 'not_found') || Promise.reject(error));
     return reply.code(204).send();
   },
 
@@ -131,13 +126,11 @@ export const keepingRoutes: Routes = {
   },
 
   'GET /stewardship/:reference': forTenants(async ({ services }, request) => {
-    refuseUnbuiltFeatures(request);
     levelHeader(request);
     return { isRetrievable: await isRetrievable(services, referenceParam(request)) };
   }),
 
   'PUT /stewardship/:reference': async (node, request) => {
-    refuseUnbuiltFeatures(request);
     levelHeader(request);
     await restamp(node, referenceParam(request), batchHeader(request));
     return OK;

@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify';
-import { hex, parseHex } from '../../base/bytes.ts';
+import { hex, keccak256, parseHex } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { SYNCER } from '../../cluster/protocol/sync.ts';
 import { proximity } from '../../formats/swarm/chunk.ts';
@@ -9,21 +9,22 @@ import type { Services } from '../../node/services.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import type { PeerAccount } from '../../projections/localstore/rows.ts';
 import type { Member } from '../../rules/ledger/state.ts';
+import type { Tenant } from '../../rules/ledger/vaults/directory.ts';
+import { tenantOf } from '../http/access.ts';
 import { param } from '../http/requests.ts';
-import type { Routes } from '../http/routes.ts';
+import { forTenants, type Routes } from '../http/routes.ts';
 import { currentBlock } from './batches.ts';
+import { pssKeyFor, publisherKeyFor } from './caller-keys.ts';
 
 /** Bee's view of a node among its peers. A peer is another member, and is connected while it is heard. */
 export const topologyRoutes: Routes = {
-  'GET /addresses': ({ services: { peers, nodeKey, wallet, messenger }, natsUrl }) => ({
-    overlay: hex(peers.overlay),
-    underlay: natsUrl
-      .split(',')
-      .map((url) => `${url}/${messenger.bus.subject('syncer', hex(peers.overlay))}`),
-    ethereum: hex(nodeKey.address),
-    chain_address: hex(wallet.address),
-    publicKey: hex(nodeKey.compressedPublicKey),
-    pssPublicKey: hex(nodeKey.compressedPublicKey),
+  'GET /addresses': forTenants((node, request) => {
+    const tenant = tenantOf(request);
+    return {
+      ...(tenant ? addressesOfTenant(tenant) : addressesOfNode(node)),
+      publicKey: hex(publisherKeyFor(node, request).compressedPublicKey),
+      pssPublicKey: hex(pssKeyFor(node, request).compressedPublicKey),
+    };
   }),
 
   'GET /peers': ({ services }) => ({
@@ -102,6 +103,28 @@ export const topologyRoutes: Routes = {
     };
   },
 };
+
+function addressesOfNode({ services: { peers, nodeKey, wallet, messenger }, natsUrl }: SkepNode): object {
+  return {
+    overlay: hex(peers.overlay),
+    underlay: natsUrl
+      .split(',')
+      .map((url) => `${url}/${messenger.bus.subject('syncer', hex(peers.overlay))}`),
+    ethereum: hex(nodeKey.address),
+    chain_address: hex(wallet.address),
+    nodePublicKey: hex(nodeKey.compressedPublicKey),
+  };
+}
+
+/** A tenant learns nothing about members. Senders take a PSS target from the overlay, and any will do here. */
+function addressesOfTenant({ account }: Tenant): object {
+  return {
+    overlay: hex(keccak256(account)),
+    underlay: [],
+    ethereum: hex(account),
+    chain_address: hex(account),
+  };
+}
 
 async function allBalances({ services }: SkepNode): Promise<object> {
   return { balances: (await services.localstore.peerAccounts()).map(balanceOf) };

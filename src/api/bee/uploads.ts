@@ -1,31 +1,18 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Order, Payment, UploadTerms } from '../../actors/publisher/orders.ts';
 import { hex, parseHex } from '../../base/bytes.ts';
-import { orThrow, Refusal } from '../../base/refusal.ts';
-import { wholeNumber } from '../../base/text/units.ts';
-import { TAGS } from '../../cluster/protocol/endpoints.ts';
-import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { prepareProtection } from '../../formats/swarm/access/publishing.ts';
 import { FILE_BYTES_MAX } from '../../formats/swarm/joiner.ts';
-import { BEE_STAMP_BYTES, PIN_BATCH } from '../../formats/swarm/stamp.ts';
-import { isPinned, pin, unpin } from '../../node/content/stewardship.ts';
-import { findTag } from '../../node/content/tags.ts';
+import { BEE_STAMP_BYTES } from '../../formats/swarm/stamp.ts';
+import { unpin } from '../../node/content/stewardship.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import { usedBy } from '../../node/vaults/tenants.ts';
-import type { Tenant } from '../../rules/ledger/vaults/directory.ts';
-import { checkQuota } from '../../rules/vaults/contents.ts';
-import { operatorOnly, tenantOf } from '../http/access.ts';
-import {
-  batchHeader,
-  bodyOf,
-  header,
-  numberHeader,
-  query,
-  refuseUnbuiltFeatures,
-  switchHeader,
-  watchBody,
-} from '../http/requests.ts';
+import { batchHeader, bodyOf, header, numberHeader, switchHeader, watchBody } from '../http/requests.ts';
 import { requireOwnBatch } from './batches.ts';
+import { HISTORY_HEADER } from './protected-reads.ts';
+import { NEW_HISTORY_BYTES, protectionOf, publisherFor } from './protected-uploads.ts';
 import { uploadLevelOf } from './redundancy.ts';
+import { admitTenant, ensurePinned, requireIssuable, termsOf } from './upload-terms.ts';
 
 // What all of Bee's upload routes share: their headers, and their answer.
 
@@ -51,14 +38,9 @@ export function fileBodyOf(request: FastifyRequest): AsyncIterable<Buffer> {
   return bodyOf(request, FILE_BYTES_MAX, 'a file has at most 1 TiB');
 }
 
-export async function tagOf({ services }: SkepNode, request: FastifyRequest): Promise<number | undefined> {
-  const uid = numberHeader(request, 'swarm-tag') || query(request, 'swarm-tag', wholeNumber(0));
-  return uid ? (await findTag(services, uid)).uid : undefined;
-}
-
 /**
- * Runs the order, pins the result if that is asked for, and answers 201. A deferred file gets a tag by itself.
- * `remarks` gives more members for the answer, once the order has run.
+ * Runs the order, pins and enciphers the result if that is asked for, and answers 201. `remarks` gives more
+ * members for the answer, once the order has run.
  */
 export async function upload(
   node: SkepNode,
@@ -67,25 +49,36 @@ export async function upload(
   order: DistributiveOmit<Order, keyof UploadTerms>,
   remarks?: () => object,
 ): Promise<FastifyReply> {
-  refuseUnbuiltFeatures(request);
-  const [deferred, isToPin] = [
-    switchHeader(request, 'swarm-deferred-upload', false),
-    switchHeader(request, 'swarm-pin', false),
-  ];
-  const redundancyLevel = uploadLevelOf(node, request);
-  const tenant = tenantOf(request);
-  if (tenant) await admitTenant(node, request, tenant, order);
-  const tag =
-    (await tagOf(node, request)) ??
-    (deferred && order.kind !== 'chunk' && !tenant
-      ? (await node.services.issuers.ask(PIN_BATCH, TAGS.create, {})).uid
-      : undefined);
-  const reference = await node.publish(Object.assign(order, { deferred, tag, redundancyLevel }));
+  const [redundancyLevel, protection] = [uploadLevelOf(node, request), protectionOf(request)];
+  const payment = order.kind === 'chunk' ? order.payment : order;
+  const batchId = 'batchId' in payment ? payment.batchId : payment.stamp.subarray(0, 32);
+  const startsHistory = protection?.history === null;
+  const checkQuota = await admitTenant(node, request, batchId);
+  if (checkQuota) {
+    const check = (size: number): void => checkQuota(size + (startsHistory ? NEW_HISTORY_BYTES : 0));
+    check(numberHeader(request, 'content-length'));
+    watchBody(request, check);
+  }
+  const historyBatch = startsHistory && 'stamp' in payment ? await historyBatchOf(node, request) : batchId;
+  const terms = await termsOf(node, request, { isLoneChunk: order.kind === 'chunk' });
+  const { deferred, tag, isToPin } = terms;
+  // A history that will not do is refused before any content is stored.
+  const protect =
+    protection &&
+    (await prepareProtection(publisherFor(node, request, historyBatch, terms, null), protection.history));
+
+  const isConcealed = protection !== null;
+  const stored = await node.publish(Object.assign(order, { deferred, tag, redundancyLevel, isConcealed }));
+  if (order.kind === 'chunk' && !order.seal) node.postOffice.announce(order.body);
   if (isToPin) {
     // A single-owner address may have been pinned with an earlier payload.
-    if (order.kind === 'chunk' && order.seal) await unpin(node.services, reference);
-    if (!(await isPinned(node.services, reference))) await pin(node, reference);
+    if (order.kind === 'chunk' && order.seal) await unpin(node.services, stored);
+    await ensurePinned(node, stored);
+    // Pinned content could not be read once its history had lapsed.
+    if (protection?.history) await ensurePinned(node, protection.history);
   }
+  const { reference, history } = protect ? await protect(stored) : { reference: stored, history: null };
+  if (history) reply.header(HISTORY_HEADER, hex(history));
   if (tag !== undefined) reply.header('swarm-tag', tag);
   return reply
     .code(201)
@@ -93,28 +86,17 @@ export async function upload(
     .send({ reference: hex(reference), ...remarks?.() });
 }
 
-/** A tenant spends only its own batches, within its quota. Pins and tags are the whole cluster's, and pins are free. */
-async function admitTenant(
-  node: SkepNode,
-  request: FastifyRequest,
-  tenant: Tenant,
-  order: DistributiveOmit<Order, keyof UploadTerms>,
-): Promise<void> {
-  if (switchHeader(request, 'swarm-pin', false)) throw operatorOnly('A pin');
-  if (numberHeader(request, 'swarm-tag') || query(request, 'swarm-tag', wholeNumber(0)))
-    throw operatorOnly('A tag');
-  const payment = order.kind === 'chunk' ? order.payment : order;
-  await requireOwnBatch(
-    node,
-    request,
-    'batchId' in payment ? payment.batchId : payment.stamp.subarray(0, 32),
-  );
-  if (tenant.quota === null) return;
-  const used = await usedBy(node.services, tenant);
-  const check = (size: number): void =>
-    void orThrow(checkQuota(tenant, used, Math.max(size, PAYLOAD_BYTES_MAX)));
-  check(numberHeader(request, 'content-length'));
-  watchBody(request, check);
+/** A stamp pays for its own chunk alone, so the history of a stamped chunk needs a batch as well. */
+async function historyBatchOf(node: SkepNode, request: FastifyRequest): Promise<Buffer> {
+  if (header(request, 'swarm-postage-batch-id') === undefined)
+    throw new Refusal(
+      'malformed',
+      `A stamp cannot pay for a new access history. Add swarm-postage-batch-id, or ${HISTORY_HEADER}.`,
+    );
+  const batchId = batchHeader(request);
+  await requireOwnBatch(node, request, batchId);
+  await requireIssuable(node, batchId);
+  return batchId;
 }
 
 type DistributiveOmit<T, Key extends PropertyKey> = T extends unknown ? Omit<T, Key> : never;

@@ -94,13 +94,11 @@ export function notBuilt(feature: string, headerName?: string): Refusal {
   );
 }
 
-/** A header that asks for a feature which Skep lacks is refused, never ignored. */
-export function refuseUnbuiltFeatures(request: FastifyRequest): void {
-  const access = ['swarm-act-publisher', 'swarm-act-history-address', 'swarm-act-timestamp'].find((name) =>
-    header(request, name),
-  );
-  if (access || switchHeader(request, 'swarm-act', false))
-    throw notBuilt('Access control tries', access ?? 'swarm-act');
+/** For routes that store content and cannot protect it. To ignore the header would publish that content. */
+export function refuseAccessControl(request: FastifyRequest): void {
+  const name = header(request, 'swarm-act-history-address') ? 'swarm-act-history-address' : 'swarm-act';
+  if (name !== 'swarm-act' || switchHeader(request, name, false))
+    throw notBuilt('Access control tries on this route', name);
 }
 
 const bodyChecks = new WeakMap<FastifyRequest['raw'], (size: number) => void>();

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest, HTTPMethods } from 'fastify';
 import type { WebSocket } from 'ws';
-import { Refusal } from '../../base/refusal.ts';
+import { quote, Refusal } from '../../base/refusal.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import type { RouteAccess } from './access.ts';
 import { holderOf } from './access.ts';
@@ -20,6 +20,8 @@ export type Route = Partial<RouteAccess> & { handle?: Handler; socket?: SocketHa
 
 /** By method and path, such as `GET /bytes/:reference`. A GET route answers HEAD too. */
 export type Routes = Record<`${'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE'} /${string}`, Handler | Route>;
+
+const METHODS: HTTPMethods[] = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE'];
 
 export const forAnyone = (handle: Handler): Route => ({ audience: 'anyone', handle });
 export const forReaders = (handle: Handler): Route => ({
@@ -65,6 +67,18 @@ export function addRoutes(
     if (method === 'GET') app.route({ ...plain, method: 'HEAD' });
     app.route({ ...plain, method, ...(socket ? socketOptions(socket, runningNode) : {}) });
   }
+}
+
+export function methodsAt(app: FastifyInstance, url: string): string[] {
+  return METHODS.filter((method) => app.findRoute({ method, url }) !== null);
+}
+
+export function refuseUnrouted({ server, method, url }: FastifyRequest, reply: FastifyReply): never {
+  const allowed = methodsAt(server, url).join(', ');
+  const problem = `There is no route ${method} ${quote(url)}.`;
+  if (!allowed) throw new Refusal('not_found', `${problem} See docs/api.md for those that exist.`);
+  reply.header('allow', allowed);
+  throw new Refusal('method_not_allowed', `${problem} That path takes ${allowed}.`);
 }
 
 function socketOptions(prepare: SocketHandler, runningNode: () => SkepNode): object {

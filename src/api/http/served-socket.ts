@@ -1,10 +1,13 @@
 import type { Logger } from 'pino';
+import { concatMap, fromEvent, lastValueFrom, type Observable, takeUntil, tap } from 'rxjs';
 import type { WebSocket } from 'ws';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { framesOf } from '../../client/frames.ts';
 
 export const FRAME_BYTES_MAX = 1024 * 1024;
 const SOCKETS_MAX = 2000;
+/** A subscriber that falls this far behind is dropped, since what is relayed is not kept for it. */
+const UNSENT_MESSAGES_MAX = 256;
 const PING_EVERY_MS = 5000;
 /** WebSocket leaves the codes from 4000 on to applications. */
 const CLOSE_CODE_BASE = 4000;
@@ -47,6 +50,27 @@ export class ServedSocket {
   /** Resolves once the frame has left this process. A string goes as text. */
   send(frame: string | Buffer): Promise<void> {
     return new Promise((resolve) => this.socket.send(frame, () => resolve()));
+  }
+
+  /** Sends live messages in order until the socket closes. `frameOf` may change one, or skip it with null. */
+  relay(
+    messages: Observable<Buffer>,
+    frameOf: (message: Buffer) => Promise<Buffer | null> = async (message) => message,
+  ): Promise<unknown> {
+    let unsent = 0;
+    const sent = messages.pipe(
+      tap(() => {
+        if (++unsent > UNSENT_MESSAGES_MAX)
+          throw new Refusal('overloaded', 'The subscriber reads too slowly.');
+      }),
+      concatMap(async (message) => {
+        const frame = await frameOf(message);
+        if (frame) await this.send(frame);
+        unsent--;
+      }),
+      takeUntil(fromEvent(this.signal, 'abort')),
+    );
+    return lastValueFrom(sent, { defaultValue: null });
   }
 
   /** Works on several frames at once. The first failure ends it, after the answers before it have gone out. */

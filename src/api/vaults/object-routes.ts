@@ -25,7 +25,7 @@ import { isDeleteMarker, retentionFor } from '../../rules/vaults/versions.ts';
 import { fetcherFor, sendFile } from '../bee/downloads.ts';
 import { uploadLevelOf } from '../bee/redundancy.ts';
 import { fileBodyOf, isEncrypted } from '../bee/uploads.ts';
-import { BINARY, numberHeader, query, referenceParam, refuseUnbuiltFeatures } from '../http/requests.ts';
+import { BINARY, numberHeader, query, referenceParam, refuseAccessControl } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
 import { forTenants } from '../http/routes.ts';
 import { answerTo } from '../skep/proof-routes.ts';
@@ -77,7 +77,7 @@ export const objectRoutes: Routes = {
 
   'PUT /skep/vaults/:vault/object': forTenants(async (node, request, reply) => {
     requireKnownQuery(request, 'key');
-    refuseUnbuiltFeatures(request);
+    refuseAccessControl(request);
     const { vault, key } = await objectOf(node, request);
     const [terms, now] = [versionTermsOf(request, key), node.services.messenger.bus.clock.now()];
     // The rules judge this again, but by then the body has been stored.

@@ -286,5 +286,6 @@ export const NOTICES = {
   expiring: 'notice.expiring',
   messages: 'notice.messages',
   ownerChunk: 'notice.soc',
+  envelope: 'notice.pss',
   tally: 'notice.tally',
 };

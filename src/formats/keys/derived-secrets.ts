@@ -12,6 +12,20 @@ export function tenantKeyOf(wallet: SigningKey, tenant: string): SigningKey {
   return new SigningKey(wallet.derive(`tenant ${tenant}`));
 }
 
+/** The key that publishes under access control, and that others grant access to. Null means the cluster's own. */
+export function publisherKeyOf(wallet: SigningKey, tenant: string | null): SigningKey {
+  return keyFor('publisher key', wallet, tenant);
+}
+
+/** The key that PSS messages are encrypted to. Null means the cluster's own. */
+export function pssKeyOf(wallet: SigningKey, tenant: string | null): SigningKey {
+  return keyFor('pss key', wallet, tenant);
+}
+
+function keyFor(use: string, wallet: SigningKey, tenant: string | null): SigningKey {
+  return new SigningKey(wallet.derive(tenant === null ? use : `${use} of tenant ${tenant}`));
+}
+
 export function newAccessKeyId(): string {
   return `SK${[...randomBytes(18)].map((byte) => BASE32[byte % BASE32.length]).join('')}`;
 }

@@ -149,16 +149,19 @@ function documentsOf(
   return documents;
 }
 
-/** One file under its name, as its manifest's index document. Without a name it takes its reference. */
+/**
+ * One file under its name, as its manifest's index document. Without a name it takes its reference. Its type is
+ * asked for once its content has been read.
+ */
 export async function* saveNamedFile(
   source: ByteSource,
   save: SaveFile,
-  file: { name: string; contentType: string; encrypt: boolean },
+  file: { name: string; contentType(): string; encrypt: boolean },
 ): AsyncGenerator<FileWindow, FileRoot> {
   const { reference } = yield* save(source);
   const name = file.name || hex(addressIn(reference));
   const manifest = new ManifestBuilder();
   manifest.add(ROOT_PATH, EMPTY, { [META.indexDocument]: name });
-  manifest.add(name, reference, { [META.contentType]: file.contentType, [META.filename]: name });
+  manifest.add(name, reference, { [META.contentType]: file.contentType(), [META.filename]: name });
   return yield* manifest.save(save, file);
 }

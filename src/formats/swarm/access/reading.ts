@@ -83,9 +83,9 @@ async function* accessKeys(
 }
 
 /** A damaged chunk was stored, so its address is the right one. The download reports or mends the damage. */
-async function canFetch(address: Buffer, fetch: FetchChunks): Promise<boolean> {
+export async function canFetch(address: Buffer, fetch: FetchChunks): Promise<boolean> {
   try {
-    await fetch([address]);
+    await fetch([address], 'root');
     return true;
   } catch (error) {
     if (isRefusal(error, 'not_found', 'chunk_damaged')) return error.reason === 'chunk_damaged';

@@ -11,13 +11,21 @@ import { expectedAttempts, type Targets } from './targets.ts';
 /** A search ends after this many times its expected attempts. One in 500 million is that unlucky. */
 export const ATTEMPTS_FACTOR = 20;
 export const SEARCHES_MAX = 64;
+/** Searches can take minutes, so no tenant may hold all places. */
+export const SEARCHES_PER_SENDER_MAX = 16;
 
 /** Searches take turns of some tens of milliseconds, so that a long one holds up neither others nor an abort. */
 const ATTEMPTS_PER_TURN = 4096;
 const IDLE_MILLISECONDS = 30_000;
-const THREAD_FILE = join(PACKAGE_ROOT, 'dist', 'formats', 'swarm', 'pss', 'nonce-thread.js');
+const THREAD_FILE = join(PACKAGE_ROOT, 'dist', 'bundle', 'nonce-thread.js');
 
-export type SearchOptions = { hasher: Hasher; signal?: AbortSignal | undefined; attemptsMax?: number };
+/** `sender` names one of several parties that share the node, and limits it to its share. */
+export type SearchOptions = {
+  hasher: Hasher;
+  signal?: AbortSignal | undefined;
+  attemptsMax?: number;
+  sender?: string | null;
+};
 
 /** All searches share one thread, so they take one core at most, and none of the threads that uploads need. */
 class SearchThread {
@@ -53,7 +61,7 @@ class SearchThread {
 }
 
 const threads = new Map<Hasher['name'], SearchThread>();
-let searches = 0;
+const searches = new Set<{ sender: string | null }>();
 
 /** Wraps a message into a chunk whose address begins with one of the targets. */
 export async function wrapMessage(letter: Letter, targets: Targets, options: SearchOptions): Promise<Chunk> {
@@ -64,14 +72,16 @@ export async function wrapMessage(letter: Letter, targets: Targets, options: Sea
 export async function searchNonce(
   { span, payload }: ChunkBody,
   targets: Targets,
-  { hasher, signal, attemptsMax = Math.ceil(ATTEMPTS_FACTOR * expectedAttempts(targets)) }: SearchOptions,
+  {
+    hasher,
+    signal,
+    sender = null,
+    attemptsMax = Math.ceil(ATTEMPTS_FACTOR * expectedAttempts(targets)),
+  }: SearchOptions,
 ): Promise<Chunk> {
-  if (searches >= SEARCHES_MAX)
-    throw new Refusal(
-      'overloaded',
-      `${SEARCHES_MAX} PSS messages are being wrapped already. Try again soon.`,
-    );
-  searches++;
+  requireRoom(sender);
+  const search = { sender };
+  searches.add(search);
   try {
     // A count from zero would show in the nonce, and mark the chunk as a message.
     const start = payload.readUInt32LE();
@@ -89,10 +99,17 @@ export async function searchNonce(
       return at(await hasher.hash([{ span, payload: found }]), 0);
     }
   } finally {
-    searches--;
+    searches.delete(search);
   }
   throw new Refusal(
     'unavailable',
     `No nonce met the targets in ${attemptsMax} attempts. Send the message again, or give shorter targets.`,
   );
+}
+
+function requireRoom(sender: string | null): void {
+  const own = sender === null ? 0 : [...searches].filter((search) => search.sender === sender).length;
+  if (searches.size < SEARCHES_MAX && own < SEARCHES_PER_SENDER_MAX) return;
+  const count = own < SEARCHES_PER_SENDER_MAX ? searches.size : `${own} of your`;
+  throw new Refusal('overloaded', `${count} PSS messages are being wrapped already. Try again soon.`);
 }
