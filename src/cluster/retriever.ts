@@ -44,7 +44,7 @@ export type SearchOptions = {
   timeoutMs?: number | undefined;
 };
 /** After `timeoutMs`, what other members have not delivered counts as out of reach. */
-export type FindOptions = { cache: boolean; timeoutMs?: number | undefined };
+export type FindOptions = { cache: boolean; priority?: Priority; timeoutMs?: number | undefined };
 
 /** Up to this many members, a chunk that is not where it belongs is sought on all of them. */
 const SMALL_CLUSTER = 32;
@@ -76,11 +76,14 @@ export class Retriever {
     return reads;
   }
 
-  private async locate(addresses: Buffer[], { cache, timeoutMs }: FindOptions): Promise<ChunkRead[]> {
+  private async locate(
+    addresses: Buffer[],
+    { cache, priority = 'top', timeoutMs }: FindOptions,
+  ): Promise<ChunkRead[]> {
     const reads = await this.deps.chunks.readLeaves(addresses);
     const missing = addresses.filter((_, index) => typeof reads[index] === 'string');
     if (missing.length === 0) return reads;
-    const searches = await this.search(missing, { priority: 'top', timeoutMs });
+    const searches = await this.search(missing, { priority, timeoutMs });
     if (cache && canStore(this.deps.messenger.roles))
       void this.cache(searches.flatMap(({ chunk }) => chunk ?? []));
     let next = 0;

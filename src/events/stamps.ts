@@ -1,14 +1,26 @@
 import type { Codec } from '../codec/codec.ts';
-import { bytes, hash32, oneOf, prefixedBlob, signature, text, uint, uint64 } from '../codec/codec.ts';
+import {
+  bytes,
+  hash32,
+  oneOf,
+  prefixedBlob,
+  signature,
+  text,
+  uint,
+  uint64,
+  uintUpTo,
+} from '../codec/codec.ts';
 import type { TypeOf, VariantOf } from '../codec/composite.ts';
-import { optional, struct, union } from '../codec/composite.ts';
+import { list, optional, struct, union } from '../codec/composite.ts';
 import { columns, packed, table } from '../codec/table.ts';
 import { SIGNATURE_BYTES } from '../formats/keys/identity.ts';
 import { ADDRESS_BYTES } from '../formats/swarm/chunk.ts';
+import { REDUNDANCY_LEVELS, type RedundancyLevel } from '../formats/swarm/redundancy/levels.ts';
+import type { RootCopy } from '../formats/swarm/redundancy/root-copy.ts';
 import type { Postage } from '../formats/swarm/stamp.ts';
 import { RUN_SLOTS_MAX, UPLOAD_ID_BYTES } from '../formats/swarm/stamp.ts';
 
-// The events of a stamps log: batch slots, uploads, pins, tags and single-owner addresses.
+// The events of a stamps log: batch slots, uploads, pins, tags, single-owner addresses and copies of roots.
 
 export const stampLogName = (shard: number): string => `stamps-${shard}`;
 export const isStampLog = (log: string): boolean => /^stamps-\d+$/.test(log);
@@ -43,6 +55,11 @@ export const tagProgress = {
   unsynced: optional(unsyncedRange),
   reference: optional(hash32),
 };
+
+export const ROOT_COPIES_MAX = 256;
+export const redundancyLevel = uintUpTo(REDUNDANCY_LEVELS.length - 1) as Codec<RedundancyLevel>;
+export const rootCopy: Codec<RootCopy> = struct({ root: hash32, copy: hash32, level: redundancyLevel });
+export const rootCopies = list(rootCopy, ROOT_COPIES_MAX);
 
 export const stampEvent = union({
   /**
@@ -80,6 +97,8 @@ export const stampEvent = union({
   PinErased: [54, { uploadId, reference: hash32, reason: erasureReason }, { since: 2 }],
   /** It follows the last `SlotsErased` of a file. */
   FileErased: [55, { batchId: hash32, reference: hash32, size: uint, reason: erasureReason }, { since: 2 }],
+  /** Where to look for a second copy of each root. It pays for nothing, and a reader hashes what it finds there. */
+  RootsCopied: [57, { roots: rootCopies }, { since: 2 }],
 });
 
 export type StampEvent<Type extends TypeOf<typeof stampEvent> = TypeOf<typeof stampEvent>> = VariantOf<

@@ -10,7 +10,7 @@ import {
   VERSION_ID_BYTES,
 } from '../formats/vaults/names.ts';
 import { RETENTION_MODES } from '../formats/vaults/retention.ts';
-import { addresses, erasureReason, uploadId } from './stamps.ts';
+import { addresses, erasureReason, redundancyLevel, uploadId } from './stamps.ts';
 
 // The events of a vaults log: the chunks that vaults hold, and the versions that name them.
 
@@ -29,7 +29,13 @@ export const versionId = bytes(VERSION_ID_BYTES);
 export const retention = struct({ mode: oneOf(...RETENTION_MODES), until: uint });
 
 /** One Swarm file of a version. `wrappedKey` is an encrypted file's key, wrapped under the cluster key's. */
-export const part = struct({ uploadId, reference: hash32, size: uint, wrappedKey: optional(bytes(40)) });
+export const part = struct({
+  uploadId,
+  reference: hash32,
+  size: uint,
+  redundancyLevel,
+  wrappedKey: optional(bytes(40)),
+});
 export const parts = list(part, PARTS_MAX);
 
 /** What a version's writer says of it. The rules store it, and judge only its size. */

@@ -98,6 +98,8 @@ const laterFields = {
   since: optional(struct({ size: uint, root: hash32, consistency: hashes })),
   /** The upload's first bytes and their range proof, which show that it is a manifest. */
   folder: optional(struct({ start: bytes(MANIFEST_START_BYTES), hashes })),
+  /** The hash of the payload of the upload's root, which proves its redundancy level. */
+  treeHash: optional(hash32),
   custody: optional(struct({ ...custodyFields, signature })),
   /** Those chunks of an encrypted upload that do not follow from its plaintext and its key. */
   encrypted: optional(
@@ -116,6 +118,7 @@ export const NO_LATER_FIELDS = {
   outside: null,
   since: null,
   folder: null,
+  treeHash: null,
   custody: null,
   encrypted: null,
   lock: null,

@@ -1,17 +1,19 @@
-import { hex, hex0x, keccak256, mapKey } from '../base/bytes.ts';
+import { hex, hex0x, mapKey } from '../base/bytes.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { MessageLogEvent } from '../events/messages.ts';
 import { isAuthentic, signedMessage } from '../formats/streams/message.ts';
 import type { Hasher } from '../formats/swarm/chunk.ts';
-import { ADDRESS_BYTES, addressIn, serializeChunkBody } from '../formats/swarm/chunk.ts';
+import { ADDRESS_BYTES, addressIn } from '../formats/swarm/chunk.ts';
 import type { LoadNode } from '../formats/swarm/manifest.ts';
 import { ManifestReader } from '../formats/swarm/manifest.ts';
 import { looksLikeManifest } from '../formats/swarm/mantaray.ts';
+import type { RedundancyLevel } from '../formats/swarm/redundancy/levels.ts';
 import type { FileRoot } from '../formats/swarm/splitter.ts';
 import { referenceOf } from '../formats/swarm/splitter.ts';
 import type { RetentionMode } from '../formats/vaults/retention.ts';
 import { badProof } from '../log/entry-excerpt.ts';
 import { isPlaintextOf } from './encrypted-file.ts';
+import { type LeveledFile, leadsTo, levelProvedBy, levelsFor } from './file-levels.ts';
 import type { ByteRange, Content } from './file-range.ts';
 import { bytesOf, contentOfBytes, referenceOfRange } from './file-range.ts';
 import type { Receipt } from './receipt-format.ts';
@@ -59,11 +61,12 @@ export type Given = { hasher: Hasher; content?: Content | undefined; key?: Buffe
 
 /** `file` is the root that the receipt is about. */
 export async function checkFile(
-  upload: FileRoot & { batchId: Buffer | null },
+  accepted: LeveledFile & { batchId: Buffer | null },
   proof: Receipt,
   given: Given,
 ): Promise<{ subject: FileSubject; file: FileRoot }> {
   const { hasher, content, key } = given;
+  const upload = { ...accepted, redundancyLevel: levelOf(accepted, proof) };
   const file = proof.within ? await fileWithin(upload.reference, proof.within, hasher) : upload;
   const { range } = proof;
   if (range && (range.start >= range.end || range.end > file.size))
@@ -88,9 +91,16 @@ export async function checkFile(
   return { subject, file };
 }
 
+function levelOf(upload: LeveledFile, { treeHash }: Receipt): RedundancyLevel | undefined {
+  if (!treeHash) return upload.redundancyLevel;
+  const level = levelProvedBy(upload, treeHash);
+  if (level === undefined) throw badProof('the root that it shows is that of another file');
+  return level;
+}
+
 /** Returns the range that was checked, or null for the whole file. */
 async function checkContent(
-  { reference, size }: FileRoot,
+  file: LeveledFile,
   { range, folder, within, encrypted }: Receipt,
   { hasher, content, key }: Given & { content: Content },
 ): Promise<ByteRange | null> {
@@ -101,6 +111,7 @@ async function checkContent(
           'The receipt is for a folder. To check a file in it, ask for a receipt of REFERENCE/PATH.',
         )
       : otherContent(problem);
+  const { size } = file;
   const isPart = range !== null && content.size !== size;
   const wanted = isPart ? range.end - range.start : size;
   if (content.size !== wanted) throw mismatch(`it has ${content.size} bytes, not ${wanted}`);
@@ -113,39 +124,46 @@ async function checkContent(
       throw otherContent('it does not encrypt to that reference');
     return null;
   }
-  const found = isPart
-    ? await referenceOfRange(size, range, range.hashes, content, hasher)
-    : await referenceOf(content.read(0, size), hasher);
-  if (found?.equals(reference)) return isPart ? { start: range.start, end: range.end } : null;
+  const isSame = await leadsTo(file, (level) =>
+    isPart
+      ? referenceOfRange(size, range, range.hashes, content, hasher, level)
+      : referenceOf(content.read(0, size), hasher, level),
+  );
+  if (isSame) return isPart ? { start: range.start, end: range.end } : null;
   throw encrypted
     ? noPlaintext('To check its plaintext, give the whole reference of 128 digits too, with --reference.')
     : mismatch('it leads to another reference');
 }
 
 async function checkFolder(
-  { reference, size }: FileRoot,
+  file: LeveledFile,
   { start, hashes }: NonNullable<Receipt['folder']>,
   hasher: Hasher,
 ): Promise<void> {
   const range = { start: 0, end: MANIFEST_START_BYTES };
-  const found =
-    size >= range.end ? await referenceOfRange(size, range, hashes, contentOfBytes(start), hasher) : null;
-  if (!found?.equals(reference) || !looksLikeManifest(start)) throw badProof('the upload is no folder');
+  const isStart =
+    file.size >= range.end &&
+    (await leadsTo(file, (level) =>
+      referenceOfRange(file.size, range, hashes, contentOfBytes(start), hasher, level),
+    ));
+  if (!isStart || !looksLikeManifest(start)) throw badProof('the upload is no folder');
 }
 
 async function fileWithin(
   manifest: Buffer,
   { path, nodes, size, treeHash }: NonNullable<Receipt['within']>,
   hasher: Hasher,
-): Promise<FileRoot> {
+): Promise<LeveledFile> {
   const byReference = new Map<string, Buffer>();
-  for (const node of nodes) byReference.set(mapKey(await referenceOf([node], hasher)), node);
+  for (const node of nodes)
+    for (const level of levelsFor(node.length))
+      byReference.set(mapKey(await referenceOf([node], hasher, level)), node);
   const load: LoadNode = async (reference) =>
     byReference.get(mapKey(reference)) ?? Promise.reject(badProof('it lacks a node of the manifest'));
   const reference = (await new ManifestReader(manifest, load).lookup(path))?.reference;
-  if (!reference?.equals(keccak256(serializeChunkBody({ span: BigInt(size), payload: treeHash }))))
-    throw badProof('the manifest has no such file');
-  return { reference, size };
+  const redundancyLevel = reference && levelProvedBy({ reference, size }, treeHash);
+  if (!reference || redundancyLevel === undefined) throw badProof('the manifest has no such file');
+  return { reference, size, redundancyLevel };
 }
 
 export async function checkMessage(
@@ -154,7 +172,15 @@ export async function checkMessage(
   genesis: Buffer,
   { content, key }: Given,
 ): Promise<MessageSubject> {
-  if (proof.range || proof.within || proof.folder || proof.custody || proof.encrypted || key)
+  if (
+    proof.range ||
+    proof.within ||
+    proof.folder ||
+    proof.treeHash ||
+    proof.custody ||
+    proof.encrypted ||
+    key
+  )
     throw badProof('it is for a message, which has none of the parts of a file');
   if (!isAuthentic(genesis, message)) throw badProof("the signature is not the publisher's");
   const { length: end } = message.content;

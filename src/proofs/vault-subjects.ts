@@ -8,6 +8,7 @@ import type { FileRoot } from '../formats/swarm/splitter.ts';
 import { referenceOf } from '../formats/swarm/splitter.ts';
 import { badProof } from '../log/entry-excerpt.ts';
 import { isoTime } from '../log/entry-time.ts';
+import { levelsFor } from './file-levels.ts';
 import type { Receipt } from './receipt-format.ts';
 import type { FileSubject, Given, ObjectFacts } from './receipt-subjects.ts';
 import { checkFile, otherContent } from './receipt-subjects.ts';
@@ -70,15 +71,16 @@ export async function checkErasureOf(
   proof: Receipt,
   { content, key, hasher }: Given,
 ): Promise<ErasureSubject> {
-  if (proof.range || proof.within || proof.folder || proof.custody || proof.encrypted)
+  if (proof.range || proof.within || proof.folder || proof.treeHash || proof.custody || proof.encrypted)
     throw badProof('it is for an erasure, which has none of the parts of a file');
   const subject = subjectOf(event);
   const names = (reference: Buffer): boolean =>
     subject.erased.some(({ references }) => references.length === 1 && references[0] === hex(reference));
   if (key && !names(addressIn(key))) throw badProof('it is for another reference than the one given');
-  if (content && !names(await referenceOf(content.read(0, content.size), hasher)))
-    throw otherContent('it is none of the erased files, or that was encrypted');
-  return subject;
+  if (!content) return subject;
+  for (const level of levelsFor(content.size))
+    if (names(await referenceOf(content.read(0, content.size), hasher, level))) return subject;
+  throw otherContent('it is none of the erased files, or that was encrypted');
 }
 
 function subjectOf(event: ErasingEvent): ErasureSubject {

@@ -3,7 +3,7 @@ import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import type { Shard } from '../../cluster/logs.ts';
 import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
-import { ISSUER, reportOfRefusal } from '../../cluster/protocol/endpoints.ts';
+import { ISSUER, LISTED_MAX, reportOfRefusal } from '../../cluster/protocol/endpoints.ts';
 import type { StampEvent } from '../../events/stamps.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import { areDistinct, distinctByAddress } from '../../formats/swarm/chunk.ts';
@@ -20,6 +20,7 @@ import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
 import { ownerChunkEndpoints, pinEndpoints, type ShardAccess, tagEndpoints } from './bookkeeping.ts';
 import { Erasures } from './erasures.ts';
+import { rootCopyEndpoints } from './root-copies.ts';
 import type { VaultDeps } from './vaults/vault-access.ts';
 
 export type IssuanceDeps = VaultDeps & { wallet: SigningKey };
@@ -62,6 +63,10 @@ export class Issuance implements ShardAccess {
       ...this.erasures.endpoints,
       ...tagEndpoints(messenger, this),
       ...ownerChunkEndpoints(messenger, this),
+      ...rootCopyEndpoints(messenger, this),
+      messenger.answer(ISSUER.files, async ({ batchId, from }) =>
+        (await this.latest(batchId)).filesOf(batchId, from, LISTED_MAX),
+      ),
       messenger.answer(ISSUER.completion, async ({ shard, reference }) => ({
         found: await (await this.latestOf(shard)).firstCompletion(reference),
       })),

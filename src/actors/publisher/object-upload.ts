@@ -4,15 +4,16 @@ import { asValue, isRefusal, orThrow } from '../../base/refusal.ts';
 import { SMALL_UPLOAD_CHUNKS_MAX } from '../../cluster/protocol/endpoints.ts';
 import type { VersionTerms } from '../../cluster/protocol/vaults.ts';
 import { VAULT_UPLOADS } from '../../cluster/protocol/vaults.ts';
+import { recordRootCopies } from '../../cluster/root-copies.ts';
 import type { Part } from '../../events/vaults.ts';
 import { wrapObjectKey } from '../../formats/keys/derived-secrets.ts';
 import type { Chunk } from '../../formats/swarm/chunk.ts';
 import { ADDRESS_BYTES, addressIn, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import type { LeafBlock } from '../../formats/swarm/leaves.ts';
 import type { FileRoot } from '../../formats/swarm/splitter.ts';
-import { splitFile } from '../../formats/swarm/splitter.ts';
 import { newVaultUploadId, signPostage, unplacedSlots, vaultBatchOf } from '../../formats/swarm/stamp.ts';
 import type { Version } from '../../rules/vaults/versions.ts';
+import { windowsOfFile } from './file-windows.ts';
 import type { ObjectDeps } from './object-bundler.ts';
 import { resultOf } from './object-bundler.ts';
 import type { ObjectOrder } from './orders.ts';
@@ -51,7 +52,7 @@ export class ObjectUpload {
     const { vault, encrypt, redundancyLevel } = this.order;
     const { leavesPerWindow, pool, signal, objectBundler } = this.host;
     const readAhead = !isCrowded(this.host);
-    const windows = splitFile(this.counted(), hasher, leavesPerWindow, {
+    const windows = windowsOfFile(this.counted(), hasher, leavesPerWindow, {
       encrypt,
       redundancyLevel,
       pool,
@@ -61,10 +62,11 @@ export class ObjectUpload {
     const stored = mapAhead(
       windows,
       readAhead ? WINDOWS_UNDER_WAY : 1,
-      async ({ root, blocks = [], ...window }) => {
+      async ({ root, blocks = [], copies, ...window }) => {
         signal.throwIfAborted();
         const chunks = distinctByAddress(window.chunks);
         for (const { payload } of chunks) throughput.uploaded += payload.length;
+        if (copies) await recordRootCopies(this.deps, copies);
         if (root && !opening && chunks.length <= SMALL_UPLOAD_CHUNKS_MAX) {
           const { usedElsewhere } = this;
           return {
@@ -141,13 +143,14 @@ export class ObjectUpload {
     { reference: whole, size }: FileRoot,
     uploadId: Buffer,
   ): { part: Part; terms: VersionTerms } {
-    const { terms } = this.order;
+    const { terms, redundancyLevel = 0 } = this.order;
     const [reference, key] = [addressIn(whole), whole.subarray(ADDRESS_BYTES)];
     return {
       part: {
         uploadId,
         reference,
         size,
+        redundancyLevel,
         wrappedKey: key.length > 0 ? wrapObjectKey(this.deps.wallet, key) : null,
       },
       terms: { ...terms, attributes: { ...terms.attributes, etag: terms.attributes.etag || hex(reference) } },

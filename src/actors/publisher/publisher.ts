@@ -6,9 +6,12 @@ import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import { PUBLISHER } from '../../cluster/protocol/endpoints.ts';
 import { canStore } from '../../cluster/protocol/roles.ts';
 import { OBJECTS, plainTerms } from '../../cluster/protocol/vaults.ts';
+import { CODING_SINCE } from '../../cluster/root-copies.ts';
 import { shownVersionId } from '../../events/vaults.ts';
 import { LeafPool } from '../../formats/swarm/leaves.ts';
+import type { RedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import { parseKey } from '../../formats/vaults/names.ts';
+import { checkVersion } from '../../log/versions.ts';
 import { Directory, vaultNotFound } from '../../rules/ledger/vaults/directory.ts';
 import type { Version } from '../../rules/vaults/versions.ts';
 import type { Service } from '../service.ts';
@@ -62,11 +65,19 @@ class Uploads implements UploadHost {
       order.kind === 'object' ? new ObjectUpload(this.deps, this, order) : new Upload(this.deps, this, order);
     if (this.underWay.add(upload).size === UPLOADS_MAX) this.changes.next({ type: 'Filled' });
     try {
+      if (order.kind !== 'chunk' && order.redundancyLevel) await this.requireCoding();
       return await upload.run();
     } finally {
       this.underWay.delete(upload);
       if (this.underWay.size === UPLOADS_MAX - 1) this.changes.next({ type: 'Relieved' });
     }
+  }
+
+  /** A node of version 1 could not read such a file. The ledger is read again, in case the upgrade was just made. */
+  private async requireCoding(): Promise<void> {
+    const { ledger, ledgerRunner } = this.deps;
+    if (ledger.rulesVersion < CODING_SINCE) await ledgerRunner.sync();
+    orThrow(checkVersion('Erasure coding', CODING_SINCE, ledger.rulesVersion));
   }
 
   has(uploadId: Buffer): boolean {
@@ -79,7 +90,8 @@ class Uploads implements UploadHost {
   };
 }
 
-export type PublisherDeps = UploadDeps & MessageEndpointDeps;
+/** `redundancyLevel` is for the uploads that come over NATS, which name none. */
+export type PublisherDeps = UploadDeps & MessageEndpointDeps & { redundancyLevel: RedundancyLevel };
 
 type Context = { deps: PublisherDeps; uploads: Uploads };
 type PublisherEvent = Listening | LoadEvent | { type: 'Draining' };
@@ -114,19 +126,19 @@ function drainEvents(deps: PublisherDeps): Observable<PublisherEvent> {
 }
 
 async function putObject(
-  { ledger, ledgerRunner }: PublisherDeps,
+  { ledger, ledgerRunner, redundancyLevel }: PublisherDeps,
   self: AnyActorRef,
   { vault: name, key, content, contentType }: RequestOf<typeof OBJECTS.put>,
 ): Promise<ReplyOf<typeof OBJECTS.put>> {
   await ledgerRunner.sync();
   const vault = orThrow((await new Directory(ledger).vaultNamed(name)) ?? vaultNotFound(name));
   const terms = plainTerms(parseKey(key), contentType);
-  const version = await publish(self, { kind: 'object', vault, terms, source: [content] });
+  const version = await publish(self, { kind: 'object', vault, terms, source: [content], redundancyLevel });
   return { ...at(version.parts, 0), versionId: shownVersionId(version) };
 }
 
 function serviceOf({ deps, uploads }: Context, self: AnyActorRef): Service {
-  const { messenger } = deps;
+  const { messenger, redundancyLevel } = deps;
   return {
     messenger,
     actor: 'publisher',
@@ -134,7 +146,13 @@ function serviceOf({ deps, uploads }: Context, self: AnyActorRef): Service {
     endpoints: [
       ...messageEndpoints(deps),
       messenger.answer(PUBLISHER.put, async ({ batchId, content }) => ({
-        reference: await publish(self, { kind: 'file', source: [content], batchId, deferred: false }),
+        reference: await publish(self, {
+          kind: 'file',
+          source: [content],
+          batchId,
+          deferred: false,
+          redundancyLevel,
+        }),
       })),
       messenger.answer(OBJECTS.put, (request) => putObject(deps, self, request)),
       messenger.answer(PUBLISHER.isUploading, ({ uploadId }) => ({ uploading: uploads.has(uploadId) })),

@@ -14,12 +14,14 @@ import {
   TAGS,
 } from '../../cluster/protocol/endpoints.ts';
 import type { Replicator } from '../../cluster/replicator.ts';
+import { recordRootCopies } from '../../cluster/root-copies.ts';
 import type { Throughput } from '../../cluster/throughput.ts';
 import type { Hasher } from '../../formats/swarm/chunk.ts';
 import { addressIn, type Chunk, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import type { LeafBlock, LeafPool } from '../../formats/swarm/leaves.ts';
 import { addressOfSealed, serializeOwnerChunk } from '../../formats/swarm/owner-chunk.ts';
-import { type FileRoot, type FileWindow, splitFile } from '../../formats/swarm/splitter.ts';
+import type { RootCopy } from '../../formats/swarm/redundancy/root-copy.ts';
+import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
 import {
   NO_UPLOAD,
   PIN_BATCH,
@@ -32,6 +34,7 @@ import type { Localstore } from '../../projections/localstore/localstore.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
 import { batchExpired, issuableBatch } from '../../rules/stamps/postage.ts';
 import type { Bundler, SmallUpload } from './bundler.ts';
+import { type UploadWindow, windowsOfFile } from './file-windows.ts';
 import type { ObjectBundler } from './object-bundler.ts';
 import type { ChunkOrder, FileOrder, Order, Payment, TreeOrder } from './orders.ts';
 
@@ -157,6 +160,8 @@ export class Upload {
       const stored = mapAhead(this.windows(order, isPin), depth, async (window) => {
         root = window.root ?? root;
         const chunks = distinctByAddress(window.chunks);
+        // A file that has completed must have its copy on record, or an erasure would miss it.
+        if (window.copies?.length) await recordRootCopies(this.deps, window.copies);
         if (window.root && this.isSmall(batch, chunks)) {
           isComplete = true;
           await this.bundle({ batchId, chunks, ending: endingOf(window.root) });
@@ -185,7 +190,7 @@ export class Upload {
   }
 
   /** Gathers the chunks of small files into windows of a useful size. */
-  private async *windows(order: FileOrder | TreeOrder, isPin: boolean): AsyncGenerator<FileWindow> {
+  private async *windows(order: FileOrder | TreeOrder, isPin: boolean): AsyncGenerator<UploadWindow> {
     const { hasher, issuers, messenger } = this.deps;
     const { leavesPerWindow, signal, pool } = this.host;
     const { batchId, encrypt, redundancyLevel } = order;
@@ -197,22 +202,22 @@ export class Upload {
     };
     async function* save(source: ByteSource): AsyncGenerator<FileWindow, FileRoot> {
       let root: FileRoot | undefined;
-      for await (const window of splitFile(source, hasher, leavesPerWindow, options)) {
+      for await (const window of windowsOfFile(source, hasher, leavesPerWindow, options)) {
         root = window.root;
         yield window;
       }
       return root as FileRoot;
     }
     let root: FileRoot | undefined;
-    async function* built(): AsyncGenerator<FileWindow> {
+    async function* built(): AsyncGenerator<UploadWindow> {
       root = yield* order.kind === 'file' ? save(order.source) : order.build(save);
     }
 
     if (isPin) await open();
-    let [chunks, blocks]: [Chunk[], LeafBlock[]] = [[], []];
-    const gathered = (): FileWindow => {
-      const window = { chunks, blocks };
-      [chunks, blocks] = [[], []];
+    let [chunks, blocks, copies]: [Chunk[], LeafBlock[], RootCopy[]] = [[], [], []];
+    const gathered = (): UploadWindow => {
+      const window = { chunks, blocks, copies };
+      [chunks, blocks, copies] = [[], [], []];
       return window;
     };
     for await (const window of built()) {
@@ -223,6 +228,7 @@ export class Upload {
       }
       chunks = chunks.length > 0 ? chunks.concat(window.chunks) : window.chunks;
       blocks.push(...(window.blocks ?? []));
+      copies.push(...(window.copies ?? []));
       if (window.root || chunks.length < leavesPerWindow()) continue;
       await open();
       yield gathered();

@@ -40,17 +40,20 @@ function following(addresses: Buffer[]): Buffer {
   return Buffer.concat([...addresses.slice(-1), Buffer.of(0)]);
 }
 
-/** Fetches the chunks whose bytes are lost from whoever has them. */
-export async function repairLost({ localstore, retriever }: RepairDeps, signal: AbortSignal): Promise<void> {
+/** Fetches the chunks whose bytes are lost from whoever has them, and yields those that nobody gave. */
+export async function* repairLost(
+  { localstore, retriever }: RepairDeps,
+  signal: AbortSignal,
+): AsyncGenerator<Buffer[]> {
   if (localstore.totals.lost === 0) return;
-  const repairs = mapAhead(pagesOf(localstore, 'lost', signal), 2, async (addresses) => {
+  yield* mapAhead(pagesOf(localstore, 'lost', signal), 2, async (addresses) => {
     const searches = await retriever.search(addresses, { priority: 'low' });
     await retriever.keep(
       searches.flatMap(({ chunk }) => chunk ?? []),
       { repairsOnly: true },
     );
+    return searches.flatMap(({ address, chunk }) => (chunk ? [] : [address]));
   });
-  for await (const _ of repairs);
 }
 
 /** Rereads every chunk in the course of the scrub interval. A read reports what does not hash right. */

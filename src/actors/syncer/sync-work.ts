@@ -21,6 +21,7 @@ import { Exchange, type ExchangeDeps } from './exchange.ts';
 import { heartbeats, type PresenceDeps, reviewMembership } from './presence.ts';
 import { Pulls } from './puller.ts';
 import { pushEndpoints, pushUnsynced, topologyChanges } from './push.ts';
+import { Rebuilding, type RebuildingDeps } from './rebuilding.ts';
 import { RecentStampRefs } from './recent-stamp-references.ts';
 import { assessLoss, type RepairDeps, repairLost, SCRUB_STEP_MS, Scrubber, sweepArea } from './repair.ts';
 import { type RetrievalDeps, retrievalEndpoint } from './retrieval.ts';
@@ -30,6 +31,7 @@ import { StreamServer } from './stream-server.ts';
 
 export type SyncerDeps = ExchangeDeps &
   PresenceDeps &
+  RebuildingDeps &
   RepairDeps &
   RetrievalDeps &
   StrandedDeps & { halts: Halts };
@@ -38,6 +40,7 @@ export type SyncerDeps = ExchangeDeps &
 const FRAMES_UNDER_WAY = 10;
 const FRAMES_WAITING_MAX = 64;
 const REPAIR_RETRY_MS = 10_000;
+const REBUILD_REST_MS = 1000;
 
 export type LossEvent = { type: 'LossFound' | 'LossAssessed' };
 
@@ -47,6 +50,7 @@ export class SyncWork {
   private readonly exchange: Exchange;
   private readonly streamServer: StreamServer;
   private readonly scrubber: Scrubber;
+  private readonly rebuilding: Rebuilding;
   private readonly stranded: StrandedChunks;
   private readonly recent = new RecentStampRefs();
   readonly pulls: Pulls;
@@ -60,6 +64,7 @@ export class SyncWork {
     this.streamServer = new StreamServer(deps, providers, this.scheduler);
     this.pulls = new Pulls(deps, providers);
     this.scrubber = new Scrubber(deps);
+    this.rebuilding = new Rebuilding(deps);
     this.stranded = new StrandedChunks(deps);
   }
 
@@ -98,7 +103,7 @@ export class SyncWork {
   }
 
   get tasks(): Record<
-    'push' | 'sweep' | 'repair' | 'scrub' | 'loss' | 'stranded' | 'membership',
+    'push' | 'sweep' | 'repair' | 'rebuild' | 'scrub' | 'loss' | 'stranded' | 'membership',
     BackgroundTask
   > {
     const { deps } = this;
@@ -127,7 +132,14 @@ export class SyncWork {
         logger,
         restMs: REPAIR_RETRY_MS,
         wakeOn: merge(losses, topologyChanges(deps)),
-        run: (signal) => repairLost(deps, signal),
+        run: (signal) => this.rebuilding.offer(repairLost(deps, signal)),
+      },
+      rebuild: {
+        name: 'Rebuilding',
+        logger,
+        restMs: REBUILD_REST_MS,
+        wakeOn: this.rebuilding.offered,
+        run: (signal) => this.rebuilding.round(signal),
       },
       scrub: {
         name: 'Scrubbing',

@@ -84,9 +84,10 @@ export const syncer = setup({
           },
         },
         repairing: {
-          description: 'Fetches lost chunks again, and searches for those of members that have gone.',
+          description: 'Fetches or rebuilds lost chunks, and searches for those of members that have gone.',
           invoke: [
             { src: 'backgroundTask', input: ({ context }) => context.work.tasks.repair },
+            { src: 'backgroundTask', input: ({ context }) => context.work.tasks.rebuild },
             { src: 'backgroundTask', input: ({ context }) => context.work.tasks.stranded },
           ],
           initial: 'scrubbing',

@@ -19,7 +19,16 @@ import { columns, packed, table } from '../../codec/table.ts';
 import { command, label, signedCommand, tenantName } from '../../events/commands.ts';
 import { ledgerEvent } from '../../events/ledger.ts';
 import { nodeEvent } from '../../events/localstore.ts';
-import { addresses, ownerChunk, postage, tagProgress, uploadId } from '../../events/stamps.ts';
+import {
+  addresses,
+  ownerChunk,
+  postage,
+  ROOT_COPIES_MAX,
+  rootCopies,
+  rootCopy,
+  tagProgress,
+  uploadId,
+} from '../../events/stamps.ts';
 import { rangeProof } from '../../events/sync-statements.ts';
 import { RANGE_LEAVES_MAX } from '../../formats/ethereum/trie.ts';
 import { MESSAGES_PER_REQUEST_MAX, signedMessage } from '../../formats/streams/message.ts';
@@ -168,6 +177,7 @@ export const VALIDATOR = {
   possession: validator('possession', { challenge: hash32, addresses }, possessionFields),
 };
 
+export const LISTED_MAX = 1000;
 export const USAGE_BATCHES_MAX = 1000;
 /** Together they fit one stamp run. */
 export const BUNDLE_UPLOADS_MAX = 64;
@@ -221,10 +231,18 @@ export const ISSUER = {
     { shard: uint, reference: hash32 },
     { found: optional(struct({ index: uint, time: uint })) },
   ),
+  /** One page of the files that have completed under a batch. A page may be empty before the last. */
+  files: issuer(
+    'batch-files',
+    { batchId: hash32, from: blob(64) },
+    {
+      files: list(struct({ reference: hash32, size: uint, time: uint }), LISTED_MAX),
+      next: optional(blob(64)),
+    },
+  ),
   buckets: issuer('buckets', { batchId: hash32 }, { counts: packed(columns.uint32, 2 ** BUCKET_DEPTH) }),
 };
 
-export const LISTED_MAX = 1000;
 const OWNER_CHUNKS_PER_REQUEST_MAX = 256;
 const limit = withDefault(uintUpTo(LISTED_MAX), LISTED_MAX);
 
@@ -263,6 +281,17 @@ export const OWNER_CHUNKS = {
     'soc-read',
     { addresses: list(hash32, OWNER_CHUNKS_PER_REQUEST_MAX) },
     { chunks: list(optional(ownerChunkRecord), OWNER_CHUNKS_PER_REQUEST_MAX) },
+  ),
+};
+
+export const ROOT_COPIES = {
+  /** For roots that fall into one shard. */
+  write: issuer('copies-write', { roots: rootCopies }, {}),
+  /** Each address may be a root's, its copy's or a replica's. The shard knows only the roots that fall into it. */
+  read: issuer(
+    'copies-read',
+    { shard: uint, addresses: list(hash32, ROOT_COPIES_MAX) },
+    { roots: list(optional(rootCopy), ROOT_COPIES_MAX) },
   ),
 };
 

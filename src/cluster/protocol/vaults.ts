@@ -1,6 +1,6 @@
 import { randomBytes } from '../../base/bytes.ts';
 import type { Codec, Struct, Value } from '../../codec/codec.ts';
-import { blob, bool, hash32, oneOf, text, uint, uint64, uintUpTo } from '../../codec/codec.ts';
+import { blob, bool, bytes, hash32, oneOf, text, uint, uint64, uintUpTo } from '../../codec/codec.ts';
 import { list, optional, struct, withDefault } from '../../codec/composite.ts';
 import { addresses, erasureReason, uploadId } from '../../events/stamps.ts';
 import {
@@ -95,6 +95,12 @@ export const VAULT_UPLOADS = {
     'vault-uploads',
     { shard, uploadIds: list(uploadId, UPLOADS_PER_REQUEST_MAX) },
     { statuses: list(optional(oneOf('open', 'completed', 'abandoned')), UPLOADS_PER_REQUEST_MAX) },
+  ),
+  /** The files of those among these uploads that a version names. */
+  files: issuer(
+    'vault-files',
+    { shard, uploadIds: list(uploadId, UPLOADS_PER_REQUEST_MAX) },
+    { files: list(struct({ reference: hash32, wrappedKey: optional(bytes(40)) }), UPLOADS_PER_REQUEST_MAX) },
   ),
   /** The uploads that were released, from the n-th on. */
   releases: issuer(

@@ -22,6 +22,9 @@ export type Place = 'root' | Group;
  */
 export type FetchChunks = (addresses: Buffer[], place?: Place) => Promise<Chunk[]>;
 
+/** Chunks of a file that stand in one place. */
+export type Placed = { addresses: Buffer[]; place: Place };
+
 export interface StoredFile {
   readonly size: number;
   /** A file of one chunk is the same at every level, and has 0 here. */
@@ -30,6 +33,8 @@ export interface StoredFile {
   read(start?: number, end?: number, bytesAhead?: number): AsyncGenerator<Buffer>;
   /** The address of each chunk that is new, and of none under one that is not. Leaves and parities are not fetched. */
   addresses(isNew: (address: Buffer) => boolean): AsyncGenerator<Buffer[]>;
+  /** The same with their places. The root always comes, since it may have been met before only as a leaf. */
+  places(isNew: (address: Buffer) => boolean): AsyncGenerator<Placed>;
 }
 
 /** Some children of one parent. Each group has one last family, which holds its wanted leaves, if any. */
@@ -75,6 +80,16 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
     }
   }
 
+  async function* belowRoot(isNew: (address: Buffer) => boolean): AsyncGenerator<Placed> {
+    if (whole.size <= PAYLOAD_BYTES_MAX) return;
+    const isWanted = (branch: Branch): boolean => isNew(addressOf(branch));
+    for await (const { group, branches, isLast } of families(whole, content, isWanted)) {
+      if (branches.length > 0) yield { addresses: branches.map(addressOf), place: group };
+      const parities = isLast ? paritiesOf(group).filter((address) => isNew(address)) : [];
+      if (parities.length > 0) yield { addresses: parities, place: group };
+    }
+  }
+
   return {
     size: whole.size,
     redundancyLevel: shape.level,
@@ -97,13 +112,12 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
     async *addresses(isNew) {
       if (!isNew(root.address)) return;
       yield [root.address];
-      if (whole.size <= PAYLOAD_BYTES_MAX) return;
-      const isWanted = (branch: Branch): boolean => isNew(addressOf(branch));
-      for await (const { group, branches, isLast } of families(whole, content, isWanted)) {
-        if (branches.length > 0) yield branches.map(addressOf);
-        const parities = isLast ? paritiesOf(group).filter((address) => isNew(address)) : [];
-        if (parities.length > 0) yield parities;
-      }
+      for await (const { addresses } of belowRoot(isNew)) yield addresses;
+    },
+
+    async *places(isNew) {
+      yield { addresses: [root.address], place: 'root' };
+      if (isNew(root.address)) yield* belowRoot(isNew);
     },
   };
 }

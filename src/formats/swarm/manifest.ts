@@ -1,7 +1,7 @@
 import { EMPTY, hex, mapKey } from '../../base/bytes.ts';
 import { collect, mapAhead, memoized } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
-import { type FetchChunks, openFile, type StoredFile } from './joiner.ts';
+import { type FetchChunks, openFile, type Placed, type StoredFile } from './joiner.ts';
 import { MANIFEST_FILES_MAX, MANIFEST_NODES_MAX, PATH_BYTES_MAX, ROOT_PATH } from './manifest-builder.ts';
 import {
   badManifest,
@@ -177,10 +177,21 @@ export async function* rootsUnder(reference: Buffer, fetch: FetchChunks): AsyncG
 /** The addresses of all chunks and parities of a file or, if it is a manifest, of all its nodes and files. */
 export async function* addressesUnder(reference: Buffer, fetch: FetchChunks): AsyncGenerator<Buffer[]> {
   const isNew = noveltyTest();
+  for await (const file of filesUnder(reference, fetch)) yield* file.addresses(isNew);
+}
+
+/** As `addressesUnder`, with the place that a fetch needs to rebuild them. Each root comes once as a root. */
+export async function* placesUnder(reference: Buffer, fetch: FetchChunks): AsyncGenerator<Placed> {
+  const [isNew, isNewRoot] = [noveltyTest(), noveltyTest()];
+  for await (const file of filesUnder(reference, fetch))
+    for await (const placed of file.places(isNew))
+      if (placed.place !== 'root' || placed.addresses.every(isNewRoot)) yield placed;
+}
+
+async function* filesUnder(reference: Buffer, fetch: FetchChunks): AsyncGenerator<StoredFile> {
   const root = await openFile(reference, fetch);
-  if (!(await isManifest(root))) return yield* root.addresses(isNew);
-  const files = mapAhead(new ManifestReader(reference, nodesFrom(fetch)).references(), FORKS_AHEAD, (each) =>
+  if (!(await isManifest(root))) return yield root;
+  yield* mapAhead(new ManifestReader(reference, nodesFrom(fetch)).references(), FORKS_AHEAD, (each) =>
     openFile(each, fetch),
   );
-  for await (const file of files) yield* file.addresses(isNew);
 }

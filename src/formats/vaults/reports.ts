@@ -1,3 +1,4 @@
+import type { RedundancyLevel } from '../swarm/redundancy/levels.ts';
 import type { RetentionMode } from './retention.ts';
 
 // What the API says of vaults, objects, erasures and tenants. Times are in ISO 8601.
@@ -36,6 +37,8 @@ export type ObjectReport = {
   reference: string | null;
   /** The references of the files that the content consists of, in order. Only given if there are several. */
   parts?: string[];
+  /** The level of erasure coding that it was stored with, or 0 for none. */
+  redundancyLevel: RedundancyLevel;
   storedAt: string;
   /** Null if it has no retention. It stays after the retention has ended. */
   retainUntil: string | null;

@@ -1,6 +1,7 @@
 import { at, groupBy } from '../../base/collections.ts';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
 import { OWNER_CHUNKS } from '../../cluster/protocol/endpoints.ts';
+import { rootCopiesAt } from '../../cluster/root-copies.ts';
 import { addressIn, type Chunk, chunkMissing } from '../../formats/swarm/chunk.ts';
 import type { FetchChunks } from '../../formats/swarm/joiner.ts';
 import {
@@ -9,6 +10,7 @@ import {
   type OwnerChunk,
   type Seal,
 } from '../../formats/swarm/owner-chunk.ts';
+import { replicaAddresses, replicasOf } from '../../formats/swarm/redundancy/replicas.ts';
 import { shardOf } from '../../log/names.ts';
 import type { Services } from '../services.ts';
 
@@ -38,13 +40,26 @@ export async function readOwnerChunk(
   fetch: FetchChunks,
 ): Promise<SealedChunk | null> {
   const [record] = await lookUp(services, [address]);
-  if (!record) return null;
+  if (!record) return readReplica(services, address, fetch);
   if (!addressOfSealed(record)?.equals(address)) throw chunkMissing(address, true);
   return {
     identifier: record.identifier,
     signature: record.signature,
-    chunk: at(await fetch([record.wrapped]), 0),
+    chunk: at(await fetch([record.wrapped], 'root'), 0),
   };
+}
+
+/** Bee's replicas follow from their root, so they are signed when they are asked for, and never stored. */
+async function readReplica(
+  services: Services,
+  address: Buffer,
+  fetch: FetchChunks,
+): Promise<SealedChunk | null> {
+  const [record] = await rootCopiesAt(services, [address]);
+  if (!record || !replicaAddresses(record.root, record.level).some((each) => each.equals(address)))
+    return null;
+  const root = at(await fetch([record.root], 'root'), 0);
+  return replicasOf(root, record.level).find((replica) => replica.address.equals(address)) ?? null;
 }
 
 /** The last of the updates that follow one another from `after` on. It probes many indexes in each round. */
@@ -84,7 +99,7 @@ export async function contentOfUpdate(
 ): Promise<{ reference: Buffer; root: Chunk; version: 'v1' | 'v2' }> {
   const reference = chunk.payload.subarray(8);
   if (reference.length === 32 || reference.length === 64) {
-    const named = await fetch([addressIn(reference)]).catch((error) =>
+    const named = await fetch([addressIn(reference)], 'root').catch((error) =>
       isRefusal(error, 'not_found') ? null : Promise.reject(error),
     );
     if (named) return { reference, root: at(named, 0), version: 'v1' };

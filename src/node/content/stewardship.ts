@@ -1,12 +1,15 @@
 import { EMPTY } from '../../base/bytes.ts';
 import { at, slices } from '../../base/collections.ts';
-import { attempt, isRefusal, Refusal } from '../../base/refusal.ts';
+import { asValue, attempt, isRefusal, Refusal } from '../../base/refusal.ts';
 import { LISTED_MAX, NOTICES, PINS } from '../../cluster/protocol/endpoints.ts';
-import { ADDRESS_BYTES, addressIn, chunkMissing, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
-import { type FetchChunks, fileUnder } from '../../formats/swarm/joiner.ts';
-import { addressesUnder, noveltyTest } from '../../formats/swarm/manifest.ts';
+import { copiesOfRoots } from '../../cluster/root-copies.ts';
+import { ADDRESS_BYTES, addressIn, type Chunk, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
+import { type FetchChunks, fileUnder, type Placed } from '../../formats/swarm/joiner.ts';
+import { noveltyTest, placesUnder } from '../../formats/swarm/manifest.ts';
+import { counterpartOf } from '../../formats/swarm/redundancy/root-copy.ts';
 import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
+import { isFound } from '../../formats/swarm/verified-chunks.ts';
 import { batchNotFound } from '../../rules/stamps/postage.ts';
 import type { Services } from '../services.ts';
 import type { SkepNode } from '../skep-node.ts';
@@ -18,24 +21,53 @@ const READ_CHUNKS = 256;
 
 /** A single-owner address stands for the chunk that it wraps now. A chunk that is no file stands for itself. */
 async function* chunksUnder(services: Services, reference: Buffer): AsyncGenerator<FileWindow, FileRoot> {
-  const fetch: FetchChunks = (addresses) => services.retriever.fetch(addresses, { cache: false });
-  const [read] = await services.retriever.find([addressIn(reference)], { cache: false });
-  const root =
-    typeof read === 'object' ? read : (await readOwnerChunk(services, addressIn(reference), fetch))?.chunk;
-  if (!root) throw chunkMissing(addressIn(reference), read === 'lost');
+  const fetch = services.rebuilder.fetcher();
+  const read = await fetch([addressIn(reference)], 'root').then((chunks) => at(chunks, 0), asValue);
+  if (read instanceof Refusal && !isRefusal(read, 'not_found', 'chunk_damaged')) throw read;
+  const root = isFound(read) ? read : (await readOwnerChunk(services, addressIn(reference), fetch))?.chunk;
+  if (!root) throw read;
   const named = root === read ? reference : root.address;
   const size =
     named.length > ADDRESS_BYTES || root.span <= PAYLOAD_BYTES_MAX
       ? attempt(() => fileUnder(named, root, fetch).size)
       : fileUnder(named, root, fetch).size;
   if (size instanceof Refusal && named.length > ADDRESS_BYTES) throw size;
-  const pending: Buffer[] = [];
-  for await (const addresses of size instanceof Refusal ? [] : addressesUnder(named, fetch)) {
-    if (pending.push(...addresses) >= READ_CHUNKS) yield { chunks: await fetch(pending.splice(0)) };
+  const pending: Placed[] = [];
+  let count = 0;
+  for await (const placed of size instanceof Refusal ? [] : placesUnder(named, fetch)) {
+    pending.push(placed);
+    count += placed.addresses.length;
+    if (count < READ_CHUNKS) continue;
+    yield { chunks: await readPlaced(services, pending.splice(0), fetch) };
+    count = 0;
   }
+  // Without its key an encrypted root is no file, but it has its copy all the same.
+  if (size instanceof Refusal) pending.push({ addresses: [root.address], place: 'root' });
+  const last = await readPlaced(services, pending, fetch);
   // The root comes last, as in any upload.
-  yield { chunks: [...(await fetch(pending.filter((address) => !address.equals(root.address)))), root] };
+  yield { chunks: [...last.filter(({ address }) => !address.equals(root.address)), root] };
   return { reference: named, size: size instanceof Refusal ? root.payload.length : size };
+}
+
+/** With the copy of each root that has one. Many places share one read, and only what it lacks is rebuilt. */
+async function readPlaced(services: Services, places: Placed[], fetch: FetchChunks): Promise<Chunk[]> {
+  const reads = await services.retriever.findEach(
+    places.flatMap(({ addresses }) => addresses),
+    { cache: false },
+  );
+  const [chunks, roots]: [Chunk[], Chunk[]] = [[], []];
+  for (const { addresses, place } of places) {
+    const own = reads.splice(0, addresses.length);
+    const found = own.every(isFound) ? own : await fetch(addresses, place);
+    chunks.push(...found);
+    if (place === 'root') roots.push(...found);
+  }
+  const records = await copiesOfRoots(
+    services,
+    roots.map(({ address }) => address),
+  );
+  const copied = roots.filter(({ address }) => records.some(({ root }) => root.equals(address)));
+  return chunks.concat(await Promise.all(copied.map((root) => counterpartOf(root, services.hasher))));
 }
 
 export async function isPinned({ issuers }: Services, reference: Buffer): Promise<boolean> {

@@ -1,11 +1,13 @@
 import { EMPTY } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
 import { distinctByAddress } from '../../formats/swarm/chunk.ts';
+import type { Placed } from '../../formats/swarm/joiner.ts';
+import type { RootCopy } from '../../formats/swarm/redundancy/root-copy.ts';
 import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
 import { keyOf, numberBytes, registerSpaces } from '../../storage/keys.ts';
 
-const SPACES = registerSpaces({ listedChunk: 0xf8, chunkInOrder: 0xf9, sharedChunk: 0xfa });
+const SPACES = registerSpaces({ listedChunk: 0xf8, chunkInOrder: 0xf9, sharedChunk: 0xfa, copyOfRoot: 0xfb });
 
 /** The chunks of a file that is being erased, and which of them other files have too. It lies on disk. */
 export class ChunkList {
@@ -23,13 +25,25 @@ export class ChunkList {
     );
   }
 
-  /** Notes that another file of this batch has these chunks. */
-  async markShared(batchId: Buffer, addresses: readonly Buffer[]): Promise<void> {
-    const listed = await this.store.getMany(addresses.map((address) => keyOf(SPACES.listedChunk, address)));
+  /** The copies of roots that are listed already. */
+  async addCopies(copies: readonly RootCopy[]): Promise<void> {
+    await this.add(copies.map(({ copy }) => copy));
     await this.store.write(
-      addresses
-        .filter((_, index) => listed[index])
-        .map((address) => ({ key: keyOf(SPACES.sharedChunk, batchId, address), value: EMPTY })),
+      copies.map(({ root, copy }) => ({ key: keyOf(SPACES.copyOfRoot, root), value: copy })),
+    );
+  }
+
+  /** Notes that another file of this batch has these chunks. Where they are its roots, it keeps their copies too. */
+  async markShared(batchId: Buffer, { addresses, place }: Placed): Promise<void> {
+    const listed = await this.store.getMany(addresses.map((address) => keyOf(SPACES.listedChunk, address)));
+    const shared = addresses.filter((_, index) => listed[index]);
+    const copies =
+      place === 'root' ? await this.store.getMany(shared.map((root) => keyOf(SPACES.copyOfRoot, root))) : [];
+    await this.store.write(
+      [...shared, ...copies.filter((copy) => copy !== null)].map((address) => ({
+        key: keyOf(SPACES.sharedChunk, batchId, address),
+        value: EMPTY,
+      })),
     );
   }
 

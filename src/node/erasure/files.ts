@@ -3,9 +3,11 @@ import { hex, mapKey } from '../../base/bytes.ts';
 import { mapAhead } from '../../base/collections.ts';
 import { asValue, isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
 import { ERASURES } from '../../cluster/protocol/vaults.ts';
-import { stampLogName } from '../../events/stamps.ts';
+import { copiesOfRoots } from '../../cluster/root-copies.ts';
+import { ROOT_COPIES_MAX, stampLogName } from '../../events/stamps.ts';
 import { addressIn } from '../../formats/swarm/chunk.ts';
-import { addressesUnder } from '../../formats/swarm/manifest.ts';
+import type { Placed } from '../../formats/swarm/joiner.ts';
+import { placesUnder } from '../../formats/swarm/manifest.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import type { ErasureReport } from '../../formats/vaults/reports.ts';
 import { entriesOf } from '../../projections/read-entries.ts';
@@ -41,7 +43,7 @@ export async function eraseFile(
 
   return withScratchStore(async (store) => {
     const chunks = new ChunkList(store);
-    const failure = await walk(services, reference, (addresses) => chunks.add(addresses));
+    const failure = await listChunks(services, reference, chunks);
     if (failure?.reason === 'invalid_file' && stored.length > 0) {
       const remedy = 'If it is encrypted, give the whole reference of 128 digits.';
       throw new Refusal(
@@ -148,18 +150,28 @@ class SharingSearch {
   }
 }
 
+/** Lists the file's chunks, its parities and the copies of its roots. It returns what `walk` does. */
+async function listChunks(services: Services, reference: Buffer, chunks: ChunkList): Promise<Refusal | null> {
+  const roots: Buffer[] = [];
+  const addCopies = async (): Promise<void> =>
+    chunks.addCopies(await copiesOfRoots(services, roots.splice(0)));
+  const failure = await walk(services, reference, async ({ addresses, place }) => {
+    await chunks.add(addresses);
+    if (place === 'root' && roots.push(...addresses) >= ROOT_COPIES_MAX) await addCopies();
+  });
+  await addCopies();
+  return failure;
+}
+
 /** Returns why the walk ended early, if a chunk is gone or is no part of a file. Any doubt is thrown. */
 async function walk(
-  { retriever }: Services,
+  { rebuilder }: Services,
   reference: Buffer,
-  visit: (addresses: Buffer[]) => Promise<void>,
+  visit: (placed: Placed) => Promise<void>,
 ): Promise<Refusal | null> {
   try {
-    await visit([addressIn(reference)]);
-    for await (const addresses of addressesUnder(reference, (wanted) =>
-      retriever.fetch(wanted, { cache: false }),
-    ))
-      await visit(addresses);
+    await visit({ addresses: [addressIn(reference)], place: 'root' });
+    for await (const placed of placesUnder(reference, rebuilder.fetcher())) await visit(placed);
     return null;
   } catch (error) {
     if (isRefusal(error, 'not_found', 'chunk_damaged', 'invalid_file', 'invalid_manifest')) return error;

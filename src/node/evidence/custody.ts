@@ -45,9 +45,9 @@ async function givesChunk(
   return (await hasher.hash(bodies)).some((chunk) => chunk.address.equals(address));
 }
 
-async function isReadable({ retriever }: Services, reference: Buffer): Promise<boolean> {
+async function isReadable({ rebuilder }: Services, reference: Buffer): Promise<boolean> {
   const sample = async (): Promise<void> => {
-    const file = await openFile(reference, (addresses) => retriever.fetch(addresses, { cache: false }));
+    const file = await openFile(reference, rebuilder.fetcher());
     const step = Math.max(PAYLOAD_BYTES_MAX, Math.ceil(file.size / CHUNKS_SAMPLED));
     const offsets = Array.from({ length: Math.ceil(file.size / step) }, (_, number) => number * step);
     await Promise.all(

@@ -1,18 +1,21 @@
 import { hex } from '../../base/bytes.ts';
 import { at, collect } from '../../base/collections.ts';
-import { isRefusal, quote, Refusal } from '../../base/refusal.ts';
+import { asValue, isRefusal, quote, Refusal } from '../../base/refusal.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
 import { decode } from '../../codec/codec.ts';
 import type { StampEvent } from '../../events/stamps.ts';
 import { stampEvent, stampLogName } from '../../events/stamps.ts';
 import { nodesReadBy } from '../../formats/ethereum/trie.ts';
-import { ADDRESS_BYTES, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
+import { ADDRESS_BYTES, type Chunk, PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { type FetchChunks, fileUnder, openFile } from '../../formats/swarm/joiner.ts';
 import { isManifest, ManifestReader, nodesFrom } from '../../formats/swarm/manifest.ts';
 import { entryType } from '../../formats/swarm/manifest-links.ts';
+import type { RedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
+import type { FileRoot } from '../../formats/swarm/splitter.ts';
 import { headerOf } from '../../log/entry.ts';
 import type { SkepEvent } from '../../projections/log-kinds.ts';
 import type { StreamPart } from '../../projections/messages/rows.ts';
+import { levelProvedBy } from '../../proofs/file-levels.ts';
 import { type ByteRange, binaryRoot, proveByteRange } from '../../proofs/file-range.ts';
 import { checkReceipt } from '../../proofs/receipt.ts';
 import type { Receipt } from '../../proofs/receipt-format.ts';
@@ -22,6 +25,9 @@ import type { Services } from '../services.ts';
 import { examineCustody } from './custody.ts';
 import type { IssuedReceipt, Prover, ReceiptRequest } from './event-proof.ts';
 import { proveEvent } from './event-proof.ts';
+
+const NEEDS_NEWER_VERIFIER =
+  'The file is erasure coded, so release 1 of Skep cannot check its content. Use a later one.';
 
 /** For the first upload of this reference. A path or a range needs its chunks too. */
 export async function fileReceipt(
@@ -38,7 +44,7 @@ export async function fileReceipt(
       'not_found',
       `No upload of ${hex(reference)} has completed in this cluster. Check the reference, or name the object as VAULT/KEY.`,
     );
-  const fetch: FetchChunks = (addresses) => services.retriever.fetch(addresses, { cache: false });
+  const fetch = services.rebuilder.fetcher();
   const { file, within } = path
     ? await provePathIn(reference, path, fetch)
     : { file: reference, within: null };
@@ -47,12 +53,19 @@ export async function fileReceipt(
     event.type === 'UploadCompleted' && event.reference.equals(reference);
   const { receipt, warnings } = await proveEvent(node, first, isUpload, request);
   const proof = { ...receipt, within, range: part };
-  if (request.version < 2) return withNodes(services, proof, warnings);
+  const { batchId, size } = decode(stampEvent, receipt.event, 'event') as StampEvent<'UploadCompleted'>;
+  if (request.version < 2) {
+    const root = await proveRoot(
+      within ? { reference: file, size: within.size } : { reference, size },
+      fetch,
+    );
+    return withNodes(services, proof, root?.level ? [...warnings, NEEDS_NEWER_VERIFIER] : warnings);
+  }
 
-  const { batchId } = decode(stampEvent, receipt.event, 'event') as StampEvent<'UploadCompleted'>;
   const custody = await examineCustody(services, receipt.event, { reference: file, batchId });
   const folder = within ? null : await proveFolder(reference, fetch);
-  const later = receipt.skepReceipt < 2 ? {} : { custody, folder };
+  const { treeHash = null } = (within ? null : await proveRoot({ reference, size }, fetch)) ?? {};
+  const later = receipt.skepReceipt < 2 ? {} : { custody, folder, treeHash };
   return withNodes(services, { ...proof, ...later }, [...warnings, ...custodyWarningsOf(custody)]);
 }
 
@@ -61,11 +74,28 @@ export async function provePart(
   range: ByteRange,
   fetch: FetchChunks,
 ): Promise<Receipt['range']> {
-  const { size } = await openFile(file, fetch);
+  const { size, redundancyLevel } = await openFile(file, fetch);
   const part = { start: range.start, end: Math.min(range.end, size) };
   if (part.start >= part.end)
     throw new Refusal('range_not_satisfiable', `The range lies outside the file, which has ${size} bytes.`);
-  return { ...part, hashes: await proveByteRange(file, size, part, fetch) };
+  return { ...part, hashes: await proveByteRange(file, size, part, fetch, redundancyLevel) };
+}
+
+/** Null for a file of one chunk, for an encrypted one, and if the root cannot be read. A verifier then tries each level. */
+async function proveRoot(
+  file: FileRoot,
+  fetch: FetchChunks,
+): Promise<{ treeHash: Buffer; level: RedundancyLevel } | null> {
+  if (file.size <= PAYLOAD_BYTES_MAX) return null;
+  const chunks = await fetch([file.reference], 'root').catch(asValue);
+  if (chunks instanceof Refusal) return null;
+  const treeHash = treeHashOf(at(chunks, 0));
+  const level = levelProvedBy(file, treeHash);
+  return level === undefined ? null : { treeHash, level };
+}
+
+function treeHashOf({ payload }: Chunk): Buffer {
+  return binaryRoot(Buffer.concat([payload], PAYLOAD_BYTES_MAX));
 }
 
 /** Null for a plain file, and for one that cannot be read. */
@@ -75,7 +105,7 @@ async function proveFolder(reference: Buffer, fetch: FetchChunks): Promise<Recei
     const file = await openFile(reference, fetch);
     if (file.size < range.end || !(await isManifest(file))) return null;
     const start = Buffer.concat(await collect(file.read(range.start, range.end)));
-    return { start, hashes: await proveByteRange(reference, file.size, range, fetch) };
+    return { start, hashes: await proveByteRange(reference, file.size, range, fetch, file.redundancyLevel) };
   } catch (error) {
     if (!isRefusal(error)) throw error;
     return null;
@@ -102,11 +132,11 @@ async function provePathIn(
       'not_found',
       `${quote(path)} is a ${type}, and a receipt is for a file. See "skep ls".`,
     );
-  const root = at(await fetch([entry.reference]), 0);
+  const root = at(await fetch([entry.reference], 'root'), 0);
   const { size } = fileUnder(entry.reference, root, fetch);
   return {
     file: entry.reference,
-    within: { path, nodes, size, treeHash: binaryRoot(Buffer.concat([root.payload], PAYLOAD_BYTES_MAX)) },
+    within: { path, nodes, size, treeHash: treeHashOf(root) },
   };
 }
 

@@ -51,9 +51,7 @@ export async function objectReceipt(
       'not_built',
       'A receipt for part of an encrypted object would disclose its key. Ask for one of the whole.',
     );
-  const part = range
-    ? await provePart(reference, range, (addresses) => services.retriever.fetch(addresses, { cache: false }))
-    : null;
+  const part = range ? await provePart(reference, range, services.rebuilder.fetcher()) : null;
   const { receipt, warnings } = await prove(storedIn, lockedIn);
   const custody = await examineCustody(services, receipt.event, { reference, batchId: null });
   return withNodes(services, { ...receipt, range: part, custody }, [

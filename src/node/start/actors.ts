@@ -51,6 +51,7 @@ export function startActors(services: Services, config: Config): Actors {
         wallet,
         messages: services.messages,
         throughput: services.throughput,
+        redundancyLevel: config.redundancyLevel,
       }),
     syncer: () =>
       supervise(syncer, {
@@ -64,6 +65,7 @@ export function startActors(services: Services, config: Config): Actors {
         replicator,
         wallet,
         retriever: services.retriever,
+        rebuilder: services.rebuilder,
         store: services.store,
         scrubIntervalMs: config.scrubInterval,
       }),

@@ -97,7 +97,7 @@ export async function wireUp(startup: Startup, environment: Environment): Promis
     messages: new MessageRouter(base),
     replicator: new Replicator(base),
     retriever,
-    rebuilder: new Rebuilder({ ...base, retriever }),
+    rebuilder: new Rebuilder({ ...base, issuers, retriever }),
   };
 }
 

@@ -29,6 +29,7 @@ export async function objectReporter(
       size: sizeOfParts(parts),
       reference: references.length === 1 ? at(references, 0) : null,
       ...(references.length > 1 && { parts: references }),
+      redundancyLevel: parts[0]?.redundancyLevel ?? 0,
       storedAt: new Date(version.storedAt).toISOString(),
       retainUntil: retention && new Date(endOfRetention(version, jumps)).toISOString(),
       mode: retention?.mode ?? null,

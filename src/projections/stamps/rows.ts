@@ -27,6 +27,8 @@ export const STAMP_SPACES = registerSpaces({
   erasedFile: 0x2d,
   erasedSlot: 0x2e,
   lastCompletion: 0x2f,
+  rootCopy: 0x1e,
+  copiedRoot: 0x1f,
 });
 
 /** Bucket counts are stored in pages, so that one chunk rewrites 1 KiB and not all 256. */
@@ -85,6 +87,9 @@ export const stampKeys = {
   /** → the upload id of the n-th pin that was removed, which is how nodes hear of it */
   unpin: (number: number): Buffer => keyOf(STAMP_SPACES.unpin, number),
   ownerChunk: (address: Buffer): Buffer => keyOf(STAMP_SPACES.ownerChunk, address),
+  rootCopy: (root: Buffer): Buffer => keyOf(STAMP_SPACES.rootCopy, root),
+  /** → the root of which this is the copy or a replica */
+  copiedRoot: (address: Buffer): Buffer => keyOf(STAMP_SPACES.copiedRoot, address),
   tag: (uid: number): Buffer => keyOf(STAMP_SPACES.tag, uid),
   /** → how many tags, unpins, pages of one pin, or erasures in one batch there have been */
   count: (of: 'tags' | 'unpins' | Buffer): Buffer => keyOf(STAMP_SPACES.count, Buffer.from(of)),

@@ -85,6 +85,25 @@ export class StampShard implements Projection<StampEvent, StampsDraft> {
     return records;
   }
 
+  /** Goes through `limit` completions from a key on, and returns those of one batch. `next` is null at the end. */
+  async filesOf(
+    batchId: Buffer,
+    from: Buffer,
+    limit: number,
+  ): Promise<{ files: { reference: Buffer; size: number; time: number }[]; next: Buffer | null }> {
+    const rows = await collect(
+      this.store.scan({ prefix: keyOf(STAMP_SPACES.completedUpload), start: from, limit: limit + 1 }),
+    );
+    const files = rows
+      .slice(0, limit)
+      .filter(({ key }) => key.subarray(-32).equals(batchId))
+      .map(({ key, value }) => ({
+        reference: key.subarray(1, -32),
+        ...decode(completionRecord, value, 'row'),
+      }));
+    return { files, next: rows[limit]?.key.subarray(1) ?? null };
+  }
+
   /** The earliest completion of this file, under any batch of the shard. */
   async firstCompletion(reference: Buffer): Promise<Value<typeof completionRecord> | null> {
     let first: Value<typeof completionRecord> | null = null;

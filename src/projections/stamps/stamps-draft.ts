@@ -23,6 +23,7 @@ import type { RowDraft } from '../../storage/row-draft.ts';
 import { listErasure } from '../erasures.ts';
 import type { LedgerView } from '../ledger/ledger-view.ts';
 import { type Allocation, BatchSlots } from './batch-slots.ts';
+import { recordRootCopies } from './root-copies.ts';
 import {
   BUCKETS_PER_PAGE,
   completionRecord,
@@ -130,6 +131,9 @@ export class StampsDraft implements Draft<StampEvent> {
         return this.erasePin(event);
       case 'OwnerChunkWritten':
         return this.writeOwnerChunk(event);
+      case 'RootsCopied':
+        for (const { root } of event.roots) this.requireHere(root);
+        return recordRootCopies(this.rows, event);
       default:
         this.requireHere(PIN_BATCH);
         return applyTagEvent(this.rows, this.entry, event);

@@ -28,11 +28,21 @@ export class ContentRows {
   }
 
   /** Also lists the event at `place` as the upload's next page of chunks. */
-  async addPage(uploadId: Buffer, content: VaultContent, size: number, place: EventPlace): Promise<void> {
+  async addPage(
+    uploadId: Buffer,
+    content: VaultContent,
+    { size, addresses }: { size: number; addresses: readonly Buffer[] },
+    place: EventPlace,
+  ): Promise<void> {
     const { rows, shard } = this;
     if (content.pages === 0) rows.set(vaultKeys.openContent(shard, uploadId), EMPTY);
     rows.set(vaultKeys.contentPage(shard, uploadId, content.pages), encode(eventPlace, place));
-    this.put(uploadId, { ...content, size, pages: content.pages + 1 });
+    this.put(uploadId, {
+      ...content,
+      size,
+      pages: content.pages + 1,
+      chunks: content.chunks + addresses.length,
+    });
     await this.count(content.owner, { pending: size - content.size });
   }
 
@@ -42,13 +52,20 @@ export class ContentRows {
   }
 
   /** One more version names this part. */
-  async keep({ uploadId, reference, size }: Part): Promise<void> {
+  async keep({ uploadId, reference, size, wrappedKey }: Part): Promise<void> {
     const content = (await this.get(uploadId)) as VaultContent;
     if (content.status === 'open') {
       await this.close(uploadId, content);
       this.rows.set(vaultKeys.contentByReference(content.vaultId, reference), Buffer.from(uploadId));
     }
-    this.put(uploadId, { ...content, status: 'kept', reference, size, versions: content.versions + 1 });
+    this.put(uploadId, {
+      ...content,
+      status: 'kept',
+      reference,
+      wrappedKey,
+      size,
+      versions: content.versions + 1,
+    });
     await this.count(content.owner, { stored: size });
   }
 

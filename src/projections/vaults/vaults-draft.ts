@@ -162,8 +162,10 @@ export class VaultsDraft implements Draft<VaultEvent> {
       reference: null,
       versions: 0,
       pages: 0,
+      chunks: 0,
+      wrappedKey: null,
     };
-    await this.contents.addPage(uploadId, content, size, this.place);
+    await this.contents.addPage(uploadId, content, event, this.place);
   }
 
   /** These need no vault, since an upload must be able to end after its vault was deleted. */
@@ -171,7 +173,12 @@ export class VaultsDraft implements Draft<VaultEvent> {
     const content = orThrow(openContent(await this.contents.get(event.uploadId)));
     if (event.type === 'ContentAbandoned') return this.contents.abandon(event.uploadId, content);
     await this.requireRoom(await this.directory.tenant(content.owner), event.size - content.size);
-    await this.contents.addPage(event.uploadId, content, Math.max(content.size, event.size), this.place);
+    await this.contents.addPage(
+      event.uploadId,
+      content,
+      { ...event, size: Math.max(content.size, event.size) },
+      this.place,
+    );
   }
 
   private async addVersion(

@@ -1,7 +1,7 @@
 import { quote, Refusal } from '../../base/refusal.ts';
 import { formatSize } from '../../base/text/quantities.ts';
 import type { Value } from '../../codec/codec.ts';
-import { hash32, oneOf, uint } from '../../codec/codec.ts';
+import { bytes, hash32, oneOf, uint } from '../../codec/codec.ts';
 import { optional, struct } from '../../codec/composite.ts';
 import type { Part, VaultEvent } from '../../events/vaults.ts';
 import { areDistinct } from '../../formats/swarm/chunk.ts';
@@ -22,10 +22,14 @@ export const contentRecord = struct({
   /** While it is open, the bytes that are set aside for it. */
   size: uint,
   reference: optional(hash32),
+  /** With it, a node can walk an encrypted file to mend it. */
+  wrappedKey: optional(bytes(40)),
   /** How many versions name it. */
   versions: uint,
   /** How many events list its chunks. */
   pages: uint,
+  /** How many addresses they list. */
+  chunks: uint,
 });
 
 /** A tenant's bytes in versions, and those that are set aside for its open uploads. */
@@ -52,6 +56,14 @@ export function openContent(content: VaultContent | null): VaultContent | Refusa
   return content?.status === 'open'
     ? content
     : (checkUploadEnd(content && uploadStatusOf(content)) as Refusal);
+}
+
+/**
+ * A file of one chunk has the same reference at every redundancy level, and a copy of that chunk only above 0.
+ * An upload lists all that it holds, so one without the copy cannot stand for one with it.
+ */
+export function mayShare(kept: VaultContent, addresses: readonly Buffer[]): boolean {
+  return kept.chunks >= addresses.length;
 }
 
 /** A version names an open upload of its own vault, or a file that the vault keeps already. */

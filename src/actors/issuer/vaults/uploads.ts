@@ -19,7 +19,13 @@ import { vaultKeys } from '../../../projections/vaults/rows.ts';
 import type { VaultsDraft } from '../../../projections/vaults/vaults-draft.ts';
 import type { Vault } from '../../../rules/ledger/vaults/directory.ts';
 import { Directory } from '../../../rules/ledger/vaults/directory.ts';
-import { checkQuota, openContent, uploadStatusOf } from '../../../rules/vaults/contents.ts';
+import {
+  checkQuota,
+  mayShare,
+  openContent,
+  uploadStatusOf,
+  type VaultContent,
+} from '../../../rules/vaults/contents.ts';
 import type { Version } from '../../../rules/vaults/versions.ts';
 import { keepsVersions, retentionFor } from '../../../rules/vaults/versions.ts';
 import type { VaultAccess, VaultDeps } from './vault-access.ts';
@@ -73,6 +79,16 @@ export function vaultUploadEndpoints(access: VaultAccess): ServiceEndpoint[] {
       const contents = await (await access.latest(shard)).state.contents(uploadIds);
       return { statuses: contents.map((content) => content && uploadStatusOf(content)) };
     }),
+    messenger.answer(VAULT_UPLOADS.files, async ({ shard, uploadIds }) => {
+      const contents = await (await access.latest(shard)).state.contents(uploadIds);
+      return {
+        files: contents.flatMap((content) =>
+          content?.status === 'kept' && content.reference
+            ? { reference: content.reference, wrappedKey: content.wrappedKey }
+            : [],
+        ),
+      };
+    }),
     messenger.answer(VAULT_UPLOADS.releases, async ({ shard, from }) => ({
       uploadIds: await (await access.latest(shard)).state.releases(from, UPLOADS_PER_REQUEST_MAX),
     })),
@@ -94,8 +110,9 @@ export function opening(
     if (tenant)
       orThrow(checkQuota(tenant, usedElsewhere + (await draft.contents.usedBy(tenant.number)), upload.size));
     const kept = reference && (await draft.rows.get(vaultKeys.contentByReference(vaultId, reference)));
-    if (!kept) await record({ type: 'ContentOpened', vaultId, node, ...upload });
-    return kept ?? upload.uploadId;
+    if (kept && mayShare((await draft.contents.get(kept)) as VaultContent, upload.addresses)) return kept;
+    await record({ type: 'ContentOpened', vaultId, node, ...upload });
+    return upload.uploadId;
   };
 }
 

@@ -21,6 +21,10 @@ export type RebuildOptions = {
   hasher: Hasher;
   /** What each single-owner address wraps, unverified, or null. Without it, a missing root stays missing. */
   findReplicas?: ((addresses: Buffer[]) => Promise<(ChunkBody | null)[]>) | undefined;
+  /** The root as its second copy gives it, unverified, or null. It is tried before the replicas. */
+  findCopy?: ((root: Buffer) => Promise<ChunkBody | null>) | undefined;
+  /** What has been erased stays missing, even where the rest of its group could make it again. */
+  areErased?: ((addresses: Buffer[]) => Promise<boolean[]>) | undefined;
   /** The highest level whose replicas are sought. The default is 4, and 0 seeks none. */
   replicaLevel?: RedundancyLevel | undefined;
 };
@@ -39,8 +43,9 @@ export function refusalFor(address: Buffer, missing: Missing): Refusal {
 export async function rebuildGroup(
   group: Group,
   reads: readonly ChunkRead[],
-  hasher: Hasher,
+  options: RebuildOptions,
 ): Promise<RebuiltGroup> {
+  const { hasher } = options;
   const members = membersOf(group);
   const gaps = [...reads.keys()].filter((index) => !isFound(at(reads, index)));
   const shards = reads.map((read) => (isFound(read) ? read : null));
@@ -52,16 +57,38 @@ export async function rebuildGroup(
   // A parity's first bytes are no span, so nothing may be cut from it.
   const cut = bodies.map((body, gap) => (at(gaps, gap) < group.childCount ? withoutPadding(body) : body));
   const chunks = await chunksMatching(hasher, addresses, cut);
-  const outcomes = reads.map((read, index) =>
-    isFound(read) ? read : (at(chunks, gaps.indexOf(index)) ?? falseParities(at(members, index))),
+  const isErased = await erasedAmong(
+    addresses,
+    gaps.map((index) => at(reads, index)),
+    options,
   );
-  return { outcomes, rebuilt: distinctByAddress(chunks.filter((chunk) => chunk !== null)) };
+  const made = addresses.map((address, gap) =>
+    isErased[gap] ? chunkMissing(address, false) : (at(chunks, gap) ?? falseParities(address)),
+  );
+  const outcomes = reads.map((read, index) => (isFound(read) ? read : at(made, gaps.indexOf(index))));
+  return { outcomes, rebuilt: distinctByAddress(made.filter((outcome) => isFound(outcome))) };
+}
+
+/** A chunk that is lost has a stamp, so it has been stored again since any erasure, or was spared by it. */
+async function erasedAmong(
+  addresses: Buffer[],
+  reads: ChunkRead[],
+  { areErased }: RebuildOptions,
+): Promise<boolean[]> {
+  const marks = addresses.length > 0 && areErased ? await areErased(addresses) : [];
+  return marks.map((isMarked, index) => isMarked && reads[index] !== 'lost');
 }
 
 /** Anyone can sign a replica, so only one whose content hashes to the root's address is taken. */
-export async function rootFromReplicas(address: Buffer, options: RebuildOptions): Promise<Chunk | null> {
-  const { hasher, findReplicas, replicaLevel } = options;
-  if (!findReplicas) return null;
+export async function rootFromReplicas(
+  address: Buffer,
+  missing: Missing,
+  options: RebuildOptions,
+): Promise<Chunk | null> {
+  const { hasher, findCopy, findReplicas, replicaLevel } = options;
+  if (replicaLevel === 0 || (await erasedAmong([address], [missing], options))[0]) return null;
+  const [copied] = findCopy ? await chunksMatching(hasher, [address], [await findCopy(address)]) : [];
+  if (copied || !findReplicas) return copied ?? null;
   const all = replicaAddresses(address, replicaLevel);
   for (const some of [all.slice(0, REPLICAS_FIRST_TRIED), all.slice(REPLICAS_FIRST_TRIED)]) {
     if (some.length === 0) break;

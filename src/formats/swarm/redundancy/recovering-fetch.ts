@@ -30,7 +30,7 @@ type Outcomes = Map<string, Chunk | Refusal>;
  * replicas. Where nothing is missing, it makes one call of `find` for each of its own.
  */
 export function recoveringFetch(options: RecoveryOptions): FetchChunks {
-  const { find, hasher, onRebuilt, strategy = 'data', fallback = true } = options;
+  const { find, onRebuilt, strategy = 'data', fallback = true } = options;
   /** A walk may read one group in many slices. The entry goes when the walk has left the group. */
   const recoveries = new WeakMap<Group, Promise<Outcomes>>();
 
@@ -40,7 +40,7 @@ export function recoveringFetch(options: RecoveryOptions): FetchChunks {
     const others = members.filter((address) => !known.has(mapKey(address)));
     for (const [key, read] of byAddress(others, others.length > 0 ? await find(others) : []))
       known.set(key, read);
-    const { outcomes, rebuilt } = await rebuildGroup(group, pick(known, members), hasher);
+    const { outcomes, rebuilt } = await rebuildGroup(group, pick(known, members), options);
     if (rebuilt.length > 0) onRebuilt?.(rebuilt);
     return byAddress(members, outcomes);
   }
@@ -64,7 +64,7 @@ export function recoveringFetch(options: RecoveryOptions): FetchChunks {
         chunks.push(read);
         continue;
       }
-      const root = place === 'root' && (await rootFromReplicas(at(addresses, index), options));
+      const root = place === 'root' && (await rootFromReplicas(at(addresses, index), read, options));
       if (!root) throw refusalFor(at(addresses, index), read);
       onRebuilt?.([root]);
       chunks.push(root);

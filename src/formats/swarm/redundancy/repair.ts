@@ -20,6 +20,8 @@ export type Repair = { rebuilt: Chunk[]; failures: Failure[] };
 export type RepairOptions = RebuildOptions & {
   /** With this, a group of leaves is read only if it has such a member. Inner chunks are always read. */
   isSuspect?: ((address: Buffer) => boolean) | undefined;
+  /** With this, nothing under the root of a file without parities is read, and so nothing is reported of it. */
+  skipsUncoded?: boolean | undefined;
 };
 
 /** Yields every missing chunk of a file, rebuilt: its root, inner chunks, leaves and parities. */
@@ -28,7 +30,7 @@ export async function* repairFile(
   options: RepairOptions,
   isNew: (address: Buffer) => boolean = noveltyTest(),
 ): AsyncGenerator<Repair> {
-  const { find, hasher, isSuspect = () => true } = options;
+  const { find, isSuspect = () => true } = options;
 
   async function* under(chunk: Chunk, parent: Branch, shape: TreeShape): AsyncGenerator<Repair> {
     const content = attempt(() => contentOf(chunk, parent, shape));
@@ -39,7 +41,7 @@ export async function* repairFile(
     const inner = branchesOf(parent, group).filter(({ size }) => size > PAYLOAD_BYTES_MAX);
     if (inner.length === 0 && !members.some((address) => isSuspect(address))) return;
 
-    const { outcomes, rebuilt } = await rebuildGroup(group, await find(members), hasher);
+    const { outcomes, rebuilt } = await rebuildGroup(group, await find(members), options);
     const failures = outcomes.flatMap((outcome, index) =>
       outcome instanceof Refusal ? { address: at(members, index), refusal: outcome } : [],
     );
@@ -56,13 +58,13 @@ export async function* repairFile(
   let root: Chunk | null;
   if (isFound(read)) root = read;
   else {
-    root = await rootFromReplicas(address, options);
+    root = await rootFromReplicas(address, read, options);
     if (!root) return yield failed(address, refusalFor(address, read));
     yield { rebuilt: [root], failures: [] };
   }
   const tree = attempt(() => treeUnder(reference, root));
   if (tree instanceof Refusal) return yield failed(address, tree);
-  yield* under(root, tree.whole, tree.shape);
+  if (tree.shape.level > 0 || !options.skipsUncoded) yield* under(root, tree.whole, tree.shape);
 }
 
 /** As `repairFile`, and for a manifest also for all its nodes and files. */

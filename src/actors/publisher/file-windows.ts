@@ -1,0 +1,46 @@
+import type { ByteSource } from '../../base/bytes.ts';
+import { slices } from '../../base/collections.ts';
+import { addressIn, type Chunk, type Hasher } from '../../formats/swarm/chunk.ts';
+import { counterpartOf, type RootCopy } from '../../formats/swarm/redundancy/root-copy.ts';
+import { type FileWindow, type SplitOptions, splitFile } from '../../formats/swarm/splitter.ts';
+import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
+
+/** `copies` are the roots among its chunks that have a second copy, which must go on record. */
+export type UploadWindow = FileWindow & { copies?: RootCopy[] };
+
+/** A file's chunks as they are stored: with the copy of its root, in windows that each fit one stamp run. */
+export async function* windowsOfFile(
+  source: ByteSource,
+  hasher: Hasher,
+  leavesPerWindow: () => number,
+  options: SplitOptions,
+): AsyncGenerator<UploadWindow> {
+  const { redundancyLevel: level = 0 } = options;
+  for await (const window of splitFile(source, hasher, leavesPerWindow, options)) {
+    if (level === 0 || !window.root) {
+      yield* fitted(window);
+      continue;
+    }
+    const root = addressIn(window.root.reference);
+    const copy = await counterpartOf(
+      window.chunks.findLast(({ address }) => address.equals(root)) as Chunk,
+      hasher,
+    );
+    yield* fitted({
+      ...window,
+      chunks: [...window.chunks, copy],
+      copies: [{ root, copy: copy.address, level }],
+    });
+  }
+}
+
+/** Each height of a tall tree may add a group's parities. The leaves come first, so the first part has them all. */
+function fitted(window: UploadWindow): UploadWindow[] {
+  if (window.chunks.length <= RUN_SLOTS_MAX) return [window];
+  const { chunks, blocks, ...ending } = window;
+  return [...slices(chunks, RUN_SLOTS_MAX)].map((some, index, { length }) => ({
+    chunks: some,
+    ...(index === 0 && { blocks }),
+    ...(index === length - 1 && ending),
+  }));
+}
