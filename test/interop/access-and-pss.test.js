@@ -7,6 +7,8 @@ import { beforeAll, expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
 import { call } from '../../harness/http.js';
 import { NodeProcess } from '../../harness/node.js';
+import { serializeChunkBody } from '../../src/formats/swarm/chunk.ts';
+import { sealEnvelope, topicOf } from '../../src/formats/swarm/pss/envelope.ts';
 import { SEARCHES_PER_SENDER_MAX } from '../../src/formats/swarm/pss/nonce-search.ts';
 import { TOPICS_PER_KEY_MAX } from '../../src/node/content/post-office.ts';
 import { beeTenant, uploadProtected } from '../support/access.js';
@@ -162,6 +164,23 @@ test("a key's topics are limited, the longest message arrives, and a revoked key
   const closed = once(sockets[0].socket, 'close');
   await ok(node.call(`/skep/access-keys/${key.accessKeyId}`, { method: 'DELETE' }));
   expect((await closed)[0]).toBe(4401);
+});
+
+test('a subscriber that does not read is dropped, and the others miss nothing', async () => {
+  const subscribe = () => openSocket(node, '/pss/subscribe/flood', { headers: operator });
+  const [slow, brisk] = [await subscribe(), await subscribe()];
+  slow.socket.pause();
+  const stream = await openSocket(node, '/chunks/stream', {
+    headers: { ...operator, 'swarm-postage-batch-id': batch },
+  });
+  const envelope = serializeChunkBody(sealEnvelope({ topic: topicOf('flood'), message: Buffer.alloc(4000) }));
+  // It takes this many to fill the buffers of the system too.
+  const count = 3000;
+  for (let sent = 0; sent < count; sent++) stream.socket.send(envelope);
+  await expect.poll(() => brisk.frames.length).toBe(count);
+  const closed = once(slow.socket, 'close');
+  slow.socket.resume();
+  expect((await closed)[0]).toBe(4429);
 });
 
 test('all of that passes the audit, and a search does not keep the node from stopping', async () => {

@@ -11,7 +11,7 @@ import { batchHeader, bodyOf, referenceParam, withWholeBody } from '../http/requ
 import { forTenants, type Routes } from '../http/routes.ts';
 import { publisherKeyFor } from './caller-keys.ts';
 import { fetcherFor } from './downloads.ts';
-import { HISTORY_HEADER, historyHeader } from './protected-reads.ts';
+import { HISTORY_HEADER, historyHeader, withholdingAddresses } from './protected-reads.ts';
 import { publisherFor } from './protected-uploads.ts';
 import { admitTenant, termsOf } from './upload-terms.ts';
 
@@ -28,7 +28,8 @@ export const granteeRoutes: Routes = {
 
   'GET /grantee/:reference': forTenants(async (node, request) => {
     const publisher = { key: publisherKeyFor(node, request), fetch: fetcherFor(node, request) };
-    return (await readGrantees(publisher, referenceParam(request))).map((key) => hex(key));
+    const list = referenceParam(request);
+    return (await withholdingAddresses([], () => readGrantees(publisher, list))).map((key) => hex(key));
   }),
 
   'PATCH /grantee/:reference': forTenants((node, request, reply) => {
@@ -58,7 +59,9 @@ async function change(
   const keys = await withWholeBody(body, (bytes) => keysIn(bytes, members));
   const terms = await termsOf(node, request, { isLoneChunk: false });
   const publisher = publisherFor(node, request, batchId, terms, checkQuota);
-  const { list, history } = await changeGrantees(publisher, { ...before, ...keys });
+  const { list, history } = await withholdingAddresses([batchId, before.history], () =>
+    changeGrantees(publisher, { ...before, ...keys }),
+  );
   if (terms.tag !== undefined) reply.header('swarm-tag', terms.tag);
   return { ref: hex(list), historyref: hex(history) };
 }

@@ -40,13 +40,11 @@ export async function readContent<T>(
   const key = publisherKeyFor(node, request);
   // The answer depends on who asks, and a grant may be revoked.
   reply.header('cache-control', 'private, no-cache');
-  try {
+  return withholdingAddresses([history], async () => {
     const read = { reference: given, publisher, history, timestamp };
     const reference = await revealReference({ key, ...reader }, read);
-    return await serve({ reference, etagOf: (within) => keccak256(given, within) });
-  } catch (error) {
-    throw isRefusal(error) ? withoutAddresses(error, history) : error;
-  }
+    return serve({ reference, etagOf: (within) => keccak256(given, within) });
+  });
 }
 
 function publisherHeader(request: FastifyRequest): Buffer | null {
@@ -54,9 +52,15 @@ function publisherHeader(request: FastifyRequest): Buffer | null {
   return text ? parsePublicKey(text, 'key in swarm-act-publisher') : null;
 }
 
-/** The history's address is the only one that the reader is sure to know already. */
-function withoutAddresses({ reason, message }: Refusal, history: Buffer): Refusal {
+/** Takes every address out of a refusal's message, but for those that the request itself has named. */
+export async function withholdingAddresses<T>(named: (Buffer | null)[], work: () => Promise<T>): Promise<T> {
   const withhold = (address: string): string =>
-    Buffer.from(address, 'hex').equals(history) ? address : '(address withheld)';
-  return new Refusal(reason, message.replace(ADDRESS_IN_HEX, withhold));
+    named.some((known) => known?.equals(Buffer.from(address, 'hex'))) ? address : '(address withheld)';
+  try {
+    return await work();
+  } catch (error) {
+    throw isRefusal(error)
+      ? new Refusal(error.reason, error.message.replace(ADDRESS_IN_HEX, withhold))
+      : error;
+  }
 }

@@ -2,17 +2,17 @@ import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Order, Payment, UploadTerms } from '../../actors/publisher/orders.ts';
 import { hex, parseHex } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
-import { prepareProtection } from '../../formats/swarm/access/publishing.ts';
+import { type Protected, prepareProtection } from '../../formats/swarm/access/publishing.ts';
 import { FILE_BYTES_MAX } from '../../formats/swarm/joiner.ts';
 import { BEE_STAMP_BYTES } from '../../formats/swarm/stamp.ts';
 import { unpin } from '../../node/content/stewardship.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import { batchHeader, bodyOf, header, numberHeader, switchHeader, watchBody } from '../http/requests.ts';
 import { requireOwnBatch } from './batches.ts';
-import { HISTORY_HEADER } from './protected-reads.ts';
+import { HISTORY_HEADER, withholdingAddresses } from './protected-reads.ts';
 import { NEW_HISTORY_BYTES, protectionOf, publisherFor } from './protected-uploads.ts';
 import { uploadLevelOf } from './redundancy.ts';
-import { admitTenant, ensurePinned, requireIssuable, termsOf } from './upload-terms.ts';
+import { admitTenant, ensurePinned, requireIssuable, type Terms, termsOf } from './upload-terms.ts';
 
 // What all of Bee's upload routes share: their headers, and their answer.
 
@@ -61,29 +61,37 @@ export async function upload(
   }
   const historyBatch = startsHistory && 'stamp' in payment ? await historyBatchOf(node, request) : batchId;
   const terms = await termsOf(node, request, { isLoneChunk: order.kind === 'chunk' });
-  const { deferred, tag, isToPin } = terms;
-  // A history that will not do is refused before any content is stored.
-  const protect =
-    protection &&
-    (await prepareProtection(publisherFor(node, request, historyBatch, terms, null), protection.history));
-
-  const isConcealed = protection !== null;
-  const stored = await node.publish(Object.assign(order, { deferred, tag, redundancyLevel, isConcealed }));
-  if (order.kind === 'chunk' && !order.seal) node.postOffice.announce(order.body);
-  if (isToPin) {
-    // A single-owner address may have been pinned with an earlier payload.
-    if (order.kind === 'chunk' && order.seal) await unpin(node.services, stored);
-    await ensurePinned(node, stored);
+  const publish = (): Promise<Buffer> =>
+    store(node, Object.assign(order, terms, { redundancyLevel, isConcealed: protection !== null }));
+  const publishProtected = async (given: Buffer | null): Promise<Protected> => {
+    // A history that will not do is refused before any content is stored.
+    const protect = await prepareProtection(publisherFor(node, request, historyBatch, terms, null), given);
+    const stored = await publish();
     // Pinned content could not be read once its history had lapsed.
-    if (protection?.history) await ensurePinned(node, protection.history);
-  }
-  const { reference, history } = protect ? await protect(stored) : { reference: stored, history: null };
+    if (given && terms.isToPin) await ensurePinned(node, given);
+    return protect(stored);
+  };
+  const { reference, history } = protection
+    ? await withholdingAddresses([batchId, historyBatch, protection.history], () =>
+        publishProtected(protection.history),
+      )
+    : { reference: await publish(), history: null };
   if (history) reply.header(HISTORY_HEADER, hex(history));
-  if (tag !== undefined) reply.header('swarm-tag', tag);
+  if (terms.tag !== undefined) reply.header('swarm-tag', terms.tag);
   return reply
     .code(201)
     .header('etag', `"${hex(reference)}"`)
     .send({ reference: hex(reference), ...remarks?.() });
+}
+
+async function store(node: SkepNode, order: Order & Terms): Promise<Buffer> {
+  const reference = await node.publish(order);
+  if (order.kind === 'chunk' && !order.seal) node.postOffice.announce(order.body);
+  if (!order.isToPin) return reference;
+  // A single-owner address may have been pinned with an earlier payload.
+  if (order.kind === 'chunk' && order.seal) await unpin(node.services, reference);
+  await ensurePinned(node, reference);
+  return reference;
 }
 
 /** A stamp pays for its own chunk alone, so the history of a stamped chunk needs a batch as well. */
