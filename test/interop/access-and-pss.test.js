@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { request } from 'node:http';
 import { join } from 'node:path';
-import { PrivateKey } from '@ethersphere/bee-js';
+import { SigningKey } from '../../src/formats/keys/identity.ts';
 import { beforeAll, expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
 import { call } from '../../harness/http.js';
@@ -121,7 +121,7 @@ test('a chunk with its own stamp is protected, and a route that cannot protect r
 test("histories, lists and messages count towards a tenant's quota", async () => {
   const limited = await beeTenant(node, 'limited');
   const grantees = Array.from({ length: 300 }, (_, seed) =>
-    new PrivateKey(seededBytes(32, seed)).publicKey().toCompressedHex(),
+    hex(new SigningKey(seededBytes(32, seed)).compressedPublicKey),
   );
   const { ref, historyref } = await ok(paid('/grantee', JSON.stringify({ grantees }), asTenant(limited)));
   const { used } = await node.json('/skep/tenants/limited');
@@ -142,7 +142,9 @@ test("a tenant's long searches hold up nobody else, and end when their senders l
       .on('error', () => {})
       .end('long'),
   );
-  await expect.poll(() => send(asTenant(tenant))).toBe('overloaded');
+  const statuses = [];
+  for (const sender of senders) sender.on('response', ({ statusCode }) => statuses.push(statusCode));
+  await expect.poll(() => statuses).toContain(429);
   expect(await send()).toBe('ok');
   for (const sender of senders) sender.destroy();
   await expect.poll(() => send(asTenant(tenant)), { timeout: 10_000 }).toBe('ok');
