@@ -7,6 +7,7 @@ import { catchUp, collection, threeNodes } from './cluster.js';
 import { audit, scale } from './growth.js';
 import { watchSteal } from './measure.js';
 import { messages } from './messages.js';
+import { redundancy } from './redundancy.js';
 import { placement, work } from './sizing.js';
 import { tokens } from './tokens.js';
 import { overload, smallUploads, transfer } from './transfer.js';
@@ -15,6 +16,7 @@ import { hangingWitness } from './witnesses.js';
 
 const BENCHMARKS = {
   transfer,
+  redundancy,
   small: smallUploads,
   objects,
   listing,

@@ -12,8 +12,9 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
+from functools import cache, reduce
 from pathlib import Path
 from types import SimpleNamespace as Record
 from typing import Any, NoReturn
@@ -116,6 +117,7 @@ ADDED_IN_2 = {
     },
     "since?": {"size": whole, "root": HASH, "consistency": [HASH]},
     "folder?": {"start": hex_of(64), "hashes": [HASH]},
+    "treeHash?": HASH,
     "custody?": {
         "reference": HASH, "time": whole, "copies": whole, "replicas": whole,
         "readable": flag, "batchExpired": flag, "signature": SIGNATURE,
@@ -140,7 +142,10 @@ MESSAGE = {
     "msgChainId": text, "prevMsgRef": optional(List([UINT, UINT])),
     "contentType": boolean, "content": binary, "keyType": UINT, "scheme": UINT, "signature": binary,
 }
-PART = {"uploadId": BYTES_16, "reference": BYTES_32, "size": UINT, "wrappedKey": optional(Binary(40, 40))}
+PART = {
+    "uploadId": BYTES_16, "reference": BYTES_32, "size": UINT, "redundancyLevel": UINT,
+    "wrappedKey": optional(Binary(40, 40)),
+}
 PARTS = CountableList(List(PART.values()))
 ERASED_VERSION = {"versionId": BYTES_16, "isNull": boolean, "storedAt": UINT, "parts": PARTS}
 OBJECT = {"vaultId": UINT, "vault": text, "key": text}
@@ -171,7 +176,7 @@ LOG_OF = {
     UPLOAD_COMPLETED: "stamps", PIN_ERASED: "stamps", FILE_ERASED: "stamps",
     MESSAGE_ACCEPTED: "messages", VERSION_STORED: "vaults", VERSIONS_ERASED: "vaults",
 }
-FILE_FIELDS = ("within", "range", "folder", "custody", "encrypted")
+FILE_FIELDS = ("within", "range", "folder", "treeHash", "custody", "encrypted")
 
 
 def parse(shape: Any, value: Any) -> Any:
@@ -490,6 +495,75 @@ def check_message(receipt: Record, event: Record, genesis: bytes, content: bytes
     }
 
 
+# Erasure coding
+
+# For each level: the children of a full parent, plain and encrypted.
+BRANCHES, ENCRYPTED_BRANCHES = (128, 119, 107, 97, 39), (64, 59, 53, 48, 20)
+# For each level: from so many children on, a parent of a plain file has so many parities.
+PARITY_STEPS = (
+    {1: 0},
+    {1: 2, 2: 3, 6: 4, 15: 5, 29: 6, 47: 7, 69: 8, 95: 9},
+    {
+        1: 4, 2: 5, 4: 6, 7: 7, 11: 8, 16: 9, 21: 10, 27: 11, 33: 12, 40: 13, 47: 14, 54: 15, 62: 16,
+        70: 17, 78: 18, 87: 19, 96: 20, 105: 21,
+    },
+    {
+        1: 5, 2: 6, 3: 7, 4: 8, 6: 9, 9: 10, 11: 11, 14: 12, 17: 13, 20: 14, 23: 15, 27: 16, 30: 17, 34: 18,
+        38: 19, 42: 20, 46: 21, 51: 22, 55: 23, 60: 24, 64: 25, 69: 26, 74: 27, 78: 28, 83: 29, 88: 30,
+        93: 31,
+    },
+    {
+        1: 19, 2: 23, 3: 26, 4: 29, 5: 31, 6: 34, 7: 36, 8: 38, 9: 40, 10: 43, 11: 45, 12: 47, 13: 48,
+        14: 50, 15: 52, 16: 54, 17: 56, 18: 58, 19: 59, 20: 61, 21: 63, 22: 65, 23: 66, 24: 68, 25: 70,
+        26: 71, 27: 73, 28: 75, 29: 76, 30: 78, 31: 80, 32: 81, 33: 83, 34: 84, 35: 86, 36: 87, 37: 89,
+    },
+)
+
+
+def parity_count(children: int, level: int) -> int:
+    return max(count for least, count in PARITY_STEPS[level].items() if least <= children)
+
+
+def multiply(one: int, other: int) -> int:
+    """In GF(2^8), with the polynomial 0x11D."""
+    product = 0
+    while other:
+        product ^= one if other & 1 else 0
+        one, other = (one << 1) ^ (0x11D if one & 0x80 else 0), other >> 1
+    return product
+
+
+@cache
+def multiples(factor: int) -> bytes:
+    return bytes(multiply(factor, value) for value in range(256))
+
+
+@cache
+def parity_weights(children: int, point: int) -> list[int]:
+    """What each child counts for at `point`, on the polynomial that has child i at i."""
+
+    def product(child: int, at: int) -> int:
+        return reduce(multiply, (at ^ other for other in range(children) if other != child), 1)
+
+    return [multiples(product(child, child)).index(product(child, point)) for child in range(children)]
+
+
+def parities_of(shards: list[bytes], level: int) -> Iterator[bytes]:
+    for point in range(len(shards), len(shards) + parity_count(len(shards), level)):
+        total = 0
+        for shard, weight in zip(shards, parity_weights(len(shards), point)):
+            total ^= int.from_bytes(shard.translate(multiples(weight)))
+        yield total.to_bytes(8 + CHUNK)
+
+
+def span_of(size: int, level: int) -> int:
+    return size | (0x80 + level) << 56 if level and size > CHUNK else size
+
+
+def levels_for(size: int) -> range:
+    return range(len(BRANCHES) if size > CHUNK else 1)
+
+
 # Files
 
 
@@ -504,29 +578,62 @@ def address(span: int, tree: bytes) -> bytes:
     return keccak(span.to_bytes(8, "little") + tree)
 
 
-def part_size(size: int, branches: int = 128) -> int:
+def part_size(size: int, branches: int) -> int:
     part = CHUNK
     while part * branches < size:
         part *= branches
     return part
 
 
-def file_reference(data: bytes) -> bytes:
-    if len(data) <= CHUNK:
-        return address(len(data), tree_hash(data))
-    part = part_size(len(data))
-    parts = (file_reference(data[at : at + part]) for at in range(0, len(data), part))
-    return address(len(data), tree_hash(b"".join(parts)))
+def shard_address(shard: bytes) -> bytes:
+    return keccak(shard[:8] + tree_hash(shard[8:]))
+
+
+def root_shard(data: bytes, level: int) -> bytes:
+    """The span and the padded payload of the chunk over these bytes."""
+    payload = data
+    if len(data) > CHUNK:
+        part = part_size(len(data), BRANCHES[level])
+        shards = [root_shard(data[at : at + part], level) for at in range(0, len(data), part)]
+        payload = b"".join(map(shard_address, [*shards, *parities_of(shards, level)]))
+    return span_of(len(data), level).to_bytes(8, "little") + payload.ljust(CHUNK, b"\0")
+
+
+def file_reference(data: bytes, level: int) -> bytes:
+    return shard_address(root_shard(data, level))
+
+
+def references_of(data: bytes) -> Iterator[bytes]:
+    return (file_reference(data, level) for level in levels_for(len(data)))
+
+
+def with_levels(file: Record, tree: bytes | None) -> Record:
+    """Adds the levels that the file may have. The hash of its root's payload leaves only one."""
+    levels = list(levels_for(file.size))
+    if tree:
+        levels = [level for level in levels if address(span_of(file.size, level), tree) == file.reference]
+        require(levels, "the root is not the file's")
+    elif hasattr(file, "redundancyLevel"):
+        require(file.redundancyLevel < len(BRANCHES), "there is no such redundancy level")
+        levels = [file.redundancyLevel]
+    return Record(reference=file.reference, size=file.size, levels=levels)
 
 
 def check_range(file: Record, start: int, data: bytes, proof: list[bytes]) -> None:
+    for level in file.levels[:-1]:
+        with suppress(Refused):
+            return check_range_at(level, file, start, data, proof)
+    check_range_at(file.levels[-1], file, start, data, proof)
+
+
+def check_range_at(level: int, file: Record, start: int, data: bytes, proof: list[bytes]) -> None:
     end, hashes = start + len(data), list(proof)
 
     def chunk(low: int, high: int) -> bytes:
         if start <= low and high <= end:
-            return file_reference(data[low - start : high - start])
-        unit = 32 if high - low <= CHUNK else part_size(high - low)
-        return address(high - low, segments(low, 128, unit, high))
+            return file_reference(data[low - start : high - start], level)
+        unit = 32 if high - low <= CHUNK else part_size(high - low, BRANCHES[level])
+        return address(span_of(high - low, level), segments(low, 128, unit, high))
 
     def segments(low: int, count: int, unit: int, limit: int) -> bytes:
         high = min(low + count * unit, limit)
@@ -568,7 +675,8 @@ def forks(body: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def find_in_folder(reference: bytes, within: Record) -> Record:
-    nodes, rest = {file_reference(node): node for node in within.nodes}, within.path.encode()
+    nodes = {name: node for node in within.nodes for name in references_of(node)}
+    rest = within.path.encode()
     while True:
         require(reference in nodes, "a node of the manifest is missing")
         body = open_manifest(nodes[reference])
@@ -579,8 +687,7 @@ def find_in_folder(reference: bytes, within: Record) -> Record:
         require(prefix, "the folder has no such path")
         rest = rest.removeprefix(prefix)
     entry = body[1 : 1 + body[0]]
-    require(entry == address(within.size, within.treeHash), "the path does not lead to this file")
-    return Record(reference=entry, size=within.size)
+    return with_levels(Record(reference=entry, size=within.size), within.treeHash)
 
 
 def crypt(key: bytes, span: int, payload: bytes) -> tuple[int, bytes]:
@@ -600,13 +707,17 @@ def check_encrypted(reference: bytes, content: bytes, shown: list[Record]) -> No
             return require(address(span, tree_hash(payload)) == name, "the content is not the file's")
         require(name in chunks, "an encrypted chunk is missing")
         span, payload = crypt(key, chunks[name].span, chunks[name].payload)
-        require(span == len(data), "the key does not decrypt a chunk to its size")
+        require(span == span_of(len(data), level), "the key does not decrypt a chunk to its size")
         if span <= CHUNK:
             return require(payload[:span] == data, "the content is not the file's")
-        part = part_size(span, branches=64)
-        for i, at in enumerate(range(0, span, part)):
-            descend(payload[64 * i : 64 * i + 64], data[at : at + part], is_last and at + part >= span)
+        part = part_size(len(data), ENCRYPTED_BRANCHES[level])
+        for i, at in enumerate(range(0, len(data), part)):
+            descend(payload[64 * i : 64 * i + 64], data[at : at + part], is_last and at + part >= len(data))
 
+    require(reference[:32] in chunks, "an encrypted chunk is missing")
+    root = chunks[reference[:32]]
+    root_span = crypt(reference[32:], root.span, root.payload)[0]
+    level = next((each for each in levels_for(len(content)) if span_of(len(content), each) == root_span), 0)
     descend(reference, content, True)
 
 
@@ -619,7 +730,8 @@ def check_content(receipt: Record, file: Record, content: bytes, secret: bytes |
         require(len(content) == file.size, "the content does not have the file's size")
         check_encrypted(secret, content, receipt.encrypted)
     elif len(content) == file.size:
-        require(file_reference(content) == file.reference, "the content is not the file's")
+        references = (file_reference(content, level) for level in file.levels)
+        require(file.reference in references, "the content is not the file's")
         if part:
             check_range(file, part.start, content[part.start : part.end], part.hashes)
     else:
@@ -641,7 +753,7 @@ def check_file(
     receipt: Record, upload: Record, ledger: Record, content: bytes | None, secret: bytes | None
 ) -> dict[str, Any]:
     """Step 8."""
-    within, part = receipt.within, receipt.range
+    within, part, upload = receipt.within, receipt.range, with_levels(upload, receipt.treeHash)
     if receipt.folder:
         check_range(upload, 0, receipt.folder.start, receipt.folder.hashes)
         open_manifest(receipt.folder.start)
@@ -715,7 +827,7 @@ def check_erasure(
     erased = list(erased_by(event))
     files = [item["references"] for item in erased]
     require(not secret or [secret[:32].hex()] in files, "--reference is of another file")
-    is_erased = content is None or [file_reference(content).hex()] in files
+    is_erased = content is None or any([name.hex()] in files for name in references_of(content))
     require(is_erased, "the content is none of the erased files, or that was encrypted")
     vault, key = (event.vault, event.key) if event.tag == VERSIONS_ERASED else (None, None)
     return {"kind": "erasure", "vault": vault, "key": key, "reason": event.reason, "erased": erased}

@@ -1,5 +1,7 @@
 import { hex, keccak256 } from '../base/bytes.ts';
+import { at } from '../base/collections.ts';
 import { DEFAULT_BATCH_BYTES, depthThatFits } from '../formats/swarm/capacity.ts';
+import { type RedundancyLevel, shapeOf } from '../formats/swarm/redundancy/levels.ts';
 import { countChunks } from '../formats/swarm/splitter.ts';
 
 export type BatchReport = {
@@ -47,7 +49,12 @@ const TIME_TOPPED_UP = 1.01;
  */
 const [WHOLE_LIFE_MIN, WHOLE_LIFE_MAX] = [0.9, 1.5];
 
-export type Need = { bytes: number; durationMs: number };
+/** Its own, and those of its nodes in a manifest. */
+const ROOTS_PER_FILE = 3;
+
+/** `files` is the number of a folder's items, which matters only with parities. */
+export type Coding = { redundancyLevel?: RedundancyLevel | undefined; files?: number | undefined };
+export type Need = Coding & { bytes: number; durationMs: number };
 export type BatchTiming = Pick<ChainState, 'blockTimeMs' | 'minimumValidityBlocks' | 'renewsBatches'>;
 
 export type TopUp = { kind: 'topUp'; batch: BatchReport; amountPerChunk: bigint };
@@ -81,7 +88,9 @@ export function suitableBatch(
 export function cheapestPayment(batches: BatchReport[], need: Need, chain: ChainState): TopUp | NewBatch {
   const purchase: NewBatch = {
     kind: 'buy',
-    depth: depthThatFits(countChunks(Math.max(2 * need.bytes, DEFAULT_BATCH_BYTES))),
+    depth: depthThatFits(
+      Math.max(chunksFor({ ...need, bytes: 2 * need.bytes }), countChunks(DEFAULT_BATCH_BYTES)),
+    ),
     amountPerChunk: BigInt(blocksFor(need.durationMs * TIME_BOUGHT, chain)) * BigInt(chain.currentPrice),
   };
   const wanted = blocksFor(need.durationMs, chain);
@@ -114,9 +123,15 @@ export function sharedSalt(batches: BatchReport[], { depth, amountPerChunk }: Ne
 }
 
 /** Only an immutable batch will do, since any other may overwrite older files. */
-function withRoomFor(batches: BatchReport[], { bytes }: Need): BatchReport[] {
-  const chunks = countChunks(bytes);
+function withRoomFor(batches: BatchReport[], need: Need): BatchReport[] {
+  const chunks = chunksFor(need);
   return batches.filter((batch) => batch.usable && batch.immutableFlag && batch.remainingChunks >= chunks);
+}
+
+/** A small group has more parities for its size than a full one, and each root has a copy. */
+function chunksFor({ bytes, redundancyLevel: level = 0, files = 1 }: Need): number {
+  const extraPerFile = level === 0 ? 0 : ROOTS_PER_FILE + at(shapeOf(level).parities, 2);
+  return countChunks(bytes, level) + files * extraPerFile;
 }
 
 /** It adds what `timeLeftMs` takes off, and is never under the cluster's minimum. */

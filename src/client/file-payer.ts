@@ -4,6 +4,7 @@ import type { BatchReport, ChainState } from './batch-choice.ts';
 import {
   type BatchTiming,
   batchesThatLast,
+  type Coding,
   cheapestPayment,
   type Need,
   type NewBatch,
@@ -26,7 +27,7 @@ export type BatchMarket = {
 };
 
 /** `bytes` is undefined for a stream of unknown length. A named `batch` is used as it is. */
-export type PaymentTerms = {
+export type PaymentTerms = Coding & {
   bytes?: number | undefined;
   durationMs?: number | undefined;
   batch?: string | undefined;
@@ -68,11 +69,15 @@ export class FilePayer {
     return { reference, ...extended, paidMs: timeLeftMs(extended.batch, timing) };
   }
 
-  async choose({ bytes, durationMs, batch }: PaymentTerms): Promise<Choice> {
+  async choose({ bytes, durationMs, batch, ...coding }: PaymentTerms): Promise<Choice> {
     requireAmount('size', bytes, 'bytes');
     requireAmount('duration', durationMs, 'milliseconds');
     if (batch) return { batch: await this.namedBatch(batch, durationMs), wasToppedUp: false };
-    const need = { bytes: bytes ?? STREAM_BYTES_ASSUMED, durationMs: durationMs ?? PROMISED_DURATION_MS };
+    const need = {
+      ...coding,
+      bytes: bytes ?? STREAM_BYTES_ASSUMED,
+      durationMs: durationMs ?? PROMISED_DURATION_MS,
+    };
     const [batches, timing] = await Promise.all([this.market.list(), this.knownTiming()]);
     const found = suitableBatch(batches, need, timing);
     if (found) return { batch: found, wasToppedUp: false };

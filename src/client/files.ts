@@ -1,17 +1,20 @@
 import { asBuffer, hex } from '../base/bytes.ts';
-import { collect } from '../base/collections.ts';
+import { at, collect } from '../base/collections.ts';
 import { quote, Refusal } from '../base/refusal.ts';
 import { addressIn, parseLocation, parseReference } from '../formats/swarm/chunk.ts';
 import { type FetchChunks, openFile, type StoredFile } from '../formats/swarm/joiner.ts';
 import { ManifestReader, nodesFrom } from '../formats/swarm/manifest.ts';
 import { type Resolved, resolvePath } from '../formats/swarm/manifest-links.ts';
 import type { Metadata } from '../formats/swarm/mantaray.ts';
+import type { RedundancyLevel } from '../formats/swarm/redundancy/levels.ts';
 import type { ErasureReport } from '../formats/vaults/reports.ts';
 import type { ByteRange } from '../proofs/file-range.ts';
+import type { Coding } from './batch-choice.ts';
 import type { Batches } from './batches.ts';
 import { verifiedChunks } from './chunk-source.ts';
 import type { PaidUpload } from './file-payer.ts';
 import type { RequestBody } from './http-exchange.ts';
+import { redundancyHeader } from './redundancy.ts';
 import type { Session } from './session.ts';
 import { ERASURE_SILENCE_MS, VaultRoutes } from './vaults/routes.ts';
 
@@ -25,13 +28,15 @@ export type PutOptions = {
   deferred?: boolean | undefined;
   pin?: boolean | undefined;
   encrypt?: boolean | undefined;
+  /** The level of erasure coding, from 0 to 4. By default it is the node's. */
+  redundancy?: RedundancyLevel | undefined;
 };
 
 /** `pathHex` has the bytes of a path that is not UTF-8. */
 export type FileEntry = { path: string; pathHex?: string; reference: string; metadata: Metadata };
 
-/** Encrypted references are twice as long, so the tree has twice as many inner chunks. */
-const ENCRYPTED_SIZE_FACTOR = 1.01;
+/** Encrypted references are twice as long, so the tree has twice as many inner chunks and parities. By level. */
+const ENCRYPTED_SIZE_FACTORS = [1.01, 1.09, 1.19, 1.27, 1.68];
 
 /** Files by their references. One in a collection is named as `reference/path`. */
 export class Files {
@@ -119,22 +124,31 @@ export class Files {
   }
 
   /** @internal */
-  upload(
+  async upload(
     path: string,
     source: Buffer | AsyncIterable<Uint8Array>,
-    options: PutOptions,
+    options: PutOptions & Pick<Coding, 'files'>,
     more: Record<string, string> = {},
   ): Promise<PaidUpload> {
     const { api } = this.session;
     const size = Buffer.isBuffer(source) ? Math.max(source.length, options.size ?? 0) : options.size;
-    const bytes = size && options.encrypt ? size * ENCRYPTED_SIZE_FACTOR : size;
-    const terms = { bytes, durationMs: options.duration, batch: options.batch };
+    const coding = redundancyHeader(options.redundancy);
+    const redundancyLevel = options.redundancy ?? (options.batch ? 0 : await this.session.redundancyLevel());
+    const bytes = size && options.encrypt ? size * at(ENCRYPTED_SIZE_FACTORS, redundancyLevel) : size;
+    const terms = {
+      bytes,
+      redundancyLevel,
+      files: options.files,
+      durationMs: options.duration,
+      batch: options.batch,
+    };
     return this.batches.payer.store(terms, async (batchId) => {
       const headers = {
         'swarm-postage-batch-id': batchId,
         'swarm-deferred-upload': String(Boolean(options.deferred)),
         'swarm-pin': String(Boolean(options.pin)),
         'swarm-encrypt': String(Boolean(options.encrypt)),
+        ...coding,
         ...more,
       };
       const post = (body: RequestBody): Promise<{ reference: string }> =>

@@ -5,6 +5,7 @@ import { type Command, command, signCommand, signedCommand } from '../events/com
 import { readData } from '../formats/ethereum/ethereum-json.ts';
 import { EthereumKeyPairIdentity, type Identity, signingKeyOf } from '../formats/keys/key-pairs.ts';
 import { PASS_LIFE_MS_MAX, signReaderPass } from '../formats/streams/reader-pass.ts';
+import { isRedundancyLevel, type RedundancyLevel } from '../formats/swarm/redundancy/levels.ts';
 import { resolveStreamId } from '../rules/ledger/streams.ts';
 import type { ApiClient } from './api-client.ts';
 
@@ -15,6 +16,8 @@ export type ClusterInfo = {
   time: number;
   account?: string;
   tenant?: string;
+  /** For uploads that name none. It is left out if it is 0. */
+  redundancyLevel?: RedundancyLevel;
 };
 export type AppliedReport = { txHash: string; sender: string; effects: Json[] };
 
@@ -23,8 +26,13 @@ export const ANSWER_MS_MAX = 20_000;
 
 /** Who a client is, and which cluster it talks to. A key never leaves this process. */
 export class Session {
-  private info: Promise<{ genesis: Buffer; wallet: Buffer; account: Buffer; clockOffset: number }> | null =
-    null;
+  private info: Promise<{
+    genesis: Buffer;
+    wallet: Buffer;
+    account: Buffer;
+    clockOffset: number;
+    redundancyLevel: RedundancyLevel;
+  }> | null = null;
   private lastCommand: Promise<unknown> = Promise.resolve();
 
   /**
@@ -57,6 +65,11 @@ export class Session {
 
   async streamId(idOrName: string): Promise<string> {
     return resolveStreamId(idOrName, await this.account());
+  }
+
+  /** What the node gives an upload that names no level. */
+  async redundancyLevel(): Promise<RedundancyLevel> {
+    return (await this.cluster()).redundancyLevel;
   }
 
   /** By the cluster's clock. */
@@ -108,6 +121,7 @@ export class Session {
         wallet: readData(told.wallet, 'wallet', 20),
         account: readData(told.account ?? told.wallet, 'account', 20),
         clockOffset: Number(told.time) - performance.now(),
+        redundancyLevel: isRedundancyLevel(told.redundancyLevel) ? told.redundancyLevel : 0,
       };
     });
     this.info.catch(() => {

@@ -3,7 +3,13 @@ import { hex } from '../base/bytes.ts';
 import { at, groupBy, slices } from '../base/collections.ts';
 import { isRefusal, orThrow, Refusal } from '../base/refusal.ts';
 import type { Hasher } from '../formats/swarm/chunk.ts';
-import { type Chunk, type ChunkBody, chunkMissing, distinctByAddress } from '../formats/swarm/chunk.ts';
+import {
+  type Chunk,
+  type ChunkBody,
+  chunkMissing,
+  chunkOutOfReach,
+  distinctByAddress,
+} from '../formats/swarm/chunk.ts';
 import { type ChunkRead, isFound, type Missing } from '../formats/swarm/verified-chunks.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { Member } from '../rules/ledger/state.ts';
@@ -218,12 +224,8 @@ export class Retriever {
         `Chunk ${hex(address)} did not arrive in the time that was given. Allow more.`,
       );
     // An acknowledged chunk is on a majority, so only a silent majority can hide one.
-    if (silent >= this.deps.ledger.roster.placement.majority || (lost && silent > 0)) {
-      return new Refusal(
-        'unavailable',
-        `Chunk ${hex(address)} is out of reach: its replicas do not answer. Try again later.`,
-      );
-    }
+    if (silent >= this.deps.ledger.roster.placement.majority || (lost && silent > 0))
+      return chunkOutOfReach(address);
     return lost ? 'lost' : 'absent';
   }
 }

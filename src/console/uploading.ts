@@ -1,3 +1,4 @@
+import type { ClusterInfo } from '../client/session.ts';
 import type { Statement } from '../proofs/statement.ts';
 import { call, send } from './api.ts';
 import { verifyHere } from './receipts.ts';
@@ -21,9 +22,9 @@ export async function uploadAndProve(
   onStep: (step: string, fraction?: number) => void,
 ): Promise<Stored> {
   onStep('Finding a batch');
-  const { time } = await call<{ time: number }>('GET', 'skep/info');
+  const { time, redundancyLevel } = await call<ClusterInfo>('GET', 'skep/info');
   const clockOffset = time - Date.now();
-  const { reference, paidMs } = await payer.store({ bytes: file.size }, async (batchId) => {
+  const { reference, paidMs } = await payer.store({ bytes: file.size, redundancyLevel }, async (batchId) => {
     const stored = await call<{ reference: string }>('POST', 'bytes', {
       headers: { 'swarm-postage-batch-id': batchId },
       body: file,

@@ -1,5 +1,5 @@
 import { cpSync, readFileSync, statSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
 import { Cluster, fileWith } from '../../harness/cluster.js';
@@ -7,6 +7,7 @@ import { NodeProcess, skep } from '../../harness/node.js';
 import { seededBytes } from '../support/data.js';
 import { clientOf } from '../support/messages.js';
 import { policyFile } from '../support/outside-parties.js';
+import { installPythonVerifier } from '../support/python-verifier.js';
 import {
   installLitewitness,
   startLitewitness,
@@ -19,16 +20,6 @@ import { run } from '../support/tools.js';
 import { inDays, ok, post, vaultAt } from '../support/vaults.js';
 
 const store = async (node, content) => node.upload(await node.buyBatch(), content);
-
-/** The result runs examples/verify.py, and gives its JSON or throws. */
-async function installPythonVerifier() {
-  const script = resolve('examples/verify.py');
-  const python = join(scratchFolder(), 'bin', 'python');
-  await run('python3', ['-m', 'venv', resolve(python, '../..')]);
-  const needs = JSON.parse(/^# dependencies = (.*)$/m.exec(readFileSync(script, 'utf8'))[1]);
-  await run(python, ['-m', 'pip', 'install', '--quiet', ...needs]);
-  return async (...args) => JSON.parse(await run(python, [script, ...args]));
-}
 
 let [programs, verifyInPython] = [];
 beforeAll(async () => {

@@ -1,6 +1,6 @@
 import type { ByteSource } from '../../base/bytes.ts';
-import { slices } from '../../base/collections.ts';
-import { addressIn, type Chunk, type Hasher } from '../../formats/swarm/chunk.ts';
+import { at, slices } from '../../base/collections.ts';
+import type { Hasher } from '../../formats/swarm/chunk.ts';
 import { counterpartOf, type RootCopy } from '../../formats/swarm/redundancy/root-copy.ts';
 import { type FileWindow, type SplitOptions, splitFile } from '../../formats/swarm/splitter.ts';
 import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
@@ -21,16 +21,11 @@ export async function* windowsOfFile(
       yield* fitted(window);
       continue;
     }
-    const root = addressIn(window.root.reference);
-    const copy = await counterpartOf(
-      window.chunks.findLast(({ address }) => address.equals(root)) as Chunk,
-      hasher,
-    );
-    yield* fitted({
-      ...window,
-      chunks: [...window.chunks, copy],
-      copies: [{ root, copy: copy.address, level }],
-    });
+    // The root is the last chunk, and stays so, since that is how a stamp run is known to end a file.
+    const root = at(window.chunks, window.chunks.length - 1);
+    const copy = await counterpartOf(root, hasher);
+    const chunks = [...window.chunks.slice(0, -1), copy, root];
+    yield* fitted({ ...window, chunks, copies: [{ root: root.address, copy: copy.address, level }] });
   }
 }
 

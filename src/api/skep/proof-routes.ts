@@ -29,10 +29,11 @@ const SLOTS_PROVED_MAX = 64;
 /** Checkpoints, receipts, and proofs about the logs' trees. */
 export const proofRoutes: Routes = {
   'GET /skep/info': forAnyone(
-    ({ services: { ledger, messenger } }, request): ClusterInfo => ({
+    ({ services: { ledger, messenger }, config: { redundancyLevel } }, request): ClusterInfo => ({
       genesis: hex(ledger.genesis),
       wallet: hex0x(ledger.cluster.wallet),
       time: messenger.bus.clock.now(),
+      ...(redundancyLevel > 0 && { redundancyLevel }),
       ...identityOf(tenantOf(request)),
     }),
   ),

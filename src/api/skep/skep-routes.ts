@@ -67,11 +67,12 @@ export const skepRoutes: Routes = {
   /** The body is addresses, one after the other. It changes nothing, but is too long for a GET. */
   'POST /skep/chunks/read': forReaders(async ({ services }, request, reply) => {
     const member = query(request, 'member', parseOverlay);
+    const find = query(request, 'partial', parseSwitch) ? 'findEach' : 'find';
     const wanted = await addressesInBody(request);
     beginLargeAnswer(reply, Math.ceil(wanted.length / 128));
     const reads = member
       ? await services.retriever.readFrom(member, wanted)
-      : await services.retriever.find(wanted, { cache: false });
+      : await services.retriever[find](wanted, { cache: false });
     return reply.type('application/octet-stream').send(encode(chunkAnswers, reads.map(answerFor)));
   }),
 

@@ -77,6 +77,7 @@ export class StampLogs {
       event.reference.equals(reference)
     )
       this.keep({ uploadId: NO_UPLOAD, ...event }, header);
+    if (event.type === 'RootsCopied') this.findCopies(header, event);
     const given = slotsGivenBy(event);
     if (!given) return;
     const addresses = given.slots.map(({ address }) => address);
@@ -88,6 +89,18 @@ export class StampLogs {
     const what = `Newer uploads took the slots of # in the mutable batch ${hex(event.batchId)}.`;
     if (trail.sayOf(header, event.overwritten, what).length > 0)
       this.end(event.batchId, 'expired', header.time);
+  }
+
+  private findCopies(header: EntryHeader, { roots }: StampEvent<'RootsCopied'>): void {
+    const { trail } = this;
+    for (const { root, copy, level } of roots) {
+      if (trail.among([root]).length > 0) trail.follow([copy]);
+      if (root.equals(this.reference))
+        trail.say(
+          header,
+          `It was uploaded at redundancy level ${level}, with a copy of its root in chunk ${hex(copy)}.`,
+        );
+    }
   }
 
   private findEnd(header: EntryHeader, event: StampEvent): void {

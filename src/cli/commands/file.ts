@@ -3,6 +3,7 @@ import { codeOf, isRefusal } from '../../base/refusal.ts';
 import { parseDuration, parseSize } from '../../base/text/units.ts';
 import { fileRefusal } from '../../base/text/user-files.ts';
 import { parseContentType } from '../../client/vaults/object-upload.ts';
+import { parseRedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import {
   type ApiFlags,
   apiCommand,
@@ -66,6 +67,11 @@ export function addFileCommands(program: Command, signal: AbortSignal): void {
         .conflicts('batch'),
     )
     .option('--encrypt', 'encrypt it; the reference then holds the key')
+    .option(
+      '--redundancy <level>',
+      "erasure coding, from 0 for none to 4 (default: the node's)",
+      checked(parseRedundancyLevel),
+    )
     .option('--pin', 'keep it also after its batch has expired')
     .option('--deferred', 'answer once this node has it, before its replicas do')
     .option('--allow-changes', 'store files that change meanwhile as they were read, and list them')

@@ -132,7 +132,7 @@ async function folderSource(path: string, flags: PutFlags, changes: SourceChange
         files.upload(
           '/bzz',
           new FolderPacker(scan, onBytes, copiesLargeFiles).pack(),
-          { ...options, size },
+          { ...options, size, files: items.length },
           headers,
         ),
       );

@@ -2,6 +2,7 @@ import { lookup } from 'mime-types';
 import { asValue, isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
 import type { ObjectData, PutObjectOptions } from '../../client/vaults/object-upload.ts';
 import type { Vaults } from '../../client/vaults/vaults.ts';
+import type { RedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import type { ObjectReport, VaultReport } from '../../formats/vaults/reports.ts';
 import type { RetentionMode } from '../../formats/vaults/retention.ts';
 import { counting } from '../terminal/byte-progress.ts';
@@ -11,6 +12,7 @@ import type { LocalContent } from './local-content.ts';
 /** What the user asks of every object of one `put`. */
 export type Terms = {
   encrypt?: boolean;
+  redundancy?: RedundancyLevel | undefined;
   until?: Date;
   mode?: RetentionMode;
   hold?: boolean;
@@ -62,11 +64,12 @@ export class ObjectSender {
     metadata: Record<string, string>,
     onBytes: (count: number) => void,
   ): Promise<ObjectReport> {
-    const { encrypt, until, mode, hold, contentType } = this.terms;
+    const { encrypt, redundancy, until, mode, hold, contentType } = this.terms;
     const options: PutObjectOptions = {
       size,
       metadata,
       encrypt,
+      redundancy,
       mode,
       retainUntil: until,
       legalHold: hold,

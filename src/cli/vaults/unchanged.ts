@@ -12,11 +12,12 @@ import type { Terms } from './object-sender.ts';
 // Whether the current version of a key is already what a `put` would store.
 
 export function meetsTerms(stored: ObjectReport, terms: Terms, metadata: Record<string, string>): boolean {
-  const { encrypt, until, mode, hold, contentType } = terms;
+  const { encrypt, redundancy = 0, until, mode, hold, contentType } = terms;
   const isEncrypted = referencesOf(stored).every((reference) => reference.length > 2 * ADDRESS_BYTES);
   return (
     stored.metadata.mode === metadata.mode &&
     (!encrypt || isEncrypted) &&
+    stored.redundancyLevel >= redundancy &&
     (!hold || stored.legalHold) &&
     (!until || (stored.retainUntil !== null && new Date(stored.retainUntil) >= until)) &&
     (mode !== 'compliance' || stored.mode === 'compliance') &&
@@ -32,7 +33,7 @@ export async function hasSameBytes(
 ): Promise<boolean> {
   const local = (): ByteSource => (Buffer.isBuffer(data) ? [data] : data());
   if (stored.reference?.length === 2 * ADDRESS_BYTES)
-    return hex(await referenceOf(local(), hasher)) === stored.reference;
+    return hex(await referenceOf(local(), hasher, stored.redundancyLevel)) === stored.reference;
   try {
     const theirs = await digestOf((await openContent(files, stored)).read());
     return theirs === (await digestOf(local()));

@@ -1,9 +1,11 @@
 import { asBuffer, hex, randomBytes } from '../../base/bytes.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
+import type { RedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import { VERSION_ID_BYTES } from '../../formats/vaults/names.ts';
 import type { ObjectReport } from '../../formats/vaults/reports.ts';
 import { parseRetainUntil, type RetentionMode } from '../../formats/vaults/retention.ts';
 import type { RequestOptions } from '../api-client.ts';
+import { redundancyHeader } from '../redundancy.ts';
 import type { VaultRoutes } from './routes.ts';
 
 /** A stream is sent once. Give a function that opens it, and it can be sent again after a failure. */
@@ -15,6 +17,8 @@ export type PutObjectOptions = {
   contentType?: string | undefined;
   metadata?: Record<string, string> | undefined;
   encrypt?: boolean | undefined;
+  /** The level of erasure coding, from 0 to 4. By default it is the node's. */
+  redundancy?: RedundancyLevel | undefined;
   /** By default the version gets its vault's retention. Text is an ISO 8601 date or time. */
   retainUntil?: Date | string | undefined;
   mode?: RetentionMode | undefined;
@@ -78,7 +82,7 @@ function headersOf(options: PutObjectOptions): Record<string, string> {
     'if-match': options.ifMatch,
     'if-none-match': options.ifNoneMatch,
   }).filter((header): header is [string, string] => header[1] !== undefined);
-  return { ...Object.fromEntries(given), ...freshVersionHeader() };
+  return { ...Object.fromEntries(given), ...redundancyHeader(options.redundancy), ...freshVersionHeader() };
 }
 
 /**

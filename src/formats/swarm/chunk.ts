@@ -74,6 +74,13 @@ export function chunkMissing(address: Buffer, isLost: boolean): Refusal {
       );
 }
 
+export function chunkOutOfReach(address: Buffer): Refusal {
+  return new Refusal(
+    'unavailable',
+    `Chunk ${hex(address)} is out of reach: its replicas do not answer. Try again later.`,
+  );
+}
+
 /** A reference without its key. */
 export function addressIn(reference: Buffer): Buffer {
   return reference.length === ADDRESS_BYTES ? reference : reference.subarray(0, ADDRESS_BYTES);
