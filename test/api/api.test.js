@@ -215,6 +215,10 @@ test('the logs can be read, raw and decoded', async () => {
     'messages-1',
     'messages-2',
     'messages-3',
+    'vaults-0',
+    'vaults-1',
+    'vaults-2',
+    'vaults-3',
     `node-${node.overlay}`,
   ]);
   const { entries, next } = await node.json('/skep/logs/ledger/entries?from=0&limit=3&decode=true');

@@ -321,12 +321,12 @@ test('batches and vaults share the quota, and only a key that may bypasses gover
   await ok(vault.create({ retain: '1d' }));
   const { used } = await node.json('/skep/tenants/stranger');
   await ok(post(node, '/skep/tenants/stranger', { quota: used + 30_000 }, 'PATCH'));
-  const upload = (body) =>
+  const upload = (body, level = 0) =>
     outcomeOf(
       as(stranger, '/bytes', {
         method: 'POST',
         body,
-        headers: { 'swarm-postage-batch-id': stranger.batchID },
+        headers: { 'swarm-postage-batch-id': stranger.batchID, 'swarm-redundancy-level': level },
       }),
     );
   const bytes = seededBytes(16_000, 'quota');
@@ -334,9 +334,10 @@ test('batches and vaults share the quota, and only a key that may bypasses gover
   expect([
     await upload(bytes),
     await upload([bytes]),
+    await upload(bytes.subarray(0, 8000), 1),
     await upload(bytes.subarray(0, 8000)),
     await outcomeOf(vault.put('b', bytes.subarray(0, 8000))),
-  ]).toEqual(['quota_exceeded', 'quota_exceeded', 'ok', 'quota_exceeded']);
+  ]).toEqual(['quota_exceeded', 'quota_exceeded', 'quota_exceeded', 'ok', 'quota_exceeded']);
 
   const { token } = await ok(
     post(node, '/skep/access-keys', { tenant: 'stranger', bypassGovernance: false }),

@@ -3,7 +3,9 @@ import type { Order, Payment, UploadTerms } from '../../actors/publisher/orders.
 import { hex, parseHex } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { type Protected, prepareProtection } from '../../formats/swarm/access/publishing.ts';
+import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { FILE_BYTES_MAX } from '../../formats/swarm/joiner.ts';
+import { countsIn, type RedundancyLevel, shapeOf } from '../../formats/swarm/redundancy/levels.ts';
 import { BEE_STAMP_BYTES } from '../../formats/swarm/stamp.ts';
 import { unpin } from '../../node/content/stewardship.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
@@ -46,7 +48,7 @@ export async function upload(
   node: SkepNode,
   request: FastifyRequest,
   reply: FastifyReply,
-  order: DistributiveOmit<Order, keyof UploadTerms>,
+  order: BareOrder,
   remarks?: () => object,
 ): Promise<FastifyReply> {
   const [redundancyLevel, protection] = [uploadLevelOf(node, request), protectionOf(request)];
@@ -55,7 +57,10 @@ export async function upload(
   const startsHistory = protection?.history === null;
   const checkQuota = await admitTenant(node, request, batchId);
   if (checkQuota) {
-    const check = (size: number): void => checkQuota(size + (startsHistory ? NEW_HISTORY_BYTES : 0));
+    const check = (size: number): void =>
+      checkQuota(
+        size + parityBytesOf(order, redundancyLevel, size) + (startsHistory ? NEW_HISTORY_BYTES : 0),
+      );
     check(numberHeader(request, 'content-length'));
     watchBody(request, check);
   }
@@ -84,6 +89,13 @@ export async function upload(
     .send({ reference: hex(reference), ...remarks?.() });
 }
 
+/** Parities take slots too, and at the highest level several times as many as the content. */
+function parityBytesOf(order: BareOrder, level: RedundancyLevel, size: number): number {
+  return order.kind === 'chunk'
+    ? 0
+    : countsIn(shapeOf(level, order.encrypt), size).parities * PAYLOAD_BYTES_MAX;
+}
+
 async function store(node: SkepNode, order: Order & Terms): Promise<Buffer> {
   const reference = await node.publish(order);
   if (order.kind === 'chunk' && !order.seal) node.postOffice.announce(order.body);
@@ -107,4 +119,5 @@ async function historyBatchOf(node: SkepNode, request: FastifyRequest): Promise<
   return batchId;
 }
 
+type BareOrder = DistributiveOmit<Order, keyof UploadTerms>;
 type DistributiveOmit<T, Key extends PropertyKey> = T extends unknown ? Omit<T, Key> : never;
