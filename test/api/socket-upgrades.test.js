@@ -7,7 +7,7 @@ import { WebSocket } from 'ws';
 import { NodeProcess } from '../../harness/node.js';
 
 const UNKNOWN = 'ab'.repeat(32);
-const SOCKET_ROUTES = ['/chunks/stream', '/gsoc/subscribe/:address', '/skep/messages'];
+const SOCKET_ROUTES = ['/chunks/stream', '/gsoc/subscribe/:address', '/pss/subscribe/:topic', '/skep/messages'];
 const H2C = { connection: 'Upgrade, HTTP2-Settings', upgrade: 'h2c', 'http2-settings': 'AAMAAABk' };
 
 let [node, batch] = [];
@@ -39,7 +39,7 @@ function getRoutes() {
 test('a route without a socket answers a handshake as it answers any GET', async () => {
   const routes = getRoutes().filter((route) => !SOCKET_ROUTES.includes(route));
   expect(routes.length).toBeGreaterThan(50);
-  for (const route of [...routes, '/health', '/v1/pss/subscribe/topic', '/no/such/route']) {
+  for (const route of [...routes, '/health', '/v1/stake', '/no/such/route']) {
     const path = route.replace(/:\w+|\*/g, UNKNOWN);
     const { status, json: body } = await node.call(path);
     expect(await handshake(path), route).toEqual({ status, reason: status >= 400 ? body.reason : undefined });

@@ -1,9 +1,10 @@
 import { parentPort, workerData } from 'node:worker_threads';
+import { createKeccak } from 'hash-wasm';
 import { loadAddon } from '../../../base/native/addon.ts';
 import { type KeccakInto, runTrials, type Trials } from './nonce-trials.ts';
 
 async function wasmKeccak(): Promise<KeccakInto> {
-  const keccak = await (await import('hash-wasm')).createKeccak(256);
+  const keccak = await createKeccak(256);
   return (message, digest) => digest.set(keccak.init().update(message).digest('binary'));
 }
 
