@@ -93,7 +93,7 @@ test('a folder is stored, proved, exported and erased with its parities', async 
   expect(readFileSync(join(copy, 'large.bin'))).toEqual(content);
 
   const exported = scratchPath('export');
-  expect((await node.skep('export', exported, '--json')).json.chunksAdded).toBe(
+  expect((await node.skep('export', exported, '--chunks', '--json')).json.chunksAdded).toBe(
     (await node.chunks('reserve')).length,
   );
   expect(
@@ -122,12 +122,9 @@ test('put --to stores only what changed, and what is below the level that is ask
 test("the choice of a batch counts parities, also those of the node's own level", async () => {
   const coding = await NodeProcess.start({ ...SMALL, 'redundancy-level': 4 });
   const client = new SkepClient({ url: coding.api });
-  const depths = [];
-  for (const redundancy of [0, undefined]) {
-    await client.files.put('small', { size: 2 ** 32, redundancy });
-    depths.push(Math.max(...(await client.batches.list()).map(({ depth }) => depth)));
-  }
-  expect(depths[1]).toBeGreaterThan(depths[0]);
+  await client.files.put('small', { size: 2 ** 32 });
+  // Without parities, 4 GiB would get a depth of 23.
+  expect((await client.batches.list()).map(({ depth }) => depth > 23)).toEqual([true]);
 });
 
 test('a level above 0 waits for the upgrade', async () => {

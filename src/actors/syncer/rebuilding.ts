@@ -6,7 +6,7 @@ import { at, slices } from '../../base/collections.ts';
 import { isRefusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
 import type { Rebuilder } from '../../cluster/rebuilder.ts';
-import { type RootCopyDeps, rootCopiesAt } from '../../cluster/root-copies.ts';
+import { CODING_SINCE, type RootCopyDeps, rootCopiesAt } from '../../cluster/root-copies.ts';
 import type { Chunk } from '../../formats/swarm/chunk.ts';
 import { repairUnder } from '../../formats/swarm/redundancy/repair.ts';
 import { counterpartOf } from '../../formats/swarm/redundancy/root-copy.ts';
@@ -58,6 +58,8 @@ export class Rebuilding {
     const startedAt = performance.now();
     if (waiting.length === 0 || startedAt < this.restUntil) return;
     this.waiting = [];
+    // Before the upgrade no upload has parities, and an issuer of version 1 could not list files.
+    if (this.deps.ledger.rulesVersion < CODING_SINCE) return;
     const hasNews = waiting.some((address) => !this.leftOver.has(mapKey(address)));
     if (!hasNews && startedAt < this.retryAt) return;
 

@@ -98,7 +98,7 @@ export class StampLogs {
       if (root.equals(this.reference))
         trail.say(
           header,
-          `It was uploaded at redundancy level ${level}, with a copy of its root in chunk ${hex(copy)}.`,
+          `An upload at redundancy level ${level} named chunk ${hex(copy)} as the copy of its root.`,
         );
     }
   }
