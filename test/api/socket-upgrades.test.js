@@ -7,7 +7,12 @@ import { WebSocket } from 'ws';
 import { NodeProcess } from '../../harness/node.js';
 
 const UNKNOWN = 'ab'.repeat(32);
-const SOCKET_ROUTES = ['/chunks/stream', '/gsoc/subscribe/:address', '/pss/subscribe/:topic', '/skep/messages'];
+const SOCKET_ROUTES = [
+  '/chunks/stream',
+  '/gsoc/subscribe/:address',
+  '/pss/subscribe/:topic',
+  '/skep/messages',
+];
 const H2C = { connection: 'Upgrade, HTTP2-Settings', upgrade: 'h2c', 'http2-settings': 'AAMAAABk' };
 
 let [node, batch] = [];
