@@ -63,7 +63,13 @@ export class ApiClient {
   }
 
   get authorization(): Record<string, string> {
-    return this.token ? { authorization: `Bearer ${this.token}` } : {};
+    const token = this.token?.trim();
+    if (token && /[^\t -~\x80-\xff]/.test(token))
+      throw new Refusal(
+        'malformed',
+        'The token has a character that no header can carry. Give the token alone.',
+      );
+    return token ? { authorization: `Bearer ${token}` } : {};
   }
 
   urlOf(path: string, base = this.base): URL {

@@ -150,8 +150,8 @@ export class SlotStore {
       const mebibytes = (count: number): string => `${Math.floor(count / 2 ** 20)} MiB`;
       throw new Refusal(
         'storage_full',
-        `The disk is full: ${mebibytes(this.diskCheck.freeBytes)} are free and --min-free-disk keeps ` +
-          `${mebibytes(this.freeDiskBytesMin)} back. Free some space or add a node.`,
+        `The disk is full: ${mebibytes(this.diskCheck.freeBytes)} are free, and this write would go into the ` +
+          `${mebibytes(this.freeDiskBytesMin)} that --min-free-disk keeps back. Free some space or add a node.`,
       );
     }
     this.diskCheck.freeBytes -= bytes;

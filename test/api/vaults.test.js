@@ -294,6 +294,31 @@ test('erasing a key overwrites all that it has had, also what was removed or sto
   expect(await ok(vault.get('person'))).toEqual(old);
 });
 
+test('what was removed can be erased, and its erasure proved, after its vault is deleted or made anew', async () => {
+  const vault = await newVault({ versioning: 'off' });
+  const contents = [seededBytes(5000, 'first vault'), seededBytes(5000, 'second vault')];
+  for (const [index, content] of contents.entries()) {
+    if (index > 0) await ok(vault.create({ versioning: 'off' }));
+    await ok(vault.put('a', content));
+    await ok(vault.remove('a'));
+    await ok(vault.delete());
+  }
+  const stranger = vaultAt(node, vault.name, (await newTenant(node, 'stranger')).token);
+  expect([await outcomeOf(stranger.erase('a')), await outcomeOf(vault.erase('b'))]).toEqual([
+    'vault_not_found',
+    'key_not_found',
+  ]);
+  expect((await ok(vault.erase('a'))).versionIds).toHaveLength(2);
+  expect(contents.flatMap((content) => filesHolding([node.dataDir], content))).toEqual([]);
+
+  await ok(vault.create());
+  const receipt = await receiptOf(vault.receipt('a'));
+  expect(await verifyReceipt(receipt, { genesis, content: contents[1] })).toMatchObject({
+    kind: 'erasure',
+    vault: vault.name,
+  });
+});
+
 test('erasing a reference spares what its batch has for other files, and it can be stored again', async () => {
   const erase = (reference) => post(node, `/skep/erase/${reference}`, { reason: 'a court order' });
   for (const immutable of [true, false]) {

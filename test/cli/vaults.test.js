@@ -96,10 +96,12 @@ test('bad input makes no vault', async () => {
   const results = await Promise.all([
     node.skep('put', `${file}.missing`, '--to', 'never'),
     node.skep('put', file, '--to', 'never', '--until', '2001-01-01'),
+    node.skep('put', file, '--to', 'never', '--until', '3033-12-31'),
   ]);
   expect(results).toMatchObject([
     { code: 1, stderr: expect.stringContaining('Cannot read') },
     { code: 1, stderr: expect.stringContaining('has passed') },
+    { code: 2, stderr: expect.stringContaining('more than 100 years away') },
   ]);
   expect(await reasonOf(vaults.show('never'))).toBe('vault_not_found');
 });

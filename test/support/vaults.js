@@ -12,6 +12,7 @@ export function vaultAt(node, name, token) {
     });
   };
   return {
+    name,
     call,
     create: (body = {}) => call('POST', '', {}, { body }),
     show: () => call('GET', ''),

@@ -32,9 +32,17 @@ export function header(request: FastifyRequest, name: string): string | undefine
   return request.headers[name]?.toString();
 }
 
-export function switchHeader(request: FastifyRequest, name: string, fallback: boolean): boolean {
+export function parsedHeader<T>(
+  request: FastifyRequest,
+  name: string,
+  parse: (text: string) => T,
+): T | undefined {
   const text = header(request, name);
-  return text === undefined ? fallback : parsed(`header ${name}`, text, parseSwitch);
+  return text === undefined ? undefined : parsed(`header ${name}`, text, parse);
+}
+
+export function switchHeader(request: FastifyRequest, name: string, fallback: boolean): boolean {
+  return parsedHeader(request, name, parseSwitch) ?? fallback;
 }
 
 export function query<T>(request: FastifyRequest, name: string, parse: (text: string) => T): T | undefined {
@@ -86,17 +94,11 @@ export function notBuilt(feature: string, headerName?: string): Refusal {
   );
 }
 
-/** A header that asks for a feature which Skep lacks is refused, never ignored. */
-export function refuseUnbuiltFeatures(request: FastifyRequest): void {
-  const access = ['swarm-act-publisher', 'swarm-act-history-address', 'swarm-act-timestamp'].find((name) =>
-    header(request, name),
-  );
-  if (access || switchHeader(request, 'swarm-act', false))
-    throw notBuilt('Access control tries', access ?? 'swarm-act');
-  const erasure = ['swarm-redundancy-level', 'swarm-redundancy-strategy'].find(
-    (name) => numberHeader(request, name) > 0,
-  );
-  if (erasure) throw notBuilt('Erasure codes', erasure);
+/** For routes that store content and cannot protect it. To ignore the header would publish that content. */
+export function refuseAccessControl(request: FastifyRequest): void {
+  const name = header(request, 'swarm-act-history-address') ? 'swarm-act-history-address' : 'swarm-act';
+  if (name !== 'swarm-act' || switchHeader(request, name, false))
+    throw notBuilt('Access control tries on this route', name);
 }
 
 const bodyChecks = new WeakMap<FastifyRequest['raw'], (size: number) => void>();

@@ -76,7 +76,7 @@ async function erase(given: Place | undefined, flags: EraseFlags, signal: AbortS
 }
 
 function mayBeRecorded(cause: unknown): never {
-  if (!isRefusal(cause, 'unavailable', 'unreachable', 'timeout')) throw cause;
+  if (!isRefusal(cause, 'unavailable', 'no_answer')) throw cause;
   const remedy =
     'The erasure may be recorded all the same. Run this command again to find out and to finish it.';
   throw new Refusal(cause.reason, `${cause.message} ${remedy}`, { cause });
