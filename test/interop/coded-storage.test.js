@@ -1,4 +1,4 @@
-import { Bee } from '@ethersphere/bee-js';
+import { Bee, PrivateKey } from '@ethersphere/bee-js';
 import { describe, expect, test } from 'vitest';
 import { SkepClient } from '../../dist/client/index.js';
 import { loadHasher } from '../../dist/formats/swarm/hasher.js';
@@ -59,7 +59,40 @@ test('a file at level 4 reads whole while the only holder of some of its chunks 
   expect((await new SkepClient({ url: node.api }).files.get(reference)).equals(content)).toBe(true);
 });
 
+test('a read gives up on a member that hangs once its retrieval timeout has passed', async () => {
+  const { nodes } = await Cluster.start(2, { ...SMALL, replicas: 1 });
+  const [reader, hanging] = nodes;
+  await reader.upload(await reader.buyBatch(), seededBytes(300_000, 'hanging'));
+  const own = await reader.chunks('reserve');
+  const cached = await reader.chunks('cache');
+  const address = (await hanging.chunks('reserve')).find(
+    (each) => !own.includes(each) && !cached.includes(each),
+  );
+  hanging.child.kill('SIGSTOP');
+  try {
+    const { status, json } = await reader.call(`/bytes/${address}`, {
+      headers: { 'swarm-chunk-retrieval-timeout': '100ms' },
+    });
+    expect([status, json.message]).toEqual([503, expect.stringContaining('did not arrive in the time')]);
+  } finally {
+    hanging.child.kill('SIGCONT');
+  }
+});
+
 describe('a single node', () => {
+  test("a feed's manifest and its content are read through damage", async () => {
+    const node = await NodeProcess.start({ ...SMALL, 'redundancy-level': 1 });
+    const [bee, batch] = [new Bee(node.api), await node.buyBatch()];
+    const [key, topic] = [new PrivateKey(seededBytes(32, 'feed key')), seededBytes(32, 'topic')];
+    const content = seededBytes(20_000, 'feed');
+    const { reference } = await bee.uploadFile(batch, content, 'a.bin', { deferred: false });
+    await bee.makeFeedWriter(topic, key).uploadReference(batch, reference);
+    const manifest = (await bee.createFeedManifest(batch, topic, key.publicKey().address())).toHex();
+    await damage(node, [manifest, reference.toHex()]);
+    flipBit(node, content.subarray(0, 4096));
+    expect((await node.succeed(`/bzz/${manifest}/`)).body.equals(content)).toBe(true);
+  });
+
   test('the scrub mends files, folders, pins and objects without a reader', async () => {
     const node = await NodeProcess.start({ ...SMALL, 'redundancy-level': 1 });
     const batch = await node.buyBatch();
