@@ -114,6 +114,7 @@ test("bad requests get Bee's error body with the cause", async () => {
     [['/bytes/%ff'], 400, 'not a valid url'],
     [[`/bytes/${UNKNOWN}`], 404, 'was not found'],
     [[`/chunks/${UNKNOWN}`], 404, 'was not found'],
+    [[`/bytes/${UNKNOWN}`, { headers: history(UNKNOWN) }], 404, 'also needs the header swarm-act-publisher'],
     [[`/bytes/${UNKNOWN}${UNKNOWN}`], 404, 'was not found'],
     [[`/bytes/${reference}`, { headers: { range: 'bytes=a-b' } }], 400, 'Invalid header range'],
     [[`/bytes/${reference}`, { headers: { range: 'bytes=1300000-' } }], 416, 'has 1300000 bytes'],

@@ -61,7 +61,8 @@ test('a lone leaf server is founded on with one replica, also under tight limits
   await startNats(1, [`leafnodes { listen: 127.0.0.1:${port} }`]);
   const remote = `leafnodes { remotes: [{ url: "nats://127.0.0.1:${port}", account: SKEP }] }`;
   const leaf = await startNats(1, [remote, ...account('max_file: 1GB')]);
-  for (const limit of [{}, { logMaxBytes: '240MiB' }]) {
+  // The five logs then take 960 MiB.
+  for (const limit of [{}, { logMaxBytes: '192MiB' }]) {
     const { ledgerRunner, messenger } = await bareMember(newCluster(leaf, limit));
     expect([(await ledgerRunner.log.stream.state()).replicas, messenger.bus.clustered]).toEqual([1, false]);
   }

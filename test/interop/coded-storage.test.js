@@ -151,6 +151,17 @@ describe('a single node', () => {
     expect(await lostOn(node)).toBe(4);
   });
 
+  test('a full disk that keeps the scrub from mending is named in the log', async () => {
+    const node = await NodeProcess.start(SMALL);
+    const content = seededBytes(20_000, 'no room');
+    await node.upload(await node.buyBatch(), content, atLevel(1));
+    await node.stop();
+    flipBit(node, content.subarray(0, 4096));
+    await node.start({ 'scrub-interval': '1s', 'min-free-disk': '900TiB' });
+    await expect.poll(() => node.log).toContain('cannot be stored. The disk is full');
+    expect(await lostOn(node)).toBe(1);
+  });
+
   test('a pin of a damaged encrypted file rebuilds it, and holds its parities and its copy', async () => {
     const node = await NodeProcess.start(SMALL);
     const content = seededBytes(20_000, 'strategies');

@@ -66,6 +66,9 @@ export class Rebuilding {
     const pass = new Pass(this.deps, signal);
     try {
       await pass.run(waiting);
+    } catch (error) {
+      if (!isRefusal(error, 'storage_full')) throw error;
+      this.deps.logger.warn(`Damaged chunks were rebuilt, but cannot be stored. ${error.message}`);
     } finally {
       const endedAt = performance.now();
       // Only work that was in vain calls for a rest.
@@ -74,7 +77,8 @@ export class Rebuilding {
     this.leftOver = new Set(pass.lost.keys());
     this.retryMs = hasNews ? RETRY_MS_MIN : Math.min(2 * this.retryMs, RETRY_MS_MAX);
     this.retryAt = performance.now() + this.retryMs;
-    if (pass.rebuilt > 0) this.deps.logger.info(`Rebuilt ${counted(pass.rebuilt, 'damaged chunk')}.`);
+    if (pass.rebuilt > 0)
+      this.deps.logger.info(`Rebuilt ${counted(pass.rebuilt, 'damaged chunk')} that no read had mended.`);
   }
 }
 

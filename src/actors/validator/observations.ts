@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import { ignoreElements, merge, type Observable, tap } from 'rxjs';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { at, slices } from '../../base/collections.ts';
+import { counted } from '../../base/text/quantities.ts';
 import type { LocalChunks, Located } from '../../cluster/local-chunks.ts';
 import type { NodeRunner } from '../../cluster/logs.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
@@ -58,7 +59,7 @@ export class Observations {
       });
       if (event)
         logger.warn(
-          `${event.chunks.length} chunks are damaged on disk, such as ${hex(at(event.chunks, 0).address)}.`,
+          `${counted(event.chunks.length, 'chunk is', 'chunks are')} damaged on disk, such as ${hex(at(event.chunks, 0).address)}.`,
         );
     });
   }

@@ -35,7 +35,13 @@ export async function readContent<T>(
 ): Promise<T> {
   const [history, publisher] = [historyHeader(request), publisherHeader(request)];
   const timestamp = parsedHeader(request, 'swarm-act-timestamp', parseTimestamp);
-  if (!history || !publisher) return serve({ reference: given, etagOf: (reference) => reference });
+  if (!history || !publisher) {
+    return serve({ reference: given, etagOf: (reference) => reference }).catch((cause) => {
+      if (!(history || publisher) || !isRefusal(cause, 'not_found')) throw cause;
+      const hint = `A protected read also needs the header ${history ? 'swarm-act-publisher' : HISTORY_HEADER}.`;
+      throw new Refusal('not_found', `${hint} ${cause.message}`, { cause });
+    });
+  }
 
   const key = publisherKeyFor(node, request);
   // The answer depends on who asks, and a grant may be revoked.

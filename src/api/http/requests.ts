@@ -83,7 +83,7 @@ export function batchHeader(request: FastifyRequest): Buffer {
   if (text !== undefined) return parseHex(text, 32, 'batch id in swarm-postage-batch-id');
   throw new Refusal(
     'malformed',
-    'The header swarm-postage-batch-id is missing. Buy a batch with POST /stamps/{amount}/{depth}.',
+    'The header swarm-postage-batch-id is missing. Name a batch from GET /stamps, or buy one with POST /stamps/{amount}/{depth}.',
   );
 }
 

@@ -53,7 +53,7 @@ export class NodeLog {
       for (const address of tell(addressesOf(event.stampRefs), 'handed # over to their replicas.'))
         this.copies.set(mapKey(address), { why: 'it had handed them over', runs: [] });
     } else if (event.type === 'ChunksFetched') {
-      for (const address of tell(event.addresses, 'fetched # from others.')) this.copyOf(address);
+      for (const address of tell(event.addresses, 'fetched or rebuilt #.')) this.copyOf(address);
     } else if (event.type === 'ChunksLost') {
       this.forget(tell(addressesOf(event.chunks), 'found # damaged.'));
     } else if (event.type === 'ChunksEvicted') {

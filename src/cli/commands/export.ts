@@ -69,7 +69,7 @@ export function addExportCommands(program: Command, signal: AbortSignal): void {
       if (report.chunksLost === 0) return;
       note(
         `error: The export lacks ${counted(report.chunksLost, 'paid chunk')}, because no running member has a good copy. ` +
-          'All else is written. See "skep doctor", and export again once they are back.',
+          'All else is written. "skep doctor" says how to mend them. Then export again.',
       );
       throw new VerificationFailed();
     });

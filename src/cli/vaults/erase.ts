@@ -159,7 +159,7 @@ function describe(outcome: string, report: ErasureReport, receipt: string | unde
       `${outcome} ${counted(erasedOn.length, 'member has', 'members have')} overwritten what nothing else holds.`,
     ),
     listed('Members that have not:', waiting),
-    listed('What stays:', [chunksKept === 0 ? `None of its ${counted(chunks, 'chunk')}.` : kept]),
+    chunksKept === 0 ? `None of its ${counted(chunks, 'chunk')} stays.` : listed('What stays:', [kept]),
     listed('What no erasure reaches:', outOfReach),
     receipt && `Wrote its receipt to ${quote(receipt, 300)}.`,
   ]

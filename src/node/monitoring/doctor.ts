@@ -74,7 +74,8 @@ export async function examineNode(node: SkepNode): Promise<Check[]> {
 
 function examineReplication({ losses, underReplicated }: Status): Check {
   const { withRemovedMembers, example, damagedHere, damagedElsewhere } = losses;
-  const uploadAgain = 'If no other member has them, upload their files again.';
+  const uploadAgain =
+    'The scrub mends them from other members or from parities, while the disk has room. PUT /stewardship mends an encrypted file with parities. If they stay, upload their files again.';
   return judged(
     'Replication',
     'Complete.',
@@ -83,11 +84,15 @@ function examineReplication({ losses, underReplicated }: Status): Check {
       'problem',
       `${withRemovedMembers} paid chunks, such as ${example}, are lost: only a removed member had them. "skep audit" names the entries that paid for them. Upload their files again.`,
     ],
-    [damagedHere > 0, 'problem', `${damagedHere} chunks are damaged here. ${uploadAgain}`],
+    [
+      damagedHere > 0,
+      'problem',
+      `${counted(damagedHere, 'chunk is', 'chunks are')} damaged here. ${uploadAgain}`,
+    ],
     [
       damagedElsewhere > 0,
       'problem',
-      `${damagedElsewhere} chunks are damaged on other members. ${uploadAgain}`,
+      `${counted(damagedElsewhere, 'chunk is', 'chunks are')} damaged on other members. ${uploadAgain}`,
     ],
     [
       underReplicated > 0,

@@ -61,7 +61,7 @@ export class History {
     const bytes = await readSmallFile(reference, this.fetch, HISTORY_NODE_BYTES_MAX).catch((error) => {
       throw isRefusal(error, 'not_found') ? this.notFound('was not found', error) : error;
     });
-    if (!bytes) throw this.invalid(`a node has more than ${HISTORY_NODE_BYTES_MAX} bytes`);
+    if (!bytes) throw this.invalid(`a part of it has more than ${HISTORY_NODE_BYTES_MAX} bytes`);
     const node = parseNode(bytes, reference);
     const isDigits = ({ prefix }: Fork): boolean =>
       /^\d+$/.test(prefix.toString('latin1')) && path.length + prefix.length <= PATH_DIGITS;

@@ -16,7 +16,7 @@ export function parsePublicKey(text: string, what: string): Buffer {
   const shown = bytes?.length === 32 ? 'of 32 bytes' : quote(text);
   throw new Refusal(
     'malformed',
-    `Invalid ${what} ${shown}: give a secp256k1 public key as 66 hexadecimal digits, as /addresses shows it.`,
+    `Invalid ${what} ${shown}: give a secp256k1 public key as 66 hexadecimal digits, like ${what === 'recipient' ? 'pssPublicKey' : 'publicKey'} in /addresses.`,
   );
 }
 
