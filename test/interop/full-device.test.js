@@ -66,7 +66,7 @@ const CASES = {
   'vault show': () => api('created'),
   'vault list': api,
   'vault delete': () => api('created'),
-  retain: async () => api(await newObject('retained'), '--until', '2999-01-01'),
+  retain: async () => api(await newObject('retained'), '--until', '2099-01-01'),
   hold: async () => api(await newObject('held')),
   rm: async () => api(await newObject('removed')),
   erase: async () => api(await newObject('erased'), '--reason', 'a test', '--yes'),

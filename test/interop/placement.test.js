@@ -114,7 +114,7 @@ test('a damaged chunk is served from a replica, and repaired without an operator
   await node.stop();
   damage(700);
   await node.start({ 'scrub-interval': '1s' });
-  await node.child.printed(/1 chunks are damaged/);
+  await node.child.printed(/1 chunk is damaged/);
   await expectPlacement(cluster.nodes);
   await node.stop();
   await node.start();

@@ -27,7 +27,7 @@ import { clientOf } from '../support/messages.js';
 import { inShell, withInput } from '../support/shell.js';
 
 const [HASH, VERSION_ID] = ['34'.repeat(32), '56'.repeat(16)];
-const FAR = '2999-01-01T00:00:00.000Z';
+const FAR = '2099-01-01T00:00:00.000Z';
 const HAS_SCRIPT = process.platform === 'linux' && existsSync('/usr/bin/script');
 
 let node, client, vaults, genesis;
@@ -105,7 +105,7 @@ describe('bad usage', () => {
     [['rm', 'never'], 'names only a vault'],
     [['rm', HASH], 'That is a reference'],
     [['retain', 'never/key'], 'Say what to change'],
-    [['retain', 'never/key', '--release', '--until', '2999-01-01'], 'cannot be used with'],
+    [['retain', 'never/key', '--release', '--until', '2099-01-01'], 'cannot be used with'],
     [['receipt', 'never'], 'names only a vault'],
     [['explain', 'never/'], 'names only a vault'],
     [['erase', 'never/key', '--yes'], 'Say why with --reason'],
@@ -190,7 +190,7 @@ describe('put', () => {
       '--encrypt',
       '--hold',
       '--until',
-      '2999-01-01',
+      '2099-01-01',
     );
     expect(stored).toMatchObject({
       retainUntil: FAR,
@@ -292,7 +292,7 @@ describe('a folder', () => {
     const folder = folderWith({ one: 'one', two: seededBytes(1_200_000, 'two') });
     const stored = async (...flags) => (await json('put', folder, '--to', 'again', ...flags)).stored;
     const counts = [];
-    for (const flags of [[], ['--encrypt'], ['--hold'], ['--until', '2999-01-01']])
+    for (const flags of [[], ['--encrypt'], ['--hold'], ['--until', '2099-01-01']])
       counts.push(await stored(...flags), await stored(...flags));
     expect(counts).toEqual([2, 0, 2, 0, 2, 0, 2, 0]);
     chmodSync(join(folder, 'one'), 0o600);
@@ -381,10 +381,10 @@ test('retain, hold and rm say what they did, and explain tells it', async () => 
     return `${code} ${stdout}${stderr}`;
   };
   const version = ['--version-id', versionId];
-  expect(await run('retain', '--until', '2999-01-01')).toMatch(
-    /^0 .*until 2999-01-01T00:00:00Z in governance mode/,
+  expect(await run('retain', '--until', '2099-01-01')).toMatch(
+    /^0 .*until 2099-01-01T00:00:00Z in governance mode/,
   );
-  expect(await run('retain', '--until', '2998-01-01')).toMatch(/^1 .*--bypass-governance/);
+  expect(await run('retain', '--until', '2098-01-01')).toMatch(/^1 .*--bypass-governance/);
   expect(await run('hold')).toMatch(/^0 .*under a legal hold/);
   expect(await json('explain', reference)).toMatchObject({
     state: 'stored',
@@ -418,14 +418,14 @@ describe('compliance', () => {
     expect(
       await node.skep('vault', 'create', 'final', '--retain', '1d', '--mode', 'compliance'),
     ).toMatchObject(warned);
-    expect(await node.skep('put', file, '--to', 'final', '--until', '2998-01-01')).toMatchObject(warned);
-    expect(await node.skep('retain', 'final/file', '--until', '2999-01-01')).toMatchObject(warned);
+    expect(await node.skep('put', file, '--to', 'final', '--until', '2098-01-01')).toMatchObject(warned);
+    expect(await node.skep('retain', 'final/file', '--until', '2099-01-01')).toMatchObject(warned);
     const refused = await json('erase', 'final/file', '--reason', 'why', '--yes', '--bypass-governance');
     expect(refused.error.reason).toBe('object_locked');
   });
 
   test.skipIf(!HAS_SCRIPT)('and erasure ask on a terminal', async () => {
-    const put = ['put', fileWith('asked'), '--to', 'asked', '--until', '2999-01-01', '--mode', 'compliance'];
+    const put = ['put', fileWith('asked'), '--to', 'asked', '--until', '2099-01-01', '--mode', 'compliance'];
     expect(await onTerminal(put, '\n')).toMatchObject({ code: 1, output: says('nothing has changed') });
     expect(await reasonOf(vaults.show('asked'))).toBe('vault_not_found');
     expect(await onTerminal(put, 'y\n')).toMatchObject({ code: 0, output: says('in compliance mode') });
@@ -565,7 +565,7 @@ describe('a tenant', () => {
       (await reader.run('ls', 'for-team')).code,
       (await reader.run('rm', 'for-team/file')).code,
     ]).toEqual([0, 1]);
-    expect((await writer.run('retain', 'for-team/file', '--until', '2999-01-01')).code).toBe(0);
+    expect((await writer.run('retain', 'for-team/file', '--until', '2099-01-01')).code).toBe(0);
     expect((await writer.run('retain', 'for-team/file', '--release', '--bypass-governance')).code).toBe(1);
   });
 
