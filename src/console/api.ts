@@ -1,5 +1,6 @@
 import { useEffect, useState } from 'preact/hooks';
 import { Refusal } from '../base/refusal.ts';
+import { proxyRefusal } from '../client/proxy-answers.ts';
 
 const TOKEN_ITEM = 'skep-token';
 const READ_TIMEOUT_MS = 8000;

@@ -1,3 +1,5 @@
+import type { BatchReport } from '../client/batch-choice.ts';
+import { FilePayer, timeAfter } from '../client/file-payer.ts';
 import type { ClusterInfo } from '../client/session.ts';
 import type { Statement } from '../proofs/statement.ts';
 import { call, send } from './api.ts';

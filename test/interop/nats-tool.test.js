@@ -84,7 +84,7 @@ test('each documented command works against a live cluster, which then comes bac
     used.add(name);
     if (!line.startsWith('nats sub')) {
       // The viewer insists on a terminal, and can ask for the next page only on a real one. So it gets one long page.
-      const command = name === 'stream view' ? `yes '' | script -qec '${line} 25' /dev/null` : line;
+      const command = name === 'stream view' ? `script -qec '${line} 25' /dev/null < /dev/null` : line;
       expect(await run(...shell(command, env, cwd)), line).toMatch(EXPECTED[name]);
       continue;
     }

@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import { formatDuration, formatSize } from '../../base/text/quantities.ts';
+import type { BatchReport } from '../../client/batch-choice.ts';
 import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { call, usePolled } from '../api.ts';
 import { Badge, Card, Empty, Hash, Loaded, Meter, Table, Text } from '../elements.tsx';
