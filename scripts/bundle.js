@@ -9,6 +9,7 @@ await build({
     main: 'src/cli/main.ts',
     'verifier-thread': 'src/formats/streams/verifier-thread.ts',
     'nonce-thread': 'src/formats/swarm/pss/nonce-thread.ts',
+    'digest-thread': 'src/api/s3/digests/digest-thread.ts',
   },
   outdir: 'dist/bundle',
   bundle: true,

@@ -1,9 +1,8 @@
-import type { AddressInfo } from 'node:net';
+import type { Server as TlsServer } from 'node:tls';
 import websocket from '@fastify/websocket';
 import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify';
 import type { Logger } from 'pino';
-import { BehaviorSubject, filter, firstValueFrom, timeout } from 'rxjs';
-import { codeOf, messageOf, Refusal } from '../base/refusal.ts';
+import { messageOf, Refusal } from '../base/refusal.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { bzzRoutes } from './bee/bzz-routes.ts';
 import { chainRoutes } from './bee/chain-routes.ts';
@@ -17,6 +16,17 @@ import { stampRoutes } from './bee/stamp-routes.ts';
 import { topologyRoutes } from './bee/topology-routes.ts';
 import type { RouteAccess } from './http/access.ts';
 import { type AccessOptions, Gate } from './http/access.ts';
+import type { Certificate } from './http/certificate.ts';
+import {
+  cannotListen,
+  drainRefused,
+  IDLE_CONNECTION_MS,
+  RequestsUnderWay,
+  STARTING,
+  STOPPING,
+  trackConnections,
+  urlOf,
+} from './http/listening.ts';
 import { addProbes } from './http/probes.ts';
 import { hideContentType } from './http/requests.ts';
 import { accessOf, addRoutes, methodsAt, type Routes, refuseUnrouted } from './http/routes.ts';
@@ -38,18 +48,11 @@ export type ApiOptions = AccessOptions & {
   host: string;
   port: number;
   logger: Logger;
+  certificate: Certificate | null;
   /** Given if the node has left its cluster. Every request but a probe is then refused with this message. */
   departure?: string;
 };
 
-const IDLE_CONNECTION_MS = 120_000;
-/** Node fires a longer timer at once. */
-const TIMER_MS_MAX = 2 ** 31 - 1;
-const REFUSED_BODY_DRAIN_MS = 30_000;
-
-const STARTING = 'The node is starting. Try again once /readiness answers 200.';
-const STOPPING = 'The node is stopping. Use another, or wait for it to restart.';
-const REQUESTS_UNDER_WAY_MAX = 2000;
 /** Whatever is served runs without an origin, so that an uploaded page is a stranger to the API. */
 const SANDBOX =
   'sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads allow-pointer-lock';
@@ -91,18 +94,22 @@ export class ApiServer {
   node: SkepNode | null = null;
   private readonly app: FastifyInstance;
   private readonly upgrades = new Upgrades();
-  private isStopping = false;
-  private readonly underWay = new BehaviorSubject(0);
+  private readonly underWay = new RequestsUnderWay();
+  private readonly dropConnections: () => void;
 
   private constructor(private readonly options: ApiOptions) {
+    const { certificate } = options;
+    const http = { IncomingMessage: this.upgrades.requestClass() };
     this.app = fastify({
-      http: { IncomingMessage: this.upgrades.requestClass() },
+      ...(certificate ? { https: { ...http, ...certificate.options } } : { http }),
       connectionTimeout: IDLE_CONNECTION_MS,
       exposeHeadRoutes: false,
       return503OnClosing: false,
       routerOptions: { ignoreTrailingSlash: true, maxParamLength: 16 * 1024 },
       frameworkErrors: (error, request, reply) => this.refuse(error, request, reply as FastifyReply),
     });
+    certificate?.keepCurrent(this.app.server as unknown as TlsServer);
+    this.dropConnections = trackConnections(this.app.server);
   }
 
   static async listen(options: ApiOptions): Promise<ApiServer> {
@@ -114,34 +121,22 @@ export class ApiServer {
     });
     server.route();
     await server.app.listen({ host, port }).catch((cause) => {
-      const problem =
-        codeOf(cause) === 'EADDRINUSE' ? 'it is in use, perhaps by another node' : messageOf(cause);
-      throw new Refusal(
-        'bad_configuration',
-        `The API cannot listen on ${host}:${port}: ${problem}. Choose another --api-addr.`,
-        { cause },
-      );
+      throw cannotListen('The API', '--api-addr', options, cause);
     });
     return server;
   }
 
   get url(): string {
-    const { address, port, family } = this.app.server.address() as AddressInfo;
-    return `http://${family === 'IPv6' ? `[${address}]` : address}:${port}`;
+    return urlOf(this.app.server, { isSecure: this.options.certificate !== null });
   }
 
   /** It goes on listening while requests finish, so that a load balancer hears that it is not ready. */
   async close(timeoutMs: number): Promise<void> {
-    this.isStopping = true;
+    const finishing = this.underWay.finish(timeoutMs);
     this.dropSockets();
-    await firstValueFrom(
-      this.underWay.pipe(
-        filter((count) => count === 0),
-        timeout({ first: Math.min(timeoutMs, TIMER_MS_MAX), with: () => [0] }),
-      ),
-    );
+    await finishing;
     const closing = this.app.close();
-    const sweeping = setInterval(() => this.app.server.closeAllConnections(), 20);
+    const sweeping = setInterval(this.dropConnections, 20);
     await closing.finally(() => clearInterval(sweeping));
   }
 
@@ -172,14 +167,14 @@ export class ApiServer {
         throw new Refusal('unavailable', this.options.departure);
       await gate.admit(request, reply, { audience, tenants, reads }, this.node);
       // The client may have left while its key was checked.
-      if (audience !== 'probe' && !request.ws && !reply.raw.destroyed) this.begin(reply);
+      if (audience !== 'probe' && !request.ws && !reply.raw.destroyed) this.underWay.begin(reply.raw);
     });
     app.removeAllContentTypeParsers();
     app.addContentTypeParser('*', (_request, _body, done) => done(null));
     app.setErrorHandler((error, request, reply) => this.refuse(error, request, reply));
     app.setNotFoundHandler(refuseUnrouted);
     const runningNode = (): SkepNode => {
-      if (this.isStopping) throw new Refusal('unavailable', STOPPING);
+      if (this.underWay.isStopping) throw new Refusal('unavailable', STOPPING);
       if (this.node) return this.node;
       throw new Refusal('unavailable', this.options.departure ?? STARTING);
     };
@@ -190,29 +185,13 @@ export class ApiServer {
     addRoutes(app, '', SKEP_ROUTES, runningNode, this.upgrades);
   }
 
-  private begin({ raw }: FastifyReply): void {
-    if (this.isStopping) {
-      raw.setHeader('connection', 'close');
-      return;
-    }
-    if (this.underWay.value >= REQUESTS_UNDER_WAY_MAX)
-      throw new Refusal('overloaded', `${REQUESTS_UNDER_WAY_MAX} requests are under way. Try again shortly.`);
-    this.underWay.next(this.underWay.value + 1);
-    raw.once('close', () => this.underWay.next(this.underWay.value - 1));
-  }
-
   /** Bee's error body, with Skep's stable `reason` added. */
   private refuse(error: unknown, request: FastifyRequest, reply: FastifyReply): FastifyReply {
     const { status: code, reason, message } = this.asRefusal(error);
     this.node?.metrics.countRefusal('http', reason);
     if (code === 429 || code === 503) reply.header('retry-after', 1);
     if (code === 401) reply.header('www-authenticate', 'Bearer');
-    // A client that is still sending reads our answer only if we take the rest, or at least seem to.
-    if (!request.raw.complete) {
-      const deadline = setTimeout(() => request.raw.destroy(), REFUSED_BODY_DRAIN_MS).unref();
-      // Unlike `resume`, a listener also takes over from a read-ahead that is still under way.
-      request.raw.once('close', () => clearTimeout(deadline)).on('data', () => {});
-    }
+    drainRefused(request.raw);
     for (const name of ['content-length', 'content-disposition', 'etag', 'last-modified'])
       reply.removeHeader(name);
     return reply.code(code).type('application/json').send({ code, message, reason });

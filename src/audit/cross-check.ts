@@ -112,7 +112,8 @@ export class CrossCheck {
         for (const address of event.addresses) note(address);
       }
       // The root is owed even if the upload never listed it, or a name could stand without bytes.
-      for (const { uploadId, reference } of event.type === 'VersionStored' ? event.parts : []) {
+      if ((event.type === 'VersionStored' || event.type === 'PartStored') && event.file) {
+        const { uploadId, reference } = event.file;
         this.tally.noting('issued', header, batchId, uploadId)(reference);
         acknowledged.push({ key: acknowledgedKey(batchId, uploadId), value: numberBytes(header.time) });
       }

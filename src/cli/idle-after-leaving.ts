@@ -22,9 +22,13 @@ export async function runThenIdle(
   await teardown.run();
   if (signal.aborted) return;
 
-  const { ApiServer } = await import('../api/server.ts');
+  const [{ ApiServer }, { Certificate }] = await Promise.all([
+    import('../api/server.ts'),
+    import('../api/http/certificate.ts'),
+  ]);
+  const certificate = await Certificate.open(startup);
   const access = { token: undefined, publicReads: false, hosts: [], origins: [] };
-  const api = await ApiServer.listen({ ...config.apiAddr, ...access, logger, departure: IDLE });
+  const api = await ApiServer.listen({ ...config.apiAddr, ...access, logger, certificate, departure: IDLE });
   note(`Idling at ${api.url} until stopped, because of --idle-after-leaving.`);
   if (!signal.aborted) await once(signal, 'abort');
   await api.close(0);

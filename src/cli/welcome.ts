@@ -41,6 +41,7 @@ export function welcome(node: SkepNode, apiUrl: string, arrival: Arrival): strin
   const facts = table([
     ['  API', apiUrl],
     ['  Console', `${apiUrl}/console`],
+    ['  S3', node.s3Url ?? 'off'],
     ['  NATS', config.natsUrl ? natsUrl : `${natsUrl} (embedded)`],
     ['  Data', config.dataDir],
     ['  Cluster', `${ledger.cluster.name}, ${members}`],

@@ -50,6 +50,8 @@ export const accessKeyId = text(20);
 export const vaultSettings = {
   versioning: oneOf('off', 'enabled', 'suspended'),
   defaultRetention: optional(struct({ mode: oneOf(...RETENTION_MODES), years: uint, milliseconds: uint })),
+  /** S3's switch for Object Lock. It is `unset` in a vault that S3 has neither made nor switched. */
+  objectLock: oneOf('unset', 'disabled', 'enabled'),
 };
 export const tenantSettings = { quota: optional(uint), disabled: bool };
 export const accessKeyTerms = {

@@ -41,6 +41,7 @@ export class SkepNode {
     readonly services: Services,
     readonly actors: Actors,
     readonly natsUrl: string,
+    readonly s3Url: string | null,
     readonly config: Config,
     readonly lapses: Lapses,
     readonly attester: Attester | null,
@@ -54,7 +55,7 @@ export class SkepNode {
   }
 
   /** The teardown stops it again, also after a start that failed. */
-  static async start(startup: Startup, folder: DataFolder): Promise<SkepNode> {
+  static async start(startup: Startup, folder: DataFolder, s3Url: string | null): Promise<SkepNode> {
     const { config, teardown } = startup;
     const witnessSettings = await readWitnessSettings(config);
     const environment = await openEnvironment(startup, folder);
@@ -80,7 +81,7 @@ export class SkepNode {
     if (isBehind) await finishErasures(services);
     const attester = witnessSettings && new Attester(services, witnessSettings);
     if (attester) teardown.add(attester.start());
-    const node = new SkepNode(services, actors, environment.natsUrl, config, lapses, attester);
+    const node = new SkepNode(services, actors, environment.natsUrl, s3Url, config, lapses, attester);
     teardown.add(node.metrics.start());
     teardown.add(watchLogs(services));
     teardown.add(node.uploadHealth.watch());

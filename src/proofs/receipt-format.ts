@@ -27,8 +27,8 @@ import { entryExcerpt } from '../log/entry-excerpt.ts';
 import { trieNodes, witnessedHead } from './witnessed-head.ts';
 
 export const RECEIPT_VERSION = 2;
-/** A message's receipt holds the message. */
-export const RECEIPT_KIB_MAX = 512;
+/** A message's receipt holds the message, and a multipart object's the list of its parts. */
+export const RECEIPT_KIB_MAX = 1024;
 export const MANIFEST_NODES_PER_RECEIPT_MAX = 256;
 export const ATTESTED_CHECKPOINTS_MAX = 6;
 /** With the last leaf, the inner chunks of an encrypted file of 11 MiB. */
@@ -107,6 +107,8 @@ const laterFields = {
   ),
   /** For an object, the last event that changed its lock, and its inclusion proof for the same anchor. */
   lock: optional(struct({ event: base64Blob(4096), entry: entryExcerpt, path: hashes })),
+  /** For a multipart object, its encoded `partFiles`, whose digest stands in the event. */
+  parts: optional(base64Blob(512 * 1024)),
 };
 
 const FORMS = { 1: struct(firstFields), 2: struct({ ...firstFields, ...laterFields }) };
@@ -122,6 +124,7 @@ export const NO_LATER_FIELDS = {
   custody: null,
   encrypted: null,
   lock: null,
+  parts: null,
 };
 
 export function receiptFromJson(json: unknown): Receipt {

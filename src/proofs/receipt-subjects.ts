@@ -23,7 +23,9 @@ import { MANIFEST_START_BYTES } from './receipt-format.ts';
 
 export type FileSubject = {
   kind: 'file';
-  reference: string;
+  /** Null for a multipart object, which has the references of its `parts` instead. */
+  reference: string | null;
+  parts?: string[];
   /** With a path, it is the folder's manifest that was accepted, and it lists this name with a hash. */
   path: string | null;
   /** True if the upload is shown to be a folder's manifest. */

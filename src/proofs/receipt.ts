@@ -110,6 +110,7 @@ async function checkSubject(
         : null;
   const event = codec && decode(codec, proof.event, 'receipt.event');
   if (proof.lock && event?.type !== 'VersionStored') throw badProof('it shows a lock, and is for no object');
+  if (proof.parts && !isVaultLog(log)) throw badProof('it lists parts, and is for no object');
   switch (event?.type) {
     case 'UploadCompleted':
       return checkFile(event, proof, means);

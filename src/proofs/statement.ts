@@ -208,7 +208,7 @@ function subjectFactsOf(subject: Subject): [string, string][] {
     ];
   }
   const { reference, path, size, batchId } = subject;
-  if (batchId === null) return objectFactsOf(subject as FileSubject & ObjectFacts);
+  if (batchId === null || reference === null) return objectFactsOf(subject as FileSubject & ObjectFacts);
   if (size === null)
     return [
       ['Folder', reference],
@@ -234,6 +234,7 @@ function objectFactsOf({
   key,
   versionId,
   reference,
+  parts = [],
   size,
   retainUntil,
   mode,
@@ -244,7 +245,7 @@ function objectFactsOf({
     ['Vault', vault],
     ['Key', key],
     ['Version', versionId],
-    ['File', reference],
+    reference === null ? ['Parts', parts.length.toLocaleString('en')] : ['File', reference],
     ['Size', `${size?.toLocaleString('en')} bytes`],
     ['Retention', retainUntil ? `in ${mode} mode until ${retainUntil}` : 'none'],
     ['Legal hold', `${legalHold ? 'on' : 'off'}, as of ${lockedAt}`],
@@ -263,7 +264,7 @@ function erasureFactsOf({ vault, key, reason, erased }: ErasureSubject): [string
     'Erased file',
     [
       versionId && `version ${versionId}`,
-      ...references,
+      references.length === 1 ? references[0] : 'in parts',
       size !== null && `${size.toLocaleString('en')} bytes`,
     ]
       .filter(Boolean)

@@ -1,14 +1,14 @@
 import { hex } from '../base/bytes.ts';
-import { Refusal } from '../base/refusal.ts';
 import type { StampEvent } from '../events/stamps.ts';
-import type { VaultEvent } from '../events/vaults.ts';
-import { shownVersionId, sizeOfParts } from '../events/vaults.ts';
+import type { Part, VaultEvent } from '../events/vaults.ts';
+import { isDeleteMarker, partListOf, shownVersionId, sizeOfContent } from '../events/vaults.ts';
 import { addressIn } from '../formats/swarm/chunk.ts';
 import type { FileRoot } from '../formats/swarm/splitter.ts';
 import { referenceOf } from '../formats/swarm/splitter.ts';
 import { badProof } from '../log/entry-excerpt.ts';
 import { isoTime } from '../log/entry-time.ts';
 import { levelsFor } from './file-levels.ts';
+import { checkMultipart, firstOtherPart, shownParts } from './multipart-subject.ts';
 import type { Receipt } from './receipt-format.ts';
 import type { FileSubject, Given, ObjectFacts } from './receipt-subjects.ts';
 import { checkFile, otherContent } from './receipt-subjects.ts';
@@ -21,7 +21,7 @@ export type ErasureSubject = {
   vault: string | null;
   key: string | null;
   reason: string;
-  /** `size` is null for a pin. */
+  /** `size` is null for a pin. A multipart version has `references` only if the receipt lists its parts. */
   erased: { versionId: string | null; references: string[]; size: number | null }[];
 };
 
@@ -37,10 +37,9 @@ export async function checkObject(
   proof: Receipt,
   given: Given,
 ): Promise<{ subject: FileSubject; file: FileRoot }> {
-  const { vaultId, vault, key, versionId, parts } = stored.event;
-  const [part, another] = parts;
-  if (!part || another)
-    throw new Refusal('not_built', 'Receipts for an object of several parts are not supported.');
+  const { vaultId, vault, key, versionId, file: single, partList } = stored.event;
+  if (!single === !partList || (single && proof.parts))
+    throw badProof('an object has either one file or a list of parts');
   if (proof.within || proof.folder) throw badProof('it is for an object, which is no folder');
   const { event: lock, time } = relocked ?? stored;
   const isOwnLock =
@@ -52,7 +51,9 @@ export async function checkObject(
   if (!isOwnLock) throw badProof('the lock that it shows is that of another version');
 
   const { retention, legalHold } = lock as VaultEvent<'VersionStored' | 'LockChanged'>;
-  const { subject, file } = await checkFile({ ...part, batchId: null }, proof, given);
+  const { subject, file } = await (partList
+    ? checkMultipart(partList, proof, given)
+    : checkFile({ ...(single as Part), batchId: null }, proof, given));
   const facts: ObjectFacts = {
     vault,
     key,
@@ -73,17 +74,28 @@ export async function checkErasureOf(
 ): Promise<ErasureSubject> {
   if (proof.range || proof.within || proof.folder || proof.treeHash || proof.custody || proof.encrypted)
     throw badProof('it is for an erasure, which has none of the parts of a file');
-  const subject = subjectOf(event);
+  const subject = subjectOf(event, proof);
+  const listed =
+    event.type === 'VersionsErased'
+      ? event.versions.map(({ partList }) => shownParts(partList, proof)).find(Boolean)
+      : null;
+  if (proof.parts && !listed) throw badProof('it lists the parts of none of the erased versions');
   const names = (reference: Buffer): boolean =>
     subject.erased.some(({ references }) => references.length === 1 && references[0] === hex(reference));
   if (key && !names(addressIn(key))) throw badProof('it is for another reference than the one given');
   if (!content) return subject;
+  if (
+    listed &&
+    content.size === partListOf(listed).size &&
+    (await firstOtherPart(listed, content, hasher)) === null
+  )
+    return subject;
   for (const level of levelsFor(content.size))
     if (names(await referenceOf(content.read(0, content.size), hasher, level))) return subject;
   throw otherContent('it is none of the erased files, or that was encrypted');
 }
 
-function subjectOf(event: ErasingEvent): ErasureSubject {
+function subjectOf(event: ErasingEvent, proof: Receipt): ErasureSubject {
   const { reason } = event;
   if (event.type !== 'VersionsErased') {
     const size = event.type === 'FileErased' ? event.size : null;
@@ -96,11 +108,13 @@ function subjectOf(event: ErasingEvent): ErasureSubject {
     };
   }
   const erased = event.versions
-    .filter(({ parts }) => parts.length > 0)
+    .filter((version) => !isDeleteMarker(version))
     .map((version) => ({
       versionId: shownVersionId(version),
-      references: version.parts.map(({ reference }) => hex(reference)),
-      size: sizeOfParts(version.parts),
+      references: (version.file ? [version.file] : (shownParts(version.partList, proof) ?? [])).map(
+        ({ reference }) => hex(reference),
+      ),
+      size: sizeOfContent(version),
     }));
   return { kind: 'erasure', vault: event.vault, key: event.key, reason, erased };
 }

@@ -8,6 +8,8 @@ import { events, type Listening, service } from '../service.ts';
 import { Issuance, type IssuanceDeps } from './issuance.ts';
 import type { ShardDeps } from './shard-follower.ts';
 import { roleIn, roleReviews, shardFollower } from './shard-follower.ts';
+import { LifecycleSweeps, lifecycleEndpoints } from './vaults/lifecycle.ts';
+import { multipartEndpoints } from './vaults/multiparts.ts';
 import { objectEndpoints } from './vaults/objects.ts';
 import { abandonOrphans, vaultUploadEndpoints } from './vaults/uploads.ts';
 import { VaultAccess } from './vaults/vault-access.ts';
@@ -28,7 +30,13 @@ function hasShards(deps: ShardDeps): boolean {
 
 function endpointsIn({ deps, issuance }: Context): ServiceEndpoint[] {
   const vaults = new VaultAccess(deps);
-  return [...issuance.endpoints, ...vaultUploadEndpoints(vaults), ...objectEndpoints(vaults)];
+  return [
+    ...issuance.endpoints,
+    ...vaultUploadEndpoints(vaults),
+    ...objectEndpoints(vaults),
+    ...multipartEndpoints(vaults),
+    ...lifecycleEndpoints(vaults),
+  ];
 }
 
 function orphanSearch({ deps }: Context): BackgroundTask {
@@ -37,6 +45,16 @@ function orphanSearch({ deps }: Context): BackgroundTask {
     logger: deps.logger,
     restMs: 2000,
     run: () => abandonOrphans(deps),
+  };
+}
+
+function lifecycleSweeps({ deps }: Context): BackgroundTask {
+  const sweeps = new LifecycleSweeps(new VaultAccess(deps));
+  return {
+    name: 'Carrying out lifecycle rules',
+    logger: deps.logger,
+    restMs: 5000,
+    run: (signal) => sweeps.round(signal),
   };
 }
 
@@ -88,12 +106,13 @@ export const issuer = setup({
     },
     following: {
       description:
-        'Runs a follower for each shard, and abandons uploads to its vaults that no node runs any more.',
+        "Runs a follower for each shard, abandons uploads that no node runs any more, and carries out vaults' lifecycle rules.",
       tags: 'ready',
       on: { ShardsLost: 'onCall' },
       invoke: [
         { src: 'shardFollowers', input: ({ context }) => context.deps },
         { src: 'backgroundTask', input: ({ context }) => orphanSearch(context) },
+        { src: 'backgroundTask', input: ({ context }) => lifecycleSweeps(context) },
       ],
     },
   },

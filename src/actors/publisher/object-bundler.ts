@@ -3,18 +3,17 @@ import { at, groupBy, slicesBySize } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { Issuers } from '../../cluster/log-servers.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
-import type { RefusalReport } from '../../cluster/protocol/endpoints.ts';
 import { BUNDLE_UPLOADS_MAX } from '../../cluster/protocol/endpoints.ts';
-import type { VersionTerms } from '../../cluster/protocol/vaults.ts';
+import type { AnsweredVersion, VersionTerms } from '../../cluster/protocol/vaults.ts';
 import { VAULT_UPLOADS } from '../../cluster/protocol/vaults.ts';
 import type { Replicator } from '../../cluster/replicator.ts';
+import { resultOf, versionOfFile } from '../../cluster/vault-versions.ts';
 import type { Part } from '../../events/vaults.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
 import type { Chunk } from '../../formats/swarm/chunk.ts';
 import type { StampSlot } from '../../formats/swarm/stamp.ts';
 import { NO_UPLOAD, signPostage, slotsNaming, vaultBatchOf } from '../../formats/swarm/stamp.ts';
 import type { Vault } from '../../rules/ledger/vaults/directory.ts';
-import type { Version } from '../../rules/vaults/versions.ts';
 import type { Waiting } from './lanes.ts';
 import { Lanes } from './lanes.ts';
 
@@ -34,7 +33,7 @@ export type SmallObject = {
   usedElsewhere: number;
 };
 
-type Opened = Waiting<SmallObject, Version> & { uploadId: Buffer };
+type Opened = Waiting<SmallObject, AnsweredVersion> & { uploadId: Buffer };
 
 /** Keeps a request within the smallest `max_payload`. */
 const REQUEST_BYTES_MAX = 160 * 1024;
@@ -42,15 +41,15 @@ const VERSION_OVERHEAD_BYTES = 1024;
 
 /** As the `Bundler`, for small objects of one vault. Each keeps its own upload id, so that it can go by itself. */
 export class ObjectBundler {
-  private readonly lanes = new Lanes<SmallObject, Version>((bundle) => this.send(bundle));
+  private readonly lanes = new Lanes<SmallObject, AnsweredVersion>((bundle) => this.send(bundle));
 
   constructor(private readonly deps: ObjectDeps) {}
 
-  store(object: SmallObject): Promise<Version> {
+  store(object: SmallObject): Promise<AnsweredVersion> {
     return this.lanes.add(object.vault.id, object);
   }
 
-  private async send(bundle: Waiting<SmallObject, Version>[]): Promise<void> {
+  private async send(bundle: Waiting<SmallObject, AnsweredVersion>[]): Promise<void> {
     const { issuers, messenger, replicator, wallet } = this.deps;
     const { vault } = at(bundle, 0).item;
     const uploads = bundle.map(({ item: { chunks, part, usedElsewhere } }) => ({
@@ -78,9 +77,9 @@ export class ObjectBundler {
     for (const some of slicesBySize(opened, BUNDLE_UPLOADS_MAX, REQUEST_BYTES_MAX, sizeOf)) {
       const versions = some.map(({ item: { terms, part }, uploadId }) => ({
         ...terms,
-        parts: [{ ...part, uploadId }],
+        ...versionOfFile({ ...part, uploadId }),
       }));
-      const stored = await issuers.askVault(vault, VAULT_UPLOADS.store, { versions });
+      const stored = await issuers.askVault(vault, VAULT_UPLOADS.store, { versions, usedElsewhere: null });
       for (const [index, { resolve, reject }] of some.entries()) {
         const version = resultOf(at(stored.outcomes, index));
         if (version instanceof Refusal) reject(version);
@@ -88,16 +87,6 @@ export class ObjectBundler {
       }
     }
   }
-}
-
-export function resultOf<T>({
-  result,
-  refusal,
-}: {
-  result: T | null;
-  refusal: RefusalReport | null;
-}): T | Refusal {
-  return refusal ? Refusal.revive(refusal.reason, refusal.message) : (result as T);
 }
 
 /** A run has each address once, so objects that share a chunk go into different ones. */
@@ -120,7 +109,8 @@ function distinctRuns(opened: readonly Opened[]): { slots: StampSlot[]; bodies: 
 
 /** A character takes up to three bytes. */
 function sizeOf({ item: { terms } }: Opened): number {
-  const characters = terms.attributes.metadata.reduce(
+  const { metadata, headers } = terms.attributes;
+  const characters = [...metadata, ...headers, ...terms.tags].reduce(
     (sum, { name, value }) => sum + name.length + value.length,
     terms.key.length,
   );

@@ -2,25 +2,24 @@ import { hex } from '../../base/bytes.ts';
 import { at, mapAhead } from '../../base/collections.ts';
 import { asValue, isRefusal, orThrow } from '../../base/refusal.ts';
 import { SMALL_UPLOAD_CHUNKS_MAX } from '../../cluster/protocol/endpoints.ts';
-import type { VersionTerms } from '../../cluster/protocol/vaults.ts';
-import { VAULT_UPLOADS } from '../../cluster/protocol/vaults.ts';
+import type { AnsweredVersion, VersionTerms } from '../../cluster/protocol/vaults.ts';
+import { MULTIPARTS, VAULT_UPLOADS } from '../../cluster/protocol/vaults.ts';
 import { recordRootCopies } from '../../cluster/root-copies.ts';
-import type { Part } from '../../events/vaults.ts';
+import { resultOf, storeVersion, versionOfFile } from '../../cluster/vault-versions.ts';
+import type { Attributes, Part } from '../../events/vaults.ts';
 import { wrapObjectKey } from '../../formats/keys/derived-secrets.ts';
 import type { Chunk } from '../../formats/swarm/chunk.ts';
 import { ADDRESS_BYTES, addressIn, distinctByAddress } from '../../formats/swarm/chunk.ts';
 import type { LeafBlock } from '../../formats/swarm/leaves.ts';
 import type { FileRoot } from '../../formats/swarm/splitter.ts';
 import { newVaultUploadId, signPostage, unplacedSlots, vaultBatchOf } from '../../formats/swarm/stamp.ts';
-import type { Version } from '../../rules/vaults/versions.ts';
 import { windowsOfFile } from './file-windows.ts';
 import type { ObjectDeps } from './object-bundler.ts';
-import { resultOf } from './object-bundler.ts';
-import type { ObjectOrder } from './orders.ts';
+import type { ObjectOrder, ResultOf, VersionOrder } from './orders.ts';
 import type { UploadDeps, UploadHost } from './upload.ts';
 import { isCrowded, WINDOWS_UNDER_WAY } from './upload.ts';
 
-/** Stores a file in a vault. Its chunks are held for good only by the event that also makes its version. */
+/** Stores a file in a vault. Its chunks are held for good only by the event that makes its version or its part. */
 export class ObjectUpload {
   readonly id = newVaultUploadId();
   private received = 0;
@@ -32,8 +31,8 @@ export class ObjectUpload {
     private readonly order: ObjectOrder,
   ) {}
 
-  /** Resolves once the chunks and the version are durable. */
-  async run(): Promise<Version> {
+  /** Resolves once the chunks and what names them are durable. */
+  async run(): Promise<ResultOf<ObjectOrder>> {
     const { issuers } = this.deps;
     const { shard, owner } = this.order.vault;
     this.usedElsewhere = await issuers.usedInBatches(owner);
@@ -47,9 +46,10 @@ export class ObjectUpload {
     }
   }
 
-  private async store(): Promise<Version> {
-    const { hasher, issuers, throughput } = this.deps;
-    const { vault, encrypt, redundancyLevel } = this.order;
+  private async store(): Promise<ResultOf<ObjectOrder>> {
+    const { hasher, throughput } = this.deps;
+    const { order } = this;
+    const { vault, encrypt, redundancyLevel } = order;
     const { leavesPerWindow, pool, signal, objectBundler } = this.host;
     const readAhead = !isCrowded(this.host);
     const windows = windowsOfFile(this.counted(), hasher, leavesPerWindow, {
@@ -67,33 +67,45 @@ export class ObjectUpload {
         const chunks = distinctByAddress(window.chunks);
         for (const { payload } of chunks) throughput.uploaded += payload.length;
         if (copies) await recordRootCopies(this.deps, copies);
-        if (root && !opening && chunks.length <= SMALL_UPLOAD_CHUNKS_MAX) {
-          const { usedElsewhere } = this;
-          return {
-            version: await objectBundler.store({
-              vault,
-              chunks,
-              usedElsewhere,
-              ...this.ending(root, this.id),
-            }),
-          };
+        if (root && !opening && chunks.length <= SMALL_UPLOAD_CHUNKS_MAX && 'terms' in order) {
+          const [{ usedElsewhere }, part] = [this, this.fileOf(root, this.id)];
+          return objectBundler.store({
+            vault,
+            chunks,
+            usedElsewhere,
+            part,
+            terms: this.termsOf(order, part),
+          });
         }
         const addresses = chunks.map(({ address }) => address);
         const listing = opening ? opening.then(() => this.extend(addresses)) : this.open(addresses, root);
         opening ??= listing;
         const uploadId = await listing;
         await this.replicate(uploadId, chunks, blocks);
-        return root && this.ending(root, uploadId);
+        return root && this.fileOf(root, uploadId);
       },
     );
 
-    let last: { version: Version } | { part: Part; terms: VersionTerms } | undefined;
+    let last: AnsweredVersion | Part | undefined;
     for await (const outcome of stored) last = outcome;
-    if (!last || 'version' in last) return last?.version as Version;
-    const versions = [{ ...last.terms, parts: [last.part] }];
-    return orThrow(
-      resultOf(at((await issuers.askVault(vault, VAULT_UPLOADS.store, { versions })).outcomes, 0)),
-    );
+    return last && 'uploadId' in last ? this.name(last) : (last as AnsweredVersion);
+  }
+
+  private async name(file: Part): Promise<ResultOf<ObjectOrder>> {
+    const {
+      order,
+      deps: { issuers },
+    } = this;
+    if ('terms' in order)
+      return storeVersion(issuers, order.vault, { ...this.termsOf(order, file), ...versionOfFile(file) });
+    const { number, ...multipart } = order.part;
+    const part = { number, file, ...this.digestsOf(file) };
+    await issuers.askVault(order.vault, MULTIPARTS.store, {
+      ...multipart,
+      parts: [part],
+      usedElsewhere: null,
+    });
+    return part;
   }
 
   private async *counted(): AsyncGenerator<Uint8Array> {
@@ -138,22 +150,18 @@ export class ObjectUpload {
     return replicator.replicate({ postage, bodies }, () => this.host.pool.giveBack(blocks));
   }
 
-  /** Unless its writer gives another, an object's ETag is its address. */
-  private ending(
-    { reference: whole, size }: FileRoot,
-    uploadId: Buffer,
-  ): { part: Part; terms: VersionTerms } {
-    const { terms, redundancyLevel = 0 } = this.order;
-    const [reference, key] = [addressIn(whole), whole.subarray(ADDRESS_BYTES)];
-    return {
-      part: {
-        uploadId,
-        reference,
-        size,
-        redundancyLevel,
-        wrappedKey: key.length > 0 ? wrapObjectKey(this.deps.wallet, key) : null,
-      },
-      terms: { ...terms, attributes: { ...terms.attributes, etag: terms.attributes.etag || hex(reference) } },
-    };
+  private fileOf({ reference: whole, size }: FileRoot, uploadId: Buffer): Part {
+    const { redundancyLevel = 0 } = this.order;
+    const key = whole.subarray(ADDRESS_BYTES);
+    const wrappedKey = key.length > 0 ? wrapObjectKey(this.deps.wallet, key) : null;
+    return { uploadId, reference: addressIn(whole), size, redundancyLevel, wrappedKey };
+  }
+
+  private digestsOf({ reference }: Part): Pick<Attributes, 'etag' | 'checksum'> {
+    return this.order.digests?.() ?? { etag: hex(reference), checksum: null };
+  }
+
+  private termsOf({ terms }: VersionOrder, file: Part): VersionTerms {
+    return { ...terms, attributes: { ...terms.attributes, ...this.digestsOf(file) } };
   }
 }

@@ -1,12 +1,12 @@
 import type { ByteSource } from '../../base/bytes.ts';
-import type { VersionTerms } from '../../cluster/protocol/vaults.ts';
+import type { AnsweredVersion, VersionTerms } from '../../cluster/protocol/vaults.ts';
+import type { Attributes, NumberedPart } from '../../events/vaults.ts';
 import type { ChunkBody } from '../../formats/swarm/chunk.ts';
 import type { SaveFile } from '../../formats/swarm/manifest-builder.ts';
 import type { Seal } from '../../formats/swarm/owner-chunk.ts';
 import type { RedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
 import type { Vault } from '../../rules/ledger/vaults/directory.ts';
-import type { Version } from '../../rules/vaults/versions.ts';
 
 /**
  * `deferred` answers once this node has the chunks, and leaves the rest to the push index. `redundancyLevel`
@@ -44,16 +44,27 @@ export type ChunkOrder = UploadTerms & {
 };
 export type Order = FileOrder | TreeOrder | ChunkOrder;
 
-/** A new version in a vault. `size` is given if it is known in advance. */
-export type ObjectOrder = {
+/**
+ * A file for a vault. `size` is given if it is known in advance. `digests` is called once the source has ended.
+ * Without it, the ETag is the file's address.
+ */
+export type VaultFileOrder = {
   kind: 'object';
   vault: Vault;
-  terms: VersionTerms;
   source: ByteSource;
   size?: number | undefined;
   redundancyLevel?: RedundancyLevel | undefined;
   encrypt?: boolean;
+  digests?(): Pick<Attributes, 'etag' | 'checksum'>;
 };
 
-/** An object's order yields its version, and any other a reference. */
-export type ResultOf<AnyOrder> = AnyOrder extends ObjectOrder ? Version : Buffer;
+export type VersionOrder = VaultFileOrder & { terms: VersionTerms };
+export type PartOrder = VaultFileOrder & { part: { key: string; multipartId: Buffer; number: number } };
+export type ObjectOrder = VersionOrder | PartOrder;
+
+/** An order for a vault yields its version or its part, and any other a reference. */
+export type ResultOf<AnyOrder> = AnyOrder extends VersionOrder
+  ? AnsweredVersion
+  : AnyOrder extends PartOrder
+    ? NumberedPart
+    : Buffer;

@@ -1,19 +1,18 @@
 import { filter, finalize, map, merge, type Observable, Subject, take } from 'rxjs';
 import { type AnyActorRef, setup } from 'xstate';
-import { at } from '../../base/collections.ts';
 import { orThrow, Refusal } from '../../base/refusal.ts';
 import type { ReplyOf, RequestOf } from '../../cluster/protocol/endpoint.ts';
 import { PUBLISHER } from '../../cluster/protocol/endpoints.ts';
 import { canStore } from '../../cluster/protocol/roles.ts';
 import { OBJECTS, plainTerms } from '../../cluster/protocol/vaults.ts';
 import { CODING_SINCE } from '../../cluster/root-copies.ts';
+import type { Part } from '../../events/vaults.ts';
 import { shownVersionId } from '../../events/vaults.ts';
 import { LeafPool } from '../../formats/swarm/leaves.ts';
 import type { RedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import { parseKey } from '../../formats/vaults/names.ts';
 import { checkVersion } from '../../log/versions.ts';
 import { Directory, vaultNotFound } from '../../rules/ledger/vaults/directory.ts';
-import type { Version } from '../../rules/vaults/versions.ts';
 import type { Service } from '../service.ts';
 import { events, type Listening, service } from '../service.ts';
 import { Bundler } from './bundler.ts';
@@ -60,7 +59,7 @@ class Uploads implements UploadHost {
     return this.changes.pipe(finalize(() => this.stopped.abort(notRunning())));
   }
 
-  async run(order: Order | ObjectOrder): Promise<Buffer | Version> {
+  async run(order: Order | ObjectOrder): Promise<ResultOf<Order | ObjectOrder>> {
     const upload =
       order.kind === 'object' ? new ObjectUpload(this.deps, this, order) : new Upload(this.deps, this, order);
     if (this.underWay.add(upload).size === UPLOADS_MAX) this.changes.next({ type: 'Filled' });
@@ -134,7 +133,7 @@ async function putObject(
   const vault = orThrow((await new Directory(ledger).vaultNamed(name)) ?? vaultNotFound(name));
   const terms = plainTerms(parseKey(key), contentType);
   const version = await publish(self, { kind: 'object', vault, terms, source: [content], redundancyLevel });
-  return { ...at(version.parts, 0), versionId: shownVersionId(version) };
+  return { ...(version.file as Part), versionId: shownVersionId(version) };
 }
 
 function serviceOf({ deps, uploads }: Context, self: AnyActorRef): Service {

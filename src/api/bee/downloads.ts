@@ -5,7 +5,7 @@ import { hex } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import { addressIn } from '../../formats/swarm/chunk.ts';
-import type { FetchChunks, StoredFile } from '../../formats/swarm/joiner.ts';
+import type { FetchChunks, ReadableFile } from '../../formats/swarm/joiner.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import type { ByteRange } from '../../proofs/file-range.ts';
 import { reuseReadBuffer } from '../../storage/read-buffers.ts';
@@ -25,7 +25,7 @@ export function fetcherFor({ services }: SkepNode, request: FastifyRequest): Fet
 export async function sendFile(
   request: FastifyRequest,
   reply: FastifyReply,
-  file: StoredFile,
+  file: ReadableFile,
   reference: Buffer,
   type = BINARY,
 ): Promise<FastifyReply> {

@@ -1,13 +1,13 @@
 import type { FastifyRequest } from 'fastify';
 import { hex } from '../../base/bytes.ts';
+import { collect } from '../../base/collections.ts';
 import { orThrow, Refusal } from '../../base/refusal.ts';
 import { parseByteRange, parseSwitch, wholeNumber } from '../../base/text/units.ts';
 import { VAULTS } from '../../cluster/protocol/vaults.ts';
 import { bool, decodeJson, oneOf, text } from '../../codec/codec.ts';
 import { optional, struct } from '../../codec/composite.ts';
 import { erasureReason } from '../../events/stamps.ts';
-import { shownVersionId } from '../../events/vaults.ts';
-import { openFile } from '../../formats/swarm/joiner.ts';
+import { hashOfContent, isDeleteMarker, shownVersionId } from '../../events/vaults.ts';
 import { parseKey } from '../../formats/vaults/names.ts';
 import type { ObjectPage, ObjectReport, RemovalReport } from '../../formats/vaults/reports.ts';
 import { RETENTION_MODES } from '../../formats/vaults/retention.ts';
@@ -15,14 +15,13 @@ import { eraseFile } from '../../node/erasure/files.ts';
 import { eraseVersions } from '../../node/erasure/objects.ts';
 import { objectReceipt } from '../../node/evidence/vault-receipts.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import { objectReporter, onlyPartOf, referenceOfPart } from '../../node/vaults/objects.ts';
+import { objectReporter, openVersion, wholeReport } from '../../node/vaults/objects.ts';
 import { wherePresent } from '../../node/vaults/vaults.ts';
 import { LISTED_VERSIONS_MAX, listingQuery } from '../../projections/vaults/listing.ts';
 import { RECEIPT_VERSION } from '../../proofs/receipt-format.ts';
 import type { Vault } from '../../rules/ledger/vaults/directory.ts';
-import { checkNewLock } from '../../rules/vaults/locks.ts';
 import type { Version } from '../../rules/vaults/versions.ts';
-import { isDeleteMarker, retentionFor } from '../../rules/vaults/versions.ts';
+import { checkLockTerms } from '../../rules/vaults/versions.ts';
 import { fetcherFor, sendFile } from '../bee/downloads.ts';
 import { uploadLevelOf } from '../bee/redundancy.ts';
 import { fileBodyOf, isEncrypted } from '../bee/uploads.ts';
@@ -53,12 +52,12 @@ const retentionChange = struct({
   mode: optional(oneOf(...RETENTION_MODES)),
 });
 
-async function reportOn(
+function reportOn(
   { services }: SkepNode,
   vault: Vault,
   found: { version: Version; isLatest: boolean },
 ): Promise<ObjectReport> {
-  return (await objectReporter(services, vault))(found);
+  return wholeReport(services, vault, found);
 }
 
 export const objectRoutes: Routes = {
@@ -70,6 +69,7 @@ export const objectRoutes: Routes = {
       prefix: partOfKey('prefix'),
       delimiter: partOfKey('delimiter'),
       startAfter: partOfKey('startAfter'),
+      startAfterId: null,
       cursor: query(request, 'cursor', (text) => decodeJson(listingQuery.cursor, text, 'cursor')) ?? null,
       versions: query(request, 'versions', parseSwitch) ?? false,
       limit: query(request, 'limit', wholeNumber(0, LISTED_VERSIONS_MAX)) ?? LISTED_VERSIONS_MAX,
@@ -84,8 +84,7 @@ export const objectRoutes: Routes = {
     const { vault, key } = await objectOf(node, request);
     const [terms, now] = [versionTermsOf(request, key), node.services.messenger.bus.clock.now()];
     // The rules judge this again, but by then the body has been stored.
-    const retention = orThrow(retentionFor(vault, { until: terms.retainUntil, mode: terms.mode }, now));
-    orThrow(checkNewLock(vault, { retention, legalHold: terms.legalHold }, now));
+    orThrow(checkLockTerms(vault, terms, now));
     const size =
       request.headers['content-length'] === undefined ? undefined : numberHeader(request, 'content-length');
     const version = await node.publish({
@@ -105,14 +104,13 @@ export const objectRoutes: Routes = {
 
   'GET /skep/vaults/:vault/object': forTenants(async (node, request, reply) => {
     const { vault, version } = await namedVersion(node, request);
-    const reference = referenceOfPart(node.services.wallet, onlyPartOf(vault, version));
-    const file = await openFile(reference, fetcherFor(node, request));
+    const file = openVersion(node.services, vault, version, fetcherFor(node, request));
     reply.headers({
       'skep-version-id': shownVersionId(version),
       'last-modified': new Date(version.storedAt).toUTCString(),
       'cache-control': 'private, no-cache',
     });
-    return sendFile(request, reply, file, reference, version.attributes.contentType || BINARY);
+    return sendFile(request, reply, file, hashOfContent(version), version.attributes.contentType || BINARY);
   }),
 
   'GET /skep/vaults/:vault/version': forTenants(async (node, request) => {
@@ -126,6 +124,8 @@ export const objectRoutes: Routes = {
     const removal = {
       ...named,
       markerId: newVersionId(request),
+      ifMatch: null,
+      evenIfAbsent: false,
       bypassGovernance: bypassesGovernance(request),
     };
     const { version, removed } = await node.services.issuers.askVault(vault, VAULTS.remove, removal);
@@ -171,7 +171,7 @@ export const objectRoutes: Routes = {
     requireKnownQuery(request, ...OBJECT, 'since', 'range', 'version');
     const [named, range] = [namesOf(request), query(request, 'range', parseByteRange)];
     const asked = { version: RECEIPT_VERSION, since: query(request, 'since', wholeNumber(1)) };
-    const receipts = wherePresent(await vaultsEverOf(node, request), (vault) =>
+    const receipts = wherePresent(vaultsEverOf(node, request), (vault) =>
       objectReceipt(node, vault, { ...named, ...asked, range }),
     );
     return answerTo(asked, (await receipts.next()).value);
@@ -179,7 +179,7 @@ export const objectRoutes: Routes = {
 
   'POST /skep/vaults/:vault/erase': forTenants(async (node, request) => {
     requireKnownQuery(request, ...OBJECT, 'bypassGovernance');
-    const [named, vaults] = [namesOf(request), await vaultsEverOf(node, request)];
+    const [named, vaults] = [namesOf(request), await collect(vaultsEverOf(node, request))];
     const { reason } = await bodyAs(request, erasure);
     allowSilence(request);
     return eraseVersions(node.services, vaults, {
@@ -205,7 +205,11 @@ async function namedVersion(
   const { vault, ...named } = await objectOf(node, request);
   return {
     vault,
-    ...(await node.services.issuers.askVault(vault, VAULTS.version, { ...named, erased: false })),
+    ...(await node.services.issuers.askVault(vault, VAULTS.version, {
+      ...named,
+      erased: false,
+      markers: false,
+    })),
   };
 }
 

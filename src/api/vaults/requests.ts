@@ -44,7 +44,7 @@ export function namesOf(request: FastifyRequest): { key: string; versionId: stri
 }
 
 /** For erasures and their receipts, which outlast a vault. */
-export function vaultsEverOf({ services }: SkepNode, request: FastifyRequest): Promise<Vault[]> {
+export function vaultsEverOf({ services }: SkepNode, request: FastifyRequest): AsyncGenerator<Vault> {
   return vaultsEverNamed(services, tenantOf(request), param(request, 'vault'));
 }
 
@@ -89,6 +89,7 @@ export function versionTermsOf(request: FastifyRequest, key: string): VersionTer
     key,
     versionId: newVersionId(request),
     attributes: { ...NO_ATTRIBUTES, contentType, metadata: metadataOf(request) },
+    tags: [],
     retainUntil: until === undefined ? null : retainUntilOf(until),
     mode: mode === undefined ? null : choice(...RETENTION_MODES)(mode),
     legalHold: switchHeader(request, 'skep-legal-hold', false),

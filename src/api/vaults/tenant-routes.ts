@@ -3,7 +3,9 @@ import { Refusal } from '../../base/refusal.ts';
 import { bool, uint } from '../../codec/codec.ts';
 import { optional, struct, withDefault } from '../../codec/composite.ts';
 import { tenantName } from '../../events/commands.ts';
-import { parseAccessKeyId, parseTenantName } from '../../formats/vaults/names.ts';
+import { secretOf } from '../../formats/keys/derived-secrets.ts';
+import { parseAccessKeyId, parseTenantName, S3_REGION } from '../../formats/vaults/names.ts';
+import type { S3Access } from '../../formats/vaults/reports.ts';
 import {
   createAccessKey,
   createTenant,
@@ -11,6 +13,7 @@ import {
   reportOfKey,
   reportOfTenant,
   revokeAccessKey,
+  standingKey,
   tenantNamed,
 } from '../../node/vaults/tenants.ts';
 import { latestDirectory, transact } from '../../node/vaults/vaults.ts';
@@ -89,6 +92,27 @@ export const tenantRoutes: Routes = {
       tenant: tenant === null ? '' : parseTenantName(tenant),
     });
     return reply.code(201).header('cache-control', 'no-store').send(key);
+  },
+
+  /** The holder of a key gets only that key back. So nothing changes for one that may only read. */
+  'POST /skep/s3-access': {
+    tenants: true,
+    reads: true,
+    async handle({ services, s3Url }, request, reply): Promise<S3Access> {
+      if (!s3Url)
+        throw new Refusal(
+          'not_found',
+          'This node has no S3 API. Start it without "--s3-addr off", or ask another.',
+        );
+      const key = holderOf(request)?.key ?? (await standingKey(services));
+      reply.header('cache-control', 'no-store');
+      return {
+        s3Url,
+        region: S3_REGION,
+        accessKeyId: key.accessKeyId,
+        secretAccessKey: secretOf(services.wallet, services.ledger.genesis, key),
+      };
+    },
   },
 
   'DELETE /skep/access-keys/:id': ({ services }, request) =>

@@ -1,7 +1,6 @@
 import { hex, mapKey } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { isNodeLog } from '../../events/localstore.ts';
-import { shownVersionId } from '../../events/vaults.ts';
 import { quoteObject } from '../../formats/vaults/names.ts';
 import type { AuditSource } from '../manifest.ts';
 import { readLedger } from './ledger-log.ts';
@@ -26,12 +25,14 @@ export async function explainFile(
   await stamps.read();
   if (stamps.isOwnerAddress) trail.addresses.delete(mapKey(reference));
 
-  const isFile = (part: { reference: Buffer }): boolean => part.reference.equals(reference);
-  const vaults = new VaultLogs(trail, (event) => 'parts' in event && event.parts.some(isFile));
+  const vaults = new VaultLogs(trail, { reference });
   await vaults.findVersions();
-  const parts = vaults.versions.flatMap((version) => version.parts.filter(isFile));
+  const { loose } = vaults.multiparts;
+  const parts = [...vaults.versions.flatMap((version) => version.parts), ...loose.map(({ file }) => file)];
   await vaults.followChunksOf(parts);
   trail.keepers.push(...vaults.versions);
+  for (const { releasedAt } of loose)
+    trail.keepers.push({ state: releasedAt === null ? 'stored' : 'removed', since: releasedAt ?? 0 });
 
   const found = await findCopies(trail, stamps);
   if (found.story.length === 0)
@@ -52,13 +53,7 @@ export async function explainObject(
   { vault, key, versionId }: { vault: string; key: string; versionId?: string | undefined },
 ): Promise<Story> {
   const trail = new Trail(source, (await source.manifest()).logs);
-  const vaults = new VaultLogs(
-    trail,
-    (event) =>
-      event.vault === vault &&
-      event.key === key &&
-      (versionId ?? shownVersionId(event)) === shownVersionId(event),
-  );
+  const vaults = new VaultLogs(trail, { vault, key, versionId });
   await vaults.findVersions();
   // A vault that was deleted and made again may be in another log.
   const versions = vaults.versions.sort((one, other) => one.storedAt.localeCompare(other.storedAt));

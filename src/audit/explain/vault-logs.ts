@@ -2,20 +2,30 @@ import { hex } from '../../base/bytes.ts';
 import { quote } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
 import type { Part, Retention, VaultEvent } from '../../events/vaults.ts';
-import { shownVersionId, sizeOfParts } from '../../events/vaults.ts';
+import {
+  countErasuresIn,
+  isDeleteMarker,
+  NO_CONTENT,
+  shownVersionId,
+  sizeOfContent,
+} from '../../events/vaults.ts';
 import { quoteObject } from '../../formats/vaults/names.ts';
 import type { EntryHeader } from '../../log/entry.ts';
 import type { SkepEvent } from '../../projections/log-kinds.ts';
+import { Multiparts } from './multiparts.ts';
 import type { VersionStory } from './story.ts';
 import type { Trail } from './trail.ts';
 
 type Lock = { retention: Retention | null; legalHold: boolean };
 type NewVersion = VaultEvent<'VersionStored' | 'DeleteMarkerAdded'>;
 
-/** `since` is when its state last changed. */
+/** Either a key, and perhaps one of its versions, or whatever has a file with this reference. */
+export type Wanted = { vault: string; key: string; versionId?: string | undefined } | { reference: Buffer };
+
+/** `since` is when its state last changed. `parts` are those of its files that are wanted. */
 export type FoundVersion = VersionStory & { parts: Part[]; since: number };
 
-/** Finds the versions that `isWanted` picks, and tells what became of them. */
+/** Finds the versions that are wanted, and tells what became of them. */
 export class VaultLogs {
   /** Oldest first within each vault. */
   readonly versions: FoundVersion[] = [];
@@ -23,13 +33,25 @@ export class VaultLogs {
   private readonly nullVersions = new Map<string, FoundVersion>();
   private readonly erasureCounts = new Map<string, number>();
 
+  readonly multiparts: Multiparts;
+
   constructor(
     private readonly trail: Trail,
-    private readonly isWanted: (event: NewVersion) => boolean,
-  ) {}
+    private readonly wanted: Wanted,
+  ) {
+    this.multiparts = new Multiparts(trail, (object, file) => this.isWanted(object, file));
+  }
 
-  findVersions(): Promise<void> {
-    return this.trail.read('vaults-', (header, event) => this.visit(header, event));
+  async findVersions(): Promise<void> {
+    await this.trail.read('vaults-', (header, event) => this.visit(header, event));
+    this.multiparts.finish();
+  }
+
+  private isWanted({ vault, key }: { vault: string; key: string }, file?: Part | null): boolean {
+    const { wanted } = this;
+    return 'reference' in wanted
+      ? Boolean(file?.reference.equals(wanted.reference))
+      : vault === wanted.vault && key === wanted.key;
   }
 
   /** A second pass, because the log lists an upload's chunks before the version that names the upload. */
@@ -47,15 +69,24 @@ export class VaultLogs {
   private visit(header: EntryHeader, event: SkepEvent): void {
     if (event.type === 'VersionStored' || event.type === 'DeleteMarkerAdded') this.add(header, event);
     else if (event.type === 'VersionsErased') this.erase(header, event);
-    if (event.type !== 'VersionRemoved' && event.type !== 'LockChanged') return;
+    else if (
+      event.type === 'MultipartStarted' ||
+      event.type === 'PartStored' ||
+      event.type === 'MultipartAborted'
+    )
+      this.multiparts.visit(header, event);
+    if (event.type !== 'VersionRemoved' && event.type !== 'LockChanged' && event.type !== 'TagsChanged')
+      return;
     const version = this.byId.get(idOf(event, event.versionId));
     if (!version) return;
-    if (event.type === 'LockChanged') {
+    if (event.type === 'TagsChanged') {
+      this.trail.say(header, `${nameOf(version)} now has ${counted(event.tags.length, 'tag')}.`);
+    } else if (event.type === 'LockChanged') {
       Object.assign(version, lockFields(event));
       this.trail.say(header, `${nameOf(version)} is now ${lockInWords(event)}${bypassIn(event)}.`);
     } else {
       Object.assign(version, { state: 'removed', since: header.time });
-      this.trail.say(header, `${nameOf(version)} was removed${bypassIn(event)}.`);
+      this.trail.say(header, `${nameOf(version)} was removed${ruleIn(event)}${bypassIn(event)}.`);
     }
   }
 
@@ -66,36 +97,42 @@ export class VaultLogs {
       Object.assign(replaced, { state: 'removed', since: header.time });
       this.trail.say(header, `${nameOf(replaced)} was replaced, since its vault kept no versions.`);
     }
-    if (!this.isWanted(event)) return;
-    const content = event.type === 'VersionStored' ? event : { parts: [], retention: null, legalHold: false };
-    const [first, second] = content.parts;
+    const content =
+      event.type === 'VersionStored' ? event : { ...NO_CONTENT, retention: null, legalHold: false };
+    const { file, partList } = content;
+    const parts =
+      event.type === 'VersionStored' && partList
+        ? this.multiparts.complete(header, event)
+        : file
+          ? [file]
+          : [];
+    const { versionId = shownVersionId(event) } = 'reference' in this.wanted ? {} : this.wanted;
+    if (!this.isWanted(event, parts[0]) || versionId !== shownVersionId(event)) return;
     const version: FoundVersion = {
       vault,
       key,
-      versionId: shownVersionId(event),
-      reference: first && !second ? hex(first.reference) : null,
-      size: sizeOfParts(content.parts),
-      deleteMarker: !first,
+      versionId,
+      reference: file && hex(file.reference),
+      size: sizeOfContent(content),
+      deleteMarker: isDeleteMarker(content),
       state: 'stored',
       storedAt: new Date(header.time).toISOString(),
       ...lockFields(content),
-      parts: content.parts,
+      parts,
       since: header.time,
     };
     this.versions.push(version);
     this.byId.set(idOf(event, event.versionId), version);
     if (isNull) this.nullVersions.set(`${vaultId}/${key}`, version);
     const lock = content.retention || content.legalHold ? `, ${lockInWords(content)}` : '';
-    const what = first ? `was stored with ${counted(version.size, 'byte')}${lock}` : 'was added';
+    const size = `${counted(version.size, 'byte')}${partList ? ` in ${counted(partList.count, 'part')}` : ''}`;
+    const what =
+      event.type === 'VersionStored' ? `was stored with ${size}${lock}` : `was added${ruleIn(event)}`;
     this.trail.say(header, `${nameOf(version)} ${what}.`);
   }
 
   private erase(header: EntryHeader, event: VaultEvent<'VersionsErased'>): void {
-    // The nodes count one erasure for each upload that the event names.
-    const uploads = new Set(
-      event.versions.flatMap(({ parts }) => parts.map(({ uploadId }) => hex(uploadId))),
-    );
-    const count = (this.erasureCounts.get(header.log) ?? 0) + uploads.size;
+    const count = (this.erasureCounts.get(header.log) ?? 0) + countErasuresIn(event);
     this.erasureCounts.set(header.log, count);
     const ours = event.versions.flatMap(({ versionId }) => this.byId.get(idOf(event, versionId)) ?? []);
     for (const version of ours) {
@@ -138,4 +175,8 @@ function lockInWords(lock: Lock): string {
 
 function bypassIn({ bypassGovernance }: { bypassGovernance: boolean }): string {
   return bypassGovernance ? ', with leave to bypass governance' : '';
+}
+
+function ruleIn({ expiredBy }: { expiredBy: string | null }): string {
+  return expiredBy === null ? '' : ` by the lifecycle rule ${quote(expiredBy)}`;
 }

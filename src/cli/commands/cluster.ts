@@ -100,6 +100,7 @@ function describeStatus(status: Status): string {
     ...(status.renewalProblem ? [['Renewal', status.renewalProblem]] : []),
     ...(status.heldJump ? [['Clock', describeJump(status.heldJump)]] : []),
     ['Hasher', status.hasher],
+    ['S3', status.s3Url ?? 'off'],
     ['NATS', status.natsUrl],
   ]);
 }

@@ -39,12 +39,15 @@ export function addNodeCommands(program: Command, signal: AbortSignal): void {
 
 async function start(startup: Startup): Promise<void> {
   const { config, logger, teardown, signal } = startup;
-  const [{ ApiServer }, { SkepNode }, { DataFolder }] = await Promise.all([
+  const [{ ApiServer }, { S3Server }, { Certificate }, { SkepNode }, { DataFolder }] = await Promise.all([
     import('../../api/server.ts'),
+    import('../../api/s3/server.ts'),
+    import('../../api/http/certificate.ts'),
     import('../../node/skep-node.ts'),
     import('../../node/data-folder.ts'),
   ]);
   const token = config.apiTokenFile && (await readTokenFile(config.apiTokenFile));
+  const certificate = await Certificate.open(startup);
   const folder = await DataFolder.lock(config.dataDir);
   teardown.add(() => folder.unlock());
   const wasMember = DataFolder.isNodeFolder(folder.path);
@@ -55,6 +58,7 @@ async function start(startup: Startup): Promise<void> {
     ...config.apiAddr,
     token,
     logger,
+    certificate,
     publicReads: config.apiPublicReads ?? false,
     hosts: config.apiHosts ?? [],
     origins: config.corsOrigins ?? [],
@@ -63,13 +67,17 @@ async function start(startup: Startup): Promise<void> {
   const starting = new AbortController();
   const abortStart = (): void => starting.abort(signal.reason);
   signal.addEventListener('abort', abortStart);
+  let s3: Awaited<ReturnType<typeof S3Server.listen>> | null = null;
   try {
+    const { s3Addr: address, s3Domains: domains = [] } = config;
+    if (address !== 'off') s3 = await S3Server.listen({ address, domains, certificate, logger });
     signal.throwIfAborted();
-    const node = await SkepNode.start({ ...startup, signal: starting.signal }, folder);
+    const node = await SkepNode.start({ ...startup, signal: starting.signal }, folder, s3?.url ?? null);
     signal.removeEventListener('abort', abortStart);
     // By now RocksDB has started its threads.
     await favourMainThread();
     api.node = node;
+    if (s3) s3.node = node;
     const arrival = arrivalOf(node, wasMember);
     if (arrival === 'founded' && wasGivenKey && !config.natsUrl)
       note(`warning: ${foundedAloneWarning(config)}`);
@@ -88,7 +96,7 @@ async function start(startup: Startup): Promise<void> {
           : 'Stopping.',
     );
   } finally {
-    await api.close(config.stopTimeout);
+    await Promise.all([api.close(config.stopTimeout), s3?.close(config.stopTimeout)]);
   }
 }
 

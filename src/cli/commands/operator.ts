@@ -18,6 +18,7 @@ import {
 } from '../arguments.ts';
 import { NATS_OPTIONS, withOptions } from '../startup.ts';
 import { note, print, printLine, table } from '../terminal/output.ts';
+import { s3Variables } from '../vaults/s3-variables.ts';
 
 type EnvironmentFlags = ApiFlags & Flags;
 type Shell = 'sh' | 'fish' | 'powershell';
@@ -41,25 +42,39 @@ export function addOperatorCommands(program: Command, signal: AbortSignal): void
   withOptions(apiCommand(program, 'nats-env', 'print the variables that the nats tool needs, for eval'), [
     'dataDir',
   ])
-    .addOption(
-      new Option('--shell <kind>', 'whose syntax to use').choices(Object.keys(ASSIGNMENTS)).default('sh'),
-    )
+    .addOption(shellOption())
     .action(async (flags: EnvironmentFlags & { shell: Shell }) => {
       const dataDir =
         (await askNode<Status>('/skep/status', flags, signal))?.dataDir ?? (await settingsOf(flags)).dataDir;
-      const variables = await readNatsVariables(dataDir);
-      print(flags.json, variables, () =>
-        Object.entries(variables)
-          .map(([name, value]) => ASSIGNMENTS[flags.shell](name, value))
-          .join('\n'),
-      );
+      printVariables(await readNatsVariables(dataDir), flags);
     });
+
+  apiCommand(program, 's3-env', 'print the variables that S3 clients need, for eval')
+    .addOption(shellOption())
+    .action(async (flags: ApiFlags & { shell: Shell }) =>
+      printVariables(await s3Variables(flags, signal), flags),
+    );
 
   program
     .command('decode')
     .description('print the entry on standard input as JSON, for: nats … --translate "skep decode"')
     .option('--json', 'it is JSON either way')
     .action(decodeInput);
+}
+
+function shellOption(): Option {
+  return new Option('--shell <kind>', 'whose syntax to use').choices(Object.keys(ASSIGNMENTS)).default('sh');
+}
+
+function printVariables(
+  variables: Record<string, string>,
+  { json, shell }: { json?: boolean; shell: Shell },
+): void {
+  print(json, variables, () =>
+    Object.entries(variables)
+      .map(([name, value]) => ASSIGNMENTS[shell](name, value))
+      .join('\n'),
+  );
 }
 
 async function settingsOf(flags: Flags): Promise<Config> {

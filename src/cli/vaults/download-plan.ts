@@ -24,12 +24,22 @@ export async function planDownload(
 ): Promise<FolderPlan<ObjectEntry>> {
   const leftOut: LeftOut[] = [];
   const safe: ObjectEntry[] = [];
-  for await (const { vault, key, size, reference, parts, metadata } of objects) {
+  for await (const { vault, key, versionId, size, reference, partCount, metadata } of objects) {
     const path = key.slice(prefix.length);
     if (path === '' && size === 0) continue;
     const problem = problemWithPath(size === 0 ? path.replace(/\/$/, '') : path);
     if (problem) leftOut.push({ path: key, reason: problem });
-    else safe.push({ path, vault, key, size, reference, parts, metadata: entryMetadataOf(metadata) });
+    else
+      safe.push({
+        path,
+        vault,
+        key,
+        versionId,
+        size,
+        reference,
+        partCount,
+        metadata: entryMetadataOf(metadata),
+      });
   }
 
   const folders = [...foldersOf(safe)].sort((one, other) => one.length - other.length);

@@ -87,7 +87,7 @@ export class FolderUpload {
     const unchanged =
       stored?.size === (content.size ?? file.stats.size) &&
       meetsTerms(stored, sender.terms, metadata) &&
-      (await hasSameBytes(stored, content, { files: skep.files, hasher }));
+      (await hasSameBytes(stored, content, { vaults: skep.vaults, hasher }));
     if (unchanged) this.onBytes(stored.size);
     const version = unchanged ? stored : await sender.send(key, content, metadata, this.onBytes);
     const { versionId, reference, size, retainUntil } = version;

@@ -1,7 +1,6 @@
 import { isRefusal, quote, Refusal } from '../../base/refusal.ts';
 import { counted, formatSize } from '../../base/text/quantities.ts';
 import type { SkepClient } from '../../client/skep-client.ts';
-import { openContent } from '../../client/vaults/object-content.ts';
 import type { VersionOptions } from '../../client/vaults/vaults.ts';
 import { quoteObject } from '../../formats/vaults/names.ts';
 import { skepFor, UsageError, VerificationFailed } from '../arguments.ts';
@@ -64,7 +63,7 @@ async function hintAtFolder(
 }
 
 async function getFolder(
-  { vaults, files }: SkepClient,
+  { vaults }: SkepClient,
   { vault, key: prefix }: ObjectPath,
   { output, json }: GetObjectFlags,
 ): Promise<void> {
@@ -84,7 +83,7 @@ async function getFolder(
       `No key in ${vault} starts with ${quote(prefix, 300)}. See "skep ls ${vault}".`,
     );
   const written = await withProgress('Fetching', 'entries', (progress) =>
-    writeFolder((entry) => openContent(files, entry), plan, output, progress),
+    writeFolder((entry) => vaults.openListed(entry), plan, output, progress),
   );
 
   // The writer names what it leaves out by its path, and the plan by its key.

@@ -1,8 +1,7 @@
 import { createHash } from 'node:crypto';
 import { type ByteSource, hex } from '../../base/bytes.ts';
 import { isRefusal } from '../../base/refusal.ts';
-import type { Files } from '../../client/files.ts';
-import { openContent, referencesOf } from '../../client/vaults/object-content.ts';
+import type { Vaults } from '../../client/vaults/vaults.ts';
 import { ADDRESS_BYTES, type Hasher } from '../../formats/swarm/chunk.ts';
 import { referenceOf } from '../../formats/swarm/splitter.ts';
 import type { ObjectReport } from '../../formats/vaults/reports.ts';
@@ -13,7 +12,7 @@ import type { Terms } from './object-sender.ts';
 
 export function meetsTerms(stored: ObjectReport, terms: Terms, metadata: Record<string, string>): boolean {
   const { encrypt, redundancy = 0, until, mode, hold, contentType } = terms;
-  const isEncrypted = referencesOf(stored).every((reference) => reference.length > 2 * ADDRESS_BYTES);
+  const isEncrypted = (stored.reference?.length ?? 0) > 2 * ADDRESS_BYTES;
   return (
     stored.metadata.mode === metadata.mode &&
     (!encrypt || isEncrypted) &&
@@ -29,13 +28,13 @@ export function meetsTerms(stored: ObjectReport, terms: Terms, metadata: Record<
 export async function hasSameBytes(
   stored: ObjectReport,
   { data }: FileContent,
-  { files, hasher }: { files: Files; hasher: Hasher },
+  { vaults, hasher }: { vaults: Vaults; hasher: Hasher },
 ): Promise<boolean> {
   const local = (): ByteSource => (Buffer.isBuffer(data) ? [data] : data());
   if (stored.reference?.length === 2 * ADDRESS_BYTES)
     return hex(await referenceOf(local(), hasher, stored.redundancyLevel)) === stored.reference;
   try {
-    const theirs = await digestOf((await openContent(files, stored)).read());
+    const theirs = await digestOf((await vaults.openListed(stored)).read());
     return theirs === (await digestOf(local()));
   } catch (error) {
     // What cannot be read any more is stored again.

@@ -1,5 +1,5 @@
 import { parseAccessKeyId, parseTenantName } from '../../formats/vaults/names.ts';
-import type { AccessKeyReport, NewAccessKey } from '../../formats/vaults/reports.ts';
+import type { AccessKeyReport, NewAccessKey, S3Access } from '../../formats/vaults/reports.ts';
 import { withQuery } from '../api-client.ts';
 import { checkOptions } from '../options.ts';
 import type { VaultRoutes } from './routes.ts';
@@ -36,6 +36,11 @@ export class AccessKeys {
     checkOptions(options, { tenant: 'string' });
     const path = withQuery(PATH, { tenant: checkedTenant(options.tenant) });
     return (await this.routes.repeatable<{ accessKeys: AccessKeyReport[] }>('GET', path)).accessKeys;
+  }
+
+  /** What an S3 client needs: the key of this client's token, or for the operator one that is kept for this. */
+  async forS3(): Promise<S3Access> {
+    return this.routes.repeatable('POST', '/skep/s3-access');
   }
 
   async revoke(accessKeyId: string): Promise<AccessKeyReport> {

@@ -13,7 +13,10 @@ export type ObjectContent = {
   read(start?: number, end?: number): AsyncGenerator<Buffer>;
 };
 
-export type ContentAddress = Pick<ObjectReport, 'vault' | 'key' | 'size' | 'reference' | 'parts'>;
+export type ContentAddress = Pick<
+  ObjectReport,
+  'vault' | 'key' | 'versionId' | 'size' | 'reference' | 'partCount' | 'parts'
+>;
 
 /** The references of the files that a version consists of, in order. */
 export function referencesOf({ reference, parts }: Pick<ObjectReport, 'reference' | 'parts'>): string[] {

@@ -15,6 +15,7 @@ import { withQuery } from '../api-client.ts';
 import type { Files } from '../files.ts';
 import { checkOptions, type OptionKinds } from '../options.ts';
 import type { Proofs } from '../proofs.ts';
+import type { ContentAddress } from './object-content.ts';
 import { type ObjectContent, openContent } from './object-content.ts';
 import { type ObjectReceiptOptions, objectReceipt } from './object-receipt.ts';
 import type { ObjectData, PutObjectOptions } from './object-upload.ts';
@@ -120,6 +121,12 @@ export class Vaults {
       throw new Refusal('version_not_found', `${problem} See "skep ls --versions" for the others.`);
     }
     return { ...(await openContent(this.files, version)), version };
+  }
+
+  /** @internal The content of a version that was listed. A listing leaves out the parts of a multipart one. */
+  async openListed(listed: ContentAddress): Promise<ObjectContent> {
+    const { vault, key, versionId, partCount, parts } = listed;
+    return openContent(this.files, partCount && !parts ? await this.stat(vault, key, { versionId }) : listed);
   }
 
   async stat(vault: string, key: string, options: VersionOptions = {}): Promise<ObjectReport> {

@@ -32,9 +32,12 @@ export function largeReplyOf(
     case 'issuer.pin-page':
     case 'issuer.soc-read':
     case 'issuer.vault-chunks':
+    case 'issuer.vault-parts':
+    case 'issuer.multipart-parts':
     case 'issuer.erasure-page':
       return { bytes: Math.min(payloadBytesMax, FRAME_BYTES_MAX), depth: ACTOR_DEPTH };
     case 'issuer.vault-list':
+    case 'issuer.multipart-list':
     case 'validator.page':
       return { bytes: payloadBytesMax, depth: ACTOR_DEPTH };
     default:

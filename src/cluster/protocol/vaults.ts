@@ -6,19 +6,33 @@ import { addresses, erasureReason, uploadId } from '../../events/stamps.ts';
 import {
   attributes,
   conditions,
+  content,
   ERASED_VERSIONS_MAX,
+  etag,
+  lifecycleRules,
+  lockTerms,
+  multipartTerms,
+  numberedPart,
   objectKey,
-  parts,
+  partNumbers,
+  tags,
   vaultName,
   versionId,
 } from '../../events/vaults.ts';
 import { VERSION_ID_BYTES } from '../../formats/vaults/names.ts';
-import { RETENTION_MODES } from '../../formats/vaults/retention.ts';
 import { logName } from '../../log/names.ts';
 import { fileRecord } from '../../projections/stamps/rows.ts';
-import { listingPage, listingQuery } from '../../projections/vaults/listing.ts';
+import { listingPage, listingQuery, multipartPage } from '../../projections/vaults/listing.ts';
 import { VAULTS_PER_OWNER_MAX } from '../../rules/ledger/vaults/commands.ts';
-import { NO_ATTRIBUTES, vaultTotalsRecord, versionRecord } from '../../rules/vaults/versions.ts';
+import { expiryRecord } from '../../rules/vaults/lifecycle.ts';
+import { multipartRecord, partRecord } from '../../rules/vaults/multipart.ts';
+import {
+  NO_ATTRIBUTES,
+  NO_CONDITIONS,
+  vaultTotalsRecord,
+  versionFields,
+  versionRecord,
+} from '../../rules/vaults/versions.ts';
 import { endpointsOf, shared } from './endpoint.ts';
 import type { RefusalReport } from './endpoints.ts';
 import { BUNDLE_UPLOADS_MAX, refusalReport } from './endpoints.ts';
@@ -28,6 +42,10 @@ import { BUNDLE_UPLOADS_MAX, refusalReport } from './endpoints.ts';
 const issuer = endpointsOf('issuer');
 
 export const UPLOADS_PER_REQUEST_MAX = 1024;
+/** So many fit the smallest `max_payload`. */
+export const PARTS_PER_PAGE_MAX = 500;
+
+const storedParts = list(partRecord, PARTS_PER_PAGE_MAX);
 
 /**
  * A node that asks gives the id of the vault that it means, and the size of the ledger that it has seen.
@@ -39,18 +57,14 @@ export type VaultAddress = Struct<typeof vault>;
 const version = { ...vault, key: objectKey, versionId: optional(text(2 * VERSION_ID_BYTES)) };
 const bypassGovernance = withDefault(bool, false);
 const shard = uintUpTo(255);
+/** `expiry` is when a lifecycle rule will expire it, if it is the current one. */
+const answeredVersion = struct({ ...versionFields, expiry: optional(expiryRecord) });
+export type AnsweredVersion = Value<typeof answeredVersion>;
+
 const versionReply = { version: versionRecord, isLatest: bool };
 
-/** What a new version says besides its content. The vault's default applies without `retainUntil`. */
-export const versionTerms = {
-  key: objectKey,
-  versionId,
-  attributes,
-  retainUntil: optional(uint),
-  mode: optional(oneOf(...RETENTION_MODES)),
-  legalHold: bool,
-  conditions,
-};
+/** What a new version says besides its content. */
+export const versionTerms = { key: objectKey, versionId, attributes, tags, ...lockTerms, conditions };
 export type VersionTerms = Struct<typeof versionTerms>;
 
 /** A version with a new id, no conditions, and no lock but the vault's default. */
@@ -59,21 +73,25 @@ export function plainTerms(key: string, contentType: string): VersionTerms {
     key,
     versionId: randomBytes(VERSION_ID_BYTES),
     attributes: { ...NO_ATTRIBUTES, contentType },
+    tags: [],
     retainUntil: null,
     mode: null,
     legalHold: false,
-    conditions: { ifMatch: null, ifNoneMatch: null },
+    conditions: NO_CONDITIONS,
   };
 }
 
 /** `reference` is given if these are all the chunks. `usedElsewhere` are the tenant's bytes in batches. */
 const opening = struct({ uploadId, size: uint, addresses, reference: optional(hash32), usedElsewhere: uint });
-const storing = struct({ ...versionTerms, parts });
+const storing = struct({ ...versionTerms, ...content, partNumbers });
 export type Opening = Value<typeof opening>;
 export type Storing = Value<typeof storing>;
 
 const outcomes = <T>(result: Codec<T>): Codec<{ result: T | null; refusal: RefusalReport | null }[]> =>
   list(struct({ result: optional(result), refusal: optional(refusalReport) }), BUNDLE_UPLOADS_MAX);
+
+/** Given for a copy, which opens no upload, so that the tenant's bytes in batches count against it all the same. */
+const usedElsewhere = optional(uint);
 
 /** The steps of an upload, and what nodes ask about the chunks that they hold for vaults. */
 export const VAULT_UPLOADS = {
@@ -86,8 +104,8 @@ export const VAULT_UPLOADS = {
   extend: issuer('vault-extend', { shard, uploadId, size: uint, addresses, usedElsewhere: uint }, {}),
   store: issuer(
     'vault-store',
-    { ...vault, versions: list(storing, BUNDLE_UPLOADS_MAX) },
-    { outcomes: outcomes(versionRecord) },
+    { ...vault, versions: list(storing, BUNDLE_UPLOADS_MAX), usedElsewhere },
+    { outcomes: outcomes(answeredVersion) },
   ),
   /** It does nothing to an upload that is not open. */
   abandon: issuer('vault-abandon', { shard, uploadId }, {}),
@@ -113,14 +131,42 @@ export const VAULT_UPLOADS = {
 };
 
 export const VAULTS = {
-  /** With `erased`, a version that was erased is answered and not refused. */
-  version: shared(issuer('vault-version', { ...version, erased: withDefault(bool, false) }, versionReply)),
+  /** With `erased`, a version that was erased is answered and not refused. With `markers`, so is a key's delete marker. */
+  version: shared(
+    issuer(
+      'vault-version',
+      { ...version, erased: withDefault(bool, false), markers: withDefault(bool, false) },
+      { version: answeredVersion, isLatest: bool },
+    ),
+  ),
+  /** A version's parts from the n-th on, or with `offset` from the one that has that byte. It may be a past version. */
+  parts: issuer(
+    'vault-parts',
+    {
+      ...vault,
+      versionId,
+      count: uint,
+      from: uint,
+      offset: optional(uint),
+      limit: uintUpTo(PARTS_PER_PAGE_MAX),
+    },
+    { from: uint, parts: storedParts },
+  ),
   list: shared(issuer('vault-list', { ...vault, ...listingQuery }, listingPage)),
-  /** `markerId` is for the delete marker, if one is added. `version` is that marker, or what was removed. */
+  /**
+   * `markerId` is for the delete marker, if one is added. `version` is that marker, or what was removed. With
+   * `evenIfAbsent`, a key that has no current version gets a marker too, as in S3.
+   */
   remove: shared(
     issuer(
       'vault-remove',
-      { ...version, markerId: optional(versionId), bypassGovernance },
+      {
+        ...version,
+        markerId: optional(versionId),
+        bypassGovernance,
+        ifMatch: optional(etag),
+        evenIfAbsent: withDefault(bool, false),
+      },
       { version: versionRecord, removed: bool },
     ),
   ),
@@ -133,6 +179,9 @@ export const VAULTS = {
     ),
   ),
   hold: shared(issuer('vault-hold', { ...version, legalHold: bool }, versionReply)),
+  tag: issuer('vault-tag', { ...version, tags }, versionReply),
+  lifecycle: issuer('vault-lifecycle', vault, { rules: lifecycleRules }),
+  setLifecycle: issuer('vault-set-lifecycle', { ...vault, rules: lifecycleRules }, {}),
   /** Without `versionId` it erases all the key's versions. */
   erase: shared(
     issuer('vault-erase', { ...version, reason: erasureReason, bypassGovernance }, { isNew: bool }, 600_000),
@@ -150,6 +199,28 @@ export const VAULTS = {
     { shard, vaultIds: list(uint, VAULTS_PER_OWNER_MAX), owner: uint },
     { totals: list(vaultTotalsRecord, VAULTS_PER_OWNER_MAX), used: uint },
   ),
+};
+
+const multipart = { ...vault, key: objectKey, multipartId: versionId };
+/** `abort` is when the upload will be aborted, unless it gets another part. */
+const multipartReply = { multipart: multipartRecord, abort: expiryRecord };
+
+/** A multipart upload is completed by storing the version that has its id. */
+export const MULTIPARTS = {
+  start: issuer('multipart-start', { ...multipart, ...multipartTerms }, multipartReply),
+  /** The upload, and its parts with a number above `after`. */
+  parts: issuer(
+    'multipart-parts',
+    { ...multipart, after: uint, limit: uintUpTo(PARTS_PER_PAGE_MAX) },
+    { ...multipartReply, parts: storedParts },
+  ),
+  store: issuer(
+    'multipart-store',
+    { ...multipart, parts: list(struct(numberedPart), BUNDLE_UPLOADS_MAX), usedElsewhere },
+    {},
+  ),
+  abort: issuer('multipart-abort', multipart, {}),
+  list: issuer('multipart-list', { ...vault, ...listingQuery }, multipartPage),
 };
 
 export const ERASURES = {

@@ -27,7 +27,16 @@ function keyFor(use: string, wallet: SigningKey, tenant: string | null): Signing
 }
 
 export function newAccessKeyId(): string {
-  return `SK${[...randomBytes(18)].map((byte) => BASE32[byte % BASE32.length]).join('')}`;
+  return accessKeyIdOf(randomBytes(18));
+}
+
+/** The id of the operator's n-th key for `skep s3-env`, so that every node gives out the same one. */
+export function standingKeyIdOf(wallet: SigningKey, number: number): string {
+  return accessKeyIdOf(wallet.derive(`s3-env key ${number}`).subarray(0, 18));
+}
+
+function accessKeyIdOf(bytes: Buffer): string {
+  return `SK${[...bytes].map((byte) => BASE32[byte % BASE32.length]).join('')}`;
 }
 
 export function secretOf(

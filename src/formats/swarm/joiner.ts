@@ -37,6 +37,8 @@ export interface StoredFile {
   places(isNew: (address: Buffer) => boolean): AsyncGenerator<Placed>;
 }
 
+export type ReadableFile = Pick<StoredFile, 'size' | 'read'>;
+
 /** Some children of one parent. Each group has one last family, which holds its wanted leaves, if any. */
 type Family = { group: Group; branches: Branch[]; isLast?: true };
 

@@ -9,6 +9,9 @@ export const VERSION_ID_BYTES = 16;
 /** As in S3, the id of the one version that a key gets while its vault keeps no versions. */
 export const NULL_VERSION = 'null';
 
+/** What a cluster says when S3 clients ask for its region. It takes requests that are signed for any. */
+export const S3_REGION = 'us-east-1';
+
 const KEPT_BY_S3 = /^(xn--|sthree-|amzn-s3-demo-)|(-s3alias|--ol-s3|\.mrap|--x-s3|--table-s3)$/;
 
 /** Replay runs this, so it may never become stricter or more lenient. */

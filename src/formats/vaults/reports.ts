@@ -33,11 +33,13 @@ export type ObjectReport = {
   key: string;
   versionId: string;
   size: number;
-  /** With its key, if it is encrypted. Null for a delete marker, and for an object of several parts. */
+  /** With its key, if it is encrypted. Null for a delete marker, and for a multipart object. */
   reference: string | null;
-  /** The references of the files that the content consists of, in order. Only given if there are several. */
+  /** Only given for a multipart object. */
+  partCount?: number;
+  /** The references of those parts, in order. A listing leaves them out. */
   parts?: string[];
-  /** The level of erasure coding that it was stored with, or 0 for none. */
+  /** The level of erasure coding that it was stored with, or 0 for none. A listing gives 0 for a multipart object. */
   redundancyLevel: RedundancyLevel;
   storedAt: string;
   /** Null if it has no retention. It stays after the retention has ended. */
@@ -113,3 +115,6 @@ export type AccessKeyReport = {
 };
 
 export type NewAccessKey = AccessKeyReport & { secretAccessKey: string; token: string };
+
+/** What an S3 client needs to reach one node. */
+export type S3Access = { s3Url: string; region: string; accessKeyId: string; secretAccessKey: string };

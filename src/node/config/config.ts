@@ -13,7 +13,7 @@ type Setting = { text: string; origin: string; base: string };
 
 const NAMES = Object.keys(OPTIONS) as OptionName[];
 
-const LISTS: OptionName[] = ['natsUrl', 'apiHosts', 'corsOrigins', 'roles'];
+const LISTS: OptionName[] = ['natsUrl', 'apiHosts', 's3Domains', 'corsOrigins', 'roles'];
 
 /** For a process that works on a data folder. */
 export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<Config> {
@@ -75,6 +75,11 @@ function checkConflicts(config: Config): void {
     [
       Boolean(config.timestampCa) && !config.timestampUrl,
       '--timestamp-ca is for the answers of --timestamp-url. Add that.',
+    ],
+    [!config.tlsCert !== !config.tlsKey, '--tls-cert and --tls-key go together.'],
+    [
+      config.s3Addr === 'off' && config.s3Domains !== undefined,
+      '--s3-domains is for the S3 API. Drop it or "--s3-addr off".',
     ],
     [!config.natsTlsCert !== !config.natsTlsKey, '--nats-tls-cert and --nats-tls-key go together.'],
     [

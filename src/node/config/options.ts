@@ -140,6 +140,18 @@ export const OPTIONS = {
     help: 'web origins that may use the API, comma-separated, or *',
     parse: parseOrigins,
   },
+  s3Addr: {
+    value: 'host:port',
+    help: 'address of the S3 API, or off (default: 127.0.0.1:9000, or a free port)',
+    parse: (text: string) => (text.trim().toLowerCase() === 'off' ? 'off' : parseHostAndPort(text)),
+  },
+  s3Domains: {
+    value: 'names',
+    help: 'domains, beside localhost, whose subdomains name S3 buckets',
+    parse: parseHostNames,
+  },
+  tlsCert: path('certificate chain for both APIs, in PEM; read again when it changes'),
+  tlsKey: path("that certificate's key, in PEM"),
   natsUrl: {
     value: 'urls',
     help: 'outside NATS servers, comma-separated (default: embedded)',

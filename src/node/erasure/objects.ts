@@ -1,10 +1,12 @@
 import { at, collect } from '../../base/collections.ts';
 import { VAULT_UPLOADS, VAULTS } from '../../cluster/protocol/vaults.ts';
-import { distinctUploads, ERASED_VERSIONS_MAX, shownVersionId, vaultLogName } from '../../events/vaults.ts';
+import type { Part } from '../../events/vaults.ts';
+import { distinctFiles, ERASED_VERSIONS_MAX, shownVersionId, vaultLogName } from '../../events/vaults.ts';
 import type { ErasureReport } from '../../formats/vaults/reports.ts';
 import type { Vault } from '../../rules/ledger/vaults/directory.ts';
 import type { Version } from '../../rules/vaults/versions.ts';
 import type { Services } from '../services.ts';
+import { filesOf } from '../vaults/objects.ts';
 import { wherePresent } from '../vaults/vaults.ts';
 import { countKept, spreadErasures } from './spread.ts';
 
@@ -24,18 +26,20 @@ export async function eraseVersions(
   const { issuers } = services;
   const outcomes = await collect(
     wherePresent(vaults, async (vault) => ({
-      shard: vault.shard,
+      vault,
       ...(await issuers.askVault(vault, VAULTS.erase, erasure)),
       versions: await erasedVersions(services, vault, erasure),
     })),
   );
-  const spread = await spreadErasures(services, [
-    ...new Set(outcomes.map(({ shard }) => vaultLogName(shard))),
-  ]);
+  const spread = await spreadErasures(
+    services,
+    new Set(outcomes.map(({ vault }) => vaultLogName(vault.shard))),
+  );
   const erased = outcomes.flatMap(({ versions }) => versions);
   async function* pages(): AsyncGenerator<Buffer[]> {
-    for (const { shard, versions } of outcomes) {
-      for (const { uploadId } of distinctUploads(versions)) {
+    for (const { vault, versions } of outcomes) {
+      const { shard } = vault;
+      for await (const { uploadId } of filesOfAll(services, vault, versions)) {
         for (let page = 0; ; page++) {
           const { addresses } = await issuers.askVaults(VAULT_UPLOADS.chunks, { shard, uploadId, page });
           if (!addresses) break;
@@ -56,6 +60,15 @@ export async function eraseVersions(
     branchesMissing: 0,
     ...spread,
   };
+}
+
+async function* filesOfAll(
+  services: Services,
+  vault: Vault,
+  versions: readonly Version[],
+): AsyncGenerator<Part> {
+  yield* distinctFiles(versions);
+  for (const version of versions) if (version.partList) yield* await filesOf(services, vault, version);
 }
 
 async function erasedVersions(

@@ -1,4 +1,4 @@
-import { collect } from '../../base/collections.ts';
+import { at, collect } from '../../base/collections.ts';
 import { asValue, Refusal } from '../../base/refusal.ts';
 import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { openFile } from '../../formats/swarm/joiner.ts';
@@ -10,27 +10,51 @@ import type { Services } from '../services.ts';
 /** Reading all of a large file would make its receipt as costly as a download. */
 const CHUNKS_SAMPLED = 32;
 
-/** Looks for the file now, and signs what it finds. `event` is the encoded event that accepted it. */
+const PARTS_SAMPLED = 4;
+
+/**
+ * Looks for the file now, and signs what it finds. `event` is the encoded event that accepted it. For a multipart
+ * object, `roots` are its parts, of which some are looked for, and the one with the fewest copies counts.
+ */
 export async function examineCustody(
   services: Services,
   event: Buffer,
-  { reference, batchId }: { reference: Buffer; batchId: Buffer | null },
+  {
+    reference,
+    batchId,
+    roots = [reference],
+  }: { reference: Buffer; batchId: Buffer | null; roots?: Buffer[] },
 ): Promise<NonNullable<Receipt['custody']>> {
   const { ledger, nodeKey, messenger } = services;
-  const replicas = ledger.roster.placement.replicasOf(reference);
+  const step = Math.ceil(roots.length / PARTS_SAMPLED);
+  const found = await Promise.all(
+    roots
+      .filter((_, index) => index % step === 0 || index === roots.length - 1)
+      .map((root) => examineFile(services, root)),
+  );
+  const custody = {
+    reference,
+    time: messenger.bus.clock.now(),
+    ...at(
+      found.toSorted((one, other) => one.copies - other.copies),
+      0,
+    ),
+    readable: found.every(({ readable }) => readable),
+    batchExpired: batchId !== null && ((await ledger.batch(batchId))?.expired ?? true),
+  };
+  return { ...custody, signature: nodeKey.sign(digestOfCustody(ledger.genesis, event, custody)) };
+}
+
+async function examineFile(
+  services: Services,
+  reference: Buffer,
+): Promise<{ copies: number; replicas: number; readable: boolean }> {
+  const replicas = services.ledger.roster.placement.replicasOf(reference);
   const [readable, ...answers] = await Promise.all([
     isReadable(services, reference),
     ...replicas.map((member) => givesChunk(services, member, reference)),
   ]);
-  const custody = {
-    reference,
-    time: messenger.bus.clock.now(),
-    copies: answers.filter(Boolean).length,
-    replicas: replicas.length,
-    readable,
-    batchExpired: batchId !== null && ((await ledger.batch(batchId))?.expired ?? true),
-  };
-  return { ...custody, signature: nodeKey.sign(digestOfCustody(ledger.genesis, event, custody)) };
+  return { copies: answers.filter(Boolean).length, replicas: replicas.length, readable };
 }
 
 async function givesChunk(

@@ -33,7 +33,7 @@ export class Metrics {
 
   constructor(private readonly services: Services) {}
 
-  countRefusal(via: 'http' | 'nats' | 'message', reason: string): void {
+  countRefusal(via: 'http' | 's3' | 'nats' | 'message', reason: string): void {
     this.refusals.inc({ via, reason });
   }
 

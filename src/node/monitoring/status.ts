@@ -59,6 +59,8 @@ export type Status = {
   heldJump: HeldJump | null;
   hasher: string;
   natsUrl: string;
+  /** Null if the node has no S3 API. */
+  s3Url: string | null;
   dataDir: string;
   /** The witnesses and the authority that this node asks. Null without any. */
   attestation: AttestationStatus | null;
@@ -73,6 +75,7 @@ export interface ReportingNode {
   readonly actors: Actors;
   readonly config: Config;
   readonly natsUrl: string;
+  readonly s3Url: string | null;
   readonly lapses: Lapses;
   readonly attester: Attester | null;
   readonly uploadHealth: UploadHealth;
@@ -120,6 +123,7 @@ export async function statusOf(node: ReportingNode): Promise<Status> {
     attestation: (await node.attester?.status()) ?? null,
     hasher: hasher.name,
     natsUrl: node.natsUrl,
+    s3Url: node.s3Url,
     dataDir: node.config.dataDir,
     problem: (node.obstacle ?? node.uploadHealth.missingMembers)?.message ?? null,
     actors: Object.fromEntries(

@@ -14,22 +14,37 @@ export type KeyHolder = { key: AccessKey; tenant: Tenant | null };
 
 export type Credentials = { accessKeyId: string; secret: string };
 
+/** A claim to hold a key. `check` refuses unless the claim rests on this secret. */
+export type KeyClaim = { accessKeyId: string; check(secret: string): Refusal | null };
+
+type KnownKey = { secret: string; standing: KeyHolder | Refusal };
+
 /** Judges access keys, and counts their requests on this node. */
 export class KeyCheck {
   /** By key, the time by which its requests so far would be over at its rate. Only valid keys get in. */
   private readonly busyUntil = new Map<string, number>();
 
+  /** The keys that were looked up while the ledger had `size` entries. Only keys that exist get in. */
+  private known = { size: 0, keys: new Map<string, KnownKey>() };
+
   constructor(private readonly services: Pick<Services, 'ledger' | 'ledgerRunner' | 'wallet'>) {}
 
+  admit({ accessKeyId, secret: given }: Credentials): Promise<KeyHolder> {
+    return this.admitClaim({
+      accessKeyId,
+      check: (secret) => (isSameSecret(given, secret) ? null : unknownKey()),
+    });
+  }
+
   /** A node that cannot read the ledger cannot rule out a revocation, so it refuses. */
-  async admit(credentials: Credentials): Promise<KeyHolder> {
+  async admitClaim(claim: KeyClaim): Promise<KeyHolder> {
     const { ledger, ledgerRunner } = this.services;
     // The rate comes first, so that a key which is over it costs NATS nothing.
-    const [known, sizeBefore] = [await this.holderOf(credentials), ledger.size];
+    const [known, sizeBefore] = [await this.holderOf(claim), ledger.size];
     if (!(known instanceof Refusal)) this.count(known.key);
     await ledgerRunner.sync();
     return orThrow(
-      ledger.size === sizeBefore && !(known instanceof Refusal) ? known : await this.holderOf(credentials),
+      ledger.size === sizeBefore && !(known instanceof Refusal) ? known : await this.holderOf(claim),
     );
   }
 
@@ -50,13 +65,21 @@ export class KeyCheck {
     await lastValueFrom(checks, { defaultValue: null });
   }
 
-  private async holderOf({ accessKeyId, secret }: Credentials): Promise<KeyHolder | Refusal> {
+  private async holderOf({ accessKeyId, check }: KeyClaim): Promise<KeyHolder | Refusal> {
+    const found = await this.lookUp(accessKeyId);
+    return found ? (check(found.secret) ?? found.standing) : unknownKey();
+  }
+
+  private async lookUp(accessKeyId: string): Promise<KnownKey | null> {
     const { ledger, wallet } = this.services;
-    const sizeBefore = ledger.size;
+    if (this.known.size !== ledger.size) this.known = { size: ledger.size, keys: new Map() };
+    const { size, keys } = this.known;
+    if (keys.has(accessKeyId)) return keys.get(accessKeyId) as KnownKey;
     const key = await new Directory(ledger).accessKey(accessKeyId);
-    if (!key || !isSameSecret(secret, secretOf(wallet, ledger.genesis, key))) return unknownKey();
-    const standing = await this.standingOf(key);
-    return ledger.size === sizeBefore ? standing : this.holderOf({ accessKeyId, secret });
+    if (!key) return null;
+    const found = { secret: secretOf(wallet, ledger.genesis, key), standing: await this.standingOf(key) };
+    keys.set(accessKeyId, found);
+    return ledger.size === size ? found : this.lookUp(accessKeyId);
   }
 
   private async standingOf(key: AccessKey): Promise<KeyHolder | Refusal> {
@@ -93,6 +116,6 @@ export function isSameSecret(given: string, secret: string): boolean {
 export function unknownKey(): Refusal {
   return new Refusal(
     'unauthorized',
-    'That access key is not one of this cluster. Check that the token is whole, or ask for a new one.',
+    'That access key is not one of this cluster. Check that it was given whole, or ask for a new one.',
   );
 }

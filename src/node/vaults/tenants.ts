@@ -1,8 +1,15 @@
 import { hex0x } from '../../base/bytes.ts';
-import { orThrow } from '../../base/refusal.ts';
+import type { Refusal } from '../../base/refusal.ts';
+import { asValue, orThrow } from '../../base/refusal.ts';
 import { VAULTS } from '../../cluster/protocol/vaults.ts';
 import { TOKEN_SLOTS } from '../../formats/ethereum/contracts.ts';
-import { newAccessKeyId, secretOf, tenantKeyOf, tokenOf } from '../../formats/keys/derived-secrets.ts';
+import {
+  newAccessKeyId,
+  secretOf,
+  standingKeyIdOf,
+  tenantKeyOf,
+  tokenOf,
+} from '../../formats/keys/derived-secrets.ts';
 import { parseTenantName } from '../../formats/vaults/names.ts';
 import type { AccessKeyReport, NewAccessKey, TenantReport } from '../../formats/vaults/reports.ts';
 import { accessKeyNotFound, shardOfVault } from '../../rules/ledger/vaults/commands.ts';
@@ -62,6 +69,24 @@ export async function createAccessKey(services: Services, order: KeyOrder): Prom
   const key = (await directory.accessKey(accessKeyId)) as AccessKey;
   const secretAccessKey = secretOf(services.wallet, services.ledger.genesis, key);
   return { ...reportOfKey(key), secretAccessKey, token: tokenOf(accessKeyId, secretAccessKey) };
+}
+
+/** The operator's key for `skep s3-env`. It is made on first use, and anew after it was revoked. */
+export async function standingKey(services: Services): Promise<AccessKey> {
+  const directory = await latestDirectory(services, 'The S3 API');
+  for (let number = 0; ; number++) {
+    const accessKeyId = standingKeyIdOf(services.wallet, number);
+    const known = await directory.accessKey(accessKeyId);
+    if (known?.revoked) continue;
+    if (known) return known;
+    const terms = { tenant: '', readOnly: false, bypassGovernance: true, rateLimit: RATE_LIMIT_DEFAULT };
+    const failure = await transact(services, { type: 'CreateAccessKey', accessKeyId, ...terms }).catch(
+      asValue,
+    );
+    // Another request may have made it at the same moment.
+    await services.ledgerRunner.sync();
+    return orThrow((await directory.accessKey(accessKeyId)) ?? (failure as Refusal));
+  }
 }
 
 /** It can be repeated. */

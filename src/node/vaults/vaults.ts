@@ -38,43 +38,61 @@ export async function vaultFor(services: Services, asker: Asker, name: string): 
  * The vault of that name, and then the deleted ones that its owner had under it, newest first. What was removed
  * from those can still be erased, and their erasures proved.
  */
-export async function vaultsEverNamed(services: Services, asker: Asker, name: string): Promise<Vault[]> {
+export async function* vaultsEverNamed(
+  services: Services,
+  asker: Asker,
+  name: string,
+): AsyncGenerator<Vault> {
   const directory = await latestDirectory(services, 'A vault');
-  const live = await directory.vaultNamed(parseVaultName(name));
-  const named = (await directory.vaults(asker?.number ?? live?.owner, { orDeleted: true }))
-    .filter((vault) => vault.name === name)
+  const named = await directory.vaultNamed(parseVaultName(name));
+  const live = named && named.owner === (asker?.number ?? named.owner) ? named : null;
+  // Finding the deleted ones reads all of the owner's vaults, so it waits until someone asks for them.
+  if (live) yield live;
+  const deleted = (await directory.vaults(asker?.number ?? live?.owner, { orDeleted: true }))
+    .filter((vault) => vault.name === name && vault.id !== live?.id)
     .sort((one, other) => other.id - one.id);
-  if (named.length === 0) throw vaultNotFound(name);
-  return named.filter(({ owner }) => owner === at(named, 0).owner);
+  const latest = live ?? deleted[0];
+  if (!latest) throw vaultNotFound(name);
+  yield* deleted.filter(({ owner }) => owner === latest.owner);
 }
 
 /** Gives the results of the vaults that have had the object, and else the first one's refusal. */
 export async function* wherePresent<T>(
-  vaults: readonly Vault[],
+  vaults: AsyncIterable<Vault> | Iterable<Vault>,
   work: (vault: Vault) => Promise<T>,
 ): AsyncGenerator<T> {
-  const absences: Refusal[] = [];
-  for (const vault of vaults) {
+  let [absence, isFound]: [Refusal | null, boolean] = [null, false];
+  for await (const vault of vaults) {
     const result = await work(vault).catch(asValue);
-    if (isRefusal(result, 'key_not_found', 'version_not_found')) absences.push(result);
-    else yield orThrow(result);
+    if (isRefusal(result, 'key_not_found', 'version_not_found')) {
+      absence ??= result;
+    } else {
+      isFound = true;
+      yield orThrow(result);
+    }
   }
-  if (absences.length === vaults.length) throw at(absences, 0);
+  if (!isFound) throw absence;
 }
+
+/** `objectLock` is set only through S3. */
+type Settings = VaultSettings & Partial<Pick<VaultTerms, 'objectLock'>>;
 
 export async function createVault(
   services: Services,
   name: string,
   tenant: string,
-  settings: VaultSettings,
+  settings: Settings,
 ): Promise<Vault> {
   const directory = await latestDirectory(services, 'A vault');
-  const terms = changedTerms({ versioning: 'enabled', defaultRetention: null }, settings);
+  const terms = changedTerms(
+    { versioning: 'enabled', defaultRetention: null, objectLock: 'unset' },
+    settings,
+  );
   await transact(services, { type: 'CreateVault', vault: parseVaultName(name), tenant, ...terms });
   return orThrow((await directory.vaultNamed(name)) ?? vaultNotFound(name));
 }
 
-export async function updateVault(services: Services, vault: Vault, settings: VaultSettings): Promise<Vault> {
+export async function updateVault(services: Services, vault: Vault, settings: Settings): Promise<Vault> {
   const terms = changedTerms(vault, settings);
   await transact(services, { type: 'UpdateVault', vaultId: vault.id, ...terms });
   return { ...vault, ...terms };
@@ -130,7 +148,7 @@ export async function reportsOfVaults(
 
 function changedTerms(
   before: VaultTerms,
-  { retain, mode, versioning = before.versioning }: VaultSettings,
+  { retain, mode, versioning = before.versioning, objectLock = before.objectLock }: Settings,
 ): VaultTerms {
   const period =
     retain === undefined ? before.defaultRetention : retain === null ? null : parsePeriod(retain);
@@ -141,6 +159,7 @@ function changedTerms(
     );
   return {
     versioning,
+    objectLock,
     defaultRetention: period && { ...period, mode: mode ?? before.defaultRetention?.mode ?? 'governance' },
   };
 }

@@ -13,6 +13,7 @@ import type { Vault, VaultTerms } from '../../rules/ledger/vaults/directory.ts';
 import {
   accessKeyRecord,
   Directory,
+  OBJECT_LOCKS,
   tenantRecord,
   tenantWord,
   VERSIONINGS,
@@ -101,7 +102,7 @@ export class DirectoryWriter {
 
   private setVault(
     vaultId: number,
-    { versioning, defaultRetention }: VaultTerms,
+    { versioning, defaultRetention, objectLock }: VaultTerms,
     { exists = true } = {},
   ): Promise<void> {
     return this.append(
@@ -113,6 +114,7 @@ export class DirectoryWriter {
         mode: defaultRetention ? 1 + RETENTION_MODES.indexOf(defaultRetention.mode) : 0,
         years: defaultRetention?.years ?? 0,
         milliseconds: defaultRetention?.milliseconds ?? 0,
+        objectLock: OBJECT_LOCKS.indexOf(objectLock),
       }),
     );
   }

@@ -51,7 +51,7 @@ export class ContentRows {
     this.put(uploadId, { ...content, status: 'abandoned' });
   }
 
-  /** One more version names this part. */
+  /** One more version or part names this file. */
   async keep({ uploadId, reference, size, wrappedKey }: Part): Promise<void> {
     const content = (await this.get(uploadId)) as VaultContent;
     if (content.status === 'open') {
@@ -69,8 +69,14 @@ export class ContentRows {
     await this.count(content.owner, { stored: size });
   }
 
-  /** One version fewer names it. After the last, the nodes are told to let its chunks go. */
-  async release({ uploadId, reference, size }: Part): Promise<void> {
+  /** The uploads are read in one trip. */
+  async releaseAll(files: readonly Part[]): Promise<void> {
+    await this.rows.getMany(files.map(({ uploadId }) => vaultKeys.content(this.shard, uploadId)));
+    for (const file of files) await this.release(file);
+  }
+
+  /** One version or part fewer names it. After the last, the nodes are told to let its chunks go. */
+  private async release({ uploadId, reference, size }: Part): Promise<void> {
     const { rows, shard } = this;
     const content = (await this.get(uploadId)) as VaultContent;
     const versions = content.versions - 1;

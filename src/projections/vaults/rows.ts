@@ -1,7 +1,12 @@
 import { decode, uint } from '../../codec/codec.ts';
-import { NULL_VERSION } from '../../formats/vaults/names.ts';
+import { struct } from '../../codec/composite.ts';
+import type { LifecycleRule } from '../../events/vaults.ts';
+import { lifecycleRules, objectKey, versionId } from '../../events/vaults.ts';
+import { NULL_VERSION, parseVersionId } from '../../formats/vaults/names.ts';
 import type { OwnerUsage, VaultContent } from '../../rules/vaults/contents.ts';
 import { contentRecord, ownerUsageRecord } from '../../rules/vaults/contents.ts';
+import type { Multipart, StoredPart } from '../../rules/vaults/multipart.ts';
+import { multipartRecord, partRecord } from '../../rules/vaults/multipart.ts';
 import type { VaultTotals, Version } from '../../rules/vaults/versions.ts';
 import { EMPTY_VAULT, vaultTotalsRecord, versionRecord } from '../../rules/vaults/versions.ts';
 import type { KeyValueReader, RowSource } from '../../storage/key-value.ts';
@@ -22,6 +27,11 @@ export const VAULT_SPACES = registerSpaces({
   retentionEnd: 0x6b,
   release: 0x6c,
   releaseCount: 0x6d,
+  multipart: 0x6e,
+  multipartByKey: 0x6f,
+  openPart: 0x70,
+  versionPart: 0x71,
+  lifecycle: 0x72,
 });
 
 const SEQUENCE_MAX = 256 ** NUMBER_BYTES - 1;
@@ -68,7 +78,26 @@ export const vaultKeys = {
   /** → the n-th upload that was released, which is how nodes hear of it */
   release: (shard: number, number: number): Buffer => keyOf(VAULT_SPACES.release, shard, number),
   releaseCount: (shard: number): Buffer => keyOf(VAULT_SPACES.releaseCount, shard),
+  multipart: (vaultId: number, multipartId: Buffer): Buffer =>
+    keyOf(VAULT_SPACES.multipart, vaultId, multipartId),
+  /** → a `listedMultipart`, in the order in which S3 lists uploads */
+  multipartByKey: (vaultId: number, key: string, multipartId: Buffer): Buffer =>
+    keyOf(VAULT_SPACES.multipartByKey, vaultId, wholeKey(key), multipartId),
+  openPart: (vaultId: number, multipartId: Buffer, number: number): Buffer =>
+    keyOf(VAULT_SPACES.openPart, vaultId, multipartId, number),
+  /** A version's parts, counted from 0. They stay after it is removed, so that it can still be erased. */
+  versionPart: (vaultId: number, versionId: Buffer, index: number): Buffer =>
+    keyOf(VAULT_SPACES.versionPart, vaultId, versionId, index),
+  lifecycle: (vaultId: number): Buffer => keyOf(VAULT_SPACES.lifecycle, vaultId),
 };
+
+export const listedMultipart = struct({ key: objectKey, multipartId: versionId, startedAt: uint });
+
+/** The id as it is looked up, from the id as users see it. */
+export function storedVersionId(shown: string): Buffer | typeof NULL_VERSION {
+  const id = parseVersionId(shown);
+  return id === NULL_VERSION ? id : Buffer.from(id, 'hex');
+}
 
 /** `isPast` is true of a version that was removed or erased. */
 export type FoundVersion = { version: Version; isPast: boolean };
@@ -89,6 +118,37 @@ export function readCurrent(rows: RowSource, vaultId: number, key: string): Prom
   return readRow(rows, vaultKeys.object(vaultId, key), versionRecord);
 }
 
+export function readMultipart(
+  rows: RowSource,
+  vaultId: number,
+  multipartId: Buffer,
+): Promise<Multipart | null> {
+  return readRow(rows, vaultKeys.multipart(vaultId, multipartId), multipartRecord);
+}
+
+/** The rows must exist. */
+export async function readParts(rows: RowSource, keys: readonly Buffer[]): Promise<StoredPart[]> {
+  return (await rows.getMany(keys)).map((row) => decode(partRecord, row as Buffer, 'part'));
+}
+
+export async function readLifecycle(rows: RowSource, vaultId: number): Promise<LifecycleRule[]> {
+  return (await readRow(rows, vaultKeys.lifecycle(vaultId), lifecycleRules)) ?? [];
+}
+
+/** It is known of a version that is gone too. */
+export function readSequence(
+  rows: RowSource,
+  vaultId: number,
+  key: string,
+  id: Buffer | typeof NULL_VERSION,
+): Promise<number | null> {
+  return readRow(
+    rows,
+    id === NULL_VERSION ? vaultKeys.nullVersion(vaultId, key) : vaultKeys.versionById(vaultId, id),
+    uint,
+  );
+}
+
 /** By its own id, or as the key's null version. */
 export async function readVersion(
   rows: RowSource,
@@ -96,9 +156,7 @@ export async function readVersion(
   key: string,
   id: Buffer | typeof NULL_VERSION,
 ): Promise<FoundVersion | null> {
-  const pointer =
-    id === NULL_VERSION ? vaultKeys.nullVersion(vaultId, key) : vaultKeys.versionById(vaultId, id);
-  const sequence = await readRow(rows, pointer, uint);
+  const sequence = await readSequence(rows, vaultId, key, id);
   if (sequence === null) return null;
   const [present, past] = await rows.getMany([
     vaultKeys.version(vaultId, key, sequence),

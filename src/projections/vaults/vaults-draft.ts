@@ -1,6 +1,14 @@
 import { orThrow } from '../../base/refusal.ts';
-import type { VaultEvent } from '../../events/vaults.ts';
-import { distinctUploads, sizeOfParts, vaultLogName } from '../../events/vaults.ts';
+import { encode } from '../../codec/codec.ts';
+import type { Part, VaultEvent } from '../../events/vaults.ts';
+import {
+  distinctFiles,
+  isDeleteMarker,
+  lifecycleRules,
+  NO_CONTENT,
+  sizeOfContent,
+  vaultLogName,
+} from '../../events/vaults.ts';
 import { vaultBatchOf } from '../../formats/swarm/stamp.ts';
 import { NULL_VERSION } from '../../formats/vaults/names.ts';
 import type { Draft, EntryContext } from '../../log/projection.ts';
@@ -9,19 +17,21 @@ import { Directory } from '../../rules/ledger/vaults/directory.ts';
 import { unconfirmedJumps } from '../../rules/ledger/vaults/jumps.ts';
 import type { VaultContent } from '../../rules/vaults/contents.ts';
 import { checkContentStart, checkQuota, nameableContent, openContent } from '../../rules/vaults/contents.ts';
+import { checkLifecycle } from '../../rules/vaults/lifecycle.ts';
 import type { LockTime } from '../../rules/vaults/locks.ts';
 import { checkUnlocked, decideLock } from '../../rules/vaults/locks.ts';
 import type { EventPlace, Version } from '../../rules/vaults/versions.ts';
 import {
   changeableVault,
+  changeableVersion,
   checkClosing,
+  checkDeletion,
   checkErasure,
   checkNewVersionId,
+  checkTags,
   checkVersionTerms,
   describeVersion,
   erasableVersion,
-  isDeleteMarker,
-  lockableVersion,
   NO_ATTRIBUTES,
   presentVersion,
 } from '../../rules/vaults/versions.ts';
@@ -30,17 +40,17 @@ import type { RowDraft } from '../../storage/row-draft.ts';
 import { listErasure } from '../erasures.ts';
 import type { LedgerView } from '../ledger/ledger-view.ts';
 import { ContentRows } from './content-rows.ts';
+import { abortMultipart, completeMultipart, startMultipart, storePart } from './multipart-events.ts';
+import { MultipartRows } from './multipart-rows.ts';
+import type { OpenVault, VaultEntry } from './open-vault.ts';
 import type { FoundVersion } from './rows.ts';
 import { readTotals, vaultKeys } from './rows.ts';
 import { VersionRows } from './version-rows.ts';
 
-/** A vault that this entry may change. `tenant` is its owner, unless that is the operator. */
-export type OpenVault = { vault: Vault; tenant: Tenant | null; versions: VersionRows };
-
 type Base = { store: KeyValueReader; ledger: LedgerView; shard: number };
 
 /** One shard's vaults while an entry is applied. Each event runs all its checks before its first change. */
-export class VaultsDraft implements Draft<VaultEvent> {
+export class VaultsDraft implements Draft<VaultEvent>, VaultEntry {
   readonly contents: ContentRows;
   private readonly directory: Directory;
   private readonly loaded = new Map<number, Omit<OpenVault, 'vault'> & { vault: Vault | null }>();
@@ -63,13 +73,13 @@ export class VaultsDraft implements Draft<VaultEvent> {
 
   /** Reads in one trip what each of these new versions would otherwise fetch for itself. */
   prefetch(
-    versions: readonly Pick<VaultEvent<'VersionStored'>, 'vaultId' | 'key' | 'versionId' | 'parts'>[],
+    versions: readonly Pick<VaultEvent<'VersionStored'>, 'vaultId' | 'key' | 'versionId' | 'file'>[],
   ): Promise<unknown> {
     return this.rows.getMany(
-      versions.flatMap(({ vaultId, key, versionId, parts }) => [
+      versions.flatMap(({ vaultId, key, versionId, file }) => [
         vaultKeys.object(vaultId, key),
         vaultKeys.versionById(vaultId, versionId),
-        ...parts.map(({ uploadId }) => vaultKeys.content(this.base.shard, uploadId)),
+        ...(file ? [vaultKeys.content(this.base.shard, file.uploadId)] : []),
       ]),
     );
   }
@@ -77,14 +87,19 @@ export class VaultsDraft implements Draft<VaultEvent> {
   /** Throws unless the vault takes changes. One that is closed or deleted takes only erasures. */
   async open(named: { vaultId: number; vault?: string }, { orDeleted = false } = {}): Promise<OpenVault> {
     const { vaultId } = named;
-    const { vault: live, tenant, versions } = this.loaded.get(vaultId) ?? (await this.load(vaultId));
+    const { vault: live, ...loaded } = this.loaded.get(vaultId) ?? (await this.load(vaultId));
     const vault = live ?? (await this.directory.vault(vaultId, { orDeleted }));
-    const totals = orDeleted ? { ...versions.totals, closed: false } : versions.totals;
+    const totals = orDeleted ? { ...loaded.versions.totals, closed: false } : loaded.versions.totals;
     return {
       vault: orThrow(changeableVault(named, { vault, totals, shard: this.base.shard })),
-      tenant,
-      versions,
+      ...loaded,
     };
+  }
+
+  async keepFile({ vault, tenant }: OpenVault, file: Part, { freed }: { freed: number }): Promise<void> {
+    const { status, size } = orThrow(nameableContent(vault, file, await this.contents.get(file.uploadId)));
+    await this.requireRoom(tenant, file.size - freed - (status === 'open' ? size : 0));
+    await this.contents.keep(file);
   }
 
   async lockTime(): Promise<LockTime> {
@@ -128,16 +143,34 @@ export class VaultsDraft implements Draft<VaultEvent> {
         return this.addVersion(open, event);
       case 'VersionRemoved': {
         const version = orThrow(presentVersion(await versions.present(event.key, event.versionId)));
+        orThrow(checkDeletion(vault, event, version));
         await this.requireUnlocked(vault, version, event);
-        return this.remove(versions, version);
+        return this.remove(open, version);
       }
       case 'LockChanged': {
-        const version = orThrow(lockableVersion(await versions.present(event.key, event.versionId)));
+        const version = orThrow(changeableVersion(await versions.present(event.key, event.versionId)));
         const lock = orThrow(
           decideLock(describeVersion(vault, version), vault, version, event, await this.lockTime()),
         );
         return versions.update(version, { ...version, ...lock, lockedIn: this.place });
       }
+      case 'TagsChanged': {
+        const version = orThrow(changeableVersion(await versions.present(event.key, event.versionId)));
+        orThrow(checkTags(event.tags));
+        return versions.update(version, { ...version, tags: event.tags });
+      }
+      case 'MultipartStarted':
+        return startMultipart(this, open, event);
+      case 'PartStored':
+        return storePart(this, open, event);
+      case 'MultipartAborted':
+        return abortMultipart(this, open, event);
+      case 'LifecycleSet':
+        orThrow(checkLifecycle(event.rules));
+        return this.rows.set(
+          vaultKeys.lifecycle(vault.id),
+          event.rules.length > 0 ? encode(lifecycleRules, event.rules) : null,
+        );
       case 'VersionsErased':
         return this.erase(open, event);
       case 'VaultClosed':
@@ -183,9 +216,10 @@ export class VaultsDraft implements Draft<VaultEvent> {
   }
 
   private async addVersion(
-    { vault, tenant, versions }: OpenVault,
+    open: OpenVault,
     event: VaultEvent<'VersionStored' | 'DeleteMarkerAdded'>,
   ): Promise<void> {
+    const { vault, versions } = open;
     const { key, versionId, isNull } = event;
     const { time } = this.entry;
     orThrow(checkNewVersionId(vault, event, { isTaken: await versions.isIdTaken(versionId) }));
@@ -193,29 +227,25 @@ export class VaultsDraft implements Draft<VaultEvent> {
     if (replaced) await this.requireUnlocked(vault, replaced, { bypassGovernance: false });
     if (event.type === 'VersionStored') {
       orThrow(checkVersionTerms(vault, event, await versions.current(key), time));
-      let added = sizeOfParts(event.parts) - sizeOfParts(replaced?.parts ?? []);
-      for (const part of event.parts) {
-        const { status, size } = orThrow(
-          nameableContent(vault, part, await this.contents.get(part.uploadId)),
-        );
-        if (status === 'open') added -= size;
-      }
-      await this.requireRoom(tenant, added);
+      // The new content is kept first, because it may be the same upload as that of the version which it replaces.
+      if (event.file) await this.keepFile(open, event.file, { freed: sizeOfContent(replaced ?? NO_CONTENT) });
+      else await completeMultipart(this, open, event);
+    } else {
+      orThrow(checkDeletion(vault, event, await versions.current(key)));
     }
-
-    const { parts, attributes, retention, legalHold } =
+    const { file, partList, attributes, tags, retention, legalHold } =
       event.type === 'VersionStored'
         ? event
-        : { parts: [], attributes: NO_ATTRIBUTES, retention: null, legalHold: false };
-    // The new version comes first, because it may name the same upload as the one that it replaces.
-    for (const part of parts) await this.contents.keep(part);
+        : { ...NO_CONTENT, attributes: NO_ATTRIBUTES, tags: [], retention: null, legalHold: false };
     await versions.add({
       key,
       versionId,
       isNull,
       storedAt: time,
-      parts,
+      file,
+      partList,
       attributes,
+      tags,
       retention,
       retainedSince: time,
       legalHold,
@@ -223,10 +253,11 @@ export class VaultsDraft implements Draft<VaultEvent> {
       lockedIn: null,
       erasure: null,
     });
-    if (replaced) await this.remove(versions, replaced);
+    if (replaced) await this.remove(open, replaced);
   }
 
-  private async erase({ vault, versions }: OpenVault, event: VaultEvent<'VersionsErased'>): Promise<void> {
+  private async erase(open: OpenVault, event: VaultEvent<'VersionsErased'>): Promise<void> {
+    const { vault, versions, multiparts } = open;
     orThrow(checkErasure(event));
     const erased: FoundVersion[] = [];
     for (const named of event.versions) {
@@ -237,12 +268,14 @@ export class VaultsDraft implements Draft<VaultEvent> {
     }
 
     const { shard } = this.base;
+    const files = distinctFiles(event.versions);
     for (const { version, isPast } of erased) {
-      if (!isPast) await this.remove(versions, version);
+      if (version.partList) files.push(...(await multiparts.filesOf(version)));
+      if (!isPast) await this.remove(open, version);
       if (!isDeleteMarker(version))
         versions.recordAsPast({ ...version, erasure: { time: this.entry.time, place: this.place } });
     }
-    for (const { uploadId } of distinctUploads(erased.map(({ version }) => version)))
+    for (const { uploadId } of files)
       await listErasure(this.rows, vaultLogName(shard), {
         batchId: vaultBatchOf(shard),
         uploadId,
@@ -252,9 +285,9 @@ export class VaultsDraft implements Draft<VaultEvent> {
   }
 
   /** The event that passed `checkUnlocked` is what allows the nodes to free the version's chunks. */
-  private async remove(versions: VersionRows, version: Version): Promise<void> {
+  private async remove({ versions, multiparts }: OpenVault, version: Version): Promise<void> {
     await versions.remove(version);
-    for (const part of version.parts) await this.contents.release(part);
+    await this.contents.releaseAll(await multiparts.filesOf(version));
   }
 
   private async requireUnlocked(
@@ -277,7 +310,12 @@ export class VaultsDraft implements Draft<VaultEvent> {
       vaultId,
       await readTotals(this.rows, vaultId),
     );
-    const loaded = { vault, versions, tenant: vault && (await this.directory.tenant(vault.owner)) };
+    const loaded = {
+      vault,
+      versions,
+      multiparts: new MultipartRows(this.rows, vaultId),
+      tenant: vault && (await this.directory.tenant(vault.owner)),
+    };
     this.loaded.set(vaultId, loaded);
     return loaded;
   }

@@ -1,10 +1,10 @@
 import { EMPTY } from '../../base/bytes.ts';
 import { collect, memoized } from '../../base/collections.ts';
 import { encode, uint } from '../../codec/codec.ts';
-import { sizeOfParts } from '../../events/vaults.ts';
+import { isDeleteMarker, NO_CONTENT, sizeOfContent } from '../../events/vaults.ts';
 import type { NULL_VERSION } from '../../formats/vaults/names.ts';
 import type { VaultTotals, Version } from '../../rules/vaults/versions.ts';
-import { isDeleteMarker, vaultTotalsRecord, versionRecord } from '../../rules/vaults/versions.ts';
+import { vaultTotalsRecord, versionRecord } from '../../rules/vaults/versions.ts';
 import type { KeyValueReader } from '../../storage/key-value.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { FoundVersion } from './rows.ts';
@@ -61,7 +61,7 @@ export class VersionRows {
     if (!isDeleteMarker(version)) this.recordAsPast(version);
     const current = await this.current(version.key);
     if (!current || current.sequence === version.sequence)
-      await this.setLatest(version.key, await this.newest(version.key));
+      await this.setLatest(version.key, (await this.newest(version.key, 1))[0] ?? null);
   }
 
   recordAsPast(version: Version): void {
@@ -85,7 +85,7 @@ export class VersionRows {
     this.totals = {
       ...totals,
       versions: totals.versions + Number(after !== null) - Number(before !== null),
-      size: totals.size + sizeOfParts(after?.parts ?? []) - sizeOfParts(before?.parts ?? []),
+      size: totals.size + sizeOfContent(after ?? NO_CONTENT) - sizeOfContent(before ?? NO_CONTENT),
     };
   }
 
@@ -99,15 +99,16 @@ export class VersionRows {
     };
   }
 
-  private async newest(key: string): Promise<Version | null> {
+  /** The key's latest versions, delete markers included, the newest first. */
+  async newest(key: string, count: number): Promise<Version[]> {
     const changed = this.changed.get(key) ?? new Map<number, Version | null>();
     const stored = await collect(
-      scanVersions(this.store, 'version', { vaultId: this.vaultId, key, limit: changed.size + 1 }),
+      scanVersions(this.store, 'version', { vaultId: this.vaultId, key, limit: changed.size + count }),
     );
     const candidates = [...stored.filter(({ sequence }) => !changed.has(sequence)), ...changed.values()];
-    return candidates.reduce(
-      (best, each) => ((each?.sequence ?? 0) > (best?.sequence ?? 0) ? each : best),
-      null,
-    );
+    return candidates
+      .filter((each) => each !== null)
+      .sort((one, other) => other.sequence - one.sequence)
+      .slice(0, count);
   }
 }

@@ -12,7 +12,7 @@ import { checkUploadEnd } from '../stamps/uploads.ts';
 
 // How a vault comes to hold a file's chunks, and what a tenant may store.
 
-/** An upload is `kept` for as long as a version names it, and `released` after that. */
+/** An upload is `kept` for as long as a version or a part names it, and `released` after that. */
 export const contentRecord = struct({
   vaultId: uint,
   owner: uint,
@@ -24,7 +24,7 @@ export const contentRecord = struct({
   reference: optional(hash32),
   /** With it, a node can walk an encrypted file to mend it. */
   wrappedKey: optional(bytes(40)),
-  /** How many versions name it. */
+  /** How many versions and parts name it. */
   versions: uint,
   /** How many events list its chunks. */
   pages: uint,
@@ -32,7 +32,7 @@ export const contentRecord = struct({
   chunks: uint,
 });
 
-/** A tenant's bytes in versions, and those that are set aside for its open uploads. */
+/** A tenant's bytes in versions and parts, and those that are set aside for its open uploads. */
 export const ownerUsageRecord = struct({ stored: uint, pending: uint });
 
 export type VaultContent = Value<typeof contentRecord>;
@@ -66,13 +66,19 @@ export function mayShare(kept: VaultContent, addresses: readonly Buffer[]): bool
   return kept.chunks >= addresses.length;
 }
 
-/** A version names an open upload of its own vault, or a file that the vault keeps already. */
+/** Whether a copy into one vault can name the uploads of another, so that no byte has to move. */
+export function sharesUploads(one: Vault, other: Vault): boolean {
+  return one.owner === other.owner && one.shard === other.shard;
+}
+
+/** A version or a part names an open upload of its own vault, or a file that its owner keeps in this log. */
 export function nameableContent(
   vault: Vault,
   part: Part,
   content: VaultContent | null,
 ): VaultContent | Refusal {
-  if (content?.vaultId !== vault.id) return ruleBroken('the upload is not one of this vault');
+  if (content?.owner !== vault.owner || (content.status === 'open' && content.vaultId !== vault.id))
+    return ruleBroken('the upload is not one of this vault');
   if (content.status === 'released')
     return new Refusal(
       'unavailable',

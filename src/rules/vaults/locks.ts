@@ -1,4 +1,4 @@
-import { Refusal } from '../../base/refusal.ts';
+import { quote, Refusal } from '../../base/refusal.ts';
 import type { Retention, VaultEvent } from '../../events/vaults.ts';
 import { RETAIN_UNTIL_MAX } from '../../formats/vaults/retention.ts';
 import type { Vault } from '../ledger/vaults/directory.ts';
@@ -104,4 +104,19 @@ function checkRetentionEnded(
 
 function isoOf(time: number): string {
   return new Date(time).toISOString();
+}
+
+/** Whether S3 counts the vault as a bucket with Object Lock. One that Skep's own commands made needs no switch. */
+export function hasObjectLock({ objectLock, versioning, defaultRetention }: Vault): boolean {
+  return (
+    objectLock === 'enabled' ||
+    defaultRetention !== null ||
+    (objectLock === 'unset' && versioning === 'enabled')
+  );
+}
+
+export function checkObjectLock(vault: Vault): Refusal | null {
+  if (hasObjectLock(vault)) return null;
+  const remedy = 'Enable its versioning, and then call PutObjectLockConfiguration.';
+  return new Refusal('no_object_lock', `The bucket ${quote(vault.name)} has no Object Lock. ${remedy}`);
 }

@@ -1,18 +1,22 @@
-import { sha256 } from '../../base/bytes.ts';
+import { hex, sha256 } from '../../base/bytes.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
 import type { Value } from '../../codec/codec.ts';
 import { bool, encode, uint } from '../../codec/codec.ts';
 import { optional, struct } from '../../codec/composite.ts';
-import type { Attributes, Retention, VaultEvent } from '../../events/vaults.ts';
+import type { Attributes, Conditions, LockTerms, Retention, Tags, VaultEvent } from '../../events/vaults.ts';
 import {
   attributes,
+  content,
+  hashOfContent,
+  isDeleteMarker,
   METADATA_BYTES_MAX,
   METADATA_PAIRS_MAX,
   objectKey,
-  parts,
   retention,
   shownVersionId,
+  TAGS_MAX,
+  tags,
   versionId,
 } from '../../events/vaults.ts';
 import { areDistinct } from '../../formats/swarm/chunk.ts';
@@ -31,15 +35,16 @@ import { checkNewLock } from './locks.ts';
 export const eventPlace = struct({ entry: uint, event: uint });
 export type EventPlace = Value<typeof eventPlace>;
 
-/** A delete marker has no parts. `sequence` counts the vault's versions from 1 on. */
-export const versionRecord = struct({
+/** `sequence` counts the vault's versions from 1 on. */
+export const versionFields = {
   key: objectKey,
   versionId,
   isNull: bool,
   sequence: uint,
   storedAt: uint,
-  parts,
+  ...content,
   attributes,
+  tags,
   retention: optional(retention),
   retainedSince: uint,
   legalHold: bool,
@@ -47,25 +52,41 @@ export const versionRecord = struct({
   lockedIn: optional(eventPlace),
   /** Of a version that is gone. */
   erasure: optional(struct({ time: uint, place: eventPlace })),
-});
+};
+export const versionRecord = struct(versionFields);
 
 export const vaultTotalsRecord = struct({
   sequence: uint,
   objects: uint,
   versions: uint,
   size: uint,
+  /** The multipart uploads that are open. */
+  multiparts: uint,
   closed: bool,
 });
 
 export type Version = Value<typeof versionRecord>;
 export type VaultTotals = Value<typeof vaultTotalsRecord>;
 
-export const EMPTY_VAULT: VaultTotals = { sequence: 0, objects: 0, versions: 0, size: 0, closed: false };
-export const NO_ATTRIBUTES: Attributes = { etag: '', contentType: '', checksum: null, metadata: [] };
+export const EMPTY_VAULT: VaultTotals = {
+  sequence: 0,
+  objects: 0,
+  versions: 0,
+  size: 0,
+  multiparts: 0,
+  closed: false,
+};
+export const NO_ATTRIBUTES: Attributes = {
+  etag: '',
+  contentType: '',
+  checksum: null,
+  metadata: [],
+  headers: [],
+};
+export const NO_CONDITIONS: Conditions = { ifMatch: null, ifNoneMatch: null };
 
-export function isDeleteMarker({ parts: all }: Pick<Version, 'parts'>): boolean {
-  return all.length === 0;
-}
+const TAG_NAME_CHARACTERS_MAX = 128;
+const TAG_VALUE_CHARACTERS_MAX = 256;
 
 /** For the start of a sentence. */
 export function describeVersion({ name }: Vault, version: Version): string {
@@ -119,6 +140,18 @@ export function retentionFor(
   );
 }
 
+/** Whether a version could be locked so now. */
+export function checkLockTerms(
+  vault: Vault,
+  { retainUntil: until, mode, legalHold }: LockTerms,
+  now: number,
+): Refusal | null {
+  const retained = retentionFor(vault, { until, mode }, now);
+  return retained instanceof Refusal
+    ? retained
+    : checkNewLock(vault, { retention: retained, legalHold }, now);
+}
+
 /** `current` is null if the key has no version, or if its latest is a delete marker. */
 export function checkVersionTerms(
   vault: Vault,
@@ -126,12 +159,13 @@ export function checkVersionTerms(
   current: Version | null,
   now: number,
 ): Refusal | null {
-  if (isDeleteMarker(event) || !areDistinct(event.parts.map(({ uploadId }) => sha256(uploadId))))
-    return ruleBroken('a version has at least one part, and none twice');
+  if (!event.file === !event.partList || (event.file && event.partNumbers.length > 0))
+    return ruleBroken('a version has either one file or a list of parts');
   if (vault.defaultRetention && !event.retention)
     return ruleBroken("the version lacks the vault's default retention");
   return (
     checkMetadata(event.attributes.metadata) ??
+    checkTags(event.tags) ??
     checkNewLock(vault, event, now) ??
     checkConditions(vault, event, current)
   );
@@ -144,28 +178,58 @@ export function checkMetadata(metadata: Attributes['metadata']): Refusal | null 
   return new Refusal('too_large', `The metadata is too large. Give at most ${limit}.`);
 }
 
-function checkConditions(
+/** The limits are S3's. */
+export function checkTags(all: Tags): Refusal | null {
+  const refusal = (problem: string): Refusal => new Refusal('invalid_tag', problem);
+  if (all.length > TAGS_MAX) return refusal(`There are ${all.length} tags. Give at most ${TAGS_MAX}.`);
+  for (const [index, { name, value }] of all.entries()) {
+    if (name === '' || name.length > TAG_NAME_CHARACTERS_MAX || value.length > TAG_VALUE_CHARACTERS_MAX)
+      return refusal(
+        `The tag ${quote(name)} does not fit. Give a key of 1 to ${TAG_NAME_CHARACTERS_MAX} characters, and a value of up to ${TAG_VALUE_CHARACTERS_MAX}.`,
+      );
+    if (all.findIndex((other) => other.name === name) < index)
+      return refusal(`The tag ${quote(name)} is given twice. Give it once.`);
+  }
+  return null;
+}
+
+/** Skep's own routes show the hash of the content as the ETag, so a condition may name either. */
+function isNamedBy(tag: string | null, version: Version): boolean {
+  return tag === '*' || tag === version.attributes.etag || tag === hex(hashOfContent(version));
+}
+
+export function checkConditions(
   { name }: Vault,
-  { key, conditions: { ifMatch, ifNoneMatch } }: VaultEvent<'VersionStored'>,
+  { key, conditions: { ifMatch, ifNoneMatch } }: { key: string; conditions: Conditions },
   current: Version | null,
 ): Refusal | null {
   if (!current) return ifMatch === null ? null : keyNotFound(name, key);
-  const { etag } = current.attributes;
-  const names = (tag: string | null): boolean => tag === '*' || tag === etag;
-  if ((ifMatch === null || names(ifMatch)) && !names(ifNoneMatch)) return null;
-  const problem = `${quoteObject(name, key)} exists with the ETag ${quote(etag)}, which the condition rules out.`;
+  if ((ifMatch === null || isNamedBy(ifMatch, current)) && !isNamedBy(ifNoneMatch, current)) return null;
+  const problem = `${quoteObject(name, key)} exists with the ETag ${quote(current.attributes.etag)}, which the condition rules out.`;
   return new Refusal('precondition_failed', `${problem} Nothing was stored.`);
+}
+
+/** `deleted` is the version that goes, or that a new delete marker hides. Without one, no condition fails. */
+export function checkDeletion(
+  vault: Vault,
+  { ifMatch }: { ifMatch: string | null },
+  deleted: Version | null,
+): Refusal | null {
+  if (ifMatch === null || !deleted || isNamedBy(ifMatch, deleted)) return null;
+  const problem = `${describeVersion(vault, deleted)} does not have the ETag ${quote(ifMatch)}.`;
+  return new Refusal('precondition_failed', `${problem} Nothing was deleted.`);
 }
 
 export function presentVersion(version: Version | null): Version | Refusal {
   return version ?? ruleBroken('there is no such version');
 }
 
-export function lockableVersion(version: Version | null): Version | Refusal {
+/** A version whose lock or tags are to change. */
+export function changeableVersion(version: Version | null): Version | Refusal {
   if (!version || !isDeleteMarker(version)) return presentVersion(version);
   return new Refusal(
     'malformed',
-    'That version is a delete marker, which cannot be locked. See "skep ls --versions".',
+    'That version is a delete marker, which cannot be locked or tagged. See "skep ls --versions".',
   );
 }
 
@@ -178,7 +242,7 @@ export function erasableVersion(
     version?.erasure === null &&
     version.isNull === named.isNull &&
     version.storedAt === named.storedAt &&
-    encode(parts, version.parts).equals(encode(parts, named.parts));
+    encode(struct(content), version).equals(encode(struct(content), named));
   return isAsStored
     ? version
     : ruleBroken('the erasure names a version that is another, or is erased already');
@@ -191,8 +255,13 @@ export function checkErasure({ versions, reason }: VaultEvent<'VersionsErased'>)
   );
 }
 
-export function checkClosing({ name }: Vault, { versions }: VaultTotals): Refusal | null {
-  if (versions === 0) return null;
+export function checkClosing({ name }: Vault, { versions, multiparts }: VaultTotals): Refusal | null {
+  if (versions + multiparts === 0) return null;
+  if (versions === 0)
+    return new Refusal(
+      'vault_not_empty',
+      `A multipart upload to the vault ${quote(name)} has just begun. Stop its writer, and try again.`,
+    );
   const remedy = `See "skep ls ${name} --versions", and remove each with "skep rm --version-id" or "skep erase".`;
   return new Refusal(
     'vault_not_empty',

@@ -1,35 +1,36 @@
-import { EMPTY, randomBytes } from '../../../base/bytes.ts';
-import { collect, slices } from '../../../base/collections.ts';
+import { EMPTY, hex, randomBytes } from '../../../base/bytes.ts';
+import { at, collect, firstWhere, slices } from '../../../base/collections.ts';
 import { asValue, orThrow, quote, Refusal } from '../../../base/refusal.ts';
+import { counted } from '../../../base/text/quantities.ts';
 import type { ServiceEndpoint } from '../../../bus/service.ts';
+import type { ReplyOf, RequestOf } from '../../../cluster/protocol/endpoint.ts';
 import { NOTICES, VALIDATOR } from '../../../cluster/protocol/endpoints.ts';
 import { VAULTS } from '../../../cluster/protocol/vaults.ts';
-import { ERASED_VERSIONS_MAX } from '../../../events/vaults.ts';
-import {
-  NULL_VERSION,
-  parseVersionId,
-  quoteObject,
-  VERSION_ID_BYTES,
-} from '../../../formats/vaults/names.ts';
+import type { VaultEvent } from '../../../events/vaults.ts';
+import { ERASED_VERSIONS_MAX, isDeleteMarker } from '../../../events/vaults.ts';
+import { NULL_VERSION, quoteObject, VERSION_ID_BYTES } from '../../../formats/vaults/names.ts';
 import { listVault } from '../../../projections/vaults/listing.ts';
-import { readTotals, readUsage, readVersion, scanVersions } from '../../../projections/vaults/rows.ts';
+import {
+  readLifecycle,
+  readParts,
+  readTotals,
+  readUsage,
+  readVersion,
+  scanVersions,
+  storedVersionId,
+  vaultKeys,
+} from '../../../projections/vaults/rows.ts';
 import type { VersionRows } from '../../../projections/vaults/version-rows.ts';
 import type { Vault } from '../../../rules/ledger/vaults/directory.ts';
 import type { Lock } from '../../../rules/vaults/locks.ts';
 import { checkUnlocked } from '../../../rules/vaults/locks.ts';
 import type { Version } from '../../../rules/vaults/versions.ts';
-import {
-  describeVersion,
-  isDeleteMarker,
-  keepsVersions,
-  keyNotFound,
-} from '../../../rules/vaults/versions.ts';
+import { describeVersion, keepsVersions, keyNotFound } from '../../../rules/vaults/versions.ts';
+import { withExpiry } from './lifecycle.ts';
+import { abortMultiparts } from './multiparts.ts';
 import type { AddressedVault, VaultAccess } from './vault-access.ts';
 
 // The issuer's answers about the objects of a vault.
-
-/** The rest of a message is for its framing. */
-const PAGE_SHARE_OF_PAYLOAD = 0.8;
 
 type Named = { key: string; versionId: string | null };
 
@@ -45,11 +46,27 @@ export function objectEndpoints(access: VaultAccess): ServiceEndpoint[] {
       const addressed = await (request.erased ? access.forErasure(request) : access.forReading(request));
       const version = await findVersion(addressed, request);
       if (version.erasure && !request.erased) throw versionErased(addressed.vault, version);
-      return withRank(addressed, version);
+      const { state, vault } = addressed;
+      const isLatest =
+        (request.versionId === null && !version.erasure) || (await withRank(addressed, version)).isLatest;
+      return {
+        version: withExpiry(isLatest ? await readLifecycle(state.store, vault.id) : [], version),
+        isLatest,
+      };
     }),
+    messenger.answer(VAULTS.parts, async (request) =>
+      partsOfVersion(await access.forErasure(request), request),
+    ),
+    messenger.answer(VAULTS.tag, async ({ tags, ...request }) =>
+      changeVersion(await access.forReading(request), request, (object) => ({
+        type: 'TagsChanged',
+        ...object,
+        tags,
+      })),
+    ),
     messenger.answer(VAULTS.list, async (request) => {
       const { state, vault } = await access.forReading(request);
-      return listVault(state.store, vault.id, request, bus.payloadBytesMax * PAGE_SHARE_OF_PAYLOAD);
+      return listVault(state.store, vault.id, request, access.pageBytesMax);
     }),
     messenger.answer(VAULTS.remove, async (request) =>
       released(await removeObject(await access.forReading(request), request)),
@@ -85,7 +102,11 @@ export function objectEndpoints(access: VaultAccess): ServiceEndpoint[] {
       return { versions };
     }),
     messenger.answer(VAULTS.close, async (address) => {
-      const { runner, vault } = await access.forWriting(address);
+      const addressed = await access.forReading(address);
+      const { runner, vault, state } = addressed;
+      // As in S3, open multipart uploads do not keep an empty vault from being deleted.
+      if ((await readTotals(state.store, vault.id)).versions === 0)
+        await abortMultiparts(addressed, () => true);
       await runner.submit(async ({ rows }) =>
         (await readTotals(rows, vault.id)).closed
           ? null
@@ -104,17 +125,42 @@ export function objectEndpoints(access: VaultAccess): ServiceEndpoint[] {
   ];
 }
 
+/** A version's parts never change, and stay on record after it is gone. */
+async function partsOfVersion(
+  { state: { store }, vault }: AddressedVault,
+  { versionId, count, offset, limit, ...request }: RequestOf<typeof VAULTS.parts>,
+): Promise<ReplyOf<typeof VAULTS.parts>> {
+  const keyAt = (index: number): Buffer => vaultKeys.versionPart(vault.id, versionId, index);
+  if (count === 0 || !(await store.has(keyAt(count - 1))))
+    throw new Refusal(
+      'version_not_found',
+      `There is no version ${hex(versionId)} with ${counted(count, 'part')}.`,
+    );
+  const from =
+    offset === null
+      ? request.from
+      : await firstWhere(count, async (index) => {
+          const part = at(await readParts(store, [keyAt(index)]), 0);
+          return part.offset + part.file.size > offset;
+        });
+  const keys = Array.from({ length: Math.min(limit, count - from) }, (_, index) => keyAt(from + index));
+  return { from, parts: await readParts(store, keys) };
+}
+
 /** A present version or an erased one. Without an id it is the current one, or else the last that was erased. */
-async function findVersion(addressed: AddressedVault, { key, versionId }: Named): Promise<Version> {
+async function findVersion(
+  addressed: AddressedVault,
+  { key, versionId, markers }: Named & { markers: boolean },
+): Promise<Version> {
   const { state, vault } = addressed;
   if (versionId !== null) {
-    const found = await readVersion(state.store, vault.id, key, idOf(versionId));
+    const found = await readVersion(state.store, vault.id, key, storedVersionId(versionId));
     return found && (!found.isPast || found.version.erasure)
       ? found.version
       : Promise.reject(versionNotFound(vault, key, versionId));
   }
   const latest = await state.latest(vault.id, key);
-  if (latest && !isDeleteMarker(latest)) return latest;
+  if (latest && (markers || !isDeleteMarker(latest))) return latest;
   const [past] = latest
     ? []
     : await collect(scanVersions(state.store, 'pastVersion', { vaultId: vault.id, key, limit: 1 }));
@@ -132,17 +178,12 @@ async function withRank(
 
 export function removeObject(
   { runner, vault: { id: vaultId } }: AddressedVault,
-  {
-    key,
-    versionId,
-    markerId,
-    bypassGovernance,
-  }: Named & { markerId: Buffer | null; bypassGovernance: boolean },
+  { key, versionId, markerId, bypassGovernance, ifMatch, evenIfAbsent }: RequestOf<typeof VAULTS.remove>,
 ): Promise<{ version: Version; removed: boolean }> {
   const marker = markerId ?? randomBytes(VERSION_ID_BYTES);
   return runner.submitMany({ events: 1, bytes: 0 }, async (draft, record) => {
     const { vault, versions } = await draft.open({ vaultId });
-    const object = { vaultId, vault: vault.name, key };
+    const object = { vaultId, vault: vault.name, key, ifMatch, expiredBy: null };
     if (versionId !== null || vault.versioning === 'off') {
       const version = await presentIn(vault, versions, { key, versionId });
       await record({ type: 'VersionRemoved', ...object, versionId: version.versionId, bypassGovernance });
@@ -151,7 +192,7 @@ export function removeObject(
     // While versioning is suspended, the marker takes the place of the null version.
     const replaced = keepsVersions(vault) ? null : await versions.present(key, NULL_VERSION);
     if (!(await versions.present(key, marker))) {
-      await presentIn(vault, versions, { key, versionId });
+      if (!evenIfAbsent) await presentIn(vault, versions, { key, versionId });
       await record({
         type: 'DeleteMarkerAdded',
         ...object,
@@ -166,10 +207,26 @@ export function removeObject(
   });
 }
 
-export async function changeLock(
+function changeLock(
   addressed: AddressedVault,
   { bypassGovernance, ...named }: Named & { bypassGovernance: boolean },
   change: (before: Lock) => Pick<Lock, 'retention' | 'legalHold'>,
+): Promise<{ version: Version; isLatest: boolean }> {
+  return changeVersion(addressed, named, (object, before) => ({
+    type: 'LockChanged',
+    ...object,
+    ...change(before),
+    bypassGovernance,
+  }));
+}
+
+async function changeVersion(
+  addressed: AddressedVault,
+  named: Named,
+  eventFor: (
+    object: { vaultId: number; vault: string; key: string; versionId: Buffer },
+    before: Version,
+  ) => VaultEvent<'LockChanged' | 'TagsChanged'>,
 ): Promise<{ version: Version; isLatest: boolean }> {
   const { id: vaultId } = addressed.vault;
   const changed = await addressed.runner.submitMany({ events: 1, bytes: 0 }, async (draft, record) => {
@@ -179,15 +236,7 @@ export async function changeLock(
       throw keyDeleted(vault, named.key);
     const version = await presentIn(vault, versions, named);
     const { key, versionId } = version;
-    await record({
-      type: 'LockChanged',
-      vaultId,
-      vault: vault.name,
-      key,
-      versionId,
-      ...change(version),
-      bypassGovernance,
-    });
+    await record(eventFor({ vaultId, vault: vault.name, key, versionId }, version));
     return (await versions.present(key, versionId)) as Version;
   });
   return withRank(addressed, changed);
@@ -232,7 +281,7 @@ async function* versionsNamed(
   { key, versionId }: Named,
 ): AsyncGenerator<Version & { isPast: boolean }> {
   if (versionId !== null) {
-    const found = await readVersion(store, vault.id, key, idOf(versionId));
+    const found = await readVersion(store, vault.id, key, storedVersionId(versionId));
     if (found) yield { ...found.version, isPast: found.isPast };
     return;
   }
@@ -243,14 +292,9 @@ async function* versionsNamed(
 
 async function presentIn(vault: Vault, versions: VersionRows, { key, versionId }: Named): Promise<Version> {
   if (versionId === null) return orThrow((await versions.current(key)) ?? keyNotFound(vault.name, key));
-  const found = await versions.find(key, idOf(versionId));
+  const found = await versions.find(key, storedVersionId(versionId));
   if (found && !found.isPast) return found.version;
   throw found?.version.erasure ? versionErased(vault, found.version) : versionNotFound(vault, key, versionId);
-}
-
-function idOf(versionId: string): Buffer | typeof NULL_VERSION {
-  const id = parseVersionId(versionId);
-  return id === NULL_VERSION ? id : Buffer.from(id, 'hex');
 }
 
 function versionNotFound({ name }: Vault, key: string, versionId: string): Refusal {

@@ -6,28 +6,23 @@ import type { Shard } from '../../../cluster/logs.ts';
 import type { Messenger } from '../../../cluster/protocol/endpoint.ts';
 import type { RefusalReport } from '../../../cluster/protocol/endpoints.ts';
 import { NOTICES, reportOfRefusal } from '../../../cluster/protocol/endpoints.ts';
-import type { Opening, Storing } from '../../../cluster/protocol/vaults.ts';
+import type { AnsweredVersion, Opening, Storing } from '../../../cluster/protocol/vaults.ts';
 import { UPLOADS_PER_REQUEST_MAX, VAULT_UPLOADS } from '../../../cluster/protocol/vaults.ts';
 import { isUploading } from '../../../cluster/uploads-under-way.ts';
 import { decode } from '../../../codec/codec.ts';
-import type { Part, VaultEvent } from '../../../events/vaults.ts';
-import { vaultEvent } from '../../../events/vaults.ts';
+import type { VaultEvent, VersionContent } from '../../../events/vaults.ts';
+import { hashOfContent, sizeOfContent, vaultEvent } from '../../../events/vaults.ts';
 import type { Recorder } from '../../../log/log-runner.ts';
 import { readAppliedEntry } from '../../../log/log-tree.ts';
 import { LOG_KINDS } from '../../../projections/log-kinds.ts';
-import { vaultKeys } from '../../../projections/vaults/rows.ts';
+import { readLifecycle, vaultKeys } from '../../../projections/vaults/rows.ts';
 import type { VaultsDraft } from '../../../projections/vaults/vaults-draft.ts';
 import type { Vault } from '../../../rules/ledger/vaults/directory.ts';
-import { Directory } from '../../../rules/ledger/vaults/directory.ts';
-import {
-  checkQuota,
-  mayShare,
-  openContent,
-  uploadStatusOf,
-  type VaultContent,
-} from '../../../rules/vaults/contents.ts';
+import { mayShare, openContent, uploadStatusOf, type VaultContent } from '../../../rules/vaults/contents.ts';
 import type { Version } from '../../../rules/vaults/versions.ts';
 import { keepsVersions, retentionFor } from '../../../rules/vaults/versions.ts';
+import { withExpiry } from './lifecycle.ts';
+import { requireQuota } from './quota.ts';
 import type { VaultAccess, VaultDeps } from './vault-access.ts';
 
 // The issuer's part in an upload to a vault. A request that is repeated changes nothing.
@@ -39,34 +34,33 @@ type Runner = Shard<'vaults'>['runner'];
 type Step<T> = (draft: VaultsDraft, record: Recorder<VaultEvent>) => Promise<T>;
 
 export function vaultUploadEndpoints(access: VaultAccess): ServiceEndpoint[] {
-  const { messenger, ledger } = access.deps;
+  const { messenger } = access.deps;
   return [
     messenger.answer(VAULT_UPLOADS.open, async ({ node, uploads, ...address }) => {
       const { runner, vault } = await access.forWriting(address);
       return {
         outcomes: await submitEach(
           runner,
-          uploads.map((upload) => opening(vault, node, upload)),
+          uploads.map((upload) => opening(access, vault, node, upload)),
         ),
       };
     }),
     messenger.answer(VAULT_UPLOADS.extend, async ({ shard, usedElsewhere, ...upload }) => {
-      await (await access.followed(shard)).runner.submit(async ({ contents }) => {
-        const { owner, size } = orThrow(openContent(await contents.get(upload.uploadId)));
-        const tenant = await new Directory(ledger).tenant(owner);
-        orThrow(checkQuota(tenant, usedElsewhere + (await contents.usedBy(owner)), upload.size - size));
+      await (await access.followed(shard)).runner.submit(async (draft) => {
+        const { owner, size } = orThrow(openContent(await draft.contents.get(upload.uploadId)));
+        await requireQuota(access, draft, { owner, usedElsewhere, added: upload.size - size });
         return { type: 'ContentExtended', ...upload };
       });
       return {};
     }),
-    messenger.answer(VAULT_UPLOADS.store, async ({ versions, ...address }) => {
+    messenger.answer(VAULT_UPLOADS.store, async ({ versions, usedElsewhere, ...address }) => {
       const { runner, vault } = await access.forWriting(address);
       const prefetch = (draft: VaultsDraft): Promise<unknown> =>
         draft.prefetch(versions.map((version) => ({ ...version, vaultId: vault.id })));
       return {
         outcomes: await submitEach(
           runner,
-          versions.map((version) => storing(vault, version)),
+          versions.map((version) => storing(access, vault, version, usedElsewhere)),
           prefetch,
         ),
       };
@@ -99,16 +93,16 @@ export function vaultUploadEndpoints(access: VaultAccess): ServiceEndpoint[] {
 }
 
 /** Resolves with the upload id. A file that the vault keeps already is stored again under its present one. */
-export function opening(
-  { id: vaultId }: Vault,
+function opening(
+  access: VaultAccess,
+  { id: vaultId, owner }: Vault,
   node: Buffer,
   { reference, usedElsewhere, ...upload }: Opening,
 ): Step<Buffer> {
   return async (draft, record) => {
-    const { tenant } = await draft.open({ vaultId });
+    await draft.open({ vaultId });
     if (await draft.contents.get(upload.uploadId)) return upload.uploadId;
-    if (tenant)
-      orThrow(checkQuota(tenant, usedElsewhere + (await draft.contents.usedBy(tenant.number)), upload.size));
+    await requireQuota(access, draft, { owner, usedElsewhere, added: upload.size });
     const kept = reference && (await draft.rows.get(vaultKeys.contentByReference(vaultId, reference)));
     if (kept && mayShare((await draft.contents.get(kept)) as VaultContent, upload.addresses)) return kept;
     await record({ type: 'ContentOpened', vaultId, node, ...upload });
@@ -116,14 +110,19 @@ export function opening(
   };
 }
 
-export function storing(
-  { id: vaultId }: Vault,
+function storing(
+  access: VaultAccess,
+  { id: vaultId, owner }: Vault,
   { retainUntil: until, mode, ...terms }: Storing,
-): Step<Version> {
+  usedElsewhere: number | null,
+): Step<AnsweredVersion> {
   return async (draft, record) => {
     const { vault, versions } = await draft.open({ vaultId });
+    const rules = await readLifecycle(draft.rows, vaultId);
     const earlier = await versions.present(terms.key, terms.versionId);
-    if (earlier && isSameContent(earlier.parts, terms.parts)) return earlier;
+    if (earlier && isSameContent(earlier, terms)) return withExpiry(rules, earlier);
+    if (usedElsewhere !== null)
+      await requireQuota(access, draft, { owner, usedElsewhere, added: sizeOfContent(terms) });
     const retention = orThrow(retentionFor(vault, { until, mode }, draft.entry.time));
     await record({
       type: 'VersionStored',
@@ -133,15 +132,15 @@ export function storing(
       retention,
       ...terms,
     });
-    return (await versions.current(terms.key)) as Version;
+    return withExpiry(rules, (await versions.current(terms.key)) as Version);
   };
 }
 
 /** An encrypted file has another reference each time that it is sent. */
-function isSameContent(one: readonly Part[], other: readonly Part[]): boolean {
-  const nameOf = ({ wrappedKey, reference, size }: Part): string =>
-    `${size} ${wrappedKey ? '' : hex(reference)}`;
-  return one.map(nameOf).join() === other.map(nameOf).join();
+function isSameContent(one: VersionContent, other: VersionContent): boolean {
+  const nameOf = (content: VersionContent): string =>
+    `${sizeOfContent(content)} ${content.file?.wrappedKey ? '' : hex(hashOfContent(content))}`;
+  return nameOf(one) === nameOf(other);
 }
 
 /** Each step records at most one event, and has its own refusal. */

@@ -19,9 +19,16 @@ export type VaultDeps = {
 
 export type AddressedVault = Shard<'vaults'> & { vault: Vault };
 
+/** The rest of a message is for its framing. */
+const PAGE_SHARE_OF_PAYLOAD = 0.8;
+
 /** Finds the shard that a request is about. One that this node has not followed is caught up with first. */
 export class VaultAccess {
   constructor(readonly deps: VaultDeps) {}
+
+  get pageBytesMax(): number {
+    return this.deps.messenger.bus.payloadBytesMax * PAGE_SHARE_OF_PAYLOAD;
+  }
 
   /** For a write, whose append proves that it was judged on the latest state. */
   async followed(number: number): Promise<Shard<'vaults'>> {

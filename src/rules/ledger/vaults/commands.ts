@@ -85,7 +85,20 @@ async function createVault(directory: Directory, command: CommandOf<'CreateVault
 }
 
 /** As in S3, a vault that has kept versions can only suspend that, and only versions can be locked. */
-function requireSettings({ versioning, defaultRetention }: VaultTerms, before: Vault | null): void {
+function requireSettings(
+  { versioning, defaultRetention, objectLock }: VaultTerms,
+  before: Vault | null,
+): void {
+  if (before?.objectLock === 'enabled' && objectLock !== 'enabled')
+    throw new Refusal(
+      'vault_state',
+      `The vault ${quote(before.name)} has Object Lock, which is never switched off.`,
+    );
+  if (objectLock === 'enabled' && versioning !== 'enabled')
+    throw new Refusal(
+      'vault_state',
+      'Object Lock needs versioning. Enable that first, and leave it enabled.',
+    );
   if (versioning === 'off' && before && before.versioning !== 'off')
     throw new Refusal(
       'vault_state',

@@ -24,6 +24,7 @@ export const tenantRecord = struct({ number: uint, name: tenantName, account, cr
 export const accessKeyRecord = struct({ ...accessKeyTerms, generation: uint, createdAt: uint });
 
 export const VERSIONINGS = ['off', 'enabled', 'suspended'] as const;
+export const OBJECT_LOCKS = ['unset', 'disabled', 'enabled'] as const;
 
 /** `mode` is 0 without a default retention, and else 1 more than its place among the modes. */
 export const vaultWord = packedWord({
@@ -33,6 +34,7 @@ export const vaultWord = packedWord({
   mode: 1,
   years: 1,
   milliseconds: 6,
+  objectLock: 1,
 });
 export const tenantWord = packedWord({ index: 6, disabled: 1, hasQuota: 1, quota: 7 });
 
@@ -50,13 +52,14 @@ export class Directory {
 
   /** Null before it was created, and after it was deleted. */
   async vault(vaultId: number, { orDeleted = false } = {}): Promise<Vault | null> {
-    const { index, exists, versioning, mode, years, milliseconds } = vaultWord.unpack(
+    const { index, exists, versioning, mode, years, milliseconds, objectLock } = vaultWord.unpack(
       await this.history(VAULT_SLOTS.vaultSettings(vaultId)).at(this.ledgerIndex),
     );
     if (!exists && !(orDeleted && index > 0)) return null;
     return {
       ...(await this.record(vaultRecord, VAULT_SLOTS.vault(vaultId))),
       versioning: at(VERSIONINGS, versioning),
+      objectLock: at(OBJECT_LOCKS, objectLock),
       defaultRetention: mode === 0 ? null : { mode: at(RETENTION_MODES, mode - 1), years, milliseconds },
     };
   }
