@@ -8,6 +8,7 @@ import { audit, scale } from './growth.js';
 import { watchSteal } from './measure.js';
 import { messages } from './messages.js';
 import { redundancy } from './redundancy.js';
+import { s3, s3Memory } from './s3.js';
 import { placement, work } from './sizing.js';
 import { tokens } from './tokens.js';
 import { overload, smallUploads, transfer } from './transfer.js';
@@ -20,6 +21,8 @@ const BENCHMARKS = {
   small: smallUploads,
   objects,
   listing,
+  s3,
+  's3-memory': s3Memory,
   witness: hangingWitness,
   'three-nodes': threeNodes,
   messages,

@@ -475,7 +475,7 @@ describe('objects', () => {
     expect((await keysIn(Bucket)).sort()).toEqual(keys.toSorted());
     for (const Key of keys) expect(await read({ Bucket, Key })).toBe(Key);
     expect([
-      await codeOf(s3.putObject({ Bucket, Key: 'ü'.repeat(513), Body: '' })),
+      await codeOf(s3.putObject({ Bucket, Key: 'ü'.repeat(513), Body: Buffer.alloc(0) })),
       await outcome('GET', `/${Bucket}/%ff`),
     ]).toEqual(['400 KeyTooLongError', '400 InvalidURI']);
     const { Deleted } = await s3.deleteObjects({
@@ -793,7 +793,7 @@ describe('versions and locks', () => {
       await codeOf(s3.getObjectLockConfiguration(object)),
       await hold(),
       await codeOf(s3.getObjectRetention(object)),
-      await codeOf(s3.putObject({ ...object, Body: '', ObjectLockLegalHoldStatus: 'ON' })),
+      await codeOf(s3.putObject({ ...object, Body: Buffer.alloc(0), ObjectLockLegalHoldStatus: 'ON' })),
       await configure({ Mode: 'GOVERNANCE', Days: 0 }),
       await configure({ Mode: 'GOVERNANCE', Days: 1, Years: 1 }),
       await configure({ Mode: 'governance', Days: 1 }),
@@ -1140,7 +1140,9 @@ describe('multipart uploads and copies', () => {
 
   test('a copy of a multipart object stores no chunk, and within one log sends none', async () => {
     const uploaded = async () =>
-      Number(/^skep_uploaded_bytes_total (\d+)/m.exec((await node.succeed('/metrics')).body)[1]);
+      Number(
+        /^skep_content_bytes_total{direction="in"} (\d+)/m.exec((await node.succeed('/metrics')).body)[1],
+      );
     const [chunks, moved] = [await reserve(), []];
     for (const Bucket of [object.Bucket, await newBucket(), await newBucket()]) {
       const before = await uploaded();
@@ -1277,7 +1279,7 @@ describe('lifecycle rules', () => {
       (await s3.getBucketLifecycleConfiguration({ Bucket })).Rules,
     ]).toEqual(['ok', Rules]);
     const expiring = [
-      await s3.putObject({ Bucket, Key: 'logs/a', Body: '' }),
+      await s3.putObject({ Bucket, Key: 'logs/a', Body: Buffer.alloc(0) }),
       await s3.headObject({ Bucket, Key: 'logs/a' }),
     ];
     expect(expiring).toMatchObject(
@@ -1285,7 +1287,7 @@ describe('lifecycle rules', () => {
         Expiration: expect.stringMatching(/^expiry-date=".* 00:00:00 GMT", rule-id="old%20form"$/),
       }),
     );
-    expect((await s3.putObject({ Bucket, Key: 'other', Body: '' })).Expiration).toBeUndefined();
+    expect((await s3.putObject({ Bucket, Key: 'other', Body: Buffer.alloc(0) })).Expiration).toBeUndefined();
     expect((await s3.createMultipartUpload({ Bucket, Key: 'logs/b' })).AbortRuleId).toBe('old%20form');
     const rule = { ID: 'x', Filter: {}, Status: 'Enabled', Expiration: { Days: 1 } };
     expect([
@@ -1309,7 +1311,7 @@ describe('lifecycle rules', () => {
 
   test('a rule whose date has passed expires what it covers, but nothing that is locked', async () => {
     const Bucket = await newBucket({ keys: ['kept', 'old/b'], ObjectLockEnabledForBucket: true });
-    await s3.putObject({ Bucket, Key: 'old/a', Body: '', ObjectLockLegalHoldStatus: 'ON' });
+    await s3.putObject({ Bucket, Key: 'old/a', Body: Buffer.alloc(0), ObjectLockLegalHoldStatus: 'ON' });
     await configure(Bucket, {
       ID: 'past',
       Filter: { Prefix: 'old/' },
