@@ -95,8 +95,14 @@ export const stampEvent = union({
   SlotsErased: [53, { batchId: hash32, addresses }, { since: 2 }],
   /** The same for the chunks of a pin, which is removed. */
   PinErased: [54, { uploadId, reference: hash32, reason: erasureReason }, { since: 2 }],
-  /** It follows the last `SlotsErased` of a file. */
+  /** It follows the last `SlotsErased` of a file, if all of the file's chunks were found. */
   FileErased: [55, { batchId: hash32, reference: hash32, size: uint, reason: erasureReason }, { since: 2 }],
+  /** It precedes a file's first `SlotsErased`, after which nobody can tell whether its tree was whole. */
+  ErasureBegun: [
+    58,
+    { batchId: hash32, reference: hash32, reason: erasureReason, branchesMissing: uint },
+    { since: 2 },
+  ],
   /** Where to look for a second copy of each root. It pays for nothing, and a reader hashes what it finds there. */
   RootsCopied: [57, { roots: rootCopies }, { since: 2 }],
 });

@@ -58,6 +58,30 @@ test('erasing a file leaves no parity, copy or replica', async () => {
   expect(filesHolding([`${node.dataDir}/chunks`], slots)).toEqual([]);
 });
 
+test('a file that has lost a branch does not count as erased until it is stored and erased again', async () => {
+  const content = seededBytes(1_200_000, 'lost branch');
+  const root = await node.upload(batch, content);
+  await damage(node, [(await listedIn(node, root))[0]]);
+  const erase = () => ok(post(node, `/skep/erase/${root}`, { reason: 'on request' }));
+  const left = () =>
+    [0, 600_000, 1_100_000].map((offset) => {
+      const start = offset - (offset % 4096);
+      return filesHolding([`${node.dataDir}/chunks`], content.subarray(start, start + 4096)).length;
+    });
+  for (let run = 0; run < 2; run++) {
+    expect(await erase()).toMatchObject({ branchesMissing: 1, alreadyErased: false });
+    expect(left()).toEqual([1, 0, 0]);
+  }
+  await expect(new SkepClient({ url: node.api }).proofs.erasureReceipt(root)).rejects.toThrow(
+    'No file is erased',
+  );
+
+  await node.upload(batch, content);
+  expect(await erase()).toMatchObject({ branchesMissing: 0, chunksKept: 0 });
+  expect(left()).toEqual([0, 0, 0]);
+  expect(await erase()).toMatchObject({ branchesMissing: 0, alreadyErased: true });
+});
+
 test.each([
   ['swarm-redundancy-level', '5'],
   ['swarm-redundancy-strategy', '4'],

@@ -8,7 +8,12 @@ import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { countErasures, readErasure } from '../../projections/erasures.ts';
 import { readCount, stampKeys } from '../../projections/stamps/rows.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
-import { batchBusy, checkMarked, checkNoErasureSince } from '../../rules/stamps/erasure.ts';
+import {
+  batchBusy,
+  branchesStillMissing,
+  checkMarked,
+  checkNoErasureSince,
+} from '../../rules/stamps/erasure.ts';
 import { readRow } from '../../storage/keys.ts';
 import type { ShardAccess } from './bookkeeping.ts';
 import { chunksOfPage } from './vaults/uploads.ts';
@@ -35,6 +40,7 @@ export class Erasures {
       messenger.answer(ERASURES.records, async ({ shard, reference }) => ({
         records: await (await shards.latestOf(shard)).recordsOf(reference),
       })),
+      messenger.answer(ERASURES.begin, (request) => this.begin(request)),
       messenger.answer(ERASURES.slots, ({ batchId, addresses, marked }) =>
         shards.submit(batchId, async ({ rows }) => {
           const refusal = checkMarked(marked, await readRow(rows, stampKeys.lastCompletion(batchId), uint));
@@ -64,6 +70,21 @@ export class Erasures {
   async requireQuiet({ rows }: StampsDraft, batchId: Buffer, seen: number | null): Promise<void> {
     if (performance.now() < (this.pausedUntil.get(mapKey(batchId)) ?? 0)) throw batchBusy();
     orThrow(checkNoErasureSince(seen, await readCount(rows, batchId)));
+  }
+
+  private async begin(file: RequestOf<typeof ERASURES.begin>): Promise<ReplyOf<typeof ERASURES.begin>> {
+    const { batchId, reference } = file;
+    let branchesMissing = 0;
+    await this.shards.latest(batchId);
+    await this.shards.submit(batchId, async (draft) => {
+      const atFirst = await readRow(draft.rows, stampKeys.begunErasure(batchId, reference), uint);
+      const isStored = (await draft.storedFile(batchId, reference)) !== null;
+      branchesMissing = isStored ? branchesStillMissing(file.branchesMissing, atFirst) : 0;
+      return isStored && branchesMissing !== atFirst
+        ? { type: 'ErasureBegun', ...file, branchesMissing }
+        : null;
+    });
+    return { branchesMissing };
   }
 
   private async page({

@@ -130,7 +130,7 @@ function problemsOf({ pending, branchesMissing }: ErasureReport): string[] {
     );
   if (branchesMissing > 0)
     problems.push(
-      `${counted(branchesMissing, 'branch', 'branches')} of the file could not be read, so the chunks under them were not found and may remain. Run this command again when every member is up.`,
+      `Parts of the file's tree were lost, so the chunks under them were not found and may remain. To erase those, store the same file in the same batch again, and then run this command again.`,
     );
   return problems;
 }
@@ -140,7 +140,7 @@ function outcomeOf(place: Place, report: ErasureReport, isComplete: boolean): st
     typeof place === 'string'
       ? subjectOf(place, {})
       : `${counted(report.versionIds?.length ?? 0, 'version')} of ${quoteObject(place.vault, place.key)}`;
-  if (!isComplete) return `The erasure of ${what} is recorded, but it is not complete.`;
+  if (!isComplete) return `The erasure of ${what} is not complete.`;
   return report.alreadyErased ? `Erased ${what} already, at ${report.erasedAt}.` : `Erased ${what}.`;
 }
 

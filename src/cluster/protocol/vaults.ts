@@ -161,6 +161,12 @@ export const ERASURES = {
   ),
   /** Under which batches of a stamps log the file has completed, and where it was erased. */
   records: issuer('file-records', { shard, reference: hash32 }, { records: list(fileRecord, 4096) }),
+  /** The reply counts the branches that no run of this erasure has found. */
+  begin: issuer(
+    'erase-begin',
+    { batchId: hash32, reference: hash32, reason: erasureReason, branchesMissing: uint },
+    { branchesMissing: uint },
+  ),
   /** `marked` is how many of the log's entries the asker has searched for files that share these chunks. */
   slots: issuer('erase-slots', { batchId: hash32, addresses, marked: uint }, {}),
   file: issuer('erase-file', { batchId: hash32, reference: hash32, reason: erasureReason }, {}),

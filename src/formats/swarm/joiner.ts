@@ -25,6 +25,9 @@ export type FetchChunks = (addresses: Buffer[], place?: Place) => Promise<Chunk[
 /** Chunks of a file that stand in one place. */
 export type Placed = { addresses: Buffer[]; place: Place };
 
+/** Hears why a branch cannot be fetched. It throws, or returns to have the walk go on without that branch. */
+export type PassOver = (error: unknown) => null;
+
 export interface StoredFile {
   readonly size: number;
   /** A file of one chunk is the same at every level, and has 0 here. */
@@ -34,7 +37,7 @@ export interface StoredFile {
   /** The address of each chunk that is new, and of none under one that is not. Leaves and parities are not fetched. */
   addresses(isNew: (address: Buffer) => boolean): AsyncGenerator<Buffer[]>;
   /** The same with their places. The root always comes, since it may have been met before only as a leaf. */
-  places(isNew: (address: Buffer) => boolean): AsyncGenerator<Placed>;
+  places(isNew: (address: Buffer) => boolean, passOver?: PassOver): AsyncGenerator<Placed>;
 }
 
 /** Some children of one parent. Each group has one last family, which holds its wanted leaves, if any. */
@@ -60,15 +63,23 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
     parent: Branch,
     listed: Buffer,
     isWanted: (branch: Branch) => boolean,
+    passOver?: PassOver,
   ): AsyncGenerator<Family> {
     const group = groupUnder(parent.size, listed, shape);
     const wanted = branchesOf(parent, group).filter(isWanted);
     const inner = wanted.filter(({ size }) => size > PAYLOAD_BYTES_MAX);
     if (inner.length > 0) yield { group, branches: inner };
     for (const some of slices(inner, INNER_CHUNKS_HELD_MAX)) {
-      const chunks = await fetch(some.map(addressOf), group);
-      for (const [index, branch] of some.entries())
-        yield* families(branch, contentOf(at(chunks, index), branch, shape), isWanted);
+      const chunks = await fetch(some.map(addressOf), group).catch((error) => {
+        if (!passOver) throw error;
+        const alone = (branch: Branch): Promise<Chunk | null> =>
+          fetch([addressOf(branch)], group).then((found) => at(found, 0), passOver);
+        return Promise.all(some.map(alone));
+      });
+      for (const [index, branch] of some.entries()) {
+        const chunk = chunks[index];
+        if (chunk) yield* families(branch, contentOf(chunk, branch, shape), isWanted, passOver);
+      }
     }
     yield { group, branches: wanted.slice(inner.length), isLast: true };
   }
@@ -80,10 +91,13 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
     }
   }
 
-  async function* belowRoot(isNew: (address: Buffer) => boolean): AsyncGenerator<Placed> {
+  async function* belowRoot(
+    isNew: (address: Buffer) => boolean,
+    passOver?: PassOver,
+  ): AsyncGenerator<Placed> {
     if (whole.size <= PAYLOAD_BYTES_MAX) return;
     const isWanted = (branch: Branch): boolean => isNew(addressOf(branch));
-    for await (const { group, branches, isLast } of families(whole, content, isWanted)) {
+    for await (const { group, branches, isLast } of families(whole, content, isWanted, passOver)) {
       if (branches.length > 0) yield { addresses: branches.map(addressOf), place: group };
       const parities = isLast ? paritiesOf(group).filter((address) => isNew(address)) : [];
       if (parities.length > 0) yield { addresses: parities, place: group };
@@ -115,9 +129,9 @@ export function fileUnder(reference: Buffer, root: Chunk, fetch: FetchChunks): S
       for await (const { addresses } of belowRoot(isNew)) yield addresses;
     },
 
-    async *places(isNew) {
+    async *places(isNew, passOver) {
       yield { addresses: [root.address], place: 'root' };
-      if (isNew(root.address)) yield* belowRoot(isNew);
+      if (isNew(root.address)) yield* belowRoot(isNew, passOver);
     },
   };
 }

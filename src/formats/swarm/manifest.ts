@@ -1,6 +1,8 @@
-import { EMPTY, hex, mapKey } from '../../base/bytes.ts';
+import { EMPTY, hex, mapKey, ZERO_HASH } from '../../base/bytes.ts';
 import { collect, mapAhead, memoized } from '../../base/collections.ts';
 import { Refusal } from '../../base/refusal.ts';
+import { addressIn } from './chunk.ts';
+import type { PassOver } from './joiner.ts';
 import { type FetchChunks, openFile, type Placed, type StoredFile } from './joiner.ts';
 import { MANIFEST_FILES_MAX, MANIFEST_NODES_MAX, PATH_BYTES_MAX, ROOT_PATH } from './manifest-builder.ts';
 import {
@@ -11,6 +13,7 @@ import {
   type Metadata,
   NODE_BYTES_MAX,
   parseNode,
+  serializeNode,
 } from './mantaray.ts';
 
 /** `pathHex` has the bytes of a path that is not UTF-8, which `path` can only approximate. */
@@ -177,21 +180,43 @@ export async function* rootsUnder(reference: Buffer, fetch: FetchChunks): AsyncG
 /** The addresses of all chunks and parities of a file or, if it is a manifest, of all its nodes and files. */
 export async function* addressesUnder(reference: Buffer, fetch: FetchChunks): AsyncGenerator<Buffer[]> {
   const isNew = noveltyTest();
-  for await (const file of filesUnder(reference, fetch)) yield* file.addresses(isNew);
+  for await (const { file } of filesUnder(reference, fetch, rethrow)) yield* file?.addresses(isNew) ?? [];
 }
 
 /** As `addressesUnder`, with the place that a fetch needs to rebuild them. Each root comes once as a root. */
-export async function* placesUnder(reference: Buffer, fetch: FetchChunks): AsyncGenerator<Placed> {
+export async function* placesUnder(
+  reference: Buffer,
+  fetch: FetchChunks,
+  passOver?: PassOver,
+): AsyncGenerator<Placed> {
   const [isNew, isNewRoot] = [noveltyTest(), noveltyTest()];
-  for await (const file of filesUnder(reference, fetch))
-    for await (const placed of file.places(isNew))
+  for await (const { root, file } of filesUnder(reference, fetch, passOver ?? rethrow)) {
+    const places = file?.places(isNew, passOver) ?? [
+      { addresses: [addressIn(root)], place: 'root' as const },
+    ];
+    for await (const placed of places)
       if (placed.place !== 'root' || placed.addresses.every(isNewRoot)) yield placed;
+  }
 }
 
-async function* filesUnder(reference: Buffer, fetch: FetchChunks): AsyncGenerator<StoredFile> {
-  const root = await openFile(reference, fetch);
-  if (!(await isManifest(root))) return yield root;
-  yield* mapAhead(new ManifestReader(reference, nodesFrom(fetch)).references(), FORKS_AHEAD, (each) =>
-    openFile(each, fetch),
-  );
+function rethrow(error: unknown): never {
+  throw error;
+}
+
+/** `file` is null where its root was passed over. A node that was passed over counts as one without forks. */
+async function* filesUnder(
+  reference: Buffer,
+  fetch: FetchChunks,
+  passOver: PassOver,
+): AsyncGenerator<{ root: Buffer; file: StoredFile | null }> {
+  const open = async (root: Buffer): Promise<{ root: Buffer; file: StoredFile | null }> => ({
+    root,
+    file: await openFile(root, fetch).catch(passOver),
+  });
+  const top = await open(reference);
+  if (!top.file || !(await isManifest(top.file).catch(passOver))) return yield top;
+  const load: LoadNode = async (node) =>
+    (await nodesFrom(fetch)(node).catch(passOver)) ??
+    serializeNode({ entry: ZERO_HASH, forks: [] }, ZERO_HASH);
+  yield* mapAhead(new ManifestReader(reference, load).references(), FORKS_AHEAD, open);
 }

@@ -1,6 +1,7 @@
 import { withScratchStore } from '../../audit/scratch.ts';
 import { hex, mapKey } from '../../base/bytes.ts';
 import { mapAhead } from '../../base/collections.ts';
+import type { Reason } from '../../base/refusal.ts';
 import { asValue, isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
 import { ERASURES } from '../../cluster/protocol/vaults.ts';
 import { copiesOfRoots } from '../../cluster/root-copies.ts';
@@ -26,6 +27,8 @@ const FILES_AT_ONCE = 16;
 const SEARCHES_MAX = 5;
 
 type LoggedRecord = FileRecord & { log: string };
+/** Why parts of a tree could not be walked. */
+type Failures = { first: Refusal | null; count: number };
 
 /** Under every batch that has it, and as a pin. It can be repeated. */
 export async function eraseFile(
@@ -43,7 +46,8 @@ export async function eraseFile(
 
   return withScratchStore(async (store) => {
     const chunks = new ChunkList(store);
-    const failure = await listChunks(services, reference, chunks);
+    const failures = await listChunks(services, reference, chunks);
+    const failure = failures.first;
     if (failure?.reason === 'invalid_file' && stored.length > 0) {
       const remedy = 'If it is encrypted, give the whole reference of 128 digits.';
       throw new Refusal(
@@ -52,21 +56,26 @@ export async function eraseFile(
         { cause: failure },
       );
     }
+    let branchesMissing = 0;
     for (const { batchId, log } of stored) {
+      const file = { batchId, reference: address, reason };
+      const begun = await issuers.ask(batchId, ERASURES.begin, { ...file, branchesMissing: failures.count });
       const isExpired = (await ledger.batch(batchId))?.expired ?? true;
       await eraseStamps(services, chunks, { batchId, log, address, isExpired });
-      await issuers.ask(batchId, ERASURES.file, { batchId, reference: address, reason });
+      if (begun.branchesMissing === 0) await issuers.ask(batchId, ERASURES.file, file);
+      branchesMissing = Math.max(branchesMissing, begun.branchesMissing);
     }
     if (hasPin) await issuers.ask(PIN_BATCH, ERASURES.pin, { reference: address, reason });
 
     const erased = await recordsOf(services, address);
+    const times = erased.map((record) => record.erased?.time ?? services.messenger.bus.clock.now());
     const spread = await spreadErasures(services, new Set(erased.map(({ log }) => log)));
     return {
       reference: hex(address),
-      erasedAt: new Date(Math.max(0, ...erased.map((record) => record.erased?.time ?? 0))).toISOString(),
+      erasedAt: new Date(Math.max(...times)).toISOString(),
       alreadyErased: stored.length === 0 && !hasPin,
       ...(await countKept(services, chunks.pages())),
-      branchesMissing: Number(failure !== null && stored.length > 0),
+      branchesMissing,
       ...spread,
     };
   });
@@ -151,32 +160,39 @@ class SharingSearch {
 }
 
 /** Lists the file's chunks, its parities and the copies of its roots. It returns what `walk` does. */
-async function listChunks(services: Services, reference: Buffer, chunks: ChunkList): Promise<Refusal | null> {
+async function listChunks(services: Services, reference: Buffer, chunks: ChunkList): Promise<Failures> {
   const roots: Buffer[] = [];
   const addCopies = async (): Promise<void> =>
     chunks.addCopies(await copiesOfRoots(services, roots.splice(0)));
-  const failure = await walk(services, reference, async ({ addresses, place }) => {
+  const failures = await walk(services, reference, async ({ addresses, place }) => {
     await chunks.add(addresses);
     if (place === 'root' && roots.push(...addresses) >= ROOT_COPIES_MAX) await addCopies();
   });
   await addCopies();
-  return failure;
+  return failures;
 }
 
-/** Returns why the walk ended early, if a chunk is gone or is no part of a file. Any doubt is thrown. */
+/** Passes over each branch that is gone, and ends at a chunk that is no part of a file. Any doubt is thrown. */
 async function walk(
   { rebuilder }: Services,
   reference: Buffer,
   visit: (placed: Placed) => Promise<void>,
-): Promise<Refusal | null> {
-  try {
-    await visit({ addresses: [addressIn(reference)], place: 'root' });
-    for await (const placed of placesUnder(reference, rebuilder.fetcher())) await visit(placed);
+): Promise<Failures> {
+  const failures: Failures = { first: null, count: 0 };
+  const note = (error: unknown, ...reasons: Reason[]): null => {
+    if (!isRefusal(error, ...reasons)) throw error;
+    failures.first ??= error;
+    failures.count++;
     return null;
+  };
+  try {
+    const passOver = (error: unknown): null => note(error, 'not_found', 'chunk_damaged');
+    for await (const placed of placesUnder(reference, rebuilder.fetcher(), passOver)) await visit(placed);
   } catch (error) {
-    if (isRefusal(error, 'not_found', 'chunk_damaged', 'invalid_file', 'invalid_manifest')) return error;
-    throw error;
+    await visit({ addresses: [addressIn(reference)], place: 'root' });
+    note(error, 'invalid_file', 'invalid_manifest');
   }
+  return failures;
 }
 
 function neverStored(address: Buffer): Refusal {

@@ -27,6 +27,7 @@ export const STAMP_SPACES = registerSpaces({
   erasedFile: 0x2d,
   erasedSlot: 0x2e,
   lastCompletion: 0x2f,
+  begunErasure: 0x1d,
   rootCopy: 0x1e,
   copiedRoot: 0x1f,
 });
@@ -97,6 +98,9 @@ export const stampKeys = {
     keyOf(STAMP_SPACES.completedUpload, reference, batchId),
   /** → the entry that last completed a file in the batch, under version 2 of the rules */
   lastCompletion: (batchId: Buffer): Buffer => keyOf(STAMP_SPACES.lastCompletion, batchId),
+  /** How many branches were missing when the erasure began. It goes when the file is erased. */
+  begunErasure: (batchId: Buffer, reference: Buffer): Buffer =>
+    keyOf(STAMP_SPACES.begunErasure, reference, batchId),
   /** It goes when the file is stored again. An erased pin stands under the pins' batch. */
   erasedFile: (batchId: Buffer, reference: Buffer): Buffer =>
     keyOf(STAMP_SPACES.erasedFile, reference, batchId),

@@ -7,7 +7,12 @@ import { distinctByAddress } from '../../formats/swarm/chunk.ts';
 import { bucketOf, NO_UPLOAD, PIN_BATCH, type Postage } from '../../formats/swarm/stamp.ts';
 import type { Draft, EntryContext } from '../../log/projection.ts';
 import type { Batch } from '../../rules/ledger/state.ts';
-import { checkErasureReason, checkFileErasure, erasableBatch } from '../../rules/stamps/erasure.ts';
+import {
+  checkErasureReason,
+  checkErasureStart,
+  checkFileErasure,
+  erasableBatch,
+} from '../../rules/stamps/erasure.ts';
 import { checkSameSlots, type UploadStatus } from '../../rules/stamps/issuance.ts';
 import { claimableBatch, issuableBatch } from '../../rules/stamps/postage.ts';
 import {
@@ -125,6 +130,8 @@ export class StampsDraft implements Draft<StampEvent> {
         return this.forgetPinPages(event.uploadId);
       case 'SlotsErased':
         return this.eraseSlots(event);
+      case 'ErasureBegun':
+        return this.beginErasure(event);
       case 'FileErased':
         return this.eraseFile(event);
       case 'PinErased':
@@ -268,10 +275,20 @@ export class StampsDraft implements Draft<StampEvent> {
     });
   }
 
+  private async beginErasure(event: StampEvent<'ErasureBegun'>): Promise<void> {
+    const { batchId, reference, branchesMissing } = event;
+    this.requireHere(batchId);
+    orThrow(checkErasureStart(event, await this.storedFile(batchId, reference)));
+    this.rows.set(stampKeys.begunErasure(batchId, reference), encode(uint, branchesMissing));
+  }
+
   private async eraseFile(event: StampEvent<'FileErased'>): Promise<void> {
     const { batchId, reference } = event;
     this.requireHere(batchId);
-    orThrow(checkFileErasure(event, await this.storedFile(batchId, reference)));
+    const begun = stampKeys.begunErasure(batchId, reference);
+    const stored = await this.storedFile(batchId, reference);
+    orThrow(checkFileErasure(event, stored, await readRow(this.rows, begun, uint)));
+    this.rows.set(begun, null);
     this.rows.set(stampKeys.erasedFile(batchId, reference), encode(erasedFileRecord, this.entry));
   }
 

@@ -17,14 +17,32 @@ export function erasableBatch(batchId: Buffer, batch: Batch | null): Batch | Ref
   return batch ?? batchNotFound(batchId);
 }
 
+const noSuchFile = (): Refusal => ruleBroken('the batch has no such file to erase');
+
+export function checkErasureStart(
+  { reason }: StampEvent<'ErasureBegun'>,
+  stored: { size: number } | null,
+): Refusal | null {
+  return checkErasureReason(reason) ?? (stored ? null : noSuchFile());
+}
+
+/**
+ * An erasure destroys the tree that it goes by. So a second run takes the first one's word for what was
+ * missing, unless the file has been stored again and is whole.
+ */
+export function branchesStillMissing(found: number, atFirst: number | null): number {
+  return found === 0 ? 0 : (atFirst ?? found);
+}
+
+/** `branchesMissing` is null if no erasure of the file has begun. */
 export function checkFileErasure(
   { size, reason }: StampEvent<'FileErased'>,
   stored: { size: number } | null,
+  branchesMissing: number | null,
 ): Refusal | null {
-  return (
-    checkErasureReason(reason) ??
-    (stored?.size === size ? null : ruleBroken('the batch has no such file to erase'))
-  );
+  if (stored?.size !== size) return noSuchFile();
+  if (branchesMissing !== 0) return ruleBroken('a file counts as erased only if all its chunks were found');
+  return checkErasureReason(reason);
 }
 
 /**
