@@ -35,12 +35,12 @@ export type { PermissionReport, StreamReport } from '../rules/ledger/registry.ts
 export type { BatchReport } from './batch-choice.ts';
 export type { Purchase } from './batches.ts';
 export type { PutOptions } from './files.ts';
-export type { Message } from './page-verifier.ts';
 export type { LogKey, ReceiptOptions, SavedCheckpoint } from './proofs.ts';
-export { type MessageFields, signMessage } from './sign-message.ts';
 export { type ClientOptions, SkepClient } from './skep-client.ts';
-export type { PublishOptions, StreamOptions, SubscribeOptions } from './streams.ts';
-export { type Gap, Subscription } from './subscription.ts';
+export type { Message } from './streams/page-verifier.ts';
+export { type MessageFields, signMessage } from './streams/sign-message.ts';
+export type { PublishOptions, StreamOptions, SubscribeOptions } from './streams/streams.ts';
+export { type Gap, Subscription } from './streams/subscription.ts';
 export type { AccessKeyOptions } from './vaults/access-keys.ts';
 export type { ObjectContent } from './vaults/object-content.ts';
 export type { ObjectReceiptOptions } from './vaults/object-receipt.ts';

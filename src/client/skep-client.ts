@@ -7,7 +7,7 @@ import { Batches } from './batches.ts';
 import { Files } from './files.ts';
 import { Proofs } from './proofs.ts';
 import { Session } from './session.ts';
-import { Streams } from './streams.ts';
+import { Streams } from './streams/streams.ts';
 import { Token } from './token.ts';
 import { TrustedState } from './trusted-state.ts';
 import { AccessKeys } from './vaults/access-keys.ts';

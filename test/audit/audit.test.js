@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from 'vitest';
 import { startNats } from '../../harness/nats.js';
-import { signMessage } from '../../src/client/sign-message.ts';
+import { signMessage } from '../../src/client/streams/sign-message.ts';
 import { signCommand } from '../../src/events/commands.ts';
 import { ZERO_ADDRESS } from '../../src/formats/ethereum/contracts.ts';
 import { generateIdentity } from '../../src/formats/keys/key-pairs.ts';

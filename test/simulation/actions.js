@@ -1,5 +1,5 @@
 import { evictChunks, storeChunks } from '../../dist/actors/validator/chunk-commands.js';
-import { MessageIntake } from '../../dist/actors/validator/message-commands.js';
+import { MessageIntake } from '../../dist/actors/validator/messages/intake.js';
 import { hex0x, word } from '../../dist/base/bytes.js';
 import { collect } from '../../dist/base/collections.js';
 import { proposeAs } from '../../dist/cluster/proposals.js';

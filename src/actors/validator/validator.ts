@@ -14,8 +14,8 @@ import type { LedgerDeps } from './ledger-commands.ts';
 import { ledgerEndpoints } from './ledger-commands.ts';
 import { historyEndpoint } from './ledger-history.ts';
 import { anchoring, type ProofDeps, proofEndpoints } from './log-proofs.ts';
-import { followMessageLogs, type MessageDeps, MessageIntake } from './message-commands.ts';
-import { MessageHistory } from './message-history.ts';
+import { MessageHistory } from './messages/history.ts';
+import { followMessageLogs, type MessageDeps, MessageIntake } from './messages/intake.ts';
 import type { ObservationDeps } from './observations.ts';
 import { Observations } from './observations.ts';
 

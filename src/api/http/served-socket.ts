@@ -2,7 +2,7 @@ import type { Logger } from 'pino';
 import { concatMap, fromEvent, lastValueFrom, type Observable, takeUntil, tap } from 'rxjs';
 import type { WebSocket } from 'ws';
 import { isRefusal, Refusal } from '../../base/refusal.ts';
-import { framesOf } from '../../client/frames.ts';
+import { framesOf } from '../../client/streams/frames.ts';
 
 export const FRAME_BYTES_MAX = 1024 * 1024;
 const SOCKETS_MAX = 2000;

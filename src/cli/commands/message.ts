@@ -1,8 +1,8 @@
 import { type Command, Option } from 'commander';
 import { quote } from '../../base/refusal.ts';
 import { parseTypedTime, wholeNumber } from '../../base/text/units.ts';
-import type { Message } from '../../client/page-verifier.ts';
-import type { SubscribeOptions } from '../../client/streams.ts';
+import type { Message } from '../../client/streams/page-verifier.ts';
+import type { SubscribeOptions } from '../../client/streams/streams.ts';
 import { readData } from '../../formats/ethereum/ethereum-json.ts';
 import { messageLine, oneLine, PARTITIONS_MAX } from '../../formats/streams/message.ts';
 import { checked, genesisOption, type SignerFlags, skepFor, VerificationFailed } from '../arguments.ts';

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { printable } from '../../base/refusal.ts';
 import { choice, parseDuration, parseSwitch, parseTypedTime, wholeNumber } from '../../base/text/units.ts';
 import type { SkepClient } from '../../client/skep-client.ts';
-import type { StreamOptions } from '../../client/streams.ts';
+import type { StreamOptions } from '../../client/streams/streams.ts';
 import { decodeJson } from '../../codec/codec.ts';
 import { description, PERMISSIONS, type Permission } from '../../events/commands.ts';
 import { parseUserKey, showUserKey } from '../../formats/keys/key-types.ts';

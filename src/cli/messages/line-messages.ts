@@ -1,6 +1,6 @@
 import { orThrow, quote, Refusal } from '../../base/refusal.ts';
 import { parseJsonKeeping } from '../../base/text/json-shape.ts';
-import type { Streams } from '../../client/streams.ts';
+import type { Streams } from '../../client/streams/streams.ts';
 import type { Json } from '../../codec/codec.ts';
 import {
   checkContent,

@@ -1,8 +1,8 @@
-import { pause } from '../base/native/platform.ts';
-import { parseJson } from '../base/text/json-shape.ts';
-import { readObject } from '../formats/ethereum/ethereum-json.ts';
-import { PASS_LIFE_MS_MAX } from '../formats/streams/reader-pass.ts';
-import type { ApiClient } from './api-client.ts';
+import { pause } from '../../base/native/platform.ts';
+import { parseJson } from '../../base/text/json-shape.ts';
+import { readObject } from '../../formats/ethereum/ethereum-json.ts';
+import { PASS_LIFE_MS_MAX } from '../../formats/streams/reader-pass.ts';
+import type { ApiClient } from '../api-client.ts';
 
 const POLL_MS = 500;
 

@@ -1,8 +1,8 @@
-import { Refusal } from '../base/refusal.ts';
-import { type ApiClient, isHtml } from './api-client.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { type ApiClient, isHtml } from '../api-client.ts';
+import { unreachable } from '../http-exchange.ts';
+import { missingUpgrade } from '../proxy-answers.ts';
 import { framesOf } from './frames.ts';
-import { unreachable } from './http-exchange.ts';
-import { missingUpgrade } from './proxy-answers.ts';
 
 /** A node pings every five seconds. */
 const SILENCE_MS_MAX = 15_000;

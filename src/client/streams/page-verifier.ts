@@ -1,19 +1,24 @@
-import { hex0x, mapKey } from '../base/bytes.ts';
-import { asValue, attempt, orThrow, Refusal } from '../base/refusal.ts';
-import { parseJson } from '../base/text/json-shape.ts';
-import { decodeJson, encode, uint } from '../codec/codec.ts';
-import type { MessageLogEvent } from '../events/messages.ts';
-import { messageEvent } from '../events/messages.ts';
-import { readList, readObject } from '../formats/ethereum/ethereum-json.ts';
-import { type KeyType, userKeyOf } from '../formats/keys/key-types.ts';
-import { type Acceptance, type MessageRef, parseMessage, type Scheme } from '../formats/streams/message.ts';
-import { authenticAmong } from '../formats/streams/verifier.ts';
-import { leafHash } from '../formats/transparency/merkle.ts';
-import type { EntryHeader } from '../log/entry.ts';
-import { badProof, entryExcerpt, openExcerpt } from '../log/entry-excerpt.ts';
-import { PAGE_MESSAGES_DEFAULT } from '../proofs/message-page.ts';
-import { badSignature, checkTerms } from '../rules/messages/messages.ts';
-import type { TrustedState } from './trusted-state.ts';
+import { hex0x, mapKey } from '../../base/bytes.ts';
+import { asValue, attempt, orThrow, Refusal } from '../../base/refusal.ts';
+import { parseJson } from '../../base/text/json-shape.ts';
+import { decodeJson, encode, uint } from '../../codec/codec.ts';
+import type { MessageLogEvent } from '../../events/messages.ts';
+import { messageEvent } from '../../events/messages.ts';
+import { readList, readObject } from '../../formats/ethereum/ethereum-json.ts';
+import { type KeyType, userKeyOf } from '../../formats/keys/key-types.ts';
+import {
+  type Acceptance,
+  type MessageRef,
+  parseMessage,
+  type Scheme,
+} from '../../formats/streams/message.ts';
+import { authenticAmong } from '../../formats/streams/verifier.ts';
+import { leafHash } from '../../formats/transparency/merkle.ts';
+import type { EntryHeader } from '../../log/entry.ts';
+import { badProof, entryExcerpt, openExcerpt } from '../../log/entry-excerpt.ts';
+import { PAGE_MESSAGES_DEFAULT } from '../../proofs/message-page.ts';
+import { badSignature, checkTerms } from '../../rules/messages/messages.ts';
+import type { TrustedState } from '../trusted-state.ts';
 
 /** A message whose signature, permission and place in its partition the client has checked. */
 export type Message = Acceptance & {

@@ -1,4 +1,4 @@
-import { messageOf, Refusal } from '../base/refusal.ts';
+import { messageOf, Refusal } from '../../base/refusal.ts';
 
 /** `JSON.stringify`, except that it refuses a value which that would turn into `null` or `{}`. */
 export function jsonTextOf(data: unknown): string {

@@ -1,24 +1,24 @@
-import { at, collect, mapAhead } from '../base/collections.ts';
-import { asValue, orThrow, Refusal } from '../base/refusal.ts';
-import { decodeJson, uint } from '../codec/codec.ts';
-import { list } from '../codec/composite.ts';
-import type { Permission } from '../events/commands.ts';
-import { parseUserKey } from '../formats/keys/key-types.ts';
+import { at, collect, mapAhead } from '../../base/collections.ts';
+import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
+import { decodeJson, uint } from '../../codec/codec.ts';
+import { list } from '../../codec/composite.ts';
+import type { Permission } from '../../events/commands.ts';
+import { parseUserKey } from '../../formats/keys/key-types.ts';
 import {
   type MessageVerdict,
   messageVerdict,
   outcomeOf,
   type Scheme,
   signedMessage,
-} from '../formats/streams/message.ts';
-import { MessageWriter, type Publication, partitionOfKey } from '../formats/streams/message-writer.ts';
-import type { PermissionReport, StreamReport } from '../rules/ledger/registry.ts';
-import { streamIdOf } from '../rules/ledger/streams.ts';
-import { type Query, withQuery } from './api-client.ts';
+} from '../../formats/streams/message.ts';
+import { MessageWriter, type Publication, partitionOfKey } from '../../formats/streams/message-writer.ts';
+import type { PermissionReport, StreamReport } from '../../rules/ledger/registry.ts';
+import { streamIdOf } from '../../rules/ledger/streams.ts';
+import { type Query, withQuery } from '../api-client.ts';
+import { ANSWER_MS_MAX, type Session } from '../session.ts';
+import type { TrustedState } from '../trusted-state.ts';
 import { jsonTextOf } from './json-content.ts';
-import { ANSWER_MS_MAX, type Session } from './session.ts';
 import { Subscription } from './subscription.ts';
-import type { TrustedState } from './trusted-state.ts';
 
 export type StreamOptions = {
   partitions?: number;

@@ -1,13 +1,13 @@
-import { EMPTY } from '../../base/bytes.ts';
-import { at, groupBy } from '../../base/collections.ts';
-import { quote, Refusal } from '../../base/refusal.ts';
-import { subjectToken } from '../../bus/bus.ts';
-import type { LogServers } from '../../cluster/log-servers.ts';
-import type { LedgerRunner, Logs, Shard } from '../../cluster/logs.ts';
-import { growthSubject, sliceBytesOf } from '../../cluster/message-router.ts';
-import type { Messenger } from '../../cluster/protocol/endpoint.ts';
-import type { MessageLogEvent } from '../../events/messages.ts';
-import { PUBLIC } from '../../formats/keys/key-types.ts';
+import { EMPTY } from '../../../base/bytes.ts';
+import { at, groupBy } from '../../../base/collections.ts';
+import { quote, Refusal } from '../../../base/refusal.ts';
+import { subjectToken } from '../../../bus/bus.ts';
+import type { LogServers } from '../../../cluster/log-servers.ts';
+import type { LedgerRunner, Logs, Shard } from '../../../cluster/logs.ts';
+import { growthSubject, sliceBytesOf } from '../../../cluster/message-router.ts';
+import type { Messenger } from '../../../cluster/protocol/endpoint.ts';
+import type { MessageLogEvent } from '../../../events/messages.ts';
+import { PUBLIC } from '../../../formats/keys/key-types.ts';
 import {
   type MessageVerdict,
   messageJson,
@@ -15,12 +15,12 @@ import {
   refusedWith,
   type SignedMessage,
   sizeOfMessage,
-} from '../../formats/streams/message.ts';
-import { authenticAmong } from '../../formats/streams/verifier.ts';
-import type { Halts } from '../../log/halts.ts';
-import type { Ledger } from '../../projections/ledger/ledger.ts';
-import type { MessageDecision } from '../../projections/messages/messages-draft.ts';
-import { Registry } from '../../rules/ledger/registry.ts';
+} from '../../../formats/streams/message.ts';
+import { authenticAmong } from '../../../formats/streams/verifier.ts';
+import type { Halts } from '../../../log/halts.ts';
+import type { Ledger } from '../../../projections/ledger/ledger.ts';
+import type { MessageDecision } from '../../../projections/messages/messages-draft.ts';
+import { Registry } from '../../../rules/ledger/registry.ts';
 
 export type MessageDeps = {
   messenger: Messenger;

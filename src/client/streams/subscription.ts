@@ -1,15 +1,15 @@
 import { Observable } from 'rxjs';
-import { addTo, interleave } from '../base/collections.ts';
-import { allowManyListeners, pause, warn } from '../base/native/platform.ts';
-import { Refusal } from '../base/refusal.ts';
-import type { MessageRef } from '../formats/streams/message.ts';
-import { badProof } from '../log/entry-excerpt.ts';
-import { isWorthRetrying, retryPauseMs, withQuery } from './api-client.ts';
+import { addTo, interleave } from '../../base/collections.ts';
+import { allowManyListeners, pause, warn } from '../../base/native/platform.ts';
+import { Refusal } from '../../base/refusal.ts';
+import type { MessageRef } from '../../formats/streams/message.ts';
+import { badProof } from '../../log/entry-excerpt.ts';
+import { isWorthRetrying, retryPauseMs, withQuery } from '../api-client.ts';
+import { Misrouted } from '../proxy-answers.ts';
+import type { Session } from '../session.ts';
+import type { TrustedState } from '../trusted-state.ts';
 import { pagesFrom } from './page-socket.ts';
 import { type Message, PageVerifier } from './page-verifier.ts';
-import { Misrouted } from './proxy-answers.ts';
-import type { Session } from './session.ts';
-import type { TrustedState } from './trusted-state.ts';
 
 /** A switch to another node is not worth a warning. With pauses of two seconds, one follows each minute. */
 const FAILURES_BEFORE_WARNING = 3;

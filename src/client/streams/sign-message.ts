@@ -1,6 +1,6 @@
-import { asBuffer, parseHex } from '../base/bytes.ts';
-import type { Identity } from '../formats/keys/key-pairs.ts';
-import { type MessageRef, payloadOf, type Scheme, signedMessage } from '../formats/streams/message.ts';
+import { asBuffer, parseHex } from '../../base/bytes.ts';
+import type { Identity } from '../../formats/keys/key-pairs.ts';
+import { type MessageRef, payloadOf, type Scheme, signedMessage } from '../../formats/streams/message.ts';
 
 export type MessageFields = MessageRef & {
   streamId: string;

@@ -1,15 +1,15 @@
-import { at, collect, mapAhead } from '../../base/collections.ts';
-import type { Shard } from '../../cluster/logs.ts';
-import { decode } from '../../codec/codec.ts';
-import type { MessageLogEvent } from '../../events/messages.ts';
-import { messageEvent, messageShardOf } from '../../events/messages.ts';
-import { noSuchPartition } from '../../formats/streams/message.ts';
-import { ENTRY_OVERHEAD_BYTES } from '../../log/entry.ts';
-import { excerptOf } from '../../log/entry-excerpt.ts';
-import { readAppliedEntry } from '../../log/log-tree.ts';
-import type { MessagePage, PageQuery } from '../../proofs/message-page.ts';
-import { Registry, streamNotFound } from '../../rules/ledger/registry.ts';
-import type { MessageDeps } from './message-commands.ts';
+import { at, collect, mapAhead } from '../../../base/collections.ts';
+import type { Shard } from '../../../cluster/logs.ts';
+import { decode } from '../../../codec/codec.ts';
+import type { MessageLogEvent } from '../../../events/messages.ts';
+import { messageEvent, messageShardOf } from '../../../events/messages.ts';
+import { noSuchPartition } from '../../../formats/streams/message.ts';
+import { ENTRY_OVERHEAD_BYTES } from '../../../log/entry.ts';
+import { excerptOf } from '../../../log/entry-excerpt.ts';
+import { readAppliedEntry } from '../../../log/log-tree.ts';
+import type { MessagePage, PageQuery } from '../../../proofs/message-page.ts';
+import { Registry, streamNotFound } from '../../../rules/ledger/registry.ts';
+import type { MessageDeps } from './intake.ts';
 
 type CachedEntry = Awaited<ReturnType<typeof readAppliedEntry>>;
 
