@@ -23,6 +23,7 @@ import { accessOf, addRoutes, methodsAt, type Routes, refuseUnrouted } from './h
 import { FRAME_BYTES_MAX } from './http/served-socket.ts';
 import { Upgrades } from './http/socket-upgrades.ts';
 import { rpcRoutes } from './rpc/rpc-routes.ts';
+import { keyRoutes } from './skep/key-routes.ts';
 import { ledgerRoutes } from './skep/ledger-routes.ts';
 import { messageRoutes } from './skep/message-routes.ts';
 import { operatorRoutes } from './skep/operator-routes.ts';
@@ -71,6 +72,7 @@ const SKEP_ROUTES: Routes = {
   ...ledgerRoutes,
   ...rpcRoutes,
   ...streamRoutes,
+  ...keyRoutes,
   ...messageRoutes,
   ...proofRoutes,
   ...witnessRoutes,

@@ -14,10 +14,12 @@ import { Ledger } from '../projections/ledger/ledger.ts';
 import { Localstore } from '../projections/localstore/localstore.ts';
 import type { KindName, LOG_KINDS, ShardLog } from '../projections/log-kinds.ts';
 import { logNamesOf, shardLogsOf } from '../projections/log-kinds.ts';
+import { MessageShard } from '../projections/messages/message-shard.ts';
 import { VaultShard } from '../projections/vaults/vault-shard.ts';
 import { isCurrent } from '../rules/ledger/members.ts';
 import type { Member } from '../rules/ledger/state.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
+import { checkBlanks } from './blank-check.ts';
 import { auditExportedBytes, auditMemberBytes, damagedChunks } from './byte-audit.ts';
 import type { Holdings } from './cross-check.ts';
 import { CrossCheck } from './cross-check.ts';
@@ -126,6 +128,7 @@ class Audit {
   private readonly nodes: NodeReport[] = [];
   private readonly evictions: Evictions = new Map();
   private messages = 0;
+  private messagesErased = 0;
   private chunksHashed = 0;
 
   constructor(
@@ -160,6 +163,7 @@ class Audit {
       attested: attested?.size ?? null,
       attestedBy: attested?.parties ?? [],
       messages: this.messages,
+      messagesErased: this.messagesErased,
       versions: this.vaultCheck.figures.versions,
       erasures: this.vaultCheck.figures.erasures,
       erasuresPending: this.vaultCheck.figures.pending,
@@ -232,7 +236,10 @@ class Audit {
       },
       messages: {
         check: ({ events }) => {
-          this.messages += events.length;
+          for (const event of events) {
+            if (event.type === 'MessagesErased') this.messagesErased += event.messages.length;
+            else if (event.type !== 'GroupKeyShared') this.messages++;
+          }
           return [];
         },
       },
@@ -241,6 +248,7 @@ class Audit {
     for (const shard of shardLogsOf(ledger)) {
       const projection = shard.kind.open(store, ledger, shard.shard);
       if (!(await this.replay(store, projection, checksOf(shard)[shard.kindName] ?? {}))) isWhole = false;
+      else if (projection instanceof MessageShard) await checkBlanks(this.auditor, projection, ledger);
       if (projection instanceof VaultShard) await crossCheck.noteVaultEnds(projection);
       await crossCheck.noteErasures(shard.log);
     }

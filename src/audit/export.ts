@@ -3,8 +3,11 @@ import { collect } from '../base/collections.ts';
 import { asValue, quote, Refusal } from '../base/refusal.ts';
 import type { SkepClient } from '../client/skep-client.ts';
 import { isNodeLog } from '../events/localstore.ts';
+import { isSameMessage } from '../log/blanks.ts';
 import { type LogMessage, type LogReader, logHalted } from '../log/stream-log.ts';
-import { eventCodecOf } from '../projections/log-kinds.ts';
+import { eventCodecOf, kindOf } from '../projections/log-kinds.ts';
+import type { BlankCounts } from './export-blanks.ts';
+import { blankErasedMessages, lengthNeededBy } from './export-blanks.ts';
 import { type ChunkCounts, exportChunks } from './export-chunks.ts';
 import { dropErasedChunks } from './export-erasures.ts';
 import { ExportFolder, type ExportIndex } from './export-folder.ts';
@@ -13,16 +16,20 @@ import type { AuditSource, Manifest } from './manifest.ts';
 import { exportChallenge } from './manifest.ts';
 import { remoteSource } from './remote-source.ts';
 
-export type ExportReport = ChunkCounts & {
-  genesis: string;
-  stateRoot: string;
-  entries: number;
-  added: number;
-  hasChunks: boolean;
-  /** Chunks that were erased in the cluster, and that this run took out of the export. */
-  chunksErased: number;
-  checkpoint: number | null;
-};
+export type ExportReport = ChunkCounts &
+  BlankCounts & {
+    genesis: string;
+    stateRoot: string;
+    entries: number;
+    added: number;
+    hasChunks: boolean;
+    /** Chunks that were erased in the cluster, and that this run took out of the export. */
+    chunksErased: number;
+    checkpoint: number | null;
+  };
+/** A blank that still lacks its erasure after so many is for the audit to name. */
+const COPY_ROUNDS_MAX = 10;
+
 /** With `quick`, the bytes of the chunks that earlier exports wrote are not read back. */
 type ExportOptions = { chunks: boolean; quick?: boolean; onProgress(done: number, total: number): void };
 
@@ -49,8 +56,7 @@ export async function exportCluster(
     const checkpoint = signed instanceof Refusal ? null : signed;
     const hasChunks = options.chunks || Boolean(folder.index?.chunksThrough);
     await source.attest?.({ isFresh: false });
-    const manifest = await source.manifest(exportChallenge({ hasChunks }));
-    const added = await copyLogs(source, manifest, folder, options);
+    const { manifest, added } = await copyAll(source, folder, { ...options, chunks: hasChunks });
     const copied = hasChunks
       ? await exportChunks(skep.session.api, folder, manifest, options.onProgress)
       : { chunksAdded: 0, chunksLost: 0 };
@@ -67,18 +73,33 @@ export async function exportCluster(
       ...copied,
       hasChunks,
       chunksErased,
+      ...(await blankErasedMessages(folder, manifest, source)),
       checkpoint: checkpoint?.size ?? null,
     };
   });
 }
 
-/** Returns how many messages were new. */
+/** A message may be erased while it is copied. Its blank needs that erasure, so the export then reaches further. */
+async function copyAll(
+  source: AuditSource,
+  folder: ExportFolder,
+  options: ExportOptions,
+): Promise<{ manifest: Manifest; added: number }> {
+  for (let [round, added] = [1, 0]; ; round++) {
+    const manifest = await source.manifest(exportChallenge({ hasChunks: options.chunks }));
+    const copied = await copyLogs(source, manifest, folder, options);
+    added += copied.added;
+    if (!copied.lacksErasures || round === COPY_ROUNDS_MAX) return { manifest, added };
+  }
+}
+
+/** `added` is how many messages were new. */
 async function copyLogs(
   source: AuditSource,
   manifest: Manifest,
   folder: ExportFolder,
   { onProgress }: ExportOptions,
-): Promise<number> {
+): Promise<{ added: number; lacksErasures: boolean }> {
   const logs = manifest.logs.map(({ name, messages }) => {
     if (messages === null || !eventCodecOf(name)) throw logHalted(name, 'is missing.');
     return { name, from: folder.logs.length(name), to: messages };
@@ -90,16 +111,17 @@ async function copyLogs(
   for (const { name, to } of logs) await requireSameHistory(folder, source.log(name), to);
 
   const added = logs.reduce((sum, { from, to }) => sum + to - from, 0);
-  let done = 0;
-  async function* counted(messages: AsyncIterable<LogMessage>): AsyncGenerator<LogMessage> {
-    for await (const message of messages) {
+  let [done, lacksErasures] = [0, false];
+  async function* counted({ name, from, to }: (typeof logs)[number]): AsyncGenerator<LogMessage> {
+    const mayHaveBlanks = Boolean(kindOf(name)?.erasing);
+    for await (const message of source.log(name).read(from, to)) {
+      lacksErasures ||= mayHaveBlanks && lengthNeededBy(message) > to;
       onProgress(++done, added);
       yield message;
     }
   }
-  for (const { name, from, to } of logs)
-    await folder.logs.append(name, counted(source.log(name).read(from, to)));
-  return added;
+  for (const log of logs) await folder.logs.append(log.name, counted(log));
+  return { added, lacksErasures };
 }
 
 /** Entries are chained, so the last one stands for all before it. */
@@ -107,7 +129,7 @@ async function requireSameHistory(folder: ExportFolder, log: LogReader, end: num
   const last = await folder.logs.last(log.name);
   if (!last) return;
   const [live] = last.position < end ? await collect(log.read(last.position, last.position + 1)) : [];
-  if (!live?.bytes?.equals(last.bytes)) throw historyCut(log.name, last.position);
+  if (!isSameMessage(live?.bytes, last.bytes)) throw historyCut(log.name, last.position);
 }
 
 function historyCut(log: string, position: number): Refusal {

@@ -36,6 +36,7 @@ export function figuresOf({
   existedBy,
   attested,
   messages,
+  messagesErased,
   entriesAhead,
   replication,
   chunksHashed,
@@ -57,7 +58,10 @@ export function figuresOf({
         ? "none is ahead of the NATS server's clock"
         : `${count(entriesAhead)} entries were ahead of the NATS server's clock, which does not confirm them`,
     ],
-    ['Messages', `${count(messages)} verified`],
+    [
+      'Messages',
+      `${count(messages - messagesErased)} verified${messagesErased > 0 ? `, ${count(messagesErased)} erased` : ''}`,
+    ],
     [
       'Paid chunks',
       replication

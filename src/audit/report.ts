@@ -31,6 +31,8 @@ type Results = {
   attested: number | null;
   attestedBy: string[];
   messages: number;
+  /** How many of those are erased. Once one is blanked, its signature can no longer be checked. */
+  messagesErased: number;
   /** How many versions were ever stored in vaults, and how many erasures are on record. */
   versions: number;
   erasures: number;

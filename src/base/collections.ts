@@ -135,3 +135,17 @@ export async function* interleave<T>(sources: readonly AsyncIterator<T>[]): Asyn
     for (const source of sources) source.return?.().catch(() => {});
   }
 }
+
+/** Runs the work that has one name one piece at a time. */
+export class Turns {
+  private readonly last = new Map<string, Promise<unknown>>();
+
+  take<T>(name: string, work: () => Promise<T>): Promise<T> {
+    const result = (this.last.get(name) ?? Promise.resolve()).then(work);
+    const ended: Promise<unknown> = result
+      .catch(() => {})
+      .finally(() => this.last.get(name) === ended && this.last.delete(name));
+    this.last.set(name, ended);
+    return result;
+  }
+}

@@ -96,6 +96,7 @@ export async function skepFor(
     token: apiTokenFile && (await readTokenFile(apiTokenFile)),
     genesis: genesis && hex(genesis),
     auth: keyFile ? { identity: await readIdentityFile(keyFile, keyPasswordFile) } : undefined,
+    onWarning: (warning) => note(`warning: ${warning}`),
     onBatchBought({ remainingChunks, batchTTL, amount, depth }) {
       const [fits, cost] = [
         formatSize(remainingChunks * PAYLOAD_BYTES_MAX),

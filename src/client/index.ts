@@ -18,6 +18,7 @@ export { partitionOfKey } from '../formats/streams/message-writer.ts';
 export type {
   AccessKeyReport,
   ErasureReport,
+  MessageErasureReport,
   NewAccessKey,
   ObjectPage,
   ObjectReport,
@@ -31,14 +32,17 @@ export type { RetentionMode } from '../formats/vaults/retention.ts';
 export type { ByteRange, Content } from '../proofs/file-range.ts';
 export type { Statement } from '../proofs/statement.ts';
 export { type VerifyOptions, verifyReceipt } from '../proofs/verify-receipt.ts';
-export type { PermissionReport, StreamReport } from '../rules/ledger/registry.ts';
+export type { PermissionReport, StreamReport } from '../rules/ledger/streams/registry.ts';
 export type { BatchReport } from './batch-choice.ts';
 export type { Purchase } from './batches.ts';
 export type { PutOptions } from './files.ts';
 export type { LogKey, ReceiptOptions, SavedCheckpoint } from './proofs.ts';
 export { type ClientOptions, SkepClient } from './skep-client.ts';
-export type { Message } from './streams/page-verifier.ts';
+export type { ReaderOptions } from './streams/keyring.ts';
+export { type Erasure, type Message, UnreadableMessage } from './streams/page-verifier.ts';
+export type { NewKeyReport, SharingReport } from './streams/publisher-keys.ts';
 export { type MessageFields, signMessage } from './streams/sign-message.ts';
+export type { JoinReport, ReaderReport } from './streams/stream-keys.ts';
 export type { PublishOptions, StreamOptions, SubscribeOptions } from './streams/streams.ts';
 export { type Gap, Subscription } from './streams/subscription.ts';
 export type { AccessKeyOptions } from './vaults/access-keys.ts';

@@ -39,6 +39,14 @@ export type SavedCheckpoint = {
   unanchored: string[];
 };
 
+/** With `erasure`, the receipt is for the message's erasure. */
+type MessagePlace = {
+  streamId: string;
+  partition?: number | undefined;
+  position: number;
+  erasure?: boolean | undefined;
+};
+
 export type LogKey = { origin: string; verifierKey: string };
 
 export type ReceiptOptions = {
@@ -144,22 +152,28 @@ export class Proofs {
   }
 
   async messageReceipt(
-    { streamId: stream, partition = 0, position }: { streamId: string; partition?: number; position: number },
+    { streamId: stream, partition = 0, position, erasure = false }: MessagePlace,
     options: ReceiptOptions = {},
   ): Promise<string> {
     const streamId = await this.session.streamId(stream);
     const headers = await this.session.readerHeaders(streamId);
     const { receipt, statement } = await this.receipt(
       '/skep/receipts',
-      { stream: streamId, partition, position },
+      { stream: streamId, partition, position, erasure: erasure || undefined },
       headers,
       options,
     );
+    const shown =
+      statement.kind === 'message'
+        ? { ...statement, from: statement.position, to: statement.position + 1 }
+        : statement.kind === 'erasure' && statement.messages;
     const isWanted =
-      statement.kind === 'message' &&
-      statement.streamId === streamId &&
-      statement.partition === partition &&
-      statement.position === position;
+      shown &&
+      erasure === (statement.kind === 'erasure') &&
+      shown.streamId === streamId &&
+      shown.partition === partition &&
+      shown.from <= position &&
+      position < shown.to;
     if (!isWanted) throw otherReceipt();
     return formatReceipt(receipt);
   }

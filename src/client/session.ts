@@ -6,7 +6,7 @@ import { readData } from '../formats/ethereum/ethereum-json.ts';
 import { EthereumKeyPairIdentity, type Identity, signingKeyOf } from '../formats/keys/key-pairs.ts';
 import { PASS_LIFE_MS_MAX, signReaderPass } from '../formats/streams/reader-pass.ts';
 import { isRedundancyLevel, type RedundancyLevel } from '../formats/swarm/redundancy/levels.ts';
-import { resolveStreamId } from '../rules/ledger/streams.ts';
+import { resolveStreamId } from '../rules/ledger/streams/commands.ts';
 import type { ApiClient } from './api-client.ts';
 
 /** `account` and `tenant` are given to the holder of a tenant's token. */

@@ -28,6 +28,8 @@ export type ClientOptions = {
   signal?: AbortSignal;
   /** Hears of each batch that is bought, as when `files.put` finds none that fits. */
   onBatchBought?(batch: BatchReport): void;
+  /** Hears of readers of an encrypted stream who get no key. By default that is a process warning. */
+  onWarning?(warning: string): void;
 };
 
 export const DEFAULT_API = 'http://127.0.0.1:1633';
@@ -56,7 +58,15 @@ export class SkepClient {
   /** @internal */
   readonly session: Session;
 
-  constructor({ url = DEFAULT_API, token, genesis, auth, signal, onBatchBought }: ClientOptions = {}) {
+  constructor({
+    url = DEFAULT_API,
+    token,
+    genesis,
+    auth,
+    signal,
+    onBatchBought,
+    onWarning,
+  }: ClientOptions = {}) {
     const nodes = [url].flat().map((node) => parseApiUrl(String(node)));
     if (nodes.length === 0)
       throw new Refusal('malformed', 'The list of URLs is empty. Name at least one node.');
@@ -69,7 +79,7 @@ export class SkepClient {
     const state = new TrustedState(this.session);
     this.batches = new Batches(this.session, onBatchBought);
     this.files = new Files(this.session, this.batches);
-    this.streams = new Streams(this.session, state);
+    this.streams = new Streams(this.session, state, onWarning);
     this.token = new Token(this.session, state);
     this.proofs = new Proofs(this.session, state);
     const routes = new VaultRoutes(this.session);

@@ -1,5 +1,5 @@
 import { hex, hex0x, keccak256 } from '../base/bytes.ts';
-import { asValue, Refusal } from '../base/refusal.ts';
+import { asValue, orThrow, Refusal } from '../base/refusal.ts';
 import { decodeJson } from '../codec/codec.ts';
 import type { ContractName } from '../formats/ethereum/contracts.ts';
 import { ZERO_ADDRESS } from '../formats/ethereum/contracts.ts';
@@ -18,8 +18,8 @@ import {
   type TrustedHead,
   verifyHead,
 } from '../proofs/witnessed-head.ts';
-import type { Stream } from '../rules/ledger/registry.ts';
-import { Registry, streamNotFound } from '../rules/ledger/registry.ts';
+import type { Stream } from '../rules/ledger/streams/registry.ts';
+import { Registry, streamNotFound } from '../rules/ledger/streams/registry.ts';
 import { withQuery } from './api-client.ts';
 import { ANSWER_MS_MAX, type Session } from './session.ts';
 
@@ -77,6 +77,11 @@ export class TrustedState {
 
   /** The stream's settings in the latest state. */
   async stream(streamId: string): Promise<Stream> {
+    return (await this.streamWithState(streamId)).stream;
+  }
+
+  /** `state` can also tell the digest of an encrypted stream's readers. */
+  async streamWithState(streamId: string): Promise<{ stream: Stream; state: StateReader }> {
     const path = withQuery('/skep/streams/proof', {
       stream: streamId,
       user: 'public',
@@ -84,7 +89,10 @@ export class TrustedState {
       at: Number.MAX_SAFE_INTEGER,
     });
     const { state } = await this.fetch(() => this.session.api.get(path, { silenceMs: ANSWER_MS_MAX }));
-    return (await new Registry(state).stream(streamId)) ?? Promise.reject(streamNotFound(streamId));
+    return {
+      stream: orThrow((await new Registry(state).stream(streamId)) ?? streamNotFound(streamId)),
+      state,
+    };
   }
 
   async terms(question: TermsQuestion): ReturnType<typeof provenTerms> {

@@ -3,6 +3,7 @@ import { hex } from '../base/bytes.ts';
 import { asValue, isRefusal, Refusal } from '../base/refusal.ts';
 import type { Bus } from '../bus/bus.ts';
 import { decode, encode } from '../codec/codec.ts';
+import { isSameMessage } from '../log/blanks.ts';
 import { type LogArchive, messageIn } from '../log/log-archive.ts';
 import { StreamLog } from '../log/stream-log.ts';
 import { archivedLog, archiveReply, archiveRequest, fetchArchived } from './remote-archives.ts';
@@ -73,7 +74,9 @@ export class Archives {
     }
     if (!last || this.damaged.has(log)) return 0;
     if (position <= dropped) return position;
-    return (await stream.get(position))?.bytes.equals(messageIn(last, position - 1).bytes) ? position : 0;
+    return isSameMessage((await stream.get(position))?.bytes, messageIn(last, position - 1).bytes)
+      ? position
+      : 0;
   }
 
   /** Why this node's archive is not what the cluster relies on, or null. */

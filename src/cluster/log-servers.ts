@@ -1,25 +1,29 @@
 import { mapKey } from '../base/bytes.ts';
 import { at, groupBy, memoized, slices } from '../base/collections.ts';
 import { isRefusal, Refusal } from '../base/refusal.ts';
+import { isMessageLog } from '../events/messages.ts';
 import { stampLogName } from '../events/stamps.ts';
 import { vaultLogName } from '../events/vaults.ts';
+import { STREAM_SLOTS } from '../formats/ethereum/contracts.ts';
 import { PAYLOAD_BYTES_MAX } from '../formats/swarm/chunk.ts';
 import { isVaultBatch, shardOfVaultBatch } from '../formats/swarm/stamp.ts';
 import { shardOf } from '../log/names.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
-import { kindOf } from '../projections/log-kinds.ts';
+import { kindOf, shardLogNames } from '../projections/log-kinds.ts';
 import { logAddressOf } from '../rules/ledger/logs.ts';
 import type { Member } from '../rules/ledger/state.ts';
-import type { Vault } from '../rules/ledger/vaults/directory.ts';
+import { shardOfVault } from '../rules/ledger/vaults/commands.ts';
+import type { Tenant, Vault } from '../rules/ledger/vaults/directory.ts';
 import { Directory, OPERATOR } from '../rules/ledger/vaults/directory.ts';
 import type { BatchUsage, UploadStatus } from '../rules/stamps/issuance.ts';
 import type { AnyRunner } from './logs.ts';
 import type { Peers } from './peers.ts';
 import type { Endpoint } from './protocol/endpoint.ts';
 import { ISSUER, USAGE_BATCHES_MAX } from './protocol/endpoints.ts';
+import { MESSAGES } from './protocol/messages.ts';
 import { type ActorName, canStore } from './protocol/roles.ts';
 import type { VaultAddress } from './protocol/vaults.ts';
-import { VAULT_UPLOADS } from './protocol/vaults.ts';
+import { VAULT_UPLOADS, VAULTS } from './protocol/vaults.ts';
 
 const SERVERS_TRIED_MAX = 3;
 /** A shard's server, and one that stands by. Any other catches up when it is first asked. */
@@ -138,10 +142,35 @@ export class Issuers {
     return (await this.askVaults(VAULT_UPLOADS.statuses, request)).statuses[0] ?? null;
   }
 
+  /** All the bytes that count against a tenant's quota. */
+  async usedBy(owner: number): Promise<number> {
+    const shard = shardOfVault(this.ledger.cluster, 0, owner);
+    const [{ used }, elsewhere] = await Promise.all([
+      this.askVaults(VAULTS.totals, { shard, vaultIds: [], owner }),
+      this.usedOutsideVaults(owner),
+    ]);
+    return used + elsewhere;
+  }
+
+  async usedOutsideVaults(owner: number): Promise<number> {
+    if (owner === OPERATOR) return 0;
+    const [inBatches, inStreams] = await Promise.all([this.usedInBatches(owner), this.usedInStreams(owner)]);
+    return inBatches + inStreams;
+  }
+
+  private async usedInStreams(owner: number): Promise<number> {
+    const { ledger, servers } = this;
+    const { account } = (await new Directory(ledger).tenant(owner)) as Tenant;
+    if ((await ledger.read('streams', STREAM_SLOTS.hasStreams(account))) === 0n) return 0;
+    const logs = shardLogNames(ledger).filter(isMessageLog);
+    const replies = await Promise.all(logs.map((log) => servers.ask(log, MESSAGES.usage, { log, account })));
+    return replies.reduce((sum, { used }) => sum + used, 0);
+  }
+
   /** The bytes of the chunks that a tenant's live batches have stamped. */
-  async usedInBatches(owner: number): Promise<number> {
+  private async usedInBatches(owner: number): Promise<number> {
     const live: Buffer[] = [];
-    for (const id of owner === OPERATOR ? [] : await new Directory(this.ledger).batchIdsOf(owner))
+    for (const id of await new Directory(this.ledger).batchIdsOf(owner))
       if ((await this.ledger.batch(id))?.expired === false) live.push(id);
     return [...(await this.usagesOf(live)).values()].reduce(
       (sum, { slots }) => sum + slots * PAYLOAD_BYTES_MAX,

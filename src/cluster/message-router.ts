@@ -1,9 +1,10 @@
 import { hex } from '../base/bytes.ts';
 import { at, groupBy, memoized, slicesBySize } from '../base/collections.ts';
-import { Refusal } from '../base/refusal.ts';
+import { orThrow, Refusal } from '../base/refusal.ts';
 import type { Bus } from '../bus/bus.ts';
 import { messageLogName, messageShardOf } from '../events/messages.ts';
 import {
+  isEncrypted,
   type MessageVerdict,
   refusedWith,
   type SignedMessage,
@@ -11,11 +12,13 @@ import {
 } from '../formats/streams/message.ts';
 import { ENTRY_OVERHEAD_BYTES } from '../log/entry.ts';
 import type { Log } from '../log/stream-log.ts';
+import { checkVersion } from '../log/versions.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import { partKeyOf, type StreamPart } from '../projections/messages/rows.ts';
 import type { MessagePage, PageQuery } from '../proofs/message-page.ts';
 import type { LogServers } from './log-servers.ts';
 import type { LedgerFollower } from './logs.ts';
+import type { Endpoint } from './protocol/endpoint.ts';
 import { NOTICES, VALIDATOR } from './protocol/endpoints.ts';
 
 const SLICE_MESSAGES_MAX = 500;
@@ -30,8 +33,13 @@ export class MessageRouter {
   constructor(private readonly deps: { ledger: Ledger; ledgerRunner: LedgerFollower; servers: LogServers }) {}
 
   /** A verdict for each. If this throws, some may have been accepted, and sending all again is safe. */
-  async submit(messages: (SignedMessage | Refusal)[]): Promise<MessageVerdict[]> {
+  async submit(given: (SignedMessage | Refusal)[]): Promise<MessageVerdict[]> {
     const { servers, ledgerRunner } = this.deps;
+    // A validator of version 1 would refuse the whole request, so the others' messages too.
+    const isEncryptedMessage = (message: SignedMessage | Refusal): boolean =>
+      !(message instanceof Refusal) && isEncrypted(message);
+    const tooEarly = given.some(isEncryptedMessage) ? await this.checkUpgraded('An encrypted message') : null;
+    const messages = given.map((message) => (tooEarly && isEncryptedMessage(message) ? tooEarly : message));
     const verdicts = messages.map((message) => (message instanceof Refusal ? refusedWith(message) : null));
     const sound = messages.flatMap((message, index) =>
       message instanceof Refusal ? [] : { message, index },
@@ -66,6 +74,22 @@ export class MessageRouter {
       throw new Refusal('malformed', 'Give only one of from, since and last.');
     }
     return (await this.deps.servers.ask(this.logOf(query), VALIDATOR.page, { ...query, fresh })).page;
+  }
+
+  /** For keys and erasures, which a validator of version 1 does not know. */
+  async ask<Request, Reply>(
+    part: StreamPart,
+    endpoint: Endpoint<Request, Reply>,
+    request: Request,
+  ): Promise<Reply> {
+    orThrow(await this.checkUpgraded('Encrypting or erasing messages'));
+    return this.deps.servers.ask(this.logOf(part), endpoint, request);
+  }
+
+  private async checkUpgraded(what: string): Promise<Refusal | null> {
+    const { ledger, ledgerRunner } = this.deps;
+    if (ledger.rulesVersion < 2) await ledgerRunner.sync();
+    return checkVersion(what, 2, ledger.rulesVersion);
   }
 
   logOf(part: StreamPart): string {

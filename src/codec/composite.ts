@@ -1,7 +1,9 @@
 import { quote } from '../base/refusal.ts';
 import {
   type Codec,
+  decode,
   demand,
+  encode,
   type Fields,
   inField,
   type Json,
@@ -219,4 +221,13 @@ function fieldsFromJson(fields: FieldList, json: Members): Members {
 /** JSON may leave the value out. */
 export function withDefault<T>(codec: Codec<T>, fallback: T): Codec<T> {
   return { ...codec, fromJson: (json) => (json === undefined ? fallback : codec.fromJson(json)) };
+}
+
+/** In RLP a string that holds the value's own RLP, so that a reader can hash it without knowing its form. */
+export function nested<T>(codec: Codec<T>): Codec<T> {
+  return {
+    ...codec,
+    toRlp: (value) => encode(codec, value),
+    read: (reader) => decode(codec, reader.string(), ''),
+  };
 }

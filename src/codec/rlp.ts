@@ -57,6 +57,17 @@ export class RlpReader {
     return new RlpReader(this.content(LIST_BASE));
   }
 
+  /** How many items the next list has. It stays unread. */
+  peekListLength(): number {
+    const items = new RlpReader(this.bytes.subarray(this.offset)).list();
+    let count = 0;
+    for (; !items.done; count++) {
+      if (items.peek() < LIST_BASE) items.string();
+      else items.list();
+    }
+    return count;
+  }
+
   end(): void {
     if (!this.done) throw new DecodeError(`has ${this.bytes.length - this.offset} trailing bytes`);
   }

@@ -37,6 +37,9 @@ export type Permission = (typeof PERMISSIONS)[number];
 
 export const description = text(1024);
 export const streamSettings = { partitions: byte, signatures: scheme, quantumResistant: bool, description };
+/** Messages are erased at this age. Null keeps them. */
+const retainMs = optional(uintUpTo(2 ** 48 - 1));
+export const streamProtection = { encrypted: bool, retainMs };
 /** `user` is a user key. */
 const permissionChange = {
   streamId,
@@ -114,6 +117,12 @@ export const command = union({
   /** `expiresAt` is in seconds since 1970. */
   GrantPermissions: [53, { ...permissionChange, expiresAt: optional(uintUpTo(2 ** 32 - 2)) }],
   RevokePermissions: [54, permissionChange],
+  CreateProtectedStream: [
+    55,
+    { name: text(STREAM_NAME_BYTES_MAX), ...streamSettings, ...streamProtection },
+    { since: 2 },
+  ],
+  SetStreamRetention: [56, { streamId, retainMs }, { since: 2 }],
 
   CreateVault: [60, { vault: vaultName, tenant: tenantName, ...vaultSettings }, { since: 2 }],
   UpdateVault: [61, { vaultId: uint, ...vaultSettings }, { since: 2 }],

@@ -7,6 +7,7 @@ import {
   callData,
   guardedName,
   label,
+  streamProtection,
   streamSettings,
   tenantName,
   tenantSettings,
@@ -61,6 +62,8 @@ export const effect = union({
     43,
     { streamId, user: hash32, publish: uint, subscribe: uint, edit: uint, delete: uint, grant: uint },
   ],
+
+  StreamProtected: [44, { streamId, ...streamProtection }],
 
   VaultCreated: [50, { vaultId: uint, vault: vaultName, tenant: tenantName, ...vaultSettings }],
   VaultUpdated: [51, { vaultId: uint, vault: vaultName, ...vaultSettings }],

@@ -1,6 +1,8 @@
 import { account, base64Blob, bytes, hash32, text, uint, uint256, type Value } from '../codec/codec.ts';
 import type { TypeOf, VariantOf } from '../codec/composite.ts';
 import { list, struct, union } from '../codec/composite.ts';
+import { readerKey } from '../formats/streams/encryption/reader-key.ts';
+import { streamId } from '../formats/streams/message.ts';
 import { WITNESS_NAME_BYTES_MAX } from '../formats/transparency/policy.ts';
 import { logName } from '../log/names.ts';
 import { signedCommand } from './commands.ts';
@@ -76,6 +78,12 @@ export const ledgerEvent = union({
   ClockJumped: [33, { to: uint }, { since: 2 }],
   /** A witness has cosigned a later checkpoint at the new time, so this jump lengthens no lock. */
   JumpConfirmed: [34, { jump: uint, witness: hash32 }, { since: 2 }],
+  /** A reader of an encrypted stream has published its encryption key. */
+  ReaderJoined: [35, { streamId, reader: readerKey }, { since: 2 }],
+  /** The log's first `messages` include an erasure of events, which archives must blank and NATS must drop. */
+  PurgeAnnounced: [36, { log: logName, messages: uint }, { since: 2 }],
+  /** Every archivist has done so, and the log's stream was emptied when it had this many. */
+  LogPurged: [37, { log: logName, messages: uint }, { since: 2 }],
 });
 
 export type ClusterParameters = Value<typeof clusterParameters>;

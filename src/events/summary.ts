@@ -13,6 +13,8 @@ const UNTOLD = [
   'checkpointKey',
   'publicKey',
   'timestampToken',
+  'own',
+  'wrapsHash',
 ];
 
 export function shortened(text: string): string {

@@ -1,9 +1,13 @@
 import { ZERO_HASH } from '../base/bytes.ts';
 import { attempt, Refusal } from '../base/refusal.ts';
+import { hasSignedEvents } from './blanks.ts';
 import type { EntryHeader, SignedEntry } from './entry.ts';
-import { eventsRootOf, headerOf, openEntry } from './entry.ts';
+import { headerOf, openEntry } from './entry.ts';
 import type { KeptMessage } from './log-archive.ts';
+import type { Projection } from './projection.ts';
 import { logHalted } from './stream-log.ts';
+
+export type Writers = Pick<Projection<unknown>, 'mayWrite' | 'mayBlank'>;
 
 /** Checks a log's signatures and links, for a node that keeps its entries without following it. */
 export class ChainCheck {
@@ -18,7 +22,7 @@ export class ChainCheck {
   /** `last` is the entry to go on from. */
   constructor(
     private readonly log: string,
-    private readonly mayWrite: (signer: Buffer, ledgerIndex: number) => boolean,
+    private readonly writers: Writers,
     last: KeptMessage | null,
   ) {
     if (!last) return;
@@ -33,8 +37,8 @@ export class ChainCheck {
     const header = entry instanceof Refusal ? entry : attempt(() => headerOf(entry));
     if (entry instanceof Refusal || header instanceof Refusal) return null;
     if (
-      !this.mayWrite(entry.signer, Math.max(header.ledgerIndex, this.last.ledgerIndex)) ||
-      !eventsRootOf(entry.events).equals(header.eventsRoot)
+      !this.writers.mayWrite(entry.signer, Math.max(header.ledgerIndex, this.last.ledgerIndex)) ||
+      !hasSignedEvents(entry, header, this.writers.mayBlank)
     )
       return null;
     if (

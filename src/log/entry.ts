@@ -1,3 +1,4 @@
+import { attempt, Refusal } from '../base/refusal.ts';
 import {
   account,
   base64Blob,
@@ -97,4 +98,16 @@ export function eventsRootOf(events: readonly Buffer[]): Buffer {
 
 export function eventsOf<Event>(entry: { events: Buffer[] }, codec: Codec<Event>): Event[] {
   return entry.events.map((event, index) => decode(codec, event, `entry.events[${index}]`));
+}
+
+/** The encoded events of a message, which is not checked in any way. */
+export function rawEventsIn(bytes: Buffer): Buffer[] {
+  const opened = attempt(() => decode(envelope, bytes, 'entry'));
+  return opened instanceof Refusal ? [] : opened.events;
+}
+
+/** The same header and signature, with each event as `replace` gives it. */
+export function withEvents(bytes: Buffer, replace: (event: Buffer, index: number) => Buffer): Buffer {
+  const opened = decode(envelope, bytes, 'entry');
+  return encode(envelope, { ...opened, events: opened.events.map((event, index) => replace(event, index)) });
 }

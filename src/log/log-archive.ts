@@ -1,5 +1,8 @@
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { at, collect } from '../base/collections.ts';
 import type { Freezer } from '../storage/archive/freezer.ts';
+import { writeDurably } from '../storage/durable-file.ts';
 import { NUMBER_BYTES, numberBytes } from '../storage/keys.ts';
 import { type LogMessage, logHalted } from './stream-log.ts';
 
@@ -44,6 +47,29 @@ export class LogArchive {
   async last(log: string): Promise<KeptMessage | null> {
     const length = this.length(log);
     return length > 0 ? at(await collect(this.read(log, length - 1, length)), 0) : null;
+  }
+
+  /** Puts these in place of the messages at their positions, whose bytes are overwritten. */
+  async replace(log: string, messages: readonly KeptMessage[]): Promise<void> {
+    if (messages.length > 0)
+      await this.freezer.replace(
+        log,
+        new Map(messages.map((message) => [message.position, itemOf(message)])),
+      );
+  }
+
+  /** How many of the log's first messages have had their erasures carried out here. In doubt, none. */
+  async blankedLength(log: string): Promise<number> {
+    const text = await readFile(this.markOf(log), 'utf8').catch(() => '');
+    return /^\d{1,15}\n$/.test(text) ? Number(text) : 0;
+  }
+
+  async setBlankedLength(log: string, length: number): Promise<void> {
+    if (length !== (await this.blankedLength(log))) await writeDurably(this.markOf(log), `${length}\n`);
+  }
+
+  private markOf(log: string): string {
+    return join(this.freezer.directory, `${log}.blanked`);
   }
 
   /** The messages must go on where the archive ends. They are not synced. */

@@ -1,9 +1,10 @@
 import { EMPTY } from '../base/bytes.ts';
 import { collect } from '../base/collections.ts';
 import { attempt, Refusal } from '../base/refusal.ts';
-import { leafHash, merkleRoot, StoredTree, type TreeNode } from '../formats/transparency/merkle.ts';
+import { merkleRoot, StoredTree, type TreeNode } from '../formats/transparency/merkle.ts';
 import type { RowChange, RowSource } from '../storage/key-value.ts';
 import { keyOf, numberBytes, trailingNumber } from '../storage/keys.ts';
+import { leafOf } from './blanks.ts';
 import { headerOf, openEntry, type SignedEntry } from './entry.ts';
 import { LOG_SPACES } from './projection.ts';
 import { type LogReader, logHalted } from './stream-log.ts';
@@ -53,7 +54,7 @@ export async function readAppliedEntry(
   const [message] = await collect(log.read(position, position + 1));
   const entry = attempt(() => openEntry(message?.bytes ?? EMPTY));
   if (!(entry instanceof Refusal) && entry.hash.equals(hash)) {
-    const leaves = entry.events.map(leafHash);
+    const leaves = entry.events.map(leafOf);
     if (merkleRoot(leaves).equals(headerOf(entry).eventsRoot)) return { ...entry, leaves };
   }
   throw logHalted(log.name, `has another entry ${index} than this node saw.`);

@@ -3,6 +3,7 @@ import type { Union } from '../codec/composite.ts';
 import { struct } from '../codec/composite.ts';
 import { registerSpaces } from '../storage/keys.ts';
 import type { RowDraft } from '../storage/row-draft.ts';
+import type { MayBlank } from './blanks.ts';
 import type { EntryHeader } from './entry.ts';
 import { hashes } from './entry.ts';
 
@@ -50,6 +51,8 @@ export interface Projection<Event, D extends Draft<Event> = Draft<Event>> {
   readonly log: string;
   readonly codec: Union<Event>;
   mayWrite(signer: Buffer, ledgerIndex: number): boolean;
+  /** Only for a log whose events can be erased. */
+  readonly mayBlank?: MayBlank;
   begin(rows: RowDraft, entry: EntryContext): D;
   /** What the message's headers call the event, if not by its own type. */
   typesOf?(event: Event): string[];

@@ -6,7 +6,8 @@ import { appendLeaf } from '../formats/transparency/merkle.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { keyOf, readRow } from '../storage/keys.ts';
 import { RowDraft } from '../storage/row-draft.ts';
-import { type EntryHeader, eventsOf, eventsRootOf, headerOf, openEntry, type SignedEntry } from './entry.ts';
+import { hasSignedEvents } from './blanks.ts';
+import { type EntryHeader, eventsOf, headerOf, openEntry, type SignedEntry } from './entry.ts';
 import { backdating } from './entry-time.ts';
 import { LogTree, treeRows } from './log-tree.ts';
 import { LEDGER } from './names.ts';
@@ -86,7 +87,7 @@ export class Replayer<Event extends { type: string }, D extends Draft<Event> = D
       );
     }
     if (header instanceof Error) return broken(entry, header.message);
-    if (!eventsRootOf(entry.events).equals(header.eventsRoot)) {
+    if (!(await this.isWhole(entry, header, followLedger))) {
       return this.skip(`The events are not those that ${hex0x(entry.signer)} signed.`, entry.signer);
     }
     const fault = this.chainFault(entry, header) ?? (await this.timeFault(header));
@@ -130,6 +131,18 @@ export class Replayer<Event extends { type: string }, D extends Draft<Event> = D
   get nextLink(): Pick<EntryHeader, 'genesis' | 'log' | 'index' | 'previous'> {
     const { size, head } = this.cursor;
     return { genesis: this.ledger.genesis, log: this.projection.log, index: size, previous: head };
+  }
+
+  /** A blank may be the work of a member that joined after the entry was written. */
+  private async isWhole(
+    entry: SignedEntry,
+    header: EntryHeader,
+    followLedger?: () => Promise<unknown>,
+  ): Promise<boolean> {
+    const { mayBlank } = this.projection;
+    if (hasSignedEvents(entry, header, mayBlank)) return true;
+    if (mayBlank) await followLedger?.();
+    return hasSignedEvents(entry, header, mayBlank);
   }
 
   private chainFault(entry: SignedEntry, header: EntryHeader): string | null {

@@ -4,12 +4,14 @@ import { effect } from '../events/effects.ts';
 import type { ClusterParameters } from '../events/ledger.ts';
 import { ledgerEvent } from '../events/ledger.ts';
 import { nodeEvent, nodeLogName, overlayOfNodeLog } from '../events/localstore.ts';
-import { messageEvent } from '../events/messages.ts';
+import { erasingMessages, messageEvent } from '../events/messages.ts';
 import { stampEvent } from '../events/stamps.ts';
 import { vaultEvent } from '../events/vaults.ts';
+import type { Erasing } from '../log/blanking.ts';
+import type { Writers } from '../log/chain-check.ts';
 import { LEDGER } from '../log/names.ts';
 import type { Projection } from '../log/projection.ts';
-import { mayWriteLedger, mayWriteOwnLog, mayWriteShard } from '../rules/writers.ts';
+import { mayBlank, mayWriteLedger, mayWriteOwnLog, mayWriteShard } from '../rules/writers.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import type { LedgerView } from './ledger/ledger-view.ts';
 import { MessageShard } from './messages/message-shard.ts';
@@ -18,8 +20,11 @@ import { VaultShard } from './vaults/vault-shard.ts';
 
 type Events = { type: string };
 
-/** `events.since` is the version of the rules from which on a cluster has logs of this kind. */
-type Kind = { events: Union<Events>; contents: string };
+/**
+ * `events.since` is the version of the rules from which on a cluster has logs of this kind. With `erasing`, its events
+ * can be erased.
+ */
+type Kind = { events: Union<Events>; contents: string; erasing?: Erasing };
 
 /** Its logs are named `<kind>-<number>`. Any member may write them, and two follow each. */
 export type ShardedKind = Kind & {
@@ -53,8 +58,9 @@ export const LOG_KINDS = {
   },
   messages: {
     scope: 'shard',
-    contents: 'accepted stream messages, as they were signed',
+    contents: 'stream messages as they were signed, their wrapped keys and their erasures',
     events: messageEvent,
+    erasing: erasingMessages,
     shards: ({ messageShards }) => messageShards,
     servedBy: 'validator',
     open: (store, ledger, shard) => new MessageShard(store, ledger, shard),
@@ -125,13 +131,16 @@ export function logNamesOf(cluster: ClusterUnder, members: readonly { overlay: B
 }
 
 /** Who may sign the log's entries, for a node that checks them without following the log. */
-export function writersOf(ledger: LedgerView, log: string): (signer: Buffer, ledgerIndex: number) => boolean {
-  const scope = kindOf(log)?.scope;
-  return (signer, ledgerIndex) => {
-    const members = ledger.rosterAt(ledgerIndex);
-    if (scope === 'cluster') return mayWriteLedger(ledger.cluster, members, signer);
-    return scope === 'shard'
-      ? mayWriteShard(members, signer)
-      : mayWriteOwnLog(overlayOfNodeLog(log), members, signer);
+export function writersOf(ledger: LedgerView, log: string): Writers {
+  const kind = kindOf(log);
+  return {
+    mayWrite(signer, ledgerIndex) {
+      const members = ledger.rosterAt(ledgerIndex);
+      if (kind?.scope === 'cluster') return mayWriteLedger(ledger.cluster, members, signer);
+      return kind?.scope === 'shard'
+        ? mayWriteShard(members, signer)
+        : mayWriteOwnLog(overlayOfNodeLog(log), members, signer);
+    },
+    ...(kind?.erasing && { mayBlank: (signer) => mayBlank(ledger.roster.all, signer) }),
   };
 }

@@ -149,3 +149,7 @@ export function formatReceipt(receipt: Receipt): string {
 export function digestOfCustody(genesis: Buffer, event: Buffer, custody: Custody): Buffer {
   return custodyDigest(genesis, leafHash(event), encode(struct(custodyFields), custody));
 }
+
+export function hasFileParts({ range, within, folder, treeHash, custody, encrypted }: Receipt): boolean {
+  return Boolean(range || within || folder || treeHash || custody || encrypted);
+}

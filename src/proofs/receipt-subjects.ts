@@ -1,7 +1,5 @@
-import { hex, hex0x, mapKey } from '../base/bytes.ts';
+import { hex, mapKey } from '../base/bytes.ts';
 import { Refusal } from '../base/refusal.ts';
-import type { MessageLogEvent } from '../events/messages.ts';
-import { isAuthentic, signedMessage } from '../formats/streams/message.ts';
 import type { Hasher } from '../formats/swarm/chunk.ts';
 import { ADDRESS_BYTES, addressIn } from '../formats/swarm/chunk.ts';
 import type { LoadNode } from '../formats/swarm/manifest.ts';
@@ -15,11 +13,11 @@ import { badProof } from '../log/entry-excerpt.ts';
 import { isPlaintextOf } from './encrypted-file.ts';
 import { type LeveledFile, leadsTo, levelProvedBy, levelsFor } from './file-levels.ts';
 import type { ByteRange, Content } from './file-range.ts';
-import { bytesOf, contentOfBytes, referenceOfRange } from './file-range.ts';
+import { contentOfBytes, referenceOfRange } from './file-range.ts';
 import type { Receipt } from './receipt-format.ts';
 import { MANIFEST_START_BYTES } from './receipt-format.ts';
 
-// What a receipt is for: a file, a part of one, a name in a folder, or a message.
+// What a receipt is for: a file, a part of one, or a name in a folder.
 
 export type FileSubject = {
   kind: 'file';
@@ -47,17 +45,13 @@ export type ObjectFacts = {
   lockedAt: string;
 };
 
-export type MessageSubject = {
-  kind: 'message';
-  streamId: string;
-  partition: number;
-  position: number;
-  publisherId: string;
-  message: object;
+/** `key` is an encrypted upload's whole reference, and `groupKey` the key of an encrypted message. */
+export type Given = {
+  hasher: Hasher;
+  content?: Content | undefined;
+  key?: Buffer | undefined;
+  groupKey?: Buffer | undefined;
 };
-
-/** `key` is an encrypted upload's whole reference. */
-export type Given = { hasher: Hasher; content?: Content | undefined; key?: Buffer | undefined };
 
 /** `file` is the root that the receipt is about. */
 export async function checkFile(
@@ -164,40 +158,6 @@ async function fileWithin(
   const redundancyLevel = reference && levelProvedBy({ reference, size }, treeHash);
   if (!reference || redundancyLevel === undefined) throw badProof('the manifest has no such file');
   return { reference, size, redundancyLevel };
-}
-
-export async function checkMessage(
-  { message, position }: MessageLogEvent,
-  proof: Receipt,
-  genesis: Buffer,
-  { content, key }: Given,
-): Promise<MessageSubject> {
-  if (
-    proof.range ||
-    proof.within ||
-    proof.folder ||
-    proof.treeHash ||
-    proof.custody ||
-    proof.encrypted ||
-    key
-  )
-    throw badProof('it is for a message, which has none of the parts of a file');
-  if (!isAuthentic(genesis, message)) throw badProof("the signature is not the publisher's");
-  const { length: end } = message.content;
-  if (
-    content &&
-    (content.size !== end || !(await bytesOf(content, { start: 0, end })).equals(message.content))
-  )
-    throw otherContent('it is not what the message holds');
-  const { streamId, partition, publisherId } = message;
-  return {
-    kind: 'message',
-    streamId,
-    partition,
-    position,
-    publisherId: hex0x(publisherId),
-    message: signedMessage.toJson(message) as object,
-  };
 }
 
 export function otherContent(problem: string): Refusal {

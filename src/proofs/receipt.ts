@@ -23,12 +23,13 @@ import { badProof, openExcerpt } from '../log/entry-excerpt.ts';
 import { backdating, isoTime } from '../log/entry-time.ts';
 import type { StateSlots } from '../rules/ledger/history.ts';
 import { anchorOf } from '../rules/ledger/logs.ts';
+import { checkErasureOfMessages, checkMessage } from './message-subjects.ts';
 import type { AttestedCheckpoint, Trust } from './outside-parties.ts';
 import { requireTrust } from './outside-parties.ts';
 import type { Receipt } from './receipt-format.ts';
 import { digestOfCustody } from './receipt-format.ts';
 import type { Given } from './receipt-subjects.ts';
-import { checkFile, checkMessage } from './receipt-subjects.ts';
+import { checkFile } from './receipt-subjects.ts';
 import type { CustodyReport, Proved, Statement, Subject } from './statement.ts';
 import { scopeOf } from './statement.ts';
 import type { Dated } from './vault-subjects.ts';
@@ -110,12 +111,17 @@ async function checkSubject(
         : null;
   const event = codec && decode(codec, proof.event, 'receipt.event');
   if (proof.lock && event?.type !== 'VersionStored') throw badProof('it shows a lock, and is for no object');
+  if (means.groupKey && event?.type !== 'EncryptedMessageAccepted')
+    throw badProof('a group key was given, and it is for no encrypted message');
   switch (event?.type) {
     case 'UploadCompleted':
       return checkFile(event, proof, means);
     case 'VersionStored':
       return checkObject({ event, time }, lockOf(proof, header, anchor), proof, means);
+    case 'MessagesErased':
+      return { subject: checkErasureOfMessages(event, proof, means), file: null };
     case 'MessageAccepted':
+    case 'EncryptedMessageAccepted':
       return { subject: await checkMessage(event, proof, genesis, means), file: null };
     case 'VersionsErased':
     case 'FileErased':

@@ -1,6 +1,8 @@
 import { parseUserKey, showUserKey } from '../formats/keys/key-types.ts';
+import { oneLine, positionsIn } from '../formats/streams/message.ts';
+import type { MessageSubject } from './message-subjects.ts';
 import type { Receipt } from './receipt-format.ts';
-import type { FileSubject, MessageSubject, ObjectFacts } from './receipt-subjects.ts';
+import type { FileSubject, ObjectFacts } from './receipt-subjects.ts';
 import type { Scope } from './scope.ts';
 import { eitherIn } from './scope.ts';
 import type { ErasureSubject } from './vault-subjects.ts';
@@ -71,6 +73,17 @@ export function scopeOf(proved: Proved, receipt: Receipt): Scope {
   );
   if (proved.kind === 'message') {
     checked.push("The message has its publisher's signature.");
+    const { encryption } = proved;
+    if (encryption)
+      either(
+        encryption.plaintext !== null,
+        'The group key decrypts it to the plaintext that is shown.',
+        'What the message says. It is encrypted, and no group key was given.',
+      );
+    if (encryption?.plaintext && !encryption.isKeySigned)
+      notChecked.push(
+        "Whether that is the publisher's key. Streamr's scheme does not sign it, and another key gives other bytes.",
+      );
     either(
       proved.contentChecked,
       'The content is that of the message.',
@@ -79,6 +92,9 @@ export function scopeOf(proved: Proved, receipt: Receipt): Scope {
     notChecked.push(
       "The publisher's permission, and whether the stream still serves the message. An audit checks the first.",
     );
+  } else if (proved.kind === 'erasure' && proved.messages) {
+    checked.push('The cluster recorded that it erased these messages, and why.');
+    notChecked.push('Whether every archive, and NATS, has dropped them, and whether copies exist elsewhere.');
   } else if (proved.kind === 'erasure') {
     checked.push('The cluster recorded this erasure, with this reason.');
     either(
@@ -205,6 +221,7 @@ function subjectFactsOf(subject: Subject): [string, string][] {
       ['Stream', subject.streamId],
       ['Message', `position ${subject.position} of partition ${subject.partition}`],
       ['Publisher', showUserKey(parseUserKey(subject.publisherId))],
+      ...encryptionFactsOf(subject),
     ];
   }
   const { reference, path, size, batchId } = subject;
@@ -251,7 +268,28 @@ function objectFactsOf({
   ];
 }
 
-function erasureFactsOf({ vault, key, reason, erased }: ErasureSubject): [string, string][] {
+function encryptionFactsOf({ encryption, data }: MessageSubject): [string, string][] {
+  if (!encryption) return [];
+  const { groupKeyId, plaintext } = encryption;
+  const shown =
+    plaintext === null
+      ? 'unknown without the group key'
+      : data === undefined
+        ? `${plaintext} (base64)`
+        : oneLine(Buffer.from(plaintext, 'base64'));
+  return [
+    ['Group key id', groupKeyId],
+    ['Plaintext', shown],
+  ];
+}
+
+function erasureFactsOf({ vault, key, reason, erased, messages }: ErasureSubject): [string, string][] {
+  if (messages)
+    return [
+      ['Stream', messages.streamId],
+      ['Erased messages', positionsIn(messages)],
+      ['Reason', messages.byAge ? "they had reached the stream's retention" : reason],
+    ];
   const named: [string, string][] =
     vault === null || key === null
       ? []

@@ -10,6 +10,7 @@ import { badProof } from '../log/entry-excerpt.ts';
 import { isoTime } from '../log/entry-time.ts';
 import { levelsFor } from './file-levels.ts';
 import type { Receipt } from './receipt-format.ts';
+import { hasFileParts } from './receipt-format.ts';
 import type { FileSubject, Given, ObjectFacts } from './receipt-subjects.ts';
 import { checkFile, otherContent } from './receipt-subjects.ts';
 
@@ -23,6 +24,8 @@ export type ErasureSubject = {
   reason: string;
   /** `size` is null for a pin. */
   erased: { versionId: string | null; references: string[]; size: number | null }[];
+  /** For messages, the positions from `from` up to `to`. `erased` is then empty. */
+  messages?: { streamId: string; partition: number; from: number; to: number; byAge: boolean };
 };
 
 export type ErasingEvent = VaultEvent<'VersionsErased'> | StampEvent<'FileErased' | 'PinErased'>;
@@ -71,8 +74,7 @@ export async function checkErasureOf(
   proof: Receipt,
   { content, key, hasher }: Given,
 ): Promise<ErasureSubject> {
-  if (proof.range || proof.within || proof.folder || proof.treeHash || proof.custody || proof.encrypted)
-    throw badProof('it is for an erasure, which has none of the parts of a file');
+  if (hasFileParts(proof)) throw badProof('it is for an erasure, which has none of the parts of a file');
   const subject = subjectOf(event);
   const names = (reference: Buffer): boolean =>
     subject.erased.some(({ references }) => references.length === 1 && references[0] === hex(reference));

@@ -1,4 +1,5 @@
 import { parseHex } from '../base/bytes.ts';
+import { parseGroupKey } from '../formats/streams/encryption/group-key.ts';
 import { parseReference } from '../formats/swarm/chunk.ts';
 import { loadHasher } from '../formats/swarm/hasher.ts';
 import { parsePolicy } from '../formats/transparency/policy.ts';
@@ -16,6 +17,8 @@ export type VerifyOptions = {
   content?: Uint8Array | Content | undefined;
   /** An encrypted upload's whole reference, to check its plaintext with. */
   reference?: string | undefined;
+  /** An encrypted message's group key in hex, to show and check what it says. */
+  groupKey?: string | undefined;
   /** The text of a C2SP tlog-policy that must be met. */
   policy?: string | undefined;
   /** The certificates, in PEM or DER, of which one must have issued the time-stamp authority's. */
@@ -27,12 +30,13 @@ export type VerifyOptions = {
 /** Checks a receipt with no network. Throws unless it holds, and meets all that is given. */
 export async function verifyReceipt(
   text: string,
-  { genesis, content, reference, policy, timestampCa, since }: VerifyOptions,
+  { genesis, content, reference, groupKey, policy, timestampCa, since }: VerifyOptions,
 ): Promise<Statement> {
   const means: Means = {
     hasher: await loadHasher(),
     content: content instanceof Uint8Array ? contentOfBytes(content) : content,
     key: reference === undefined ? undefined : parseReference(reference),
+    groupKey: groupKey === undefined ? undefined : parseGroupKey(groupKey),
     policy: policy === undefined ? undefined : parsePolicy(policy),
     authorities:
       timestampCa === undefined

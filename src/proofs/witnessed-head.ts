@@ -18,7 +18,7 @@ import { badProof } from '../log/entry-excerpt.ts';
 import { LEDGER } from '../log/names.ts';
 import type { StateSlots } from '../rules/ledger/history.ts';
 import { tenureOf } from '../rules/ledger/members.ts';
-import { Registry } from '../rules/ledger/registry.ts';
+import { Registry } from '../rules/ledger/streams/registry.ts';
 import { type Terms, termsOf } from '../rules/messages/messages.ts';
 
 export const WITNESSES_MAX = 5;

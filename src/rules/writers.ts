@@ -17,3 +17,8 @@ export function mayWriteShard(members: Members, signer: Buffer): boolean {
 export function mayWriteOwnLog(overlay: Buffer, members: Members, signer: Buffer): boolean {
   return members.find(signer)?.overlay.equals(overlay) ?? false;
 }
+
+/** A blank outlasts the membership of whoever made it. */
+export function mayBlank(everMembers: readonly Member[], signer: Buffer): boolean {
+  return everMembers.some((member) => member.signer.equals(signer));
+}

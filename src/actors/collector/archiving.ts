@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
-import { at, collect } from '../../base/collections.ts';
-import { asValue, isRefusal, type Refusal } from '../../base/refusal.ts';
+import { at, collect, Turns } from '../../base/collections.ts';
+import { asValue, isRefusal, quote, Refusal } from '../../base/refusal.ts';
 import type { Archives } from '../../cluster/archives.ts';
 import type { LedgerFollower } from '../../cluster/logs.ts';
 import type { Peers } from '../../cluster/peers.ts';
@@ -9,12 +9,13 @@ import { COLLECTOR, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
 import type { SigningKey } from '../../formats/keys/identity.ts';
+import { blankErased, signingBlanks } from '../../log/blanking.ts';
 import { ChainCheck } from '../../log/chain-check.ts';
 import { itemOf } from '../../log/log-archive.ts';
 import { type LogMessage, StreamLog } from '../../log/stream-log.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import { logNamesOf, writersOf } from '../../projections/log-kinds.ts';
-import { archivedOf, logAddressOf, trimmedOf } from '../../rules/ledger/logs.ts';
+import { kindOf, logNamesOf, writersOf } from '../../projections/log-kinds.ts';
+import { archivedOf, logAddressOf, purgeOf, trimmedOf } from '../../rules/ledger/logs.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 
 export type ArchivingDeps = {
@@ -36,22 +37,24 @@ const SCRUB_ITEMS = 1000;
 /** Moves old entries from streams into the archives of the members nearest to each log. */
 export class Archivist {
   private readonly scrubbed = new Map<string, number>();
+  /** By log, so that a request to blank does not cross a round. */
+  private readonly turns = new Turns();
 
   constructor(private readonly deps: ArchivingDeps) {}
 
   async round(signal: AbortSignal): Promise<void> {
-    const { ledger, peers, archives } = this.deps;
+    const { ledger, archives } = this.deps;
     let failure: Refusal | undefined;
     for (const log of logNamesOf(ledger, ledger.roster.all)) {
-      const rank = this.archivistsOf(log).findIndex(({ overlay }) => overlay.equals(peers.overlay));
+      const rank = this.rankFor(log);
       if (rank < 0) archives.incomplete.delete(log);
-      const work =
-        rank >= 0
-          ? this.keep(log, rank === 0, signal)
-          : archives.own.freezer.tableNames.includes(log)
-            ? this.release(log)
-            : null;
-      failure = (await work?.catch(asValue)) ?? failure;
+      if (rank < 0 && !archives.own.freezer.tableNames.includes(log)) continue;
+      const work = async (): Promise<undefined> => {
+        const { announced } = kindOf(log)?.erasing ? await purgeOf(ledger, log) : { announced: 0 };
+        if (rank >= 0 || announced > 0) await this.keep(log, announced, signal);
+        if (rank <= 0) await (rank === 0 ? this.trim(archives.log(log)) : this.release(log));
+      };
+      failure = (await this.turns.take(log, work).catch(asValue)) ?? failure;
     }
     const writeFailure = isRefusal(failure, 'internal', 'storage_full') ? failure : null;
     if (writeFailure && !archives.writeFailure)
@@ -60,23 +63,64 @@ export class Archivist {
     if (failure) throw failure;
   }
 
-  private async keep(log: string, isFirst: boolean, signal: AbortSignal): Promise<undefined> {
+  /** Archives the log's first `messages` now, and blanks what they erase. Returns how many it can vouch for. */
+  async blank(log: string, messages: number, signal: AbortSignal): Promise<number> {
+    const { archives, ledger, ledgerRunner } = this.deps;
+    await ledgerRunner.sync();
+    if (!kindOf(log)?.erasing || !logNamesOf(ledger, []).includes(log))
+      throw new Refusal('not_found', `There is no log ${quote(log)} whose events can be erased.`);
+    await this.turns.take(log, async () => {
+      if (this.rankFor(log) < 0 && !archives.own.freezer.tableNames.includes(log)) return;
+      for (let before = -1; before < archives.own.length(log); ) {
+        before = archives.own.length(log);
+        await this.keep(log, messages, signal);
+        if (archives.own.length(log) >= messages) return;
+      }
+      throw new Refusal(
+        'unavailable',
+        `This node could not archive the first ${messages} messages of log ${log}.`,
+      );
+    });
+    return archives.confirmedLength(log);
+  }
+
+  /** The first `erasing` messages are copied however young they are, and what they erase is blanked. */
+  private async keep(log: string, erasing: number, signal: AbortSignal): Promise<void> {
     const { archives, ledger, nodeKey } = this.deps;
+    const { own } = archives;
+    // What is copied again from elsewhere may not be blanked yet.
+    if (erasing > 0 && (await own.blankedLength(log)) > own.length(log)) await own.setBlankedLength(log, 0);
     await this.scrub(log);
-    const stream = archives.log(log);
-    await this.copy(stream, signal).catch(async (error) => {
-      if (archives.own.length(log) < (await trimmedOf(ledger, log))) archives.incomplete.add(log);
+    await this.copy(archives.log(log), erasing, signal).catch(async (error) => {
+      if (own.length(log) < (await trimmedOf(ledger, log))) archives.incomplete.add(log);
       throw error;
     });
     archives.incomplete.delete(log);
-    if (archives.own.syncedLength(log) < archives.own.length(log)) await archives.own.freezer.sync();
-    const messages = archives.own.syncedLength(log);
-    if (BigInt(messages) !== (await ledger.read('logs', LOG_SLOTS.archived(log, nodeKey.address))))
+    if (own.syncedLength(log) < own.length(log)) await own.freezer.sync();
+    if (erasing > 0) await this.carryOutErasures(log, erasing);
+    const messages = own.syncedLength(log);
+    const recorded = await ledger.read('logs', LOG_SLOTS.archived(log, nodeKey.address));
+    if (this.rankFor(log) >= 0 && BigInt(messages) !== recorded)
       await this.record({ type: 'LogArchived', log, messages });
-    if (isFirst) await this.trim(stream);
   }
 
-  private async copy(stream: StreamLog, signal: AbortSignal): Promise<void> {
+  /** The proof that allows each blank is an erasure in the log's own chain, which names the event by its hash. */
+  private async carryOutErasures(log: string, through: number): Promise<void> {
+    const { ledger, nodeKey } = this.deps;
+    const { own } = this.deps.archives;
+    const [from, to, erasing] = [await own.blankedLength(log), own.length(log), kindOf(log)?.erasing];
+    if (!erasing || from >= Math.min(through, to)) return;
+    const [last = null] = await collect(own.read(log, Math.max(0, from - 1), from));
+    const chain = new ChainCheck(log, writersOf(ledger, log), last);
+    await blankErased(
+      own,
+      { log, from, to },
+      { chain, erasing, makeBlanks: signingBlanks(log, erasing, nodeKey) },
+    );
+    await own.setBlankedLength(log, chain.verified);
+  }
+
+  private async copy(stream: StreamLog, wanted: number, signal: AbortSignal): Promise<void> {
     const {
       archives: { own },
       ledger,
@@ -87,7 +131,7 @@ export class Archivist {
     const log = stream.name;
     const [from, end] = [own.length(log), await stream.end()];
     // What has left the stream must be copied at once, however little or young it is.
-    const owed = await trimmedOf(ledger, log);
+    const owed = Math.max(wanted, await trimmedOf(ledger, log));
     // A message that NATS took while its clock was far ahead must not hold up the log until that time.
     const isDue = ({ position, receivedAt }: LogMessage): boolean =>
       position <= owed || Math.abs(messenger.bus.clock.now() - receivedAt) >= archiveAfterMs;
@@ -134,9 +178,8 @@ export class Archivist {
   private async release(log: string): Promise<undefined> {
     const { archives, ledger, ledgerRunner } = this.deps;
     await ledgerRunner.sync();
-    const isStillOurs = this.archivistsOf(log).some(({ overlay }) => overlay.equals(this.deps.peers.overlay));
     const stream = archives.log(log);
-    if (isStillOurs || (await stream.end()) < archives.own.length(log)) return;
+    if (this.rankFor(log) >= 0 || (await stream.end()) < archives.own.length(log)) return;
     if ((await this.heldByAll(log)) < Math.max(stream.start, await trimmedOf(ledger, log))) return;
     // Each of its messages is either still in the stream, or synced in the archive of every archivist.
     await archives.own.freezer.remove(log);
@@ -150,6 +193,8 @@ export class Archivist {
     this.scrubbed.set(log, from + Math.max(1, (await archives.readOwn(log, from, SCRUB_ITEMS)).length));
     if (!archives.damaged.has(log)) return;
     const { stream } = new StreamLog(messenger.bus, log);
+    // A mended item may come from a copy that is not blanked yet.
+    await archives.own.setBlankedLength(log, 0);
     await archives.own.freezer.migrate(log, async (item, position) => {
       if (item) return item;
       const stored = await stream.get(position + 1);
@@ -164,6 +209,11 @@ export class Archivist {
       this.archivistsOf(log).map(({ overlay }) => this.deps.peers.ask(overlay, COLLECTOR.archived, { log })),
     );
     return replies.length > 0 ? Math.min(...replies.map(({ messages }) => messages)) : 0;
+  }
+
+  /** Below 0 if this node is no archivist of the log. */
+  private rankFor(log: string): number {
+    return this.archivistsOf(log).findIndex(({ overlay }) => overlay.equals(this.deps.peers.overlay));
   }
 
   private archivistsOf(log: string): Member[] {

@@ -21,6 +21,7 @@ export type CollectorDeps = ReleaseDeps &
 type Context = {
   deps: CollectorDeps;
   releases: Releases;
+  archivist: Archivist;
   tasks: ReturnType<typeof tasks>;
   candidates: CacheEntry[];
   fromTick: number;
@@ -52,6 +53,7 @@ function erasures(deps: CollectorDeps): Observable<unknown> {
 function tasks(
   deps: CollectorDeps,
   releases: Releases,
+  archivist: Archivist,
 ): Record<'expiry' | 'warnings' | 'release' | 'uploads' | 'pruning' | 'archiving', BackgroundTask> {
   const {
     logger,
@@ -61,7 +63,6 @@ function tasks(
   const expiries = ledger.changed.pipe(filter(({ batches }) => batches.some(({ expired }) => expired)));
   const endings = bus.notices(bus.subject(NOTICES.uploadEnded));
   const warned = new Set<string>();
-  const archivist = new Archivist(deps);
   return {
     archiving: {
       name: 'Archiving',
@@ -120,8 +121,15 @@ export const collector = setup({
 }).createMachine({
   id: 'collector',
   context: ({ input }) => {
-    const releases = new Releases(input);
-    return { deps: input, releases, tasks: tasks(input, releases), candidates: [], fromTick: 0 };
+    const [releases, archivist] = [new Releases(input), new Archivist(input)];
+    return {
+      deps: input,
+      releases,
+      archivist,
+      tasks: tasks(input, releases, archivist),
+      candidates: [],
+      fromTick: 0,
+    };
   },
   invoke: [
     { src: 'overflows', input: ({ context }) => context.deps },
@@ -133,7 +141,7 @@ export const collector = setup({
     { src: 'backgroundTask', input: ({ context }) => context.tasks.archiving },
     {
       src: 'service',
-      input: ({ context: { deps, releases }, self }) => ({
+      input: ({ context: { deps, releases, archivist }, self }) => ({
         messenger: deps.messenger,
         actor: 'collector',
         description:
@@ -141,6 +149,10 @@ export const collector = setup({
         endpoints: [
           deps.messenger.answer(COLLECTOR.archived, async ({ log }) => ({
             messages: await deps.archives.confirmedLength(log),
+          })),
+          deps.messenger.answer(COLLECTOR.blank, async ({ log, messages }) => ({
+            messages: await archivist.blank(log, messages, AbortSignal.timeout(COLLECTOR.blank.timeoutMs)),
+            hasOldCopies: deps.chunks.hasSetAside || deps.archives.own.freezer.hasSavedDamage,
           })),
           deps.messenger.answer(COLLECTOR.erase, async () => {
             await deps.ledgerRunner.sync();

@@ -12,8 +12,9 @@ import { KEY_TYPES } from '../../formats/keys/key-types.ts';
 import { type MessageVerdict, refusedWith } from '../../formats/streams/message.ts';
 import { MessageWriter, type Publication } from '../../formats/streams/message-writer.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
-import { Registry, streamNotFound } from '../../rules/ledger/registry.ts';
-import { resolveStreamId } from '../../rules/ledger/streams.ts';
+import { resolveStreamId } from '../../rules/ledger/streams/commands.ts';
+import { clusterHoldsKey } from '../../rules/ledger/streams/readers.ts';
+import { Registry, streamNotFound } from '../../rules/ledger/streams/registry.ts';
 import { Directory, tenantNotFound } from '../../rules/ledger/vaults/directory.ts';
 
 export type MessageEndpointDeps = {
@@ -46,6 +47,7 @@ export function messageEndpoints({
         await ledgerRunner.sync();
         return (await new Registry(ledger).stream(streamId)) ?? Promise.reject(streamNotFound(streamId));
       },
+      keyFor: () => Promise.reject(clusterHoldsKey()),
     }),
   });
   const walletWriter = writerWith(wallet);

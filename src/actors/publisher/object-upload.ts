@@ -36,7 +36,7 @@ export class ObjectUpload {
   async run(): Promise<Version> {
     const { issuers } = this.deps;
     const { shard, owner } = this.order.vault;
-    this.usedElsewhere = await issuers.usedInBatches(owner);
+    this.usedElsewhere = await issuers.usedOutsideVaults(owner);
     try {
       return await this.store();
     } catch (error) {

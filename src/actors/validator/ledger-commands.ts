@@ -34,7 +34,13 @@ export type LedgerDeps = {
   peers: Peers;
   issuers: Pick<Issuers, 'askVaults'>;
 };
-const NODES_OWN_WORD: LedgerEvent['type'][] = ['ErasuresAnnounced', 'ClockJumped', 'JumpConfirmed'];
+const NODES_OWN_WORD: LedgerEvent['type'][] = [
+  'ErasuresAnnounced',
+  'PurgeAnnounced',
+  'LogPurged',
+  'ClockJumped',
+  'JumpConfirmed',
+];
 
 type Verdict = ReplyOf<typeof VALIDATOR.commands>['refusals'][number];
 

@@ -3,7 +3,7 @@ import { setup } from 'xstate';
 import { EMPTY } from '../../base/bytes.ts';
 import type { ServiceEndpoint } from '../../bus/service.ts';
 import { proposeArea } from '../../cluster/proposals.ts';
-import { NOTICES, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
+import { NOTICES } from '../../cluster/protocol/endpoints.ts';
 import { type BackgroundTask, backgroundTask } from '../background-task.ts';
 import type { HaltEvent, StateCheck } from '../service.ts';
 import { events, feed, haltEvents, type Listening, service, unlessHalted } from '../service.ts';
@@ -14,31 +14,29 @@ import type { LedgerDeps } from './ledger-commands.ts';
 import { ledgerEndpoints } from './ledger-commands.ts';
 import { historyEndpoint } from './ledger-history.ts';
 import { anchoring, type ProofDeps, proofEndpoints } from './log-proofs.ts';
-import { MessageHistory } from './messages/history.ts';
-import { followMessageLogs, type MessageDeps, MessageIntake } from './messages/intake.ts';
+import { MessageService } from './messages/endpoints.ts';
+import type { MessageDeps } from './messages/shards.ts';
+import { followMessageLogs } from './messages/shards.ts';
 import type { ObservationDeps } from './observations.ts';
 import { Observations } from './observations.ts';
 
 export type ValidatorDeps = ChunkCommandDeps & LedgerDeps & MessageDeps & ObservationDeps & ProofDeps;
 
-type Context = { deps: ValidatorDeps; observations: Observations };
+type Context = { deps: ValidatorDeps; observations: Observations; messages: MessageService };
 
 const LOG_POLL_MS = 2000;
 const RECORD_EVERY_MS = 1000;
 
-function endpoints({ deps, observations }: Context, requireValidating: StateCheck): ServiceEndpoint[] {
-  const { messenger } = deps;
-  const [intake, history] = [new MessageIntake(deps), new MessageHistory(deps)];
+function endpoints(
+  { deps, observations, messages }: Context,
+  requireValidating: StateCheck,
+): ServiceEndpoint[] {
   return [
     ...chunkEndpoints(deps, observations, requireValidating),
     ...ledgerEndpoints(deps, requireValidating),
     ...proofEndpoints(deps),
     historyEndpoint(deps),
-    messenger.answer(VALIDATOR.accept, async ({ log, messages }) => {
-      requireValidating();
-      return { verdicts: await intake.accept(log, messages) };
-    }),
-    messenger.answer(VALIDATOR.page, async (query) => ({ page: await history.page(query) })),
+    ...messages.endpoints(requireValidating),
     ...reportEndpoints(deps),
   ];
 }
@@ -46,8 +44,9 @@ function endpoints({ deps, observations }: Context, requireValidating: StateChec
 function tasks({
   deps,
   observations,
+  messages,
 }: Context): Record<
-  'ledger' | 'nodeLog' | 'messages' | 'anchors' | 'area' | 'damage' | 'use',
+  'ledger' | 'nodeLog' | 'messages' | 'erasing' | 'anchors' | 'area' | 'damage' | 'use',
   BackgroundTask
 > {
   const {
@@ -73,6 +72,12 @@ function tasks({
       logger,
       restMs: LOG_POLL_MS,
       run: () => followMessageLogs(deps),
+    },
+    erasing: {
+      name: 'Erasing messages',
+      logger,
+      restMs: LOG_POLL_MS,
+      run: (signal) => messages.upkeep(signal),
     },
     anchors: { name: 'Anchoring', logger, restMs: deps.anchorIntervalMs, run: anchoring(deps) },
     area: {
@@ -119,7 +124,11 @@ export const validator = setup({
   guards: { isHalted: ({ context }) => context.deps.halts.first !== null },
 }).createMachine({
   id: 'validator',
-  context: ({ input }) => ({ deps: input, observations: new Observations(input) }),
+  context: ({ input }) => ({
+    deps: input,
+    observations: new Observations(input),
+    messages: new MessageService(input),
+  }),
   invoke: [
     { src: 'events', input: ({ context }) => haltEvents(context.deps.halts) },
     { src: 'feed', input: ({ context }) => feeds(context) },
@@ -143,11 +152,13 @@ export const validator = setup({
       on: { Listening: [{ guard: 'isHalted', target: 'halted' }, 'validating'] },
     },
     validating: {
-      description: 'Appends what passes the rules. It anchors logs, and records its area, damage and use.',
+      description:
+        'Appends what passes the rules. It anchors logs, erases messages by age, and records its area, damage and use.',
       tags: 'ready',
       invoke: [
         { src: 'backgroundTask', input: ({ context }) => tasks(context).area },
         { src: 'backgroundTask', input: ({ context }) => tasks(context).anchors },
+        { src: 'backgroundTask', input: ({ context }) => tasks(context).erasing },
         { src: 'backgroundTask', input: ({ context }) => tasks(context).damage },
         { src: 'backgroundTask', input: ({ context }) => tasks(context).use },
       ],

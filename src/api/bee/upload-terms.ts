@@ -8,7 +8,6 @@ import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { isPinned, pin } from '../../node/content/stewardship.ts';
 import { findTag } from '../../node/content/tags.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import { usedBy } from '../../node/vaults/tenants.ts';
 import { issuableBatch } from '../../rules/stamps/postage.ts';
 import { checkQuota } from '../../rules/vaults/contents.ts';
 import { operatorOnly, tenantOf } from '../http/access.ts';
@@ -61,7 +60,7 @@ export async function admitTenant(
   if (namedTag(request)) throw operatorOnly('A tag');
   await requireOwnBatch(node, request, batchId);
   if (tenant.quota === null) return null;
-  const used = await usedBy(node.services, tenant);
+  const used = await node.services.issuers.usedBy(tenant.number);
   return (bytes) => void orThrow(checkQuota(tenant, used, Math.max(bytes, PAYLOAD_BYTES_MAX)));
 }
 

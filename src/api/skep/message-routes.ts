@@ -17,7 +17,7 @@ import {
 import { readerOf } from '../../formats/streams/reader-pass.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
 import { messagePage, nextAfter, PAGE_MESSAGES_DEFAULT, type PageQuery } from '../../proofs/message-page.ts';
-import { permissionDenied, Registry, streamNotFound } from '../../rules/ledger/registry.ts';
+import { permissionDenied, Registry, streamNotFound } from '../../rules/ledger/streams/registry.ts';
 import { isOperator, tenantOf } from '../http/access.ts';
 import { beginLargeAnswer } from '../http/large-answers.ts';
 import { bodyOf, header, query, withWholeBody } from '../http/requests.ts';
@@ -171,12 +171,13 @@ async function sendPages(
       );
       // After the read, so that nothing published since a revocation gets out.
       await mayRead();
-      if (isFirst || page.entries.length > 0) await socket.send(JSON.stringify(messagePage.toJson(page)));
+      const isEmpty = nextAfter(page) === page.first;
+      if (isFirst || !isEmpty) await socket.send(JSON.stringify(messagePage.toJson(page)));
       from = nextAfter(page);
       const wasNoticed = merge(news.pipe(filter(Boolean)), fromEvent(socket.signal, 'abort')).pipe(
         timeout({ first: POLL_MS, with: () => [false] }),
       );
-      fresh = from >= page.end && (!(await firstValueFrom(wasNoticed)) || page.entries.length === 0);
+      fresh = from >= page.end && (!(await firstValueFrom(wasNoticed)) || isEmpty);
     }
   } finally {
     notices.unsubscribe();

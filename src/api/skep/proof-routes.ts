@@ -12,7 +12,7 @@ import { addressIn } from '../../formats/swarm/chunk.ts';
 import { LEDGER, logName } from '../../log/names.ts';
 import { askAboutLog } from '../../node/evidence/checkpoints.ts';
 import type { IssuedReceipt, ReceiptRequest } from '../../node/evidence/event-proof.ts';
-import { fileReceipt, messageReceipt } from '../../node/evidence/receipts.ts';
+import { fileReceipt, messageErasureReceipt, messageReceipt } from '../../node/evidence/receipts.ts';
 import { erasureReceipt } from '../../node/evidence/vault-receipts.ts';
 import type { Services } from '../../node/services.ts';
 import { receiptToJson } from '../../proofs/receipt-format.ts';
@@ -22,7 +22,7 @@ import { operatorOnly, tenantOf } from '../http/access.ts';
 import { param, query, referenceParam, requiredQuery } from '../http/requests.ts';
 import { forAnyone, forTenants, type Routes } from '../http/routes.ts';
 import { readerCheck } from './message-routes.ts';
-import { partQuery } from './stream-routes.ts';
+import { partQuery, speaksForOwner } from './stream-routes.ts';
 
 const SLOTS_PROVED_MAX = 64;
 
@@ -82,10 +82,14 @@ export const proofRoutes: Routes = {
 
   'GET /skep/receipts': forAnyone(async (node, request) => {
     const [part, asked] = [partQuery(node, request), receiptRequestOf(request)];
-    await readerCheck(node, request, part.streamId)();
+    const position = requiredQuery(request, 'position', wholeNumber(0));
+    const isErasure = query(request, 'erasure', parseSwitch) ?? false;
+    // Whoever may erase can prove it, also once the stream is deleted.
+    if (!isErasure || !speaksForOwner(request, part.streamId))
+      await readerCheck(node, request, part.streamId)();
     return answerTo(
       asked,
-      await messageReceipt(node, part, requiredQuery(request, 'position', wholeNumber(0)), asked),
+      await (isErasure ? messageErasureReceipt : messageReceipt)(node, part, position, asked),
     );
   }),
 };

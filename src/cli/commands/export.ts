@@ -52,6 +52,9 @@ export function addExportCommands(program: Command, signal: AbortSignal): void {
             ...(report.chunksErased
               ? [`Took ${counted(report.chunksErased, 'erased chunk')} out of it.`]
               : []),
+            ...(report.messagesErased
+              ? [`Took ${counted(report.messagesErased, 'erased message')} out of it.`]
+              : []),
             table([
               ['Genesis', report.genesis],
               ['State root', report.stateRoot],
@@ -66,12 +69,17 @@ export function addExportCommands(program: Command, signal: AbortSignal): void {
           ].join('\n\n'),
         `The export in ${quote(path, 300)} is written.`,
       );
-      if (report.chunksLost === 0) return;
-      note(
-        `error: The export lacks ${counted(report.chunksLost, 'paid chunk')}, because no running member has a good copy. ` +
-          'All else is written. "skep doctor" says how to mend them. Then export again.',
-      );
-      throw new VerificationFailed();
+      if (report.chunksLost > 0)
+        note(
+          `error: The export lacks ${counted(report.chunksLost, 'paid chunk')}, because no running member has a good copy. ` +
+            'All else is written. "skep doctor" says how to mend them. Then export again.',
+        );
+      if (report.messagesNotErased > 0)
+        note(
+          `error: The export still holds ${counted(report.messagesNotErased, 'erased message')}, which the cluster has not purged yet. ` +
+            'All else is written. Start every member, and export again.',
+        );
+      if (report.chunksLost + report.messagesNotErased > 0) throw new VerificationFailed();
     });
 
   withOptions(

@@ -2,19 +2,21 @@ import { type Command, Option } from 'commander';
 import { quote } from '../../base/refusal.ts';
 import { parseTypedTime, wholeNumber } from '../../base/text/units.ts';
 import type { Message } from '../../client/streams/page-verifier.ts';
+import { UnreadableMessage } from '../../client/streams/page-verifier.ts';
 import type { SubscribeOptions } from '../../client/streams/streams.ts';
 import { readData } from '../../formats/ethereum/ethereum-json.ts';
-import { messageLine, oneLine, PARTITIONS_MAX } from '../../formats/streams/message.ts';
+import { messageLine, oneLine, positionsIn } from '../../formats/streams/message.ts';
+import { isoTime } from '../../log/entry-time.ts';
 import { checked, genesisOption, type SignerFlags, skepFor, VerificationFailed } from '../arguments.ts';
+import { partitionOption, readerOptionsOf, readersOption, rsaKeyOption } from '../messages/key-commands.ts';
 import { type PublishFlags, publish } from '../messages/publish.ts';
+import { UnreadNotes } from '../messages/unread-notes.ts';
 import { streamArgument } from '../short-ids.ts';
 import { signedApiCommand } from '../signer.ts';
 import { note, printLine } from '../terminal/output.ts';
 
-type SubscribeFlags = SignerFlags & SubscribeOptions & { count?: number; data?: boolean };
-
-export const partitionOption = (help: string): Option =>
-  new Option('--partition <n>', help).argParser(checked(wholeNumber(0, PARTITIONS_MAX - 1)));
+type SubscribeFlags = SignerFlags &
+  SubscribeOptions & { count?: number; data?: boolean; rsaKeyFile?: string };
 
 export function addMessageCommands(program: Command, signal: AbortSignal): void {
   signedApiCommand(program, 'publish', 'sign and publish one JSON value, or each line of the input')
@@ -54,6 +56,10 @@ export function addMessageCommands(program: Command, signal: AbortSignal): void 
         'partitionKeyField',
       ]),
     )
+    .addOption(readersOption('on an encrypted stream, wrap the key only for these').conflicts('signed'))
+    .addOption(
+      genesisOption("verify the stream and its readers against this genesis hash (default: the node's)"),
+    )
     .action((stream: string, json: string | undefined, flags: PublishFlags) =>
       publish(stream, json, flags, signal),
     );
@@ -79,16 +85,29 @@ export function addMessageCommands(program: Command, signal: AbortSignal): void 
     .option('--no-live', 'stop after the messages that there are now')
     .option('--count <n>', 'stop after this many', checked(wholeNumber(1)))
     .option('--data', 'print only the content: JSON as it is, and bytes in base64')
+    .addOption(rsaKeyOption('the private RSA key that you joined an encrypted stream with'))
+    .option('--no-decrypt', "print an encrypted stream's ciphertext, which needs no key")
     .addOption(genesisOption("verify against this genesis hash (default: the node's)"))
     .action((stream: string, flags: SubscribeFlags) => subscribe(stream, flags, signal));
 }
 
 async function subscribe(stream: string, flags: SubscribeFlags, signal: AbortSignal): Promise<void> {
-  const subscription = await (await skepFor(flags, signal)).streams.subscribe(stream, flags);
+  const subscription = await (await skepFor(flags, signal)).streams.subscribe(stream, {
+    ...flags,
+    ...(await readerOptionsOf(flags)),
+  });
+  const unread = new UnreadNotes();
   let [printed, failed] = [0, 0];
-  subscription.on('error', ({ message }) => {
+  subscription.on('error', (error) => {
     failed++;
-    note(`error: A message was not delivered. ${message}`);
+    if (error instanceof UnreadableMessage) unread.add(error);
+    else note(`error: A message was not delivered. ${error.message}`);
+  });
+  subscription.on('erased', ({ byAge, reason, erasedAt, ...range }) => {
+    const why = byAge
+      ? "They had reached the stream's retention."
+      : `The reason given: ${quote(reason, 1024)}.`;
+    note(`Erased: ${positionsIn(range)}, by ${isoTime(erasedAt)}. ${why}`);
   });
   subscription.on('gap', (gap) =>
     note(
@@ -102,19 +121,19 @@ async function subscribe(stream: string, flags: SubscribeFlags, signal: AbortSig
   for await (const message of subscription) {
     if (!(await printLine(lineOf(message, flags))) || ++printed === flags.count) break;
   }
+  unread.flush();
   if (!flags.live && printed !== flags.count) note(`Not proved: ${subscription.notChecked.join(' ')}`);
   if (failed > 0) throw new VerificationFailed();
 }
 
 function lineOf(message: Message, { data }: SubscribeFlags): string {
-  const { content, contentType, publisherId, signature } = message;
-  if (data) return contentType === 'json' ? oneLine(content) : JSON.stringify(content.toString('base64'));
-  return messageLine(
-    {
-      ...message,
-      publisherId: readData(publisherId, 'publisherId'),
-      signature: readData(signature, 'signature'),
-    },
-    message,
-  );
+  const { content, ciphertext, publisherId, signature } = message;
+  if (data) return 'data' in message ? oneLine(content) : JSON.stringify(content.toString('base64'));
+  const signed = {
+    ...message,
+    content: ciphertext ?? content,
+    publisherId: readData(publisherId, 'publisherId'),
+    signature: readData(signature, 'signature'),
+  };
+  return messageLine(signed, message, ciphertext && content);
 }

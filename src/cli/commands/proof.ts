@@ -7,6 +7,7 @@ import { parseByteRange, wholeNumber } from '../../base/text/units.ts';
 import { explainingText, fileRefusal, readTextFile } from '../../base/text/user-files.ts';
 import type { ReceiptOptions } from '../../client/proofs.ts';
 import type { SkepClient } from '../../client/skep-client.ts';
+import { parseGroupKey } from '../../formats/streams/encryption/group-key.ts';
 import { parseReference } from '../../formats/swarm/chunk.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
 import { parseCheckpoint } from '../../formats/transparency/signed-note.ts';
@@ -24,6 +25,7 @@ import {
   UsageError,
   VerificationFailed,
 } from '../arguments.ts';
+import { partitionOption } from '../messages/key-commands.ts';
 import { streamArgument } from '../short-ids.ts';
 import { signedApiCommand } from '../signer.ts';
 import { note, print, shellWord, table, wroteFile } from '../terminal/output.ts';
@@ -32,7 +34,6 @@ import { isStandardOutput } from '../terminal/standard-streams.ts';
 import type { TrustFlags } from '../trust-flags.ts';
 import { describeScope, readCheckpointFile, readTrust, withTrustOptions } from '../trust-flags.ts';
 import { orObjectPath, type Place, refuseFlags, requireKey, versionOption } from '../vaults/places.ts';
-import { partitionOption } from './message.ts';
 
 /** The em dash that starts each signature line of a checkpoint belongs there. */
 const FOREIGN_TO_RECEIPTS = new RegExp(String.raw`(?!(?<=\\n)—)${MISLEADING.source}`, 'u');
@@ -52,6 +53,8 @@ type VerifyFlags = TrustFlags & {
   genesis: Buffer;
   content?: string;
   reference?: Buffer;
+  groupKey?: string;
+  groupKeyFile?: string;
   since?: string;
   json?: boolean;
 };
@@ -91,7 +94,7 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
   )
     .argument('[source]', 'VAULT/KEY, or REFERENCE[/PATH]', orObjectPath(locationArgument))
     .addOption(versionOption())
-    .addOption(new Option('--erasure', 'the proof that it was erased').conflicts(['range', 'stream']))
+    .addOption(new Option('--erasure', 'the proof that it was erased').conflicts('range'))
     .option('-o, --output <path>', 'where to write it (default: print it)')
     .option('--range <first-last>', 'only for these bytes, such as 0-499', checked(parseByteRange))
     .addOption(
@@ -117,6 +120,11 @@ export function addProofCommands(program: Command, signal: AbortSignal): void {
       "an encrypted upload's whole reference, to check its plaintext",
       checked(parseReference),
     )
+    .option(
+      '--group-key <hex>',
+      'the key of an encrypted message, from "skep stream key", to show what it says',
+    )
+    .addOption(new Option('--group-key-file <path>', 'the same from a file').conflicts('groupKey'))
     .option('--since <checkpoint>', 'fail unless its history extends this file from "skep checkpoint"')
     .option('--json', 'print the result as JSON')
     .action(verify);
@@ -159,7 +167,7 @@ async function writeReceipt(
   const text = await (place
     ? receiptOf(skep, place, flags, { since, onWarning })
     : skep.proofs.messageReceipt(
-        { streamId: String(streamId), partition, position: Number(position) },
+        { streamId: String(streamId), partition, position: Number(position), erasure: flags.erasure },
         { since, onWarning },
       ));
   if (!output || isStandardOutput(output)) return replaceFile('-', text);
@@ -188,12 +196,15 @@ function receiptOf(
 async function verify(path: string, flags: VerifyFlags): Promise<void> {
   const file = flags.content === undefined ? undefined : await openContent(flags.content);
   try {
+    const groupKey =
+      flags.groupKeyFile === undefined ? flags.groupKey : await readTextFile(flags.groupKeyFile, 'group key');
     const means = {
       ...(await readTrust(flags)),
       since: flags.since === undefined ? undefined : parseCheckpoint(await readCheckpointFile(flags.since)),
       hasher: await loadHasher(),
       content: file?.content,
       key: flags.reference,
+      groupKey: groupKey === undefined ? undefined : parseGroupKey(groupKey),
     };
     const text = await readTextFile(path, 'receipt', RECEIPT_KIB_MAX);
     const receipt = await explainingText(text, parseReceipt, FOREIGN_TO_RECEIPTS);

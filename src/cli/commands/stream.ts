@@ -1,21 +1,22 @@
 import type { Command } from 'commander';
 import { printable } from '../../base/refusal.ts';
+import { formatDuration } from '../../base/text/quantities.ts';
 import { choice, parseDuration, parseSwitch, parseTypedTime, wholeNumber } from '../../base/text/units.ts';
 import type { SkepClient } from '../../client/skep-client.ts';
+import type { ReaderReport } from '../../client/streams/stream-keys.ts';
 import type { StreamOptions } from '../../client/streams/streams.ts';
 import { decodeJson } from '../../codec/codec.ts';
 import { description, PERMISSIONS, type Permission } from '../../events/commands.ts';
 import { parseUserKey, showUserKey } from '../../formats/keys/key-types.ts';
 import { PARTITIONS_MAX } from '../../formats/streams/message.ts';
-import type { PermissionReport, StreamReport } from '../../rules/ledger/registry.ts';
+import type { PermissionReport, StreamReport } from '../../rules/ledger/streams/registry.ts';
 import { type ApiFlags, apiCommand, checked, type SignerFlags, skepFor, UsageError } from '../arguments.ts';
+import { addKeyCommands, STREAM_HELP } from '../messages/key-commands.ts';
 import { orShort, streamArgument } from '../short-ids.ts';
 import { afterEffect, signedApiCommand, tookEffect } from '../signer.ts';
 import { print, table } from '../terminal/output.ts';
 
-type SettingsFlags = SignerFlags & StreamOptions;
-
-const STREAM_HELP = 'its id, or the bare name of one of your own';
+type SettingsFlags = SignerFlags & StreamOptions & { retain?: number | 'off' };
 
 const permissionsArgument = checked((text) =>
   text.trim().toLowerCase() === 'all' ? [...PERMISSIONS] : text.split(',').map(choice(...PERMISSIONS)),
@@ -34,6 +35,10 @@ const expiryArgument = checked((text) => {
   );
 });
 
+function settingsOf({ retain, ...flags }: SettingsFlags): StreamOptions {
+  return { ...flags, retainMs: retain === 'off' ? null : retain };
+}
+
 function withSettings(command: Command): Command {
   return command
     .option('--partitions <n>', `from 1 to ${PARTITIONS_MAX}`, checked(wholeNumber(1, PARTITIONS_MAX)))
@@ -43,6 +48,11 @@ function withSettings(command: Command): Command {
       checked(choice('skep', 'streamr')),
     )
     .option('--quantum-resistant [yes|no]', 'take only ML_DSA_87 signatures', checked(parseSwitch))
+    .option(
+      '--retain <age>',
+      'erase each message at this age, such as 30d; "off" keeps them',
+      checked((text) => (text.trim().toLowerCase() === 'off' ? 'off' : parseDuration(text))),
+    )
     .option(
       '--description <text>',
       'what it is for',
@@ -60,30 +70,39 @@ export function addStreamCommands(program: Command, signal: AbortSignal): void {
     id: string,
     done?: string,
   ): Promise<void> => {
-    const result = { ...(await streams.get(id)), permissions: await streams.permissions(id) };
-    print(
-      flags.json,
-      result,
-      () => `${describeStreams([result])}\n\n${describePermissions(result.permissions)}`,
-      done,
-    );
+    const [settings, permissions] = [await streams.get(id), await streams.permissions(id)];
+    const readers = settings.encrypted ? await streams.readers(id) : undefined;
+    const tables = [
+      describeStreams([settings]),
+      describePermissions(permissions),
+      ...(readers ? [describeReaders(readers)] : []),
+    ];
+    print(flags.json, { ...settings, permissions, readers }, () => tables.join('\n\n'), done);
   };
 
   withSettings(
-    signedApiCommand(stream, 'create', 'create a private stream, and print its id').argument('<name>'),
+    signedApiCommand(stream, 'create', 'create a private stream, and print its id')
+      .argument('<name>')
+      .option('--encrypted', 'let only the readers who have joined read it, and no node'),
   ).action(async (name: string, flags: SettingsFlags) => {
-    const streamId = await (await skepFor(flags, signal)).streams.create(name, flags);
+    const streamId = await (await skepFor(flags, signal)).streams.create(name, settingsOf(flags));
     print(flags.json, { streamId }, () => printable(streamId), tookEffect(`It created ${streamId}.`));
   });
 
   withSettings(streamCommand('update', "change a stream's settings")).action(
     async (id: string, flags: SettingsFlags) => {
-      if ((flags.partitions ?? flags.signatures ?? flags.quantumResistant ?? flags.description) === undefined)
+      if (
+        (flags.partitions ??
+          flags.signatures ??
+          flags.quantumResistant ??
+          flags.description ??
+          flags.retain) === undefined
+      )
         throw new UsageError(
-          'Say what to change, with --partitions, --signatures, --quantum-resistant or --description.',
+          'Say what to change, with --partitions, --signatures, --quantum-resistant, --retain or --description.',
         );
       const skep = await skepFor(flags, signal);
-      await skep.streams.update(id, flags);
+      await skep.streams.update(id, settingsOf(flags));
       const done = 'The stream is changed.';
       await afterEffect(done, show(flags, skep, id, tookEffect(done)));
     },
@@ -108,6 +127,8 @@ export function addStreamCommands(program: Command, signal: AbortSignal): void {
       streams.length > 0 ? describeStreams(streams) : 'No streams yet. "skep stream create NAME" makes one.',
     );
   });
+
+  addKeyCommands(stream, signal);
 
   for (const verb of ['grant', 'revoke'] as const) {
     const command = streamCommand(verb, `${verb} permissions`)
@@ -139,13 +160,26 @@ export function addStreamCommands(program: Command, signal: AbortSignal): void {
 }
 
 function describeStreams(streams: StreamReport[]): string {
-  const rows = streams.map(({ streamId, partitions, signatures, quantumResistant, description }) => [
-    streamId,
-    partitions,
-    `${signatures}${quantumResistant ? ', quantum-resistant' : ''}`,
-    description,
+  const rows = streams.map(
+    ({ streamId, partitions, signatures, quantumResistant, encrypted, retainMs, description }) => [
+      streamId,
+      partitions,
+      `${signatures}${quantumResistant ? ', quantum-resistant' : ''}`,
+      `${encrypted ? 'encrypted' : 'plain'}${retainMs ? `, erased after ${formatDuration(retainMs / 1000)}` : ''}`,
+      description,
+    ],
+  );
+  return table([['STREAM', 'PARTITIONS', 'SIGNATURES', 'MESSAGES', 'DESCRIPTION'], ...rows]);
+}
+
+function describeReaders(readers: ReaderReport[]): string {
+  if (readers.length === 0) return 'No reader has joined. Each does so with "skep stream join".';
+  const rows = readers.map(({ user, encryptionType, maySubscribe }) => [
+    user,
+    encryptionType,
+    maySubscribe ? 'yes' : 'no',
   ]);
-  return table([['STREAM', 'PARTITIONS', 'SIGNATURES', 'DESCRIPTION'], ...rows]);
+  return table([['READER', 'KEY', 'MAY SUBSCRIBE'], ...rows]);
 }
 
 function describePermissions(reports: PermissionReport[]): string {

@@ -16,7 +16,9 @@ import {
 import { canReadTwice, type InputFlags, linesOf, wholeInput } from './publish-input.ts';
 import { PublishReport } from './publish-report.ts';
 
-export type PublishFlags = SignerFlags & Placement & InputFlags & { binary?: boolean; signed?: boolean };
+export type PublishFlags = SignerFlags &
+  Placement &
+  InputFlags & { binary?: boolean; signed?: boolean; readers?: string[] };
 
 /** After Ctrl-C a request gets this long for its answer, so that the place to resume is exact. */
 const LAST_ANSWER_MS = 10_000;
@@ -27,6 +29,7 @@ const REFUSES_ALL: Reason[] = [
   'stream_not_found',
   'invalid_partition',
   'key_type_refused',
+  'not_permitted',
 ];
 
 export async function publish(
@@ -43,6 +46,7 @@ export async function publish(
   signal.addEventListener('abort', abortNow);
   const { streams } = await skepFor(flags, requests.signal);
   const { streamId } = await streams.get(stream);
+  if (flags.readers) await streams.nameReaders(streamId, flags.readers);
   signal.removeEventListener('abort', abortNow);
   signal.addEventListener('abort', () => setTimeout(abortNow, LAST_ANSWER_MS).unref());
 

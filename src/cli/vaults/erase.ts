@@ -1,7 +1,8 @@
 import { type Command, Option } from 'commander';
 import { hex } from '../../base/bytes.ts';
-import { asValue, isRefusal, printable, quote, Refusal } from '../../base/refusal.ts';
+import { asValue, printable, quote } from '../../base/refusal.ts';
 import { counted } from '../../base/text/quantities.ts';
+import { wholeNumber } from '../../base/text/units.ts';
 import type { SkepClient } from '../../client/skep-client.ts';
 import type { BypassOptions } from '../../client/vaults/vaults.ts';
 import { decodeJson } from '../../codec/codec.ts';
@@ -9,24 +10,26 @@ import { erasureReason } from '../../events/stamps.ts';
 import { addressIn, parseReference } from '../../formats/swarm/chunk.ts';
 import { quoteObject } from '../../formats/vaults/names.ts';
 import type { ErasureReport } from '../../formats/vaults/reports.ts';
-import type { ApiFlags } from '../arguments.ts';
+import { apiCommand, checked, referenceArgument, skepFor, UsageError } from '../arguments.ts';
+import type { ErasureFlags } from '../erasures.ts';
 import {
-  apiCommand,
-  checked,
-  referenceArgument,
-  skepFor,
-  UsageError,
-  VerificationFailed,
-} from '../arguments.ts';
-import { confirm, hasTerminal } from '../terminal/confirmation.ts';
+  checkedReason,
+  confirmErasure,
+  failOn,
+  listed,
+  mayBeRecorded,
+  pendingProblems,
+} from '../erasures.ts';
+import type { MessageFlags } from '../messages/erase.ts';
+import { eraseMessagesCommand } from '../messages/erase.ts';
+import { partitionOption } from '../messages/key-commands.ts';
+import { streamArgument } from '../short-ids.ts';
 import { note, print } from '../terminal/output.ts';
 import { replaceFile } from '../terminal/output-file.ts';
-import { isStandardOutput } from '../terminal/standard-streams.ts';
 import { bypassOption, bypassOptionsOf, yesOption } from './locks.ts';
 import { orObjectPath, type Place, refuseFlags, requireKey, versionOption } from './places.ts';
 
-type EraseFlags = ApiFlags &
-  BypassOptions & { reason?: string; yes?: boolean; receipt?: string; stream?: string };
+type EraseFlags = ErasureFlags & BypassOptions & Partial<MessageFlags>;
 
 export function addEraseCommand(program: Command, signal: AbortSignal): void {
   apiCommand(program, 'erase', 'destroy content on every node, and keep the proof that it was there')
@@ -44,20 +47,23 @@ export function addEraseCommand(program: Command, signal: AbortSignal): void {
     .addOption(bypassOption())
     .option('--receipt <path>', "write the erasure's receipt to this file")
     .addOption(yesOption())
-    // These are known, so that the refusal can say that erasing a message is not built.
-    .addOption(new Option('--stream <id>').hideHelp())
-    .addOption(new Option('--partition <n>').hideHelp())
-    .addOption(new Option('--position <n>').hideHelp())
-    .action((place: Place | undefined, flags: EraseFlags) => erase(place, flags, signal));
+    .addOption(new Option('--stream <id>', 'erase a message of this stream').argParser(streamArgument))
+    .addOption(partitionOption("the message's partition (default: 0)"))
+    .option('--position <n>', "the message's position", checked(wholeNumber(0)))
+    .option('--through <n>', 'also all after it, up to and with this position', checked(wholeNumber(0)))
+    .action((place: Place | undefined, flags: EraseFlags) => {
+      if (flags.stream === undefined) return erase(place, flags, signal);
+      if (place !== undefined)
+        throw new UsageError('Erase one thing at a time: an object, a file or --stream.');
+      refuseFlags(flags, ['versionId', 'bypassGovernance'], 'is for an object in a vault');
+      return eraseMessagesCommand({ ...flags, stream: flags.stream }, signal);
+    });
 }
 
 async function erase(given: Place | undefined, flags: EraseFlags, signal: AbortSignal): Promise<void> {
   const { place, reason } = checkedRequest(given, flags);
   const skep = await skepFor(flags, signal);
-  note(
-    'warning: An erasure cannot be undone. Its reason stays in the log for ever, as do names, sizes and hashes.',
-  );
-  if (!flags.yes) await confirm(`Erase ${subjectOf(place, flags)}?`, signal);
+  await confirmErasure(subjectOf(place, flags), flags, signal);
   const report = await (typeof place === 'string'
     ? skep.files.erase(place, { reason }).catch(mayBeRecorded)
     : skep.vaults.erase(place.vault, place.key, { ...bypassOptionsOf(flags), reason }).catch(mayBeRecorded));
@@ -67,38 +73,17 @@ async function erase(given: Place | undefined, flags: EraseFlags, signal: AbortS
   const receipt = failure ? undefined : flags.receipt;
   const outcome = outcomeOf(place, report, problems.length === 0);
   print(flags.json, { ...report, receipt }, () => describe(outcome, report, receipt), outcome);
-  if (failure)
-    problems.push(
-      `The erasure is recorded, but its receipt was not saved. ${failure.message} Ask again with "skep receipt --erasure".`,
-    );
-  for (const problem of problems) note(`error: ${problem}`);
-  if (problems.length > 0) throw new VerificationFailed();
-}
-
-function mayBeRecorded(cause: unknown): never {
-  if (!isRefusal(cause, 'unavailable', 'no_answer')) throw cause;
-  const remedy =
-    'The erasure may be recorded all the same. Run this command again to find out and to finish it.';
-  throw new Refusal(cause.reason, `${cause.message} ${remedy}`, { cause });
+  failOn(problems, failure || null);
 }
 
 function checkedRequest(place: Place | undefined, flags: EraseFlags): { place: Place; reason: string } {
-  if (flags.stream !== undefined)
-    throw new Refusal('not_built', 'Erasing a message is not built. Only objects and files can be erased.');
-  refuseFlags(flags, ['partition', 'position'], 'is for a message');
-  if (place === undefined) throw new UsageError('Say what to erase: VAULT/KEY, or a reference.');
+  refuseFlags(flags, ['partition', 'position', 'through'], 'is for a message');
+  if (place === undefined)
+    throw new UsageError('Say what to erase: VAULT/KEY, a reference, or --stream and --position.');
   if (typeof place === 'string')
     refuseFlags(flags, ['versionId', 'bypassGovernance'], 'is for an object in a vault');
   else requireKey(place);
-  if (!flags.reason?.trim())
-    throw new UsageError(
-      'Say why with --reason. It stays in the log for ever, so put no personal data in it.',
-    );
-  if (flags.receipt && isStandardOutput(flags.receipt))
-    throw new UsageError("--receipt needs a file, since standard output gets the erasure's report.");
-  if (!flags.yes && !hasTerminal())
-    throw new UsageError('An erasure cannot be undone, and there is no terminal to ask on. Add --yes.');
-  return { place, reason: flags.reason };
+  return { place, reason: checkedReason(flags) };
 }
 
 /** An encrypted file's key is left out. */
@@ -120,14 +105,8 @@ async function saveReceipt(
   await replaceFile(String(receipt), text);
 }
 
-/** A member that is away is no problem, because it erases before it serves again. */
 function problemsOf({ pending, branchesMissing }: ErasureReport): string[] {
-  const problems: string[] = [];
-  const live = pending.filter((member) => member.live);
-  if (live.length > 0)
-    problems.push(
-      `${counted(live.length, 'live member has', 'live members have')} not erased it yet. Run this command again.`,
-    );
+  const problems = pendingProblems(pending);
   if (branchesMissing > 0)
     problems.push(
       `Parts of the file's tree were lost, so the chunks under them were not found and may remain. To erase those, store the same file in the same batch again, and then run this command again.`,
@@ -165,8 +144,4 @@ function describe(outcome: string, report: ErasureReport, receipt: string | unde
   ]
     .filter(Boolean)
     .join('\n\n');
-}
-
-function listed(title: string, items: string[]): string {
-  return items.length === 0 ? '' : [title, ...items.map((item) => `- ${printable(item)}`)].join('\n');
 }

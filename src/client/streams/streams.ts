@@ -1,23 +1,36 @@
+import { asBuffer, hex } from '../../base/bytes.ts';
 import { at, collect, mapAhead } from '../../base/collections.ts';
+import { warn } from '../../base/native/platform.ts';
 import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
 import { decodeJson, uint } from '../../codec/codec.ts';
 import { list } from '../../codec/composite.ts';
 import type { Permission } from '../../events/commands.ts';
-import { parseUserKey } from '../../formats/keys/key-types.ts';
+import { PUBLIC, parseUserKey } from '../../formats/keys/key-types.ts';
+import { groupKeyOf, parseGroupKey } from '../../formats/streams/encryption/group-key.ts';
 import {
   type MessageVerdict,
   messageVerdict,
   outcomeOf,
   type Scheme,
   signedMessage,
+  withoutPlaintext,
 } from '../../formats/streams/message.ts';
 import { MessageWriter, type Publication, partitionOfKey } from '../../formats/streams/message-writer.ts';
-import type { PermissionReport, StreamReport } from '../../rules/ledger/registry.ts';
-import { streamIdOf } from '../../rules/ledger/streams.ts';
+import type { MessageErasureReport } from '../../formats/vaults/reports.ts';
+import { streamIdOf } from '../../rules/ledger/streams/commands.ts';
+import { clusterHoldsKey, notEncrypted } from '../../rules/ledger/streams/readers.ts';
+import type { PermissionReport, StreamReport } from '../../rules/ledger/streams/registry.ts';
 import { type Query, withQuery } from '../api-client.ts';
+import { checkOptions } from '../options.ts';
 import { ANSWER_MS_MAX, type Session } from '../session.ts';
 import type { TrustedState } from '../trusted-state.ts';
+import { ERASURE_SILENCE_MS, VaultRoutes } from '../vaults/routes.ts';
 import { jsonTextOf } from './json-content.ts';
+import type { ReaderOptions } from './keyring.ts';
+import { Keyring } from './keyring.ts';
+import type { NewKeyReport, SharingReport } from './publisher-keys.ts';
+import type { JoinReport, ReaderReport } from './stream-keys.ts';
+import { StreamKeys } from './stream-keys.ts';
 import { Subscription } from './subscription.ts';
 
 export type StreamOptions = {
@@ -25,11 +38,15 @@ export type StreamOptions = {
   signatures?: Scheme;
   quantumResistant?: boolean;
   description?: string;
+  /** Only its readers can read it. This is fixed when the stream is created. */
+  encrypted?: boolean;
+  /** Messages are erased at this age. Null keeps them. */
+  retainMs?: number | null;
 };
 export type PublishOptions = { partition?: number; partitionKey?: string | number };
 
 /** With none of `from`, `since` and `last`, only what is published from now on. */
-export type SubscribeOptions = {
+export type SubscribeOptions = ReaderOptions & {
   /** By default all that the stream has now. */
   partition?: number;
   /** A position. 0 is the start. */
@@ -40,54 +57,129 @@ export type SubscribeOptions = {
   last?: number;
   /** False ends it with the messages that there are now. */
   live?: boolean;
+  /** False delivers the messages of an encrypted stream as ciphertext, which needs no key. */
+  decrypt?: boolean;
 };
 
 const PUBLISH_RETRY_MS = 60_000;
 const SETTINGS_KEPT_MS = 10_000;
+const STREAMS_KEPT_MAX = 1000;
 
 /** A stream is named by its id, or by its bare name if it is the client's own. */
 export class Streams {
   private writer: MessageWriter | null = null;
-  private readonly recent = new Map<string, { settings: StreamReport; readAt: number }>();
+  private readonly recent = new Map<
+    string,
+    { settings: Omit<StreamReport, 'description'>; readAt: number }
+  >();
+  /** The streams that a proof has shown to be plain. */
+  private readonly plain = new Set<string>();
+  private readonly keys: StreamKeys;
   private lastUnsigned: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly session: Session,
     private readonly state: TrustedState,
-  ) {}
-
-  /** Resolves with its id. Only the creator may use it, until it grants more. */
-  async create(
-    name: string,
-    { partitions = 1, signatures = 'skep', quantumResistant = false, description = '' }: StreamOptions = {},
-  ): Promise<string> {
-    await this.session.send({
-      type: 'CreateStream',
-      name,
-      partitions,
-      signatures,
-      quantumResistant,
-      description,
-    });
-    return streamIdOf(await this.session.address(), name);
+    onWarning: (warning: string) => void = warn,
+  ) {
+    this.keys = new StreamKeys(session, state, onWarning);
   }
 
-  async update(
-    stream: string,
-    { partitions, signatures, quantumResistant, description }: StreamOptions,
-  ): Promise<void> {
-    const changes = {
-      partitions: partitions ?? null,
-      signatures: signatures ?? null,
-      quantumResistant: quantumResistant ?? null,
-      description: description ?? null,
-    };
-    await this.session.send({
-      type: 'UpdateStream',
-      streamId: await this.session.streamId(stream),
-      ...changes,
-    });
+  /** Resolves with its id. Only the creator may use it, until it grants more. */
+  async create(name: string, options: StreamOptions = {}): Promise<string> {
+    const { partitions = 1, signatures = 'skep', quantumResistant = false, description = '' } = options;
+    const { encrypted = false, retainMs = null } = options;
+    const settings = { name, partitions, signatures, quantumResistant, description };
+    await (encrypted || retainMs !== null
+      ? this.session.send({ type: 'CreateProtectedStream', ...settings, encrypted, retainMs })
+      : this.session.send({ type: 'CreateStream', ...settings }));
+    const streamId = streamIdOf(await this.session.address(), name);
+    this.forget(streamId);
+    return streamId;
+  }
+
+  async update(stream: string, options: StreamOptions): Promise<void> {
+    const { partitions = null, signatures = null, quantumResistant = null, description = null } = options;
+    const [changes, { encrypted, retainMs }] = [
+      { partitions, signatures, quantumResistant, description },
+      options,
+    ];
+    const streamId = await this.session.streamId(stream);
+    if (encrypted !== undefined && encrypted !== Boolean((await this.get(streamId)).encrypted))
+      throw new Refusal(
+        'not_permitted',
+        'Whether a stream is encrypted is fixed when it is created. Create another.',
+      );
+    if (retainMs === undefined || Object.values(changes).some((value) => value !== null))
+      await this.session.send({ type: 'UpdateStream', streamId, ...changes });
+    if (retainMs !== undefined) await this.session.send({ type: 'SetStreamRetention', streamId, retainMs });
     this.recent.clear();
+  }
+
+  /** Publishes this reader's encryption key, so that publishers can wrap their keys for it. */
+  async join(stream: string, { rsaKey }: Pick<ReaderOptions, 'rsaKey'> = {}): Promise<JoinReport> {
+    return this.keys.join(await this.session.streamId(stream), rsaKey);
+  }
+
+  /** Those who have joined an encrypted stream, by proof. */
+  async readers(stream: string): Promise<ReaderReport[]> {
+    return this.keys.readers(await this.session.streamId(stream));
+  }
+
+  /** From now on this client wraps its keys only for these users, whoever else is granted. Null lifts that. */
+  async nameReaders(stream: string, users: string[] | null): Promise<void> {
+    const streamId = await this.session.streamId(stream);
+    if (!(await this.settingsOf(streamId)).encrypted) throw notEncrypted(streamId);
+    this.keys.publisherOf(streamId).nameReaders(users?.map(parseReader) ?? null);
+  }
+
+  /** Makes a new key for the next messages. `key` is one of your own instead, such as one that Streamr made. */
+  async rekey(
+    stream: string,
+    options: { key?: { id?: string; data: Uint8Array } } = {},
+  ): Promise<NewKeyReport> {
+    checkOptions(options, { key: 'object' });
+    const { key } = options;
+    const own = key && groupKeyOf(parseGroupKey(hex(asBuffer(key.data))));
+    return this.keys
+      .publisherOf(await this.session.streamId(stream))
+      .rekey(own && { ...own, id: key.id ?? own.id });
+  }
+
+  /** Gives this publisher's earlier keys to its readers, by default all keys to all who may subscribe. */
+  async shareKeys(
+    stream: string,
+    options: { readers?: string[]; since?: Date | number } = {},
+  ): Promise<SharingReport> {
+    checkOptions(options, { readers: 'object', since: ['number', 'object'] });
+    const since = Number(options.since ?? 0);
+    if (Number.isNaN(since)) throw new Refusal('malformed', 'The option since is no time.');
+    return this.keys
+      .publisherOf(await this.session.streamId(stream))
+      .share({ users: options.readers?.map(parseReader) ?? null, since });
+  }
+
+  /** The key of one message, for whoever verifies its receipt. It opens all messages that have the same. */
+  async groupKey(
+    stream: string,
+    { partition = 0, position, ...options }: { partition?: number; position: number } & ReaderOptions,
+  ): Promise<{ groupKeyId: string; groupKey: string }> {
+    return this.keys.keyOf({ streamId: await this.session.streamId(stream), partition, position }, options);
+  }
+
+  /**
+   * Destroys the message at `position`, or all from there through `through`, for good. The reason stays in the log.
+   * Look at the report's `purged` and `pending` before you take it to be complete.
+   */
+  async erase(
+    stream: string,
+    options: { partition?: number; position: number; through?: number; reason: string },
+  ): Promise<MessageErasureReport> {
+    checkOptions(options, { partition: 'number', position: 'number', through: 'number', reason: 'string' });
+    const { reason, ...place } = options;
+    const path = withQuery('/skep/streams/erase', { stream: await this.session.streamId(stream), ...place });
+    const request = { body: JSON.stringify({ reason }), silenceMs: ERASURE_SILENCE_MS };
+    return new VaultRoutes(this.session).repeatable('POST', path, request);
   }
 
   /** Its messages stay in the log, for audits, but are no longer served. */
@@ -148,7 +240,9 @@ export class Streams {
     this.writer ??= new MessageWriter({
       genesis,
       identity,
-      settingsOf: (id) => this.settingsOf(id),
+      settingsOf: (id) => this.session.api.retrying(() => this.settingsOf(id), PUBLISH_RETRY_MS),
+      keyFor: (id) => this.session.api.retrying(() => this.keys.publisherOf(id).current(), PUBLISH_RETRY_MS),
+      forget: (id) => this.forget(id),
       send: (messages) => this.submit(messages.map(signedMessage.toJson)),
     });
     const { writer } = this;
@@ -163,7 +257,7 @@ export class Streams {
   async submit(messages: unknown[]): Promise<MessageVerdict[]> {
     const { api } = this.session;
     await this.session.genesis();
-    const request = { body: JSON.stringify(messages), silenceMs: ANSWER_MS_MAX };
+    const request = { body: JSON.stringify(messages.map(withoutPlaintext)), silenceMs: ANSWER_MS_MAX };
     return verdictsIn(
       await api.retrying(() => api.json('POST', '/skep/messages', request), PUBLISH_RETRY_MS),
       messages.length,
@@ -173,11 +267,18 @@ export class Streams {
   /** Resolves once its start is fixed, so that nothing which is published afterwards is missed. */
   async subscribe(
     stream: string,
-    { partition, from, since, last, live = true }: SubscribeOptions = {},
+    { partition, from, since, last, live = true, decrypt = true, rsaKey, groupKeys }: SubscribeOptions = {},
   ): Promise<Subscription> {
     const { session } = this;
     const streamId = await session.streamId(stream);
-    const count = partition === undefined ? (await this.state.stream(streamId)).partitions : 0;
+    const { partitions: count, encrypted } = await this.state.stream(streamId);
+    let opening: Promise<Keyring> | undefined;
+    const keyring = (): Promise<Keyring> => {
+      opening ??= Keyring.open(session, { rsaKey, groupKeys });
+      return opening;
+    };
+    if (!encrypted && rsaKey !== undefined) throw notEncrypted(streamId);
+    if (encrypted && decrypt) await keyring();
     const start = {
       from,
       since: since === undefined ? since : Number(since),
@@ -189,8 +290,8 @@ export class Streams {
       8,
       async (number) => {
         const path = withQuery('/skep/messages', { stream: streamId, partition: number, ...start, limit: 0 });
-        const { first, end } = await session.api.get<{ first: unknown; end: unknown }>(path, request);
-        const [begins, ends] = [decodeJson(uint, first, 'first'), decodeJson(uint, end, 'end')];
+        const { first, end, positions = end } = await session.api.get<Record<string, unknown>>(path, request);
+        const [begins, ends] = [decodeJson(uint, first, 'first'), decodeJson(uint, positions, 'end')];
         // A position that was asked for is not the node's to move. If messages are gone, a gap says so.
         return {
           partition: number,
@@ -207,7 +308,14 @@ export class Streams {
         ? 'A node can withhold the newest messages. Only a gap before a later one would show.'
         : "Where each partition ends is the node's word, and it may have left out the latest messages.",
     ];
-    return new Subscription(session, this.state, streamId, await collect(ranges), notChecked);
+    return new Subscription(
+      session,
+      this.state,
+      streamId,
+      await collect(ranges),
+      notChecked,
+      decrypt ? keyring : null,
+    );
   }
 
   /** The wallet signs each request anew, so one whose outcome is unknown is not repeated. */
@@ -216,11 +324,14 @@ export class Streams {
     items: Omit<Publication, 'streamId'>[],
   ): Promise<(number | Refusal)[]> {
     const sending = this.lastUnsigned.then(async () => {
+      // The node would refuse it too, but only once it has seen the plaintext.
+      const settings = await this.settingsOf(streamId).catch(asValue);
+      if (!(settings instanceof Refusal) && settings.encrypted) throw clusterHoldsKey();
       const messages = [];
       for (const { partition, partitionKey, contentType, content } of items) {
         const byNumber =
           typeof partitionKey === 'number'
-            ? partitionOfKey(partitionKey, (await this.settingsOf(streamId)).partitions)
+            ? partitionOfKey(partitionKey, orThrow(settings).partitions)
             : undefined;
         messages.push({
           streamId,
@@ -238,13 +349,24 @@ export class Streams {
     return sending;
   }
 
-  private async settingsOf(streamId: string): Promise<StreamReport> {
+  /** That a stream is plain takes a proof, once. A node that lied about it would be sent the plaintext. */
+  private async settingsOf(streamId: string): Promise<Omit<StreamReport, 'description'>> {
     const known = this.recent.get(streamId);
     if (known && performance.now() - known.readAt < SETTINGS_KEPT_MS) return known.settings;
-    const settings = await this.session.api.retrying(() => this.get(streamId), PUBLISH_RETRY_MS);
-    if (this.recent.size >= 1000) this.recent.clear();
+    const needsProof = this.session.identity && !this.plain.has(streamId);
+    const settings = await (needsProof ? this.state.stream(streamId) : this.get(streamId));
+    if (this.recent.size >= STREAMS_KEPT_MAX) this.recent.clear();
+    if (this.plain.size >= STREAMS_KEPT_MAX) this.plain.clear();
+    if (settings.encrypted) this.plain.delete(streamId);
+    else this.plain.add(streamId);
     this.recent.set(streamId, { settings, readAt: performance.now() });
     return settings;
+  }
+
+  private forget(streamId: string): void {
+    this.recent.delete(streamId);
+    this.plain.delete(streamId);
+    this.keys.forget(streamId);
   }
 
   private async change(
@@ -279,4 +401,11 @@ function verdictsIn(reply: unknown, count: number): MessageVerdict[] {
     'no_answer',
     `The node gave ${judged.length} verdicts on ${count} messages. Try another.`,
   );
+}
+
+function parseReader(user: string): Buffer {
+  const userKey = parseUserKey(user);
+  if (userKey.equals(PUBLIC))
+    throw new Refusal('malformed', 'The public is no reader. Name each by its user id.');
+  return userKey;
 }

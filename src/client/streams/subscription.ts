@@ -8,8 +8,10 @@ import { isWorthRetrying, retryPauseMs, withQuery } from '../api-client.ts';
 import { Misrouted } from '../proxy-answers.ts';
 import type { Session } from '../session.ts';
 import type { TrustedState } from '../trusted-state.ts';
+import type { Keyring } from './keyring.ts';
 import { pagesFrom } from './page-socket.ts';
-import { type Message, PageVerifier } from './page-verifier.ts';
+import type { Erasure, Verified } from './page-verifier.ts';
+import { type Message, PageVerifier, UnreadableMessage } from './page-verifier.ts';
 
 /** A switch to another node is not worth a warning. With pauses of two seconds, one follows each minute. */
 const FAILURES_BEFORE_WARNING = 3;
@@ -25,8 +27,13 @@ export type Gap = { streamId: string; partition: number } & (
 );
 
 export type SubscriptionEvents = {
-  /** A message that failed verification, and was not delivered. The subscription goes on. */
+  /**
+   * A message that failed verification, or as an `UnreadableMessage` decryption, and was not delivered. The
+   * subscription goes on. Without a listener, the first that cannot be read is a process warning.
+   */
   error: [Refusal];
+  /** Messages that were erased. That is no gap and no fault. */
+  erased: [Erasure];
   gap: [Gap];
   /**
    * The connection was lost, and is being made again. Without a listener, a lasting loss is a process
@@ -41,6 +48,7 @@ export type PartitionRange = { partition: number; from: number; to: number | nul
 /** Verified messages, in order within each partition. Each iteration or observer starts at the same place. */
 export class Subscription extends Observable<Message> implements AsyncIterable<Message> {
   private readonly listeners = new Map<keyof SubscriptionEvents, ((...event: never) => void)[]>();
+  private hasWarned = false;
   private readonly closing = new AbortController();
 
   constructor(
@@ -50,6 +58,7 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
     readonly ranges: readonly PartitionRange[],
     /** What no proof shows, in plain sentences. */
     readonly notChecked: readonly string[] = [],
+    private readonly keyring: (() => Promise<Keyring>) | null = null,
   ) {
     super((observer) => {
       const unsubscribed = new AbortController();
@@ -108,7 +117,12 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
   ): AsyncGenerator<Message> {
     const { session, streamId } = this;
     const { api } = session;
-    const verifier = new PageVerifier(await session.genesis(), this.state, { streamId, partition });
+    const verifier = new PageVerifier(
+      await session.genesis(),
+      this.state,
+      { streamId, partition },
+      this.keyring,
+    );
     const isOver = (): boolean => signal.aborted || (to !== null && next >= to);
     let [next, failures, nodesDoubted, nodesMisrouted] = [from, 0, 0, 0];
     let hasConnected = false;
@@ -124,20 +138,22 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
         for await (const frame of pagesFrom(api, path, await session.readerHeaders(streamId), signal)) {
           hasConnected = true;
           for (const outcome of await verifier.verify(frame)) {
-            if (outcome instanceof Refusal || outcome.position < next) {
-              const refusal =
-                outcome instanceof Refusal
-                  ? outcome
-                  : badProof(`the message at position ${outcome.position} is sent again`);
+            const place = placeOf(outcome);
+            if (!place || place.from < next) {
+              const refusal = place
+                ? badProof(`the message at position ${place.from} is sent again`)
+                : (outcome as Refusal);
               this.emit('error', refusal);
               doubt(refusal);
               continue;
             }
-            if (outcome.position > next)
+            if (place.from > next) {
               doubt(badProof(`the messages from position ${next} on are left out`));
-            this.reportGaps(outcome, next);
-            [next, failures, nodesDoubted] = [outcome.position + 1, 0, 0];
-            if (to === null || next <= to) yield outcome;
+              this.emit('gap', { streamId, partition, kind: 'positions', from: next, to: place.from });
+            }
+            [next, failures, nodesDoubted] = [place.to, 0, 0];
+            const message = to === null || place.from < to ? this.report(outcome as Verified) : null;
+            if (message) yield message;
             if (isOver()) return;
           }
         }
@@ -168,20 +184,27 @@ export class Subscription extends Observable<Message> implements AsyncIterable<M
     warn(`The subscription to ${this.streamId} is reconnecting. ${cause.message}`);
   }
 
-  private reportGaps(
-    { streamId, partition, position, gap, publisherId, msgChainId, prevMsgRef }: Message,
-    due: number,
-  ): void {
-    if (position > due) this.emit('gap', { streamId, partition, kind: 'positions', from: due, to: position });
-    if (gap && prevMsgRef)
-      this.emit('gap', {
-        streamId,
-        partition,
-        kind: 'chain',
-        publisherId,
-        msgChainId,
-        missing: prevMsgRef,
-        position,
-      });
+  /** Tells the listeners what there is to tell, and returns the message to deliver, if it is one. */
+  private report(outcome: Verified): Message | null {
+    if (outcome instanceof UnreadableMessage) {
+      if (!this.emit('error', outcome) && !this.hasWarned)
+        warn(`${outcome.message} Listen for "error" to hear of others.`);
+      this.hasWarned = true;
+      return null;
+    }
+    if ('erasedAt' in outcome) {
+      this.emit('erased', outcome);
+      return null;
+    }
+    const { streamId, partition, position, gap, publisherId, msgChainId, prevMsgRef: missing } = outcome;
+    if (gap && missing)
+      this.emit('gap', { streamId, partition, kind: 'chain', publisherId, msgChainId, missing, position });
+    return outcome;
   }
+}
+
+/** Null for a refusal of something whose place is not proved. */
+function placeOf(outcome: Verified | Refusal): { from: number; to: number } | null {
+  if ('position' in outcome) return { from: outcome.position, to: outcome.position + 1 };
+  return outcome instanceof Refusal ? null : outcome;
 }

@@ -65,7 +65,7 @@ export class VaultRoutes {
       if (!isRefusal(cause, 'not_found')) throw cause;
       const { api } = this.session;
       if (!isRefusal(await api.get('/skep/upgrade').catch(asValue), 'not_found')) throw cause;
-      const problem = `The node at ${api.base.origin} is of release 1, which has no vaults, tenants or erasure.`;
+      const problem = `The node at ${api.base.origin} is of release 1, which has no vaults, tenants or erasure, and no encrypted streams.`;
       const remedy = 'Start every member on this version of Skep, and run "skep upgrade".';
       throw new Refusal('upgrade_needed', `${problem} ${remedy}`, { cause });
     }

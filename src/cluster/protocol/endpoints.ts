@@ -303,6 +303,16 @@ export const COLLECTOR = {
   collect: collector('collect', {}, { gcSize: uint, capacity: uint }),
   /** How many of the log's messages this node's archive holds. */
   archived: collector('archived', { log: logName }, { messages: uint }, 3000),
+  /**
+   * Archives the log's first `messages`, and blanks what they erase. The reply is as for `archived`. `hasOldCopies`
+   * means that the node has saved damaged archives, which it does not rewrite.
+   */
+  blank: collector(
+    'blank',
+    { log: logName, messages: uint },
+    { messages: uint, hasOldCopies: bool },
+    300_000,
+  ),
   /** Answers once this node has carried out every erasure that the ledger announces. */
   erase: collector('erase', {}, { hasSetAside: bool }, 600_000),
   /** Prunes the state trie now, and answers when that is done. */

@@ -66,7 +66,7 @@ export function plainTerms(key: string, contentType: string): VersionTerms {
   };
 }
 
-/** `reference` is given if these are all the chunks. `usedElsewhere` are the tenant's bytes in batches. */
+/** `reference` is given if these are all the chunks. `usedElsewhere` are the tenant's bytes in batches and streams. */
 const opening = struct({ uploadId, size: uint, addresses, reference: optional(hash32), usedElsewhere: uint });
 const storing = struct({ ...versionTerms, parts });
 export type Opening = Value<typeof opening>;

@@ -1,12 +1,19 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { StreamReport } from '../../rules/ledger/registry.ts';
+import type { StreamReport } from '../../rules/ledger/streams/registry.ts';
 import { call, usePolled } from '../api.ts';
 import { Badge, Card, Empty, Hash, Loaded, Table, Text } from '../elements.tsx';
 
 type Page = { streams: StreamReport[]; next: number | null };
 
-function cellsOf({ streamId, description, partitions, signatures, quantumResistant }: StreamReport): VNode[] {
+function cellsOf({
+  streamId,
+  description,
+  partitions,
+  signatures,
+  quantumResistant,
+  encrypted,
+}: StreamReport): VNode[] {
   const [owner = '', ...name] = streamId.split('/');
   return [
     <b key="name">
@@ -16,7 +23,8 @@ function cellsOf({ streamId, description, partitions, signatures, quantumResista
     <Text key="description">{description || '–'}</Text>,
     <span key="partitions">{partitions}</span>,
     <span key="signatures">
-      {signatures} {quantumResistant && <Badge tone="good">quantum-resistant</Badge>}
+      {signatures} {quantumResistant && <Badge tone="good">quantum-resistant</Badge>}{' '}
+      {encrypted && <Badge tone="good">encrypted</Badge>}
     </span>,
   ];
 }

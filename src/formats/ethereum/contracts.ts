@@ -89,6 +89,18 @@ export const STREAM_SLOTS = {
   users: (streamId: string): Buffer => mappingSlot(word(3), hashOf(streamId)),
   grants: (streamId: string, userKey: Buffer): Buffer =>
     mappingSlot(mappingSlot(word(4), hashOf(streamId)), userKey),
+  /** The changes to an encrypted stream's readers, and the hash chain over them. */
+  readerChange: (streamId: string, number: number): Buffer =>
+    mappingSlot(mappingSlot(word(5), hashOf(streamId)), word(number)),
+  readersDigest: (streamId: string): Buffer => mappingSlot(word(6), hashOf(streamId)),
+  joined: (streamId: string, userKey: Buffer): Buffer =>
+    mappingSlot(mappingSlot(word(7), hashOf(streamId)), userKey),
+  joinedCount: (streamId: string): Buffer => mappingSlot(word(8), hashOf(streamId)),
+  /** A history of the hashes of the ids that have ever had a retention, and whether an id is in it. */
+  retained: word(9),
+  isRetained: (streamId: string): Buffer => mappingSlot(word(10), hashOf(streamId)),
+  /** Whether a tenant's account has ever created a stream. */
+  hasStreams: (account: Buffer): Buffer => mappingSlot(word(11), account),
 };
 
 export const LOG_SLOTS = {
@@ -100,6 +112,8 @@ export const LOG_SLOTS = {
   attested: (party: Buffer): Buffer => mappingSlot(word(4), party),
   /** How many erasures the log has announced. */
   erasures: (log: string): Buffer => mappingSlot(word(5), hashOf(log)),
+  purgeAnnounced: (log: string): Buffer => mappingSlot(word(6), hashOf(log)),
+  purged: (log: string): Buffer => mappingSlot(word(7), hashOf(log)),
 };
 
 /** Vaults, tenants and access keys are numbered from 1 on. Their records never change, and their settings are histories. */

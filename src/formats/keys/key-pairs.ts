@@ -1,7 +1,7 @@
 import type { KeyObject } from 'node:crypto';
 import { p256 } from '@noble/curves/nist.js';
 import { ml_dsa87 } from '@noble/post-quantum/ml-dsa.js';
-import { asBuffer, hex, hex0x, tryParseHex } from '../../base/bytes.ts';
+import { asBuffer, hex, hex0x, sha256, tryParseHex } from '../../base/bytes.ts';
 import { nodeCrypto } from '../../base/native/platform.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
 import { ethereumMessageDigest, SigningKey } from './identity.ts';
@@ -32,6 +32,11 @@ export abstract class Identity {
   }
 
   abstract sign(payload: Buffer): Buffer;
+
+  /** A secret for another use, from which the private key cannot be worked out. */
+  derive(purpose: string): Buffer {
+    return sha256(Buffer.from(`skep ${purpose} 1\n`), this.#privateKey);
+  }
 
   exportKeys(): { keyType: KeyType; publicKey: string; privateKey: string } {
     return { keyType: this.keyType, publicKey: this.userId, privateKey: hex0x(this.#privateKey) };

@@ -1,8 +1,10 @@
 import { md5 } from '@noble/hashes/legacy.js';
 import { asBuffer, hex, randomBytes } from '../../base/bytes.ts';
 import { at, slicesBySize } from '../../base/collections.ts';
-import { orThrow, Refusal } from '../../base/refusal.ts';
+import { isRefusal, orThrow, Refusal } from '../../base/refusal.ts';
 import type { Identity } from '../keys/key-pairs.ts';
+import type { KeyInUse } from './encryption/group-key.ts';
+import { checkPlaintextSize, encryptMessage } from './encryption/group-key.ts';
 import {
   checkContent,
   checkContentSize,
@@ -27,12 +29,18 @@ export type Published = { message: SignedMessage; position: number };
 export type WriterDeps = {
   genesis: Buffer;
   identity: Pick<Identity, 'keyType' | 'publicKey' | 'sign'>;
-  settingsOf(streamId: string): Promise<{ partitions: number; signatures: Scheme }>;
+  settingsOf(streamId: string): Promise<{ partitions: number; signatures: Scheme; encrypted: boolean }>;
+  /** For an encrypted stream. It resolves once the readers can get the key. */
+  keyFor(streamId: string): Promise<KeyInUse>;
+  /** Hears that the validator found the settings or the key outdated, before they are asked for again. */
+  forget?(streamId: string): void;
   /** Repeats a request whose outcome is unknown for as long as that is worth it. */
   send(messages: SignedMessage[]): Promise<MessageVerdict[]>;
 };
 
 type Waiting = {
+  /** How often it was refused for an outdated key or setting. */
+  retries?: number;
   publication: Publication;
   resolve(published: Published): void;
   reject(error: unknown): void;
@@ -44,6 +52,8 @@ const WAITING_MAX = 100_000;
 const WAITING_BYTES_MAX = 64 * 1024 * 1024;
 export const BATCH_MESSAGES_MAX = 250;
 export const BATCH_BYTES_MAX = 1024 * 1024;
+/** The readers may change again while a key is being made for them. */
+const RETRIES_MAX = 20;
 const IDLE_OUTBOXES_MAX = 1000;
 
 /** As Streamr maps them. */
@@ -103,6 +113,7 @@ export class MessageWriter {
       let batch = outbox.waiting;
       try {
         const settings = await this.deps.settingsOf(streamId);
+        const key = settings.encrypted ? await this.deps.keyFor(streamId) : null;
         const [first = []] = slicesBySize(
           outbox.waiting,
           BATCH_MESSAGES_MAX,
@@ -110,7 +121,9 @@ export class MessageWriter {
           ({ publication }) => publication.content.length,
         );
         batch = outbox.waiting.splice(0, first.length);
-        await this.send(batch, outbox, settings);
+        const again = await this.send(batch, outbox, settings, key);
+        if (again.length > 0) this.deps.forget?.(streamId);
+        outbox.waiting.unshift(...again);
       } catch (error) {
         // Any of them may have been accepted, so nothing can name its predecessor.
         outbox.chains.clear();
@@ -120,19 +133,25 @@ export class MessageWriter {
     outbox.isSending = false;
   }
 
+  /** Returns those that must be encrypted anew. */
   private async send(
     batch: Waiting[],
     outbox: Outbox,
     { partitions, signatures }: Awaited<ReturnType<WriterDeps['settingsOf']>>,
-  ): Promise<void> {
+    key: KeyInUse | null,
+  ): Promise<Waiting[]> {
     const { genesis, identity } = this.deps;
     const latest = new Map<Chain, MessageRef>();
     const signed = batch.flatMap((waiting) => {
       const { streamId, contentType, content, partitionKey } = waiting.publication;
       const partition =
         waiting.publication.partition ?? partitionOfKey(partitionKey ?? outbox.lot, partitions);
-      if (!Number.isInteger(partition) || partition < 0 || partition >= partitions) {
-        waiting.reject(noSuchPartition(partition, partitions));
+      const isPartition = Number.isInteger(partition) && partition >= 0 && partition < partitions;
+      const refusal = isPartition
+        ? key && checkPlaintextSize(content.length, signatures)
+        : noSuchPartition(partition, partitions);
+      if (refusal) {
+        waiting.reject(refusal);
         return [];
       }
       const chain = outbox.chains.get(partition) ?? { id: hex(randomBytes(10)), last: null };
@@ -140,7 +159,7 @@ export class MessageWriter {
       const prevMsgRef = latest.get(chain) ?? chain.last;
       const ref = refAfter(prevMsgRef);
       latest.set(chain, ref);
-      const unsigned = {
+      const plain = {
         streamId,
         partition,
         ...ref,
@@ -152,6 +171,7 @@ export class MessageWriter {
         keyType: identity.keyType,
         scheme: signatures,
       };
+      const unsigned = key ? encryptMessage(genesis, plain, key) : plain;
       return {
         waiting,
         chain,
@@ -160,15 +180,20 @@ export class MessageWriter {
       };
     });
     const verdicts = await this.deps.send(signed.map(({ message }) => message));
+    const again: Waiting[] = [];
     for (const [index, { waiting, chain, ref, message }] of signed.entries()) {
       const position = outcomeOf(at(verdicts, index));
-      if (position instanceof Refusal) {
+      const { retries = 0 } = waiting;
+      if (isRefusal(position, 'stale_key', 'encryption_required', 'not_encrypted') && retries < RETRIES_MAX) {
+        again.push({ ...waiting, retries: retries + 1 });
+      } else if (position instanceof Refusal) {
         waiting.reject(position);
       } else {
         chain.last = ref;
         waiting.resolve({ message, position });
       }
     }
+    return again;
   }
 }
 

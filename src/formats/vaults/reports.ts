@@ -89,6 +89,20 @@ export type ErasureReport = {
   outOfReach: string[];
 };
 
+/** For the messages from `position` through `through`. */
+export type MessageErasureReport = Pick<
+  ErasureReport,
+  'erasedAt' | 'alreadyErased' | 'erasedOn' | 'pending' | 'outOfReach'
+> & {
+  streamId: string;
+  partition: number;
+  position: number;
+  through: number;
+  /** Whether they have left NATS. If not, `purgeProblem` says why, and the cluster goes on trying. */
+  purged: boolean;
+  purgeProblem: string | null;
+};
+
 /** `quota` is in bytes, or null for none. `account` pays for its batches and owns its streams. */
 export type TenantReport = {
   name: string;

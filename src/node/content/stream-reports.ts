@@ -3,19 +3,19 @@ import { PERMISSIONS } from '../../events/commands.ts';
 import { STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { showUserKey } from '../../formats/keys/key-types.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
+import { detailsOf } from '../../rules/ledger/streams/commands.ts';
 import {
   NEVER_EXPIRES,
   type PermissionReport,
   Registry,
   type StreamReport,
   streamNotFound,
-} from '../../rules/ledger/registry.ts';
-import { detailsOf } from '../../rules/ledger/streams.ts';
+} from '../../rules/ledger/streams/registry.ts';
 
 export async function streamReportOf(ledger: Ledger, streamId: string): Promise<StreamReport | null> {
   const stream = await new Registry(ledger).stream(streamId);
   if (!stream) return null;
-  const { generation, ...settings } = stream;
+  const { generation, keyEpoch, ...settings } = stream;
   return { ...settings, ...(await detailsOf(ledger, keccak256(Buffer.from(streamId)))) };
 }
 

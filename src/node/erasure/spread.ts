@@ -6,11 +6,17 @@ import { COLLECTOR, VALIDATOR } from '../../cluster/protocol/endpoints.ts';
 import { canStore } from '../../cluster/protocol/roles.ts';
 import { noveltyTest } from '../../formats/swarm/manifest.ts';
 import type { ErasureReport } from '../../formats/vaults/reports.ts';
+import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Services } from '../services.ts';
 
 // After an erasure stands in its log: having every member carry it out, and looking at what is left.
 
 export type Spread = Pick<ErasureReport, 'erasedOn' | 'pending' | 'outOfReach'>;
+
+export const COPIES_OUT_OF_REACH = [
+  'Exports that were made earlier keep the content until their keepers renew them with "skep export".',
+  'Backups and snapshots of disks, and whatever readers have fetched, are not reached.',
+];
 
 const ASKS_AT_ONCE = 16;
 const READ_CHUNKS = 256;
@@ -36,8 +42,7 @@ export async function spreadErasures(
     erasedOn: [],
     pending: [],
     outOfReach: [
-      'Exports that were made earlier keep the content until their keepers renew them with "skep export".',
-      'Backups and snapshots of disks, and whatever readers have fetched, are not reached.',
+      ...COPIES_OUT_OF_REACH,
       'Names, sizes, hashes, times, metadata and the reason stay in the logs.',
     ],
   };
@@ -58,10 +63,13 @@ export async function spreadErasures(
       problem: live ? reply.message : 'It is away, and will erase before it serves again.',
     });
   }
-  const gone = ledger.roster.all.length - ledger.roster.current.length;
-  if (gone > 0)
-    spread.outOfReach.push(`The data folders of ${counted(gone, 'former member')} are not reached.`);
+  spread.outOfReach.push(...formerMembersOf(ledger));
   return spread;
+}
+
+export function formerMembersOf({ roster }: Ledger): string[] {
+  const gone = roster.all.length - roster.current.length;
+  return gone > 0 ? [`The data folders of ${counted(gone, 'former member')} are not reached.`] : [];
 }
 
 /** Tries to read each chunk anywhere in the cluster, so that the answer says what was found and not what should be. */

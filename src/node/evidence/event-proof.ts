@@ -7,7 +7,7 @@ import type { Codec } from '../../codec/codec.ts';
 import { decode } from '../../codec/codec.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
 import { ledgerEvent } from '../../events/ledger.ts';
-import { leafHash } from '../../formats/transparency/merkle.ts';
+import { leafOf } from '../../log/blanks.ts';
 import { eventsOf, headerOf, openEntry } from '../../log/entry.ts';
 import { badProof, excerptOf } from '../../log/entry-excerpt.ts';
 import { LEDGER } from '../../log/names.ts';
@@ -92,7 +92,7 @@ async function excerptFrom(
   if (eventIndex < 0) throw logHalted(log, `has another entry ${index} than its server saw.`);
   return {
     event: at(entry.events, eventIndex),
-    entry: excerptOf(entry, entry.events.map(leafHash), [eventIndex]),
+    entry: excerptOf(entry, entry.events.map(leafOf), [eventIndex]),
     path,
   };
 }

@@ -2,6 +2,7 @@ import { hex } from '../../base/bytes.ts';
 import { at, collect } from '../../base/collections.ts';
 import { asValue, isRefusal, quote, Refusal } from '../../base/refusal.ts';
 import { ISSUER } from '../../cluster/protocol/endpoints.ts';
+import { MESSAGES } from '../../cluster/protocol/messages.ts';
 import { decode } from '../../codec/codec.ts';
 import type { StampEvent } from '../../events/stamps.ts';
 import { stampEvent, stampLogName } from '../../events/stamps.ts';
@@ -21,6 +22,7 @@ import { checkReceipt } from '../../proofs/receipt.ts';
 import type { Receipt } from '../../proofs/receipt-format.ts';
 import { MANIFEST_NODES_PER_RECEIPT_MAX, MANIFEST_START_BYTES } from '../../proofs/receipt-format.ts';
 import { custodyWarningsOf } from '../../proofs/statement.ts';
+import { messageErased } from '../../rules/messages/erasure.ts';
 import type { Services } from '../services.ts';
 import { examineCustody } from './custody.ts';
 import type { IssuedReceipt, Prover, ReceiptRequest } from './event-proof.ts';
@@ -146,11 +148,12 @@ export async function messageReceipt(
   position: number,
   request: ReceiptRequest,
 ): Promise<IssuedReceipt> {
-  const { first, entries } = await node.services.messages.read(
+  const { first, entries, erased } = await node.services.messages.read(
     { ...part, from: position, since: null, last: null, limit: 1, proofs: true },
     { fresh: true },
   );
-  const excerpt = entries[0]?.proof;
+  const [excerpt, erasure] = [entries[0]?.proof, erased?.ranges[0]];
+  if (erasure?.from === position) throw messageErased(part, position, erasure.erasedAt);
   if (!excerpt || first !== position)
     throw new Refusal('not_found', `Partition ${part.partition} has no message at position ${position}.`);
   const { receipt, warnings } = await proveEvent(
@@ -159,6 +162,24 @@ export async function messageReceipt(
     (_, index) => index === excerpt.leaves[0]?.index,
     request,
   );
+  return withNodes(node.services, receipt, warnings);
+}
+
+export async function messageErasureReceipt(
+  node: Prover,
+  part: StreamPart,
+  position: number,
+  request: ReceiptRequest,
+): Promise<IssuedReceipt> {
+  const { messages } = node.services;
+  const { place } = await messages.ask(part, MESSAGES.erasure, { ...part, position });
+  if (!place)
+    throw new Refusal(
+      'not_found',
+      `No message at position ${position} of partition ${part.partition} is erased.`,
+    );
+  const entry = { log: messages.logOf(part), index: place.entry };
+  const { receipt, warnings } = await proveEvent(node, entry, (_, index) => index === place.event, request);
   return withNodes(node.services, receipt, warnings);
 }
 

@@ -1,5 +1,6 @@
 import { at } from '../../base/collections.ts';
 import { attempt, Refusal } from '../../base/refusal.ts';
+import { isSameMessage } from '../../log/blanks.ts';
 import { ENTRY_BYTES_MAX, headerOf, openEntry } from '../../log/entry.ts';
 import type { KeptMessage } from '../../log/log-archive.ts';
 import { type Startup, withRetries } from '../start/environment.ts';
@@ -43,7 +44,7 @@ export async function compareLogs(
       }
       for (const copied of theirs) {
         const message = at(ours, copied.position - from);
-        if (!message.bytes.equals(copied.bytes))
+        if (!isSameMessage(message.bytes, copied.bytes))
           throw otherHistory(target, `its log ${name} differs at position ${copied.position}`);
         if (isRedated(message, copied)) result.redated++;
       }

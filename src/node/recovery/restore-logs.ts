@@ -3,6 +3,7 @@ import { exportedLength } from '../../audit/exported-state.ts';
 import { EMPTY } from '../../base/bytes.ts';
 import { attempt, Refusal } from '../../base/refusal.ts';
 import type { Bus } from '../../bus/bus.ts';
+import { isSameMessage } from '../../log/blanks.ts';
 import { headerOf, openEntry } from '../../log/entry.ts';
 import { StreamLog } from '../../log/stream-log.ts';
 import { eventTypesIn } from '../move/log-copy.ts';
@@ -65,7 +66,7 @@ async function storedLength(log: StreamLog, exported: Export): Promise<number> {
   const shared = Math.min(lastSequence, exportedLength(exported, log.name));
   if (shared > dropped) {
     const ours = await exportedAt(exported, log.name, shared - 1);
-    if (ours && (await log.stream.get(shared))?.bytes.equals(ours)) return lastSequence;
+    if (isSameMessage((await log.stream.get(shared))?.bytes, ours)) return lastSequence;
   } else {
     // The stream is empty, or trimmed past the export's end. What it has left still names its cluster.
     const first = lastSequence > dropped ? await log.stream.get(dropped + 1) : null;

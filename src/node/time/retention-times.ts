@@ -1,18 +1,21 @@
+import { word } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
 import { STEP_MS_MAX } from '../../bus/clock.ts';
 import type { LedgerRunner, OpenShard } from '../../cluster/logs.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
-import { VAULT_SLOTS } from '../../formats/ethereum/contracts.ts';
+import { STREAM_SLOTS, VAULT_SLOTS } from '../../formats/ethereum/contracts.ts';
 import type { Cosigned } from '../../projections/ledger/attestations.ts';
 import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { LedgerDraft } from '../../projections/ledger/ledger-draft.ts';
 import { LOG_KINDS } from '../../projections/log-kinds.ts';
 import { endsRetention } from '../../projections/vaults/vault-shard.ts';
+import { detailsOf } from '../../rules/ledger/streams/commands.ts';
+import { Registry } from '../../rules/ledger/streams/registry.ts';
 import { Directory } from '../../rules/ledger/vaults/directory.ts';
 import { jumpsOf, startOfJump, unconfirmedJumps } from '../../rules/ledger/vaults/jumps.ts';
 import type { KeyValueReader } from '../../storage/key-value.ts';
 
-// What jumps of the clock have to do with the locks in vaults.
+// What jumps of the clock have to do with the locks in vaults and the retention of streams.
 
 /** Outside clocks may differ from ours by this much. */
 const WITNESS_LAG_MS_MAX = 5 * 60_000;
@@ -35,6 +38,7 @@ export async function endsAnyRetention(
   by: number,
 ): Promise<boolean> {
   if (ledger.rulesVersion < LOG_KINDS.vaults.events.since) return false;
+  if (await hasRetainedStream(ledger)) return true;
   for (const { kindName, runner } of shards) if (kindName === 'vaults') await runner.sync();
   // A retention that earlier jumps have lengthened stands in the index under its first end.
   const lengthened = (await unconfirmedJumps(ledger)).reduce((sum, { from, to }) => sum + to - from, 0);
@@ -60,4 +64,12 @@ export async function confirmJumps(
         : null,
     );
   }
+}
+
+/** Such a stream's messages lie in logs that this node may not follow, so it is taken to have some that would go. */
+async function hasRetainedStream(ledger: Ledger): Promise<boolean> {
+  const registry = new Registry(ledger);
+  for (const idHash of await registry.history(STREAM_SLOTS.retained).items())
+    if ((await registry.settings((await detailsOf(ledger, word(idHash))).streamId)).retainMs > 0) return true;
+  return false;
 }

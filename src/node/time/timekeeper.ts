@@ -20,7 +20,7 @@ export type TimekeeperInput = {
   ledgerRunner: LedgerRunner;
   wallet: SigningKey;
   renewal: Renewal | null;
-  /** Whether any version's retention ends after the one time, and by the other. */
+  /** Whether any version's or message's retention ends after the one time, and by the other. */
   endsRetention(after: number, by: number): Promise<boolean>;
 };
 

@@ -1,11 +1,10 @@
 import { hex0x } from '../../base/bytes.ts';
 import { orThrow } from '../../base/refusal.ts';
-import { VAULTS } from '../../cluster/protocol/vaults.ts';
 import { TOKEN_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { newAccessKeyId, secretOf, tenantKeyOf, tokenOf } from '../../formats/keys/derived-secrets.ts';
 import { parseTenantName } from '../../formats/vaults/names.ts';
 import type { AccessKeyReport, NewAccessKey, TenantReport } from '../../formats/vaults/reports.ts';
-import { accessKeyNotFound, shardOfVault } from '../../rules/ledger/vaults/commands.ts';
+import { accessKeyNotFound } from '../../rules/ledger/vaults/commands.ts';
 import type { AccessKey, Tenant } from '../../rules/ledger/vaults/directory.ts';
 import { Directory, tenantNotFound } from '../../rules/ledger/vaults/directory.ts';
 import type { Services } from '../services.ts';
@@ -29,23 +28,13 @@ export async function createTenant(services: Services, name: string, quota: numb
   return tenantNamed(services, name);
 }
 
-/** All the bytes that count against its quota. */
-export async function usedBy({ ledger, issuers }: Services, { number: owner }: Tenant): Promise<number> {
-  const shard = shardOfVault(ledger.cluster, 0, owner);
-  const [{ used }, inBatches] = await Promise.all([
-    issuers.askVaults(VAULTS.totals, { shard, vaultIds: [], owner }),
-    issuers.usedInBatches(owner),
-  ]);
-  return used + inBatches;
-}
-
 export async function reportOfTenant(services: Services, tenant: Tenant): Promise<TenantReport> {
   const { ledger } = services;
   const { name, quota, disabled, account, number, createdAt } = tenant;
   return {
     name,
     quota,
-    used: await usedBy(services, tenant),
+    used: await services.issuers.usedBy(number),
     disabled,
     account: hex0x(account),
     balance: String(await ledger.read('token', TOKEN_SLOTS.balance(account))),

@@ -36,7 +36,7 @@ import {
 import { rulesVersionAt, upgradesOf } from '../../rules/ledger/versions.ts';
 import { logNamesOf } from '../log-kinds.ts';
 import { DirectoryWriter } from './directory-writes.ts';
-import { evolveRegistry } from './registry-writes.ts';
+import { RegistryWriter } from './registry-writes.ts';
 import type { StateTrie } from './state-trie.ts';
 
 /** The ledger's state in a trie: how the rules read it, and how each effect changes it. */
@@ -186,8 +186,9 @@ export class World implements LedgerState {
       case 'StreamCreated':
       case 'StreamUpdated':
       case 'StreamDeleted':
+      case 'StreamProtected':
       case 'PermissionsSet':
-        return evolveRegistry(this, effect);
+        return new RegistryWriter(this, effect.streamId).evolve(effect);
       default:
         return new DirectoryWriter(this).evolve(effect);
     }
@@ -202,6 +203,11 @@ export class World implements LedgerState {
       return new DirectoryWriter(this).recordJump(event);
     if (event.type === 'ErasuresAnnounced')
       return this.write('logs', LOG_SLOTS.erasures(event.log), BigInt(event.count));
+    if (event.type === 'PurgeAnnounced' || event.type === 'LogPurged') {
+      const slotOf = event.type === 'LogPurged' ? LOG_SLOTS.purged : LOG_SLOTS.purgeAnnounced;
+      return this.write('logs', slotOf(event.log), BigInt(event.messages));
+    }
+    if (event.type === 'ReaderJoined') return new RegistryWriter(this, event.streamId).join(event.reader);
     return 'log' in event ? this.recordLogEvent(event) : this.changeMember(event);
   }
 

@@ -1,23 +1,26 @@
 import { at, collect, firstWhere } from '../../base/collections.ts';
-import { decode } from '../../codec/codec.ts';
+import { uint } from '../../codec/codec.ts';
 import type { MessageLogEvent } from '../../events/messages.ts';
 import { messageEvent, messageLogName } from '../../events/messages.ts';
+import type { MayBlank } from '../../log/blanks.ts';
 import type { EntryContext, Projection } from '../../log/projection.ts';
-import { mayWriteShard } from '../../rules/writers.ts';
+import { mayBlank, mayWriteShard } from '../../rules/writers.ts';
 import type { KeyValueStore } from '../../storage/key-value.ts';
-import { keyOf, numberBytes, readRow } from '../../storage/keys.ts';
+import { readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { LedgerView } from '../ledger/ledger-view.ts';
+import type { OpenBlank } from './erased-messages.ts';
+import { ErasedPositions, openBlanksIn } from './erased-messages.ts';
+import { GroupKeys } from './group-keys.ts';
 import { MessagesDraft } from './messages-draft.ts';
 import {
   headIn,
-  MESSAGE_SPACES,
   type MessageRun,
   messageKeys,
   type PartitionHead,
   partitionRecord,
   partKeyOf,
-  runRecord,
+  runsFrom,
   type StreamPart,
 } from './rows.ts';
 
@@ -25,6 +28,8 @@ import {
 export class MessageShard implements Projection<MessageLogEvent, MessagesDraft> {
   readonly log: string;
   readonly codec = messageEvent;
+  readonly keys: GroupKeys;
+  readonly mayBlank: MayBlank = (signer) => mayBlank(this.ledger.roster.all, signer);
 
   constructor(
     private readonly store: KeyValueStore,
@@ -32,6 +37,7 @@ export class MessageShard implements Projection<MessageLogEvent, MessagesDraft> 
     private readonly shard: number,
   ) {
     this.log = messageLogName(shard);
+    this.keys = new GroupKeys(store);
   }
 
   mayWrite(signer: Buffer, ledgerIndex: number): boolean {
@@ -50,10 +56,26 @@ export class MessageShard implements Projection<MessageLogEvent, MessagesDraft> 
   }
 
   /** From the run that has this position on. */
-  async *runs(part: StreamPart, position: number, limit: number): AsyncGenerator<MessageRun> {
-    const prefix = keyOf(MESSAGE_SPACES.messageRun, partKeyOf(part));
-    for await (const { value } of this.store.scan({ prefix, start: numberBytes(position), limit }))
-      yield decode(runRecord, value, 'run');
+  runs(part: StreamPart, position: number, limit: number): AsyncGenerator<MessageRun> {
+    return runsFrom(this.store, part, position, limit);
+  }
+
+  erasedIn(part: StreamPart): ErasedPositions {
+    return new ErasedPositions(this.store, part);
+  }
+
+  openBlanks(): AsyncGenerator<OpenBlank> {
+    return openBlanksIn(this.store, this.shard);
+  }
+
+  /** The index of the last entry that erases messages. */
+  lastErasure(): Promise<number | null> {
+    return readRow(this.store, messageKeys.lastErasure(this.shard), uint);
+  }
+
+  /** What this account's streams count towards its quota here. */
+  async usedBy(owner: Buffer): Promise<number> {
+    return (await readRow(this.store, messageKeys.usage(this.shard, owner), uint)) ?? 0;
   }
 
   /** The first position below `end` that was accepted at this time or later, or else `end`. */

@@ -1,10 +1,12 @@
-import { mapKey, sha256 } from '../../base/bytes.ts';
+import { mapKey } from '../../base/bytes.ts';
 import { memoized } from '../../base/collections.ts';
 import { orThrow, type Refusal } from '../../base/refusal.ts';
-import { decode, encode } from '../../codec/codec.ts';
-import type { MessageLogEvent } from '../../events/messages.ts';
-import { messageShardOf } from '../../events/messages.ts';
+import { decode, encode, uint } from '../../codec/codec.ts';
+import type { Accepted, MessageLogEvent } from '../../events/messages.ts';
+import { acceptanceOf, isAccepted, messageShardOf, quotaBytesOf } from '../../events/messages.ts';
 import { userKeyOf } from '../../formats/keys/key-types.ts';
+import { sizeOfShare } from '../../formats/streams/encryption/key-share.ts';
+import type { MessageHeader } from '../../formats/streams/message.ts';
 import {
   chainNameOf,
   compareRefs,
@@ -14,27 +16,35 @@ import {
 } from '../../formats/streams/message.ts';
 import { authenticAmong } from '../../formats/streams/verifier.ts';
 import type { Draft, EntryContext } from '../../log/projection.ts';
-import { Registry } from '../../rules/ledger/registry.ts';
+import { ownerOfStream } from '../../rules/ledger/streams/commands.ts';
+import { Registry } from '../../rules/ledger/streams/registry.ts';
+import { checkKeyEpoch, checkPublisher } from '../../rules/messages/encryption.ts';
+import { repeatOfErased } from '../../rules/messages/erasure.ts';
 import {
   badSignature,
   checkOrder,
   checkRecord,
   checkTerms,
   leavesGap,
+  NO_TERMS,
+  streamOpenTo,
   type Terms,
   termsOf,
 } from '../../rules/messages/messages.ts';
-import type { KeyValueReader } from '../../storage/key-value.ts';
-import { keyOf, readRow } from '../../storage/keys.ts';
+import { readRow } from '../../storage/keys.ts';
 import type { RowDraft } from '../../storage/row-draft.ts';
-import type { LedgerView } from '../ledger/ledger-view.ts';
+import { ErasureWriter } from './erased-messages.ts';
+import { recordShare } from './group-keys.ts';
+import type { ShardBase } from './rows.ts';
 import {
   type ChainLink,
+  chainKeyOf,
+  chainRunAt,
   chainRunRecord,
   fingerprintOf,
   headIn,
-  MESSAGE_SPACES,
   messageKeys,
+  NO_FINGERPRINT,
   type PartitionHead,
   partitionRecord,
   partKeyOf,
@@ -53,7 +63,7 @@ type Chain = {
 };
 
 export type MessageDecision =
-  { status: 'accepted'; event: MessageLogEvent } | { status: 'duplicate'; position: number } | Refusal;
+  { status: 'accepted'; event: Accepted } | { status: 'duplicate'; position: number } | Refusal;
 
 /** One shard's partitions and chains while an entry is applied. */
 export class MessagesDraft implements Draft<MessageLogEvent> {
@@ -61,63 +71,101 @@ export class MessagesDraft implements Draft<MessageLogEvent> {
   private readonly chains = new Map<string, Chain>();
   private readonly registry: Registry;
   private authentic = new Set<SignedMessage>();
-  private decided: { event: MessageLogEvent; chain: Chain } | null = null;
+  readonly erasures: ErasureWriter;
+  /** By the address of a stream's owner, how many bytes this entry adds. */
+  private readonly usage = new Map<string, number>();
+  private decided: { event: Accepted; chain: Chain } | null = null;
   private eventCount = 0;
 
   constructor(
-    private readonly rows: RowDraft,
+    readonly rows: RowDraft,
     readonly entry: EntryContext,
-    private readonly base: { store: KeyValueReader; ledger: LedgerView; shard: number },
+    private readonly base: ShardBase,
   ) {
     this.registry = new Registry(base.ledger, entry.ledgerIndex);
+    this.erasures = new ErasureWriter(rows, entry, base);
   }
 
   async prepare(events: readonly MessageLogEvent[]): Promise<void> {
     this.authentic = await authenticAmong(
       this.base.ledger.genesis,
-      events.map(({ message }) => message),
+      events.filter(isAccepted).map(({ message }) => message),
     );
   }
 
   /** `authentic` is what `authenticAmong` found. */
   async decide(message: SignedMessage, authentic: Set<SignedMessage>): Promise<MessageDecision> {
     if (!authentic.has(message)) return badSignature(message);
-    const name = chainNameOf(message);
-    const chain = this.chains.get(name) ?? (await this.loadChain(name, message));
-    const refusal = checkTerms(message, chain.terms, this.entry.time);
+    const chain = await this.chainOf(message);
+    const { stream } = chain.terms;
+    const refusal =
+      checkTerms(message, chain.terms, this.entry.time) ??
+      checkPublisher(message.publisherId, stream, this.base.ledger.cluster);
     if (refusal) return refusal;
     const disorder = checkOrder(message, chain.head);
     if (disorder) return (await this.findRepeat(chain, message)) ?? disorder;
+    // After the search for a repeat, or a publisher would encrypt anew what the log has already.
+    const staleness = checkKeyEpoch(message, stream);
+    if (staleness) return staleness;
     this.decided = {
       chain,
-      event: {
-        type: 'MessageAccepted',
-        position: chain.part.head.next,
-        gap: leavesGap(message, chain.head),
-        message,
-      },
+      event: acceptanceOf(message, chain.part.head.next, leavesGap(message, chain.head)),
     };
     return { status: 'accepted', event: this.decided.event };
   }
 
   async apply(event: MessageLogEvent): Promise<void> {
-    const { message, position } = event;
+    switch (event.type) {
+      case 'GroupKeyShared':
+        await recordShare(this.rows, this.entry, this.base, event);
+        this.count(event.statement.streamId, sizeOfShare(event));
+        break;
+      case 'MessagesErased':
+        await this.erasures.erase(event, this.eventCount);
+        this.count(event.streamId, -event.size);
+        break;
+      case 'MessageBlanked':
+        await this.acceptBlank(event);
+        break;
+      default:
+        await this.accept(event);
+    }
+    this.eventCount++;
+  }
+
+  private async accept(event: Accepted): Promise<void> {
+    const { message } = event;
     if (event !== this.decided?.event) {
       const decision = orThrow(await this.decide(message, this.authentic));
       orThrow(checkRecord(event, decision.status === 'accepted' ? decision.event : null));
     }
-    const { chain } = this.decided as { chain: Chain };
-    const link = {
-      timestamp: message.timestamp,
-      sequenceNumber: message.sequenceNumber,
-      position,
-      fingerprint: fingerprintOf(message),
-    };
+    this.link((this.decided as { chain: Chain }).chain, message, fingerprintOf(message));
+    this.count(message.streamId, quotaBytesOf(message));
+    this.decided = null;
+  }
+
+  /** All that can be checked without the content and the signature. */
+  private async acceptBlank(event: MessageLogEvent<'MessageBlanked'>): Promise<void> {
+    const { message, size } = event.remains;
+    const chain = await this.chainOf(message);
+    orThrow(streamOpenTo(message, chain.terms, this.entry.time));
+    const place = { position: chain.part.head.next, gap: leavesGap(message, chain.head) };
+    orThrow(checkOrder(message, chain.head) ?? checkRecord(event.remains, place));
+    this.link(chain, message, NO_FINGERPRINT);
+    this.count(message.streamId, size);
+    this.erasures.noteBlank(event);
+  }
+
+  private link(chain: Chain, { timestamp, sequenceNumber }: MessageRef, fingerprint: Buffer): void {
+    const link = { timestamp, sequenceNumber, position: chain.part.head.next++, fingerprint };
     chain.head = link;
     chain.links.push(link);
-    chain.part.head.next++;
-    chain.part.events.push(this.eventCount++);
-    this.decided = null;
+    chain.part.events.push(this.eventCount);
+  }
+
+  private count(streamId: string, bytes: number): void {
+    const owner = streamId.slice(0, 42);
+    this.usage.set(owner, (this.usage.get(owner) ?? 0) + bytes);
   }
 
   async finish(): Promise<null> {
@@ -135,18 +183,30 @@ export class MessagesDraft implements Draft<MessageLogEvent> {
       this.rows.set(messageKeys.chain(key), encode(messageRef, head));
       this.rows.set(messageKeys.chainRun(key, head), encode(chainRunRecord, links));
     }
+    // Release 1 kept no count, so its messages count for nothing in a replay either.
+    for (const [owner, bytes] of this.base.ledger.rulesVersionAt(this.entry.ledgerIndex) < 2
+      ? []
+      : this.usage) {
+      const key = messageKeys.usage(this.base.shard, ownerOfStream(owner));
+      this.rows.set(key, encode(uint, Math.max(0, ((await readRow(this.rows, key, uint)) ?? 0) + bytes)));
+    }
     return null;
   }
 
   committed(): void {}
 
-  private async loadChain(name: string, message: SignedMessage): Promise<Chain> {
+  private chainOf(message: MessageHeader): Chain | Promise<Chain> {
+    const name = chainNameOf(message);
+    return this.chains.get(name) ?? this.loadChain(name, message);
+  }
+
+  private async loadChain(name: string, message: MessageHeader): Promise<Chain> {
     const { ledger, shard } = this.base;
     const isHere = messageShardOf(message, ledger.cluster.messageShards) === shard;
     const terms = isHere
       ? await termsOf(this.registry, message.streamId, userKeyOf(message.publisherId))
-      : { stream: null, permittedUntil: 0 };
-    const [key, partKey] = [sha256(Buffer.from(name)), partKeyOf(message)];
+      : NO_TERMS;
+    const [key, partKey] = [chainKeyOf(message), partKeyOf(message)];
     const part = await memoized(this.parts, mapKey(partKey), async () => ({
       key: partKey,
       events: [],
@@ -170,12 +230,11 @@ export class MessagesDraft implements Draft<MessageLogEvent> {
   private async findRepeat(chain: Chain, message: SignedMessage): Promise<MessageDecision | null> {
     const isSame = (link: ChainLink): boolean => compareRefs(link, message) === 0;
     if (!chain.links.some(isSame) && !chain.stored.some(isSame)) {
-      const prefix = keyOf(MESSAGE_SPACES.chainRun, chain.key);
-      const start = messageKeys.chainRun(chain.key, message).subarray(prefix.length);
-      for await (const { value } of this.base.store.scan({ prefix, start, limit: 1 }))
-        chain.stored = decode(chainRunRecord, value, 'chain');
+      const row = await chainRunAt(this.base.store, chain.key, message);
+      if (row) chain.stored = decode(chainRunRecord, row.value, 'chain');
     }
     const link = chain.links.find(isSame) ?? chain.stored.find(isSame);
+    if (link?.fingerprint.equals(NO_FINGERPRINT)) return repeatOfErased(link.position);
     return link?.fingerprint.equals(fingerprintOf(message))
       ? { status: 'duplicate', position: link.position }
       : null;

@@ -1,16 +1,29 @@
 import { sha256 } from '../../base/bytes.ts';
-import { uint, type Value } from '../../codec/codec.ts';
+import { collect } from '../../base/collections.ts';
+import { decode, uint, type Value } from '../../codec/codec.ts';
 import { struct } from '../../codec/composite.ts';
 import { bytesColumn, columns, packed, table } from '../../codec/table.ts';
-import type { MessageRef, SignedMessage } from '../../formats/streams/message.ts';
+import type { MessageHeader, MessageRef, SignedMessage } from '../../formats/streams/message.ts';
+import { chainNameOf } from '../../formats/streams/message.ts';
 import { ENTRY_EVENTS_MAX } from '../../log/entry.ts';
-import { keyOf, registerSpaces } from '../../storage/keys.ts';
+import type { KeyValueReader } from '../../storage/key-value.ts';
+import { keyOf, numberBytes, registerSpaces } from '../../storage/keys.ts';
+import type { LedgerView } from '../ledger/ledger-view.ts';
 
 export const MESSAGE_SPACES = registerSpaces({
   partitionHead: 0x50,
   messageRun: 0x51,
   chainHead: 0x52,
   chainRun: 0x53,
+  messageErasure: 0x54,
+  agedMessages: 0x55,
+  messageBlank: 0x56,
+  messageCount: 0x57,
+  groupKey: 0x5a,
+  wrappedKey: 0x5b,
+  keyInOrder: 0x5c,
+  keyInUse: 0x5d,
+  keyShare: 0x5e,
 });
 
 // Messages stay in their log. These rows say where, and there are a few for each entry, not each message.
@@ -54,7 +67,18 @@ export const messageKeys = {
   /** Likewise by its last reference. */
   chainRun: (chainKey: Buffer, { timestamp, sequenceNumber }: MessageRef): Buffer =>
     keyOf(MESSAGE_SPACES.chainRun, chainKey, timestamp, sequenceNumber),
+  /** The bytes that one account's streams have in a shard. */
+  usage: (shard: number, owner: Buffer): Buffer => keyOf(MESSAGE_SPACES.messageCount, shard, owner),
+  /** The index of the shard's last entry with an erasure. */
+  lastErasure: (shard: number): Buffer => keyOf(MESSAGE_SPACES.messageCount, shard),
 };
+
+/** It stands for the fingerprint of an erased message, from which its content could otherwise be guessed. */
+export const NO_FINGERPRINT = Buffer.alloc(8);
+
+export function chainKeyOf(message: MessageHeader): Buffer {
+  return sha256(Buffer.from(chainNameOf(message)));
+}
 
 export function fingerprintOf({ content }: SignedMessage): Buffer {
   return sha256(content).subarray(0, 8);
@@ -65,3 +89,28 @@ export function headIn(generation: number, stored: PartitionHead | null): Partit
   const next = stored?.next ?? 0;
   return stored?.generation === generation ? stored : { generation, first: next, next };
 }
+
+/** From the run that has this position on. */
+export async function* runsFrom(
+  store: KeyValueReader,
+  part: StreamPart,
+  position: number,
+  limit: number,
+): AsyncGenerator<MessageRun> {
+  const prefix = keyOf(MESSAGE_SPACES.messageRun, partKeyOf(part));
+  for await (const { value } of store.scan({ prefix, start: numberBytes(position), limit }))
+    yield decode(runRecord, value, 'run');
+}
+
+/** The stored run of a chain that has this reference, if any does. */
+export async function chainRunAt(
+  store: KeyValueReader,
+  chainKey: Buffer,
+  ref: MessageRef,
+): Promise<{ key: Buffer; value: Buffer } | null> {
+  const prefix = keyOf(MESSAGE_SPACES.chainRun, chainKey);
+  const start = messageKeys.chainRun(chainKey, ref).subarray(prefix.length);
+  return (await collect(store.scan({ prefix, start, limit: 1 })))[0] ?? null;
+}
+
+export type ShardBase = { store: KeyValueReader; ledger: LedgerView; shard: number };

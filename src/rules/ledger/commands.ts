@@ -21,7 +21,13 @@ import { depart, join } from './members.ts';
 import { GENESIS_TOKEN, permit } from './permit.ts';
 import { changeRole } from './roles.ts';
 import { type Execution, type LedgerState, reverted, ruleBroken } from './state.ts';
-import { changePermissions, createStream, deleteStream, updateStream } from './streams.ts';
+import {
+  changePermissions,
+  createStream,
+  deleteStream,
+  setStreamRetention,
+  updateStream,
+} from './streams/commands.ts';
 import * as token from './token.ts';
 import { changeDirectory } from './vaults/commands.ts';
 import { upgrade } from './versions.ts';
@@ -129,7 +135,10 @@ export async function execute(execution: Execution, command: Command): Promise<v
     case 'RenounceRole':
       return changeRole(execution, command);
     case 'CreateStream':
+    case 'CreateProtectedStream':
       return createStream(execution, command);
+    case 'SetStreamRetention':
+      return setStreamRetention(execution, command);
     case 'UpdateStream':
       return updateStream(execution, command);
     case 'DeleteStream':

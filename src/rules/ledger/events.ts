@@ -3,9 +3,10 @@ import { encode } from '../../codec/codec.ts';
 import { type LedgerEvent, ledgerEvent } from '../../events/ledger.ts';
 import { checkAttestation } from './attestations.ts';
 import { checkExpiry } from './batches.ts';
-import { checkAnnouncedErasures, checkLogEvent } from './logs.ts';
+import { checkAnnouncedErasures, checkLogEvent, checkPurgeEvent } from './logs.ts';
 import { checkPresence } from './members.ts';
 import { type LedgerState, ruleBroken } from './state.ts';
+import { checkJoin } from './streams/readers.ts';
 import { checkJumpEvent } from './vaults/jumps.ts';
 
 // Which events may stand in the ledger, and who may write them.
@@ -58,6 +59,11 @@ export async function checkObservation(
       return (await checkLogEvent(state, event)) ?? event;
     case 'ErasuresAnnounced':
       return (await checkAnnouncedErasures(state, event)) ?? event;
+    case 'PurgeAnnounced':
+    case 'LogPurged':
+      return (await checkPurgeEvent(state, event)) ?? event;
+    case 'ReaderJoined':
+      return (await checkJoin(state, event)) ?? event;
     case 'ClockJumped':
     case 'JumpConfirmed':
       return (await checkJumpEvent(state, event)) ?? event;

@@ -2,6 +2,7 @@ import { keccak256, word } from '../../base/bytes.ts';
 import type { Refusal } from '../../base/refusal.ts';
 import type { LedgerEvent } from '../../events/ledger.ts';
 import { nodeLogName } from '../../events/localstore.ts';
+import { isMessageLog } from '../../events/messages.ts';
 import { isStampLog } from '../../events/stamps.ts';
 import { isVaultLog } from '../../events/vaults.ts';
 import { LOG_SLOTS } from '../../formats/ethereum/contracts.ts';
@@ -81,4 +82,26 @@ export async function checkAnnouncedErasures(
 /** Whether erasures can stand in this log. */
 export function hasErasures(log: string): boolean {
   return isStampLog(log) || isVaultLog(log);
+}
+
+/** How many of the log's first messages hold all its announced erasures of events, and how many have been purged. */
+export async function purgeOf(
+  state: StateSlots,
+  log: string,
+): Promise<{ announced: number; purged: number }> {
+  const announced = Number(await state.read('logs', LOG_SLOTS.purgeAnnounced(log)));
+  return { announced, purged: announced && Number(await state.read('logs', LOG_SLOTS.purged(log))) };
+}
+
+export async function checkPurgeEvent(
+  state: LedgerState,
+  { type, log, messages }: LedgerEvent<'PurgeAnnounced' | 'LogPurged'>,
+): Promise<Refusal | null> {
+  if (!isMessageLog(log) || !(await state.logNames()).includes(log))
+    return ruleBroken('there is no such messages log');
+  const { announced, purged } = await purgeOf(state, log);
+  if (type === 'PurgeAnnounced')
+    return messages > announced ? null : ruleBroken('that purge is announced already');
+  if (purged >= announced || messages <= purged) return ruleBroken('that purge is not due');
+  return messages <= (await trimmedOf(state, log)) ? null : ruleBroken('the log is not trimmed that far');
 }

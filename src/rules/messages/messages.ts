@@ -1,21 +1,26 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { MessageLogEvent } from '../../events/messages.ts';
+import type { KeyType } from '../../formats/keys/key-types.ts';
 import { lengthProblem, userKeyOf } from '../../formats/keys/key-types.ts';
+import type { MessageHeader } from '../../formats/streams/message.ts';
 import {
   checkContent,
   compareRefs,
+  isEncrypted,
   type MessageRef,
   noSuchPartition,
   type SignedMessage,
 } from '../../formats/streams/message.ts';
-import type { Stream } from '../ledger/registry.ts';
-import { permissionDenied, type Registry, streamNotFound } from '../ledger/registry.ts';
 import { ruleBroken } from '../ledger/state.ts';
+import type { Stream } from '../ledger/streams/registry.ts';
+import { permissionDenied, type Registry, streamNotFound } from '../ledger/streams/registry.ts';
+import { checkEncryption } from './encryption.ts';
 
 // What a message must pass, in this order: its signature, its stream's terms, and its chain.
 
 /** What the registry says of one publisher on one stream, at one ledger index. */
 export type Terms = { stream: Stream | null; permittedUntil: number };
+
+export const NO_TERMS: Terms = { stream: null, permittedUntil: 0 };
 
 export async function termsOf(registry: Registry, streamId: string, userKey: Buffer): Promise<Terms> {
   const stream = await registry.stream(streamId);
@@ -39,14 +44,27 @@ export function badSignature({ keyType, publisherId, signature, scheme }: Signed
   );
 }
 
-export function checkTerms(
-  message: SignedMessage,
+/** Returns the stream, if the publisher may write to it. */
+export function streamOpenTo(
+  { streamId, publisherId }: Pick<SignedMessage, 'streamId' | 'publisherId'>,
   { stream, permittedUntil }: Terms,
   time: number,
-): Refusal | null {
-  if (!stream) return streamNotFound(message.streamId);
-  if (permittedUntil <= time)
-    return permissionDenied(message.streamId, userKeyOf(message.publisherId), 'publish');
+): Stream | Refusal {
+  if (!stream) return streamNotFound(streamId);
+  return permittedUntil > time ? stream : permissionDenied(streamId, userKeyOf(publisherId), 'publish');
+}
+
+export function checkKeyType(keyType: KeyType, { quantumResistant }: Stream): Refusal | null {
+  if (!quantumResistant || keyType === 'ML_DSA_87') return null;
+  return new Refusal(
+    'key_type_refused',
+    'This stream demands quantum-resistant signatures. Sign with an ML_DSA_87 key.',
+  );
+}
+
+export function checkTerms(message: SignedMessage, terms: Terms, time: number): Refusal | null {
+  const stream = streamOpenTo(message, terms, time);
+  if (stream instanceof Refusal) return stream;
   if (message.partition >= stream.partitions) return noSuchPartition(message.partition, stream.partitions);
   if (message.scheme === 'streamr' && stream.signatures !== 'streamr') {
     return new Refusal(
@@ -54,17 +72,15 @@ export function checkTerms(
       'This stream takes only the skep scheme. Sign with that, or update the stream with --signatures streamr.',
     );
   }
-  if (stream.quantumResistant && message.keyType !== 'ML_DSA_87') {
-    return new Refusal(
-      'key_type_refused',
-      'This stream demands quantum-resistant signatures. Sign with an ML_DSA_87 key.',
-    );
-  }
-  return checkContent(message);
+  return (
+    checkKeyType(message.keyType, stream) ??
+    checkEncryption(message, stream) ??
+    (isEncrypted(message) ? null : checkContent(message))
+  );
 }
 
 /** A message may leave a gap, which subscribers are told of. It may not go back or fork. */
-export function checkOrder(message: SignedMessage, head: MessageRef | null): Refusal | null {
+export function checkOrder(message: MessageHeader, head: MessageRef | null): Refusal | null {
   const { prevMsgRef: previous } = message;
   if (previous && compareRefs(previous, message) >= 0) {
     return new Refusal(
@@ -79,15 +95,14 @@ export function checkOrder(message: SignedMessage, head: MessageRef | null): Ref
   );
 }
 
-export function leavesGap({ prevMsgRef: previous }: SignedMessage, head: MessageRef | null): boolean {
+export function leavesGap({ prevMsgRef: previous }: MessageHeader, head: MessageRef | null): boolean {
   return previous !== null && (!head || compareRefs(previous, head) > 0);
 }
 
+type Place = { position: number; gap: boolean };
+
 /** Replay decides a message's place again. `decided` is null if the log has that message already. */
-export function checkRecord(
-  { position, gap }: MessageLogEvent,
-  decided: MessageLogEvent | null,
-): Refusal | null {
+export function checkRecord({ position, gap }: Place, decided: Place | null): Refusal | null {
   if (decided?.position === position && decided.gap === gap) return null;
   return ruleBroken('a message is repeated, or is not where its record says');
 }

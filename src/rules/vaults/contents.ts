@@ -88,7 +88,8 @@ export function nameableContent(
 export function checkQuota(tenant: Tenant | null, used: number, added: number): Refusal | null {
   if (!tenant || tenant.quota === null || added <= 0 || used + added <= tenant.quota) return null;
   const figures = `it has ${formatSize(used)} of its ${formatSize(tenant.quota)}, and this adds at least ${formatSize(added)}`;
-  const remedy = 'Remove versions that are not needed, or have the quota raised with "skep tenant update".';
+  const remedy =
+    'Remove versions or erase messages that are not needed, or have the quota raised with "skep tenant update".';
   return new Refusal(
     'quota_exceeded',
     `The quota of the tenant ${quote(tenant.name)} is exceeded: ${figures}. ${remedy}`,

@@ -5,6 +5,7 @@ import { asValue, quote, Refusal } from '../../base/refusal.ts';
 import { changingFiles } from '../disk-errors.ts';
 import { makeDirectory, syncDirectory } from '../durable-file.ts';
 import { type Extent, headsFromIndexes, isTableName, readHeads, writeHeads } from './heads-file.ts';
+import { finishReplacing, replaceItems } from './replacing.ts';
 import { ITEM_BYTES_MAX, type Location, TableFiles } from './table-files.ts';
 
 export type FreezerOptions = { readOnly?: boolean; segmentBytes?: number };
@@ -17,7 +18,7 @@ const SEGMENT_BYTES = 256 * 1024 * 1024;
 const READ_ITEMS_MAX = 4096;
 
 /**
- * Append-only tables of numbered, checksummed items. A crash takes all of them back to the last `sync`,
+ * Tables of numbered, checksummed items, which grow only at their ends. A crash takes all of them back to the last `sync`,
  * and so does a failure to sync their items.
  */
 export class Freezer {
@@ -47,6 +48,11 @@ export class Freezer {
 
   get tableNames(): string[] {
     return [...this.tables.keys()];
+  }
+
+  /** Whether it has put copies of damaged files aside. Nothing changes those. */
+  get hasSavedDamage(): boolean {
+    return existsSync(join(this.directory, 'damaged'));
   }
 
   /** The number of the next item. */
@@ -152,6 +158,22 @@ export class Freezer {
     });
   }
 
+  /** Syncs, and then puts these in place of the items with their numbers, whose bytes are overwritten. */
+  replace(name: string, items: ReadonlyMap<number, Buffer>): Promise<void> {
+    return this.changing(name, async ({ files, tail, head }) => {
+      for (const [number, { length }] of items)
+        if (number < tail || number >= head || length > ITEM_BYTES_MAX)
+          throw new RangeError(`Item ${number} of table ${name} cannot be replaced`);
+      await this.commit();
+      await replaceItems(files, items);
+    });
+  }
+
+  /** Overwrites what a `replace` that failed has left. */
+  finishReplacing(name: string): Promise<void> {
+    return this.changing(name, ({ files }) => finishReplacing(files));
+  }
+
   /**
    * Rewrites every item, a damaged one being given as null. The old table stands until the new one is whole.
    */
@@ -189,7 +211,10 @@ export class Freezer {
         `Table ${name} in ${this.directory} had no heads file, and was recovered from its index.`,
       );
     }
-    for (const [name, table] of this.tables) await this.findEnd(name, table);
+    for (const [name, table] of this.tables) {
+      await finishReplacing(table.files);
+      await this.findEnd(name, table);
+    }
     // The last process may have replaced the heads file and then failed to sync its name.
     await makeDirectory(this.directory);
     await (this.repairs.length > 0 ? this.commit() : syncDirectory(this.directory));

@@ -2,6 +2,7 @@ import { constants } from 'node:fs';
 import { copyFile, type FileHandle, open, readdir, rm, stat, truncate } from 'node:fs/promises';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
+import { trim } from '../../base/native/packages.ts';
 import { codeOf } from '../../base/refusal.ts';
 import { makeDirectory, syncDirectory, writeWhole } from '../durable-file.ts';
 
@@ -9,9 +10,27 @@ export const ITEM_BYTES_MAX = 4 * 1024 * 1024;
 /** `segment[4] | offset[4] | length[4] | checksum[4]`, big-endian. Item n has the n-th. */
 export const RECORD_BYTES = 16;
 
+/** Lists the replacements that are under way. */
+export const JOURNAL = 'replacing';
+
 /** Where in the data files an item lies. */
 export type Location = { segment: number; offset: number };
-type IndexRecord = Location & { length: number; checksum: number };
+export type IndexRecord = Location & { length: number; checksum: number };
+
+/** Items that replace others lie in the segments from this one on, so that the rest stay in their order. */
+const FIRST_PATCH_SEGMENT = 2 ** 31;
+const RECORDS_AT_ONCE = 4096;
+
+export function recordOf(number: number, item: Buffer, location: Location): IndexRecord {
+  return { ...location, length: item.length, checksum: checksumOf(number, item) };
+}
+
+function bytesOfRecord({ segment, offset, length, checksum }: IndexRecord): Buffer {
+  const bytes = Buffer.allocUnsafe(RECORD_BYTES);
+  for (const [field, value] of [segment, offset, length, checksum].entries())
+    bytes.writeUInt32BE(value, field * 4);
+  return bytes;
+}
 
 /** The item's number goes into it, so that items cannot change places. */
 function checksumOf(number: number, item: Buffer): number {
@@ -56,12 +75,45 @@ export class TableFiles {
     });
   }
 
-  /** Where the item after this one goes. */
+  /** Where the item after this one goes: behind the last one up to it that has not been replaced. */
   async endOf(number: number): Promise<Location> {
-    const [record] = await this.records(number, 1);
-    return record
-      ? { segment: record.segment, offset: record.offset + record.length }
-      : { segment: 0, offset: 0 };
+    for (let [end, count] = [number + 1, 1]; end > 0; [end, count] = [end - count, RECORDS_AT_ONCE]) {
+      const records = await this.records(Math.max(0, end - count), Math.min(end, count));
+      if (records.length === 0) break;
+      const record = records.findLast(({ segment }) => segment < FIRST_PATCH_SEGMENT);
+      if (record) return { segment: record.segment, offset: record.offset + record.length };
+    }
+    return { segment: 0, offset: 0 };
+  }
+
+  /** Where the next replacement goes. */
+  async endOfPatches(): Promise<Location> {
+    let segment = FIRST_PATCH_SEGMENT;
+    for (const file of await readdir(this.directory))
+      if (file.startsWith(this.stem) && this.segmentOf(file) > segment) segment = this.segmentOf(file);
+    const offset = await this.sizeOf(`${segment}.data`);
+    return offset < this.segmentBytes ? { segment, offset } : { segment: segment + 1, offset: 0 };
+  }
+
+  writeData({ segment, offset }: Location, bytes: Buffer): Promise<void> {
+    return this.writeAt(`${segment}.data`, offset, bytes);
+  }
+
+  /** A record never crosses a sector, so a power cut leaves the old one or the new. */
+  writeRecord(number: number, record: IndexRecord): Promise<void> {
+    return this.writeAt('index', number * RECORD_BYTES, bytesOfRecord(record));
+  }
+
+  /** Overwrites as much of it as exists, and gives the space back where the file system can. */
+  async wipe({ segment, offset, length }: Location & { length: number }): Promise<void> {
+    const suffix = `${segment}.data`;
+    const present = Math.min(length, (await this.sizeOf(suffix)) - offset);
+    if (present <= 0) return;
+    await withFile(this.pathOf(suffix), 'r+', async (file) => {
+      await writeWhole(file, Buffer.alloc(present), offset);
+      await file.datasync();
+      await trim(file.fd, offset, present).catch(() => {});
+    });
   }
 
   /** Returns where the next item goes. */
@@ -73,8 +125,7 @@ export class TableFiles {
       if (offset > 0 && offset + item.length > this.segmentBytes) [segment, offset] = [segment + 1, 0];
       if (runs.at(-1)?.segment !== segment) runs.push({ segment, offset, items: [] });
       runs.at(-1)?.items.push(item);
-      for (const [field, value] of [segment, offset, item.length, checksumOf(first + number, item)].entries())
-        index.writeUInt32BE(value, number * RECORD_BYTES + field * 4);
+      bytesOfRecord(recordOf(first + number, item, { segment, offset })).copy(index, number * RECORD_BYTES);
       offset += item.length;
     }
     for (const run of runs) await this.writeAt(`${run.segment}.data`, run.offset, Buffer.concat(run.items));
@@ -84,19 +135,18 @@ export class TableFiles {
 
   /** Cuts off everything from item `head` on, which would start at `end`. */
   async cut(head: number, end: Location): Promise<void> {
-    await this.removeSegments((segment) => segment > end.segment);
+    await this.removeSegments((segment) => segment > end.segment && segment < FIRST_PATCH_SEGMENT);
     for (const [suffix, length] of [
       ['index', head * RECORD_BYTES],
       [`${end.segment}.data`, end.offset],
     ] as const) {
-      const size = (await stat(this.pathOf(suffix)).catch(() => null))?.size ?? 0;
-      if (size > length) await truncate(this.pathOf(suffix), length);
+      if ((await this.sizeOf(suffix)) > length) await truncate(this.pathOf(suffix), length);
     }
   }
 
   /** How many items the index has room for. */
   async indexed(): Promise<number> {
-    return Math.floor(((await stat(this.pathOf('index')).catch(() => null))?.size ?? 0) / RECORD_BYTES);
+    return Math.floor((await this.sizeOf('index')) / RECORD_BYTES);
   }
 
   async removeSegments(isUnwanted: (segment: number) => boolean): Promise<void> {
@@ -111,7 +161,7 @@ export class TableFiles {
   async remove(): Promise<void> {
     await this.removeSegments(() => true);
     this.dirty.delete(this.pathOf('index'));
-    await rm(this.pathOf('index'), { force: true });
+    for (const suffix of ['index', JOURNAL]) await rm(this.pathOf(suffix), { force: true });
   }
 
   /** If it fails, all that was written since the last sync must be written again. */
@@ -137,7 +187,11 @@ export class TableFiles {
     return Number.parseInt(file.slice(this.stem.length), 10);
   }
 
-  private async records(start: number, count: number): Promise<IndexRecord[]> {
+  private async sizeOf(suffix: string): Promise<number> {
+    return (await stat(this.pathOf(suffix)).catch(() => null))?.size ?? 0;
+  }
+
+  async records(start: number, count: number): Promise<IndexRecord[]> {
     const bytes = await this.readAt('index', start * RECORD_BYTES, count * RECORD_BYTES);
     return Array.from({ length: Math.floor(bytes.length / RECORD_BYTES) }, (_, number) => {
       const field = (place: number): number => bytes.readUInt32BE(number * RECORD_BYTES + place * 4);
@@ -166,7 +220,7 @@ export class TableFiles {
     );
   }
 
-  private pathOf(suffix: string): string {
+  pathOf(suffix: string): string {
     return join(this.directory, this.stem + suffix);
   }
 }

@@ -1,13 +1,14 @@
 import { EMPTY } from '../../../base/bytes.ts';
 import { at, groupBy } from '../../../base/collections.ts';
-import { quote, Refusal } from '../../../base/refusal.ts';
+import { orThrow, Refusal } from '../../../base/refusal.ts';
 import { subjectToken } from '../../../bus/bus.ts';
-import type { LogServers } from '../../../cluster/log-servers.ts';
-import type { LedgerRunner, Logs, Shard } from '../../../cluster/logs.ts';
+import type { Shard } from '../../../cluster/logs.ts';
 import { growthSubject, sliceBytesOf } from '../../../cluster/message-router.ts';
-import type { Messenger } from '../../../cluster/protocol/endpoint.ts';
-import type { MessageLogEvent } from '../../../events/messages.ts';
+import type { Accepted } from '../../../events/messages.ts';
+import { quotaBytesOf } from '../../../events/messages.ts';
 import { PUBLIC } from '../../../formats/keys/key-types.ts';
+import type { KeyShare } from '../../../formats/streams/encryption/key-share.ts';
+import { sizeOfShare } from '../../../formats/streams/encryption/key-share.ts';
 import {
   type MessageVerdict,
   messageJson,
@@ -17,19 +18,12 @@ import {
   sizeOfMessage,
 } from '../../../formats/streams/message.ts';
 import { authenticAmong } from '../../../formats/streams/verifier.ts';
-import type { Halts } from '../../../log/halts.ts';
-import type { Ledger } from '../../../projections/ledger/ledger.ts';
+import { hasShare } from '../../../projections/messages/group-keys.ts';
 import type { MessageDecision } from '../../../projections/messages/messages-draft.ts';
-import { Registry } from '../../../rules/ledger/registry.ts';
-
-export type MessageDeps = {
-  messenger: Messenger;
-  ledger: Ledger;
-  ledgerRunner: LedgerRunner;
-  logs: Logs;
-  servers: LogServers;
-  halts: Halts;
-};
+import { Registry } from '../../../rules/ledger/streams/registry.ts';
+import { Quotas } from './quotas.ts';
+import type { MessageDeps } from './shards.ts';
+import { latestShardOf, shardNamed } from './shards.ts';
 
 /** Messages that wait for their signatures' check or for their entry. */
 const BYTES_UNDER_WAY_MAX = 64 * 1024 * 1024;
@@ -38,11 +32,26 @@ const BYTES_UNDER_WAY_MAX = 64 * 1024 * 1024;
 export class MessageIntake {
   private bytesUnderWay = 0;
 
-  constructor(private readonly deps: MessageDeps) {}
+  private readonly quotas: Quotas;
+
+  constructor(private readonly deps: MessageDeps) {
+    this.quotas = new Quotas(deps);
+  }
+
+  /** A share that the log has already changes nothing. */
+  async share(share: KeyShare): Promise<void> {
+    const { streamId } = share.statement;
+    const { runner } = await latestShardOf(this.deps, { streamId, partition: 0 });
+    const [overQuota] = await this.quotas.admit([{ streamId, bytes: sizeOfShare(share) }]);
+    await runner.submit(async ({ rows }) =>
+      (await hasShare(rows, this.deps.ledger.genesis, share))
+        ? null
+        : orThrow(overQuota ?? ({ type: 'GroupKeyShared', ...share } as const)),
+    );
+  }
 
   async accept(log: string, messages: SignedMessage[]): Promise<MessageVerdict[]> {
-    const shard = (await this.deps.logs.shardsOf('messages')).find(({ state }) => state.log === log);
-    if (!shard) throw new Refusal('not_found', `There is no messages log ${quote(log)}.`);
+    const shard = await shardNamed(this.deps, log);
     const bytes = messages.reduce((sum, message) => sum + sizeOfMessage(message), 0);
     if (bytes > sliceBytesOf(shard.runner.log))
       throw new Refusal('too_large', 'These messages do not fit one entry. Send them to a publisher.');
@@ -64,12 +73,19 @@ export class MessageIntake {
     const { ledger, ledgerRunner } = this.deps;
     // A revocation that was acknowledged before these arrived must count, through whichever node it went.
     const [authentic] = await Promise.all([authenticAmong(ledger.genesis, messages), ledgerRunner.sync()]);
+    const overQuota = await this.quotas.admit(
+      messages.map((message) => ({
+        streamId: message.streamId,
+        bytes: authentic.has(message) ? quotaBytesOf(message) : 0,
+      })),
+    );
     const { decisions, time } = await runner.submitMany(
       { events: messages.length, bytes },
       async (draft, record) => {
         const decisions: MessageDecision[] = [];
-        for (const message of messages) {
-          const decision = await draft.decide(message, authentic);
+        for (const [index, message] of messages.entries()) {
+          const judged = await draft.decide(message, authentic);
+          const decision = ('event' in judged && overQuota[index]) || judged;
           if ('event' in decision) await record(decision.event);
           decisions.push(decision);
         }
@@ -92,7 +108,7 @@ export class MessageIntake {
   }
 
   /** Wakes subscribers, and shows the messages of public streams on a plain subject. */
-  private async announce(events: MessageLogEvent[], acceptedAt: number): Promise<void> {
+  private async announce(events: Accepted[], acceptedAt: number): Promise<void> {
     const {
       ledger,
       messenger: { bus },
@@ -119,11 +135,4 @@ export class MessageIntake {
       }
     }
   }
-}
-
-export function followMessageLogs({ logs, servers, halts }: MessageDeps): Promise<unknown> {
-  const followed = logs.shards.filter(
-    ({ log, kind }) => kind.servedBy === 'validator' && (halts.has(log) || servers.isFollowedHere(log)),
-  );
-  return Promise.all(followed.map(({ runner }) => servers.follow(runner)));
 }

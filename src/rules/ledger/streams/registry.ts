@@ -1,27 +1,33 @@
-import { quote, Refusal } from '../../base/refusal.ts';
-import { struct } from '../../codec/composite.ts';
-import type { Permission } from '../../events/commands.ts';
-import { description } from '../../events/commands.ts';
-import { STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
-import { packedWord } from '../../formats/ethereum/storage-layout.ts';
-import { PUBLIC, showUserKey } from '../../formats/keys/key-types.ts';
-import type { Scheme } from '../../formats/streams/message.ts';
-import { streamId } from '../../formats/streams/message.ts';
-import type { StateSlots } from './history.ts';
-import { History } from './history.ts';
+import { quote, Refusal } from '../../../base/refusal.ts';
+import { struct } from '../../../codec/composite.ts';
+import type { Permission } from '../../../events/commands.ts';
+import { description } from '../../../events/commands.ts';
+import { STREAM_SLOTS } from '../../../formats/ethereum/contracts.ts';
+import { packedWord } from '../../../formats/ethereum/storage-layout.ts';
+import { PUBLIC, showUserKey } from '../../../formats/keys/key-types.ts';
+import type { Scheme } from '../../../formats/streams/message.ts';
+import { streamId } from '../../../formats/streams/message.ts';
+import type { StateSlots } from '../history.ts';
+import { History } from '../history.ts';
 
 // The stream registry's storage. Settings and grants keep their history, each change in one word, so
 // that a short proof of the latest state shows what was allowed at any ledger index.
 
 export const NEVER_EXPIRES = 2 ** 32 - 1;
 
-/** `generation` counts how often the id was created. A deleted stream has no partitions. */
+/**
+ * `generation` counts how often the id was created. A deleted stream has no partitions. `keyEpoch` counts the
+ * changes to the readers of an encrypted stream. The last three are 0 under version 1 of the rules.
+ */
 export const settingsWord = packedWord({
   index: 6,
   generation: 4,
   partitions: 1,
   streamr: 1,
   quantumResistant: 1,
+  encrypted: 1,
+  retainMs: 6,
+  keyEpoch: 4,
 });
 export const grantsWord = packedWord({
   index: 6,
@@ -40,6 +46,10 @@ export type Stream = {
   partitions: number;
   signatures: Scheme;
   quantumResistant: boolean;
+  encrypted: boolean;
+  /** The age at which messages are erased, or null. */
+  retainMs: number | null;
+  keyEpoch: number;
 };
 export type Grants = Record<Permission, number>;
 
@@ -53,7 +63,8 @@ export class Registry {
   ) {}
 
   async stream(streamId: string): Promise<Stream | null> {
-    const { generation, partitions, streamr, quantumResistant } = await this.settings(streamId);
+    const { generation, partitions, streamr, quantumResistant, encrypted, retainMs, keyEpoch } =
+      await this.settings(streamId);
     if (partitions === 0) return null;
     return {
       streamId,
@@ -61,6 +72,9 @@ export class Registry {
       partitions,
       signatures: streamr ? 'streamr' : 'skep',
       quantumResistant: quantumResistant === 1,
+      encrypted: encrypted === 1,
+      retainMs: retainMs || null,
+      keyEpoch,
     };
   }
 
@@ -110,6 +124,6 @@ export function permissionDenied(streamId: string, userKey: Buffer, permission: 
   );
 }
 
-export type StreamReport = Omit<Stream, 'generation'> & { description: string };
+export type StreamReport = Omit<Stream, 'generation' | 'keyEpoch'> & { description: string };
 /** Each permission is true, false, or the time at which it expires or expired. */
 export type PermissionReport = { user: string } & Record<Permission, boolean | string>;

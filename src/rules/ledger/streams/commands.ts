@@ -1,12 +1,13 @@
-import { hex0x, keccak256, word } from '../../base/bytes.ts';
-import { quote, Refusal } from '../../base/refusal.ts';
-import { decode, type Value } from '../../codec/codec.ts';
-import { type CommandOf, PERMISSIONS, type Permission } from '../../events/commands.ts';
-import { STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
-import { readBytesAt } from '../../formats/ethereum/storage-layout.ts';
-import { isAddressKey, KEY_TYPES } from '../../formats/keys/key-types.ts';
-import { PARTITIONS_MAX } from '../../formats/streams/message.ts';
-import type { StateSlots } from './history.ts';
+import { hex0x, keccak256, word } from '../../../base/bytes.ts';
+import { quote, Refusal } from '../../../base/refusal.ts';
+import { decode, type Value } from '../../../codec/codec.ts';
+import { type CommandOf, PERMISSIONS, type Permission } from '../../../events/commands.ts';
+import { STREAM_SLOTS } from '../../../formats/ethereum/contracts.ts';
+import { readBytesAt } from '../../../formats/ethereum/storage-layout.ts';
+import { isAddressKey, KEY_TYPES, PUBLIC } from '../../../formats/keys/key-types.ts';
+import { PARTITIONS_MAX } from '../../../formats/streams/message.ts';
+import type { StateSlots } from '../history.ts';
+import type { Execution } from '../state.ts';
 import type { Stream } from './registry.ts';
 import {
   type Grants,
@@ -17,9 +18,14 @@ import {
   streamDetails,
   streamNotFound,
 } from './registry.ts';
-import type { Execution } from './state.ts';
 
 // Who may change the stream registry, and how.
+
+const [RETAIN_MS_MIN, RETAIN_MS_MAX] = [1000, 100 * 366 * 86_400_000];
+
+export function ownerOfStream(streamId: string): Buffer {
+  return Buffer.from(streamId.slice(2, 42), 'hex');
+}
 
 export function streamIdOf(owner: Buffer, name: string): string {
   return `${hex0x(owner)}/${name.replace(/^\//, '')}`;
@@ -38,9 +44,10 @@ export function resolveStreamId(text: string, owner: Buffer | null): string {
 
 export async function createStream(
   execution: Execution,
-  { type, name, ...settings }: CommandOf<'CreateStream'>,
+  command: CommandOf<'CreateStream' | 'CreateProtectedStream'>,
 ): Promise<void> {
   const { state, sender } = execution;
+  const { name, partitions, signatures, quantumResistant, description } = command;
   // No Unicode property, which could change between releases of Node.
   const isControl = (character: string): boolean =>
     character < ' ' || (character >= '\x7f' && character <= '\x9f');
@@ -50,7 +57,8 @@ export async function createStream(
       `${quote(name)} is no stream name. Give some text without control characters.`,
     );
   }
-  requirePartitions(settings.partitions);
+  requirePartitions(partitions);
+  if (command.type === 'CreateProtectedStream') requireRetention(command.retainMs);
   const streamId = streamIdOf(sender, name);
   if (await new Registry(state).stream(streamId)) {
     throw new Refusal(
@@ -58,7 +66,18 @@ export async function createStream(
       `The stream ${quote(streamId, 250)} exists already. Use it, or choose another name.`,
     );
   }
-  await execution.emit({ type: 'StreamCreated', streamId, ...settings });
+  await execution.emit({
+    type: 'StreamCreated',
+    streamId,
+    partitions,
+    signatures,
+    quantumResistant,
+    description,
+  });
+  if (command.type === 'CreateProtectedStream') {
+    const { encrypted, retainMs } = command;
+    await execution.emit({ type: 'StreamProtected', streamId, encrypted, retainMs });
+  }
   await execution.emit({
     type: 'PermissionsSet',
     streamId,
@@ -83,6 +102,16 @@ export async function updateStream(execution: Execution, changes: CommandOf<'Upd
   });
 }
 
+/** It takes the permission to delete, because a shorter retention destroys messages. */
+export async function setStreamRetention(
+  execution: Execution,
+  { streamId, retainMs }: CommandOf<'SetStreamRetention'>,
+): Promise<void> {
+  const { encrypted } = await permittedStream(execution, streamId, 'delete');
+  requireRetention(retainMs);
+  await execution.emit({ type: 'StreamProtected', streamId, encrypted, retainMs });
+}
+
 export async function deleteStream(
   execution: Execution,
   { streamId }: CommandOf<'DeleteStream'>,
@@ -105,6 +134,11 @@ export async function changePermissions(
       throw new Refusal(
         'malformed',
         'That expiry lies in the past. Give a later one, in seconds since 1970.',
+      );
+    if (stream.encrypted && user.equals(PUBLIC) && permissions.includes('subscribe'))
+      throw new Refusal(
+        'not_permitted',
+        'An encrypted stream cannot be open to the public. Grant subscribe to each of its readers.',
       );
     if (
       !isAddressKey(user) &&
@@ -135,6 +169,14 @@ export async function detailsOf(state: StateSlots, idHash: Buffer): Promise<Valu
 
 function withExpiry(grants: Grants, permissions: readonly Permission[], expiry: number): Grants {
   return { ...grants, ...Object.fromEntries(permissions.map((permission) => [permission, expiry])) };
+}
+
+function requireRetention(retainMs: number | null): void {
+  if (retainMs === null || (retainMs >= RETAIN_MS_MIN && retainMs <= RETAIN_MS_MAX)) return;
+  throw new Refusal(
+    'invalid_retention',
+    'A stream keeps its messages for a second to 100 years, or for ever.',
+  );
 }
 
 function requirePartitions(partitions: number): void {
