@@ -81,7 +81,7 @@ export function plainTerms(key: string, contentType: string): VersionTerms {
   };
 }
 
-/** `reference` is given if these are all the chunks. `usedElsewhere` are the tenant's bytes in batches. */
+/** `reference` is given if these are all the chunks. `usedElsewhere` are the tenant's bytes in batches and streams. */
 const opening = struct({ uploadId, size: uint, addresses, reference: optional(hash32), usedElsewhere: uint });
 const storing = struct({ ...versionTerms, ...content, partNumbers });
 export type Opening = Value<typeof opening>;
@@ -232,6 +232,12 @@ export const ERASURES = {
   ),
   /** Under which batches of a stamps log the file has completed, and where it was erased. */
   records: issuer('file-records', { shard, reference: hash32 }, { records: list(fileRecord, 4096) }),
+  /** The reply counts the branches that no run of this erasure has found. */
+  begin: issuer(
+    'erase-begin',
+    { batchId: hash32, reference: hash32, reason: erasureReason, branchesMissing: uint },
+    { branchesMissing: uint },
+  ),
   /** `marked` is how many of the log's entries the asker has searched for files that share these chunks. */
   slots: issuer('erase-slots', { batchId: hash32, addresses, marked: uint }, {}),
   file: issuer('erase-file', { batchId: hash32, reference: hash32, reason: erasureReason }, {}),
