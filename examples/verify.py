@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from functools import cache, reduce
+from itertools import accumulate
 from pathlib import Path
 from types import SimpleNamespace as Record
 from typing import Any, NoReturn
@@ -124,6 +125,7 @@ ADDED_IN_2 = {
     },
     "encrypted?": [{"span": decimal, "payload": b64}],
     "lock?": {"event": b64, "entry": EXCERPT, "path": [HASH]},
+    "parts?": b64,
 }
 
 
@@ -146,8 +148,11 @@ PART = {
     "uploadId": BYTES_16, "reference": BYTES_32, "size": UINT, "redundancyLevel": UINT,
     "wrappedKey": optional(Binary(40, 40)),
 }
-PARTS = CountableList(List(PART.values()))
-ERASED_VERSION = {"versionId": BYTES_16, "isNull": boolean, "storedAt": UINT, "parts": PARTS}
+PART_LIST = {"count": UINT, "size": UINT, "digest": BYTES_32}
+PART_FILE = {"reference": BYTES_32, "size": UINT, "redundancyLevel": UINT}
+CONTENT = {"file": optional(List(PART.values())), "partList": optional(List(PART_LIST.values()))}
+PAIRS = CountableList(List([text, text]))
+ERASED_VERSION = {"versionId": BYTES_16, "isNull": boolean, "storedAt": UINT, **CONTENT}
 OBJECT = {"vaultId": UINT, "vault": text, "key": text}
 LOCK = {"retention": optional(List([UINT, UINT])), "legalHold": boolean}
 MODES = ("governance", "compliance")
@@ -161,8 +166,8 @@ EVENTS = {
     FILE_ERASED: {"batchId": BYTES_32, "reference": BYTES_32, "size": UINT, "reason": text},
     MESSAGE_ACCEPTED: {"position": UINT, "gap": boolean, "message": List(MESSAGE.values())},
     VERSION_STORED: {
-        **OBJECT, "versionId": BYTES_16, "isNull": boolean, "parts": PARTS,
-        "attributes": List([text, text, optional(List([text, text])), CountableList(List([text, text]))]),
+        **OBJECT, "versionId": BYTES_16, "isNull": boolean, **CONTENT, "partNumbers": binary,
+        "attributes": List([text, text, optional(List([text, text])), PAIRS, PAIRS]), "tags": PAIRS,
         **LOCK, "conditions": List([optional(text), optional(text)]),
     },
     LOCK_CHANGED: {**OBJECT, "versionId": BYTES_16, **LOCK, "bypassGovernance": boolean},
@@ -203,7 +208,7 @@ def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def parse_receipt(data: bytes) -> Record:
-    require(len(data) <= 512 * 1024, "larger than 512 KiB")
+    require(len(data) <= 1024 * 1024, "larger than 1 MiB")
     fields = json.loads(data, object_pairs_hook=without_repeats)
     require(isinstance(fields, dict) and "skepReceipt" in fields, "not a Skep receipt")
     require(fields["skepReceipt"] in (1, 2), "this verifier knows only versions 1 and 2")
@@ -790,14 +795,63 @@ def check_lock(lock: Record, version: Record, entry: Record, ledger: Record) -> 
     return change, later
 
 
+def shown_parts(receipt: Record, version: Record) -> list[Record]:
+    """The version's parts, if the receipt lists those."""
+    for listed in (named(PART_LIST, fields) for fields in version.partList):
+        if receipt.parts and sha256(receipt.parts) == listed.digest:
+            rows = rlp.decode(receipt.parts, CountableList(List(PART_FILE.values())))
+            parts = [named(PART_FILE, fields) for fields in rows]
+            totals = (len(parts), sum(part.size for part in parts))
+            require(totals == (listed.count, listed.size), "the parts do not add up to the object")
+            return parts
+    return []
+
+
+def placed(parts: list[Record]) -> Iterator[tuple[int, Record]]:
+    return zip(accumulate((part.size for part in parts), initial=0), parts, strict=False)
+
+
+def has_parts(content: bytes, parts: list[Record]) -> bool:
+    return len(content) == sum(part.size for part in parts) and all(
+        file_reference(content[offset : offset + part.size], part.redundancyLevel) == part.reference
+        for offset, part in placed(parts)
+    )
+
+
+def check_multipart(receipt: Record, version: Record, ledger: Record, content: bytes | None) -> dict[str, Any]:
+    forbid(receipt, "treeHash", "encrypted")
+    parts, listed, shown = shown_parts(receipt, version), named(PART_LIST, version.partList[0]), receipt.range
+    require(parts, "it does not list the object's parts")
+    is_partial = content is not None and len(content) != listed.size
+    if shown:
+        offset, part = [(offset, part) for offset, part in placed(parts) if offset <= shown.start][-1]
+        require(shown.start < shown.end <= offset + part.size, "the range is empty or leaves its part")
+    if is_partial:
+        require(shown and len(content) == shown.end - shown.start, "the content has the wrong size")
+        check_range(with_levels(part, None), shown.start - offset, content, shown.hashes)
+    else:
+        require(content is None or has_parts(content, parts), "the content is not the object's")
+    custody = receipt.custody and check_custody(receipt.custody, receipt.event, ledger)
+    return {
+        "kind": "file", "reference": None, "parts": [part.reference.hex() for part in parts], "path": None,
+        "size": listed.size, "range": {"start": shown.start, "end": shown.end} if is_partial else None,
+        "custody": custody if custody and receipt.custody.reference == listed.digest else None,
+    }
+
+
 def check_object(
     receipt: Record, version: Record, entry: Record, ledger: Record,
     content: bytes | None, secret: bytes | None,
 ) -> dict[str, Any]:
     """The steps of "An object's receipt"."""
-    require(len(version.parts) == 1, "cannot check an object of several parts")
+    require(len(version.file) + len(version.partList) == 1, "an object has one file or a list of parts")
     forbid(receipt, "within", "folder")
-    file = check_file(receipt, named(PART, version.parts[0]), ledger, content, secret)
+    if version.file:
+        forbid(receipt, "parts")
+        file = check_file(receipt, named(PART, version.file[0]), ledger, content, secret)
+    else:
+        require(not secret, "a multipart object has no --reference")
+        file = check_multipart(receipt, version, ledger, content)
     with checking("lock"):
         lock, locked_in = version, entry
         if receipt.lock:
@@ -809,14 +863,15 @@ def check_object(
     }
 
 
-def erased_by(event: Record) -> Iterator[dict[str, Any]]:
+def erased_by(receipt: Record, event: Record) -> Iterator[dict[str, Any]]:
     if event.tag != VERSIONS_ERASED:
         yield {"versionId": None, "references": [event.reference.hex()], "size": getattr(event, "size", None)}
         return
     for version in (named(ERASED_VERSION, fields) for fields in event.versions):
-        if parts := [named(PART, fields) for fields in version.parts]:
-            references, size = [part.reference.hex() for part in parts], sum(part.size for part in parts)
-            yield {"versionId": shown_id(version), "references": references, "size": size}
+        files = [named(PART, fields) for fields in version.file]
+        for stored in files or [named(PART_LIST, fields) for fields in version.partList]:
+            references = [part.reference.hex() for part in files or shown_parts(receipt, version)]
+            yield {"versionId": shown_id(version), "references": references, "size": stored.size}
 
 
 def check_erasure(
@@ -824,10 +879,17 @@ def check_erasure(
 ) -> dict[str, Any]:
     """The steps of "An erasure's receipt"."""
     forbid(receipt, *FILE_FIELDS)
-    erased = list(erased_by(event))
+    erased = list(erased_by(receipt, event))
+    versions = [named(ERASED_VERSION, fields) for fields in getattr(event, "versions", [])]
+    parts = next(filter(None, (shown_parts(receipt, version) for version in versions)), [])
+    require(parts or not receipt.parts, "it lists the parts of none of the erased versions")
     files = [item["references"] for item in erased]
     require(not secret or [secret[:32].hex()] in files, "--reference is of another file")
-    is_erased = content is None or any([name.hex()] in files for name in references_of(content))
+    is_erased = (
+        content is None
+        or (parts and has_parts(content, parts))
+        or any([name.hex()] in files for name in references_of(content))
+    )
     require(is_erased, "the content is none of the erased files, or that was encrypted")
     vault, key = (event.vault, event.key) if event.tag == VERSIONS_ERASED else (None, None)
     return {"kind": "erasure", "vault": vault, "key": key, "reason": event.reason, "erased": erased}
@@ -1053,6 +1115,7 @@ def verify(data: bytes, options: argparse.Namespace) -> dict[str, Any]:
         event = decode_event(receipt.event, *LOG_OF)
         require(re.fullmatch(f"{LOG_OF[event.tag]}-[0-9]+", entry.log), "the wrong log")
         require(event.tag == VERSION_STORED or not receipt.lock, "only an object's receipt can have lock")
+        require(LOG_OF[event.tag] == "vaults" or not receipt.parts, "only an object has parts")
     with checking("since"):
         check_since(receipt.since, options.since, ledger)
     if event.tag == UPLOAD_COMPLETED:

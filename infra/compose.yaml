@@ -1,4 +1,4 @@
-# Three NATS servers and three nodes, whose APIs are on the ports 1633 to 1635.
+# Three NATS servers and three nodes, whose APIs are on the ports 1633 to 1635, and S3 on 9000 to 9002.
 #
 #   (cd infra/nats && ./make-secrets.sh nats-0 nats-1 nats-2)
 #   docker compose -f infra/compose.yaml up --build
@@ -57,15 +57,15 @@ services:
     volumes: [./nats/nats.conf:/etc/skep-nats/nats.conf:ro, nats-2:/data]
   node-0:
     <<: *node
-    ports: [127.0.0.1:1633:1633]
+    ports: [127.0.0.1:1633:1633, 127.0.0.1:9000:9000]
     volumes: [node-0:/data]
   node-1:
     <<: *node
-    ports: [127.0.0.1:1634:1633]
+    ports: [127.0.0.1:1634:1633, 127.0.0.1:9001:9000]
     volumes: [node-1:/data]
   node-2:
     <<: *node
-    ports: [127.0.0.1:1635:1633]
+    ports: [127.0.0.1:1635:1633, 127.0.0.1:9002:9000]
     volumes: [node-2:/data]
 
 volumes: { nats-0: {}, nats-1: {}, nats-2: {}, node-0: {}, node-1: {}, node-2: {} }

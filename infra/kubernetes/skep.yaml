@@ -5,6 +5,7 @@ spec:
   selector: { app: skep }
   ports:
     - { name: api, port: 1633 }
+    - { name: s3, port: 9000 }
 ---
 # Before lowering "replicas", drain the last pod's member: see "Retiring a node" in docs/deployment.md.
 apiVersion: apps/v1
@@ -40,6 +41,7 @@ spec:
             - { name: SKEP_IDLE_AFTER_LEAVING, value: "true" }
           ports:
             - { name: api, containerPort: 1633 }
+            - { name: s3, containerPort: 9000 }
           # With NATS down every pod fails /readiness, which is about writes, but can still serve reads.
           readinessProbe: { httpGet: { path: /readiness/reads, port: api }, periodSeconds: 2 }
           livenessProbe: { httpGet: { path: /health, port: api }, timeoutSeconds: 5, failureThreshold: 6 }

@@ -165,6 +165,7 @@ const OPEN_TO_TENANTS = {
     'POST /skep/checkpoint',
     'GET /skep/vaults',
     'GET /skep/tenants',
+    'POST /skep/s3-access',
   ],
   byReference: [
     'GET /bytes/:reference',
@@ -277,9 +278,15 @@ test('a read-only key changes nothing on any route, whoever has it', async () =>
   for (const tenant of ['owner', null]) {
     const key = await ok(post(node, '/skep/access-keys', { tenant, readOnly: true }));
     for (const { route } of routes.filter(
-      ({ route, audience }) => audience !== 'anyone' && !/^GET|chunks\/(read|possession)/.test(route),
+      ({ route, audience }) =>
+        audience !== 'anyone' && !/^GET|chunks\/(read|possession)|s3-access/.test(route),
     ))
       expect(await outcomeOf(as(key, ...aimed(route))), route).toBe('permission_denied');
+    const { accessKeyId, secretAccessKey } = key;
+    expect(await ok(as(key, '/skep/s3-access', { method: 'POST' }))).toMatchObject({
+      accessKeyId,
+      secretAccessKey,
+    });
     expect(String(await ok(vaultAt(node, 'owner-vault', key.token).get('owner-key')))).toBe('owner-content');
   }
   expect((await belongings()).toSpliced(6, 1)).toEqual(before.toSpliced(6, 1));

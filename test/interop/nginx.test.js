@@ -1,51 +1,23 @@
 import { randomBytes } from 'node:crypto';
-import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
-import { connect } from 'node:net';
+import { readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { onCleanup, scratchFolder } from '../../harness/cleanup.js';
+import { scratchFolder } from '../../harness/cleanup.js';
 import { Cluster, fileWith } from '../../harness/cluster.js';
 import { freePort } from '../../harness/nats.js';
 import { skep } from '../../harness/node.js';
-import { Child, until } from '../../harness/processes.js';
-import { installFromCondaForge, run } from '../support/tools.js';
+import { installNginx } from '../support/nginx.js';
+import { run } from '../support/tools.js';
 
 const CONTENT = randomBytes(3 * 2 ** 20);
-let [nginx, cluster, large] = [];
+let [startNginx, cluster, large] = [];
 
 beforeAll(async () => {
-  nginx = await run('nginx', ['-v']).then(
-    () => 'nginx',
-    async () => join(await installFromCondaForge('nginx'), 'nginx'),
-  );
+  startNginx = await installNginx();
   cluster = await Cluster.start(3);
   large = fileWith(CONTENT);
   await cluster.nodes[0].skep('stream', 'create', 'proxied');
 });
-
-/** `site` is the content of the http block. */
-async function startNginx(port, site) {
-  const folder = scratchFolder();
-  const spools = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
-    (kind) => `${kind}_temp_path ${folder}/${kind};`,
-  );
-  const main = `daemon off; master_process off; pid ${folder}/pid; events {}`;
-  writeFileSync(join(folder, 'nginx.conf'), `${main} http { access_log off; ${spools.join(' ')}\n${site}\n}`);
-  const child = new Child(nginx, [
-    ...(process.getuid() === 0 ? ['-g', 'user root root;'] : []),
-    '-e',
-    'stderr',
-    '-c',
-    join(folder, 'nginx.conf'),
-  ]);
-  await until(async () => {
-    if (!child.running) throw new Error(child.stderr);
-    const socket = connect(port, '127.0.0.1');
-    onCleanup(() => socket.destroy());
-    return once(socket, 'connect').catch(() => null);
-  }, 'nginx to listen');
-}
 
 test("behind nginx's defaults, put names the body limit and subscribe the missing upgrade", async () => {
   const port = await freePort();

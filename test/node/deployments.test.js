@@ -40,6 +40,18 @@ test('Compose and systemd start nodes as Kubernetes does', () => {
   expect(read('Dockerfile')).toContain(`1633${pod.readinessProbe.httpGet.path}'`);
 });
 
+test('the image, Compose and Kubernetes expose the S3 API', () => {
+  const [service] = parseAllDocuments(read('kubernetes/skep.yaml')).map((document) => document.toJS());
+  expect(read('Dockerfile')).toMatch(/SKEP_S3_ADDR=0.0.0.0:9000\n[\s\S]*^EXPOSE 1633 9000$/m);
+  expect([service.spec.ports.at(-1), pod.ports.at(-1)]).toEqual([
+    { name: 's3', port: 9000 },
+    { name: 's3', containerPort: 9000 },
+  ]);
+  expect([0, 1, 2].map((number) => compose.services[`node-${number}`].ports[1])).toEqual(
+    [9000, 9001, 9002].map((port) => `127.0.0.1:${port}:9000`),
+  );
+});
+
 test("with a pod's settings, a drained node idles across restarts, and reads are routed while NATS is down", async () => {
   const { secret, servers } = await startInfraNats();
   const mount = scratchFolder();

@@ -4,6 +4,7 @@ import { extract } from 'tar';
 import { expect, test } from 'vitest';
 import { scratchFolder } from '../../harness/cleanup.js';
 import { fileWith } from '../../harness/cluster.js';
+import { call } from '../../harness/http.js';
 import { NodeProcess, skep } from '../../harness/node.js';
 import { encode, uint } from '../../src/codec/codec.ts';
 import { LAYOUT_KEY } from '../../src/projections/layout.ts';
@@ -55,7 +56,11 @@ test('a cluster of release 1 stays on its rules until it is upgraded, and replay
     vault.create(),
     post(node, '/skep/tenants/team'),
     post(node, `/skep/erase/${genesis}`, { reason: 'any' }),
+    post(node, '/skep/s3-access'),
   ]);
+  expect(String((await call((await node.status()).s3Url)).body)).toMatch(
+    /<Code>NotImplemented<.*The S3 API.*skep upgrade/,
+  );
   for (const { json } of early)
     expect(json).toMatchObject({
       reason: 'upgrade_needed',

@@ -10,7 +10,13 @@ import { founded, World } from './world.js';
 
 // Two orders of events that are too rare for the random runs.
 
-const OBJECT = { key: 'record', versionId: null, bypassGovernance: false };
+const OBJECT = {
+  key: 'record',
+  versionId: null,
+  bypassGovernance: false,
+  ifMatch: null,
+  evenIfAbsent: false,
+};
 
 async function storedObject() {
   const world = Object.assign(new World(0, founded), { hasVaults: true });

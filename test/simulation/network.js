@@ -39,11 +39,15 @@ export function networkOf(member, life, { overlay, ledger }) {
   const whileAlive = (send) =>
     life.hasEnded ? forever() : send().finally(() => (life.hasEnded ? forever() : null));
 
-  const clock = { steady: () => member.now(), now: () => Math.max(member.now(), ledger.time) };
+  const clock = {
+    isCertain: true,
+    steady: () => member.now(),
+    now: () => Math.max(member.now(), ledger.time),
+  };
   return {
     messenger: {
       overlay,
-      bus: { clock, notify() {}, subject() {} },
+      bus: { clock, payloadBytesMax: 2 ** 20, notify() {}, subject() {} },
       answer: (endpoint, handler) => [endpoint, handler],
       ask: (endpoint, request) => whileAlive(() => deliver(member, endpoint, request)),
     },

@@ -1,4 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest';
+import { LifecycleSweeps } from '../../dist/actors/issuer/vaults/lifecycle.js';
 import { ObjectUpload } from '../../dist/actors/publisher/object-upload.js';
 import { LocalChunks } from '../../dist/cluster/local-chunks.js';
 import { UnsettledAppend } from '../../dist/log/append.js';
@@ -7,6 +8,7 @@ import { ChunkIndexes } from '../../dist/projections/localstore/chunk-indexes.js
 import { MessagesDraft } from '../../dist/projections/messages/messages-draft.js';
 import { BucketCounts } from '../../dist/projections/stamps/batch-slots.js';
 import { ContentRows } from '../../dist/projections/vaults/content-rows.js';
+import { MultipartRows } from '../../dist/projections/vaults/multipart-rows.js';
 import { VaultShard } from '../../dist/projections/vaults/vault-shard.js';
 import { VaultsDraft } from '../../dist/projections/vaults/vaults-draft.js';
 import { Stream } from './devices.js';
@@ -102,6 +104,17 @@ const PLANTED = {
   'orphaned uploads that nobody abandons': [
     'No bytes held by nothing',
     () => replace(VaultShard, 'openUploadIds', () => []),
+    1,
+  ],
+  'idle multipart uploads that nobody aborts': [
+    'No bytes held by nothing',
+    () => replace(LifecycleSweeps, 'abortUploads', async () => {}),
+    1,
+  ],
+  'parts that stay held after their upload has ended': [
+    /No bytes held by nothing|counters equal their rows/,
+    () =>
+      replace(MultipartRows, 'parts', async (_, parts, multipart) => (await parts(multipart)).slice(0, 1)),
     1,
   ],
   'a removal that overlooks a legal hold': [

@@ -2,13 +2,18 @@ import { abandonOrphans } from '../../dist/actors/issuer/vaults/uploads.js';
 import { asValue } from '../../dist/base/refusal.js';
 import { proposeAs } from '../../dist/cluster/proposals.js';
 import { VALIDATOR } from '../../dist/cluster/protocol/endpoints.js';
-import { plainTerms, VAULTS } from '../../dist/cluster/protocol/vaults.js';
+import { MULTIPARTS, plainTerms, VAULTS } from '../../dist/cluster/protocol/vaults.js';
 import { shownVersionId } from '../../dist/events/vaults.js';
 import { UPLOAD_ID_BYTES, vaultBatchOf } from '../../dist/formats/swarm/stamp.js';
 import { VERSION_ID_BYTES } from '../../dist/formats/vaults/names.js';
 import { spreadErasures } from '../../dist/node/erasure/spread.js';
 import { proposeJump } from '../../dist/node/time/retention-times.js';
+import { copyVersion } from '../../dist/node/vaults/copies.js';
+import { multipartWithParts, storeParts } from '../../dist/node/vaults/multipart.js';
+import { filesOf } from '../../dist/node/vaults/objects.js';
 import { Directory } from '../../dist/rules/ledger/vaults/directory.js';
+import { DAY_MS, IDLE_MULTIPART_DAYS } from '../../dist/rules/vaults/lifecycle.js';
+import { lifecycleRule } from '../support/vaults.js';
 import { files } from './contents.js';
 import { BLOCK_MS } from './world.js';
 
@@ -42,7 +47,7 @@ async function upgrade({ random, tenants }, services) {
   const tenant = { tenant: TENANT, account: tenants[0].address, quota: random.of(QUOTAS), disabled: false };
   const commands = [
     { type: 'CreateTenant', ...tenant },
-    ...VAULT_TERMS.map((terms) => ({ type: 'CreateVault', ...terms })),
+    ...VAULT_TERMS.map((terms) => ({ type: 'CreateVault', objectLock: 'unset', ...terms })),
   ];
   await Promise.all(commands.map((command) => transact(services, command).catch(asValue)));
 }
@@ -62,7 +67,55 @@ async function putInto(world, services, vault, { leavesPerWindow }) {
   }
   const order = { vault, terms, source: [bytes], size: random.of([bytes.length, undefined]) };
   const version = await services.putObject(order, { id: world.newId(UPLOAD_ID_BYTES), leavesPerWindow });
-  world.acknowledged.versions.push({ vault, version, versionId: terms.versionId, reference });
+  world.acknowledged.versions.push({ vault, version, versionId: terms.versionId, references: [reference] });
+}
+
+/** Parts race for two numbers. Some of them then become a version, or the upload is aborted, or it is left to lie. */
+async function putParts(world, services) {
+  const { random } = world;
+  const vault = await anyVault(world, services);
+  const terms = { ...plainTerms(random.of(KEYS), ''), versionId: world.newId(VERSION_ID_BYTES) };
+  const name = { key: terms.key, multipartId: terms.versionId };
+  await services.issuers.askVault(vault, MULTIPARTS.start, { ...terms, ...name, checksumType: null });
+  const sending = [1, 2, random.of([1, 2])].map((number) => {
+    const order = { vault, part: { ...name, number }, source: [random.of(files).bytes] };
+    return services.putObject(order, { id: world.newId(UPLOAD_ID_BYTES), leavesPerWindow: 8 }).catch(asValue);
+  });
+  await Promise.all(sending.slice(0, 2));
+  const ending = random.of(['complete', 'complete', 'complete', 'abort', 'leave']);
+  if (ending === 'abort') await services.issuers.askVault(vault, MULTIPARTS.abort, name);
+  if (ending !== 'complete') return;
+  const parts = (await multipartWithParts(services, vault, name)).parts.slice(random.of([0, 0, 1]));
+  const version = await storeParts(services, vault, terms, parts);
+  world.acknowledged.versions.push({
+    vault,
+    version,
+    versionId: terms.versionId,
+    references: parts.map(({ file }) => file.reference),
+  });
+}
+
+/** The source may be removed or erased at any step of this. */
+async function copy(world, services) {
+  const { random } = world;
+  const source = random.of(world.acknowledged.versions.slice(-4));
+  const vault = await vaultNamed(
+    services,
+    random.of(VAULT_TERMS.filter(({ tenant }) => Boolean(tenant) === source.vault.owner > 0)).vault,
+  );
+  const terms = { ...plainTerms(random.of(KEYS), ''), versionId: world.newId(VERSION_ID_BYTES) };
+  const version = await copyVersion({ services }, source, vault, terms);
+  world.acknowledged.versions.push({ ...source, vault, version, versionId: terms.versionId });
+}
+
+/** The rule's date has passed, so it is due for whatever has the tag. */
+async function expire(world, services) {
+  const tags = [{ name: 'expire', value: '' }];
+  const { vault } = await askAboutVersion(world, services, VAULTS.tag, { tags });
+  await services.issuers.askVault(vault, VAULTS.setLifecycle, {
+    rules: [lifecycleRule({ tags, currentDate: 0, noncurrentDays: 1 })],
+  });
+  await services.sweep();
 }
 
 /** With one leaf in a window, a longer file is opened and then extended. */
@@ -81,18 +134,23 @@ async function putMany(world, services) {
 }
 
 /** Asks about one of the latest versions, by its id or only by its key, whether or not it is locked or gone. */
-function askAboutVersion({ random, acknowledged }, { issuers }, endpoint, request) {
+async function askAboutVersion({ random, acknowledged }, { issuers }, endpoint, request) {
   const { vault, version } = random.of(acknowledged.versions.slice(-4));
-  return issuers.askVault(vault, endpoint, {
+  await issuers.askVault(vault, endpoint, {
     key: version.key,
     versionId: random.below(4) > 0 ? shownVersionId(version) : null,
     bypassGovernance: random.below(2) === 0,
     ...request,
   });
+  return { vault };
 }
 
 function remove(world, services) {
-  return askAboutVersion(world, services, VAULTS.remove, { markerId: world.newId(VERSION_ID_BYTES) });
+  return askAboutVersion(world, services, VAULTS.remove, {
+    markerId: world.newId(VERSION_ID_BYTES),
+    ifMatch: null,
+    evenIfAbsent: false,
+  });
 }
 
 function changeLock(world, services) {
@@ -110,7 +168,8 @@ async function erase(world, services) {
 
 /** As a careless collector would, it first asks to drop what a version may still name. */
 async function collect({ random, acknowledged }, services) {
-  const [{ uploadId }] = random.of(acknowledged.versions).version.parts;
+  const { vault, version } = random.of(acknowledged.versions);
+  const { uploadId } = random.of(await filesOf(services, vault, version));
   const event = { type: 'UploadDropped', batchId: vaultBatchOf(0), uploadId };
   await services.messenger.ask(VALIDATOR.record, { event }).catch(asValue);
   await services.collectReleased();
@@ -122,7 +181,7 @@ async function changeSettings({ random }, services) {
   await transact(
     services,
     random.of([
-      { type: 'UpdateVault', vaultId, versioning, defaultRetention: null },
+      { type: 'UpdateVault', vaultId, versioning, defaultRetention: null, objectLock: 'unset' },
       { type: 'UpdateTenant', tenant: TENANT, quota: random.of(QUOTAS), disabled: false },
     ]),
   );
@@ -142,6 +201,11 @@ const ACTIONS = [
   put,
   put,
   putMany,
+  putParts,
+  putParts,
+  copy,
+  expire,
+  expire,
   remove,
   remove,
   remove,
@@ -170,8 +234,9 @@ export async function actOnVaults(world, services, member) {
 export async function settleVaults(world) {
   const all = world.members.map(({ services }) => services);
   if (all[0].ledger.rulesVersion < 2) return;
-  world.time += world.jumpedMs + JUMP_MS;
+  world.time += world.jumpedMs + (IDLE_MULTIPART_DAYS + 2) * DAY_MS;
   for (const services of all) await abandonOrphans(services);
+  for (const services of all) await services.sweep();
   await all[0].servers.ask(VAULT_LOG, VALIDATOR.anchor, { log: VAULT_LOG });
   for (const services of all) await services.collectReleased();
 }

@@ -1,5 +1,7 @@
 import { Releases } from '../../dist/actors/collector/releases.js';
 import { Erasures } from '../../dist/actors/issuer/erasures.js';
+import { LifecycleSweeps, lifecycleEndpoints } from '../../dist/actors/issuer/vaults/lifecycle.js';
+import { multipartEndpoints } from '../../dist/actors/issuer/vaults/multiparts.js';
 import { objectEndpoints } from '../../dist/actors/issuer/vaults/objects.js';
 import { vaultUploadEndpoints } from '../../dist/actors/issuer/vaults/uploads.js';
 import { VaultAccess } from '../../dist/actors/issuer/vaults/vault-access.js';
@@ -12,6 +14,7 @@ import { endpointsOf } from '../../dist/cluster/protocol/endpoint.js';
 import { COLLECTOR, PUBLISHER, VALIDATOR } from '../../dist/cluster/protocol/endpoints.js';
 import { stampedChunks } from '../../dist/cluster/protocol/stamped-chunks.js';
 import { LeafPool } from '../../dist/formats/swarm/leaves.js';
+import { VERSION_ID_BYTES } from '../../dist/formats/vaults/names.js';
 import { hasher } from './contents.js';
 import { networkOf } from './network.js';
 
@@ -69,6 +72,8 @@ export function withVaultActors(member, life, services) {
   const handlers = new Map([
     ...vaultUploadEndpoints(access),
     ...objectEndpoints(access),
+    ...multipartEndpoints(access),
+    ...lifecycleEndpoints(access),
     ...new Erasures(deps, null).endpoints,
     ...chunkEndpoints(deps, null, () => {}),
     ...proofEndpoints(deps),
@@ -79,5 +84,6 @@ export function withVaultActors(member, life, services) {
     ],
     [PUSH, takePush],
   ]);
-  return { ...deps, handlers, putObject, collectReleased };
+  const sweep = () => new LifecycleSweeps(access, () => member.world.newId(VERSION_ID_BYTES)).round(signal);
+  return { ...deps, handlers, putObject, collectReleased, sweep };
 }

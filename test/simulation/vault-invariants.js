@@ -65,9 +65,10 @@ export class VaultWitness {
 
   /** It judges the disks of members that are down too. */
   async check() {
-    for (const { versionId, reference } of this.world.acknowledged.versions)
-      assert(
-        this.model.stored.get(hex(versionId))?.parts[0].reference.equals(reference),
+    for (const { versionId, references } of this.world.acknowledged.versions)
+      assert.deepEqual(
+        this.model.stored.get(hex(versionId))?.parts.map(({ reference }) => hex(reference)),
+        references.map(hex),
         'An acknowledged version is in the log',
       );
     this.checkVaultRows();
@@ -92,7 +93,13 @@ export class VaultWitness {
     const totals = rows('vaultTotals', vaultTotalsRecord);
     const [usage = { stored: 0, pending: 0 }] = rows('ownerUsage', ownerUsageRecord);
     assert.deepEqual(
-      [usage, sum(totals.map((each) => each.versions)), sum(totals.map(({ size }) => size))],
+      [usage, ...['versions', 'size', 'multiparts'].map((name) => sum(totals.map((each) => each[name])))],
+      [
+        model.usage(),
+        versions.length,
+        sum([...model.present.values()].map(({ size }) => size)),
+        model.multiparts.size,
+      ],
       [model.usage(), versions.length, sum(versions.flatMap(({ parts }) => parts).map(({ size }) => size))],
       "A tenant's and a vault's counters equal their rows",
     );
@@ -101,8 +108,8 @@ export class VaultWitness {
   /** Which chunks a version needs follows from its reference, and not from what its upload has listed. */
   async checkNamedBytes({ nodeKey, disk, services }) {
     const { slots, arrivals } = this.nodeOf(nodeKey.address);
-    const named = [...this.model.present.values()]
-      .flatMap(({ parts }) => parts)
+    const named = this.model
+      .namedFiles()
       .flatMap(({ uploadId, reference }) =>
         fileWith(reference).chunks.map((chunk) => ({ uploadId, ...chunk })),
       );
@@ -150,6 +157,11 @@ export class VaultWitness {
       [...model.uploads.values()].every(({ isOpen }) => !isOpen),
       'No bytes held by nothing: an upload that nobody runs is still open',
     );
+    assert.equal(
+      model.multiparts.size,
+      0,
+      'No bytes held by nothing: an idle multipart upload was never aborted',
+    );
     for (const { nodeKey, disk } of world.members) {
       assert.equal(this.nodeOf(nodeKey.address).erasures, model.erasures.length, 'Every erasure is finished');
       for (const [name, row] of disk.under(keyOf(LOCAL_SPACES.retrieval))) {
@@ -157,7 +169,7 @@ export class VaultWitness {
         const holders = decodeChunk(row, 0).stampRefs.filter(({ batchId }) => batchId.equals(VAULT_BATCH));
         for (const { uploadId } of holders)
           assert(
-            model.versionsNaming(hex(uploadId)).length > 0,
+            model.isNamed(hex(uploadId)),
             'No bytes held by nothing: a member keeps an upload that no version names',
           );
         assert(

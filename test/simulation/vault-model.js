@@ -17,6 +17,8 @@ export class VaultModel {
   /** By id, every version that was ever stored, and those that are still there. */
   stored = new Map();
   present = new Map();
+  /** By id, the open multipart uploads, each with its files by part number. */
+  multiparts = new Map();
   /** One for each upload of each erasure, as nodes count them. */
   erasures = [];
   eventCount = 0;
@@ -44,7 +46,7 @@ export class VaultModel {
     this.count(event.type);
     this[`on${event.type}`](event, header);
     for (const [id, upload] of this.uploads)
-      if (!upload.isOpen && this.versionsNaming(id).length === 0) upload.endedAt ??= this.eventCount;
+      if (!upload.isOpen && !this.isNamed(id)) upload.endedAt ??= this.eventCount;
 
     // A quota that was lowered may be below what the tenant has. It must then not grow.
     const used = sum(Object.values(this.usage()));
@@ -57,13 +59,24 @@ export class VaultModel {
     const bytesIn = (items) =>
       sum(items.filter(({ vaultId }) => this.owners.get(vaultId)).map(({ size }) => size));
     return {
-      stored: bytesIn([...this.present.values()]),
+      stored: bytesIn([...this.present.values(), ...this.openParts()]),
       pending: bytesIn([...this.uploads.values()].filter(({ isOpen }) => isOpen)),
     };
   }
 
-  versionsNaming(uploadId) {
-    return [...this.present.values()].filter(({ uploadIds }) => uploadIds.includes(uploadId));
+  openParts() {
+    return [...this.multiparts.values()].flatMap(({ vaultId, parts }) =>
+      [...parts.values()].map((file) => ({ vaultId, ...file })),
+    );
+  }
+
+  /** The files of the versions that are there, and of the parts of open uploads. */
+  namedFiles() {
+    return [...[...this.present.values()].flatMap(({ parts }) => parts), ...this.openParts()];
+  }
+
+  isNamed(id) {
+    return this.namedFiles().some(({ uploadId }) => hex(uploadId) === id);
   }
 
   /** For compliance, the time that a recorded jump has skipped has not passed. */
@@ -96,28 +109,80 @@ export class VaultModel {
     this.uploads.get(hex(uploadId)).isOpen = false;
   }
 
-  onVersionStored({ vaultId, key, versionId, isNull, parts, retention, legalHold }, header) {
+  onMultipartStarted({ vaultId, multipartId }) {
+    this.multiparts.set(hex(multipartId), { vaultId, parts: new Map() });
+  }
+
+  onPartStored({ multipartId, number, file }) {
+    this.name(file);
+    this.multiparts.get(hex(multipartId)).parts.set(number, file);
+  }
+
+  onMultipartAborted({ multipartId }) {
+    this.multiparts.delete(hex(multipartId));
+  }
+
+  onTagsChanged({ versionId, tags }) {
+    this.present.get(hex(versionId)).isTagged = tags.length > 0;
+  }
+
+  onLifecycleSet() {}
+
+  name({ uploadId }) {
+    const upload = this.uploads.get(hex(uploadId));
+    assert(
+      upload && !upload.endedAt,
+      'No name without bytes: a version or a part names an upload that has ended',
+    );
+    if (!upload.isOpen) this.count('shared content');
+    upload.isOpen = false;
+  }
+
+  complete(id, partNumbers) {
+    const { parts } = this.multiparts.get(id);
+    this.multiparts.delete(id);
+    this.count('completed upload');
+    return [1, 2].filter((number) => partNumbers[0] & (1 << (number - 1))).map((number) => parts.get(number));
+  }
+
+  /** The only rule of these runs is for versions with a tag. */
+  checkExpiry({ expiredBy }, version, header) {
+    if (expiredBy === null) return;
+    this.count('expiry');
+    assert(version.isTagged, 'A lifecycle rule expires only what it covers');
+    assert(
+      !version.legalHold && this.retainedForMs(version, header) <= 0,
+      'No locked version is freed: a lifecycle rule touched it',
+    );
+  }
+
+  onVersionStored(
+    { vaultId, key, versionId, isNull, file, partList, partNumbers, retention, legalHold },
+    header,
+  ) {
     const replaced = [...this.present.values()].find(
       (other) => isNull && other.isNull && other.vaultId === vaultId && other.key === key,
     );
     if (replaced) this.count('replaced version') && this.free(replaced, header, { bypassGovernance: false });
-    const [id, uploadIds] = [hex(versionId), parts.map(({ uploadId }) => hex(uploadId))];
-    for (const upload of uploadIds.map((uploadId) => this.uploads.get(uploadId))) {
-      assert(upload && !upload.endedAt, 'No name without bytes: a version names an upload that has ended');
-      if (!upload.isOpen) this.count('shared content');
-      upload.isOpen = false;
-    }
-    const content = { parts, uploadIds, size: sum(parts.map(({ size }) => size)) };
+    const id = hex(versionId);
+    if (file) this.name(file);
+    const parts = partList ? this.complete(id, partNumbers) : [file].filter(Boolean);
+    const content = { parts, isMultipart: Boolean(partList), size: sum(parts.map(({ size }) => size)) };
     const version = { id, vaultId, key, isNull, ...content, retention, legalHold, since: header.time };
     this.stored.set(id, version);
     this.present.set(id, version);
   }
 
   onDeleteMarkerAdded(event, header) {
-    this.onVersionStored({ ...event, parts: [], ...UNLOCKED }, header);
+    const hidden = [...this.present.values()].findLast(
+      ({ vaultId, key }) => vaultId === event.vaultId && key === event.key,
+    );
+    this.checkExpiry(event, hidden, header);
+    this.onVersionStored({ ...event, ...UNLOCKED }, header);
   }
 
   onVersionRemoved(event, header) {
+    this.checkExpiry(event, this.present.get(hex(event.versionId)), header);
     this.free(this.present.get(hex(event.versionId)), header, event);
   }
 
@@ -138,7 +203,11 @@ export class VaultModel {
   onVersionsErased(event, header) {
     const versions = event.versions.map(({ versionId }) => this.stored.get(hex(versionId)));
     for (const version of versions) if (this.present.has(version.id)) this.free(version, header, event);
-    for (const uploadId of new Set(versions.flatMap(({ uploadIds }) => uploadIds)))
+    const uploadsOf = (isMultipart) =>
+      versions
+        .filter((version) => version.isMultipart === isMultipart)
+        .flatMap(({ parts }) => parts.map(({ uploadId }) => hex(uploadId)));
+    for (const uploadId of [...new Set(uploadsOf(false)), ...uploadsOf(true)])
       this.erasures.push({ uploadId, at: this.eventCount, position: header.index });
   }
 

@@ -77,3 +77,17 @@ function readUnlessGone(path) {
     throw error;
   }
 }
+
+/** An enabled rule for every key, which does only what `terms` say. */
+export function lifecycleRule(terms) {
+  const filter = { prefix: '', hasBarePrefix: false, tags: [], largerThan: null, smallerThan: null };
+  const actions = {
+    currentDays: null,
+    currentDate: null,
+    removesLoneMarkers: false,
+    noncurrentDays: null,
+    noncurrentKept: null,
+    abortDays: null,
+  };
+  return { id: 'rule', isEnabled: true, ...filter, ...actions, ...terms };
+}

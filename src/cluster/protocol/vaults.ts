@@ -90,7 +90,7 @@ export type Storing = Value<typeof storing>;
 const outcomes = <T>(result: Codec<T>): Codec<{ result: T | null; refusal: RefusalReport | null }[]> =>
   list(struct({ result: optional(result), refusal: optional(refusalReport) }), BUNDLE_UPLOADS_MAX);
 
-/** Given for a copy, which opens no upload, so that the tenant's bytes in batches count against it all the same. */
+/** Given for a copy, which opens no upload, so that the tenant's bytes outside vaults count against it all the same. */
 const usedElsewhere = optional(uint);
 
 /** The steps of an upload, and what nodes ask about the chunks that they hold for vaults. */

@@ -37,7 +37,7 @@ export async function copyVersion(
       issuers,
       vault,
       { ...terms, ...versionOfFile(file) },
-      await issuers.usedInBatches(vault.owner),
+      await issuers.usedOutsideVaults(vault.owner),
     );
 
   const name = { key: terms.key, multipartId: terms.versionId };
@@ -70,7 +70,7 @@ export async function copyParts(
         }),
       ),
     );
-  const usedElsewhere = await services.issuers.usedInBatches(vault.owner);
+  const usedElsewhere = await services.issuers.usedOutsideVaults(vault.owner);
   for (const some of slices(parts, BUNDLE_UPLOADS_MAX))
     await services.issuers.askVault(vault, MULTIPARTS.store, { ...name, parts: some, usedElsewhere });
   return parts;
