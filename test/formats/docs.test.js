@@ -7,12 +7,13 @@ import { ledgerEvent } from '../../dist/events/ledger.js';
 import { nodeEvent } from '../../dist/events/localstore.js';
 import { messageEvent } from '../../dist/events/messages.js';
 import { stampEvent } from '../../dist/events/stamps.js';
+import { vaultEvent } from '../../dist/events/vaults.js';
 
 const page = readFileSync('docs/formats.md', 'utf8');
 const shown = (label) => new RegExp(`^${label} +([0-9a-f]+)$`, 'm').exec(page)[1];
 
 test('the page on formats has every event with its fields in order, under a tag of its log', () => {
-  for (const union of [ledgerEvent, stampEvent, messageEvent, nodeEvent]) {
+  for (const union of [ledgerEvent, stampEvent, messageEvent, nodeEvent, vaultEvent]) {
     for (const type of union.types) {
       const [, tag, fields] = new RegExp(`^\\| (\\d+) \\| \`${type}\` \\| (.*)`, 'm').exec(page);
       const names = [...fields.matchAll(/`(\w+)[^`]*`/g)].map(([, name]) => name);

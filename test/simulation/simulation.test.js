@@ -25,7 +25,7 @@ const RARE = ['bypassed retention', 'ended retention'];
 
 test('120 runs meet every fault and every kind of change, and break no invariant', async () => {
   const totals = Object.entries(await simulateMany(120, 0)).filter(([name]) => !RARE.includes(name));
-  expect([totals.length, totals.filter(([, count]) => count < 10)]).toEqual([35, []]);
+  expect([totals.length, totals.filter(([, count]) => count < 10)]).toEqual([42, []]);
 });
 
 test.each([7, 9])('seed %i always gives the same run', async (seed) => {
@@ -73,7 +73,7 @@ const PLANTED = {
     /Bytes are durable|A paid chunk stays/,
     () =>
       Object.defineProperty(UnsettledAppend, Symbol.hasInstance, { value: () => false, configurable: true }),
-    18,
+    21,
   ],
   'a chain that forgets where it stands': [
     'A message is accepted once',
@@ -86,7 +86,7 @@ const PLANTED = {
     'No name without bytes',
     () =>
       replace(ObjectUpload, 'replicate', (_, replicate, ...args) => void replicate(...args).catch(() => {})),
-    9,
+    17,
   ],
   'shared content that goes with the first of its versions': [
     'No name without bytes',
@@ -128,7 +128,7 @@ const PLANTED = {
   'a jump of the clock that ends a compliance retention': [
     'No locked version is freed',
     () => replace(VaultsDraft, 'lockTime', async (_, lockTime) => ({ ...(await lockTime()), jumps: [] })),
-    9,
+    13,
   ],
   'a quota that each upload has to itself': [
     'A quota is never exceeded',
@@ -138,7 +138,7 @@ const PLANTED = {
   'an erasure that leaves the free slots as they are': [
     'An erasure leaves no bytes',
     () => replace(LocalChunks, 'wipe', async () => {}),
-    21,
+    97,
   ],
 };
 

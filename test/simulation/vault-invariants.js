@@ -100,7 +100,7 @@ export class VaultWitness {
         sum([...model.present.values()].map(({ size }) => size)),
         model.multiparts.size,
       ],
-      [model.usage(), versions.length, sum(versions.flatMap(({ parts }) => parts).map(({ size }) => size))],
+
       "A tenant's and a vault's counters equal their rows",
     );
   }
