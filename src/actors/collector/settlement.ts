@@ -52,20 +52,30 @@ export async function dropRemovedPins(
   }
 }
 
-/** Drops the uploads that no version names any more, which their vaults log allows. */
+/**
+ * Drops the uploads that no version names any more, which their vaults log allows. One that a download still needs
+ * stays, and the next round begins with it.
+ */
 export async function dropReleasedUploads(deps: SettlementDeps): Promise<void> {
   const { ledger, localstore, issuers, messenger } = deps;
   for (const { log, shard } of shardLogsOf(ledger).filter(({ kindName }) => kindName === 'vaults')) {
     const batchId = vaultBatchOf(shard);
     if (!(await holdsAnyOf(localstore, batchId))) continue;
-    for (let count = await localstore.progressOf('ReleasesFinished', log); ; ) {
-      const { uploadIds: released } = await issuers.askVaults(VAULT_UPLOADS.releases, { shard, from: count });
+    let finished = await localstore.progressOf('ReleasesFinished', log);
+    for (let from = finished; ; ) {
+      const { uploadIds: released } = await issuers.askVaults(VAULT_UPLOADS.releases, { shard, from });
       if (released.length === 0) break;
       const statuses = await localstore.statusesOf(batchId, released);
       const uploadIds = released.filter((_, index) => mayBeKept(statuses[index]));
-      if (uploadIds.length > 0) await messenger.ask(VALIDATOR.settle, { batchId, uploadIds });
-      count += released.length;
-      await reportProgress(deps, { type: 'ReleasesFinished', log, count });
+      const settled =
+        uploadIds.length > 0 ? (await messenger.ask(VALIDATOR.settle, { batchId, uploadIds })).statuses : [];
+      const staying = uploadIds[settled.findIndex(mayBeKept)];
+      const done = staying ? released.indexOf(staying) : released.length;
+      if (finished === from && done > 0) {
+        finished += done;
+        await reportProgress(deps, { type: 'ReleasesFinished', log, count: finished });
+      }
+      from += released.length;
     }
   }
 }

@@ -42,6 +42,8 @@ import { BUNDLE_UPLOADS_MAX, refusalReport } from './endpoints.ts';
 const issuer = endpointsOf('issuer');
 
 export const UPLOADS_PER_REQUEST_MAX = 1024;
+/** A node repeats this often that it is still sending a version. */
+export const DOWNLOAD_NOTICE_MS = 10_000;
 /** So many fit the smallest `max_payload`. */
 export const PARTS_PER_PAGE_MAX = 500;
 
@@ -114,6 +116,8 @@ export const VAULT_UPLOADS = {
     { shard, uploadIds: list(uploadId, UPLOADS_PER_REQUEST_MAX) },
     { statuses: list(optional(oneOf('open', 'completed', 'abandoned')), UPLOADS_PER_REQUEST_MAX) },
   ),
+  /** A node is sending this version to a client, or has finished. */
+  download: issuer('vault-download', { shard, downloadId: bytes(8), versionId, isOver: bool }, {}),
   /** The files of those among these uploads that a version names. */
   files: issuer(
     'vault-files',

@@ -1,7 +1,14 @@
+import { randomBytes } from 'node:crypto';
+import { interval, take } from 'rxjs';
 import { hex } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
-import { Refusal } from '../../base/refusal.ts';
-import { PARTS_PER_PAGE_MAX, VAULTS } from '../../cluster/protocol/vaults.ts';
+import { asValue, Refusal } from '../../base/refusal.ts';
+import {
+  DOWNLOAD_NOTICE_MS,
+  PARTS_PER_PAGE_MAX,
+  VAULT_UPLOADS,
+  VAULTS,
+} from '../../cluster/protocol/vaults.ts';
 import type { Part } from '../../events/vaults.ts';
 import { isDeleteMarker, shownVersionId, sizeOfContent } from '../../events/vaults.ts';
 import { unwrapObjectKey } from '../../formats/keys/derived-secrets.ts';
@@ -104,6 +111,30 @@ export function requireContent(vault: Vault, version: Version): void {
 /** Most reads of a multipart version are for a range, and need few of its parts. */
 const PARTS_READ_AHEAD = 16;
 
+/** A shorter read is fetched in one go, so it has nothing to lose. */
+const ANNOUNCED_BYTES_MIN = 64 * 1024;
+/** So that a client which barely reads cannot keep a removed version on disk for ever. */
+const DOWNLOAD_HOURS_MAX = 6;
+
+/** Has the issuer keep the version's chunks until the result is called. The read goes on if that fails. */
+async function announceDownload(
+  { issuers }: Services,
+  { shard }: Vault,
+  { versionId }: Version,
+): Promise<() => void> {
+  const downloadId = randomBytes(8);
+  const tell = (isOver: boolean): Promise<unknown> =>
+    issuers.askVaults(VAULT_UPLOADS.download, { shard, downloadId, versionId, isOver }).catch(asValue);
+  await tell(false);
+  const reminders = interval(DOWNLOAD_NOTICE_MS)
+    .pipe(take((DOWNLOAD_HOURS_MAX * 3_600_000) / DOWNLOAD_NOTICE_MS))
+    .subscribe(() => void tell(false));
+  return () => {
+    reminders.unsubscribe();
+    void tell(true);
+  };
+}
+
 /** A version's bytes as one file. Every chunk is hashed before it is given out. */
 export function openVersion(
   services: Services,
@@ -116,13 +147,19 @@ export function openVersion(
   return {
     size,
     async *read(start = 0, end = size, bytesAhead?: number) {
-      for await (const { file, offset } of partsOf(services, vault, version, {
-        offset: start,
-        pageSize: PARTS_READ_AHEAD,
-      })) {
-        const opened = await openFile(referenceOfPart(services.wallet, file), fetch);
-        yield* opened.read(Math.max(0, start - offset), Math.min(file.size, end - offset), bytesAhead);
-        if (offset + file.size >= end) return;
+      const finish =
+        end - start > ANNOUNCED_BYTES_MIN ? await announceDownload(services, vault, version) : null;
+      try {
+        for await (const { file, offset } of partsOf(services, vault, version, {
+          offset: start,
+          pageSize: PARTS_READ_AHEAD,
+        })) {
+          const opened = await openFile(referenceOfPart(services.wallet, file), fetch);
+          yield* opened.read(Math.max(0, start - offset), Math.min(file.size, end - offset), bytesAhead);
+          if (offset + file.size >= end) return;
+        }
+      } finally {
+        finish?.();
       }
     },
   };

@@ -69,18 +69,28 @@ export class ContentRows {
     await this.count(content.owner, { stored: size });
   }
 
-  /** The uploads are read in one trip. */
-  async releaseAll(files: readonly Part[]): Promise<void> {
+  /** `versionId` is given if they are a version's. The uploads are read in one trip. */
+  async releaseAll(files: readonly Part[], versionId: Buffer | null = null): Promise<void> {
     await this.rows.getMany(files.map(({ uploadId }) => vaultKeys.content(this.shard, uploadId)));
-    for (const file of files) await this.release(file);
+    for (const file of files) await this.release(file, versionId);
+  }
+
+  /** No download keeps what is erased. */
+  async markErased({ uploadId }: Part): Promise<void> {
+    this.put(uploadId, { ...((await this.get(uploadId)) as VaultContent), releasedBy: null });
   }
 
   /** One version or part fewer names it. After the last, the nodes are told to let its chunks go. */
-  private async release({ uploadId, reference, size }: Part): Promise<void> {
+  private async release({ uploadId, reference, size }: Part, versionId: Buffer | null): Promise<void> {
     const { rows, shard } = this;
     const content = (await this.get(uploadId)) as VaultContent;
     const versions = content.versions - 1;
-    this.put(uploadId, { ...content, versions, status: versions > 0 ? 'kept' : 'released' });
+    this.put(
+      uploadId,
+      versions > 0
+        ? { ...content, versions }
+        : { ...content, versions, status: 'released', releasedBy: versionId },
+    );
     await this.count(content.owner, { stored: -size });
     if (versions > 0) return;
     const byReference = vaultKeys.contentByReference(content.vaultId, reference);

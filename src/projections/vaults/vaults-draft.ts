@@ -195,6 +195,7 @@ export class VaultsDraft implements Draft<VaultEvent>, VaultEntry {
       size: 0,
       reference: null,
       versions: 0,
+      releasedBy: null,
       pages: 0,
       chunks: 0,
       wrappedKey: null,
@@ -231,7 +232,8 @@ export class VaultsDraft implements Draft<VaultEvent>, VaultEntry {
       if (event.file) await this.keepFile(open, event.file, { freed: sizeOfContent(replaced ?? NO_CONTENT) });
       else await completeMultipart(this, open, event);
     } else {
-      orThrow(checkDeletion(vault, event, await versions.current(key)));
+      const [hidden = null] = event.ifMatch === null ? [] : await versions.newest(key, 1);
+      orThrow(checkDeletion(vault, event, hidden));
     }
     const { file, partList, attributes, tags, retention, legalHold } =
       event.type === 'VersionStored'
@@ -275,6 +277,7 @@ export class VaultsDraft implements Draft<VaultEvent>, VaultEntry {
       if (!isDeleteMarker(version))
         versions.recordAsPast({ ...version, erasure: { time: this.entry.time, place: this.place } });
     }
+    for (const file of files) await this.contents.markErased(file);
     for (const { uploadId } of files)
       await listErasure(this.rows, vaultLogName(shard), {
         batchId: vaultBatchOf(shard),
@@ -287,7 +290,7 @@ export class VaultsDraft implements Draft<VaultEvent>, VaultEntry {
   /** The event that passed `checkUnlocked` is what allows the nodes to free the version's chunks. */
   private async remove({ versions, multiparts }: OpenVault, version: Version): Promise<void> {
     await versions.remove(version);
-    await this.contents.releaseAll(await multiparts.filesOf(version));
+    await this.contents.releaseAll(await multiparts.filesOf(version), version.versionId);
   }
 
   private async requireUnlocked(

@@ -4,6 +4,7 @@ import type { Value } from '../../codec/codec.ts';
 import { bytes, hash32, oneOf, uint } from '../../codec/codec.ts';
 import { optional, struct } from '../../codec/composite.ts';
 import type { Part, VaultEvent } from '../../events/vaults.ts';
+import { versionId } from '../../events/vaults.ts';
 import { areDistinct } from '../../formats/swarm/chunk.ts';
 import { isVaultUploadId } from '../../formats/swarm/stamp.ts';
 import { ruleBroken } from '../ledger/state.ts';
@@ -26,6 +27,8 @@ export const contentRecord = struct({
   wrappedKey: optional(bytes(40)),
   /** How many versions and parts name it. */
   versions: uint,
+  /** The version whose removal released it, unless it is erased. A download of that version may still need it. */
+  releasedBy: optional(versionId),
   /** How many events list its chunks. */
   pages: uint,
   /** How many addresses they list. */
@@ -38,8 +41,15 @@ export const ownerUsageRecord = struct({ stored: uint, pending: uint });
 export type VaultContent = Value<typeof contentRecord>;
 export type OwnerUsage = Value<typeof ownerUsageRecord>;
 
-/** What the upload is to the nodes that have its chunks. */
-export function uploadStatusOf({ status }: VaultContent): 'open' | 'completed' | 'abandoned' {
+/**
+ * What the upload is to the nodes that have its chunks. While a version that has gone is still being read, its
+ * uploads count as open, so the nodes leave them as they are and ask again.
+ */
+export function uploadStatusOf(
+  { status, releasedBy }: VaultContent,
+  isBeingRead = (_versionId: Buffer): boolean => false,
+): 'open' | 'completed' | 'abandoned' {
+  if (releasedBy && isBeingRead(releasedBy)) return 'open';
   return status === 'open' ? 'open' : status === 'kept' ? 'completed' : 'abandoned';
 }
 

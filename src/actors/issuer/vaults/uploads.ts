@@ -21,6 +21,7 @@ import type { Vault } from '../../../rules/ledger/vaults/directory.ts';
 import { mayShare, openContent, uploadStatusOf, type VaultContent } from '../../../rules/vaults/contents.ts';
 import type { Version } from '../../../rules/vaults/versions.ts';
 import { keepsVersions, retentionFor } from '../../../rules/vaults/versions.ts';
+import { Downloads } from './downloads.ts';
 import { withExpiry } from './lifecycle.ts';
 import { requireQuota } from './quota.ts';
 import type { VaultAccess, VaultDeps } from './vault-access.ts';
@@ -35,6 +36,7 @@ type Step<T> = (draft: VaultsDraft, record: Recorder<VaultEvent>) => Promise<T>;
 
 export function vaultUploadEndpoints(access: VaultAccess): ServiceEndpoint[] {
   const { messenger } = access.deps;
+  const downloads = new Downloads();
   return [
     messenger.answer(VAULT_UPLOADS.open, async ({ node, uploads, ...address }) => {
       const { runner, vault } = await access.forWriting(address);
@@ -71,7 +73,12 @@ export function vaultUploadEndpoints(access: VaultAccess): ServiceEndpoint[] {
     }),
     messenger.answer(VAULT_UPLOADS.statuses, async ({ shard, uploadIds }) => {
       const contents = await (await access.latest(shard)).state.contents(uploadIds);
-      return { statuses: contents.map((content) => content && uploadStatusOf(content)) };
+      const isBeingRead = downloads.snapshot();
+      return { statuses: contents.map((content) => content && uploadStatusOf(content, isBeingRead)) };
+    }),
+    messenger.answer(VAULT_UPLOADS.download, (notice) => {
+      downloads.note(notice);
+      return {};
     }),
     messenger.answer(VAULT_UPLOADS.files, async ({ shard, uploadIds }) => {
       const contents = await (await access.latest(shard)).state.contents(uploadIds);

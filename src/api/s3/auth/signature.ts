@@ -12,7 +12,10 @@ export const UNSIGNED_PAYLOAD = 'UNSIGNED-PAYLOAD';
 const SKEW_MINUTES_MAX = 15;
 const EXPIRES_SECONDS_MAX = 7 * 86_400;
 
-/** `timestamp` is as it is signed, such as 20260131T120000Z. `payloadHash` may name a form of streaming instead. */
+/**
+ * `timestamp` is as it is signed, such as 20260131T120000Z. `payloadHash` may name a form of streaming instead.
+ * A presigned URL's sender may give one that its signer did not know, so `signedHash` is the one that is signed.
+ */
 export type Signature = {
   accessKeyId: string;
   scope: string;
@@ -20,6 +23,7 @@ export type Signature = {
   signedHeaders: string[];
   value: string;
   payloadHash: string;
+  signedHash: string;
   isPresigned: boolean;
 };
 
@@ -90,7 +94,7 @@ function fromHeader({ sentHeaders }: S3Request, authorization: string, now: numb
       'InvalidRequest',
       `The header x-amz-content-sha256 is missing. Send the body's SHA-256, or ${UNSIGNED_PAYLOAD}.`,
     );
-  return { ...signature, payloadHash, isPresigned: false };
+  return { ...signature, payloadHash, signedHash: payloadHash, isPresigned: false };
 }
 
 function fromQuery(request: S3Request, now: number): Signature {
@@ -122,9 +126,14 @@ function fromQuery(request: S3Request, now: number): Signature {
     time,
     'AuthorizationQueryParametersError',
   );
+  const payloadHash = request.header('x-amz-content-sha256') ?? UNSIGNED_PAYLOAD;
+  const isAddedLater =
+    request.sentHeaders.has('x-amz-content-sha256') &&
+    !signature.signedHeaders.includes('x-amz-content-sha256');
   return {
     ...signature,
-    payloadHash: request.header('x-amz-content-sha256') ?? UNSIGNED_PAYLOAD,
+    payloadHash,
+    signedHash: isAddedLater ? UNSIGNED_PAYLOAD : payloadHash,
     isPresigned: true,
   };
 }
@@ -133,7 +142,7 @@ function signatureOf(
   { credential = '', signedHeaders, value }: Fields,
   time: number,
   code: ErrorCode,
-): Omit<Signature, 'payloadHash' | 'isPresigned'> {
+): Omit<Signature, 'payloadHash' | 'signedHash' | 'isPresigned'> {
   const timestamp = timestampOf(time);
   const [, accessKeyId, scope] =
     /^([^/]{1,128})\/(\d{8}\/[\w.-]{0,64}\/s3\/aws4_request)$/.exec(credential) ?? [];

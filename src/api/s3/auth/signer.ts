@@ -79,7 +79,7 @@ export class Signer {
 function canonicalRequest(
   { method, target, sentHeaders }: S3Request,
   path: string,
-  { signedHeaders, payloadHash, isPresigned }: Signature,
+  { signedHeaders, signedHash, isPresigned }: Signature,
 ): string {
   const compare = (one: string, other: string): number => Number(one > other) - Number(one < other);
   const query = target.query
@@ -90,5 +90,5 @@ function canonicalRequest(
   const headers = signedHeaders.map(
     (name) => `${name}:${(sentHeaders.get(name) ?? '').replace(/[ \t]+/g, ' ')}\n`,
   );
-  return [method, path, query.join('&'), headers.join(''), signedHeaders.join(';'), payloadHash].join('\n');
+  return [method, path, query.join('&'), headers.join(''), signedHeaders.join(';'), signedHash].join('\n');
 }

@@ -59,7 +59,9 @@ export function checksumInHeaders(
 }
 
 export function checksumInXml(element: XmlElement): Checksum | null {
-  const [child, another] = element.children.filter(({ name }) => name.startsWith('Checksum'));
+  const [child, another] = element.children.filter(
+    ({ name, text }) => name.startsWith('Checksum') && text !== '',
+  );
   if (another) throw new S3Error('InvalidRequest', `A ${element.name} has two checksums. Send one.`);
   return child
     ? { algorithm: parseAlgorithm(child.name.slice('Checksum'.length)), value: child.text.trim() }

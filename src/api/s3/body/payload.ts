@@ -62,14 +62,10 @@ export class Payload {
         'MissingContentLength',
         'A body in frames needs the header x-amz-decoded-content-length.',
       );
-    if (
-      !form &&
-      /aws-chunked/i.test(request.header('content-encoding') ?? '') &&
-      request.header('x-amz-decoded-content-length') !== undefined
-    )
+    if (!form && (request.headerNumber('x-amz-decoded-content-length') ?? size) !== size)
       throw new S3Error(
         'InvalidRequest',
-        'The body is said to be aws-chunked, but x-amz-content-sha256 names no streaming form. Name one.',
+        'The body has a decoded length of its own, but x-amz-content-sha256 names no streaming form. Name one.',
       );
     if (!/^(chunked)?$/i.test(request.header('transfer-encoding') ?? ''))
       throw notImplemented('A compressed transfer encoding');

@@ -124,6 +124,8 @@ export async function uploadPartCopy(call: Call): Promise<Answer> {
 /** The version is cut off before the rest is decoded, since a key may have a question mark of its own. */
 async function sourceOf(call: Call): Promise<Source & { isByVersion: boolean }> {
   const { request, services } = call;
+  if (request.headerNumber('content-length'))
+    throw new S3Error('InvalidRequest', 'The request has both a source to copy and a body. Send one.');
   const written =
     request.sentHeaders.get('x-amz-copy-source') ?? (request.header('x-amz-copy-source') as string);
   const [, path = written, id] = /^(.*)\?versionId=([^?]*)$/.exec(written) ?? [];

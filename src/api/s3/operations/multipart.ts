@@ -1,15 +1,15 @@
 import { hex } from '../../../base/bytes.ts';
 import { isRefusal, orThrow } from '../../../base/refusal.ts';
 import { counted } from '../../../base/text/quantities.ts';
-import type { AnsweredVersion } from '../../../cluster/protocol/vaults.ts';
+import type { AnsweredVersion, VersionTerms } from '../../../cluster/protocol/vaults.ts';
 import { MULTIPARTS } from '../../../cluster/protocol/vaults.ts';
-import type { Checksum, NumberedPart } from '../../../events/vaults.ts';
+import type { Checksum, NumberedPart, Tags } from '../../../events/vaults.ts';
 import { PARTS_MAX } from '../../../events/vaults.ts';
 import type { MultipartName } from '../../../node/vaults/multipart.ts';
 import { completedMultipart, multipartWithParts, storeParts } from '../../../node/vaults/multipart.ts';
 import type { Vault } from '../../../rules/ledger/vaults/directory.ts';
 import type { Expiry } from '../../../rules/vaults/lifecycle.ts';
-import type { ChosenPart } from '../../../rules/vaults/multipart.ts';
+import type { ChosenPart, Multipart } from '../../../rules/vaults/multipart.ts';
 import { checkPartNumber, chooseParts, multipartNotFound } from '../../../rules/vaults/multipart.ts';
 import type { ChecksumAlgorithm } from '../body/checksums.ts';
 import {
@@ -30,7 +30,7 @@ import type { S3Request } from '../http/request.ts';
 import { percentEncoded } from '../http/target.ts';
 import { referenceHeaders, storedHeaders } from '../objects/headers.ts';
 import { checksumTypeOf, joinedChecksum, joinedEtag, nameOfType } from '../objects/joined-digests.ts';
-import { conditionsOf, newVersionTerms, unquoted } from '../objects/terms.ts';
+import { newVersionTerms, unquoted } from '../objects/terms.ts';
 import type { XmlElement } from '../xml/reader.ts';
 import { malformedXml } from '../xml/reader.ts';
 import { xmlResult } from '../xml/writer.ts';
@@ -121,7 +121,8 @@ export async function uploadPart(call: Call): Promise<Answer> {
 export async function completeMultipartUpload(call: Call): Promise<Answer> {
   const { services, request } = call;
   const [vault, name] = [await call.vault(), nameOf(call)];
-  const conditions = conditionsOf(request);
+  const repeated = newVersionTerms(call, vault);
+  const { conditions } = repeated;
   const chosen = chosenPartsIn(
     await readXml(call, 'CompleteMultipartUpload', {
       kibibytesMax: COMPLETE_KIB_MAX,
@@ -131,6 +132,7 @@ export async function completeMultipartUpload(call: Call): Promise<Answer> {
 
   const complete = async (): Promise<AnsweredVersion> => {
     const { multipart, parts: stored } = await multipartWithParts(services, vault, name);
+    requireAsCreated(repeated, multipart);
     const parts = orThrow(chooseParts(stored, chosen));
     const checksum = await joinedChecksum(multipart.checksumType, parts);
     requireAsClaimed(request, checksum, parts);
@@ -171,6 +173,22 @@ function chosenPartsIn(list: XmlElement): ChosenPart[] {
     if (number === undefined) throw malformedXml('a Part lacks its PartNumber');
     return { number, etag: unquoted(part.requiredText('ETag')), checksum: checksumInXml(part) };
   });
+}
+
+/** Some clients repeat the object's terms when they complete it. Other terms would be dropped, so they are refused. */
+function requireAsCreated(repeated: VersionTerms, created: Multipart): void {
+  const includes = (all: Tags, some: Tags): boolean =>
+    some.every(({ name, value }) => all.some((each) => each.name === name && each.value === value));
+  const isSame =
+    includes(created.attributes.metadata, repeated.attributes.metadata) &&
+    includes(created.tags, repeated.tags) &&
+    (!repeated.legalHold || created.legalHold) &&
+    (!repeated.mode || (repeated.mode === created.mode && repeated.retainUntil === created.retainUntil));
+  if (!isSame)
+    throw new S3Error(
+      'InvalidRequest',
+      'Metadata, tags and locks cannot change when an upload is completed. Give them to CreateMultipartUpload.',
+    );
 }
 
 /** Holds the object against what the request's headers say of it. */

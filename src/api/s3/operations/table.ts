@@ -89,10 +89,7 @@ const OPERATIONS: Record<string, Row> = {
     uploadPartCopy,
     { takes: ['partNumber'], headers: ['copy-source-if-', 'copy-source-range'] },
   ],
-  'POST /bucket/key?uploadId': [
-    completeMultipartUpload,
-    { headers: ['mp-object-size', 'acl', 'storage-class'] },
-  ],
+  'POST /bucket/key?uploadId': [completeMultipartUpload, { headers: [...NEW_OBJECT, 'mp-object-size'] }],
   'DELETE /bucket/key?uploadId': [abortMultipartUpload],
   'GET /bucket/key?uploadId': [listParts],
 };
