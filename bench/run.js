@@ -4,6 +4,7 @@ import { cpus } from 'node:os';
 import { table } from '../dist/cli/terminal/output.js';
 import { withCleanup } from '../harness/cleanup.js';
 import { catchUp, collection, threeNodes } from './cluster.js';
+import { encryption } from './encryption.js';
 import { audit, scale } from './growth.js';
 import { watchSteal } from './measure.js';
 import { messages } from './messages.js';
@@ -23,6 +24,7 @@ const BENCHMARKS = {
   witness: hangingWitness,
   'three-nodes': threeNodes,
   messages,
+  encryption,
   tokens,
   'catch-up': catchUp,
   collection,

@@ -23,8 +23,9 @@ import coincurve
 import rlp
 from Crypto.Hash import keccak as keccak_hash
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
+from cryptography.exceptions import InvalidSignature, InvalidTag
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, mldsa, padding, rsa, utils
+from cryptography.hazmat.primitives.ciphers import Cipher, aead, algorithms, modes
 from cryptography.hazmat.primitives.hashes import SHA256, SHA384, SHA512
 from cryptography.x509 import verification
 from pyasn1.codec.ber import decoder as ber
@@ -142,6 +143,10 @@ MESSAGE = {
     "msgChainId": text, "prevMsgRef": optional(List([UINT, UINT])),
     "contentType": boolean, "content": binary, "keyType": UINT, "scheme": UINT, "signature": binary,
 }
+ENCRYPTED_MESSAGE = {
+    **MESSAGE, "groupKeyId": text, "keyEpoch": optional(UINT), "newGroupKey": optional(List([text, binary])),
+}
+ERASED_MESSAGE_BYTES = 82
 PART = {
     "uploadId": BYTES_16, "reference": BYTES_32, "size": UINT, "redundancyLevel": UINT,
     "wrappedKey": optional(Binary(40, 40)),
@@ -153,6 +158,7 @@ LOCK = {"retention": optional(List([UINT, UINT])), "legalHold": boolean}
 MODES = ("governance", "compliance")
 
 LOG_ANCHORED, UPLOAD_COMPLETED, PIN_ERASED, FILE_ERASED, MESSAGE_ACCEPTED = 20, 43, 54, 55, 100
+ENCRYPTED_MESSAGE_ACCEPTED, MESSAGES_ERASED = 101, 103
 VERSION_STORED, LOCK_CHANGED, VERSIONS_ERASED = 113, 116, 117
 EVENTS = {
     LOG_ANCHORED: {"log": text, "size": UINT, "root": BYTES_32},
@@ -160,6 +166,11 @@ EVENTS = {
     PIN_ERASED: {"uploadId": BYTES_16, "reference": BYTES_32, "reason": text},
     FILE_ERASED: {"batchId": BYTES_32, "reference": BYTES_32, "size": UINT, "reason": text},
     MESSAGE_ACCEPTED: {"position": UINT, "gap": boolean, "message": List(MESSAGE.values())},
+    ENCRYPTED_MESSAGE_ACCEPTED: {"position": UINT, "gap": boolean, "message": List(ENCRYPTED_MESSAGE.values())},
+    MESSAGES_ERASED: {
+        "streamId": text, "partition": UINT, "first": UINT, "byAge": boolean, "reason": text, "size": UINT,
+        "messages": binary,
+    },
     VERSION_STORED: {
         **OBJECT, "versionId": BYTES_16, "isNull": boolean, "parts": PARTS,
         "attributes": List([text, text, optional(List([text, text])), CountableList(List([text, text]))]),
@@ -174,7 +185,8 @@ EVENTS = {
 # The events that a receipt can be for, each with the kind of log that it must stand in.
 LOG_OF = {
     UPLOAD_COMPLETED: "stamps", PIN_ERASED: "stamps", FILE_ERASED: "stamps",
-    MESSAGE_ACCEPTED: "messages", VERSION_STORED: "vaults", VERSIONS_ERASED: "vaults",
+    MESSAGE_ACCEPTED: "messages", ENCRYPTED_MESSAGE_ACCEPTED: "messages", MESSAGES_ERASED: "messages",
+    VERSION_STORED: "vaults", VERSIONS_ERASED: "vaults",
 }
 FILE_FIELDS = ("within", "range", "folder", "treeHash", "custody", "encrypted")
 
@@ -458,14 +470,28 @@ def check_since(since: Record | None, kept_file: Path | None, ledger: Record) ->
 # Messages
 
 
-def signed_payload(message: Record, genesis: bytes) -> bytes:
+def signed_payload(message: Record, shape: dict[str, Any], genesis: bytes) -> bytes:
     if message.scheme == 0:
-        fields = List(MESSAGE.values()).serialize(list(vars(message).values()))
-        return rlp.encode([genesis, *fields[:-1]])
+        fields = [kind.serialize(getattr(message, name)) for name, kind in shape.items() if name != "signature"]
+        return rlp.encode([genesis, *fields])
     require(message.scheme == 1, f"cannot check the scheme {message.scheme}")
     parts = [message.streamId, message.partition, message.timestamp, message.sequenceNumber]
     parts += [f"0x{message.publisherId.hex()}", message.msgChainId, *sum(message.prevMsgRef, ())]
-    return "".join(map(str, parts)).encode() + message.content
+    next_key = b"".join(name.encode() + data for name, data in getattr(message, "newGroupKey", ()))
+    return "".join(map(str, parts)).encode() + message.content + next_key
+
+
+def plaintext_of(message: Record, genesis: bytes, key: bytes) -> bytes:
+    if message.scheme == 1:
+        cipher = Cipher(algorithms.AES(key), modes.CTR(message.content[:16]))
+        return cipher.decryptor().update(message.content[16:])
+    require(sha256(b"skep group key 1\n" + key).hex() == message.groupKeyId, "the group key is another")
+    bound = ("streamId", "partition", "timestamp", "sequenceNumber", "publisherId", "msgChainId", "contentType")
+    associated = rlp.encode([genesis, *(MESSAGE[name].serialize(getattr(message, name)) for name in bound)])
+    try:
+        return aead.AESGCM(key).decrypt(message.content[:12], message.content[12:], associated)
+    except InvalidTag:
+        raise Refused("the group key does not decrypt the message") from None
 
 
 def check_publisher(key_type: int, publisher: bytes, signature: bytes, payload: bytes) -> None:
@@ -482,17 +508,38 @@ def check_publisher(key_type: int, publisher: bytes, signature: bytes, payload: 
         mldsa.MLDSA87PublicKey.from_public_bytes(publisher).verify(signature, payload)
 
 
-def check_message(receipt: Record, event: Record, genesis: bytes, content: bytes | None) -> dict[str, Any]:
+def check_message(
+    receipt: Record, event: Record, genesis: bytes, content: bytes | None, group_key: bytes | None
+) -> dict[str, Any]:
     """Step 7."""
     forbid(receipt, *FILE_FIELDS)
-    message = named(MESSAGE, event.message)
-    payload = signed_payload(message, genesis)
+    is_encrypted = event.tag == ENCRYPTED_MESSAGE_ACCEPTED
+    shape = ENCRYPTED_MESSAGE if is_encrypted else MESSAGE
+    message = named(shape, event.message)
+    payload = signed_payload(message, shape, genesis)
     check_publisher(message.keyType, message.publisherId, message.signature, payload)
-    require(content in (None, message.content), "the content is not the message's")
-    return {
+    result = {
         "kind": "message", "streamId": message.streamId, "partition": message.partition,
         "position": event.position, "publisherId": f"0x{message.publisherId.hex()}",
     }
+    said = message.content
+    if is_encrypted:
+        require(content is None or group_key, "the message is encrypted, so --content needs --group-key")
+        said = plaintext_of(message, genesis, group_key) if group_key else None
+        shown = None if said is None else base64.b64encode(said).decode()
+        is_signed = message.scheme == 0
+        result["encryption"] = {"groupKeyId": message.groupKeyId, "plaintext": shown, "isKeySigned": is_signed}
+    require(content in (None, said), "the content is not the message's")
+    return result
+
+
+def check_erased_messages(receipt: Record, event: Record) -> dict[str, Any]:
+    forbid(receipt, *FILE_FIELDS)
+    end = event.first + len(event.messages) // ERASED_MESSAGE_BYTES
+    part = {"streamId": event.streamId, "partition": event.partition}
+    messages = {**part, "from": event.first, "to": end, "byAge": event.byAge}
+    erasure = {"kind": "erasure", "vault": None, "key": None, "reason": event.reason, "erased": []}
+    return {**erasure, "messages": messages}
 
 
 # Erasure coding
@@ -1017,6 +1064,7 @@ def existed_by(notes: list[Record], policy_file: Path | None, ca_file: Path | No
 
 def not_checked(receipt: Record, options: argparse.Namespace, result: dict[str, Any]) -> list[str]:
     kind, has_outside = result["kind"], receipt.outside is not None
+    encryption = result.get("encryption")
     gaps = {
         "No content was compared with the receipt.": not options.content,
         "The content outside the range was not compared.": result.get("range"),
@@ -1032,6 +1080,8 @@ def not_checked(receipt: Record, options: argparse.Namespace, result: dict[str, 
         "The time at which the lock was changed rests on the cluster's word alone.": receipt.lock,
         "Whether the erased bytes are gone from every disk was not checked.": kind == "erasure",
         "The publisher's right to publish in the stream was not checked.": kind == "message",
+        "What the encrypted message says was not checked.": encryption and encryption["plaintext"] is None,
+        "Streamr's scheme does not sign which key is meant.": encryption and not encryption["isKeySigned"],
         "The logs were not replayed to see that they keep the rules.": True,
     }
     return [sentence for sentence, applies in gaps.items() if applies]
@@ -1042,6 +1092,8 @@ def verify(data: bytes, options: argparse.Namespace) -> dict[str, Any]:
         genesis = HASH(options.genesis)
     with checking("--reference"):
         secret = None if options.reference is None else hex_of(64)(options.reference)
+    with checking("--group-key"):
+        group_key = None if options.group_key is None else hex_of(32)(options.group_key)
     with checking("--content"):
         content = options.content.read_bytes() if options.content else None
     with checking("receipt"):
@@ -1053,15 +1105,20 @@ def verify(data: bytes, options: argparse.Namespace) -> dict[str, Any]:
         event = decode_event(receipt.event, *LOG_OF)
         require(re.fullmatch(f"{LOG_OF[event.tag]}-[0-9]+", entry.log), "the wrong log")
         require(event.tag == VERSION_STORED or not receipt.lock, "only an object's receipt can have lock")
+        require(event.tag == ENCRYPTED_MESSAGE_ACCEPTED or not group_key, "it is for no encrypted message")
     with checking("since"):
         check_since(receipt.since, options.since, ledger)
     if event.tag == UPLOAD_COMPLETED:
         with checking("file"):
             result = check_file(receipt, event, ledger, content, secret)
-    elif event.tag == MESSAGE_ACCEPTED:
+    elif event.tag == MESSAGES_ERASED:
+        with checking("erasure"):
+            require(not secret and content is None, "nothing of an erased message is left to compare")
+            result = check_erased_messages(receipt, event)
+    elif event.tag in (MESSAGE_ACCEPTED, ENCRYPTED_MESSAGE_ACCEPTED):
         with checking("message"):
             require(not secret, "--reference is only for files")
-            result = check_message(receipt, event, genesis, content)
+            result = check_message(receipt, event, genesis, content, group_key)
     elif event.tag == VERSION_STORED:
         with checking("object"):
             result = check_object(receipt, event, entry, ledger, content, secret)
@@ -1095,6 +1152,7 @@ def parse_options(arguments: list[str]) -> argparse.Namespace:
     parser.add_argument("--genesis", required=True, metavar="HASH", help="the genesis hash that you trust")
     parser.add_argument("--content", type=Path, metavar="FILE", help="the file, its range, or the message")
     parser.add_argument("--reference", metavar="HEX", help="an encrypted file's whole reference")
+    parser.add_argument("--group-key", metavar="HEX", help="the key of an encrypted message")
     parser.add_argument("--since", type=Path, metavar="FILE", help="a checkpoint that you have kept")
     parser.add_argument("--policy", type=Path, metavar="FILE", help="the outside witnesses that you trust")
     parser.add_argument("--timestamp-ca", type=Path, metavar="PEM", help="the CA of time-stamp authorities")

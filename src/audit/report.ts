@@ -133,6 +133,18 @@ export function withScope(
     );
   unless(results.erasures === 0, 'Whether anyone has kept a copy of what was erased.');
 
+  if (results.messagesErased > 0) {
+    either(
+      isWhole,
+      'That every blanked message was erased by an event of its log.',
+      'Whether every blanked message was erased.',
+    );
+    unless(
+      false,
+      `The signatures and content of the ${counted(results.messagesErased, 'erased message')}, and whether anyone has kept a copy.`,
+    );
+  }
+
   const silent = nodes.filter(({ compared }) => !compared).map(({ overlay }) => overlay.slice(0, 16));
   const whose = isChallenged ? 'as each signed it' : 'on the word of the node that passed it on';
   if (silent.length < nodes.length)

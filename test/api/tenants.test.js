@@ -84,6 +84,7 @@ function aimed(route) {
   const [, query = ''] =
     [
       [/vaults\/:vault\/(?!objects)/, 'key=owner-key'],
+      [/streams\/erase/, `${stream}&position=0`],
       [
         /^\/skep\/(messages|receipts$|streams\/)/,
         `${stream}&position=0&user=${owner.account}&signer=${owner.account}&at=0`,
@@ -149,6 +150,7 @@ const OPEN_TO_TENANTS = {
     'GET /skep/accounts/:address',
     'POST /skep/wallet/commands',
     'GET /skep/streams/permissions',
+    'POST /skep/streams/erase',
     'GET /skep/checkpoint',
   ],
   // These answer, with nothing of another's.

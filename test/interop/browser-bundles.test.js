@@ -49,6 +49,15 @@ const APPLICATION = `
     for await (const { data } of await skep.streams.subscribe(streamId, { from: 0 }))
       if (messages.push(data) === 3) break;
 
+    const secretId = await skep.streams.create(name + ' encrypted', { encrypted: true });
+    const [writer, reader] = [generateIdentity(), generateIdentity('ML_DSA_87')];
+    const as = (identity) => new SkepClient({ url, auth: { identity } }).streams;
+    await skep.streams.grant(secretId, 'publish', writer.userId);
+    await skep.streams.grant(secretId, 'subscribe', reader.userId);
+    await as(reader).join(secretId);
+    await as(writer).publish(secretId, 'decrypted');
+    for await (const { data } of await as(reader).subscribe(secretId, { from: 0, live: false })) messages.push(data);
+
     const payee = generateIdentity('ECDSA_SECP256K1_EVM').userId;
     await skep.token.transfer(payee, 5n);
     const exported = [typeof encryptKeystore, typeof decryptKeystore, typeof globalThis.Buffer];
@@ -93,7 +102,7 @@ test.each(Object.keys(BUNDLERS))('the client library works in a browser, bundled
     {
       length: name.length * 3000,
       attestedBy: ['one', 'Test Authority'],
-      messages: ['ECDSA_SECP256K1_EVM', 'ECDSA_SECP256R1', 'ML_DSA_87'],
+      messages: ['ECDSA_SECP256K1_EVM', 'ECDSA_SECP256R1', 'ML_DSA_87', 'decrypted'],
       balance: '5',
       exported: ['function', 'function', 'undefined'],
     },

@@ -2,13 +2,15 @@ import { copyFileSync, cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { beforeAll, expect, test } from 'vitest';
+import { SkepClient } from '../../dist/client/index.js';
 import { scratchFolder } from '../../harness/cleanup.js';
 import { Cluster } from '../../harness/cluster.js';
 import { NodeProcess, SKEP, skep } from '../../harness/node.js';
 import { until } from '../../harness/processes.js';
 import * as workloads from '../chaos/workloads.js';
-import { dice } from '../support/data.js';
+import { dice, seededBytes } from '../support/data.js';
 import { buildRelease1 } from '../support/release-1.js';
+import { filesHolding } from '../support/vaults.js';
 
 const PACE_MS = 300;
 
@@ -170,4 +172,37 @@ test('release 1 does not go on from projections that have passed the upgrade', a
   copyFileSync(identity, join(node.dataDir, 'node.json'));
   const { code, stderr } = await new NodeProcess({ ...node.options, program: old.program }).tryStart();
   expect([code, stderr]).toEqual([1, expect.stringContaining('The projections have layout 2')]);
+});
+
+test("a message of release 1 is erased after the upgrade, and release 1's library reads around it", async () => {
+  const node = await NodeProcess.start({ program: old.program });
+  const [ours, theirs] = [new SkepClient({ url: node.api }), new old.library.SkepClient({ url: node.api })];
+  const streamId = await theirs.streams.create('old');
+  const contents = [0, 1, 2, 3].map((number) => seededBytes(100, `old ${number}`));
+  await theirs.streams.publishAll(
+    streamId,
+    contents.map((content) => ({ contentType: 'binary', content })),
+  );
+  const receipt = await theirs.proofs.messageReceipt({ streamId, position: 0 });
+  const erase = (position) => ours.streams.erase(streamId, { position, reason: 'on request' });
+  await expect(erase(1)).rejects.toThrow('skep upgrade');
+
+  await node.stop();
+  const { api } = await Object.assign(node, { program: SKEP }).start({ 'api-addr': new URL(node.api).host });
+  for (const early of [() => erase(1), () => ours.streams.create('secret', { encrypted: true })])
+    await expect(early()).rejects.toThrow('skep upgrade');
+  await skep(['upgrade', '--api', api]);
+  for (const position of [1, 3]) expect((await erase(position)).purged).toBe(true);
+  await expect
+    .poll(() => contents.map((content) => filesHolding([node.dataDir], content).length))
+    .toEqual([1, 0, 1, 0]);
+
+  const read = [];
+  for await (const { content } of await theirs.streams.subscribe(streamId, { from: 0, live: false }))
+    read.push(content);
+  expect(read).toEqual([contents[0], contents[2]]);
+  const genesis = await ours.genesis();
+  for (const text of [receipt, await theirs.proofs.messageReceipt({ streamId, position: 2 })])
+    expect((await old.library.verifyReceipt(text, { genesis })).kind).toBe('message');
+  expect((await node.audit()).findings).toEqual([]);
 });

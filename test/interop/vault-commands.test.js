@@ -124,11 +124,6 @@ describe('bad usage', () => {
     const { code, stderr } = await node.skep('access-key', 'revoke', 'a-secret-token');
     expect([code, stderr.includes('a-secret-token'), await vaults.list()]).toEqual([2, false, []]);
   });
-
-  test('erasing a message is refused as not built', async () => {
-    const { error } = await json('erase', '--stream', 'any', '--position', '1', '--reason', 'why', '--yes');
-    expect(error.reason).toBe('not_built');
-  });
 });
 
 test('a vault is made, changed, listed and deleted', async () => {

@@ -137,3 +137,32 @@ test('a block that cannot be read costs only its own slot', async () => {
     expect(await files.read([0, 1, 2])).toEqual([payloads[0], Buffer.alloc(4096), payloads[2]]);
   });
 });
+
+test('no failure while items are replaced loses one, or leaves a copy that the index does not name', async () => {
+  const fresh = new Map(
+    [1, 2, 6].map((number) => [number, seededBytes(40 + 30 * number, `fresh ${number}`)]),
+  );
+  const failed = await sweepFaults({
+    async prepare() {
+      const under = scratchFolder();
+      const freezer = await Freezer.open(under, SEGMENTS);
+      await freezer.modify((append) => append('a', 0, itemsOf(0, 7)));
+      await freezer.sync();
+      return { under };
+    },
+    work: async ({ under }) => (await Freezer.open(under, SEGMENTS)).replace('a', fresh),
+    async check({ under }, failure) {
+      const freezer = await Freezer.open(under, SEGMENTS);
+      await freezer.modify((append) => append('a', 7, itemsOf(7, 8)));
+      const items = await freezer.read('a', 0, 8);
+      const disk = Buffer.concat(readdirSync(under).map((file) => readFileSync(join(under, file))));
+      expect([items.length, freezer.repairs]).toEqual([8, []]);
+      for (const [number, old] of itemsOf(0, 8).entries()) {
+        const copies = [old, fresh.get(number)].filter((item) => item && disk.includes(item.subarray(0, 16)));
+        expect(copies).toEqual([items[number]]);
+        if (!failure) expect(items[number]).toEqual(fresh.get(number) ?? old);
+      }
+    },
+  });
+  expect(kindsOf(failed)).toEqual(['folder-sync', 'rename', 'sync', 'write']);
+});

@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import { WebSocket, WebSocketServer } from 'ws';
 import { onCleanup } from '../../harness/cleanup.js';
 import { call } from '../../harness/http.js';
-import { SkepClient, signMessage } from '../../src/client/index.ts';
+import { generateIdentity, SkepClient, signMessage } from '../../src/client/index.ts';
 
 /** A client whose subscriptions end with the test. */
 export function clientOf(nodes, identity, options = {}) {
@@ -45,12 +45,14 @@ export function watch(subscription) {
     messages: [],
     errors: [],
     gaps: [],
+    erased: [],
     failure: null,
     get data() {
       return this.messages.map(({ data }) => data);
     },
   };
   subscription.on('error', (error) => seen.errors.push(error)).on('gap', (gap) => seen.gaps.push(gap));
+  subscription.on('erased', (erasure) => seen.erased.push(erasure));
   subscription.subscribe({
     next: (message) => seen.messages.push(message),
     error: (error) => {
@@ -58,6 +60,43 @@ export function watch(subscription) {
     },
   });
   return seen;
+}
+
+/** What a subscription from position 0 brings until the present end. */
+export async function historyOf(client, stream, options) {
+  const subscription = await client.streams.subscribe(stream, { from: 0, live: false, ...options });
+  const seen = { data: [], errors: [], gaps: [], erased: [] };
+  subscription
+    .on('error', ({ reason, position }) => seen.errors.push([reason, position]))
+    .on('gap', (gap) => seen.gaps.push(gap))
+    .on('erased', ({ from, to }) => seen.erased.push([from, to]));
+  for await (const message of subscription)
+    seen.data.push('data' in message ? message.data : message.content);
+  return seen;
+}
+
+/** An encrypted stream with one publisher, and readers who are granted and have joined. */
+export async function encryptedStream(nodes, name, { readers = 1, keyType, ...settings } = {}) {
+  const { streams } = clientOf(nodes);
+  const streamId = await streams.create(name, { encrypted: true, ...settings });
+  const warnings = [];
+  const user = async (permission) => {
+    const identity = generateIdentity(keyType);
+    if (permission) await streams.grant(streamId, permission, identity.userId);
+    const client = clientOf(nodes, identity, { onWarning: (warning) => warnings.push(warning) });
+    return Object.assign(client, { identity, userId: identity.userId });
+  };
+  const reader = async (options) => {
+    const client = await user('subscribe');
+    await client.streams.join(streamId, options);
+    return client;
+  };
+  const [publisher, ...joined] = await Promise.all([
+    user('publish'),
+    ...Array.from({ length: readers }, () => reader()),
+  ]);
+  const publish = (...items) => Promise.all(items.map((item) => publisher.streams.publish(streamId, item)));
+  return { streamId, streams, publisher, publish, readers: joined, reader, user, warnings };
 }
 
 export async function openSocket(node, path, options) {

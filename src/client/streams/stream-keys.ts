@@ -8,7 +8,6 @@ import type { EncryptionType } from '../../formats/streams/encryption/key-wrap.t
 import { kemKeyPairOf, rsaKeyPairOf } from '../../formats/streams/encryption/key-wrap.ts';
 import { readerKey, signReaderKey } from '../../formats/streams/encryption/reader-key.ts';
 import { isEncrypted, parseMessage } from '../../formats/streams/message.ts';
-import type { StreamPart } from '../../projections/messages/rows.ts';
 import { clusterHoldsKey, notEncrypted } from '../../rules/ledger/streams/readers.ts';
 import { withQuery } from '../api-client.ts';
 import type { Session } from '../session.ts';
@@ -91,7 +90,7 @@ export class StreamKeys {
 
   /** The key is the right one if it decrypts the message, so the page needs no proof. */
   async keyOf(
-    { streamId, partition, position }: StreamPart & { position: number },
+    { streamId, partition, position }: { streamId: string; partition: number; position: number },
     options: ReaderOptions,
   ): Promise<{ groupKeyId: string; groupKey: string }> {
     const { session } = this;

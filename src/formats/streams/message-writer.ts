@@ -29,7 +29,7 @@ export type Published = { message: SignedMessage; position: number };
 export type WriterDeps = {
   genesis: Buffer;
   identity: Pick<Identity, 'keyType' | 'publicKey' | 'sign'>;
-  settingsOf(streamId: string): Promise<{ partitions: number; signatures: Scheme; encrypted: boolean }>;
+  settingsOf(streamId: string): Promise<{ partitions: number; signatures: Scheme; encrypted?: boolean }>;
   /** For an encrypted stream. It resolves once the readers can get the key. */
   keyFor(streamId: string): Promise<KeyInUse>;
   /** Hears that the validator found the settings or the key outdated, before they are asked for again. */

@@ -15,8 +15,13 @@ import {
 export async function streamReportOf(ledger: Ledger, streamId: string): Promise<StreamReport | null> {
   const stream = await new Registry(ledger).stream(streamId);
   if (!stream) return null;
-  const { generation, keyEpoch, ...settings } = stream;
-  return { ...settings, ...(await detailsOf(ledger, keccak256(Buffer.from(streamId)))) };
+  const { generation, keyEpoch, encrypted, retainMs, ...settings } = stream;
+  return {
+    ...settings,
+    ...(encrypted && { encrypted }),
+    ...(retainMs !== null && { retainMs }),
+    ...(await detailsOf(ledger, keccak256(Buffer.from(streamId)))),
+  };
 }
 
 /** In order of creation. Those that are deleted keep their numbers, so a page may be short. */

@@ -124,6 +124,11 @@ export function permissionDenied(streamId: string, userKey: Buffer, permission: 
   );
 }
 
-export type StreamReport = Omit<Stream, 'generation' | 'keyEpoch'> & { description: string };
+/** `encrypted` and `retainMs` are left out where they are not set. */
+export type StreamReport = Pick<Stream, 'streamId' | 'partitions' | 'signatures' | 'quantumResistant'> & {
+  description: string;
+  encrypted?: boolean;
+  retainMs?: number | null;
+};
 /** Each permission is true, false, or the time at which it expires or expired. */
 export type PermissionReport = { user: string } & Record<Permission, boolean | string>;
