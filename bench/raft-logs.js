@@ -3,13 +3,12 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import { SkepClient } from '../dist/client/index.js';
-import { cleanupScope } from '../harness/cleanup.js';
+import { withCleanup } from '../harness/cleanup.js';
 import { Cluster } from '../harness/cluster.js';
 import { filesHolding } from '../test/support/vaults.js';
 
 const [kibibytes = 0, minutes = 15] = process.argv.slice(2).map(Number);
-const cleanUp = cleanupScope();
-try {
+await withCleanup(async () => {
   const cluster = await Cluster.start(3, { servers: 3, 'message-shards': 1 });
   const { streams } = new SkepClient({ url: cluster.nodes[0].api });
   const [streamId, secret] = [await streams.create('erased'), randomBytes(256)];
@@ -34,6 +33,4 @@ try {
       ]);
   }
   if (before > 0) console.log(`After ${minutes} minutes, ${before} of 3 servers still have it.`);
-} finally {
-  await cleanUp();
-}
+});

@@ -20,13 +20,12 @@ async function installSdk() {
   const cwd = scratchFolder();
   writeFileSync(join(cwd, 'package.json'), '{}');
   await run('npm', ['install', '--ignore-scripts', '@streamr/sdk@103.3.1'], { cwd });
-  // Its network layer would load a native library for WebRTC, which is neither built nor used here.
-  const webRtc = join(cwd, 'node_modules/node-datachannel');
-  writeFileSync(
-    join(webRtc, 'none.js'),
-    'export default {}; export class PeerConnection {} export function initLogger() {}',
-  );
-  writeFileSync(join(webRtc, 'package.json'), '{"type": "module", "main": "none.js"}');
+  // It would load native libraries for WebRTC and SQLite, which are neither built nor used here.
+  for (const name of ['node-datachannel', 'sqlite3']) {
+    const stub = 'export default {}; export class PeerConnection {} export function initLogger() {}';
+    writeFileSync(join(cwd, 'node_modules', name, 'none.js'), stub);
+    writeFileSync(join(cwd, 'node_modules', name, 'package.json'), '{"type": "module", "main": "none.js"}');
+  }
   const [module, opened] = ['exports-nodejs.js', 'opened.js'].map((name) =>
     join(cwd, 'node_modules/@streamr/sdk/dist', name),
   );

@@ -43,9 +43,20 @@ test('a range is bounded by count and bytes, but has at least one item', async (
   expect(await reasonOf(freezer.read('a', 10, 1))).toBe('not_found');
 });
 
-test('appends, failures, truncations, migrations and crashes agree with a plain model', async () => {
+test('appends, failures, truncations, migrations, replacements and crashes agree with a plain model', async () => {
   const step = fc.tuple(
-    fc.constantFrom('append', 'append', 'fail', 'sync', 'crash', 'head', 'tail', 'migrate'),
+    fc.constantFrom(
+      'append',
+      'append',
+      'fail',
+      'sync',
+      'crash',
+      'head',
+      'tail',
+      'migrate',
+      'replace',
+      'replace',
+    ),
     fc.nat(12),
   );
   await fc.assert(
@@ -86,6 +97,10 @@ test('appends, failures, truncations, migrations and crashes agree with a plain 
         } else if (action === 'tail') {
           await freezer.truncateTail('a', tail + count);
           change({ tail: tail + count, items: items.slice(count) });
+        } else if (action === 'replace') {
+          const first = (number * 5) % (items.length - count + 1);
+          await freezer.replace('a', new Map(fresh.map((item, index) => [tail + first + index, item])));
+          change({ tail, items: items.toSpliced(first, count, ...fresh) });
         } else {
           await freezer.migrate('a', (item, index) => Buffer.concat([item, Buffer.of(index)]));
           change({ tail, items: items.map((item, index) => Buffer.concat([item, Buffer.of(tail + index)])) });

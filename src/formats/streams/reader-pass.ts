@@ -24,12 +24,14 @@ export function signReaderPass(
   identity: Identity,
 ): string {
   const signature = identity.sign(passPayload(genesis, streamId, expiresAt));
-  return encode(readerPass, {
+  const pass = encode(readerPass, {
     keyType: identity.keyType,
     userId: identity.publicKey,
     expiresAt,
     signature,
-  }).toString('base64url');
+  });
+  // The Buffer of a browser's bundle knows no base64url.
+  return pass.toString('base64').replaceAll('+', '-').replaceAll('/', '_').replaceAll('=', '');
 }
 
 /** The user id that signed the pass. */
