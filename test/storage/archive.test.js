@@ -114,6 +114,12 @@ test('appends, failures, truncations, migrations, replacements and crashes agree
   );
 });
 
+test('an item that replaces an empty one in the same place is kept', async () => {
+  const freezer = await filled(2);
+  for (const item of [Buffer.alloc(0), Buffer.from('kept')]) await freezer.replace('a', new Map([[0, item]]));
+  expect(await freezer.read('a', 0, 1)).toEqual([Buffer.from('kept')]);
+});
+
 test('a truncated tail gives its segments back, and a failed migration changes nothing', async () => {
   const freezer = await filled();
   await freezer.truncateTail('a', 7);

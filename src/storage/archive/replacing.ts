@@ -44,8 +44,8 @@ export async function finishReplacing(files: TableFiles): Promise<void> {
     const [record] = await files.records(number, 1);
     // After a failed sync the record may be only in memory, so it is written once more.
     if (record) await files.writeRecord(number, record);
-    const isNamed = ({ segment, offset }: Location): boolean =>
-      record?.segment === segment && record.offset === offset;
+    const isNamed = ({ segment, offset, length }: Extent): boolean =>
+      record?.segment === segment && record.offset === offset && record.length === length;
     if (isNamed(old) || isNamed(fresh)) unused.push(isNamed(old) ? fresh : old);
   }
   await files.sync();
