@@ -74,6 +74,11 @@ export class Logs {
       await this.ledgerRunner.sync();
       orThrow(checkVersion(`A ${kind} log`, since, this.ledger.rulesVersion));
     }
+    return this.opened(kind);
+  }
+
+  /** For a kind of log that every cluster has. */
+  opened<Kind extends ShardedKindName>(kind: Kind): Shard<Kind>[] {
     return this.allShards.filter(({ kindName }) => kindName === kind) as unknown as Shard<Kind>[];
   }
 }

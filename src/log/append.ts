@@ -43,7 +43,7 @@ export async function appendEntry<Event extends { type: string }, D extends Draf
       const outcome = await log.append(position, entry.bytes, types);
       if (outcome === 'appended') {
         isAppended = Promise.resolve(true);
-        await follower.applying(replayer.commit(open, entry.header, entry.hash));
+        await replayer.commit(open, entry.header, entry.hash).catch(follower.failedToApply);
         return true;
       }
       if (outcome === 'unknown') isAppended ??= watch();

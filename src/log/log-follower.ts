@@ -38,20 +38,14 @@ export class LogFollower<Event extends { type: string }, D extends Draft<Event>>
   }
 
   /** Notes a failure of this node's own store in a step that applies an entry, and throws it on. */
-  async applying<T>(step: Promise<T>): Promise<T> {
-    try {
-      return await step;
-    } catch (cause) {
-      if (isRefusal(cause, 'storage_full')) this.storeFailure = cause;
-      if (!isRefusal(cause)) {
-        const problem = `This node cannot apply log ${this.log.name} (${messageOf(cause)}).`;
-        this.storeFailure = new Refusal('unavailable', `${problem} Check its disk, and restart it.`, {
-          cause,
-        });
-      }
-      throw cause;
+  readonly failedToApply = (cause: unknown): never => {
+    if (isRefusal(cause, 'storage_full')) this.storeFailure = cause;
+    if (!isRefusal(cause)) {
+      const problem = `This node cannot apply log ${this.log.name} (${messageOf(cause)}).`;
+      this.storeFailure = new Refusal('unavailable', `${problem} Check its disk, and restart it.`, { cause });
     }
-  }
+    throw cause;
+  };
 
   private async readToEnd(): Promise<void> {
     const { name } = this.log;
@@ -66,7 +60,7 @@ export class LogFollower<Event extends { type: string }, D extends Draft<Event>>
     for await (const message of this.log.read(position, end)) {
       signal.throwIfAborted();
       const index = this.replayer.cursor.size;
-      const verdict = await this.applying(this.replayer.accept(message, followLedger));
+      const verdict = await this.replayer.accept(message, followLedger).catch(this.failedToApply);
       if (verdict.kind === 'stray') this.strays.next(`Log ${name} has a stray message. ${verdict.problem}`);
       if (verdict.kind === 'broken') throw logHalted(name, `is broken at index ${index}. ${verdict.problem}`);
     }

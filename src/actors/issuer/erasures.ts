@@ -6,14 +6,8 @@ import { ERASURES } from '../../cluster/protocol/vaults.ts';
 import { uint } from '../../codec/codec.ts';
 import { PIN_BATCH } from '../../formats/swarm/stamp.ts';
 import { countErasures, readErasure } from '../../projections/erasures.ts';
-import { readCount, stampKeys } from '../../projections/stamps/rows.ts';
-import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
-import {
-  batchBusy,
-  branchesStillMissing,
-  checkMarked,
-  checkNoErasureSince,
-} from '../../rules/stamps/erasure.ts';
+import { stampKeys } from '../../projections/stamps/rows.ts';
+import { branchesStillMissing, checkMarked } from '../../rules/stamps/erasure.ts';
 import { readRow } from '../../storage/keys.ts';
 import type { ShardAccess } from './bookkeeping.ts';
 import { chunksOfPage } from './vaults/uploads.ts';
@@ -66,10 +60,9 @@ export class Erasures {
     ];
   }
 
-  /** Throws unless an upload that has seen so many of the batch's erasures may complete now. */
-  async requireQuiet({ rows }: StampsDraft, batchId: Buffer, seen: number | null): Promise<void> {
-    if (performance.now() < (this.pausedUntil.get(mapKey(batchId)) ?? 0)) throw batchBusy();
-    orThrow(checkNoErasureSince(seen, await readCount(rows, batchId)));
+  /** Whether an erasure is waiting for the batch's uploads to pause. */
+  isPaused(batchId: Buffer): boolean {
+    return performance.now() < (this.pausedUntil.get(mapKey(batchId)) ?? 0);
   }
 
   private async begin(file: RequestOf<typeof ERASURES.begin>): Promise<ReplyOf<typeof ERASURES.begin>> {

@@ -16,8 +16,10 @@ import {
 } from '../../formats/swarm/stamp.ts';
 import type { Proposal } from '../../log/log-runner.ts';
 import { shardOf } from '../../log/names.ts';
+import { readCount } from '../../projections/stamps/rows.ts';
 import type { StampShard } from '../../projections/stamps/stamp-shard.ts';
 import type { StampsDraft } from '../../projections/stamps/stamps-draft.ts';
+import { batchBusy, checkNoErasureSince } from '../../rules/stamps/erasure.ts';
 import { ownerChunkEndpoints, pinEndpoints, type ShardAccess, tagEndpoints } from './bookkeeping.ts';
 import { Erasures } from './erasures.ts';
 import { rootCopyEndpoints } from './root-copies.ts';
@@ -28,9 +30,11 @@ export type IssuanceDeps = VaultDeps & { wallet: SigningKey };
 /** The issuer's answers. A request that is repeated, here or on another node, changes nothing. */
 export class Issuance implements ShardAccess {
   private readonly erasures: Erasures;
+  private readonly shards: Shard<'stamps'>[];
 
   constructor(private readonly deps: IssuanceDeps) {
     this.erasures = new Erasures(deps, this);
+    this.shards = deps.logs.opened('stamps');
   }
 
   get endpoints(): ServiceEndpoint[] {
@@ -147,7 +151,8 @@ export class Issuance implements ShardAccess {
           files.map(({ reference }) => reference),
         ),
       files.map((file) => async (draft) => {
-        await this.erasures.requireQuiet(draft, batchId, erasures);
+        if (this.erasures.isPaused(batchId)) throw batchBusy();
+        orThrow(checkNoErasureSince(erasures, await readCount(draft.rows, batchId)));
         const isRecorded = uploadId.equals(NO_UPLOAD)
           ? (await draft.storedFile(batchId, file.reference)) !== null
           : (await draft.upload(batchId, uploadId))?.status === 'completed';
@@ -195,7 +200,7 @@ export class Issuance implements ShardAccess {
   }
 
   async latestOf(number: number): Promise<StampShard> {
-    const shard = (await this.deps.logs.shardsOf('stamps'))[number];
+    const shard = this.shards[number];
     if (!shard) throw new Refusal('not_found', `There is no stamps shard ${number}.`);
     await this.deps.servers.follow(shard.runner);
     return shard.state;
@@ -203,8 +208,7 @@ export class Issuance implements ShardAccess {
 
   /** A node that has not followed this shard catches up first. */
   private async followed(batchId: Buffer): Promise<Shard<'stamps'>> {
-    const shards = await this.deps.logs.shardsOf('stamps');
-    const shard = at(shards, shardOf(batchId, shards.length));
+    const shard = at(this.shards, shardOf(batchId, this.shards.length));
     if (!this.deps.peers.replayed.has(shard.state.log)) await this.deps.servers.follow(shard.runner);
     return shard;
   }

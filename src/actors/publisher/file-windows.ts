@@ -1,6 +1,7 @@
 import type { ByteSource } from '../../base/bytes.ts';
 import { at, slices } from '../../base/collections.ts';
 import type { Hasher } from '../../formats/swarm/chunk.ts';
+import type { RedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import { counterpartOf, type RootCopy } from '../../formats/swarm/redundancy/root-copy.ts';
 import { type FileWindow, type SplitOptions, splitFile } from '../../formats/swarm/splitter.ts';
 import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
@@ -9,15 +10,24 @@ import { RUN_SLOTS_MAX } from '../../formats/swarm/stamp.ts';
 export type UploadWindow = FileWindow & { copies?: RootCopy[] };
 
 /** A file's chunks as they are stored: with the copy of its root, in windows that each fit one stamp run. */
-export async function* windowsOfFile(
+export function windowsOfFile(
   source: ByteSource,
   hasher: Hasher,
   leavesPerWindow: () => number,
   options: SplitOptions,
 ): AsyncGenerator<UploadWindow> {
   const { redundancyLevel: level = 0 } = options;
-  for await (const window of splitFile(source, hasher, leavesPerWindow, options)) {
-    if (level === 0 || !window.root) {
+  const windows = splitFile(source, hasher, leavesPerWindow, options);
+  return level === 0 ? windows : withRootCopy(windows, level, hasher);
+}
+
+async function* withRootCopy(
+  windows: AsyncIterable<FileWindow>,
+  level: RedundancyLevel,
+  hasher: Hasher,
+): AsyncGenerator<UploadWindow> {
+  for await (const window of windows) {
+    if (!window.root) {
       yield* fitted(window);
       continue;
     }

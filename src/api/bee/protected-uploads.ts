@@ -1,14 +1,16 @@
 import type { FastifyRequest } from 'fastify';
 import { Refusal } from '../../base/refusal.ts';
-import type { Publisher } from '../../formats/swarm/access/publishing.ts';
+import type { Protected, Publisher } from '../../formats/swarm/access/publishing.ts';
+import { prepareProtection } from '../../formats/swarm/access/publishing.ts';
 import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import type { FileRoot, FileWindow } from '../../formats/swarm/splitter.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import { switchHeader } from '../http/requests.ts';
+import { batchHeader, header, switchHeader } from '../http/requests.ts';
+import { requireOwnBatch } from './batches.ts';
 import { publisherKeyFor } from './caller-keys.ts';
 import { fetcherFor } from './downloads.ts';
-import { HISTORY_HEADER, historyHeader } from './protected-reads.ts';
-import { ensurePinned, type QuotaCheck, type Terms } from './upload-terms.ts';
+import { HISTORY_HEADER, historyHeader, withholdingAddresses } from './protected-reads.ts';
+import { ensurePinned, type QuotaCheck, requireIssuable, type Terms } from './upload-terms.ts';
 
 /** A new history is a table, the entry that leads to it, and a root. */
 export const NEW_HISTORY_BYTES = 3 * PAYLOAD_BYTES_MAX;
@@ -64,4 +66,39 @@ export function publisherFor(
       return reference;
     },
   };
+}
+
+/** Stores the content with `publish`, and enciphers its reference under the history, or under a new one. */
+export function uploadProtected(
+  node: SkepNode,
+  request: FastifyRequest,
+  {
+    history,
+    batchId,
+    historyBatch,
+    terms,
+  }: { history: Buffer | null; batchId: Buffer; historyBatch: Buffer; terms: Terms },
+  publish: () => Promise<Buffer>,
+): Promise<Protected> {
+  return withholdingAddresses([batchId, historyBatch, history], async () => {
+    // A history that will not do is refused before any content is stored.
+    const protect = await prepareProtection(publisherFor(node, request, historyBatch, terms, null), history);
+    const stored = await publish();
+    // Pinned content could not be read once its history had lapsed.
+    if (history && terms.isToPin) await ensurePinned(node, history);
+    return protect(stored);
+  });
+}
+
+/** A stamp pays for its own chunk alone, so the history of a stamped chunk needs a batch as well. */
+export async function historyBatchOf(node: SkepNode, request: FastifyRequest): Promise<Buffer> {
+  if (header(request, 'swarm-postage-batch-id') === undefined)
+    throw new Refusal(
+      'malformed',
+      `A stamp cannot pay for a new access history. Add swarm-postage-batch-id, or ${HISTORY_HEADER}.`,
+    );
+  const batchId = batchHeader(request);
+  await requireOwnBatch(node, request, batchId);
+  await requireIssuable(node, batchId);
+  return batchId;
 }

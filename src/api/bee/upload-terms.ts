@@ -11,7 +11,7 @@ import type { SkepNode } from '../../node/skep-node.ts';
 import { issuableBatch } from '../../rules/stamps/postage.ts';
 import { checkQuota } from '../../rules/vaults/contents.ts';
 import { operatorOnly, tenantOf } from '../http/access.ts';
-import { numberHeader, query, switchHeader } from '../http/requests.ts';
+import { header, numberHeader, query, switchHeader, watchBody } from '../http/requests.ts';
 import { requireOwnBatch } from './batches.ts';
 
 // On what terms a request may store something: its tag and pin, and for a tenant its batch and quota.
@@ -19,6 +19,13 @@ import { requireOwnBatch } from './batches.ts';
 export type Terms = UploadTerms & { isToPin: boolean };
 /** Hears how many bytes a request is about to have stored, and throws if they are too many. */
 export type QuotaCheck = (bytes: number) => void;
+
+export const PLAIN_TERMS: Terms = { deferred: false, isToPin: false };
+
+export function asksForTerms(request: FastifyRequest): boolean {
+  const isGiven = (name: string): boolean => header(request, name) !== undefined;
+  return isGiven('swarm-deferred-upload') || isGiven('swarm-pin') || namedTag(request) !== undefined;
+}
 
 /** As in Bee, a deferred upload of more than a lone chunk gets a tag by itself. */
 export async function termsOf(
@@ -62,6 +69,20 @@ export async function admitTenant(
   if (tenant.quota === null) return null;
   const used = await node.services.issuers.usedBy(tenant.number);
   return (bytes) => void orThrow(checkQuota(tenant, used, Math.max(bytes, PAYLOAD_BYTES_MAX)));
+}
+
+/** Refuses a tenant's upload once its body, as announced or as read, would store more than its quota allows. */
+export async function holdToQuota(
+  node: SkepNode,
+  request: FastifyRequest,
+  batchId: Buffer,
+  storedBytesOf: (size: number) => number,
+): Promise<void> {
+  const checkQuota = await admitTenant(node, request, batchId);
+  if (!checkQuota) return;
+  const check = (size: number): void => checkQuota(storedBytesOf(size));
+  check(numberHeader(request, 'content-length'));
+  watchBody(request, check);
 }
 
 /** For work that comes before the upload itself, and would be in vain with a batch that cannot pay. */

@@ -2,19 +2,18 @@ import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Order, Payment, UploadTerms } from '../../actors/publisher/orders.ts';
 import { hex, parseHex } from '../../base/bytes.ts';
 import { Refusal } from '../../base/refusal.ts';
-import { type Protected, prepareProtection } from '../../formats/swarm/access/publishing.ts';
 import { PAYLOAD_BYTES_MAX } from '../../formats/swarm/chunk.ts';
 import { FILE_BYTES_MAX } from '../../formats/swarm/joiner.ts';
 import { countsIn, type RedundancyLevel, shapeOf } from '../../formats/swarm/redundancy/levels.ts';
 import { BEE_STAMP_BYTES } from '../../formats/swarm/stamp.ts';
 import { unpin } from '../../node/content/stewardship.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import { batchHeader, bodyOf, header, numberHeader, switchHeader, watchBody } from '../http/requests.ts';
-import { requireOwnBatch } from './batches.ts';
-import { HISTORY_HEADER, withholdingAddresses } from './protected-reads.ts';
-import { NEW_HISTORY_BYTES, protectionOf, publisherFor } from './protected-uploads.ts';
+import { tenantOf } from '../http/access.ts';
+import { batchHeader, bodyOf, header, switchHeader } from '../http/requests.ts';
+import { HISTORY_HEADER } from './protected-reads.ts';
+import { historyBatchOf, NEW_HISTORY_BYTES, protectionOf, uploadProtected } from './protected-uploads.ts';
 import { uploadLevelOf } from './redundancy.ts';
-import { admitTenant, ensurePinned, requireIssuable, type Terms, termsOf } from './upload-terms.ts';
+import { asksForTerms, ensurePinned, holdToQuota, PLAIN_TERMS, type Terms, termsOf } from './upload-terms.ts';
 
 // What all of Bee's upload routes share: their headers, and their answer.
 
@@ -54,32 +53,24 @@ export async function upload(
   const [redundancyLevel, protection] = [uploadLevelOf(node, request), protectionOf(request)];
   const payment = order.kind === 'chunk' ? order.payment : order;
   const batchId = 'batchId' in payment ? payment.batchId : payment.stamp.subarray(0, 32);
-  const startsHistory = protection?.history === null;
-  const checkQuota = await admitTenant(node, request, batchId);
-  if (checkQuota) {
-    const check = (size: number): void =>
-      checkQuota(
-        size + parityBytesOf(order, redundancyLevel, size) + (startsHistory ? NEW_HISTORY_BYTES : 0),
-      );
-    check(numberHeader(request, 'content-length'));
-    watchBody(request, check);
+  if (tenantOf(request)) {
+    const extra = protection?.history === null ? NEW_HISTORY_BYTES : 0;
+    await holdToQuota(
+      node,
+      request,
+      batchId,
+      (size) => size + parityBytesOf(order, redundancyLevel, size) + extra,
+    );
   }
-  const historyBatch = startsHistory && 'stamp' in payment ? await historyBatchOf(node, request) : batchId;
-  const terms = await termsOf(node, request, { isLoneChunk: order.kind === 'chunk' });
+  const historyBatch =
+    protection?.history === null && 'stamp' in payment ? await historyBatchOf(node, request) : batchId;
+  const terms = asksForTerms(request)
+    ? await termsOf(node, request, { isLoneChunk: order.kind === 'chunk' })
+    : PLAIN_TERMS;
   const publish = (): Promise<Buffer> =>
     store(node, Object.assign(order, terms, { redundancyLevel, isConcealed: protection !== null }));
-  const publishProtected = async (given: Buffer | null): Promise<Protected> => {
-    // A history that will not do is refused before any content is stored.
-    const protect = await prepareProtection(publisherFor(node, request, historyBatch, terms, null), given);
-    const stored = await publish();
-    // Pinned content could not be read once its history had lapsed.
-    if (given && terms.isToPin) await ensurePinned(node, given);
-    return protect(stored);
-  };
   const { reference, history } = protection
-    ? await withholdingAddresses([batchId, historyBatch, protection.history], () =>
-        publishProtected(protection.history),
-      )
+    ? await uploadProtected(node, request, { ...protection, batchId, historyBatch, terms }, publish)
     : { reference: await publish(), history: null };
   if (history) reply.header(HISTORY_HEADER, hex(history));
   if (terms.tag !== undefined) reply.header('swarm-tag', terms.tag);
@@ -104,19 +95,6 @@ async function store(node: SkepNode, order: Order & Terms): Promise<Buffer> {
   if (order.kind === 'chunk' && order.seal) await unpin(node.services, reference);
   await ensurePinned(node, reference);
   return reference;
-}
-
-/** A stamp pays for its own chunk alone, so the history of a stamped chunk needs a batch as well. */
-async function historyBatchOf(node: SkepNode, request: FastifyRequest): Promise<Buffer> {
-  if (header(request, 'swarm-postage-batch-id') === undefined)
-    throw new Refusal(
-      'malformed',
-      `A stamp cannot pay for a new access history. Add swarm-postage-batch-id, or ${HISTORY_HEADER}.`,
-    );
-  const batchId = batchHeader(request);
-  await requireOwnBatch(node, request, batchId);
-  await requireIssuable(node, batchId);
-  return batchId;
 }
 
 type BareOrder = DistributiveOmit<Order, keyof UploadTerms>;

@@ -5,7 +5,6 @@ import { encode, uint, uint64 } from '../../codec/codec.ts';
 import type { NodeEvent } from '../../events/localstore.ts';
 import { released } from '../../rules/localstore/chunks.ts';
 import { checkErasedStamps, checkProgress } from '../../rules/localstore/stamp-references.ts';
-import type { RowSource } from '../../storage/key-value.ts';
 import { readRow } from '../../storage/keys.ts';
 import { isVoided } from '../erasures.ts';
 import { localKeys } from './rows.ts';
@@ -49,17 +48,6 @@ export async function evictErased(space: Workspace, addresses: readonly Buffer[]
     chunks.update(address, () => null);
     space.erases = true;
   }
-}
-
-/** For each stamp, whether an erasure has voided it. Null if the batch has had none. */
-export async function voidedAmong(
-  source: RowSource,
-  batchId: Buffer,
-  stamps: readonly { address: Buffer; timestamp: bigint }[],
-): Promise<boolean[] | null> {
-  if (!(await source.get(localKeys.erasedStamp(batchId)))) return null;
-  const values = await source.getMany(stamps.map(({ address }) => localKeys.erasedStamp(batchId, address)));
-  return stamps.map(({ timestamp }, index) => isVoided(values[index], timestamp));
 }
 
 export async function recordProgress(

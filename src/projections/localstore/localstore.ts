@@ -16,7 +16,6 @@ import { keyOf, NUMBER_BYTES, numberBytes, readRow, trailingNumber } from '../..
 import type { RowDraft } from '../../storage/row-draft.ts';
 import type { SlotPage } from '../../storage/slot-map.ts';
 import type { LedgerView } from '../ledger/ledger-view.ts';
-import { voidedAmong } from './erasure-events.ts';
 import { type LocalstoreChanges, LocalstoreDraft } from './localstore-draft.ts';
 import { notOverwritten, withoutNewerStamp } from './overwrites.ts';
 import { type PulledStampRef, pullPageOf, stampRefsInPage } from './pull-pages.ts';
@@ -39,6 +38,7 @@ import {
   type Totals,
   totalsRecord,
   uploadStatusRecord,
+  voidedAmong,
 } from './rows.ts';
 
 export type UploadKey = { batchId: Buffer; uploadId: Buffer };

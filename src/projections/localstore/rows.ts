@@ -9,6 +9,7 @@ import type { StampRef, StatusOf, StoredChunk, UploadStatus } from '../../rules/
 import { isLasting } from '../../rules/localstore/chunks.ts';
 import type { RowSource } from '../../storage/key-value.ts';
 import { keyOf, readRow, registerSpaces } from '../../storage/keys.ts';
+import { isVoided } from '../erasures.ts';
 
 export const LOCAL_SPACES = registerSpaces({
   totals: 0x30,
@@ -245,4 +246,15 @@ export async function readUploadStatuses(
     statuses.set(mapKey(uploadId), await readUploadStatus(source, batchId, uploadId));
   }
   return (uploadId) => statuses.get(mapKey(uploadId)) ?? null;
+}
+
+/** For each stamp, whether an erasure has voided it. Null if the batch has had none. */
+export async function voidedAmong(
+  source: RowSource,
+  batchId: Buffer,
+  stamps: readonly { address: Buffer; timestamp: bigint }[],
+): Promise<boolean[] | null> {
+  if (!(await source.get(localKeys.erasedStamp(batchId)))) return null;
+  const values = await source.getMany(stamps.map(({ address }) => localKeys.erasedStamp(batchId, address)));
+  return stamps.map(({ timestamp }, index) => isVoided(values[index], timestamp));
 }

@@ -23,9 +23,9 @@ import {
   decideUploadStatus,
 } from '../../rules/localstore/stamp-references.ts';
 import { checkPostage } from '../../rules/stamps/postage.ts';
-import { evictErased, voidedAmong } from './erasure-events.ts';
+import { evictErased } from './erasure-events.ts';
 import { forgetOverwrites, settleOverwrites } from './overwrites.ts';
-import { localKeys, readUploadStatus, readUploadStatuses, uploadStatusRecord } from './rows.ts';
+import { localKeys, readUploadStatus, readUploadStatuses, uploadStatusRecord, voidedAmong } from './rows.ts';
 import type { Workspace } from './workspace.ts';
 
 // How chunks enter the reserve and leave it. Each function runs all its checks before its first change.
