@@ -6,12 +6,14 @@ import { messageOf, Refusal } from '../base/refusal.ts';
 import type { SkepNode } from '../node/skep-node.ts';
 import { bzzRoutes } from './bee/bzz-routes.ts';
 import { chainRoutes } from './bee/chain-routes.ts';
+import { chequebookRoutes } from './bee/chequebook-routes.ts';
 import { dataRoutes } from './bee/data-routes.ts';
 import { granteeRoutes } from './bee/grantee-routes.ts';
 import { nodeRoutes } from './bee/node-routes.ts';
 import { ownerChunkRoutes } from './bee/owner-chunk-routes.ts';
 import { keepingRoutes } from './bee/pin-and-tag-routes.ts';
 import { pssRoutes } from './bee/pss-routes.ts';
+import { settlementRoutes } from './bee/settlement-routes.ts';
 import { stampRoutes } from './bee/stamp-routes.ts';
 import { topologyRoutes } from './bee/topology-routes.ts';
 import type { RouteAccess } from './http/access.ts';
@@ -69,6 +71,8 @@ const BEE_ROUTES: Routes = {
   ...stampRoutes,
   ...chainRoutes,
   ...topologyRoutes,
+  ...settlementRoutes,
+  ...chequebookRoutes,
 };
 const SKEP_ROUTES: Routes = {
   ...skepRoutes,

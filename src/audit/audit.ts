@@ -168,6 +168,7 @@ class Audit {
       erasures: this.vaultCheck.figures.erasures,
       erasuresPending: this.vaultCheck.figures.pending,
       entriesAhead: times.ahead,
+      supply: this.ledgerAudit.supply,
       replication: holdings?.replication ?? null,
       chunksHashed: options.bytes ? this.chunksHashed : null,
       logs,

@@ -22,6 +22,7 @@ import { keyOf, numberBytes, trailingNumber } from '../storage/keys.ts';
 import { mismatches } from './findings.ts';
 import type { AppliedEntry, LogAuditor, LogReport } from './log-auditor.ts';
 import { SCRATCH_SPACES } from './scratch.ts';
+import { type Supply, SupplyCheck } from './supply-check.ts';
 import type { VaultCheck } from './vault-check.ts';
 import type { WitnessCheck } from './witness-check.ts';
 
@@ -33,6 +34,8 @@ const anchorPrefix = (log: string): Buffer => keyOf(SCRATCH_SPACES.auditedAnchor
 export class LedgerAudit {
   /** The size of the largest checkpoint that is known to be older than the ends of the logs. */
   checkpointedSize = 0;
+  /** Null unless the whole ledger has been replayed. */
+  supply: Supply | null = null;
 
   constructor(
     private readonly auditor: LogAuditor,
@@ -46,15 +49,20 @@ export class LedgerAudit {
   async replay(): Promise<boolean> {
     const { auditor, ledger } = this;
     const { findings, options, source, manifest } = auditor;
+    const supplyCheck = new SupplyCheck(this.store, ledger);
     const replayed = await auditor.replay(this.store, ledger, ledger, {
       claimedSize: manifest.ledger.size,
       check: async (entry) => {
         this.vaultCheck.noteLedger(entry);
+        await supplyCheck.note(entry.events);
         return [...(await this.check(entry)), ...(await this.witnessCheck.note(entry))];
       },
     });
     if (replayed && ledger.size === 0) findings.add({ log: LEDGER, index: 0 }, 'The ledger has no genesis.');
     if (!replayed || ledger.size === 0) return false;
+    const { supply, problems } = await supplyCheck.conclude();
+    this.supply = supply;
+    findings.add({ log: LEDGER, index: ledger.size - 1 }, ...problems);
 
     if (options.since)
       await this.requireExtends(options.since, 'The saved checkpoint', replayed.tree, { needsMember: false });

@@ -7,6 +7,7 @@ import type { Holdings, Replication } from './cross-check.ts';
 import type { Finding } from './findings.ts';
 import type { AuditOptions, LogReport } from './log-auditor.ts';
 import type { AuditSource } from './manifest.ts';
+import type { Supply } from './supply-check.ts';
 
 /** `compared` is false for a node that did not answer, whose log was replayed all the same. */
 export type NodeReport = {
@@ -43,6 +44,8 @@ type Results = {
    * time.
    */
   entriesAhead: number;
+  /** Null if the ledger is broken. */
+  supply: Supply | null;
   replication: Replication | null;
   /** Null unless bytes were asked for. */
   chunksHashed: number | null;
@@ -90,6 +93,11 @@ export function withScope(
     isWhole,
     'That each paid chunk is held by a member, by its log.',
     'Whether each paid chunk is held by a member.',
+  );
+  either(
+    results.supply,
+    "That balances, chequebooks, stakes, batches and the pot add up to the token's supply.",
+    "The token's supply.",
   );
   either(
     since,

@@ -13,6 +13,7 @@ export const SCRATCH_SPACES = registerSpaces({
   auditedUpload: 0xf1,
   exportedChunk: 0xf2,
   attestationEntry: 0xf3,
+  tokenHolder: 0xf6,
 });
 
 /** A temporary folder, which is gone afterwards. */

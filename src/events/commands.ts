@@ -16,6 +16,7 @@ import {
 import { list, optional, struct, union } from '../codec/composite.ts';
 import { ethereumMessageDigest, type SigningKey } from '../formats/keys/identity.ts';
 import { STREAM_NAME_BYTES_MAX, scheme, streamId } from '../formats/streams/message.ts';
+import { cheque } from '../formats/swarm/incentives/cheque.ts';
 import { RETENTION_MODES } from '../formats/vaults/retention.ts';
 import { vaultName } from './vaults.ts';
 
@@ -134,6 +135,10 @@ export const command = union({
   UpdateTenant: [64, { tenant: tenantName, ...tenantSettings }, { since: 2 }],
   CreateAccessKey: [65, accessKeyTerms, { since: 2 }],
   RevokeAccessKey: [66, { accessKeyId }, { since: 2 }],
+
+  OpenChequebook: [80, { issuer: account, deposit: uint256 }, { since: 2 }],
+  CashCheque: [81, { issuer: account, cheque }, { since: 2 }],
+  WithdrawFromChequebook: [82, { issuer: account, to: account, amount: uint256 }, { since: 2 }],
 });
 
 /** A command as its sender signed it: in Skep's own form, or as an Ethereum transaction. */

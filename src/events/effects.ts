@@ -74,6 +74,9 @@ export const effect = union({
   AccessKeyRevoked: [56, { accessKeyId }],
   /** A tenant's account paid for this batch, which the cluster stamps with. */
   BatchAssigned: [57, { batchId: hash32, tenant: tenantName }],
+
+  ChequebookOpened: [70, { issuer: account, chequebook: account }],
+  ChequeCashed: [71, { issuer: account, beneficiary: account, cumulativePayout: uint256, amount: uint256 }],
 });
 
 export type Effect = Value<typeof effect>;

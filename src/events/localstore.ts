@@ -4,6 +4,7 @@ import { bool, encode, hash32, signature, text, uint, uint64 } from '../codec/co
 import type { TypeOf, VariantOf } from '../codec/composite.ts';
 import { inJsonAs, list, optional, struct, union } from '../codec/composite.ts';
 import { bytesColumn, columns, table } from '../codec/table.ts';
+import { cheque } from '../formats/swarm/incentives/cheque.ts';
 import type { Area } from '../formats/swarm/overlay.ts';
 import { BINS } from '../formats/swarm/overlay.ts';
 import { RUN_SLOTS_MAX, UPLOAD_ID_BYTES } from '../formats/swarm/stamp.ts';
@@ -97,6 +98,12 @@ export const nodeEvent = union({
   ErasuresFinished: [77, { log: logName, count: uint }, { since: 2 }],
   /** The node has dropped the first uploads that this vaults log released. */
   ReleasesFinished: [78, { log: logName, count: uint }, { since: 2 }],
+  ChequeIssued: [85, { peer: hash32, cheque }, { since: 2 }],
+  ChequeReceived: [86, { peer: hash32, cheque }, { since: 2 }],
+  /** `total` is all the debt that this node has let the peer off as time went by. */
+  AllowanceGiven: [87, { peer: hash32, total: uint }, { since: 2 }],
+  /** `total` is all that the peer has let this node off. */
+  AllowanceTaken: [88, { peer: hash32, total: uint }, { since: 2 }],
 });
 
 export type StreamSection = Value<typeof streamSection>;

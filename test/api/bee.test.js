@@ -547,7 +547,6 @@ test('bee-js reads what the node is, and hears which features are not built', as
     (await reader.getStatus()).connectedPeers,
   ]).toEqual([true, 'full', 2]);
   const attempts = {
-    Chequebooks: () => reader.getChequebookBalance(),
     Staking: () => reader.getStake(),
     ENS: () => reader.downloadFile('site.eth'),
   };
@@ -600,7 +599,12 @@ test.runIf(openApi)("every route in Bee's description answers as described, or w
   const history = { 'swarm-act-history-address': String(granted.historyref) };
   const problems = [];
   const isSocket = (path) => /^\/chunks\/stream|\/subscribe\//.test(path);
-  for (const [method, path] of openApi.routes.filter(([, each]) => !isSocket(each))) {
+  // These need debts, cheques or stakes. The tests of SWAP and of the game in test/interop have those.
+  const needsIncentives = (path) =>
+    /^\/(chequebook\/(cashout|cheque\/|deposit|withdraw)|wallet\/withdraw)/.test(path);
+  for (const [method, path] of openApi.routes.filter(
+    ([, each]) => !isSocket(each) && !needsIncentives(each),
+  )) {
     const own = path.startsWith('/tags')
       ? { id: (await writer.createTag()).uid }
       : path.startsWith('/pingpong')

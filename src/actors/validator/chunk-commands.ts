@@ -25,6 +25,13 @@ export type ChunkCommandDeps = ReleaseCommandDeps & {
 
 type Placing = NodeEvent<'ChunksStored' | 'ChunksFetched'>;
 
+const SETTLES_DEBTS: NodeEvent['type'][] = [
+  'ChequeIssued',
+  'ChequeReceived',
+  'AllowanceGiven',
+  'AllowanceTaken',
+];
+
 export function chunkEndpoints(
   deps: ChunkCommandDeps,
   observations: Observations,
@@ -168,6 +175,11 @@ export async function recordEvent({ nodeRunner }: ChunkCommandDeps, event: NodeE
       `${event.type} names slots, so only this node's storage can propose it.`,
     );
   }
+  if (SETTLES_DEBTS.includes(event.type))
+    throw new Refusal(
+      'not_permitted',
+      `${event.type} settles a debt, so only this node's own SWAP can propose it.`,
+    );
   if (FOLLOWS_OTHER_LOGS.includes(event.type))
     throw new Refusal(
       'not_permitted',

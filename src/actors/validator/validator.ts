@@ -10,6 +10,8 @@ import { events, feed, haltEvents, type Listening, service, unlessHalted } from 
 import { reportEndpoints } from './audit-reports.ts';
 import type { ChunkCommandDeps } from './chunk-commands.ts';
 import { chunkEndpoints } from './chunk-commands.ts';
+import { swapEndpoints } from './incentives/endpoints.ts';
+import { Swap, type SwapDeps } from './incentives/swap.ts';
 import type { LedgerDeps } from './ledger-commands.ts';
 import { ledgerEndpoints } from './ledger-commands.ts';
 import { historyEndpoint } from './ledger-history.ts';
@@ -20,15 +22,20 @@ import { followMessageLogs } from './messages/shards.ts';
 import type { ObservationDeps } from './observations.ts';
 import { Observations } from './observations.ts';
 
-export type ValidatorDeps = ChunkCommandDeps & LedgerDeps & MessageDeps & ObservationDeps & ProofDeps;
+export type ValidatorDeps = ChunkCommandDeps &
+  LedgerDeps &
+  MessageDeps &
+  ObservationDeps &
+  ProofDeps &
+  SwapDeps;
 
-type Context = { deps: ValidatorDeps; observations: Observations; messages: MessageService };
+type Context = { deps: ValidatorDeps; observations: Observations; messages: MessageService; swap: Swap };
 
 const LOG_POLL_MS = 2000;
 const RECORD_EVERY_MS = 1000;
 
 function endpoints(
-  { deps, observations, messages }: Context,
+  { deps, observations, messages, swap }: Context,
   requireValidating: StateCheck,
 ): ServiceEndpoint[] {
   return [
@@ -38,6 +45,7 @@ function endpoints(
     historyEndpoint(deps),
     ...messages.endpoints(requireValidating),
     ...reportEndpoints(deps),
+    ...swapEndpoints(deps.messenger, swap, requireValidating),
   ];
 }
 
@@ -45,8 +53,9 @@ function tasks({
   deps,
   observations,
   messages,
+  swap,
 }: Context): Record<
-  'ledger' | 'nodeLog' | 'messages' | 'erasing' | 'anchors' | 'area' | 'damage' | 'use',
+  'ledger' | 'nodeLog' | 'messages' | 'erasing' | 'anchors' | 'area' | 'damage' | 'use' | 'swap',
   BackgroundTask
 > {
   const {
@@ -95,6 +104,12 @@ function tasks({
       run: () => observations.recordDamage(),
     },
     use: { name: 'Recording use', logger, restMs: RECORD_EVERY_MS, run: () => observations.recordUse() },
+    swap: {
+      name: 'Settling debts',
+      logger,
+      restMs: deps.swap ? RECORD_EVERY_MS : Number.POSITIVE_INFINITY,
+      run: () => swap.settleDebts(),
+    },
   };
 }
 
@@ -128,6 +143,7 @@ export const validator = setup({
     deps: input,
     observations: new Observations(input),
     messages: new MessageService(input),
+    swap: new Swap(input),
   }),
   invoke: [
     { src: 'events', input: ({ context }) => haltEvents(context.deps.halts) },
@@ -153,7 +169,7 @@ export const validator = setup({
     },
     validating: {
       description:
-        'Appends what passes the rules. It anchors logs, erases messages by age, and records its area, damage and use.',
+        'Appends what passes the rules. It anchors logs, erases messages by age, settles debts, and records its area, damage and use.',
       tags: 'ready',
       invoke: [
         { src: 'backgroundTask', input: ({ context }) => tasks(context).area },
@@ -161,6 +177,7 @@ export const validator = setup({
         { src: 'backgroundTask', input: ({ context }) => tasks(context).erasing },
         { src: 'backgroundTask', input: ({ context }) => tasks(context).damage },
         { src: 'backgroundTask', input: ({ context }) => tasks(context).use },
+        { src: 'backgroundTask', input: ({ context }) => tasks(context).swap },
       ],
       on: { Halted: 'halted' },
     },

@@ -3,6 +3,7 @@ import { Refusal } from '../../base/refusal.ts';
 import type { ChainState } from '../../client/batch-choice.ts';
 import { CONTRACTS, chainIdOf, TOKEN_SLOTS, ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
 import { serializeBeeBatch } from '../../formats/swarm/bee-batch.ts';
+import { chequebookOf } from '../../formats/swarm/incentives/cheque.ts';
 import { BUCKET_DEPTH } from '../../formats/swarm/stamp.ts';
 import type { Services } from '../../node/services.ts';
 import { payoutAt, settled } from '../../rules/ledger/pricing.ts';
@@ -71,7 +72,11 @@ export const chainRoutes: Routes = {
       bzzBalance: String(await ledger.stateAt(ledger).storage(CONTRACTS.token, TOKEN_SLOTS.balance(wallet))),
       nativeTokenBalance: '0',
       chainID: Number(chainIdOf(ledger.genesis)),
-      chequebookContractAddress: hex(ZERO_ADDRESS),
+      chequebookContractAddress: hex(
+        node.config.swapEnable && !tenantOf(request)
+          ? chequebookOf(node.services.nodeKey.address)
+          : ZERO_ADDRESS,
+      ),
       walletAddress: hex(wallet),
     };
   }),

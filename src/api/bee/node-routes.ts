@@ -19,15 +19,6 @@ const LOGGER_NAME = 'skep';
 
 /** Bee's routes that Skep has nothing behind, by what they belong to. */
 const UNBUILT: Record<string, string[]> = {
-  'Chequebooks and settlements': [
-    'GET /chequebook/*',
-    'POST /chequebook/*',
-    'GET /settlements',
-    'GET /settlements/*',
-    'GET /timesettlements',
-    'GET /accounting',
-    'POST /wallet/withdraw/*',
-  ],
   'Staking and redistribution': [
     'GET /stake',
     'DELETE /stake',
@@ -58,10 +49,10 @@ const unbuiltRoutes = Object.entries(UNBUILT).flatMap(([feature, routes]) =>
 export const nodeRoutes: Routes = {
   ...Object.fromEntries(unbuiltRoutes),
 
-  'GET /node': forTenants(({ services: { ledger, peers } }) => ({
+  'GET /node': forTenants(({ services: { ledger, peers }, config }) => ({
     beeMode: ledger.roster.find(peers.overlay)?.light ? 'light' : 'full',
-    chequebookEnabled: false,
-    swapEnabled: false,
+    chequebookEnabled: Boolean(config.swapEnable),
+    swapEnabled: Boolean(config.swapEnable),
   })),
 
   /** Only members take part, and one that misbehaves is removed. */

@@ -1,13 +1,10 @@
-import type { FastifyRequest } from 'fastify';
 import { hex, keccak256, parseHex } from '../../base/bytes.ts';
-import { Refusal } from '../../base/refusal.ts';
 import { SYNCER } from '../../cluster/protocol/sync.ts';
 import { proximity } from '../../formats/swarm/chunk.ts';
 import { BINS, storageRadiusOf } from '../../formats/swarm/overlay.ts';
 import { syncProgressOf } from '../../node/monitoring/status.ts';
 import type { Services } from '../../node/services.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import type { PeerAccount } from '../../projections/localstore/rows.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 import type { Tenant } from '../../rules/ledger/vaults/directory.ts';
 import { tenantOf } from '../http/access.ts';
@@ -15,6 +12,7 @@ import { param } from '../http/requests.ts';
 import { forTenants, type Routes } from '../http/routes.ts';
 import { currentBlock } from './batches.ts';
 import { pssKeyFor, publisherKeyFor } from './caller-keys.ts';
+import { peerNotFound } from './settlement-routes.ts';
 
 /** Bee's view of a node among its peers. A peer is another member, and is connected while it is heard. */
 export const topologyRoutes: Routes = {
@@ -73,12 +71,6 @@ export const topologyRoutes: Routes = {
     };
   },
 
-  'GET /balances': allBalances,
-  'GET /balances/:peer': oneBalance,
-  // Nothing is ever settled, so all that was consumed still stands in the balance.
-  'GET /consumed': allBalances,
-  'GET /consumed/:peer': oneBalance,
-
   'GET /status': async ({ services }) => {
     const { peers, ledger, localstore, messenger } = services;
     const radius = radiusOf(services);
@@ -126,17 +118,6 @@ function addressesOfTenant({ account }: Tenant): object {
   };
 }
 
-async function allBalances({ services }: SkepNode): Promise<object> {
-  return { balances: (await services.localstore.peerAccounts()).map(balanceOf) };
-}
-
-async function oneBalance({ services }: SkepNode, request: FastifyRequest): Promise<object> {
-  const overlay = parseHex(param(request, 'peer'), 32, 'overlay address');
-  const account = (await services.localstore.peerAccounts()).find(({ peer }) => peer.equals(overlay));
-  if (!account && !services.ledger.roster.find(overlay)) throw peerNotFound(overlay);
-  return balanceOf(account ?? { peer: overlay, earned: 0, spent: 0, faults: 0 });
-}
-
 function livePeersOf({ peers }: Services): Member[] {
   return peers.others.filter(({ overlay }) => peers.isLive(overlay));
 }
@@ -168,13 +149,4 @@ async function commitmentOf({ ledger }: Services): Promise<number> {
   let chunks = 0;
   for await (const { depth, expired } of ledger.batches()) chunks += expired ? 0 : 2 ** depth;
   return chunks;
-}
-
-/** A positive balance is what the peer owes. `faults` counts its chunks that were refused. */
-function balanceOf({ peer, earned, spent, faults }: PeerAccount & { peer: Buffer }): object {
-  return { peer: hex(peer), balance: String(earned - spent), faults };
-}
-
-function peerNotFound(overlay: Buffer): Refusal {
-  return new Refusal('not_found', `Peer not found: no member has the overlay ${hex(overlay)}. See /peers.`);
 }

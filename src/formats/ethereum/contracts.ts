@@ -13,8 +13,9 @@ export const GENESIS_CONTRACTS = [
 ] as const;
 export type GenesisContract = (typeof GENESIS_CONTRACTS)[number];
 
-/** `vaults` comes into being with version 2 of the rules. */
-export const CONTRACT_NAMES = [...GENESIS_CONTRACTS, 'vaults'] as const;
+/** These come into being with version 2 of the rules. */
+export const VERSION_2_CONTRACTS = ['vaults', 'chequebooks', 'staking'] as const;
+export const CONTRACT_NAMES = [...GENESIS_CONTRACTS, ...VERSION_2_CONTRACTS] as const;
 export type ContractName = (typeof CONTRACT_NAMES)[number];
 
 /** The accounts whose storage the ledger's rules keep. They have the same address in every cluster. */
@@ -114,6 +115,15 @@ export const LOG_SLOTS = {
   erasures: (log: string): Buffer => mappingSlot(word(5), hashOf(log)),
   purgeAnnounced: (log: string): Buffer => mappingSlot(word(6), hashOf(log)),
   purged: (log: string): Buffer => mappingSlot(word(7), hashOf(log)),
+};
+
+export const CHEQUEBOOK_SLOTS = {
+  isOpen: (issuer: Buffer): Buffer => mappingSlot(word(0), issuer),
+  paidOut: (issuer: Buffer, beneficiary: Buffer): Buffer =>
+    mappingSlot(mappingSlot(word(1), issuer), beneficiary),
+  /** The index of the ledger entry that last cashed such a cheque. */
+  cashedAt: (issuer: Buffer, beneficiary: Buffer): Buffer =>
+    mappingSlot(mappingSlot(word(2), issuer), beneficiary),
 };
 
 /** Vaults, tenants and access keys are numbered from 1 on. Their records never change, and their settings are histories. */

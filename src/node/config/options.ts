@@ -14,6 +14,7 @@ import {
 } from '../../base/text/units.ts';
 import { ACTOR_NAMES, type ActorName } from '../../cluster/protocol/roles.ts';
 import { REPLICAS_MAX } from '../../events/ledger.ts';
+import { parseTokens } from '../../formats/ethereum/amounts.ts';
 import { parseRedundancyLevel } from '../../formats/swarm/redundancy/levels.ts';
 import { SHARDS_MAX } from '../../rules/ledger/commands.ts';
 import { httpUrlOf } from './trust-files.ts';
@@ -301,6 +302,13 @@ export const OPTIONS = {
     default: '3d',
   },
   renewBatches: { help: "top up the wallet's batches before they lapse", parse: parseSwitch },
+  swapEnable: { help: 'settle debts for downloads with peers, by allowance and cheque', parse: parseSwitch },
+  swapInitialDeposit: {
+    value: 'tokens',
+    help: "what the cluster's wallet pays into a new chequebook",
+    parse: parseTokens,
+    default: '10',
+  },
   witnessPolicy: path('C2SP tlog-policy with the URLs of the witnesses that cosign checkpoints'),
   timestampUrl: {
     value: 'url',

@@ -13,6 +13,7 @@ import {
   MEMBER_SLOTS,
   POSTAGE_SLOTS,
   TOKEN_SLOTS,
+  VERSION_2_CONTRACTS,
   ZERO_ADDRESS,
 } from '../../formats/ethereum/contracts.ts';
 import type { EntryContext } from '../../log/projection.ts';
@@ -35,6 +36,7 @@ import {
 } from '../../rules/ledger/state.ts';
 import { rulesVersionAt, upgradesOf } from '../../rules/ledger/versions.ts';
 import { logNamesOf } from '../log-kinds.ts';
+import { ChequebookWriter } from './chequebook-writes.ts';
 import { DirectoryWriter } from './directory-writes.ts';
 import { RegistryWriter } from './registry-writes.ts';
 import type { StateTrie } from './state-trie.ts';
@@ -181,7 +183,8 @@ export class World implements LedgerState {
       case 'MemberRemoved':
         return this.changeMember(effect);
       case 'RulesUpgraded':
-        if (effect.rulesVersion === 2) await this.createContract('vaults');
+        if (effect.rulesVersion === 2)
+          for (const name of VERSION_2_CONTRACTS) await this.createContract(name);
         return this.write('members', MEMBER_SLOTS.upgrade(effect.rulesVersion), BigInt(this.entry.index));
       case 'StreamCreated':
       case 'StreamUpdated':
@@ -189,6 +192,9 @@ export class World implements LedgerState {
       case 'StreamProtected':
       case 'PermissionsSet':
         return new RegistryWriter(this, effect.streamId).evolve(effect);
+      case 'ChequebookOpened':
+      case 'ChequeCashed':
+        return new ChequebookWriter(this).evolve(effect);
       default:
         return new DirectoryWriter(this).evolve(effect);
     }

@@ -9,6 +9,7 @@ import { ChunkIndexes } from './chunk-indexes.ts';
 import { DigestedRows } from './digested-rows.ts';
 import { eraseChunks, recordProgress } from './erasure-events.ts';
 import { localKeys, type Totals, totalsRecord } from './rows.ts';
+import { recordSettlement } from './settlement-events.ts';
 import { clearUpload, releaseStampRefs, settleUpload, storeChunks } from './stamp-reference-events.ts';
 import {
   accountPeer,
@@ -31,10 +32,12 @@ export type LocalstoreChanges = {
 /** One node's indexes while an entry is applied. */
 export class LocalstoreDraft implements Draft<NodeEvent> {
   readonly space: Workspace;
+  /** The entry's time. */
+  readonly time: number;
 
   constructor(
     private readonly source: RowDraft,
-    { ledgerIndex }: EntryContext,
+    { ledgerIndex, time }: EntryContext,
     { ledger, overlay, totals: before }: { ledger: LedgerView; overlay: Buffer; totals: Totals },
     private readonly onCommitted: (changes: LocalstoreChanges) => void,
   ) {
@@ -46,6 +49,7 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
       rowsDigest: rows.digest,
     };
     const roster = ledger.rosterAt(ledgerIndex);
+    this.time = time;
     this.space = {
       source,
       rows,
@@ -98,6 +102,11 @@ export class LocalstoreDraft implements Draft<NodeEvent> {
         return recordSection(space, event);
       case 'PeerAccounted':
         return accountPeer(space, event);
+      case 'ChequeIssued':
+      case 'ChequeReceived':
+      case 'AllowanceGiven':
+      case 'AllowanceTaken':
+        return recordSettlement(space, this.time, event);
       case 'ChunksErased':
         return eraseChunks(space, event);
       case 'ErasuresFinished':

@@ -9,6 +9,7 @@ import type { EntryContext } from '../../log/projection.ts';
 import { type Cursor, cursorRecord, type Projection } from '../../log/projection.ts';
 import { cursorKey } from '../../log/replayer.ts';
 import { byUpload, isCovered, type UploadStatus } from '../../rules/localstore/chunks.ts';
+import type { PeerBooks } from '../../rules/localstore/settlements.ts';
 import type { Interval } from '../../rules/localstore/sync.ts';
 import { mayWriteOwnLog } from '../../rules/writers.ts';
 import type { KeyValueStore, Row, Scan } from '../../storage/key-value.ts';
@@ -40,6 +41,7 @@ import {
   uploadStatusRecord,
   voidedAmong,
 } from './rows.ts';
+import { readBooks } from './settlement-events.ts';
 
 export type UploadKey = { batchId: Buffer; uploadId: Buffer };
 export type CacheEntry = { address: Buffer; accessTick: number };
@@ -227,6 +229,19 @@ export class Localstore implements Projection<NodeEvent, LocalstoreDraft> {
       peer: key.subarray(1),
       ...decode(peerAccountRecord, value, 'account'),
     }));
+  }
+
+  booksOf(peer: Buffer): Promise<PeerBooks & PeerAccount> {
+    return readBooks(this.store, peer);
+  }
+
+  /** For each peer that this node has had dealings with. */
+  async peerBooks(): Promise<(PeerBooks & PeerAccount & { peer: Buffer })[]> {
+    const peersIn = (space: number): Promise<Buffer[]> =>
+      this.page({ prefix: keyOf(space) }, ({ key }) => key.subarray(1));
+    const peers = [...(await peersIn(LOCAL_SPACES.peerAccount)), ...(await peersIn(LOCAL_SPACES.settlement))];
+    const distinct = peers.sort(Buffer.compare).filter((peer, index) => !peers[index - 1]?.equals(peer));
+    return Promise.all(distinct.map(async (peer) => ({ peer, ...(await this.booksOf(peer)) })));
   }
 
   /** Every chunk that has a stamp reference, a page at a time. */

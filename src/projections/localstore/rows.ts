@@ -30,6 +30,7 @@ export const LOCAL_SPACES = registerSpaces({
   erased: 0x41,
   erasedStamp: 0x42,
   progress: 0x43,
+  settlement: 0x48,
 });
 
 export const localKeys = {
@@ -72,6 +73,8 @@ export const localKeys = {
   intervals: (peer: Buffer, stream: string): Buffer =>
     keyOf(LOCAL_SPACES.intervals, peer, Buffer.from(stream)),
   peerAccount: (peer: Buffer): Buffer => keyOf(LOCAL_SPACES.peerAccount, peer),
+  /** → the latest cheques and the allowances between this node and a peer */
+  settlement: (peer: Buffer): Buffer => keyOf(LOCAL_SPACES.settlement, peer),
 };
 
 /** Every counter, in one row that changes with the rows it counts. */

@@ -17,6 +17,7 @@ import type { EntryContext } from '../../log/projection.ts';
 import { checkVersion } from '../../log/versions.ts';
 import { createBatch, dilute, type Pay, paidBySender, setLabel, setPrice, topUp } from './batches.ts';
 import { decodeCall } from './contract-calls.ts';
+import { cashCheque, openChequebook, withdrawFromChequebook } from './incentives/chequebooks.ts';
 import { depart, join } from './members.ts';
 import { GENESIS_TOKEN, permit } from './permit.ts';
 import { changeRole } from './roles.ts';
@@ -146,6 +147,12 @@ export async function execute(execution: Execution, command: Command): Promise<v
     case 'GrantPermissions':
     case 'RevokePermissions':
       return changePermissions(execution, command);
+    case 'OpenChequebook':
+      return openChequebook(execution, command);
+    case 'CashCheque':
+      return cashCheque(execution, command);
+    case 'WithdrawFromChequebook':
+      return withdrawFromChequebook(execution, command);
     default:
       return changeDirectory(execution, command);
   }
@@ -156,6 +163,7 @@ async function transferAndCall(
   execution: Execution,
   { to, amount, data }: CommandOf<'TransferAndCall'>,
 ): Promise<void> {
+  await token.requireNoLaterContract(execution.state, to);
   await token.moveTokens(execution, 'token', execution.sender, to, amount);
   await execution.emit({ type: 'ReceiverCalled', from: execution.sender, to, amount, data });
   const receiver = contractAt(to);

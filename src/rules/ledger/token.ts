@@ -25,13 +25,25 @@ function requireAddress(address: Buffer, action: string): void {
     throw reverted('zero_address', `ERC20: ${action} the zero address`, 'Name a real account.');
 }
 
-/** The contract would take such tokens and strand them. Here these two balances always add up. */
-function requireOpenAccount(to: Buffer): void {
+/** The contract would take such tokens and strand them. Here the balances of these contracts always add up. */
+export async function requireOpenAccount(state: LedgerState, to: Buffer): Promise<void> {
+  await requireNoLaterContract(state, to);
   if (!to.equals(CONTRACTS.postage) && !to.equals(CONTRACTS.migrator)) return;
   throw reverted(
     'receiver_refused',
     'Skep: this contract takes no plain transfers',
     'Buy or top up a batch to pay for postage.',
+  );
+}
+
+/** Before version 2, the addresses of its contracts are plain accounts. */
+export async function requireNoLaterContract(state: LedgerState, to: Buffer): Promise<void> {
+  const isContract = to.equals(CONTRACTS.staking) || to.equals(CONTRACTS.chequebooks);
+  if (!isContract || (await state.rulesVersion()) < 2) return;
+  throw reverted(
+    'receiver_refused',
+    'Skep: this contract takes no plain transfers',
+    'Use "skep stake deposit", or send the tokens to the address of one chequebook.',
   );
 }
 
@@ -90,7 +102,7 @@ export async function transfer(
   execution: Execution,
   { token, to, amount }: CommandOf<'Transfer'>,
 ): Promise<void> {
-  requireOpenAccount(to);
+  await requireOpenAccount(execution.state, to);
   await moveTokens(execution, token, execution.sender, to, amount);
 }
 
@@ -98,7 +110,7 @@ export async function transferFrom(
   execution: Execution,
   { token, from, to, amount }: CommandOf<'TransferFrom'>,
 ): Promise<void> {
-  requireOpenAccount(to);
+  await requireOpenAccount(execution.state, to);
   await moveTokens(execution, token, from, to, amount);
   await lowerAllowance(
     execution,
@@ -139,7 +151,7 @@ export function decreaseAllowance(
 export async function mint(execution: Execution, { to, amount }: CommandOf<'Mint'>): Promise<void> {
   await requireRole(execution, 'token', 'minter', 'Transaction signer is not a minter');
   requireAddress(to, 'mint to');
-  requireOpenAccount(to);
+  await requireOpenAccount(execution.state, to);
   checkedUint((await execution.state.read('token', TOKEN_SLOTS.totalSupply)) + amount);
   await execution.emit({ type: 'Transferred', token: 'token', from: ZERO_ADDRESS, to, amount });
 }

@@ -1,0 +1,125 @@
+import { Bee, BZZ } from '@ethersphere/bee-js';
+import { beforeAll, expect, test } from 'vitest';
+import { Cluster } from '../../harness/cluster.js';
+import { until } from '../../harness/processes.js';
+import { digestOf, seededBytes } from '../support/data.js';
+import { beeOpenApi } from '../support/openapi.js';
+
+// These tests share two members that hold one copy of each chunk between them, and run in order.
+
+const DEPOSIT = 10n ** 19n;
+const WAIT = { timeout: 60_000 };
+let [cluster, reader, server, batch] = [];
+const tokensIn = async (node) => (await new Bee(node.api).getChequebookBalance()).totalBalance.toPLURBigInt();
+const balancesOf = () =>
+  Promise.all([reader.json(`/balances/${server.overlay}`), server.json(`/balances/${reader.overlay}`)]).then(
+    (both) => both.map(({ balance }) => Number(balance)),
+  );
+
+async function download(seed) {
+  const content = seededBytes(3_000_000, seed);
+  const reference = await server.upload(batch, content);
+  await cluster.settled();
+  expect(digestOf(await reader.download(reference))).toBe(digestOf(content));
+}
+
+beforeAll(async () => {
+  cluster = await Cluster.start(2, { replicas: 1, 'swap-enable': true });
+  [reader, server] = cluster.nodes;
+  batch = await server.buyBatch();
+  for (const node of cluster.nodes) await until(async () => (await tokensIn(node)) === DEPOSIT);
+});
+
+test('a download is settled by allowance and cheque, and bee-js cashes the cheque once', async () => {
+  const [paying, paid] = [new Bee(reader.api), new Bee(server.api)];
+  await download('first');
+  await expect.poll(async () => (await paid.getLastCheques()).lastcheques.length, WAIT).toBe(1);
+  await expect.poll(balancesOf, WAIT).toEqual([0, 0]);
+  const { lastsent } = await paying.getLastChequesForPeer(server.overlay);
+  const payout = lastsent.payout.toPLURBigInt();
+  expect(String(lastsent.chequebook)).toBe(String((await paying.getChequebookAddress()).chequebookAddress));
+  expect(
+    [
+      (await paid.getSettlements(reader.overlay)).received,
+      (await paying.getAllSettlements()).totalSent,
+      (await paid.getLastCashoutAction(reader.overlay)).uncashedAmount,
+      (await paying.getChequebookBalance()).availableBalance,
+    ].map((amount) => amount.toPLURBigInt()),
+  ).toEqual([payout, payout, payout, DEPOSIT - payout]);
+  const allowance = (await server.json('/timesettlements')).totalReceived;
+  expect(Number(allowance)).toBeGreaterThan(0);
+  expect((await reader.json('/timesettlements')).totalSent).toBe(allowance);
+  expect((await reader.call(`/chequebook/withdraw?amount=${DEPOSIT}`, { method: 'POST' })).json.reason).toBe(
+    'out_of_funds',
+  );
+
+  const hash = await paid.cashoutLastCheque(reader.overlay);
+  const action = await paid.getLastCashoutAction(reader.overlay);
+  expect([
+    action.transactionHash,
+    action.result.lastPayout.toPLURBigInt(),
+    action.uncashedAmount.toPLURBigInt(),
+  ]).toEqual([`0x${hash}`, payout, 0n]);
+  expect((await server.call(`/chequebook/cashout/${reader.overlay}`, { method: 'POST' })).json.reason).toBe(
+    'cheque_replayed',
+  );
+  expect([await tokensIn(reader), await tokensIn(server)]).toEqual([DEPOSIT - payout, DEPOSIT + payout]);
+});
+
+test('an empty chequebook stops no read, and a deposit pays the debt', async () => {
+  const bee = new Bee(reader.api);
+  const wallet = async () => (await bee.getWalletBalance()).bzzBalance.toPLURBigInt();
+  const [before, held] = [await wallet(), await tokensIn(reader)];
+  await bee.withdrawBZZFromChequebook(BZZ.fromPLUR(held));
+  expect([await wallet(), await tokensIn(reader)]).toEqual([before + held, 0n]);
+  const sent = async () => BigInt((await reader.json('/settlements')).totalSent);
+  const sentBefore = await sent();
+  await download('second');
+  await expect.poll(async () => (await balancesOf())[0], WAIT).toBeLessThan(-50_000_000);
+  await download('third');
+  expect(await sent()).toBe(sentBefore);
+  await bee.depositBZZToChequebook(BZZ.fromPLUR(DEPOSIT));
+  await expect.poll(sent, WAIT).toBeGreaterThan(sentBefore);
+  await expect.poll(balancesOf, WAIT).toEqual([0, 0]);
+  await bee.withdrawBZZToExternalWallet(BZZ.fromPLUR(5n), '11'.repeat(20));
+  expect(await wallet()).toBe(before + held - DEPOSIT - 5n);
+});
+
+test('bad requests are refused by name', async () => {
+  const reasonOf = async (path) => (await reader.call(path, { method: 'POST' })).json.reason;
+  expect([
+    await reasonOf('/chequebook/deposit?amount=-1'),
+    await reasonOf(`/chequebook/deposit?amount=${10n ** 40n}`),
+    await reasonOf(`/chequebook/cashout/${'00'.repeat(32)}`),
+    await reasonOf(`/chequebook/cashout/${server.overlay}`),
+    await reasonOf(`/wallet/withdraw/nativetoken?amount=1&address=${'11'.repeat(20)}`),
+  ]).toEqual([
+    expect.stringMatching(/invalid_amount|malformed/),
+    'out_of_funds',
+    'not_found',
+    'not_found',
+    'malformed',
+  ]);
+});
+
+test.runIf(beeOpenApi())("the answers fit Bee's description", async () => {
+  const openApi = beeOpenApi();
+  const problems = [];
+  for (const path of ['/chequebook/cashout/{peer}', '/settlements', '/timesettlements', '/accounting'])
+    problems.push(
+      ...openApi.problemsOf('GET', path, await server.succeed(path.replace('{peer}', reader.overlay))),
+    );
+  expect(problems).toEqual([]);
+});
+
+test('a restart opens no second chequebook, and the audit counts both', async () => {
+  const chequebooks = (await tokensIn(reader)) + (await tokensIn(server));
+  await reader.kill();
+  await reader.start();
+  await download('fourth');
+  await expect.poll(balancesOf, WAIT).toEqual([0, 0]);
+  expect(await server.audit()).toMatchObject({
+    findings: [],
+    supply: { total: String(10n ** 27n), chequebooks: String(chequebooks) },
+  });
+});
