@@ -9,7 +9,7 @@ const ROUND_MIB = 256;
 const mebibytes = (value) => `${value.toFixed(0)} MiB`;
 
 /** Uploads files of 512 MiB. Only the uploads are timed, and not the making of their bytes. */
-async function fill(node, batch, size) {
+export async function fill(node, batch, size) {
   let time = 0;
   for (let left = size; left > 0; left -= 512) {
     const body = [...randomPieces(Math.min(512, left))];

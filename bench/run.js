@@ -9,6 +9,7 @@ import { audit, scale } from './growth.js';
 import { watchSteal } from './measure.js';
 import { messages } from './messages.js';
 import { redundancy } from './redundancy.js';
+import { rounds } from './rounds.js';
 import { s3, s3Memory } from './s3.js';
 import { placement, work } from './sizing.js';
 import { tokens } from './tokens.js';
@@ -33,6 +34,7 @@ const BENCHMARKS = {
   collection,
   audit,
   scale,
+  rounds,
   overload,
   work,
   placement,

@@ -1,4 +1,5 @@
 // Draws the actors' statecharts into the manual, from the machines themselves.
+
 import { readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { collector } from '../dist/actors/collector/collector.js';
@@ -7,10 +8,20 @@ import { shardFollower } from '../dist/actors/issuer/shard-follower.js';
 import { publisher } from '../dist/actors/publisher/publisher.js';
 import { pullSession } from '../dist/actors/syncer/pull-session.js';
 import { syncer } from '../dist/actors/syncer/syncer.js';
+import { round } from '../dist/actors/validator/incentives/round.js';
 import { validator } from '../dist/actors/validator/validator.js';
 
 export const MANUAL = new URL('../docs/actors.md', import.meta.url);
-export const MACHINES = { publisher, validator, issuer, shardFollower, syncer, pullSession, collector };
+export const MACHINES = {
+  publisher,
+  validator,
+  round,
+  issuer,
+  shardFollower,
+  syncer,
+  pullSession,
+  collector,
+};
 
 const childrenOf = (node) => Object.values(node.states);
 const idOf = (node) => node.path.join('_');

@@ -14,6 +14,7 @@ import { ownerChunkRoutes } from './bee/owner-chunk-routes.ts';
 import { keepingRoutes } from './bee/pin-and-tag-routes.ts';
 import { pssRoutes } from './bee/pss-routes.ts';
 import { settlementRoutes } from './bee/settlement-routes.ts';
+import { stakeRoutes } from './bee/stake-routes.ts';
 import { stampRoutes } from './bee/stamp-routes.ts';
 import { topologyRoutes } from './bee/topology-routes.ts';
 import type { RouteAccess } from './http/access.ts';
@@ -73,6 +74,7 @@ const BEE_ROUTES: Routes = {
   ...topologyRoutes,
   ...settlementRoutes,
   ...chequebookRoutes,
+  ...stakeRoutes,
 };
 const SKEP_ROUTES: Routes = {
   ...skepRoutes,

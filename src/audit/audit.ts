@@ -169,6 +169,7 @@ class Audit {
       erasuresPending: this.vaultCheck.figures.pending,
       entriesAhead: times.ahead,
       supply: this.ledgerAudit.supply,
+      game: this.ledgerAudit.game,
       replication: holdings?.replication ?? null,
       chunksHashed: options.bytes ? this.chunksHashed : null,
       logs,

@@ -1,5 +1,6 @@
 import { printable } from '../base/refusal.ts';
 import { LEDGER } from '../log/names.ts';
+import { describeStake } from '../rules/ledger/incentives/reports.ts';
 import type { AuditReport } from './report.ts';
 
 const STYLE = `
@@ -40,6 +41,7 @@ export function figuresOf({
   entriesAhead,
   replication,
   chunksHashed,
+  game,
 }: AuditReport): [string, string][] {
   const count = (value: number): string => value.toLocaleString('en');
   return [
@@ -69,6 +71,7 @@ export function figuresOf({
         : 'not counted',
     ],
     ['Chunk bytes', chunksHashed === null ? 'not read' : `${count(chunksHashed)} copies hashed`],
+    ...(game?.stakes ?? []).map((stake): [string, string] => ['Stake', describeStake(stake)]),
   ];
 }
 

@@ -19,6 +19,7 @@ import { LEDGER } from '../log/names.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { keyOf, numberBytes, trailingNumber } from '../storage/keys.ts';
+import { ClaimCheck, type GameReport } from './claim-check.ts';
 import { mismatches } from './findings.ts';
 import type { AppliedEntry, LogAuditor, LogReport } from './log-auditor.ts';
 import { SCRATCH_SPACES } from './scratch.ts';
@@ -36,6 +37,7 @@ export class LedgerAudit {
   checkpointedSize = 0;
   /** Null unless the whole ledger has been replayed. */
   supply: Supply | null = null;
+  game: GameReport | null = null;
 
   constructor(
     private readonly auditor: LogAuditor,
@@ -50,11 +52,13 @@ export class LedgerAudit {
     const { auditor, ledger } = this;
     const { findings, options, source, manifest } = auditor;
     const supplyCheck = new SupplyCheck(this.store, ledger);
+    const claimCheck = new ClaimCheck(auditor, ledger);
     const replayed = await auditor.replay(this.store, ledger, ledger, {
       claimedSize: manifest.ledger.size,
       check: async (entry) => {
         this.vaultCheck.noteLedger(entry);
         await supplyCheck.note(entry.events);
+        claimCheck.note(entry.header, entry.events);
         return [...(await this.check(entry)), ...(await this.witnessCheck.note(entry))];
       },
     });
@@ -62,6 +66,7 @@ export class LedgerAudit {
     if (!replayed || ledger.size === 0) return false;
     const { supply, problems } = await supplyCheck.conclude();
     this.supply = supply;
+    this.game = await claimCheck.conclude();
     findings.add({ log: LEDGER, index: ledger.size - 1 }, ...problems);
 
     if (options.since)

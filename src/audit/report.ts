@@ -1,8 +1,10 @@
 import { counted } from '../base/text/quantities.ts';
+import { WITNESSES } from '../formats/swarm/incentives/inclusion.ts';
 import { isoTime } from '../log/entry-time.ts';
 import type { Scope } from '../proofs/scope.ts';
 import { eitherIn } from '../proofs/scope.ts';
 import { outsideWordOf } from '../proofs/statement.ts';
+import type { GameReport } from './claim-check.ts';
 import type { Holdings, Replication } from './cross-check.ts';
 import type { Finding } from './findings.ts';
 import type { AuditOptions, LogReport } from './log-auditor.ts';
@@ -46,6 +48,8 @@ type Results = {
   entriesAhead: number;
   /** Null if the ledger is broken. */
   supply: Supply | null;
+  /** The storage game. Null if it has never been played and no member has a stake. */
+  game: GameReport | null;
   replication: Replication | null;
   /** Null unless bytes were asked for. */
   chunksHashed: number | null;
@@ -99,6 +103,15 @@ export function withScope(
     "That balances, chequebooks, stakes, batches and the pot add up to the token's supply.",
     "The token's supply.",
   );
+  if (results.game?.claims) {
+    const { claims, openings } = results.game;
+    scope.checked.push(`The hashes in the proofs of ${counted(claims, 'claim')} in the storage game.`);
+    if (openings) scope.checked.push(`The bytes that ${counted(openings, 'proof')} of those claims showed.`);
+    unless(
+      openings === claims * WITNESSES,
+      `The bytes that ${counted(claims * WITNESSES - (openings ?? 0), 'proof')} of claims showed. They rest on the word of the member that appended each.${openings === null ? ' See --bytes.' : ''}`,
+    );
+  }
   either(
     since,
     `The history extends your checkpoint of ${since} entries.`,

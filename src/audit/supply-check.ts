@@ -4,6 +4,7 @@ import { formatTokens } from '../formats/ethereum/amounts.ts';
 import { CONTRACTS, TOKEN_SLOTS } from '../formats/ethereum/contracts.ts';
 import { chequebookOf } from '../formats/swarm/incentives/cheque.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
+import { stakesOf } from '../rules/ledger/incentives/records.ts';
 import type { KeyValueStore } from '../storage/key-value.ts';
 import { keyOf } from '../storage/keys.ts';
 import { SCRATCH_SPACES } from './scratch.ts';
@@ -43,7 +44,7 @@ export class SupplyCheck {
     for await (const { expired, normalisedBalance, depth } of ledger.batches())
       if (!expired) batches += (normalisedBalance - payout) << BigInt(depth);
     for (const { signer } of ledger.roster.all) chequebooks += await this.balanceOf(chequebookOf(signer));
-    const stakes = 0n;
+    const stakes = (await stakesOf(ledger)).reduce((sum, { amount }) => sum + amount, 0n);
     const staking = ledger.rulesVersion < 2 ? 0n : (await this.balanceOf(CONTRACTS.staking)) - this.stranded;
     const sums: [what: string, sum: bigint, whole: string, amount: bigint][] = [
       ['All balances', held, 'the supply is', total],

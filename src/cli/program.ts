@@ -14,6 +14,7 @@ import { addMessageCommands } from './commands/message.ts';
 import { addNodeCommands } from './commands/node.ts';
 import { addOperatorCommands } from './commands/operator.ts';
 import { addProofCommands } from './commands/proof.ts';
+import { addStakeCommands } from './commands/stake.ts';
 import { addStateCommands } from './commands/state.ts';
 import { addStreamCommands } from './commands/stream.ts';
 import { addTokenCommands } from './commands/token.ts';
@@ -40,6 +41,7 @@ const COMMAND_GROUPS: ((program: Command, signal: AbortSignal) => void)[] = [
   addIdentityCommands,
   addBatchCommands,
   addTokenCommands,
+  addStakeCommands,
   addStateCommands,
   addClusterCommands,
   addAuditCommand,

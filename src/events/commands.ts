@@ -18,6 +18,7 @@ import { ethereumMessageDigest, type SigningKey } from '../formats/keys/identity
 import { STREAM_NAME_BYTES_MAX, scheme, streamId } from '../formats/streams/message.ts';
 import { cheque } from '../formats/swarm/incentives/cheque.ts';
 import { RETENTION_MODES } from '../formats/vaults/retention.ts';
+import { listedChunks, phase, witnesses } from './game.ts';
 import { vaultName } from './vaults.ts';
 
 export const TEXT_BYTES_MAX = 256;
@@ -139,6 +140,18 @@ export const command = union({
   OpenChequebook: [80, { issuer: account, deposit: uint256 }, { since: 2 }],
   CashCheque: [81, { issuer: account, cheque }, { since: 2 }],
   WithdrawFromChequebook: [82, { issuer: account, to: account, amount: uint256 }, { since: 2 }],
+
+  DepositStake: [83, { overlay: hash32, amount: uint256 }, { since: 2 }],
+  /** Without an amount, all of it. */
+  WithdrawStake: [84, { overlay: hash32, amount: optional(uint256) }, { since: 2 }],
+  EnterRound: [85, { round: uint, commitment: hash32 }, { since: 2 }],
+  RevealDraw: [86, { round: uint, nonce: hash32 }, { since: 2 }],
+  ListChunks: [87, { round: uint, chunks: listedChunks }, { since: 2 }],
+  /** `sealedSample` is the player's note to itself, which the rules only keep. */
+  CommitSample: [88, { round: uint, commitment: hash32, sealedSample: hash32 }, { since: 2 }],
+  RevealSample: [89, { round: uint, sample: hash32, nonce: hash32 }, { since: 2 }],
+  ClaimRound: [90, { round: uint, witnesses }, { since: 2 }],
+  EndPhase: [91, { round: uint, phase }, { since: 2 }],
 });
 
 /** A command as its sender signed it: in Skep's own form, or as an Ethereum transaction. */

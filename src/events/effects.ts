@@ -14,6 +14,7 @@ import {
   tokenName,
   vaultSettings,
 } from './commands.ts';
+import { listedChunks, offence, outcome, overlays, phase } from './game.ts';
 import { vaultName } from './vaults.ts';
 
 const roleChange = { contract: guardedName, role: hash32, account, sender: account };
@@ -77,6 +78,25 @@ export const effect = union({
 
   ChequebookOpened: [70, { issuer: account, chequebook: account }],
   ChequeCashed: [71, { issuer: account, beneficiary: account, cumulativePayout: uint256, amount: uint256 }],
+
+  /** `amount` is the whole stake afterwards. */
+  StakeChanged: [72, { overlay: hash32, owner: account, amount: uint256, firstRound: uint }],
+  RoundOpened: [73, { round: uint, quorum: uint }],
+  PhaseBegan: [74, { round: uint, phase, deadline: uint, due: overlays }],
+  PlayerCommitted: [75, { overlay: hash32, commitment: hash32, sealedSample: hash32 }],
+  PlayerRevealed: [76, { overlay: hash32, sample: hash32, nonce: hash32 }],
+  /** `players` are those who stay in the round, and `selected` those of them that must make a sample. */
+  NeighbourhoodDrawn: [
+    77,
+    { round: uint, anchor: hash32, depth: uint, players: overlays, selected: overlays },
+  ],
+  ChunksListed: [78, { overlay: hash32, chunks: listedChunks }],
+  WinnerDrawn: [79, { round: uint, secondAnchor: hash32, truth: hash32, winner: hash32 }],
+  /** These members revealed the sample that the claim proves. */
+  StorageProved: [80, { round: uint, anchor: hash32, secondAnchor: hash32, overlays }],
+  StakesFrozen: [81, { round: uint, overlays, offence, until: uint }],
+  PotPaid: [82, { round: uint, winner: hash32, amount: uint256 }],
+  RoundClosed: [83, { round: uint, outcome }],
 });
 
 export type Effect = Value<typeof effect>;

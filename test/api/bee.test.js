@@ -547,7 +547,6 @@ test('bee-js reads what the node is, and hears which features are not built', as
     (await reader.getStatus()).connectedPeers,
   ]).toEqual([true, 'full', 2]);
   const attempts = {
-    Staking: () => reader.getStake(),
     ENS: () => reader.downloadFile('site.eth'),
   };
   for (const [feature, attempt] of Object.entries(attempts)) {
@@ -601,7 +600,7 @@ test.runIf(openApi)("every route in Bee's description answers as described, or w
   const isSocket = (path) => /^\/chunks\/stream|\/subscribe\//.test(path);
   // These need debts, cheques or stakes. The tests of SWAP and of the game in test/interop have those.
   const needsIncentives = (path) =>
-    /^\/(chequebook\/(cashout|cheque\/|deposit|withdraw)|wallet\/withdraw)/.test(path);
+    /^\/(chequebook\/(cashout|cheque\/|deposit|withdraw)|wallet\/withdraw|stake\/|stake$|rchash)/.test(path);
   for (const [method, path] of openApi.routes.filter(
     ([, each]) => !isSocket(each) && !needsIncentives(each),
   )) {

@@ -13,6 +13,7 @@ import {
   paymentDue,
   payoutOf,
   settle,
+  surplusOf,
 } from '../../src/rules/localstore/settlements.ts';
 import { hex, hex0x, publicVectors, seededBytes, unhex } from '../support/data.js';
 import { keyNamed, ledgerWorld, wallet } from '../support/ledger-world.js';
@@ -177,4 +178,19 @@ test('a debt is paid from the threshold on, as far as the funds go', () => {
     paymentDue(owing(PAYMENT_THRESHOLD), 10n ** 30n),
     paymentDue(owing(PAYMENT_THRESHOLD), 3n * EXCHANGE_RATE - 1n),
   ]).toEqual([0n, BigInt(PAYMENT_THRESHOLD) * EXCHANGE_RATE, 2n * EXCHANGE_RATE]);
+});
+
+test('a cheque for more than this node has counted is a surplus, and is not paid back', () => {
+  const received = chequeOf(keyNamed('debtor'), wallet, 50_000_000n * EXCHANGE_RATE);
+  const [overpaid, later] = [0, 60_000_000].map((earned) => ({
+    ...NO_SETTLEMENT,
+    received,
+    earned,
+    spent: 0,
+  }));
+  expect([surplusOf(overpaid), paymentDue(overpaid, 10n ** 30n), balanceOf(later)]).toEqual([
+    50_000_000,
+    0n,
+    10_000_000,
+  ]);
 });

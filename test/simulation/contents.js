@@ -35,7 +35,10 @@ export const files = await Promise.all(
   ),
 );
 
-const known = [...chunkPool, ...files.flatMap(({ chunks }) => chunks)];
+/** Enough for a sample of the storage game. */
+export const gameChunks = candidates.slice(0, 20);
+
+const known = [...chunkPool, ...gameChunks, ...files.flatMap(({ chunks }) => chunks)];
 
 /** Looks the addresses up, because the real hasher's threads would finish in an order that no seed decides. */
 export const hasher = {

@@ -1,4 +1,5 @@
 // npm run simulate [-- RUNS FIRST_SEED]
+import { simulateManyIncentives } from './incentives.js';
 import { simulateMany } from './simulate.js';
 
 const [runs = 10_000, firstSeed = 0] = process.argv.slice(2).map(Number);
@@ -15,4 +16,6 @@ console.table(
     if (seed > firstSeed && seed % 500 === 0) console.error(`The seeds before ${seed} passed.`);
   }),
 );
+// A run with rounds and cheques takes far longer, so there is one for each hundred of the others.
+console.table(await simulateManyIncentives(Math.ceil(runs / 100), firstSeed));
 console.log(`${runs} runs from seed ${firstSeed} on broke no invariant.`);

@@ -49,7 +49,7 @@ export function ledgerEndpoints(deps: LedgerDeps, requireValidating: StateCheck)
   const submit = async (propose: Proposal<LedgerEvent, LedgerDraft>): Promise<{ event: LedgerEvent }> => {
     requireValidating();
     const event = await ledgerRunner.submit(async (draft) =>
-      prepareUpgrade(deps, draft, await propose(draft)),
+      prepareUpgrade(deps, draft, unlessClaim(await propose(draft))),
     );
     return { event: event as LedgerEvent };
   };
@@ -132,6 +132,16 @@ async function prepareUpgrade(
   const added = logsAddedBy(deps.ledger.cluster, effect.rulesVersion);
   await Promise.all(added.map((log) => createLogStream(deps.messenger.bus, log)));
   return event;
+}
+
+/** The member that appends a claim vouches for its openings, which do not come with a plain command. */
+function unlessClaim(event: LedgerEvent | null): LedgerEvent | null {
+  if (event?.type !== 'CommandApplied' || !event.effects.some(({ type }) => type === 'StorageProved'))
+    return event;
+  throw new Refusal(
+    'bad_proof',
+    'A claim needs the bytes that its proofs show. Send both to the endpoint "game-judge".',
+  );
 }
 
 /** In the node log's own turn, so that chunks which are being stored just now count too. */

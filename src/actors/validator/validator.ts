@@ -10,7 +10,9 @@ import { events, feed, haltEvents, type Listening, service, unlessHalted } from 
 import { reportEndpoints } from './audit-reports.ts';
 import type { ChunkCommandDeps } from './chunk-commands.ts';
 import { chunkEndpoints } from './chunk-commands.ts';
-import { swapEndpoints } from './incentives/endpoints.ts';
+import { gameEndpoints, swapEndpoints } from './incentives/endpoints.ts';
+import { Player, type PlayerDeps } from './incentives/player.ts';
+import { round } from './incentives/round.ts';
 import { Swap, type SwapDeps } from './incentives/swap.ts';
 import type { LedgerDeps } from './ledger-commands.ts';
 import { ledgerEndpoints } from './ledger-commands.ts';
@@ -27,15 +29,22 @@ export type ValidatorDeps = ChunkCommandDeps &
   MessageDeps &
   ObservationDeps &
   ProofDeps &
-  SwapDeps;
+  SwapDeps &
+  Omit<PlayerDeps, 'now'>;
 
-type Context = { deps: ValidatorDeps; observations: Observations; messages: MessageService; swap: Swap };
+type Context = {
+  deps: ValidatorDeps;
+  observations: Observations;
+  messages: MessageService;
+  swap: Swap;
+  player: Player;
+};
 
 const LOG_POLL_MS = 2000;
 const RECORD_EVERY_MS = 1000;
 
 function endpoints(
-  { deps, observations, messages, swap }: Context,
+  { deps, observations, messages, swap, player }: Context,
   requireValidating: StateCheck,
 ): ServiceEndpoint[] {
   return [
@@ -45,6 +54,7 @@ function endpoints(
     historyEndpoint(deps),
     ...messages.endpoints(requireValidating),
     ...reportEndpoints(deps),
+    ...gameEndpoints(deps, player, requireValidating),
     ...swapEndpoints(deps.messenger, swap, requireValidating),
   ];
 }
@@ -135,6 +145,7 @@ export const validator = setup({
     backgroundTask,
     feed,
     events,
+    round,
   },
   guards: { isHalted: ({ context }) => context.deps.halts.first !== null },
 }).createMachine({
@@ -144,6 +155,7 @@ export const validator = setup({
     observations: new Observations(input),
     messages: new MessageService(input),
     swap: new Swap(input),
+    player: new Player({ ...input, now: () => input.messenger.bus.clock.now() }),
   }),
   invoke: [
     { src: 'events', input: ({ context }) => haltEvents(context.deps.halts) },
@@ -169,7 +181,7 @@ export const validator = setup({
     },
     validating: {
       description:
-        'Appends what passes the rules. It anchors logs, erases messages by age, settles debts, and records its area, damage and use.',
+        'Appends what passes the rules. It anchors logs, erases messages by age, settles debts, plays the storage game, and records its area, damage and use.',
       tags: 'ready',
       invoke: [
         { src: 'backgroundTask', input: ({ context }) => tasks(context).area },
@@ -178,6 +190,15 @@ export const validator = setup({
         { src: 'backgroundTask', input: ({ context }) => tasks(context).damage },
         { src: 'backgroundTask', input: ({ context }) => tasks(context).use },
         { src: 'backgroundTask', input: ({ context }) => tasks(context).swap },
+        {
+          src: 'round',
+          input: ({
+            context: {
+              deps: { logger, ledger, localstore },
+              player,
+            },
+          }) => ({ logger, ledger, overlay: localstore.overlay, player }),
+        },
       ],
       on: { Halted: 'halted' },
     },

@@ -19,15 +19,6 @@ const LOGGER_NAME = 'skep';
 
 /** Bee's routes that Skep has nothing behind, by what they belong to. */
 const UNBUILT: Record<string, string[]> = {
-  'Staking and redistribution': [
-    'GET /stake',
-    'DELETE /stake',
-    'GET /stake/*',
-    'POST /stake/*',
-    'DELETE /stake/*',
-    'GET /redistributionstate',
-    'GET /rchash/*',
-  ],
   'Connections that are made or dropped by hand, and their greetings,': [
     'POST /connect/*',
     'DELETE /peers/*',

@@ -7,6 +7,7 @@ import {
   PAYMENT_THRESHOLD,
   type PeerBooks,
   payoutOf,
+  surplusOf,
 } from '../../rules/localstore/settlements.ts';
 import { param } from '../http/requests.ts';
 import type { Routes } from '../http/routes.ts';
@@ -23,13 +24,16 @@ const byAllowance = (books: Books): Settled => ({
   sent: BigInt(books.allowanceTaken),
 });
 
+/** As in Bee, a balance counts what the peer has paid ahead, and what it has consumed does not. */
+const withSurplus = (books: Books): number => balanceOf(books) - surplusOf(books);
+
 /** What a node and its peers owe and have paid one another. */
 export const settlementRoutes: Routes = {
-  'GET /balances': allBalances,
-  'GET /balances/:peer': oneBalance,
-  // Bee keeps overpayments apart as a surplus. Here they stand in the balance, so the two are the same.
-  'GET /consumed': allBalances,
-  'GET /consumed/:peer': oneBalance,
+  'GET /balances': (node) => allBalances(node, withSurplus),
+  'GET /balances/:peer': async (node, request) =>
+    describeBalance(await booksParam(node, request), withSurplus),
+  'GET /consumed': (node) => allBalances(node, balanceOf),
+  'GET /consumed/:peer': async (node, request) => describeBalance(await booksParam(node, request), balanceOf),
 
   'GET /settlements': (node) => allSettlements(node, byCheque),
   'GET /settlements/:peer': async (node, request) => {
@@ -58,17 +62,15 @@ export function peerNotFound(overlay: Buffer): Refusal {
   return new Refusal('not_found', `Peer not found: no member has the overlay ${hex(overlay)}. See /peers.`);
 }
 
-async function allBalances({ services }: SkepNode): Promise<object> {
-  return { balances: (await services.localstore.peerBooks()).map(describeBalance) };
-}
-
-async function oneBalance(node: SkepNode, request: FastifyRequest): Promise<object> {
-  return describeBalance(await booksParam(node, request));
+async function allBalances({ services }: SkepNode, countedAs: (books: Books) => number): Promise<object> {
+  return {
+    balances: (await services.localstore.peerBooks()).map((books) => describeBalance(books, countedAs)),
+  };
 }
 
 /** A positive balance is what the peer owes. `faults` counts its chunks that were refused. */
-function describeBalance(books: Books): object {
-  return { peer: hex(books.peer), balance: String(balanceOf(books)), faults: books.faults };
+function describeBalance(books: Books, countedAs: (books: Books) => number): object {
+  return { peer: hex(books.peer), balance: String(countedAs(books)), faults: books.faults };
 }
 
 async function allSettlements({ services }: SkepNode, settledBy: (books: Books) => Settled): Promise<object> {
@@ -90,15 +92,15 @@ function describeSettled(peer: Buffer, { received, sent }: Settled): object {
 
 /** No request reserves credit before it is served, so Bee's figures for that are zero. */
 function describeAccounting(books: Books): object {
-  const [balance, threshold] = [String(balanceOf(books)), String(PAYMENT_THRESHOLD)];
+  const threshold = String(PAYMENT_THRESHOLD);
   return {
-    balance,
-    consumedBalance: balance,
+    balance: String(withSurplus(books)),
+    consumedBalance: String(balanceOf(books)),
     thresholdReceived: threshold,
     thresholdGiven: threshold,
     currentThresholdReceived: threshold,
     currentThresholdGiven: threshold,
-    surplusBalance: '0',
+    surplusBalance: String(surplusOf(books)),
     reservedBalance: '0',
     shadowReservedBalance: '0',
     ghostBalance: '0',

@@ -5,6 +5,7 @@ import type { ApiClient } from '../../client/api-client.ts';
 import { ACTOR_NAMES } from '../../cluster/protocol/roles.ts';
 import type { MemberStatus, Status } from '../../node/monitoring/status.ts';
 import { describeJump } from '../../node/time/held-jump.ts';
+import { describeStake } from '../../rules/ledger/incentives/reports.ts';
 import { type ApiFlags, apiCommand, clientFor, type SignerFlags } from '../arguments.ts';
 import { signedApiCommand, signerFor } from '../signer.ts';
 import { print, table } from '../terminal/output.ts';
@@ -53,7 +54,7 @@ export function addClusterCommands(program: Command, signal: AbortSignal): void 
   addUpgradeCommand(program, signal);
 }
 
-function parseOverlayPrefix(text: string): string {
+export function parseOverlayPrefix(text: string): string {
   const digits = text
     .trim()
     .toLowerCase()
@@ -62,7 +63,7 @@ function parseOverlayPrefix(text: string): string {
   throw new InvalidArgumentError('That is no overlay address: give 4 to 64 hexadecimal digits.');
 }
 
-async function findMember(client: ApiClient, prefix: string): Promise<string> {
+export async function findMember(client: ApiClient, prefix: string): Promise<string> {
   const { members } = await client.get<{ members: MemberStatus[] }>('/skep/members');
   const [overlay, another] = members
     .map((member) => member.overlay)
@@ -99,6 +100,8 @@ function describeStatus(status: Status): string {
     ]),
     ...(status.renewalProblem ? [['Renewal', status.renewalProblem]] : []),
     ...(status.heldJump ? [['Clock', describeJump(status.heldJump)]] : []),
+    ...(status.game?.stakes ?? []).map((stake) => ['Stake', describeStake(stake)]),
+    ...(status.game?.waiting ? [['Proofs', status.game.waiting]] : []),
     ['Hasher', status.hasher],
     ['S3', status.s3Url ?? 'off'],
     ['NATS', status.natsUrl],

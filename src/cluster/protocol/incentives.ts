@@ -1,6 +1,9 @@
 import { hash32, signature, uint, uint256 } from '../../codec/codec.ts';
+import { list } from '../../codec/composite.ts';
+import { signedCommand } from '../../events/commands.ts';
 import { ledgerEvent } from '../../events/ledger.ts';
 import { cheque } from '../../formats/swarm/incentives/cheque.ts';
+import { opening, WITNESSES } from '../../formats/swarm/incentives/inclusion.ts';
 import { endpointsOf } from './endpoint.ts';
 
 const validator = endpointsOf('validator');
@@ -15,4 +18,11 @@ export const SWAP = {
   cashOut: validator('swap-cash-out', { peer: hash32 }, { event: ledgerEvent }),
   /** Pays the cluster's wallet out of this node's chequebook. */
   withdraw: validator('swap-withdraw', { amount: uint256 }, { event: ledgerEvent }),
+};
+
+export const GAME = {
+  /** A winner's claim, with the content that its proofs show. That is checked, and written nowhere. */
+  judge: validator('game-judge', { signed: signedCommand, openings: list(opening, WITNESSES) }, {}),
+  /** How long this node's last sample took, or 0. */
+  lastSample: validator('game-last-sample', {}, { microseconds: uint }, 3000),
 };

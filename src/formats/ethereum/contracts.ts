@@ -126,6 +126,17 @@ export const CHEQUEBOOK_SLOTS = {
     mappingSlot(mappingSlot(word(2), issuer), beneficiary),
 };
 
+export const STAKING_SLOTS = {
+  amount: (overlay: Buffer): Buffer => mappingSlot(word(0), overlay),
+  standing: (overlay: Buffer): Buffer => mappingSlot(word(1), overlay),
+  /** The overlays of the members that have a stake. */
+  stakers: word(2),
+  round: word(3),
+  tally: word(4),
+  /** Counts the changes to this contract, so that one word tells a reader whether to read again. */
+  revision: word(5),
+};
+
 /** Vaults, tenants and access keys are numbered from 1 on. Their records never change, and their settings are histories. */
 export const VAULT_SLOTS = {
   vaultCount: word(0),

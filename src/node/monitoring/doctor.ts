@@ -10,11 +10,13 @@ import type { Hasher } from '../../formats/swarm/chunk.ts';
 import { loadHasher } from '../../formats/swarm/hasher.ts';
 import { LEDGER } from '../../log/names.ts';
 import { logsInNats, StreamLog } from '../../log/stream-log.ts';
+import { describeStake } from '../../rules/ledger/incentives/reports.ts';
 import { freeDiskBytes } from '../../storage/durable-file.ts';
 import { loadRocksDB } from '../../storage/rocks-library.ts';
 import { remedyForLapse } from '../batches/lapses.ts';
 import type { Config } from '../config/options.ts';
 import { FolderInUse } from '../data-folder.ts';
+import type { GameStatus } from '../incentives/game-status.ts';
 import { moveObstacle } from '../move/move-journal.ts';
 import type { SkepNode } from '../skep-node.ts';
 import { connectBus } from '../start/environment.ts';
@@ -29,6 +31,7 @@ import { type Status, statusOf } from './status.ts';
 export type Check = { name: string; verdict: 'ok' | 'warning' | 'problem'; detail: string };
 
 const SKEW_MS_MAX = 2000;
+const STALE_ROUNDS_PER_STAKE = 8;
 const SLOW_ANSWER_MS = 2000;
 const LOW_DISK_BYTES = 5 * 2 ** 30;
 
@@ -66,6 +69,7 @@ export async function examineNode(node: SkepNode): Promise<Check[]> {
     examineReplication(status),
     judged('Archive', 'No fault found.', [archiveProblem !== null, 'problem', String(archiveProblem)]),
     examineBatches(status),
+    ...(status.game ? [examineProofs(status.game)] : []),
     ...(status.attestation ? [examineOutsideParties(status.attestation)] : []),
     ...(await examineNats(services.messenger.bus, config, status.heldJump)),
     ...(await examineMachine(config, services.hasher)),
@@ -117,6 +121,25 @@ function examineBatches({ renewalProblem, lapsedBatches, expiringBatches }: Stat
     renewalProblem ? 'problem' : 'warning',
     faults.join(' '),
   ]);
+}
+
+function examineProofs({ round, waiting, stakes }: GameStatus): Check {
+  const detail = [...stakes.map(describeStake), ...(waiting ? [waiting] : [])].join(' ');
+  // With more members than replicas, each is drawn only in some rounds.
+  const staleAfter = STALE_ROUNDS_PER_STAKE * stakes.length;
+  const isDoubtful = stakes.some(
+    ({ offence, lastProvedRound }) => offence || !lastProvedRound || round - lastProvedRound > staleAfter,
+  );
+  return judged(
+    'Storage proofs',
+    detail,
+    [
+      stakes.some(({ offence }) => offence && offence !== 'withheld'),
+      'problem',
+      `${detail} Check the disk of the member that failed, and run "skep audit --bytes".`,
+    ],
+    [isDoubtful || waiting !== null, 'warning', detail],
+  );
 }
 
 function examineOutsideParties({ problem, parties }: AttestationStatus): Check {

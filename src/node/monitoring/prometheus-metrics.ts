@@ -5,6 +5,7 @@ import { asValue, Refusal } from '../../base/refusal.ts';
 import { erasureBacklogOf } from '../../cluster/erasures.ts';
 import { canStore } from '../../cluster/protocol/roles.ts';
 import { LEDGER } from '../../log/names.ts';
+import type { StakeReport } from '../../rules/ledger/incentives/reports.ts';
 import { freeDiskBytes } from '../../storage/durable-file.ts';
 import type { Services } from '../services.ts';
 import type { SkepNode } from '../skep-node.ts';
@@ -29,6 +30,8 @@ export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
   ];
   const byParty = (read: (party: PartyStatus) => number): Reading =>
     (status.attestation?.parties ?? []).map((party) => [{ kind: party.kind, name: party.name }, read(party)]);
+  const byStake = (read: (stake: StakeReport) => number): Reading =>
+    (status.game?.stakes ?? []).map((stake) => [{ member: stake.overlay }, read(stake)]);
   const readings: [name: string, help: string, Reading][] = [
     [
       'skep_info',
@@ -109,6 +112,17 @@ export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
             0,
           )
         : 0,
+    ],
+    ['skep_stake_tokens', "A member's stake", byStake(({ amount }) => Number(amount) / 1e18)],
+    [
+      'skep_stake_frozen',
+      "Whether a member's stake is frozen",
+      byStake(({ frozenUntilRound }) => Number(frozenUntilRound !== null)),
+    ],
+    [
+      'skep_storage_proved_timestamp_seconds',
+      'When a staked member last proved its storage, or 0',
+      byStake(({ lastProvedAt }) => (lastProvedAt ? Date.parse(lastProvedAt) / 1000 : 0)),
     ],
     ['skep_gc_size_chunks', 'Cached chunks, which stand in the GC index', status.gcSize],
     ['skep_cache_capacity_chunks', 'The gcSize at which collection starts', config.cacheCapacity],

@@ -9,6 +9,7 @@ import { isStoring } from '../../rules/ledger/members.ts';
 import type { Member } from '../../rules/ledger/state.ts';
 import type { Lapse, Lapses } from '../batches/lapses.ts';
 import type { Config } from '../config/options.ts';
+import { type GameStatus, gameStatusOf } from '../incentives/game-status.ts';
 import type { Services } from '../services.ts';
 import type { Actors } from '../start/actors.ts';
 import type { HeldJump } from '../time/held-jump.ts';
@@ -57,6 +58,8 @@ export type Status = {
   /** Why --renew-batches cannot renew what is due, or null. */
   renewalProblem: string | null;
   heldJump: HeldJump | null;
+  /** The storage game. Null while no member has a stake. */
+  game: GameStatus | null;
   hasher: string;
   natsUrl: string;
   /** Null if the node has no S3 API. */
@@ -120,6 +123,7 @@ export async function statusOf(node: ReportingNode): Promise<Status> {
     lapsedBatches,
     renewalProblem,
     heldJump: services.timekeeper.heldJump,
+    game: await gameStatusOf(services),
     attestation: (await node.attester?.status()) ?? null,
     hasher: hasher.name,
     natsUrl: node.natsUrl,

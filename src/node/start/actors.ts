@@ -38,6 +38,7 @@ export function startActors(services: Services, config: Config): Actors {
         issuers,
         store: services.store,
         anchorIntervalMs: config.anchorInterval,
+        retriever: services.retriever,
         swap: config.swapEnable ? { initialDeposit: config.swapInitialDeposit } : null,
         reserveCapacity: config.reserveCapacity ?? Number.POSITIVE_INFINITY,
       }),

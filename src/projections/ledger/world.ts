@@ -39,6 +39,7 @@ import { logNamesOf } from '../log-kinds.ts';
 import { ChequebookWriter } from './chequebook-writes.ts';
 import { DirectoryWriter } from './directory-writes.ts';
 import { RegistryWriter } from './registry-writes.ts';
+import { StakingWriter } from './staking-writes.ts';
 import type { StateTrie } from './state-trie.ts';
 
 /** The ledger's state in a trie: how the rules read it, and how each effect changes it. */
@@ -195,6 +196,23 @@ export class World implements LedgerState {
       case 'ChequebookOpened':
       case 'ChequeCashed':
         return new ChequebookWriter(this).evolve(effect);
+      case 'PotPaid': {
+        const pricing = await pricingNow(this);
+        await this.putPricing({ ...pricing, pot: pricing.pot - effect.amount });
+        return new StakingWriter(this).evolve(effect);
+      }
+      case 'StakeChanged':
+      case 'RoundOpened':
+      case 'PhaseBegan':
+      case 'PlayerCommitted':
+      case 'PlayerRevealed':
+      case 'NeighbourhoodDrawn':
+      case 'ChunksListed':
+      case 'WinnerDrawn':
+      case 'StorageProved':
+      case 'StakesFrozen':
+      case 'RoundClosed':
+        return new StakingWriter(this).evolve(effect);
       default:
         return new DirectoryWriter(this).evolve(effect);
     }

@@ -18,6 +18,16 @@ import { checkVersion } from '../../log/versions.ts';
 import { createBatch, dilute, type Pay, paidBySender, setLabel, setPrice, topUp } from './batches.ts';
 import { decodeCall } from './contract-calls.ts';
 import { cashCheque, openChequebook, withdrawFromChequebook } from './incentives/chequebooks.ts';
+import { claimRound } from './incentives/claims.ts';
+import { depositStake, withdrawStake } from './incentives/stakes.ts';
+import {
+  commitSample,
+  endPhase,
+  enterRound,
+  listChunks,
+  revealDraw,
+  revealSample,
+} from './incentives/steps.ts';
 import { depart, join } from './members.ts';
 import { GENESIS_TOKEN, permit } from './permit.ts';
 import { changeRole } from './roles.ts';
@@ -153,6 +163,24 @@ export async function execute(execution: Execution, command: Command): Promise<v
       return cashCheque(execution, command);
     case 'WithdrawFromChequebook':
       return withdrawFromChequebook(execution, command);
+    case 'DepositStake':
+      return depositStake(execution, command);
+    case 'WithdrawStake':
+      return withdrawStake(execution, command);
+    case 'EnterRound':
+      return enterRound(execution, command);
+    case 'RevealDraw':
+      return revealDraw(execution, command);
+    case 'ListChunks':
+      return listChunks(execution, command);
+    case 'CommitSample':
+      return commitSample(execution, command);
+    case 'RevealSample':
+      return revealSample(execution, command);
+    case 'ClaimRound':
+      return claimRound(execution, command);
+    case 'EndPhase':
+      return endPhase(execution, command);
     default:
       return changeDirectory(execution, command);
   }

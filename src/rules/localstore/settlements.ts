@@ -43,10 +43,20 @@ export function payoutOf(latest: Cheque | null): bigint {
   return latest?.cumulativePayout ?? 0n;
 }
 
-/** What the peer owes. Below zero, this node owes it. */
+const unitsOf = (latest: Cheque | null): number => Number(payoutOf(latest) / EXCHANGE_RATE);
+
+/** What the peer has paid beyond all that this node has counted. It goes towards the peer's next downloads. */
+export function surplusOf({ earned, received, allowanceGiven }: PeerBooks): number {
+  return Math.max(0, unitsOf(received) + allowanceGiven - earned);
+}
+
+/**
+ * What the peer owes. Below zero, this node owes it. A surplus is no debt: two nodes whose counts differ
+ * would pay it back and forth for ever.
+ */
 export function balanceOf(books: PeerBooks): number {
-  const paid = Number((payoutOf(books.sent) - payoutOf(books.received)) / EXCHANGE_RATE);
-  return books.earned - books.spent + paid + books.allowanceTaken - books.allowanceGiven;
+  const owedToUs = books.earned - unitsOf(books.received) - books.allowanceGiven + surplusOf(books);
+  return owedToUs - (books.spent - unitsOf(books.sent) - books.allowanceTaken);
 }
 
 /** The most that the peer can be let off now. Unused seconds add up to one threshold, since nothing else bounds a debt. */
