@@ -86,6 +86,7 @@ const KINDS = {
   no_responder: 'unavailable',
   no_answer: 'unavailable',
   outcome_unknown: 'unavailable',
+  content_released: 'unavailable',
   log_halted: 'unavailable',
   storage_full: 'full',
 } as const;

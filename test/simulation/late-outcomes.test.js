@@ -8,7 +8,7 @@ import { files } from './contents.js';
 import { actOnVaults, settleVaults } from './vault-actions.js';
 import { founded, World } from './world.js';
 
-// Two orders of events that are too rare for the random runs.
+// Orders of events that are too rare for the random runs.
 
 const OBJECT = {
   key: 'record',
@@ -65,4 +65,27 @@ test('chunks that are pushed after their erasure stay in no slot', async () => {
   await ask(VAULTS.erase, { reason: 'on request' });
   await spreadErasures(services, ['vaults-0']);
   expect([await reasonOf(pushAgain()), copies()]).toEqual(['upload_aborted', 0]);
+});
+
+test.each([
+  ['released', () => {}],
+  ['released and dropped', (services) => services.collectReleased()],
+])('a small object is stored although the upload that it shares is %s meanwhile', async (_, collect) => {
+  const { world, services, ask } = await storedObject();
+  const vault = await new Directory(services.ledger).vaultNamed('scratch');
+  const put = (key) =>
+    services.putObject(
+      { vault, terms: plainTerms(key, ''), source: [files[4].bytes] },
+      { id: world.newId(16), leavesPerWindow: 8 },
+    );
+  const { replicate } = services.replicator;
+  services.replicator.replicate = async (stamped) => {
+    services.replicator.replicate = replicate;
+    await ask(VAULTS.remove, { markerId: null });
+    await collect(services);
+    return replicate(stamped);
+  };
+  await put('second');
+  await settleVaults(world);
+  expect(services.localstore.reserveSize).toBe(files[4].chunks.length);
 });

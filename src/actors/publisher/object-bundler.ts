@@ -1,6 +1,6 @@
 import { mapKey } from '../../base/bytes.ts';
 import { at, groupBy, slicesBySize } from '../../base/collections.ts';
-import { Refusal } from '../../base/refusal.ts';
+import { isRefusal, Refusal } from '../../base/refusal.ts';
 import type { Issuers } from '../../cluster/log-servers.ts';
 import type { Messenger } from '../../cluster/protocol/endpoint.ts';
 import { BUNDLE_UPLOADS_MAX } from '../../cluster/protocol/endpoints.ts';
@@ -33,7 +33,9 @@ export type SmallObject = {
   usedElsewhere: number;
 };
 
-type Opened = Waiting<SmallObject, AnsweredVersion> & { uploadId: Buffer };
+/** With `mayShare`, it is stored under the upload by which its vault keeps the same file, if there is one. */
+type Attempt = SmallObject & { mayShare: boolean };
+type Opened = Waiting<Attempt, AnsweredVersion> & { uploadId: Buffer };
 
 /** Keeps a request within the smallest `max_payload`. */
 const REQUEST_BYTES_MAX = 160 * 1024;
@@ -41,19 +43,25 @@ const VERSION_OVERHEAD_BYTES = 1024;
 
 /** As the `Bundler`, for small objects of one vault. Each keeps its own upload id, so that it can go by itself. */
 export class ObjectBundler {
-  private readonly lanes = new Lanes<SmallObject, AnsweredVersion>((bundle) => this.send(bundle));
+  private readonly lanes = new Lanes<Attempt, AnsweredVersion>((bundle) => this.send(bundle));
 
   constructor(private readonly deps: ObjectDeps) {}
 
+  /** A shared upload may be released before the version names it. The chunks are still here, so they go once more. */
   store(object: SmallObject): Promise<AnsweredVersion> {
-    return this.lanes.add(object.vault.id, object);
+    const attempt = (mayShare: boolean): Promise<AnsweredVersion> =>
+      this.lanes.add(`${object.vault.id} ${mayShare}`, { ...object, mayShare });
+    return attempt(true).catch((error) =>
+      isRefusal(error, 'content_released', 'upload_aborted') ? attempt(false) : Promise.reject(error),
+    );
   }
 
-  private async send(bundle: Waiting<SmallObject, AnsweredVersion>[]): Promise<void> {
+  private async send(bundle: Waiting<Attempt, AnsweredVersion>[]): Promise<void> {
     const { issuers, messenger, replicator, wallet } = this.deps;
     const { vault } = at(bundle, 0).item;
-    const uploads = bundle.map(({ item: { chunks, part, usedElsewhere } }) => ({
+    const uploads = bundle.map(({ item: { chunks, part, usedElsewhere, mayShare } }) => ({
       ...part,
+      reference: mayShare ? part.reference : null,
       usedElsewhere,
       addresses: chunks.map(({ address }) => address),
     }));

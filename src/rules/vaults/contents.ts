@@ -91,7 +91,7 @@ export function nameableContent(
     return ruleBroken('the upload is not one of this vault');
   if (content.status === 'released')
     return new Refusal(
-      'unavailable',
+      'content_released',
       'The same content was removed from the vault during this upload. Send it again.',
     );
   if (content.status !== 'kept') return openContent(content);
