@@ -1,8 +1,8 @@
 import { orThrow, quote } from '../../base/refusal.ts';
+import { liveVault } from '../../cluster/live-vaults.ts';
 import { parseKey } from '../../formats/vaults/names.ts';
 import type { Services } from '../../node/services.ts';
 import type { SkepNode } from '../../node/skep-node.ts';
-import type { Ledger } from '../../projections/ledger/ledger.ts';
 import type { Tenant, Vault } from '../../rules/ledger/vaults/directory.ts';
 import { Directory, vaultNotFound } from '../../rules/ledger/vaults/directory.ts';
 import type { Caller } from './auth/authenticate.ts';
@@ -65,17 +65,4 @@ type Owner = { ID: string; DisplayName: string };
 /** No tenant's name has an underscore at its start. */
 export function ownerXml(tenant: Tenant | null): Owner {
   return { ID: tenant?.name ?? '_operator', DisplayName: tenant?.name ?? 'operator' };
-}
-
-/** The vaults that were looked up while a ledger had `size` entries. Reading one takes several trips through its trie. */
-const lookedUp = new WeakMap<Ledger, { size: number; vaults: Map<string, Vault> }>();
-
-async function liveVault(ledger: Ledger, name: string): Promise<Vault | null> {
-  const earlier = lookedUp.get(ledger);
-  const known =
-    earlier?.size === ledger.size ? earlier : { size: ledger.size, vaults: new Map<string, Vault>() };
-  lookedUp.set(ledger, known);
-  const vault = known.vaults.get(name) ?? (await new Directory(ledger).vaultNamed(name));
-  if (vault) known.vaults.set(name, vault);
-  return vault;
 }

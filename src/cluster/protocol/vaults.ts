@@ -143,6 +143,12 @@ export const VAULTS = {
       { version: answeredVersion, isLatest: bool },
     ),
   ),
+  /** Each key's current version. It is null if there is none, or if the reply has no room for it. */
+  current: issuer(
+    'vault-current',
+    { ...vault, keys: list(objectKey, BUNDLE_UPLOADS_MAX) },
+    { versions: list(optional(answeredVersion), BUNDLE_UPLOADS_MAX) },
+  ),
   /** A version's parts from the n-th on, or with `offset` from the one that has that byte. It may be a past version. */
   parts: issuer(
     'vault-parts',

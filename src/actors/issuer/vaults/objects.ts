@@ -6,6 +6,7 @@ import type { ServiceEndpoint } from '../../../bus/service.ts';
 import type { ReplyOf, RequestOf } from '../../../cluster/protocol/endpoint.ts';
 import { NOTICES, VALIDATOR } from '../../../cluster/protocol/endpoints.ts';
 import { VAULTS } from '../../../cluster/protocol/vaults.ts';
+import { decode } from '../../../codec/codec.ts';
 import type { VaultEvent } from '../../../events/vaults.ts';
 import { ERASED_VERSIONS_MAX, isDeleteMarker } from '../../../events/vaults.ts';
 import { NULL_VERSION, quoteObject, VERSION_ID_BYTES } from '../../../formats/vaults/names.ts';
@@ -25,12 +26,20 @@ import type { Vault } from '../../../rules/ledger/vaults/directory.ts';
 import type { Lock } from '../../../rules/vaults/locks.ts';
 import { checkUnlocked } from '../../../rules/vaults/locks.ts';
 import type { Version } from '../../../rules/vaults/versions.ts';
-import { describeVersion, keepsVersions, keyNotFound } from '../../../rules/vaults/versions.ts';
+import {
+  describeVersion,
+  keepsVersions,
+  keyNotFound,
+  versionRecord,
+} from '../../../rules/vaults/versions.ts';
 import { withExpiry } from './lifecycle.ts';
 import { abortMultiparts } from './multiparts.ts';
 import type { AddressedVault, VaultAccess } from './vault-access.ts';
 
 // The issuer's answers about the objects of a vault.
+
+/** Half of the smallest `max_payload`. */
+const CURRENT_VERSIONS_BYTES_MAX = 128 * 1024;
 
 type Named = { key: string; versionId: string | null };
 
@@ -53,6 +62,22 @@ export function objectEndpoints(access: VaultAccess): ServiceEndpoint[] {
         version: withExpiry(isLatest ? await readLifecycle(state.store, vault.id) : [], version),
         isLatest,
       };
+    }),
+    messenger.answer(VAULTS.current, async ({ keys, ...address }) => {
+      const {
+        state: { store },
+        vault,
+      } = await access.forReading(address);
+      const [rules, rows] = await Promise.all([
+        readLifecycle(store, vault.id),
+        store.getMany(keys.map((key) => vaultKeys.object(vault.id, key))),
+      ]);
+      let room = CURRENT_VERSIONS_BYTES_MAX;
+      const versions = rows.map((row) => {
+        room -= row?.length ?? 0;
+        return row && room >= 0 ? withExpiry(rules, decode(versionRecord, row, 'version')) : null;
+      });
+      return { versions };
     }),
     messenger.answer(VAULTS.parts, async (request) =>
       partsOfVersion(await access.forErasure(request), request),

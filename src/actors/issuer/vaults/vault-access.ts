@@ -1,4 +1,5 @@
 import { Refusal } from '../../../base/refusal.ts';
+import { liveVault } from '../../../cluster/live-vaults.ts';
 import type { LogServers } from '../../../cluster/log-servers.ts';
 import type { LedgerFollower, Logs, Shard } from '../../../cluster/logs.ts';
 import type { Peers } from '../../../cluster/peers.ts';
@@ -49,7 +50,7 @@ export class VaultAccess {
   async forWriting({ vault: name, vaultId, ledgerSize }: VaultAddress): Promise<AddressedVault> {
     const { ledger, ledgerRunner } = this.deps;
     if (ledgerSize === null || ledgerSize > ledger.size) await ledgerRunner.sync();
-    const vault = await new Directory(ledger).vaultNamed(name);
+    const vault = await liveVault(ledger, name);
     // The name may have gone to another tenant since the asker checked whose it is.
     if (!vault || vault.id !== (vaultId ?? vault.id)) throw vaultNotFound(name);
     return { ...(await this.followed(vault.shard)), vault };

@@ -1,4 +1,7 @@
+import { Lanes } from '../../../actors/publisher/lanes.ts';
+import { at } from '../../../base/collections.ts';
 import { isRefusal, quote } from '../../../base/refusal.ts';
+import type { Issuers } from '../../../cluster/log-servers.ts';
 import type { AnsweredVersion } from '../../../cluster/protocol/vaults.ts';
 import { VAULTS } from '../../../cluster/protocol/vaults.ts';
 import { isDeleteMarker } from '../../../events/vaults.ts';
@@ -15,6 +18,17 @@ import { unquoted } from './terms.ts';
 
 // Finding the version that a request reads, and judging the request's conditions on it.
 
+/** Reads of one vault that arrive together share a request to its issuer, which is sent after the last of them came. */
+const currentVersions = new Lanes<{ issuers: Issuers; vault: Vault; key: string }, AnsweredVersion | null>(
+  async (bundle) => {
+    const { issuers, vault } = at(bundle, 0).item;
+    const { versions } = await issuers.askVault(vault, VAULTS.current, {
+      keys: bundle.map(({ item }) => item.key),
+    });
+    for (const [index, { resolve }] of bundle.entries()) resolve(versions[index] ?? null);
+  },
+);
+
 /** A delete marker is refused as S3 refuses it. */
 export async function readableVersion(
   { issuers }: Services,
@@ -22,6 +36,8 @@ export async function readableVersion(
   key: string,
   versionId: string | null,
 ): Promise<AnsweredVersion> {
+  const current = versionId === null && (await currentVersions.add(vault.id, { issuers, vault, key }));
+  if (current) return current;
   const { version } = await issuers
     .askVault(vault, VAULTS.version, { key, versionId, erased: false, markers: true })
     .catch((cause) => {

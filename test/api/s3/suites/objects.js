@@ -187,6 +187,17 @@ describe('objects', () => {
     cutOff.Body.destroy();
   });
 
+  test('many reads at once each get their own object, also if their versions fit no single reply', async () => {
+    const Bucket = await newBucket();
+    const Tagging = Array.from(
+      { length: 10 },
+      (_, index) => `${index}=${encodeURIComponent('€'.repeat(256))}`,
+    ).join('&');
+    const keys = Array.from({ length: 40 }, (_, index) => `key ${index}`);
+    await Promise.all(keys.map((Key) => s3.putObject({ Bucket, Key, Body: Key, Tagging })));
+    expect(await Promise.all(keys.map((Key) => read({ Bucket, Key })))).toEqual(keys);
+  });
+
   test('tags belong to one version, and have their limits', async () => {
     const object = await newObject({ versioned: true });
     const { VersionId } = await s3.putObject({ ...object, Body: 'x', Tagging: 'b=%C3%BC+1&a' });
