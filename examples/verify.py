@@ -223,6 +223,7 @@ def parse_receipt(data: bytes) -> Record:
     require(len(data) <= 1024 * 1024, "larger than 1 MiB")
     fields = json.loads(data, object_pairs_hook=without_repeats)
     require(isinstance(fields, dict) and "skepReceipt" in fields, "not a Skep receipt")
+    require(len(data) <= 512 * 1024 or fields.get("parts"), "larger than 512 KiB, and it lists no parts")
     require(fields["skepReceipt"] in (1, 2), "this verifier knows only versions 1 and 2")
     has_newer = any(fields.get(key.removesuffix("?")) is not None for key in ADDED_IN_2)
     require(fields["skepReceipt"] == 2 or not has_newer, "version 1 has no fields of version 2")

@@ -27,7 +27,9 @@ import { entryExcerpt } from '../log/entry-excerpt.ts';
 import { trieNodes, witnessedHead } from './witnessed-head.ts';
 
 export const RECEIPT_VERSION = 2;
-/** A message's receipt holds the message, and a multipart object's the list of its parts. */
+/** A message's receipt holds the message. */
+const KIB_WITHOUT_PARTS_MAX = 512;
+/** A multipart object's receipt lists up to 10,000 parts. */
 export const RECEIPT_KIB_MAX = 1024;
 export const MANIFEST_NODES_PER_RECEIPT_MAX = 256;
 export const ATTESTED_CHECKPOINTS_MAX = 6;
@@ -140,9 +142,13 @@ export function receiptToJson(receipt: Receipt): Json {
 }
 
 export function parseReceipt(text: string): Receipt {
-  if (text.length > RECEIPT_KIB_MAX * 1024)
-    throw new Refusal('too_large', `A receipt has at most ${RECEIPT_KIB_MAX} KiB. Check that this is one.`);
-  return receiptFromJson(parseJson(text, 'The receipt'));
+  const limits = `${KIB_WITHOUT_PARTS_MAX} KiB, or ${RECEIPT_KIB_MAX} KiB with a list of parts`;
+  const tooLarge = (): Refusal =>
+    new Refusal('too_large', `A receipt has at most ${limits}. Check that this is one.`);
+  if (text.length > RECEIPT_KIB_MAX * 1024) throw tooLarge();
+  const receipt = receiptFromJson(parseJson(text, 'The receipt'));
+  if (!receipt.parts && text.length > KIB_WITHOUT_PARTS_MAX * 1024) throw tooLarge();
+  return receipt;
 }
 
 export function formatReceipt(receipt: Receipt): string {

@@ -49,10 +49,10 @@ test('no command, route, request or clock frees a version under compliance reten
   const address = { vault: 'records', vaultId: null, ledgerSize: null, key: 'report', versionId };
   const { version } = await admin.messenger.ask(
     VAULTS.version,
-    { ...address, erased: false },
+    { ...address, erased: false, markers: false },
     unhex(node.overlay),
   );
-  const upload = { batchId: vaultBatchOf(0), uploadId: version.parts[0].uploadId };
+  const upload = { batchId: vaultBatchOf(0), uploadId: version.file.uploadId };
   const chunks = (await node.chunks('reserve')).map(unhex);
   const record = (event) => ask(VALIDATOR.record, { event });
 

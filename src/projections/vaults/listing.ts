@@ -1,12 +1,12 @@
 import { parseHex } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
-import { quote, Refusal } from '../../base/refusal.ts';
+import { orThrow } from '../../base/refusal.ts';
 import type { Struct } from '../../codec/codec.ts';
 import { blob, bool, decode, text, uintUpTo } from '../../codec/codec.ts';
 import { list, optional, struct, withDefault } from '../../codec/composite.ts';
 import { objectKey } from '../../events/vaults.ts';
 import { KEY_BYTES_MAX, VERSION_ID_BYTES } from '../../formats/vaults/names.ts';
-import { versionRecord } from '../../rules/vaults/versions.ts';
+import { knownSequence, versionRecord } from '../../rules/vaults/versions.ts';
 import type { KeyValueReader, Row } from '../../storage/key-value.ts';
 import { keyOf, NUMBER_BYTES } from '../../storage/keys.ts';
 import {
@@ -89,12 +89,9 @@ async function versionStartOf(
   { startAfter, startAfterId }: ListingQuery,
 ): Promise<Buffer> {
   if (startAfterId === null) return Buffer.alloc(NUMBER_BYTES + 1, 0xff);
-  const sequence = await readSequence(store, vaultId, startAfter, storedVersionId(startAfterId));
-  if (sequence !== null) return vaultKeys.version(vaultId, startAfter, sequence).subarray(-NUMBER_BYTES);
-  throw new Refusal(
-    'malformed',
-    `${quote(startAfter)} has never had the version ${quote(startAfterId)}. Go on from where a page ended.`,
-  );
+  const found = await readSequence(store, vaultId, startAfter, storedVersionId(startAfterId));
+  const sequence = orThrow(knownSequence(startAfter, startAfterId, found));
+  return vaultKeys.version(vaultId, startAfter, sequence).subarray(-NUMBER_BYTES);
 }
 
 /** One page of a vault's open multipart uploads, by key and then by id. */

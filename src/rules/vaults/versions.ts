@@ -269,6 +269,17 @@ export function checkClosing({ name }: Vault, { versions, multiparts }: VaultTot
   );
 }
 
+/** A listing goes on only from a version that the key has had. */
+export function knownSequence(key: string, shownId: string, sequence: number | null): number | Refusal {
+  return (
+    sequence ??
+    new Refusal(
+      'malformed',
+      `${quote(key)} has never had the version ${quote(shownId)}. Go on from where a page ended.`,
+    )
+  );
+}
+
 export function keyNotFound(vault: string, key: string): Refusal {
   return new Refusal(
     'key_not_found',
