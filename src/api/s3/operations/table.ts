@@ -38,10 +38,15 @@ import { deleteObject, deleteObjects, putObject } from './writes.ts';
 
 export type Operation = (call: Call) => Promise<Answer>;
 
-/** `takes` are the other subresources that it allows, and `headers` the beginnings of its `x-amz-` headers. */
+/** `takes` are the other subresources that it allows, and `headers` its own after `x-amz-`. `meta-` stands for all metadata. */
 type Row = [operation: Operation, terms?: { takes?: string[]; headers?: string[] }];
 
-const NEW_OBJECT = ['meta-', 'tagging', 'object-lock-', 'acl', 'storage-class'];
+const LOCK = ['object-lock-mode', 'object-lock-retain-until-date', 'object-lock-legal-hold'];
+const NEW_OBJECT = ['meta-', 'tagging', ...LOCK, 'acl', 'storage-class'];
+const SOURCE_CONDITIONS = ['match', 'none-match', 'modified-since', 'unmodified-since'].map(
+  (name) => `copy-source-if-${name}`,
+);
+const DIRECTIVES = ['metadata-directive', 'tagging-directive', 'object-annotation-directive'];
 const VERSION = { takes: ['versionId'] };
 const READ = { takes: ['versionId', 'partNumber'] };
 const BYPASS = 'bypass-governance-retention';
@@ -66,7 +71,7 @@ const OPERATIONS: Record<string, Row> = {
   'DELETE /bucket?lifecycle': [deleteBucketLifecycle],
 
   'PUT /bucket/key': [putObject, { headers: NEW_OBJECT }],
-  'PUT /bucket/key copy': [copyObject, { headers: [...NEW_OBJECT, 'copy-source-if-', 'metadata-directive'] }],
+  'PUT /bucket/key copy': [copyObject, { headers: [...NEW_OBJECT, ...SOURCE_CONDITIONS, ...DIRECTIVES] }],
   'GET /bucket/key': [getObject, READ],
   'HEAD /bucket/key': [getObject, READ],
   'DELETE /bucket/key': [deleteObject, { ...VERSION, headers: [BYPASS] }],
@@ -87,7 +92,7 @@ const OPERATIONS: Record<string, Row> = {
   'PUT /bucket/key?uploadId': [uploadPart, { takes: ['partNumber'], headers: ['acl', 'storage-class'] }],
   'PUT /bucket/key?uploadId copy': [
     uploadPartCopy,
-    { takes: ['partNumber'], headers: ['copy-source-if-', 'copy-source-range'] },
+    { takes: ['partNumber'], headers: [...SOURCE_CONDITIONS, 'copy-source-range'] },
   ],
   'POST /bucket/key?uploadId': [completeMultipartUpload, { headers: [...NEW_OBJECT, 'mp-object-size'] }],
   'DELETE /bucket/key?uploadId': [abortMultipartUpload],
@@ -125,7 +130,7 @@ export function operationFor(request: S3Request): Operation {
     (name) =>
       name.startsWith('x-amz-') &&
       !COMMON_HEADERS.test(name) &&
-      !headers.some((start) => name.startsWith(`x-amz-${start}`)),
+      !headers.includes(name.slice('x-amz-'.length).replace(/^meta-.*/, 'meta-')),
   );
   if (unknown) throw notImplemented(`The header ${quote(unknown)} with ${quote(asked)}`);
   requirePrivate(request);
@@ -144,6 +149,8 @@ const ONLY_VALUES = {
   'x-amz-acl': ['', 'private', 'bucket-owner-full-control', 'bucket-owner-read'],
   'x-amz-storage-class': ['', 'STANDARD'],
   'x-amz-object-ownership': ['BucketOwnerEnforced'],
+  // aws-cli sends this with every copy. No object has annotations, so both come to the same.
+  'x-amz-object-annotation-directive': ['COPY', 'EXCLUDE'],
 };
 
 function requirePrivate(request: S3Request): void {

@@ -71,6 +71,7 @@ describe('buckets', () => {
         'x-amz-storage-class': 'GLACIER',
         'x-amz-website-redirect-location': '/',
         'x-amz-write-offset-bytes': '3',
+        'x-amz-object-lock-event-hold': 'ON',
         'x-amz-checksum-sha512': 'AA==',
         'x-amz-sdk-checksum-algorithm': 'XXHASH3',
         'if-unmodified-since': new Date().toUTCString(),
