@@ -81,18 +81,18 @@ export class TrustedState {
   }
 
   /** `state` can also tell the digest of an encrypted stream's readers. */
-  async streamWithState(streamId: string): Promise<{ stream: Stream; state: StateReader }> {
+  async streamWithState(
+    streamId: string,
+  ): Promise<{ stream: Stream; state: StateReader; ledgerIndex: number }> {
     const path = withQuery('/skep/streams/proof', {
       stream: streamId,
       user: 'public',
       signer: hex(ZERO_ADDRESS),
       at: Number.MAX_SAFE_INTEGER,
     });
-    const { state } = await this.fetch(() => this.session.api.get(path, { silenceMs: ANSWER_MS_MAX }));
-    return {
-      stream: orThrow((await new Registry(state).stream(streamId)) ?? streamNotFound(streamId)),
-      state,
-    };
+    const { head, state } = await this.fetch(() => this.session.api.get(path, { silenceMs: ANSWER_MS_MAX }));
+    const stream = orThrow((await new Registry(state).stream(streamId)) ?? streamNotFound(streamId));
+    return { stream, state, ledgerIndex: head.checkpoint.size - 1 };
   }
 
   async terms(question: TermsQuestion): ReturnType<typeof provenTerms> {

@@ -144,6 +144,28 @@ test('a publisher that names its readers gives nobody else a key', async () => {
   ]);
 });
 
+test('a publisher never falls back to plaintext, and shares nothing by mistake', async () => {
+  const { streamId, streams, publisher, publish, readers } = await encryptedStream(node, 'downgraded');
+  await publish('secret');
+  const stranger = clientOf(node, publisher.identity).streams;
+  await stranger.nameReaders(streamId, [generateIdentity().userId]);
+  const mistakes = [
+    publisher.streams.shareKeys(streamId, { since: Date.now() + 3_600_000 }),
+    readers[0].streams.shareKeys(streamId),
+    stranger.publish(streamId, 'for nobody'),
+  ];
+  expect(await Promise.all(mistakes.map(reasonOf))).toEqual([
+    'malformed',
+    'permission_denied',
+    'permission_denied',
+  ]);
+
+  await streams.delete(streamId);
+  await streams.create('downgraded');
+  await streams.grant(streamId, 'publish', publisher.userId);
+  expect([await reasonOf(publish('in the clear')), await stored(streamId)]).toEqual(['not_encrypted', []]);
+});
+
 test('a proxy can neither add a reader, swap a key nor make the stream look plain', async () => {
   const { streamId, publisher, readers } = await encryptedStream(node, 'proxied');
   const intruder = generateIdentity();

@@ -118,8 +118,12 @@ test('what is no message is not erased, and a deleted stream can be', async () =
   ]);
   expect((await historyOf(client, streamId)).data).toEqual(contents);
   await streams.delete(streamId);
-  await streams.erase(streamId, { position: 0, through: 1, reason: 'on request' });
-  await expect.poll(() => contents.map((content) => copiesOf(content))).toEqual([0, 0]);
+  await streams.erase(streamId, { position: 1, reason: 'on request' });
+  const copies = () => contents.map((content) => copiesOf(content));
+  await expect.poll(copies).toEqual([1, 0]);
+  // The retention of its next life reaches the messages of this one.
+  await streams.create('deleted', { retainMs: 1000 });
+  await expect.poll(copies, { timeout: 60_000 }).toEqual([0, 0]);
 });
 
 test('messages are erased at their age, and one proof covers them all', async () => {

@@ -5,6 +5,7 @@ import { parseJson } from '../../base/text/json-shape.ts';
 import { wholeNumber } from '../../base/text/units.ts';
 import { MESSAGES } from '../../cluster/protocol/messages.ts';
 import { decodeJson } from '../../codec/codec.ts';
+import { STREAM_SLOTS } from '../../formats/ethereum/contracts.ts';
 import { parseUserKey, userKeyOf } from '../../formats/keys/key-types.ts';
 import { keyShare } from '../../formats/streams/encryption/key-share.ts';
 import { readerChangePage, readerKey } from '../../formats/streams/encryption/reader-key.ts';
@@ -50,7 +51,9 @@ export const keyRoutes: Routes = {
     const maySubscribe =
       (await registry.permittedUntil(stream, user, 'subscribe')) > messenger.bus.clock.now();
     if (!maySubscribe && !speaksForOwner(request, id)) throw permissionDenied(id, user, 'subscribe');
-    return { isNew: await joinStream(node.services, id, reader), maySubscribe };
+    const hadJoined = (await ledger.read('streams', STREAM_SLOTS.joined(id, user))) !== 0n;
+    const isNew = await joinStream(node.services, id, reader);
+    return { isNew, replaces: isNew && hadJoined, maySubscribe };
   }),
 
   'POST /skep/streams/keys': forAnyone(({ services: { messages } }, request) =>

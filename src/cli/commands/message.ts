@@ -113,7 +113,7 @@ async function subscribe(stream: string, flags: SubscribeFlags, signal: AbortSig
     note(
       gap.kind === 'chain'
         ? `warning: Messages of ${quote(gap.publisherId, 70)} are missing before position ${gap.position} of partition ${gap.partition}.`
-        : `warning: Positions ${gap.from} to ${gap.to - 1} of partition ${gap.partition} are missing.`,
+        : `warning: The node does not give ${positionsIn(gap)}. That is as it should be if the stream was deleted and created again since.`,
     ),
   );
   subscription.on('reconnect', ({ message }) => note(`Reconnecting. ${message}`));

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { printable } from '../../base/refusal.ts';
+import { attempt, printable } from '../../base/refusal.ts';
 import { formatDuration } from '../../base/text/quantities.ts';
 import { choice, parseDuration, parseSwitch, parseTypedTime, wholeNumber } from '../../base/text/units.ts';
 import type { SkepClient } from '../../client/skep-client.ts';
@@ -35,6 +35,13 @@ const expiryArgument = checked((text) => {
   );
 });
 
+const retainArgument = checked((text) => {
+  if (text.trim().toLowerCase() === 'off') return 'off';
+  const age = attempt(() => parseDuration(text));
+  if (typeof age === 'number' && age >= 1000) return age;
+  throw new Error('Give an age of at least a second with its unit, such as 12h or 30d, or "off".');
+});
+
 function settingsOf({ retain, ...flags }: SettingsFlags): StreamOptions {
   return { ...flags, retainMs: retain === 'off' ? null : retain };
 }
@@ -48,11 +55,7 @@ function withSettings(command: Command): Command {
       checked(choice('skep', 'streamr')),
     )
     .option('--quantum-resistant [yes|no]', 'take only ML_DSA_87 signatures', checked(parseSwitch))
-    .option(
-      '--retain <age>',
-      'erase each message at this age, such as 30d; "off" keeps them',
-      checked((text) => (text.trim().toLowerCase() === 'off' ? 'off' : parseDuration(text))),
-    )
+    .option('--retain <age>', 'erase each message at this age, such as 30d; "off" keeps them', retainArgument)
     .option(
       '--description <text>',
       'what it is for',

@@ -44,7 +44,10 @@ export function addKeyCommands(parent: Command, signal: AbortSignal): void {
     )
     .addOption(genesisOption('fail unless the cluster has this genesis hash'))
     .action(async (id: string, flags: ReaderFlags) => {
-      const report = await (await skepFor(flags, signal)).streams.join(id, await readerOptionsOf(flags));
+      const { streams } = await skepFor(flags, signal);
+      const report = await streams.join(id, await readerOptionsOf(flags));
+      if (report.replaces)
+        note('warning: This replaces the key that it had joined with. Earlier messages still take that one.');
       const done = `${report.user} has joined${report.isNew ? '' : ' already'}, with its ${report.encryptionType} key.`;
       if (!report.maySubscribe)
         note(
@@ -77,7 +80,7 @@ export function addKeyCommands(parent: Command, signal: AbortSignal): void {
       const report = await (await skepFor(flags, signal)).streams.shareKeys(id, { readers, since });
       const done =
         report.keys === 0
-          ? 'This publisher has no keys on the stream. Each publisher shares its own.'
+          ? 'This publisher has no such keys on the stream. Each publisher shares its own.'
           : `${counted(report.readers.length, 'reader has', 'readers have')} ${counted(report.keys, 'key')} now. That took ${counted(report.wrapped, 'new copy', 'new copies')}.`;
       print(flags.json, report, () => done, tookEffect(done));
     });

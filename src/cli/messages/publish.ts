@@ -30,6 +30,7 @@ const REFUSES_ALL: Reason[] = [
   'invalid_partition',
   'key_type_refused',
   'not_permitted',
+  'not_encrypted',
 ];
 
 export async function publish(

@@ -77,7 +77,10 @@ async function erase(given: Place | undefined, flags: EraseFlags, signal: AbortS
 }
 
 function checkedRequest(place: Place | undefined, flags: EraseFlags): { place: Place; reason: string } {
-  refuseFlags(flags, ['partition', 'position', 'through'], 'is for a message');
+  if ((flags.partition ?? flags.position ?? flags.through) !== undefined)
+    throw new UsageError(
+      '--partition, --position and --through are for messages. Name their stream with --stream.',
+    );
   if (place === undefined)
     throw new UsageError('Say what to erase: VAULT/KEY, a reference, or --stream and --position.');
   if (typeof place === 'string')

@@ -91,7 +91,7 @@ export class Keyring {
     }
     throw new Refusal(
       'no_key',
-      `This reader has no key for that. Join with "skep stream join", and ask the publisher, ${showUserKey(userKeyOf(publisherId))}, to run "skep stream share-keys".`,
+      `This reader has no key for that. If it joined with RSA, give that key with --rsa-key-file. If it joined later, ask the publisher, ${showUserKey(userKeyOf(publisherId))}, to run "skep stream share-keys". If it has not joined, run "skep stream join" first.`,
     );
   }
 

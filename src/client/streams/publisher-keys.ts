@@ -1,8 +1,9 @@
 import { EMPTY, hex, mapKey, randomBytes, sha256, ZERO_HASH } from '../../base/bytes.ts';
 import { slicesBySize, Turns } from '../../base/collections.ts';
-import { quote, Refusal } from '../../base/refusal.ts';
+import { orThrow, quote, Refusal } from '../../base/refusal.ts';
+import { ZERO_ADDRESS } from '../../formats/ethereum/contracts.ts';
 import type { Identity } from '../../formats/keys/key-pairs.ts';
-import { showUserKey } from '../../formats/keys/key-types.ts';
+import { showUserKey, userKeyOf } from '../../formats/keys/key-types.ts';
 import type { GroupKey, KeyInUse } from '../../formats/streams/encryption/group-key.ts';
 import { GROUP_KEY_BYTES, groupKeyOf } from '../../formats/streams/encryption/group-key.ts';
 import type { KeyStatement, KeyUse } from '../../formats/streams/encryption/key-share.ts';
@@ -10,7 +11,9 @@ import { ownKeyIn, signKeyShare, WRAPS_PER_SHARE_MAX } from '../../formats/strea
 import { wrapKey } from '../../formats/streams/encryption/key-wrap.ts';
 import { isQuantumResistant } from '../../formats/streams/encryption/reader-key.ts';
 import { badProof } from '../../log/entry-excerpt.ts';
+import { isoTime } from '../../log/entry-time.ts';
 import { notEncrypted } from '../../rules/ledger/streams/readers.ts';
+import { streamOpenTo } from '../../rules/messages/messages.ts';
 import type { Session } from '../session.ts';
 import type { TrustedState } from '../trusted-state.ts';
 import { KeyRoutes } from './key-routes.ts';
@@ -36,6 +39,7 @@ type InUse = KeyInUse & { use: KeyUse; issuedAt: number };
 const KEY_LIFE_MS = 86_400_000;
 /** The validator tells of changed readers at once. This finds a key that another process has made. */
 const CHECK_EVERY_MS = 10_000;
+const CLOCKS_APART_MS = 60_000;
 /** A share fits the smallest entry that a cluster allows. */
 const SHARE_BYTES_MAX = 100 * 1024;
 
@@ -97,27 +101,53 @@ export class PublisherKeys {
   }): Promise<SharingReport> {
     return this.inTurn(async () => {
       const [proven] = await Promise.all([this.prove(), this.recall()]);
+      if (since > (await this.deps.session.now()) + CLOCKS_APART_MS)
+        throw new Refusal(
+          'malformed',
+          `${isoTime(since)} lies in the future, so nothing was shared. Give an earlier time.`,
+        );
+      await this.requirePublisher(proven);
       const wanted = users ?? this.named;
       const readers = await this.permitted(proven, wanted);
       const absent = wanted?.find((user) => !readers.some((reader) => reader.user.equals(user)));
       if (absent) throw new Refusal('permission_denied', `${this.whyNoKey(absent)} Nothing was shared.`);
       const report = { streamId: this.streamId, keys: 0, wrapped: 0, readers: namesOf(readers) };
-      let before: KeyStatement | null = null;
-      const pass = async (statement: KeyStatement): Promise<void> => {
-        if (statement.use?.validUntil === 0) return;
+      for await (const statement of this.keysSince(since)) {
         report.keys++;
         report.wrapped += await this.passOn(statement, readers);
-      };
-      for await (const { statement, sharedAt } of this.routes.all()) {
-        if (before && sharedAt > since) await pass(before);
-        before = statement;
       }
-      if (before) await pass(before);
       // Later messages must not reach a reader whom the publisher has not named, through the key that it has just got.
       if (report.wrapped > 0 && this.inUse && !this.inUse.use.audience.equals(ZERO_HASH))
         await this.retire(proven);
       return report;
     });
+  }
+
+  /** A key was last used when the next was made, and at the latest a day after its own making. */
+  private async *keysSince(since: number): AsyncGenerator<KeyStatement> {
+    let before: { statement: KeyStatement; sharedAt: number } | null = null;
+    const isWanted = (endedAt: number): boolean =>
+      before !== null &&
+      before.statement.use?.validUntil !== 0 &&
+      Math.min(endedAt, before.sharedAt + KEY_LIFE_MS) > since;
+    for await (const listed of this.routes.all()) {
+      if (before && isWanted(listed.sharedAt)) yield before.statement;
+      before = listed;
+    }
+    if (before && isWanted(Number.POSITIVE_INFINITY)) yield before.statement;
+  }
+
+  /** With a reader's key there would be nothing to share, and that must not look like success. */
+  private async requirePublisher({ ledgerIndex }: Proven): Promise<void> {
+    const { state, identity, session } = this.deps;
+    const [streamId, publisherId] = [this.streamId, identity.publicKey];
+    const terms = await state.terms({
+      streamId,
+      userKey: userKeyOf(publisherId),
+      signer: ZERO_ADDRESS,
+      ledgerIndex,
+    });
+    orThrow(streamOpenTo({ streamId, publisherId }, terms, await session.now()));
   }
 
   private fits({ keyEpoch, audience, validUntil }: KeyUse, epoch: number, now: number): boolean {
@@ -146,6 +176,11 @@ export class PublisherKeys {
   private async issue(proven: Proven, key = groupKeyOf(randomBytes(GROUP_KEY_BYTES))): Promise<NewKeyReport> {
     const { streamId, named, audience, deps } = this;
     const readers = await this.permitted(proven, named);
+    if (named?.[0] && readers.length === 0)
+      throw new Refusal(
+        'permission_denied',
+        `None of the named readers can get a key. ${this.whyNoKey(named[0])}`,
+      );
     for (const user of named ?? [])
       if (!readers.some((reader) => reader.user.equals(user)))
         deps.onWarning(`${this.whyNoKey(user)} It gets no key.`);

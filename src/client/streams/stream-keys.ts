@@ -25,6 +25,8 @@ export type JoinReport = {
   encryptionType: EncryptionType;
   /** False if it had joined with this key already. */
   isNew: boolean;
+  /** True if it had joined with another key before. */
+  replaces: boolean;
   /** Until it may, no publisher wraps a key for it. */
   maySubscribe: boolean;
 };
@@ -66,14 +68,14 @@ export class StreamKeys {
       ...pair,
       issuedAt: await session.now(),
     });
-    const { isNew, maySubscribe } = await new VaultRoutes(session).repeatable<
-      Pick<JoinReport, 'isNew' | 'maySubscribe'>
+    const { isNew, replaces, maySubscribe } = await new VaultRoutes(session).repeatable<
+      Pick<JoinReport, 'isNew' | 'replaces' | 'maySubscribe'>
     >('POST', withQuery('/skep/streams/readers', { stream: streamId }), {
       body: JSON.stringify(readerKey.toJson(signed)),
       silenceMs: ANSWER_MS_MAX,
     });
     const user = showUserKey(userKeyOf(identity.publicKey));
-    return { streamId, user, encryptionType: pair.encryptionType, isNew, maySubscribe };
+    return { streamId, user, encryptionType: pair.encryptionType, isNew, replaces, maySubscribe };
   }
 
   async readers(streamId: string): Promise<ReaderReport[]> {

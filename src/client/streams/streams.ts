@@ -1,7 +1,7 @@
 import { asBuffer, hex } from '../../base/bytes.ts';
 import { at, collect, mapAhead } from '../../base/collections.ts';
 import { warn } from '../../base/native/platform.ts';
-import { asValue, orThrow, Refusal } from '../../base/refusal.ts';
+import { asValue, orThrow, quote, Refusal } from '../../base/refusal.ts';
 import { decodeJson, uint } from '../../codec/codec.ts';
 import { list } from '../../codec/composite.ts';
 import type { Permission } from '../../events/commands.ts';
@@ -74,6 +74,8 @@ export class Streams {
   >();
   /** The streams that a proof has shown to be plain. */
   private readonly plain = new Set<string>();
+  /** Those that were encrypted when this client met them. It never sends them plaintext. */
+  private readonly encrypted = new Set<string>();
   private readonly keys: StreamKeys;
   private lastUnsigned: Promise<unknown> = Promise.resolve();
 
@@ -95,6 +97,8 @@ export class Streams {
       : this.session.send({ type: 'CreateStream', ...settings }));
     const streamId = streamIdOf(await this.session.address(), name);
     this.forget(streamId);
+    // Whoever creates it again knows what it is now.
+    if (!encrypted) this.encrypted.delete(streamId);
     return streamId;
   }
 
@@ -357,8 +361,13 @@ export class Streams {
     const settings = await (needsProof ? this.state.stream(streamId) : this.get(streamId));
     if (this.recent.size >= STREAMS_KEPT_MAX) this.recent.clear();
     if (this.plain.size >= STREAMS_KEPT_MAX) this.plain.clear();
+    if (!settings.encrypted && this.encrypted.has(streamId))
+      throw new Refusal(
+        'not_encrypted',
+        `The stream ${quote(streamId, 250)} was encrypted, and has been created again without --encrypted. Nothing is sent to it in the clear. Ask its owner.`,
+      );
     if (settings.encrypted) this.plain.delete(streamId);
-    else this.plain.add(streamId);
+    (settings.encrypted ? this.encrypted : this.plain).add(streamId);
     this.recent.set(streamId, { settings, readAt: performance.now() });
     return settings;
   }

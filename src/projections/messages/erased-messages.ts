@@ -18,7 +18,6 @@ import type { ChainLink, ShardBase, StreamPart } from './rows.ts';
 import {
   chainRunAt,
   chainRunRecord,
-  headIn,
   MESSAGE_SPACES,
   messageKeys,
   NO_FINGERPRINT,
@@ -122,19 +121,16 @@ export class ErasureWriter {
     const { rows, entry, base } = this;
     const { first, messages, byAge } = event;
     const [erased, to] = [this.positionsOf(event), first + messages.length];
-    const { generation, retainMs } = await new Registry(base.ledger, entry.ledgerIndex).settings(
-      event.streamId,
-    );
+    const { retainMs } = await new Registry(base.ledger, entry.ledgerIndex).settings(event.streamId);
     const isHere = messageShardOf(event, base.ledger.cluster.messageShards) === base.shard;
     const stored = isHere
       ? await readRow(base.store, messageKeys.partition(erased.partKey), partitionRecord)
       : null;
-    const head = headIn(generation, stored);
     const [last] = await collect(runsFrom(base.store, event, Math.max(0, to - 1), 1));
     const facts = {
-      positions: head.next,
+      positions: stored?.next ?? 0,
       overlaps: ((await erased.next(first))?.from ?? to) < to,
-      firstKept: await erased.firstKept(head.first),
+      firstKept: await erased.firstKept(0),
       acceptedAt: last?.time ?? entry.time,
       retainMs,
     };
@@ -143,7 +139,7 @@ export class ErasureWriter {
     const run = { from: first, to, entry: entry.index, event: place, time: entry.time, byAge };
     erased.pending.push(run);
     rows.set(keys.run(erased.partKey, to - 1), encode(erasedRun, run));
-    if (byAge) rows.set(keys.aged(erased.partKey), encode(erasedRun, { ...run, from: head.first }));
+    if (byAge) rows.set(keys.aged(erased.partKey), encode(erasedRun, { ...run, from: 0 }));
     rows.set(messageKeys.lastErasure(base.shard), encode(uint, entry.index));
     await this.closeBlanks(erased.partKey, event);
     await this.forgetFingerprints(event);

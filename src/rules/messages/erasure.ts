@@ -12,7 +12,7 @@ export type ErasureFacts = {
   positions: number;
   /** Whether an earlier erasure names any of them. */
   overlaps: boolean;
-  /** The first position of the stream's present generation that is not erased. */
+  /** The partition's first position that is not erased. */
   firstKept: number;
   /** When the last of them was accepted. */
   acceptedAt: number;

@@ -87,9 +87,9 @@ export class MessageEraser {
     const shards = await logs.shardsOf('messages');
     const shard = at(shards, messageShardOf(part, shards.length));
     const head = await shard.state.headOf(part, generation);
-    if (head.first === head.next || !servers.isServedHere(shard.state.log)) return;
+    if (head.next === 0 || !servers.isServedHere(shard.state.log)) return;
     const to = await shard.state.positionAt(part, messenger.bus.clock.now() - retainMs + 1, head.next);
-    await this.eraseRange(shard, { ...part, from: head.first, to }, { byAge: true, reason: '' });
+    await this.eraseRange(shard, { ...part, from: 0, to }, { byAge: true, reason: '' });
   }
 
   /** Passes over what is erased already, and returns how many messages were not. */

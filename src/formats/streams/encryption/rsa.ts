@@ -60,6 +60,7 @@ function requireSize(algorithm: object): void {
 }
 
 function badRsaKey(problem: string, cause?: unknown): Refusal {
-  const remedy = 'Make one with "openssl genpkey -algorithm RSA -pkeyopt rsa_keygen_bits:4096".';
+  const remedy =
+    '"openssl pkey -in FILE" converts a key, and "openssl genpkey -algorithm RSA -pkeyopt rsa_keygen_bits:4096" makes one.';
   return new Refusal('bad_configuration', `The RSA key ${problem}. ${remedy}`, { cause });
 }
