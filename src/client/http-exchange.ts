@@ -30,12 +30,22 @@ export function cutOff({ origin }: URL, cause: unknown): Refusal {
   return new Refusal('no_answer', `${problem} ${remedy}`, { cause });
 }
 
-export function unreachable({ origin }: URL, cause: unknown): Refusal {
+export function unreachable({ origin, protocol }: URL, cause: unknown): Refusal {
+  const code = String(codeOf(cause));
   const problem =
-    codeOf(cause) === 'ECONNREFUSED'
+    code === 'ECONNREFUSED'
       ? `No node answers at ${origin}. Start one with "skep start", or name another with --api.`
-      : `The request to ${origin} failed: ${messageOf(cause)}. Check the node and try again.`;
+      : `The request to ${origin} failed: ${messageOf(cause)}. ${remedyFor(code, protocol)}`;
   return new Refusal('no_answer', problem, { cause });
+}
+
+function remedyFor(code: string, protocol: string): string {
+  if (/^UNABLE_TO_|SELF_SIGNED/.test(code))
+    return "Name the file of its certificate's authority in NODE_EXTRA_CA_CERTS.";
+  if (code === 'ERR_TLS_CERT_ALTNAME_INVALID') return 'Give --api with a host name that its certificate has.';
+  if (code === 'CERT_HAS_EXPIRED') return "Renew the node's certificate.";
+  const mayNeedTls = code === 'ECONNRESET' && protocol === 'http:';
+  return `Check the node and try again.${mayNeedTls ? ' If it has TLS, give its address with https://.' : ''}`;
 }
 
 export function silence(milliseconds: number): Error {

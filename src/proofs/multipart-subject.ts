@@ -1,5 +1,6 @@
 import { hex, sha256 } from '../base/bytes.ts';
 import { at } from '../base/collections.ts';
+import { Refusal } from '../base/refusal.ts';
 import { decode } from '../codec/codec.ts';
 import type { PartFile, PartList } from '../events/vaults.ts';
 import { partFiles, partListOf } from '../events/vaults.ts';
@@ -58,15 +59,24 @@ export async function checkMultipart(
 ): Promise<{ subject: FileSubject; file: FileRoot }> {
   const files = shownParts(listed, proof);
   if (!files) throw badProof('it does not list the parts of the object');
-  if (proof.treeHash || proof.encrypted || given.key)
+  if (proof.treeHash || proof.encrypted)
     throw badProof('it is for a multipart object, which has no single reference');
+  if (given.key)
+    throw new Refusal(
+      'bad_proof',
+      'The reference could not be checked, because a multipart object has none. Leave it out.',
+    );
   const { size, digest } = listed;
   const { content, hasher } = given;
   const isWhole = content?.size === size;
   const range = await checkRange(files, proof, { hasher, content: isWhole ? undefined : content });
   if (content && !isWhole && !range) throw otherContent(`it has ${content.size} bytes, not ${size}`);
   const other = isWhole ? await firstOtherPart(files, content, hasher) : null;
-  if (other !== null) throw otherContent(`its part ${other} leads to another reference`);
+  if (other !== null)
+    throw new Refusal(
+      'bad_proof',
+      `The content does not lead to the reference of the object's part ${other}. It is other content, unless that part was copied from an encrypted object, whose plaintext a multipart receipt cannot check.`,
+    );
   const parts = files.map(({ reference }) => hex(reference));
   return {
     subject: { kind: 'file', reference: null, parts, path: null, folder: false, size, batchId: null, range },

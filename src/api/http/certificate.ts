@@ -5,6 +5,7 @@ import type { Logger } from 'pino';
 import { exhaustMap, interval } from 'rxjs';
 import { messageOf, quote, Refusal } from '../../base/refusal.ts';
 import { readUserFile } from '../../base/text/user-files.ts';
+import { isoTime } from '../../log/entry-time.ts';
 import type { Startup } from '../../node/start/environment.ts';
 
 const CHECK_EVERY_MS = 1000;
@@ -25,6 +26,7 @@ export class Certificate {
     private pair: Pair,
   ) {
     this.context = contextOf(pair, paths);
+    this.warnIfExpired();
   }
 
   /** Null without TLS. The teardown stops it from watching its files. */
@@ -50,6 +52,14 @@ export class Certificate {
     server.setSecureContext(this.pair);
   }
 
+  private warnIfExpired(): void {
+    const end = Date.parse(new X509Certificate(this.pair.cert).validTo);
+    if (end < Date.now())
+      this.logger.warn(
+        `The TLS certificate expired at ${isoTime(end)}, so clients will refuse it. Renew it.`,
+      );
+  }
+
   /** A renewal writes two files one after the other, so a pair that does not fit leaves the old one in use. */
   private async refresh(): Promise<void> {
     try {
@@ -58,6 +68,7 @@ export class Certificate {
         [this.context, this.pair] = [contextOf(pair, this.paths), pair];
         for (const server of this.servers) server.setSecureContext(pair);
         this.logger.info('The TLS certificate has changed, and the new one is in use.');
+        this.warnIfExpired();
       }
       this.problem = '';
     } catch (error) {
@@ -74,6 +85,11 @@ async function readPair({ tlsCert, tlsKey }: Paths): Promise<Pair> {
 
 function contextOf(pair: Pair, { tlsCert, tlsKey }: Paths): SecureContext {
   try {
+    if (!pair.cert.includes('-----BEGIN CERTIFICATE'))
+      throw new Error('the first file has no certificate in PEM');
+    if (!pair.key.includes('PRIVATE KEY-----')) throw new Error('the second file has no private key in PEM');
+    if (/ENCRYPTED PRIVATE KEY-----|Proc-Type: 4,ENCRYPTED/.test(pair.key.toString()))
+      throw new Error('the key has a passphrase');
     // OpenSSL takes a key of another type than the certificate's, and would then fail every handshake.
     if (!new X509Certificate(pair.cert).checkPrivateKey(createPrivateKey(pair.key)))
       throw new Error('the key is not that of the certificate');

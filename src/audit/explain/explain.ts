@@ -68,7 +68,10 @@ export async function explainObject(
   if (!subject) {
     const name = `${versionId ? `version ${versionId} of ` : ''}${quoteObject(vault, key)}`;
     const reason = versionId ? 'version_not_found' : 'key_not_found';
-    throw new Refusal(reason, `No log mentions ${name}. See "skep ls ${vault} --versions".`);
+    throw new Refusal(
+      reason,
+      `No log mentions ${name} as stored. An upload that was not completed does not count. See "skep ls ${vault} --versions".`,
+    );
   }
   await vaults.followChunksOf(subject.parts);
 

@@ -131,7 +131,7 @@ function describe(outcome: string, report: ErasureReport, receipt: string | unde
   const kept =
     chunksKept === null
       ? 'Any of its chunks that other content holds too. Too few members answered to count them.'
-      : `${chunksKept.toLocaleString('en')} of its ${counted(chunks, 'chunk')}, because other content holds them too. They can still be read. "skep explain" with its reference shows what holds them.`;
+      : `${chunksKept.toLocaleString('en')} of its ${counted(chunks, 'chunk')}, because other content holds them too. They can still be read. "skep explain" with its reference, or with that of one of its parts, shows what holds them.`;
   const waiting = pending.map(
     ({ overlay, live, problem }) =>
       `${overlay.slice(0, 16)} ${live ? 'is live' : 'is away, and erases before it serves again'}: ${problem}`,

@@ -1,9 +1,13 @@
 import { at, collect } from '../../base/collections.ts';
-import { VAULT_UPLOADS, VAULTS } from '../../cluster/protocol/vaults.ts';
+import { MULTIPARTS, VAULT_UPLOADS, VAULTS } from '../../cluster/protocol/vaults.ts';
+import { decodeJson } from '../../codec/codec.ts';
+import { struct } from '../../codec/composite.ts';
 import type { Part } from '../../events/vaults.ts';
 import { distinctFiles, ERASED_VERSIONS_MAX, shownVersionId, vaultLogName } from '../../events/vaults.ts';
 import type { ErasureReport } from '../../formats/vaults/reports.ts';
+import { listingQuery } from '../../projections/vaults/listing.ts';
 import type { Vault } from '../../rules/ledger/vaults/directory.ts';
+import { Directory } from '../../rules/ledger/vaults/directory.ts';
 import type { Version } from '../../rules/vaults/versions.ts';
 import type { Services } from '../services.ts';
 import { filesOf } from '../vaults/objects.ts';
@@ -35,6 +39,8 @@ export async function eraseVersions(
     services,
     new Set(outcomes.map(({ vault }) => vaultLogName(vault.shard))),
   );
+  for (const { vault } of outcomes)
+    spread.outOfReach.push(...(await openUploadsOf(services, vault, erasure.key)));
   const erased = outcomes.flatMap(({ versions }) => versions);
   async function* pages(): AsyncGenerator<Buffer[]> {
     for (const { vault, versions } of outcomes) {
@@ -60,6 +66,16 @@ export async function eraseVersions(
     branchesMissing: 0,
     ...spread,
   };
+}
+
+async function openUploadsOf({ issuers, ledger }: Services, vault: Vault, key: string): Promise<string[]> {
+  // A vault that was deleted has none.
+  if (!(await new Directory(ledger).vault(vault.id))) return [];
+  const query = decodeJson(struct(listingQuery), { prefix: key, limit: 1 }, 'query');
+  const { multiparts } = await issuers.askVault(vault, MULTIPARTS.list, query);
+  return multiparts[0]?.key === key
+    ? ['This key has a multipart upload that is still open. Its parts stay until it is aborted through S3.']
+    : [];
 }
 
 async function* filesOfAll(

@@ -93,7 +93,7 @@ function checkRetentionEnded(
   if (end <= now || (mode === 'governance' && bypassGovernance)) return null;
   const remedy =
     mode === 'governance'
-      ? 'To remove it, shorten that or change its mode, add --bypass-governance.'
+      ? 'To remove it, shorten that or change its mode, add --bypass-governance, or in S3 x-amz-bypass-governance-retention. That takes a key which may bypass governance.'
       : 'Until then nobody can remove it or shorten that, not even the admin.';
   const why = end === lock.retention?.until ? '' : ', which includes the accepted jumps of the clock';
   return new Refusal(

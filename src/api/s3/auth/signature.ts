@@ -41,7 +41,7 @@ export function parseSignature(request: S3Request, now: number): Signature {
   )
     throw new S3Error(
       'InvalidRequest',
-      `Signature Version 2 is not supported. Use ${ALGORITHM}, which boto3 calls signature_version="s3v4".`,
+      `Signature Version 2 is not supported. Use ${ALGORITHM}, which boto3 and aws-cli call the signature_version s3v4.`,
     );
   if (!authorization && !isPresigned)
     throw new S3Error(

@@ -329,7 +329,7 @@ describe('multipart uploads and copies', () => {
       custody: { readable: true },
     });
     await expect(verify(receipt, Buffer.concat([FIRST, SECOND, Buffer.alloc(777)]))).rejects.toThrow(
-      'part 3 leads to another reference',
+      "the object's part 3. It is other content, unless",
     );
     await expect(verify(receipt, FIRST)).rejects.toThrow('not for this content');
     for (const parts of [null, (await ok(vault.receipt('pieced'))).receipt.parts])
@@ -359,6 +359,7 @@ describe('multipart uploads and copies', () => {
       chunksMissing: 0,
     });
 
+    await s3.createMultipartUpload({ Bucket, Key: 'key' });
     const { json: erasure } = await node.skep(
       'erase',
       name,
@@ -374,6 +375,7 @@ describe('multipart uploads and copies', () => {
       erasure.chunksKept,
       filesHolding([join(node.dataDir, 'chunks')], parts[1]),
     ]).toEqual([1292, 0, []]);
+    expect(erasure.outOfReach).toContainEqual(expect.stringContaining('multipart upload that is still open'));
     const { genesis } = await node.status();
     expect(
       await verifyReceipt(readFileSync(path('erased.json'), 'utf8'), { genesis, content }),
