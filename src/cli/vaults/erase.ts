@@ -77,7 +77,10 @@ async function erase(given: Place | undefined, flags: EraseFlags, signal: AbortS
 }
 
 function checkedRequest(place: Place | undefined, flags: EraseFlags): { place: Place; reason: string } {
-  refuseFlags(flags, ['partition', 'position', 'through'], 'is for a message');
+  if ((flags.partition ?? flags.position ?? flags.through) !== undefined)
+    throw new UsageError(
+      '--partition, --position and --through are for messages. Name their stream with --stream.',
+    );
   if (place === undefined)
     throw new UsageError('Say what to erase: VAULT/KEY, a reference, or --stream and --position.');
   if (typeof place === 'string')
@@ -128,7 +131,7 @@ function describe(outcome: string, report: ErasureReport, receipt: string | unde
   const kept =
     chunksKept === null
       ? 'Any of its chunks that other content holds too. Too few members answered to count them.'
-      : `${chunksKept.toLocaleString('en')} of its ${counted(chunks, 'chunk')}, because other content holds them too. They can still be read. "skep explain" with its reference shows what holds them.`;
+      : `${chunksKept.toLocaleString('en')} of its ${counted(chunks, 'chunk')}, because other content holds them too. They can still be read. "skep explain" with its reference, or with that of one of its parts, shows what holds them.`;
   const waiting = pending.map(
     ({ overlay, live, problem }) =>
       `${overlay.slice(0, 16)} ${live ? 'is live' : 'is away, and erases before it serves again'}: ${problem}`,
