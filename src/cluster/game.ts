@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import { STAKING_SLOTS } from '../formats/ethereum/contracts.ts';
 import type { Ledger } from '../projections/ledger/ledger.ts';
 import type { StateSlots } from '../rules/ledger/history.ts';
@@ -8,8 +9,10 @@ const cachedRounds = new WeakMap<Ledger, { revision: bigint; round: Round | null
 /** A record has many words, so it is read from one state. If that is pruned meanwhile, the read starts over. */
 export async function readLatest<T>(ledger: Ledger, read: (state: StateSlots) => Promise<T>): Promise<T> {
   const { stateRoot } = ledger;
+  const state = ledger.stateAt({ stateRoot });
   try {
-    return await read(ledger.stateAt({ stateRoot }));
+    // Cached trie nodes never wait for the disk, so without this pause a long record would hold up requests.
+    return await read({ read: (contract, slot) => setImmediate().then(() => state.read(contract, slot)) });
   } catch (error) {
     if (ledger.stateRoot.equals(stateRoot)) throw error;
     return readLatest(ledger, read);

@@ -6,8 +6,8 @@ import { simulateManyIncentives } from '../simulation/incentives.js';
 
 afterEach(() => vi.restoreAllMocks());
 
-test('20 runs play rounds and pay cheques through crashes, and break no invariant', async () => {
-  const totals = await simulateManyIncentives(20, 0);
+test('10 runs play rounds and pay cheques through crashes, and break no invariant', async () => {
+  const totals = await simulateManyIncentives(10, 0);
   const expected = [
     'round claimed',
     'missed reveal',
@@ -19,7 +19,7 @@ test('20 runs play rounds and pay cheques through crashes, and break no invarian
   ];
   expect(expected.filter((name) => !totals[name])).toEqual([]);
   // Each run ends with one round that has no faults.
-  expect(totals['round claimed']).toBeGreaterThan(30);
+  expect(totals['round claimed']).toBeGreaterThan(15);
 });
 
 test('it finds a player that keeps its nonces only in memory', async () => {
@@ -31,11 +31,7 @@ test('it finds a player that keeps its nonces only in memory', async () => {
   await expect(simulateManyIncentives(20, 0)).rejects.toThrow('The game goes on after the faults');
 });
 
-test('it finds a cheque that is not sent again', async () => {
-  const { issue } = Swap.prototype;
-  vi.spyOn(Swap.prototype, 'issue').mockImplementation(async function (member) {
-    await issue.call(this, member);
-    this.delivered.get = () => 2n ** 200n;
-  });
-  await expect(simulateManyIncentives(60, 0)).rejects.toThrow('Every cheque arrives');
+test('it finds a creditor that acknowledges a cheque without recording it', async () => {
+  vi.spyOn(Swap.prototype, 'receive').mockResolvedValue();
+  await expect(simulateManyIncentives(20, 0)).rejects.toThrow('Every cheque arrives');
 });

@@ -179,7 +179,7 @@ test('a state-synced node reaches the root of one that replayed, resumes when in
   await transact(source.services, pay(keys[0].address, 5n));
   await source.services.messenger.ask(COLLECTOR.prune, {});
   const synced = await runningMember(joining);
-  expect(rangesServed()).toBe(10);
+  expect(rangesServed()).toBe(12);
 
   const replayed = await bareMember(flags);
   await synced.services.ledgerRunner.sync();

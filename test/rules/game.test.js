@@ -1,9 +1,16 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { judgeClaim } from '../../src/actors/validator/incentives/judge.ts';
+import { ledgerEndpoints } from '../../src/actors/validator/ledger-commands.ts';
 import { sampleAnswerOf } from '../../src/api/bee/sample-answer.ts';
+import { ClaimCheck } from '../../src/audit/claim-check.ts';
+import { Findings } from '../../src/audit/findings.ts';
+import { SupplyCheck } from '../../src/audit/supply-check.ts';
 import { keccak256, word } from '../../src/base/bytes.ts';
+import { VALIDATOR } from '../../src/cluster/protocol/endpoints.ts';
 import { encode } from '../../src/codec/codec.ts';
 import { command as commandCodec } from '../../src/events/commands.ts';
+import { CONTRACTS, TOKEN_SLOTS } from '../../src/formats/ethereum/contracts.ts';
 import { proveSample, splitProof } from '../../src/formats/swarm/incentives/inclusion.ts';
 import {
   challengeOf,
@@ -319,6 +326,15 @@ describe('a round', () => {
     ]);
   });
 
+  test("that gets no list does not fall back on an earlier round's", async () => {
+    const { world, all, end, latest } = await game({ memberCount: 1 });
+    await all('enter', 'draw');
+    await world.evolve({ type: 'ChunksListed', overlay: (await latest()).due[0], chunks: addresses });
+    await world.evolve({ type: 'PhaseBegan', round: 1, phase: 'list', deadline: 0, due: [] });
+    await end('list');
+    expect((await latest()).outcome).toBe('too_few_players');
+  });
+
   test('keeps a chunk that one of three leaves out, and drops one that only one names', async () => {
     const { world, members, all, list } = await game();
     await all('enter', 'draw');
@@ -414,4 +430,99 @@ test('a missed reveal hides no failed sample, and a proof clears both', () => {
     'withheld',
   ]);
   expect(missed(failed).frozenUntil).toBe(20);
+});
+
+describe('a claim whose hashes hold, from a member without the bytes', () => {
+  /** It has kept each chunk's tree of hashes, and makes the transformed addresses from other bytes. */
+  async function forge() {
+    const played = await game({ memberCount: 1 });
+    const { members, all, latest, commit, reveal, send } = played;
+    await all('enter', 'draw', 'list');
+    const { anchor } = await latest();
+    const madeUp = sampleOf(
+      stored.map((chunk) => ({ ...chunk, payload: chunk.address })),
+      anchor,
+    );
+    for (const step of [commit, reveal]) await step(members[0], sampleHashOf(madeUp));
+    const { secondAnchor } = await latest();
+    const split = (sample) =>
+      proveSample(sample, anchor, secondAnchor).map((proof) => splitProof(proof, anchor, secondAnchor));
+    const real = split(madeUp.map((item) => ({ ...item, payload: payloadAt(item.address) })));
+    const witnesses = split(madeUp).map(({ witness }, index) => ({
+      ...witness,
+      pair: real[index].witness.pair,
+      path: real[index].witness.path,
+    }));
+    const cause = { type: 'Skep', command: { type: 'ClaimRound', round: 1, witnesses } };
+    const event = { type: 'CommandApplied', cause, effects: await send(members[0], cause.command) };
+    return { ...played, event, openings: real.map(({ opening }) => opening) };
+  }
+  const payloadAt = (address) => stored.find((chunk) => chunk.address.equals(address)).payload;
+
+  test('is refused by the judge, and as a plain command', async () => {
+    const { event, openings } = await forge();
+    const deps = {
+      ledgerRunner: { submit: (propose) => propose({ decide: async () => event }) },
+      messenger: { answer: (endpoint, handler) => [endpoint, handler] },
+    };
+    const plain = new Map(ledgerEndpoints(deps, () => {})).get(VALIDATOR.command);
+    await expect(judgeClaim(deps, { signed: event.cause, openings })).rejects.toThrow(
+      'do not give its two hashes',
+    );
+    await expect(plain({ signed: event.cause })).rejects.toThrow('needs the bytes');
+  });
+
+  test('is found by an audit that reads the chunks, which names who appended it', async () => {
+    const { world, members, event } = await forge();
+    const chunksOf = async (_, wanted) =>
+      wanted.map((address) => ({ type: 'Found', payload: payloadAt(address) }));
+    const auditor = {
+      findings: new Findings(),
+      manifest: { takenAt: 0 },
+      options: { bytes: true },
+      source: { chunksOf },
+    };
+    const check = new ClaimCheck(auditor, {
+      cluster: world.cluster,
+      read: world.read.bind(world),
+      roster: { current: members },
+    });
+    check.note({ index: 7, signer: members[0].address }, [event]);
+    expect(await check.conclude()).toMatchObject({ claims: 1, openings: 3 });
+    expect(auditor.findings.all).toMatchObject(
+      Array(3).fill({
+        index: 7,
+        signer: `0x${hex(members[0].address)}`,
+        problem: expect.stringContaining('forged'),
+      }),
+    );
+  });
+});
+
+test.each([
+  [null, []],
+  [wallet.address, ['All balances']],
+  [CONTRACTS.postage, ['All balances', 'The batches and the pot']],
+  [CONTRACTS.staking, ['All balances', 'The stakes']],
+])("the audit's sums find a token that came from nowhere, case %#", async (holder, expected) => {
+  const { world, balanceOf, untilClaim, claim } = await game({ memberCount: 1 });
+  await untilClaim(null);
+  await claim();
+  if (holder)
+    await world.trie.write(CONTRACTS.token, TOKEN_SLOTS.balance(holder), (await balanceOf(holder)) + 1n);
+  const batches = await Promise.all(
+    [1, 2].map((salt) => world.batch(keccak256(word(wallet.address), word(salt)))),
+  );
+  const holders = [wallet.address, CONTRACTS.postage, CONTRACTS.staking].map((account) => ({
+    key: Buffer.concat([Buffer.of(0), account]),
+  }));
+  const ledger = {
+    read: world.read.bind(world),
+    pricing: await world.pricing(),
+    batches: () => batches,
+    roster: { all: world.members },
+    rulesVersion: 2,
+  };
+  const { problems } = await new SupplyCheck({ scan: () => holders }, ledger).conclude();
+  expect(problems.map((problem) => problem.split(' come to')[0])).toEqual(expected);
 });

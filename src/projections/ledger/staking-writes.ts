@@ -87,7 +87,6 @@ export class StakingWriter {
       case 'StakeChanged':
         return this.putStake(effect);
       case 'RoundOpened':
-        await this.put(STAKING_SLOTS.tally, tallyRecord, NO_TALLY);
         return this.put(STAKING_SLOTS.round, roundRecord, {
           ...NEW_ROUND,
           number: effect.round,
@@ -186,7 +185,8 @@ export class StakingWriter {
   }
 
   private async count(listed: readonly Buffer[]): Promise<void> {
-    const before = await tallyOf(this.world);
+    const isFirst = ((await latestRoundOf(this.world)) as Round).done.length === 0;
+    const before = isFirst ? NO_TALLY : await tallyOf(this.world);
     const chunks = [...before.chunks, ...listed.filter((address) => !isAmong(before.chunks, address))];
     const votes = chunks.map(
       (address, index) => (before.votes[index] ?? 0) + Number(isAmong(listed, address)),

@@ -37,6 +37,7 @@ export async function advance(execution: Execution, round: Round): Promise<void>
       if (acted.length < round.quorum) return close(execution, round, 'too_few_players');
       return begin(execution, round, round.phase === 'enter' ? 'draw' : 'reveal', overlaysOf(acted));
     case 'list':
+      if (acted.length === 0) return close(execution, round, 'too_few_players');
       if (candidatesOf(await tallyOf(execution.state)).length < SAMPLE_SIZE)
         return close(execution, round, 'too_few_chunks');
       return begin(execution, round, 'commit', overlaysOf(round.players));

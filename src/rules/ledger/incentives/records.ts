@@ -73,7 +73,7 @@ export const roundRecord = struct({
   outcome: optional(outcome),
 });
 
-/** The chunks that have been listed in the latest round, and by how many of its `lists`. */
+/** The chunks that have been listed, and by how many of the `lists`. A round's first list replaces the last round's. */
 export const tallyRecord = struct({
   chunks: list(hash32, STAKES_MAX * LISTED_CHUNKS_MAX),
   votes: list(uint, STAKES_MAX * LISTED_CHUNKS_MAX),
