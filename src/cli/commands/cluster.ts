@@ -63,11 +63,16 @@ export function parseOverlayPrefix(text: string): string {
   throw new InvalidArgumentError('That is no overlay address: give 4 to 64 hexadecimal digits.');
 }
 
-export async function findMember(client: ApiClient, prefix: string): Promise<string> {
+async function findMember(client: ApiClient, prefix: string): Promise<string> {
   const { members } = await client.get<{ members: MemberStatus[] }>('/skep/members');
-  const [overlay, another] = members
-    .map((member) => member.overlay)
-    .filter((candidate) => candidate.startsWith(prefix));
+  return overlayStartingWith(
+    prefix,
+    members.map((member) => member.overlay),
+  );
+}
+
+export function overlayStartingWith(prefix: string, overlays: string[]): string {
+  const [overlay, another] = overlays.filter((candidate) => candidate.startsWith(prefix));
   if (overlay && !another) return overlay;
   throw new Refusal(
     'not_found',

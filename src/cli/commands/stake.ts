@@ -3,6 +3,7 @@ import { hex0x } from '../../base/bytes.ts';
 import { ProvenState } from '../../client/proven-state.ts';
 import { formatTokens, parseTokens } from '../../formats/ethereum/amounts.ts';
 import { CONTRACTS } from '../../formats/ethereum/contracts.ts';
+import type { Status } from '../../node/monitoring/status.ts';
 import { ROUND_BLOCKS, stakesOf } from '../../rules/ledger/incentives/records.ts';
 import { describeStake, reportOfStake } from '../../rules/ledger/incentives/reports.ts';
 import {
@@ -16,7 +17,7 @@ import {
 } from '../arguments.ts';
 import { sendAndPrint, signedApiCommand } from '../signer.ts';
 import { print } from '../terminal/output.ts';
-import { findMember, parseOverlayPrefix } from './cluster.ts';
+import { overlayStartingWith, parseOverlayPrefix } from './cluster.ts';
 
 type StakeFlags = SignerFlags & { member?: string };
 
@@ -83,7 +84,11 @@ export function addStakeCommands(program: Command, signal: AbortSignal): void {
   });
 }
 
+/** A member that has left may still have a stake, so the stakes are searched too. */
 async function memberFor(flags: StakeFlags, signal: AbortSignal): Promise<string> {
   const client = await clientFor(flags, signal);
-  return findMember(client, flags.member ?? (await client.get<{ overlay: string }>('/addresses')).overlay);
+  const { overlay, members, game } = await client.get<Status>('/skep/status');
+  const prefix = flags.member ?? overlay;
+  const known = [...members, ...(game?.stakes ?? [])].map((each) => each.overlay);
+  return overlayStartingWith(prefix, [...new Set(known)]);
 }
