@@ -33,6 +33,10 @@ test('both APIs speak TLS, and take a renewed certificate once its key has come 
     env: { NODE_EXTRA_CA_CERTS: first.ca },
   });
   expect(variables).toMatchObject({ AWS_ENDPOINT_URL: s3Url, AWS_CA_BUNDLE: first.ca });
+  const mistakes = [api, api.replace('https', 'http')].map((url) => skep(['status', '--api', url]));
+  expect((await Promise.all(mistakes)).map(({ stderr }) => stderr)).toEqual(
+    ['NODE_EXTRA_CA_CERTS', 'with https://'].map((remedy) => expect.stringContaining(remedy)),
+  );
   expect(s3Url).toMatch(/^https:\/\/127.0.0.1:(?!9000$)/);
 
   const access = {
