@@ -3,11 +3,11 @@ import { copyFileSync, readFileSync } from 'node:fs';
 import { Agent, get } from 'node:https';
 import { connect, createServer } from 'node:net';
 import { expect, test } from 'vitest';
-import { onCleanup } from '../../../harness/cleanup.js';
-import { NodeProcess, SKEP, skep } from '../../../harness/node.js';
-import { Child } from '../../../harness/processes.js';
-import { newCertificate } from '../../support/certificates.js';
-import { bytesOf, sdkFor } from '../../support/s3.js';
+import { onCleanup } from '../../harness/cleanup.js';
+import { NodeProcess, SKEP, skep } from '../../harness/node.js';
+import { Child } from '../../harness/processes.js';
+import { newCertificate } from '../support/certificates.js';
+import { bytesOf, sdkFor } from '../support/s3.js';
 
 async function takenPort(port) {
   const server = createServer().listen(port, '127.0.0.1');
