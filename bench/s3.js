@@ -47,7 +47,7 @@ async function startSkep() {
   return { node, bucket };
 }
 
-/** With its defaults, under which it does not sync a write before it answers. */
+/** On loopback and without telemetry. How it stores is left to its defaults. */
 async function startSeaweed() {
   const weed = process.env.SKEP_BENCH_WEED ?? join(await installFromCondaForge('seaweedfs'), 'weed');
   const [folder, accessKey, secretKey] = [scratchFolder(), 'bench', randomBytes(16).toString('hex')];

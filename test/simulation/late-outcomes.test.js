@@ -1,9 +1,13 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
+import { LifecycleSweeps } from '../../dist/actors/issuer/vaults/lifecycle.js';
 import { Refusal } from '../../dist/base/refusal.js';
 import { plainTerms, VAULTS } from '../../dist/cluster/protocol/vaults.js';
+import { shownVersionId } from '../../dist/events/vaults.js';
 import { spreadErasures } from '../../dist/node/erasure/spread.js';
 import { Directory } from '../../dist/rules/ledger/vaults/directory.js';
+import { DAY_MS } from '../../dist/rules/vaults/lifecycle.js';
 import { reasonOf } from '../support/data.js';
+import { lifecycleRule } from '../support/vaults.js';
 import { files } from './contents.js';
 import { actOnVaults, settleVaults } from './vault-actions.js';
 import { founded, World } from './world.js';
@@ -89,3 +93,41 @@ test.each([
   await settleVaults(world);
   expect(services.localstore.reserveSize).toBe(files[4].chunks.length);
 });
+
+test.each([
+  [false, 1],
+  [true, 2],
+])(
+  'an old version expires unless it was current again since the scan saw it: %s',
+  async (isRestored, versionsLeft) => {
+    const { world, services } = await storedObject();
+    const vault = await new Directory(services.ledger).vaultNamed('drafts');
+    const ask = (endpoint, request) => services.issuers.askVault(vault, endpoint, request);
+    const put = () =>
+      services.putObject(
+        { vault, terms: plainTerms(OBJECT.key, ''), source: [files[1].bytes] },
+        { id: world.newId(16), leavesPerWindow: 8 },
+      );
+    await put();
+    const successor = await put();
+    await ask(VAULTS.setLifecycle, { rules: [lifecycleRule({ noncurrentDays: 1 })] });
+    world.time += 3 * DAY_MS;
+    const { expire } = LifecycleSweeps.prototype;
+    const spy = vi.spyOn(LifecycleSweeps.prototype, 'expire').mockImplementation(async function (...args) {
+      if (isRestored) {
+        await ask(VAULTS.remove, { ...OBJECT, versionId: shownVersionId(successor), markerId: null });
+        await put();
+      }
+      return expire.apply(this, args);
+    });
+    for (const member of world.members) await member.services.sweep();
+    const attempts = spy.mock.calls.length;
+    spy.mockRestore();
+    const { totals } = await services.issuers.askVaults(VAULTS.totals, {
+      shard: 0,
+      vaultIds: [vault.id],
+      owner: 0,
+    });
+    expect([attempts, totals[0].versions]).toEqual([1, versionsLeft]);
+  },
+);

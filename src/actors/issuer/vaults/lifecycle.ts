@@ -24,6 +24,9 @@ import type { AddressedVault, VaultAccess } from './vault-access.ts';
 
 const EXPIRIES_AT_ONCE = 64;
 
+/** Where a scan saw a version stand. `latestId` is that of the version which was then the key's latest. */
+type Candidate = Standing & { latestId: Buffer };
+
 export function lifecycleEndpoints(access: VaultAccess): ServiceEndpoint[] {
   const { messenger } = access.deps;
   return [
@@ -106,7 +109,7 @@ export class LifecycleSweeps {
     } = addressed;
     const rules = await readLifecycle(store, vault.id);
     const now = this.access.deps.messenger.bus.clock.now();
-    async function* due(): AsyncGenerator<Standing> {
+    async function* due(): AsyncGenerator<Candidate> {
       for await (const standing of standingsIn(store, vault.id, newerNeededBy(rules))) {
         if (signal.aborted) return;
         if ((expiryOf(rules, standing)?.time ?? Number.POSITIVE_INFINITY) <= now) yield standing;
@@ -116,7 +119,7 @@ export class LifecycleSweeps {
   }
 
   /** The scan only finds candidates. The proof that a version may go is the state that its entry is appended to. */
-  private async expire({ runner, vault: { id: vaultId } }: AddressedVault, seen: Standing): Promise<void> {
+  private async expire({ runner, vault: { id: vaultId } }: AddressedVault, seen: Candidate): Promise<void> {
     const markerId = this.newId();
     await runner
       .submit(async (draft) => {
@@ -154,15 +157,15 @@ async function* standingsIn(
   store: KeyValueReader,
   vaultId: number,
   newerNeeded: number,
-): AsyncGenerator<Standing> {
-  let [latest, newer]: [Standing | null, Version[]] = [null, []];
+): AsyncGenerator<Candidate> {
+  let [latest, newer]: [Candidate | null, Version[]] = [null, []];
   for await (const { value } of store.scan({ prefix: keyOf(VAULT_SPACES.version, vaultId) })) {
     const version = decode(versionRecord, value, 'version');
     if (version.key === latest?.version.key) {
-      yield { version, newer, isAlone: false };
+      yield { version, newer, isAlone: false, latestId: latest.latestId };
     } else {
       if (latest) yield latest;
-      [latest, newer] = [{ version, newer: [], isAlone: true }, []];
+      [latest, newer] = [{ version, newer: [], isAlone: true, latestId: version.versionId }, []];
     }
     newer = [version, ...newer].slice(0, newerNeeded);
   }
@@ -170,7 +173,7 @@ async function* standingsIn(
 }
 
 /** Null if the version is gone, or if nothing shows any more where it stands. */
-async function standingNow(versions: VersionRows, seen: Standing): Promise<Standing | null> {
+async function standingNow(versions: VersionRows, seen: Candidate): Promise<Standing | null> {
   const { key, versionId } = seen.version;
   const version = await versions.present(key, versionId);
   if (!version) return null;
@@ -178,8 +181,9 @@ async function standingNow(versions: VersionRows, seen: Standing): Promise<Stand
     const [latest, another] = await versions.newest(key, 2);
     return latest?.sequence === version.sequence ? { version, newer: [], isAlone: !another } : null;
   }
-  // A successor that has gone since still shows when this version ceased to be current, as long as it is not current again.
+  // While that version is there, this one cannot have been current again, so its age counts from the same successor.
+  if (!(await versions.present(key, seen.latestId))) return null;
   const newest = await versions.newest(key, seen.newer.length);
   const newerCount = newest.filter(({ sequence }) => sequence > version.sequence).length;
-  return newerCount > 0 ? { version, newer: seen.newer.slice(0, newerCount), isAlone: false } : null;
+  return { version, newer: seen.newer.slice(0, newerCount), isAlone: false };
 }
