@@ -73,7 +73,7 @@ const PLANTED = {
     /Bytes are durable|A paid chunk stays/,
     () =>
       Object.defineProperty(UnsettledAppend, Symbol.hasInstance, { value: () => false, configurable: true }),
-    21,
+    23,
   ],
   'a chain that forgets where it stands': [
     'A message is accepted once',
