@@ -3,11 +3,11 @@ import { copyFileSync, readFileSync } from 'node:fs';
 import { Agent, get } from 'node:https';
 import { connect, createServer } from 'node:net';
 import { expect, test } from 'vitest';
-import { onCleanup } from '../../../harness/cleanup.js';
-import { NodeProcess, SKEP, skep } from '../../../harness/node.js';
-import { Child } from '../../../harness/processes.js';
-import { newCertificate } from '../../support/certificates.js';
-import { bytesOf, sdkFor } from '../../support/s3.js';
+import { onCleanup } from '../../harness/cleanup.js';
+import { NodeProcess, SKEP, skep } from '../../harness/node.js';
+import { Child } from '../../harness/processes.js';
+import { newCertificate } from '../support/certificates.js';
+import { bytesOf, sdkFor } from '../support/s3.js';
 
 async function takenPort(port) {
   const server = createServer().listen(port, '127.0.0.1');
@@ -33,6 +33,10 @@ test('both APIs speak TLS, and take a renewed certificate once its key has come 
     env: { NODE_EXTRA_CA_CERTS: first.ca },
   });
   expect(variables).toMatchObject({ AWS_ENDPOINT_URL: s3Url, AWS_CA_BUNDLE: first.ca });
+  const mistakes = [api, api.replace('https', 'http')].map((url) => skep(['status', '--api', url]));
+  expect((await Promise.all(mistakes)).map(({ stderr }) => stderr)).toEqual(
+    ['NODE_EXTRA_CA_CERTS', 'with https://'].map((remedy) => expect.stringContaining(remedy)),
+  );
   expect(s3Url).toMatch(/^https:\/\/127.0.0.1:(?!9000$)/);
 
   const access = {
