@@ -97,6 +97,6 @@ test('a dump comes in pages', async () => {
   const first = await run('state', 'dump', 'token', '--limit', '4');
   const rest = await run('state', 'dump', 'token', '--from', first.next);
   expect([first.rows.length, [...first.rows, ...rest.rows], rest.next]).toEqual([4, whole.rows, null]);
-  // Eight contracts, the wallet and the tenant.
-  expect((await run('state', 'dump')).rows).toHaveLength(10);
+  // Ten contracts, the wallet and the tenant.
+  expect((await run('state', 'dump')).rows).toHaveLength(12);
 });
