@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import { Common, Mainnet } from '@ethereumjs/common';
 import { Caches, MerkleStateManager } from '@ethereumjs/statemanager';
 import { Address } from '@ethereumjs/util';
@@ -24,17 +25,33 @@ class StateManager extends MerkleStateManager {
   }
 }
 
+const NODES_BETWEEN_PAUSES = 4;
+
 /** Ethereum state from one root on. Each user opens its own: the library's checkpoints are one stack. */
 export class StateTrie {
   private readonly manager: MerkleStateManager;
   private isOpen = false;
+  private isPaced = false;
 
   constructor(nodes: NodeSource, root: Buffer) {
+    let count = 0;
+    const source: NodeSource = {
+      get: (hash) =>
+        this.isPaced && ++count % NODES_BETWEEN_PAUSES === 0
+          ? setImmediate().then(() => nodes.get(hash))
+          : nodes.get(hash),
+      put: (hash, node) => nodes.put?.(hash, node),
+    };
     this.manager = new StateManager({
-      trie: openTrie(nodes, root, { hashesKeys: true }),
+      trie: openTrie(source, root, { hashesKeys: true }),
       caches: new Caches(),
       common,
     });
+  }
+
+  /** Cached nodes never wait for the disk, so long work that nobody waits for asks to give way to requests. */
+  giveWay(): void {
+    this.isPaced = true;
   }
 
   async nonceOf(account: Buffer): Promise<number> {

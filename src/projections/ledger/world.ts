@@ -62,6 +62,7 @@ export class World implements LedgerState {
   }
 
   read(contract: ContractName, slot: Buffer): Promise<bigint> {
+    if (contract === 'staking') this.trie.giveWay();
     return this.trie.read(CONTRACTS[contract], slot);
   }
 
