@@ -225,23 +225,26 @@ describe('a round', () => {
       [null, NO_SAMPLE, NO_SAMPLE],
       ['proved', 'nothing', 'nothing'],
     ],
-  ])('with samples %# pays the pot, and leaves %j', async (samples, expected) => {
-    const { untilClaim, claim, standings, balanceOf, world, send } = await game({
-      memberCount: samples.length,
-    });
-    await untilClaim(...samples);
-    const before = await balanceOf(wallet.address);
-    await claim();
-    expect(await standings()).toEqual(expected);
-    // One batch has paid for 152 blocks. The other ran out after 5, and nobody has recorded that yet.
-    expect((await balanceOf(wallet.address)) - before).toBe((1520n + 50n) << 17n);
-    await world.observe({ type: 'BatchExpired', batchId: keccak256(word(wallet.address), word(2)) });
-    expect([(await world.pricing()).pot, await balanceOf('postage')]).toEqual([
-      0n,
-      (100_000n - 1520n) << 17n,
-    ]);
-    expect(await send(wallet, { type: 'EndPhase', round: 1, phase: 'claim' })).toBe('step_late');
-  });
+  ])(
+    'with the samples of case %# pays the pot, and freezes only those who failed',
+    async (samples, expected) => {
+      const { untilClaim, claim, standings, balanceOf, world, send } = await game({
+        memberCount: samples.length,
+      });
+      await untilClaim(...samples);
+      const before = await balanceOf(wallet.address);
+      await claim();
+      expect(await standings()).toEqual(expected);
+      // One batch has paid for 152 blocks. The other ran out after 5, and nobody has recorded that yet.
+      expect((await balanceOf(wallet.address)) - before).toBe((1520n + 50n) << 17n);
+      await world.observe({ type: 'BatchExpired', batchId: keccak256(word(wallet.address), word(2)) });
+      expect([(await world.pricing()).pot, await balanceOf('postage')]).toEqual([
+        0n,
+        (100_000n - 1520n) << 17n,
+      ]);
+      expect(await send(wallet, { type: 'EndPhase', round: 1, phase: 'claim' })).toBe('step_late');
+    },
+  );
 
   test('refuses a step that is early, late, repeated, mismatched or forged, by name', async () => {
     const { members, entry, enter, draw, list, commit, reveal, claim, end, trueSample, latest } = await game({
