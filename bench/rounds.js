@@ -59,12 +59,18 @@ export async function rounds() {
     await fill(node, batch, added);
     lengths.push(median((await playing(node)).rounds.map(({ start, end }) => end - start)));
   }
-  await timeUploads(node, batch, 2000);
-  const idle = await timeUploads(node, batch, 10_000);
-  const { rounds: played, outcome } = await playing(node, () => timeUploads(node, batch, 15_000));
-  const during = outcome.filter(({ start, took }) =>
-    played.some((round) => start <= round.end && start + took >= round.start),
-  );
+  await timeUploads(node, batch, 10_000);
+  // In turns, since the store is still compacting after it was filled.
+  const [idle, during] = [[], []];
+  for (let turn = 0; turn < 3; turn++) {
+    const { rounds: played, outcome } = await playing(node, () => timeUploads(node, batch, 8000));
+    during.push(
+      ...outcome.filter(({ start, took }) =>
+        played.some((round) => start <= round.end && start + took >= round.start),
+      ),
+    );
+    idle.push(...(await timeUploads(node, batch, 4000)));
+  }
   const [ours, theirs] = [during, idle].map((uploads) =>
     percentile(
       uploads.map(({ took }) => took),

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
 import { scratchFolder } from '../harness/cleanup.js';
 import { fileWith } from '../harness/cluster.js';
 import { send } from '../harness/http.js';
@@ -16,18 +17,18 @@ const CLIENTS = 64;
 const OBJECTS_EACH = 40;
 
 /** Both servers get the same requests from the same small client, which costs less than an SDK. */
-function bucketAt(access) {
+function bucketAt(name, access) {
   async function ask(method, path, { body, size = 0, expectedBytes } = {}) {
     const { headers } = signed(access, method, `/bench${path}`, {
       headers: method === 'PUT' ? { 'content-length': size } : {},
     });
     const response = await send(`${access.s3Url}/bench${path}`, { method, headers, body });
+    if (response.statusCode !== 200)
+      throw new Error(`${method} ${path} got ${response.statusCode} from ${name}: ${await text(response)}`);
     let received = 0;
     for await (const piece of response) received += piece.length;
-    if (response.statusCode !== 200 || received !== (expectedBytes ?? received))
-      throw new Error(
-        `${method} ${access.s3Url}/bench${path} got ${response.statusCode} and ${received} bytes.`,
-      );
+    if (received !== (expectedBytes ?? received))
+      throw new Error(`${method} ${path} got ${received} bytes from ${name}.`);
   }
   return {
     create: () => ask('PUT', ''),
@@ -42,7 +43,7 @@ async function startSkep() {
     method: 'POST',
     body: JSON.stringify({ rateLimit: 1_000_000 }),
   });
-  const bucket = bucketAt(await s3AccessOf(node, key));
+  const bucket = bucketAt('Skep', await s3AccessOf(node, key));
   await bucket.create();
   return { node, bucket };
 }
@@ -74,12 +75,17 @@ async function startSeaweed() {
     ['server', ...Object.entries(flags).map(([name, value]) => `-${name}=${value}`)],
     { cwd: folder },
   );
-  const bucket = bucketAt({
+  const bucket = bucketAt('SeaweedFS', {
     s3Url: `http://127.0.0.1:${flags['s3.port']}`,
     accessKeyId: accessKey,
     secretAccessKey: secretKey,
   });
-  for (const step of [bucket.create, () => bucket.put('first', 'x', 1)])
+  // It fails some of the first parallel puts, while it makes the bucket's volumes.
+  const burst = () =>
+    Promise.all(
+      Array.from({ length: CLIENTS }, (_, index) => bucket.put(`first-${index}`, randomBytes(4096), 4096)),
+    );
+  for (const step of [bucket.create, burst])
     await until(
       () =>
         step().then(

@@ -73,7 +73,7 @@ export class ClaimCheck {
       if (!offence || offence === 'withheld' || !ledger.roster.find(Buffer.from(overlay, 'hex'))) continue;
       auditor.findings.add(
         { log: LEDGER, index: this.frozenAt.get(overlay) ?? 0 },
-        `Member ${overlay} was frozen because it ${OFFENCES[offence]}, and has not proved its storage since.`,
+        `Member ${overlay} was frozen because it ${OFFENCES[offence]}, and has not proved its storage since. Check its disk. This ends with its next proof, or when its stake is withdrawn.`,
       );
     }
     return { claims: this.count, openings: auditor.options.bytes ? await this.reopen() : null, stakes };

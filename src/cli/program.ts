@@ -4,6 +4,7 @@ import { VERSION } from '../base/version.ts';
 import { type ApiFlags, skepFor } from './arguments.ts';
 import { addAuditCommand, type SourceFlags, withSource } from './commands/audit.ts';
 import { addBatchCommands } from './commands/batch.ts';
+import { addChequebookCommands } from './commands/chequebook.ts';
 import { addClusterCommands } from './commands/cluster.ts';
 import { addEventsCommand } from './commands/events.ts';
 import { addExplainCommand } from './commands/explain.ts';
@@ -42,6 +43,7 @@ const COMMAND_GROUPS: ((program: Command, signal: AbortSignal) => void)[] = [
   addBatchCommands,
   addTokenCommands,
   addStakeCommands,
+  addChequebookCommands,
   addStateCommands,
   addClusterCommands,
   addAuditCommand,

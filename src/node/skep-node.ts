@@ -7,11 +7,13 @@ import { suspendIfErasuresWait } from '../cluster/erasures.ts';
 import { COLLECTOR } from '../cluster/protocol/endpoints.ts';
 import { canStore } from '../cluster/protocol/roles.ts';
 import { logSignerOf } from '../formats/transparency/signed-note.ts';
+import type { Round } from '../rules/ledger/incentives/records.ts';
 import { Lapses } from './batches/lapses.ts';
 import type { Config } from './config/options.ts';
 import { PostOffice } from './content/post-office.ts';
 import type { DataFolder } from './data-folder.ts';
 import { Checkpoints } from './evidence/checkpoints.ts';
+import { finishRound } from './incentives/last-round.ts';
 import { Metrics } from './monitoring/metrics.ts';
 import { serveStatusEndpoints } from './monitoring/status-endpoints.ts';
 import { UploadHealth } from './monitoring/upload-health.ts';
@@ -45,6 +47,7 @@ export class SkepNode {
     readonly config: Config,
     readonly lapses: Lapses,
     readonly attester: Attester | null,
+    private readonly stopping: AbortController,
   ) {
     this.checkpoints = new Checkpoints(services);
     this.metrics = new Metrics(services);
@@ -71,7 +74,8 @@ export class SkepNode {
     services.timekeeper.serve();
     teardown.add(keepTime(services));
     const isBehind = canStore(services.messenger.roles) && (await suspendIfErasuresWait(services));
-    const actors = startActors(services, config);
+    const stopping = new AbortController();
+    const actors = startActors(services, config, stopping.signal);
     teardown.add(() => {
       for (const actor of Object.values(actors)) actor.stop();
     });
@@ -81,7 +85,16 @@ export class SkepNode {
     if (isBehind) await finishErasures(services);
     const attester = witnessSettings && new Attester(services, witnessSettings);
     if (attester) teardown.add(attester.start());
-    const node = new SkepNode(services, actors, environment.natsUrl, s3Url, config, lapses, attester);
+    const node = new SkepNode(
+      services,
+      actors,
+      environment.natsUrl,
+      s3Url,
+      config,
+      lapses,
+      attester,
+      stopping,
+    );
     teardown.add(node.metrics.start());
     teardown.add(watchLogs(services));
     teardown.add(node.uploadHealth.watch());
@@ -125,6 +138,12 @@ export class SkepNode {
         map(() => String(status())),
       ),
     );
+  }
+
+  /** Enters no more rounds of the storage game. Resolves with the one that it could not finish in time, if any. */
+  leaveGame(): Promise<Round | null> {
+    this.stopping.abort();
+    return finishRound(this.services, this.config.stopTimeout);
   }
 
   async publish<AnyOrder extends Order | ObjectOrder>(order: AnyOrder): Promise<ResultOf<AnyOrder>> {

@@ -85,6 +85,13 @@ const CASES = {
   'stream list': api,
   'stream grant': () => api(made.stream, 'publish', OTHER),
   'stream revoke': () => api(made.stream, 'publish', OTHER),
+  'stream join': () => api(made.secret, '--key-file', made.holderKey),
+  'stream rekey': () => api(made.secret, '--key-file', made.holderKey),
+  'stream share-keys': () => api(made.secret, '--key-file', made.holderKey),
+  'stream key': async () => {
+    await prepare('publish', made.secret, '1', '--key-file', made.holderKey);
+    return api(made.secret, '--position', '0', '--key-file', made.holderKey);
+  },
   publish: () => api(made.stream, '2', '--json'),
   subscribe: () => api(made.stream, '--from', '0'),
   'identity generate': () => [],
@@ -107,6 +114,10 @@ const CASES = {
   'token renounce': () => api('minter'),
   'token revoke': () => api('minter', OTHER),
   'token rename': () => api('Name', 'SYMBOL'),
+  'stake deposit': () => api('1'),
+  'stake show': api,
+  'stake withdraw': api,
+  'chequebook list': api,
   'state root': api,
   'state dump': api,
   'state proof': () => api('token'),
@@ -134,6 +145,7 @@ const CASES = {
   ],
   doctor: api,
   'nats-env': api,
+  's3-env': api,
   decode: () => [],
   rebuild: () => ['--data-dir', made.stoppedFolder, '--nats-port', '0'],
   move: async () => ['--data-dir', made.stoppedFolder, '--nats-url', (await startNats()).url],
@@ -142,6 +154,7 @@ const CASES = {
     await made.others[1].kill();
     return api(made.others[1].overlay);
   },
+  'chequebook reclaim': () => api(made.others[1].overlay),
 };
 
 /** The commands that write a file, with the arguments before its path. Three more have tests of their own. */
@@ -176,7 +189,7 @@ describe.skipIf(!existsSync('/dev/full'))('on a system with /dev/full', () => {
     made.holderKey = fileWith(JSON.stringify(holder.exportKeys()));
     const genesis = fileWith(`legacyBalances: {${holder.userId}: 5}`);
     const [cluster, folder] = await Promise.all([
-      Cluster.start(3, { 'genesis-file': genesis, replicas: 1 }),
+      Cluster.start(3, { 'genesis-file': genesis, replicas: 1, 'swap-enable': true }),
       stoppedFolder(),
     ]);
     [node, ...made.others] = cluster.nodes;
@@ -191,6 +204,9 @@ describe.skipIf(!existsSync('/dev/full'))('on a system with /dev/full', () => {
     await clientOf([node]).vaults.create('records');
     made.stream = await newStream('stream');
     await clientOf([node]).streams.publish(made.stream, 1);
+    made.secret = await clientOf([node]).streams.create('secret', { encrypted: true });
+    for (const permission of ['publish', 'subscribe'])
+      await clientOf([node]).streams.grant(made.secret, permission, holder.userId);
     made.folder = (await prepare('put', dirname(fileWith('in a folder')))).reference;
     made.proof = await prepare('state', 'proof', 'token', '-o', freshPath());
     made.receipt = await prepare('receipt', made.file, '-o', freshPath());

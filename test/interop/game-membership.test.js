@@ -36,3 +36,24 @@ test('members with their own neighbourhoods each prove their storage, and a join
     'Withdrew',
   );
 });
+
+test('a member that is stopped in the middle of a round finishes it first', async () => {
+  const cluster = await Cluster.start(2, { 'block-time': '5ms' });
+  const [staying, leaving] = cluster.nodes;
+  await staying.upload(await staying.buyBatch(22, 24_000n * 10n ** 7n), seededBytes(400_000, 'stop'));
+  for (const node of cluster.nodes) await node.succeed(`/stake/${10n ** 18n}`, { method: 'POST' });
+  const game = async () => (await staying.status()).game;
+  for (let stops = 0; stops < 5; stops++) {
+    let round;
+    await until(async () => {
+      const seen = await game();
+      round = seen.round;
+      return ['draw', 'list', 'commit'].includes(seen.phase);
+    });
+    await leaving.stop();
+    const proofs = async () => (await game()).stakes.map(({ lastProvedRound }) => lastProvedRound >= round);
+    await expect.poll(proofs, { timeout: 30_000 }).toEqual([true, true]);
+    await leaving.start();
+  }
+  expect((await staying.skep('events', '--log', 'ledger')).stdout).not.toContain('StakesFrozen');
+});

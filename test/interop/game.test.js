@@ -205,6 +205,9 @@ describe('three members, in order', () => {
     await loser.start({ 'min-free-disk': '1000TiB' });
     const { lastProvedRound } = await stakeOf(loser);
     await until(async () => (await stakeOf(loser)).offence === 'lost_chunks');
+    await expect
+      .poll(() => loser.child.stdout + loser.child.stderr)
+      .toContain("This member's stake was frozen");
     // Rounds now wait for it, which leaves the machine to the audit.
     await loser.stop();
     const since = (await effectsOf(first)).filter(({ round }) => round > lastProvedRound);

@@ -1,6 +1,7 @@
 import { Bee, BZZ } from '@ethersphere/bee-js';
 import { beforeAll, expect, test } from 'vitest';
 import { Cluster } from '../../harness/cluster.js';
+import { NodeProcess } from '../../harness/node.js';
 import { until } from '../../harness/processes.js';
 import { digestOf, seededBytes } from '../support/data.js';
 import { beeOpenApi } from '../support/openapi.js';
@@ -122,4 +123,27 @@ test('a restart opens no second chequebook, and the audit counts both', async ()
     findings: [],
     supply: { total: String(10n ** 27n), chequebooks: String(chequebooks) },
   });
+});
+
+test("the admin reclaims a former member's chequebook, once, and not a member's", async () => {
+  const reclaim = () => server.skep('chequebook', 'reclaim', reader.overlay.slice(0, 8));
+  const wallet = async () => BigInt((await server.json('/wallet')).bzzBalance);
+  expect(await reclaim()).toMatchObject({ code: 1, stderr: expect.stringContaining('still a member') });
+  const held = await tokensIn(reader);
+  expect((await server.skep('member', 'drain', reader.overlay)).code).toBe(0);
+  await until(async () => (await server.status()).members.length === 1);
+  expect((await server.skep('chequebook', 'list', '--json')).json.chequebooks).toContainEqual(
+    expect.objectContaining({ overlay: reader.overlay, balance: String(held), isMember: false }),
+  );
+  const before = await wallet();
+  expect((await reclaim()).code).toBe(0);
+  expect(await wallet()).toBe(before + held);
+  expect(await reclaim()).toMatchObject({ code: 1, stderr: expect.stringContaining('is empty') });
+});
+
+test('a wallet that cannot pay the first deposit is named with the option', async () => {
+  const node = await NodeProcess.start({ 'swap-enable': true, 'swap-initial-deposit': '99999999999' });
+  await expect
+    .poll(() => node.child.stdout + node.child.stderr, WAIT)
+    .toContain('Lower --swap-initial-deposit');
 });

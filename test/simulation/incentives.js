@@ -44,6 +44,7 @@ function actorsOf(member) {
     peers,
     retriever: { search },
     swap: { initialDeposit: TOKEN },
+    stopping: new AbortController().signal,
     now: messenger.bus.clock.now,
   };
   const [player, swap] = [new Player(deps), new Swap(deps)];

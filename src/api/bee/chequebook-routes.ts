@@ -1,7 +1,7 @@
 import { hex, hex0x, parseHex } from '../../base/bytes.ts';
 import { collect } from '../../base/collections.ts';
 import { quote, Refusal } from '../../base/refusal.ts';
-import { fundsOf } from '../../cluster/chequebook.ts';
+import { chequebooksOf, fundsOf } from '../../cluster/chequebook.ts';
 import { SWAP } from '../../cluster/protocol/incentives.ts';
 import { transactionHash } from '../../events/commands.ts';
 import { CHEQUEBOOK_SLOTS } from '../../formats/ethereum/contracts.ts';
@@ -26,6 +26,11 @@ export const chequebookRoutes: Routes = {
     return { totalBalance: String(total), availableBalance: String(available) };
   },
 
+  'GET /skep/chequebooks': async (node) => {
+    await node.freshenLedger();
+    return { chequebooks: await chequebooksOf(node.services.ledger) };
+  },
+
   'POST /chequebook/deposit': async (node, request) => {
     const amount = requiredQuery(request, 'amount', parseAmount);
     const { ledger, nodeKey } = node.services;
@@ -33,7 +38,7 @@ export const chequebookRoutes: Routes = {
     if (!(await hasChequebook(ledger, nodeKey.address)))
       throw new Refusal(
         'swap_disabled',
-        'This node has no chequebook. It opens one once it runs with --swap-enable, under version 2 of the rules.',
+        'This node has no chequebook. It opens one once it runs with --swap-enable, under version 2 of the rules, and the wallet can pay --swap-initial-deposit.',
       );
     const to = chequebookOf(nodeKey.address);
     return { transactionHash: await sendAsWallet(node, { type: 'Transfer', token: 'token', to, amount }) };

@@ -38,7 +38,7 @@ export const rpcRoutes: Routes = {
 function methodsOf({ services }: SkepNode): Methods {
   const { ledger } = services;
   const sender = new TransactionSender(services);
-  const { token, postage, legacyToken, migrator } = CONTRACTS;
+  const { token, postage, legacyToken, migrator, staking, chequebooks } = CONTRACTS;
   return {
     ...chainMethods(ledger),
     ...stateMethods(services, sender),
@@ -56,6 +56,8 @@ function methodsOf({ services }: SkepNode): Methods {
       postage: hex0x(postage),
       legacyToken: hex0x(legacyToken),
       migrator: hex0x(migrator),
+      staking: hex0x(staking),
+      chequebooks: hex0x(chequebooks),
     }),
   };
 }

@@ -68,6 +68,7 @@ async function start(startup: Startup): Promise<void> {
   const abortStart = (): void => starting.abort(signal.reason);
   signal.addEventListener('abort', abortStart);
   let s3: Awaited<ReturnType<typeof S3Server.listen>> | null = null;
+  let leavingGame: Promise<{ number: number } | null> | null = null;
   try {
     const { s3Addr: address, s3Domains: domains = [] } = config;
     if (address !== 'off') s3 = await S3Server.listen({ address, domains, certificate, logger });
@@ -95,8 +96,17 @@ async function start(startup: Startup): Promise<void> {
           ? 'This node was removed from the cluster.'
           : 'Stopping.',
     );
+    if (!ending) leavingGame = node.leaveGame();
   } finally {
-    await Promise.all([api.close(config.stopTimeout), s3?.close(config.stopTimeout)]);
+    const [round] = await Promise.all([
+      leavingGame,
+      api.close(config.stopTimeout),
+      s3?.close(config.stopTimeout),
+    ]);
+    if (round)
+      note(
+        `warning: This node has entered round ${round.number} of the storage game, which waits for other members. Start it again soon, or its stake may be frozen for a missing reveal.`,
+      );
   }
 }
 

@@ -78,7 +78,7 @@ export function addStakeCommands(program: Command, signal: AbortSignal): void {
     print(flags.json, result, () =>
       [
         ...(proven.length > 0 ? result.stakes.map(describeStake) : ['No member has a stake.']),
-        `It is round ${round}. Proved at block ${state.block}, root ${result.stateRoot}.`,
+        `It is round ${round}. Proved at ledger block ${state.block}, root ${result.stateRoot}.`,
       ].join('\n'),
     );
   });

@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { collect, mapAhead } from '../../base/collections.ts';
 import { asValue, attempt, quote, Refusal } from '../../base/refusal.ts';
 import { counted, formatDuration, formatSize } from '../../base/text/quantities.ts';
@@ -33,6 +34,8 @@ export type Check = { name: string; verdict: 'ok' | 'warning' | 'problem'; detai
 const SKEW_MS_MAX = 2000;
 const STALE_ROUNDS_PER_STAKE = 8;
 const SLOW_ANSWER_MS = 2000;
+/** Two readings of one disk differ by what was written between them. */
+const SAME_DISK_BYTES = 64 * 2 ** 20;
 const LOW_DISK_BYTES = 5 * 2 ** 30;
 
 function judged(
@@ -101,7 +104,7 @@ function examineReplication({ losses, underReplicated }: Status): Check {
     [
       underReplicated > 0,
       'warning',
-      `Up to ${underReplicated} copies are missing. They return once all members are live.`,
+      `Up to ${underReplicated} copies are missing. They return once all members are live and have room.`,
     ],
   );
 }
@@ -124,12 +127,13 @@ function examineBatches({ renewalProblem, lapsedBatches, expiringBatches }: Stat
 }
 
 function examineProofs({ round, waiting, stakes }: GameStatus): Check {
-  const detail = [...stakes.map(describeStake), ...(waiting ? [waiting] : [])].join(' ');
   // With more members than replicas, each is drawn only in some rounds.
   const staleAfter = STALE_ROUNDS_PER_STAKE * stakes.length;
-  const isDoubtful = stakes.some(
+  const doubtful = stakes.filter(
     ({ offence, lastProvedRound }) => offence || !lastProvedRound || round - lastProvedRound > staleAfter,
   );
+  const shown = doubtful.length > 0 ? doubtful : stakes;
+  const detail = [...shown.map(describeStake), ...(waiting ? [waiting] : [])].join(' ');
   return judged(
     'Storage proofs',
     detail,
@@ -138,7 +142,7 @@ function examineProofs({ round, waiting, stakes }: GameStatus): Check {
       'problem',
       `${detail} Check the disk of the member that failed, and run "skep audit --bytes".`,
     ],
-    [isDoubtful || waiting !== null, 'warning', detail],
+    [doubtful.length > 0 || waiting !== null, 'warning', detail],
   );
 }
 
@@ -278,8 +282,11 @@ async function statesOfLogs(bus: Bus): Promise<(StreamState & { name: string })[
 }
 
 async function examineMachine({ dataDir, minFreeDisk }: Config, hasher: Hasher): Promise<Check[]> {
-  const free = await freeDiskBytes(dataDir);
-  const space = `${formatSize(free)} are free for ${dataDir}`;
+  // The chunks may lie on a disk of their own.
+  const chunksDir = join(dataDir, 'chunks');
+  const [forData, forChunks] = await Promise.all([freeDiskBytes(dataDir), freeDiskBytes(chunksDir)]);
+  const free = Math.min(forData, forChunks);
+  const space = `${formatSize(free)} are free for ${forChunks < forData - SAME_DISK_BYTES ? chunksDir : dataDir}`;
   const rocks = attempt(loadRocksDB);
   return [
     ...(rocks instanceof Refusal

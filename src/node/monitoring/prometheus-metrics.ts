@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { Counter, Gauge, Registry as MetricRegistry } from 'prom-client';
 import { hex } from '../../base/bytes.ts';
 import { at } from '../../base/collections.ts';
@@ -126,7 +127,11 @@ export async function prometheusMetricsOf(node: SkepNode): Promise<string> {
     ],
     ['skep_gc_size_chunks', 'Cached chunks, which stand in the GC index', status.gcSize],
     ['skep_cache_capacity_chunks', 'The gcSize at which collection starts', config.cacheCapacity],
-    ['skep_disk_free_bytes', 'Free space where the chunks lie', await freeDiskBytes(config.dataDir)],
+    [
+      'skep_disk_free_bytes',
+      'Free space where the chunks lie',
+      await freeDiskBytes(join(config.dataDir, 'chunks')),
+    ],
     [
       'skep_batch_expiry_seconds',
       `Time left to the ${BATCHES_LISTED_MAX} batches that expire first`,

@@ -15,7 +15,7 @@ import { nonStoringMember } from './non-storing-member.ts';
 export type Actors = Partial<Record<ActorName | 'stand-in', Supervised>>;
 
 /** Each actor gets what its own type names, and nothing else of the node. */
-export function startActors(services: Services, config: Config): Actors {
+export function startActors(services: Services, config: Config, stopping: AbortSignal): Actors {
   const { logger, messenger, ledger, ledgerRunner, localstore, peers, wallet, nodeKey } = services;
   const { archives, chunks, halts, hasher, issuers, logs, replicator, servers } = services;
   const common = { logger, messenger, ledger, localstore };
@@ -39,6 +39,7 @@ export function startActors(services: Services, config: Config): Actors {
         store: services.store,
         anchorIntervalMs: config.anchorInterval,
         retriever: services.retriever,
+        stopping,
         swap: config.swapEnable ? { initialDeposit: config.swapInitialDeposit } : null,
         reserveCapacity: config.reserveCapacity ?? Number.POSITIVE_INFINITY,
       }),

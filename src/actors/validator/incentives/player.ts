@@ -1,3 +1,4 @@
+import type { Logger } from 'pino';
 import { hex, ZERO_HASH } from '../../../base/bytes.ts';
 import { at } from '../../../base/collections.ts';
 import { asValue, isRefusal, Refusal } from '../../../base/refusal.ts';
@@ -23,6 +24,7 @@ import {
   stakeOf,
   tallyOf,
 } from '../../../rules/ledger/incentives/records.ts';
+import { describeStake, reportOfStake } from '../../../rules/ledger/incentives/reports.ts';
 import { mayEnter } from '../../../rules/ledger/incentives/stakes.ts';
 import { chunksToList, type SamplerDeps, sampleOf } from './sampler.ts';
 
@@ -31,6 +33,9 @@ export type PlayerDeps = SamplerDeps & {
   ledgerRunner: LedgerRunner;
   peers: Pick<Peers, 'ask' | 'isLive'>;
   nodeKey: SigningKey;
+  logger: Logger;
+  /** Aborted once the node is being stopped. From then on it enters no round. */
+  stopping: AbortSignal;
   now(): number;
 };
 
@@ -41,6 +46,7 @@ export type PlayerDeps = SamplerDeps & {
 export class Player {
   lastSampleMs = 0;
   private readonly overlay: Buffer;
+  private lastLoggedFreeze = 0;
 
   constructor(private readonly deps: PlayerDeps) {
     this.overlay = deps.localstore.overlay;
@@ -54,6 +60,15 @@ export class Player {
       return;
     const stake = await readLatest(ledger, (state) => stakeOf(state, this.overlay));
     if (stake && mayEnter(stake, ledger.roster.all, number)) await this.enter(number);
+  }
+
+  async logFreeze(): Promise<void> {
+    const { ledger, logger, now } = this.deps;
+    const stake = await readLatest(ledger, (state) => stakeOf(state, this.overlay));
+    if (!stake || stake.lastFrozenRound <= this.lastLoggedFreeze) return;
+    this.lastLoggedFreeze = stake.lastFrozenRound;
+    const report = reportOfStake(stake, roundAt(ledger.cluster, now()));
+    if (report.offence) logger.warn(`This member's stake was frozen. ${describeStake(report)}`);
   }
 
   /** Does nothing unless the open round waits for this node. */
@@ -96,7 +111,8 @@ export class Player {
       await this.send({ type: 'EndPhase', round: round.number, phase: round.phase });
   }
 
-  private enter(number: number): Promise<void> {
+  private async enter(number: number): Promise<void> {
+    if (this.deps.stopping.aborted) return;
     const commitment = commitmentOf(this.overlay, 0, NO_SAMPLE, this.secret(number, 'draw'));
     return this.send({ type: 'EnterRound', round: number, commitment });
   }

@@ -37,13 +37,18 @@ function stages(input: RoundInput): Observable<RoundEvent> {
 
 function task(
   { logger, ledger, player }: RoundInput,
-  work: 'openRound' | 'takeStep' | 'endPhase',
+  work: 'openRound' | 'logFreeze' | 'takeStep' | 'endPhase',
 ): BackgroundTask {
-  const restMs = Math.min(RETRY_MS, (ROUND_BLOCKS * ledger.cluster.blockTimeMs) / 8);
+  const rests = {
+    openRound: Math.min(RETRY_MS, (ROUND_BLOCKS * ledger.cluster.blockTimeMs) / 8),
+    logFreeze: Number.POSITIVE_INFINITY,
+    takeStep: RETRY_MS,
+    endPhase: RETRY_MS,
+  };
   return {
     name: 'Playing the storage game',
     logger,
-    restMs: work === 'openRound' ? restMs : RETRY_MS,
+    restMs: rests[work],
     run: () => player[work](),
   };
 }
@@ -85,7 +90,10 @@ export const round = setup({
     resting: {
       description:
         'Opens the next round when its time has come, if this node holds enough chunks for a sample.',
-      invoke: { src: 'backgroundTask', input: ({ context }) => task(context, 'openRound') },
+      invoke: [
+        { src: 'backgroundTask', input: ({ context }) => task(context, 'openRound') },
+        { src: 'backgroundTask', input: ({ context }) => task(context, 'logFreeze') },
+      ],
       on: { Moved: 'watching' },
     },
     entering: stepping('Commits to its part of the anchor.'),

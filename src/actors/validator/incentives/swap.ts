@@ -9,6 +9,7 @@ import type { ReplyOf, RequestOf } from '../../../cluster/protocol/endpoint.ts';
 import { SWAP } from '../../../cluster/protocol/incentives.ts';
 import type { Command } from '../../../events/commands.ts';
 import type { LedgerEvent } from '../../../events/ledger.ts';
+import { formatTokens } from '../../../formats/ethereum/amounts.ts';
 import { chainIdOf } from '../../../formats/ethereum/contracts.ts';
 import type { SigningKey } from '../../../formats/keys/identity.ts';
 import { chequebookOf, signCheque } from '../../../formats/swarm/incentives/cheque.ts';
@@ -115,6 +116,11 @@ export class Swap {
         proposeAs(wallet, draft, { type: 'OpenChequebook', issuer: nodeKey.address, deposit }),
       )
       .catch((error) => {
+        if (isRefusal(error, 'out_of_funds'))
+          throw new Refusal(
+            'out_of_funds',
+            `This node has no chequebook, because the cluster's wallet cannot pay ${formatTokens(deposit)} tokens into it. Lower --swap-initial-deposit, or fill the wallet.`,
+          );
         if (!isRefusal(error, 'chequebook_exists')) throw error;
       });
   }

@@ -28,16 +28,7 @@ export const OFFENCES: Record<Offence, string> = {
 };
 
 export function reportOfStake(stake: Stake, round: number): StakeReport {
-  const {
-    overlay,
-    owner,
-    amount,
-    reward,
-    frozenUntil,
-
-    lastProvedRound,
-    lastProvedAt,
-  } = stake;
+  const { overlay, owner, amount, reward, frozenUntil, lastProvedRound, lastProvedAt } = stake;
   return {
     overlay: hex(overlay),
     owner: hex0x(owner),

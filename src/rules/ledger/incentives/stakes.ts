@@ -86,6 +86,13 @@ export async function withdrawStake(
   if (!stake || stake.amount === 0n)
     throw new Refusal('not_staked', `Member ${hex(overlay)} has no stake. See "skep stake show".`);
   if (!sender.equals(stake.owner) && !sender.equals(state.cluster.admin)) throw notOwner(stake);
+  const taken = amount ?? stake.amount;
+  const left = stake.amount - taken;
+  if (taken === 0n || (left !== 0n && left < STAKE_MIN))
+    throw new Refusal(
+      'invalid_amount',
+      `The stake is ${formatTokens(stake.amount)} tokens. Withdraw all of it, or a part that leaves ${formatTokens(STAKE_MIN)}.`,
+    );
   if (isFrozen(stake, roundAt(state.cluster, state.entry.time)))
     throw new Refusal('stake_frozen', `The stake is frozen. Withdraw it from round ${stake.frozenUntil} on.`);
   const round = await latestRoundOf(state);
@@ -93,13 +100,6 @@ export async function withdrawStake(
     throw new Refusal(
       'stake_in_play',
       `The stake plays in round ${round.number}. Try again once that has ended.`,
-    );
-  const taken = amount ?? stake.amount;
-  const left = stake.amount - taken;
-  if (taken === 0n || (left !== 0n && left < STAKE_MIN))
-    throw new Refusal(
-      'invalid_amount',
-      `The stake is ${formatTokens(stake.amount)} tokens. Withdraw all of it, or a part that leaves ${formatTokens(STAKE_MIN)}.`,
     );
   const { owner, firstRound } = stake;
   await moveTokens(execution, 'token', CONTRACTS.staking, owner, taken);
