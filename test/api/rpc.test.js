@@ -55,7 +55,14 @@ beforeAll(async () => {
 const mined = async (sending) => (await sending).wait();
 
 test('an ethers Contract on the DATAv2 ABI grants the minter role, mints, transfers, permits and burns', async () => {
-  expect(Object.keys(contracts)).toEqual(['token', 'postage', 'legacyToken', 'migrator']);
+  expect(Object.keys(contracts)).toEqual([
+    'token',
+    'postage',
+    'legacyToken',
+    'migrator',
+    'staking',
+    'chequebooks',
+  ]);
   const supply = await token.totalSupply();
   await expect(token.mint(tenant.address, 1n)).rejects.toMatchObject({
     code: 'CALL_EXCEPTION',
